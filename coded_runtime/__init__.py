@@ -1,0 +1,3 @@
+"""Optimisation on workers that straggle."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,126 @@
+"""Array types, and the checks that turn a caller's data into them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array: TypeAlias = NDArray[np.float64]
+Sparse: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
+Matrix: TypeAlias = "NDArray[Any] | Sparse"
+
+# Large arrays are walked in pieces of this many entries, so that temporaries stay small.
+PIECE_ENTRIES = 1 << 21
+
+
+def is_sparse(value: object) -> TypeGuard[Sparse]:
+    """Whether ``value`` is a SciPy sparse array or matrix. Never imports SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(value))
+
+
+def pieces(length: int, width: int, entries: int = PIECE_ENTRIES) -> list[slice]:
+    """Cut ``length`` lines of ``width`` entries into slices of about ``entries`` entries."""
+    step = max(1, entries // max(1, width))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def all_finite(values: NDArray[Any]) -> bool:
+    """``np.isfinite(values).all()``, at a third of the cost for small arrays."""
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+
+
+def as_real(value: Any, name: str) -> NDArray[Any]:
+    """View ``value`` as an array of real numbers, without copying one that already is."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or drop them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """Check a finite real matrix. Dense input keeps its dtype and memory; sparse becomes CSR."""
+    if is_sparse(value):
+        return _as_csr(value, name)
+    matrix = as_real(value, name)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    for rows in pieces(*matrix.shape):
+        if not all_finite(matrix[rows]):
+            row, column = np.argwhere(~np.isfinite(matrix[rows]))[0]
+            raise _not_finite(name, rows.start + row, column)
+    return matrix
+
+
+def as_vector(value: Any, name: str, length: int | None = None, reason: str = "") -> Array:
+    """Copy a finite real vector. A single row or column counts as one."""
+    array = as_real(value.toarray() if is_sparse(value) else value, name)
+    if array.ndim == 0 or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise InputError(f"{name} must be a vector, but has shape {array.shape}")
+    vector = array.astype(np.float64).ravel()
+    if length is not None and len(vector) != length:
+        raise InputError(f"{name} has {len(vector)} entries, but {reason or f'needs {length}'}")
+    if not all_finite(vector):
+        raise _not_finite(name, np.flatnonzero(~np.isfinite(vector))[0])
+    return vector
+
+
+def as_number(value: Any, name: str, minimum: float = 0.0, *, strict: bool = False) -> float:
+    """Check a finite number of at least ``minimum``, or above it if ``strict``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    number = float(value)
+    if number < minimum or (strict and number == minimum):
+        bound = "above" if strict else "at least"
+        raise InputError(f"{name} must be {bound} {minimum:g}, not {number:g}")
+    return number
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """Check a whole number of at least ``minimum``."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def _as_csr(value: Any, name: str) -> Sparse:
+    from scipy.sparse import csr_array
+
+    if value.ndim != 2 or value.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a real matrix, not {value.dtype} of shape {value.shape}")
+    # A copy, because SciPy sorts and merges indices in place.
+    matrix: Sparse = csr_array(value.astype(np.float64, copy=True))
+    try:
+        matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix.sum_duplicates()
+    if not all_finite(matrix.data):
+        entry = np.flatnonzero(~np.isfinite(matrix.data))[0]
+        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
+        raise _not_finite(name, row, matrix.indices[entry])
+    return matrix
+
+
+def _not_finite(name: str, *index: Any) -> InputError:
+    place = ", ".join(str(int(i)) for i in index)
+    return InputError(f"{name} holds NaN or infinity, first at {name}[{place}]")
