@@ -1,0 +1,142 @@
+"""Write a file whole or not at all, and find out beforehand whether that will work."""
+
+from __future__ import annotations
+
+import errno
+import io
+import os
+import secrets
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from coded_runtime.errors import InputError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def check_writable(path: FilePath) -> None:
+    """Raise ``InputError`` unless ``atomic_write(path)`` can start. Changes nothing."""
+    with _explained(path):
+        if not _is_stream(path, _existing(path)):
+            draft, file = _open_draft(Path(os.path.realpath(path)), 0o600)
+            file.close()
+            draft.unlink()
+
+
+@contextmanager
+def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
+    """Yield a binary file whose bytes take the place of ``path`` if the block ends normally.
+
+    A device, a pipe or the process's own output is written to instead of being replaced.
+    """
+    with _explained(path):
+        existing = _existing(path)
+        if _is_stream(path, existing):
+            # Buffered, as some writers need to seek and a failed block must write nothing.
+            buffer = io.BytesIO()
+            yield buffer
+            _write_stream(path, buffer.getvalue())
+        else:
+            with _replacing(Path(os.path.realpath(path)), existing) as file:
+                yield file
+
+
+def is_stream(path: FilePath) -> bool:
+    """Whether ``path`` is a device, a pipe or the process's own output, not a file to replace."""
+    with _explained(path):
+        return _is_stream(path, _existing(path))
+
+
+@contextmanager
+def _explained(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
+
+
+def _existing(path: FilePath) -> os.stat_result | None:
+    """The status of what is at ``path`` now, once it is known that it may be overwritten."""
+    name = os.fspath(path)
+    if not name or "\0" in name:
+        raise InputError(f"cannot write {name!r}: it is not a file name")
+    if name.endswith(("/", os.sep)) or os.path.isdir(name):
+        raise OSError(errno.EISDIR, "it is a folder; name a file in it")
+    try:
+        status = os.stat(name)
+    except FileNotFoundError:
+        return None
+    if stat.S_ISSOCK(status.st_mode) and _own_output(name) is None:
+        raise OSError(errno.ENXIO, "it is a socket")
+    if not os.access(name, os.W_OK) and _own_output(name) is None:
+        raise OSError(errno.EACCES, "it is read-only")
+    return status
+
+
+def _is_stream(path: FilePath, existing: os.stat_result | None) -> bool:
+    if existing is None:
+        return False
+    return not stat.S_ISREG(existing.st_mode) or _own_output(path) is not None
+
+
+def _own_output(path: FilePath) -> int | None:
+    """The descriptor of standard output or error, if ``path`` is where it goes."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def _write_stream(path: FilePath, content: bytes) -> None:
+    descriptor = _own_output(path)
+    if descriptor is not None:
+        (sys.stdout if descriptor == 1 else sys.stderr).flush()
+    # Opening a redirected output anew would truncate it, so its descriptor is shared.
+    with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+        stream.write(content)
+
+
+def _open_draft(target: Path, mode: int) -> tuple[Path, BinaryIO]:
+    if not target.parent.is_dir():
+        raise OSError(errno.ENOENT, f"the folder {target.parent} does not exist")
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    return draft, open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode))
+
+
+@contextmanager
+def _replacing(target: Path, existing: os.stat_result | None) -> Iterator[BinaryIO]:
+    draft, file = _open_draft(target, 0o666 if existing is None else 0o600)
+    try:
+        with file:
+            if existing is not None:
+                _inherit(draft, existing)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _inherit(draft: Path, existing: os.stat_result) -> None:
+    # Only root may give a file away, and some file systems have no owners or modes.
+    with suppress(OSError, AttributeError):
+        os.chown(draft, existing.st_uid, existing.st_gid)
+    with suppress(OSError):
+        draft.chmod(stat.S_IMODE(existing.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name survive a power cut, where the system can sync a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
