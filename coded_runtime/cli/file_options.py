@@ -1,0 +1,67 @@
+"""The flags that settle what a user's file leaves open."""
+
+from __future__ import annotations
+
+import argparse
+
+from coded_runtime.io.options import BLANKS, ReadOptions
+
+_MARKS = {"tab": "\t", "\\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";", "point": "."}
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that ``file_options`` reads."""
+    group = parser.add_argument_group(
+        "reading files", "Each is detected where possible; a message says when one is needed."
+    )
+    group.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row holds column names",
+    )
+    group.add_argument(
+        "--index-column",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first column holds row labels",
+    )
+    group.add_argument(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="leave out a column, by name or by number from 1; may be repeated",
+    )
+    group.add_argument(
+        "--skip-rows", type=int, default=0, metavar="N", help="skip the matrix file's first N rows"
+    )
+    group.add_argument(
+        "--delimiter",
+        type=_mark,
+        metavar="MARK",
+        help="comma, semicolon, tab, space or any one character",
+    )
+    group.add_argument("--decimal", type=_mark, metavar="MARK", help="point or comma")
+    group.add_argument("--encoding", metavar="NAME", help="a text encoding, such as cp1251")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1"
+    )
+    group.add_argument("--variable", metavar="NAME", help="the array in a .mat or .npz file")
+
+
+def file_options(args: argparse.Namespace) -> ReadOptions:
+    """Check the parsed flags and gather them."""
+    return ReadOptions(
+        header=args.header,
+        index_column=args.index_column,
+        ignore=tuple(args.ignore),
+        skip_rows=args.skip_rows,
+        delimiter=args.delimiter,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        sheet=args.sheet,
+        variable=args.variable,
+    )
+
+
+def _mark(text: str) -> str:
+    return _MARKS.get(text.lower(), text)

@@ -1,0 +1,91 @@
+"""Recognise a file's format by its content, and hand it to that format's reader."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.delimited import read_delimited
+from coded_runtime.io.numpy_files import read_npy, read_npz
+from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.source import Source, as_text, damage_reported, open_source
+from coded_runtime.io.svmlight import looks_like_svmlight, read_svmlight
+from coded_runtime.io.table import Table
+from coded_runtime.io.workbook import read_workbook
+
+_SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
+_REFUSED = {
+    rb"MATLAB 7\.3": f"a MATLAB v7.3 (HDF5) file; {_SAVE_AS_V7}",
+    rb"# Created by Octave": f"in Octave's own format; {_SAVE_AS_V7}",
+    rb"\x89HDF": "an HDF5 file; save the array as .npy",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded as it can run code; save it as .npy",
+    rb"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
+    rb"PAR1\x15|ARROW1\0": "a Parquet or Arrow file; save it as .csv or .npy",
+    rb"%PDF-": "a PDF document; export the table as .csv",
+    rb"(?i)\s*<(\?xml|!doctype|html|table)": "HTML or XML; export the table as .csv",
+}
+_SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
+
+
+def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table:
+    """Read any supported file."""
+    with open_source(path) as source:
+        head = source.head()
+        for pattern, what in _REFUSED.items():
+            if re.match(pattern, head):
+                raise InputError(f"{source.name} is {what}")
+        kind = _binary_kind(source, head)
+        if kind and source.compression:
+            raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
+        if source.part is not None and kind in (None, ".npy"):
+            raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
+        if kind == ".npy":
+            return read_npy(source, options, wanted)
+        if kind == ".mat":
+            from coded_runtime.io.matlab import read_matlab
+
+            return read_matlab(source, options, wanted)
+        if kind == "zip":
+            return _read_archive(source, options, wanted)
+        return _read_text(source, options, wanted)
+
+
+def _binary_kind(source: Source, head: bytes) -> str | None:
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy"
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return "zip"
+    # Version 4 has no signature, and `save -ascii` writes plain text under the same suffix.
+    if re.match(rb"MATLAB \d\.\d MAT-file", head) or (source.suffix == ".mat" and b"\0" in head):
+        return ".mat"
+    if source.suffix in (".npy", ".npz", ".xlsx"):
+        raise InputError(f"{source.name} is damaged, or is not a {source.suffix} file")
+    return None
+
+
+def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    with damage_reported(source, source.suffix or "zip"), zipfile.ZipFile(source.path) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return read_workbook(source, options, wanted)
+    if any(member.endswith(".npy") for member in members):
+        return read_npz(source, options, wanted)
+    raise InputError(
+        f"{source.name} is an archive with neither a workbook nor arrays; "
+        "unpack it, or save it as .xlsx or .csv"
+    )
+
+
+def _read_text(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    text = as_text(source, options.encoding)
+    if next(filter(str.strip, text.lines()), "").lstrip("% \t").lower().startswith("matrixmarket"):
+        from coded_runtime.io.matrix_market import read_matrix_market
+
+        return read_matrix_market(text, options, wanted)
+    if source.suffix in (".mtx", ".mm"):
+        raise InputError(f"{source.name} does not start with a %%MatrixMarket line")
+    if source.suffix in _SVMLIGHT_SUFFIXES or (not options.delimiter and looks_like_svmlight(text)):
+        return read_svmlight(text, options, wanted)
+    return read_delimited(text, options, wanted)

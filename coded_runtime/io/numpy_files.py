@@ -1,0 +1,70 @@
+"""Read .npy and .npz files, judging each array by its header before loading it."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from coded_runtime.errors import InputError
+from coded_runtime.io.memory import check_dense, check_sparse
+from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.stored import as_table, check_form, read_named
+from coded_runtime.io.table import Table
+
+
+def read_npy(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    """Map a .npy file into memory, read-only."""
+    with damage_reported(source, ".npy"):
+        with source.open() as file:
+            shape, dtype = _header(file)
+            present = source.path.stat().st_size - file.tell()
+        check_form(source.name, shape, dtype)
+        if present < (promised := math.prod(shape) * dtype.itemsize):
+            raise InputError(
+                f"{source.name} is truncated: it has {present:,} of {promised:,} bytes of data"
+            )
+        copied = not wanted.vector and (wanted.target is not None or bool(options.ignore))
+        check_dense(source.name, shape, dtype.itemsize if copied else 0)
+        values = np.load(source.path, mmap_mode="r", allow_pickle=False)
+    return as_table(source.name, values, options, wanted)
+
+
+def read_npz(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    """Read a SciPy sparse matrix, or one array of a ``numpy.savez`` archive."""
+    with damage_reported(source, ".npz"), zipfile.ZipFile(source.path) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    headers[member.removesuffix(".npy")] = _header(file)
+
+        def load(name: str) -> Any:
+            shape, dtype = headers[name]
+            check_form(f"{source.name}:{name}", shape, dtype)
+            check_dense(source.name, shape, dtype.itemsize)
+            with archive.open(f"{name}.npy") as file:
+                return npy.read_array(file, allow_pickle=False)
+
+        if {"format", "shape", "data"} <= headers.keys():
+            from scipy.sparse import load_npz
+
+            data_shape, dtype = headers["data"]
+            check_form(source.name, (1,), dtype)
+            check_sparse(source.name, load("shape").tolist(), math.prod(data_shape))
+            return as_table(source.name, load_npz(source.path), options, wanted)
+        # Labels stored beside the numbers are passed over; a pickled matrix is refused by name.
+        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind not in "SU"}
+        return read_named(source, shapes, load, options, wanted)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    return shape, dtype
