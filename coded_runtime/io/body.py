@@ -34,30 +34,35 @@ class Body:
         self,
         file: str,
         columns: Columns,
-        decimal: str,
+        decimal: str | None,
         *,
         allow_infinity: bool = False,
-        may_start_with_header: bool = False,
+        first_row_hint: str = "",
         strict: bool = False,
     ) -> None:
         self.labels: list[str] = []
         self.blank_row: int | None = None
         self._file = file
         self._columns = columns
-        self._decimal = decimal
+        self._decimal = decimal or "."
+        # Below rows of whole numbers, a late 1,234 could be read either way.
+        self._takes_commas = decimal is not None
         self._allow_infinity = allow_infinity
-        self._may_start_with_header = may_start_with_header
+        self._first_row_hint = first_row_hint
         self._strict = strict
         self._numbers = array("d")
         first, last = columns.data[0], columns.data[-1]
         adjacent = last - first + 1 == len(columns.data)
         self._pick = itemgetter(slice(first, last + 1)) if adjacent else itemgetter(*columns.data)
 
-    def read(self, rows: Iterable[Row]) -> Array:
-        """Read every row but comments, and notes or totals below the data."""
+    def read(self, rows: Iterable[Row], previous: int = 0) -> Array:
+        """Read every row but comments, and notes or totals below the data.
+
+        ``previous`` is the number of the header's last row, if there is a header.
+        """
         width, label = len(self._columns.data), self._columns.label
         footer: list[Row] = []
-        previous, next_check = 0, _CHECK_MEMORY_EVERY
+        next_check = _CHECK_MEMORY_EVERY
         for row in rows:
             gap = bool(previous) and row.number > previous + 1
             previous = row.number
@@ -114,7 +119,7 @@ class Body:
         values = []
         for column in columns.data:
             value = parse_number(row.cell(column), self._decimal, grouping=not self._strict)
-            if value is None:
+            if value is None or ("," in row.cell(column) and not self._takes_commas):
                 raise self._error(row, column, self._fault(row, column))
             if math.isinf(value) and not self._allow_infinity:
                 raise self._error(row, column, "is not finite")
@@ -142,13 +147,11 @@ class Body:
         if is_missing(cell):
             return "is a missing value; fill it in or remove the row"
         if is_number(cell):
-            return f"does not fit the decimal mark {self._decimal!r}; check it, or --decimal"
+            return f"does not fit the decimal mark {self._decimal!r}; correct it, or pass --decimal"
         if self._numbers or self._strict:
             return "is not a number"
-        hint = (
-            "pass --header if this row holds names, or" if self._may_start_with_header else "pass"
-        )
-        return f"is not a number; {hint} --ignore {column + 1} to leave the column out"
+        hint = f"{self._first_row_hint}, or " if self._first_row_hint else ""
+        return f"is not a number; correct it, or pass {hint}--ignore {column + 1}"
 
     def _error(self, row: Row, column: int, fault: str) -> InputError:
         shown = f"{quoted(row.cell(column))} " if row.cell(column) else ""

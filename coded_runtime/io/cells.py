@@ -13,6 +13,7 @@ logger = logging.getLogger(__name__)
 
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+    | {chr(0xFEE0 + ord(mark)): mark for mark in "0123456789+-.,"}  # Full-width forms.
     | dict.fromkeys("\u200b\u200e\u200f\ufeff", "")
 )
 _WORDS = {"true": 1.0, "false": 0.0} | {
@@ -70,8 +71,8 @@ def quoted(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else cell[:37] + "...")
 
 
-def find_decimal(name: str, rows: Iterable[Row], likely: str | None) -> str:
-    """Find the decimal mark that most cells prove. ``likely`` decides cells such as 1,234."""
+def find_decimal(name: str, rows: Iterable[Row], likely: str | None) -> str | None:
+    """Find the decimal mark that most cells prove, if any. ``likely`` decides cells like 1,234."""
     votes = {".": 0, ",": 0}
     unclear: dict[str, str] = {}
     for row in rows:
@@ -82,11 +83,13 @@ def find_decimal(name: str, rows: Iterable[Row], likely: str | None) -> str:
                 votes[","] += comma is not None
             elif point != comma and (mark := "," if "," in cell else ".") not in unclear:
                 unclear[mark] = f"{name}, row {row.number}, column {column + 1}: {cell.strip()!r}"
-    if any(votes.values()) or not unclear:
+    if any(votes.values()):
         decimal = max(votes, key=votes.__getitem__)
         if place := unclear.get("," if decimal == "." else "."):
             logger.warning("%s is read as thousands, as the decimal mark is %r", place, decimal)
         return decimal
+    if not unclear:
+        return None
     mark, place = unclear.popitem()
     if unclear or (mark == "," and likely != ","):
         raise InputError(

@@ -38,13 +38,13 @@ def read_grid(
     file: str,
     sample: list[Row],
     rest: Iterable[Row],
-    decimal: str,
+    decimal: str | None,
     options: ReadOptions,
     wanted: Wanted,
     estimated_rows: int = 0,
 ) -> Table:
     """Read ``sample`` and then ``rest``. A first row of numbers is left to the caller."""
-    shape = Shape.of(file, sample, decimal)
+    shape = Shape.of(file, sample, decimal or ".")
     header, start = find_header(file, sample, shape, options, wanted)
     columns = find_columns(file, header, shape, options, wanted)
     check_dense(file, (estimated_rows, len(columns.data)))
@@ -54,9 +54,9 @@ def read_grid(
         columns,
         decimal,
         allow_infinity=wanted.allow_infinity,
-        may_start_with_header=undecided,
+        first_row_hint=_first_row_hint(header, options, wanted),
     )
-    values = body.read(chain(sample[start:], rest))
+    values = body.read(chain(sample[start:], rest), sample[start - 1].number if header else 0)
     features = [column for i, column in enumerate(columns.data) if i != columns.target]
     first_row = None
     if undecided and len(values) > 1:
@@ -73,3 +73,10 @@ def read_grid(
         row_labels=body.labels or None,
         blank_row=body.blank_row,
     )
+
+
+def _first_row_hint(header: Row | None, options: ReadOptions, wanted: Wanted) -> str:
+    """The flag that helps if text in the first row of data is really the header."""
+    if header is None:
+        return "" if options.header is False or wanted.vector else "--header if it is a name"
+    return "" if wanted.vector else f"--skip-rows {header.number} if it is a name below a title"

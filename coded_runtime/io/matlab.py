@@ -45,9 +45,10 @@ def read_matlab(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
 
         def load(name: str) -> Any:
             # A logical variable may be sparse too. The listing has no count of entries, but
-            # the file's size bounds that of an uncompressed one.
+            # a lone variable has at least those that fill its file.
             if kinds[name] in ("sparse", "logical"):
-                check_sparse(source.name, shapes[name], source.path.stat().st_size // 12)
+                entries = source.path.stat().st_size // 12 if len(listing) == 1 else 0
+                check_sparse(source.name, shapes[name], entries)
             else:
                 check_dense(source.name, shapes[name])
             values = _load_in_child(source.path, name)

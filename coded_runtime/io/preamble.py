@@ -45,6 +45,8 @@ class Shape:
             raise InputError(f"{name} holds no rows of numbers{starts}")
         usual = _commonest([count for count, _ in counted])
         records = [row for count, row in counted if count >= usual]
+        if _lacks_label(records[0], records[1:]):
+            del records[0]
         width = _commonest([row.filled()[-1] + 1 for row in records])
         numeric = [column for column in range(width) if is_number(records[-1].cell(column))]
         return cls(records, min(row.filled()[0] for row in records), width, numeric, decimal)
@@ -101,6 +103,13 @@ def _commonest(values: list[int]) -> int:
     return max(counts, key=lambda value: (counts[value], value))
 
 
+def _lacks_label(row: Row, below: list[Row]) -> bool:
+    """Whether ``row`` is full but for the text label that starts every row below it."""
+    if not below or not all(is_text(other.cell(0)) for other in below):
+        return False
+    return not is_text(row.cell(0)) and len(row.filled()) == len(below[0].filled()) - 1
+
+
 def _spans(row: Row, shape: Shape) -> bool:
     """Whether ``row`` is as wide as a header, which may leave the row labels unnamed."""
     filled, span = row.filled(), shape.width - shape.left
@@ -122,21 +131,31 @@ def _holds_target(row: Row, wanted: Wanted) -> bool:
     return bool(target and is_text(target) and matches(target, [c.strip() for c in row.cells]))
 
 
+def _has_values(row: Row, shape: Shape) -> bool:
+    """Whether ``row`` has numbers, or nothing but spoilt ones such as <0.5 or 12 mg."""
+    cells = [row.cell(column) for column in shape.numeric if row.cell(column)]
+    return any(map(is_number, cells)) or all(re.search(r"\b\d", cell) for cell in cells)
+
+
 def _is_header(row: Row, shape: Shape, wanted: Wanted, after_header: bool) -> bool:
     if not _spans(row, shape):
         return False
+    if not after_header and _lacks_label(row, shape.records):
+        return True
     numbers = [column for column in shape.numeric if is_number(row.cell(column))]
     texts = sum(is_text(row.cell(column)) for column in shape.numeric)
-    if _holds_target(row, wanted) or (texts and not numbers):
+    if _holds_target(row, wanted):
         return True
     if after_header:
-        return False
+        return texts > 0 and not _has_values(row, shape)
+    if texts and not numbers:
+        return True
     if not numbers:
         return len(row.cells) == shape.width - 1 and all(map(is_text, row.cells))
-    if not row.cell(shape.left) and len(numbers) == len(shape.numeric) - 1:
+    if not row.cell(shape.left) and numbers == [c for c in shape.numeric if c != shape.left]:
         return _is_labelled(shape) or shape.likeness(row, numbers) >= Likeness.SUSPICIOUS
     if len(row.cells) == shape.width - 1 == len(numbers):
-        return _is_labelled(shape) and is_counter([r.cell(0) for r in shape.records])
+        return is_counter([record.cell(0) for record in shape.records])
     return texts > len(numbers) or (
         texts > 0 and shape.likeness(row, numbers) >= Likeness.SUSPICIOUS
     )
@@ -157,7 +176,7 @@ def _is_title(row: Row, later: list[Row], shape: Shape, after_header: bool) -> b
     if not is_text(row.cell(filled[0])):
         return False
     if after_header:
-        return not any(map(is_number, row.cells)) and filled[0] in shape.numeric
+        return filled[0] in shape.numeric and not _has_values(row, shape)
     span = shape.width - shape.left
     return (len(filled) <= span / 2 and span > 1) or filled[-1] + 1 > shape.width
 
@@ -184,9 +203,8 @@ def _best(candidates: list[Row], shape: Shape, wanted: Wanted) -> Row | None:
 
 def _commented_header(row: Row, shape: Shape) -> Row | None:
     """The names in a comment right above the data, as ``numpy.savetxt`` writes them."""
-    if not is_comment(row) or row.filled()[-1] + 1 != shape.width:
-        return None
-    return Row(row.number, [row.cells[0].removeprefix("#"), *row.cells[1:]])
+    names = Row(row.number, [row.cells[0].removeprefix("#"), *row.cells[1:]])
+    return names if is_comment(row) and names.filled()[-1:] == [shape.width - 1] else None
 
 
 def _refuse_misfit(name: str, title: Row, first: Row, shape: Shape) -> None:

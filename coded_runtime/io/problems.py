@@ -140,8 +140,12 @@ def read_quadratic(
 
 def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table:
     """Read a vector as a column. A header made of a number is left for the caller to settle."""
-    own = replace(options, skip_rows=0, header=None if options.header else options.header)
-    table = read_table(path, own, wanted)
+    # The flags may be meant for the matrix's file alone.
+    table = read_table(path, replace(options, skip_rows=0, header=None), wanted)
+    if options.header is False:
+        table = replace(table, first_row=None)
+        if table.names:
+            logger.warning("%s starts with names, so --no-header is not applied to it", table.file)
     if table.columns == 1:
         return table
     if table.rows == 2:

@@ -12,7 +12,7 @@ import stat
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -104,7 +104,7 @@ def open_source(path: FilePath) -> Iterator[Source]:
                 raise InputError(f"{name} is empty")
             packed = (module for magic, module in _COMPRESSIONS.items() if start.startswith(magic))
             source = Source(name, regular, part, next(packed, None))
-            with damage_reported(source, "compressed", enabled=source.compression is not None):
+            with damage_reported(source, "compressed") if source.compression else nullcontext():
                 yield source
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from None
@@ -113,7 +113,7 @@ def open_source(path: FilePath) -> Iterator[Source]:
 
 
 @contextmanager
-def damage_reported(source: Source, kind: str, *, enabled: bool = True) -> Iterator[None]:
+def damage_reported(source: Source, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into one line."""
     try:
         with warnings.catch_warnings():
@@ -122,8 +122,6 @@ def damage_reported(source: Source, kind: str, *, enabled: bool = True) -> Itera
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        if not enabled:
-            raise
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(f"{source.name} is a damaged or truncated {kind} file: {cause}") from error
 
@@ -133,19 +131,25 @@ def as_text(source: Source, encoding: str | None) -> Text:
     head = source.head()
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf16(head) or "utf-8"
+    guessed = False
     try:
         start = codecs.getincrementaldecoder(chosen)().decode(head, len(head) < _HEAD_BYTES)
     except UnicodeError as error:
         if marked or encoding:
             fix = "it is damaged" if marked else "check --encoding"
             raise InputError(f"{source.name} is not {chosen} text ({error}); {fix}") from None
-        chosen, start = "cp1252", head.decode("cp1252", errors="replace")
+        start = head.decode("utf-8", errors="replace")
+        # Code pages seldom form valid sequences, so many of those mean UTF-8 with stray bytes.
+        stray = start.count("\ufffd")
+        chosen = "utf-8" if sum(letter > "\x7f" for letter in start) >= 2 * stray else "cp1252"
+        guessed = True
     if "\0" in start:
         raise InputError(f"{source.name} is not text, and is damaged or of an unknown format")
-    if chosen == "cp1252" and encoding is None:
+    if guessed:
         logger.warning(
-            "%s is not UTF-8: read as Windows-1252; if names look wrong, pass --encoding",
+            "%s is not valid UTF-8: read as %s; if names look wrong, pass --encoding",
             source.name,
+            "Windows-1252" if chosen == "cp1252" else "UTF-8 with stray bytes",
         )
     return Text(source, chosen)
 

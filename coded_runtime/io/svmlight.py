@@ -18,14 +18,20 @@ from coded_runtime.io.source import Text
 from coded_runtime.io.stored import as_table
 from coded_runtime.io.table import Table
 
-_START = re.compile(r"\s*[-+\d.,eE]+(\s+qid:\d+)?(\s+\d+:[^\s:]+)+\s*")
+_START = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[^\s:,;]+)*\s*")
 _PAIR = re.compile(r"(\d{1,18}):([^\s:_]+)")
 _CHECK_MEMORY_EVERY = 1 << 20
 
 
 def looks_like_svmlight(text: Text) -> bool:
-    """Whether one of the first lines is a target with index:value pairs."""
-    return any(_START.fullmatch(line.partition("#")[0]) for line in islice(text.lines(), 50))
+    """Whether the first lines, up to one that has pairs, are targets with index:value pairs."""
+    for line in islice(text.lines(), 1000):
+        if content := line.partition("#")[0].strip():
+            if not _START.fullmatch(content):
+                return False
+            if ":" in content:
+                return True
+    return False
 
 
 def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:

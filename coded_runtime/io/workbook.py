@@ -29,7 +29,7 @@ def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Table
         # Only numbers stored as text have a decimal mark of their own.
         texts = take_sample(_rows(sheet, options.skip_rows, _text_or_zero))
         decimal = options.decimal or find_decimal(source.name, texts, likely=None)
-        rows = _rows(sheet, options.skip_rows, lambda value: _spelled(value, decimal))
+        rows = _rows(sheet, options.skip_rows, lambda value: _spelled(value, decimal or "."))
         return read_grid(source.name, take_sample(rows), rows, decimal, options, wanted)
 
 
