@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 
 class CodedRuntimeError(Exception):
@@ -36,6 +37,8 @@ class WorkersLostError(ClusterError):
     def __init__(self, message: str, missing: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.missing = tuple(missing)
+        self.results: list[Any] = []
+        """What a regularisation path had solved by then."""
 
 
 class CodedRuntimeWarning(UserWarning):

@@ -1,0 +1,1 @@
+"""The layered MDS code and its planner. NumPy only."""

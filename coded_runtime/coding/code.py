@@ -1,0 +1,151 @@
+"""The layered MDS code: any l of L replies give the products of the first l layers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    all_finite,
+    as_count,
+    as_matrix,
+    as_real,
+    is_sparse,
+)
+from coded_runtime.coding.decoder import Decoder
+from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
+from coded_runtime.coding.placement import place
+from coded_runtime.errors import InputError
+
+
+class LayeredCode:
+    """The code for layers A_1, ..., A_L of ``config[i - 1]`` rows each, on L workers.
+
+    Layer i is cut into i stripes and spread by a systematic (L, i) MDS code. Storage meets the
+    lower bound for linear codes (Theorems 1 and 2 of the paper).
+
+    >>> code = LayeredCode((0, 3, 3, 1), rows_per_worker=3)
+    >>> code.coded_rows, code.block_rows
+    (12, (3, 3, 3, 3))
+    """
+
+    def __init__(
+        self, config: Iterable[int], rows_per_worker: int | None = None, *, seed: int = 0
+    ) -> None:
+        self.config = as_config(config)
+        self.workers = len(self.config)
+        self.top_level = top_level(self.config)
+        self.coded_rows = storage(self.config)
+        self.redundancy = self.coded_rows / sum(self.config)
+        if rows_per_worker is not None:
+            rows = as_count(rows_per_worker, "rows_per_worker", 1)
+            limit = f"{self.workers} workers of {rows} rows"
+            check_feasible(self.config, rows * self.workers, limit)
+        self._parts, self.loads = place(self.config, as_count(seed, "seed"))
+        self.block_rows = tuple(self.loads[-1])
+        self.rows_per_worker = rows_per_worker or max(self.block_rows)
+        self.decoder = Decoder(self._parts)
+
+    def __repr__(self) -> str:
+        return f"LayeredCode({self.config})"
+
+    def encode(self, layers: Sequence[Any]) -> list[Matrix]:
+        """The L blocks. A block holds its share of each layer in order, and is sparse if any is."""
+        matrices = check_layers(layers, self.workers)
+        for number, (matrix, rows) in enumerate(zip(matrices, self.config, strict=True), start=1):
+            if matrix.shape[0] != rows:
+                raise InputError(
+                    f"layer {number} has {matrix.shape[0]} rows, but config gives it {rows}"
+                )
+        shares = [list(self.encode_layer(i, a)) for i, a in enumerate(matrices) if a.shape[0]]
+        return [_stack([share[w] for share in shares]) for w in range(self.workers)]
+
+    def encode_layer(self, index: int, matrix: Matrix) -> Iterator[Matrix]:
+        """Each worker's share of a checked layer (counted from 0), or of some of its columns."""
+        if is_sparse(matrix):
+            return self._encode_sparse(index, matrix)
+        return self._encode_dense(index, np.asarray(matrix, dtype=np.float64))
+
+    def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
+        """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.
+
+        With ``level`` below the number of replies, only that many layers are decoded, and the
+        spare replies improve their accuracy.
+        """
+        if not isinstance(replies, Mapping):
+            raise InputError("replies must map each worker's index to its product")
+        level = len(replies) if level is None else as_count(level, "level")
+        if level > len(replies):
+            raise InputError(f"level {level} needs {level} replies, but got {len(replies)}")
+        checked = {worker: self._check_reply(worker, reply) for worker, reply in replies.items()}
+        if len({reply.shape[1:] for reply in checked.values()}) > 1:
+            raise InputError("the replies hold different numbers of vectors")
+        return self.decoder.recipe(frozenset(checked), level).apply(checked) if level else []
+
+    def _check_reply(self, worker: int, reply: Any) -> Array:
+        if as_count(worker, "a worker's index") >= self.workers:
+            raise InputError(f"there is no worker {worker}: indices end at {self.workers - 1}")
+        values = as_real(reply, f"the reply of worker {worker}").astype(np.float64, copy=False)
+        if values.ndim not in (1, 2) or len(values) != self.block_rows[worker]:
+            raise InputError(
+                f"the reply of worker {worker} has shape {values.shape}, "
+                f"but its block has {self.block_rows[worker]} rows"
+            )
+        if not all_finite(values):
+            raise InputError(f"the reply of worker {worker} holds NaN or infinity")
+        return values
+
+    def _encode_dense(self, index: int, matrix: Array) -> Iterator[Array]:
+        columns = matrix.shape[1]
+        shares: list[list[Array]] = [[np.empty((0, columns))] for _ in range(self.workers)]
+        for part in self._parts[index]:
+            stripes = matrix[part.rows].reshape(part.stripes, -1)
+            coded = [*stripes, *(part.parity @ stripes)]
+            for worker, (holder, _) in part.holders.items():
+                shares[worker].append(coded[holder].reshape(part.height, columns))
+        return (np.concatenate(share) for share in shares)
+
+    def _encode_sparse(self, index: int, matrix: Sparse) -> Iterator[Sparse]:
+        from scipy import sparse
+
+        sources = [(part, matrix[part.rows]) for part in self._parts[index]]
+        for worker in range(self.workers):
+            share: list[Any] = [sparse.csr_array((0, matrix.shape[1]))]
+            for part, rows in sources:
+                if worker in part.holders:
+                    weights = sparse.csr_array(part.weights(part.holders[worker][0])[np.newaxis])
+                    mix = sparse.kron(weights, sparse.eye_array(part.height), format="csr")
+                    share.append(mix @ rows)
+            yield sparse.csr_array(sparse.vstack(share, format="csr"))
+
+
+def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True) -> list[Matrix]:
+    """Check one finite matrix for each number of replies."""
+    if is_sparse(layers) or not isinstance(layers, Iterable):
+        raise InputError(f"layers must be a list of {workers} matrices")
+    layers = list(layers)
+    if len(layers) != workers:
+        raise InputError(
+            f"{workers} workers need {workers} layers, but got {len(layers)}; "
+            "an empty layer has shape (0, columns)"
+        )
+    matrices = [as_matrix(layer, f"layer {i}") for i, layer in enumerate(layers, start=1)]
+    widths = [matrix.shape[1] for matrix in matrices]
+    if same_width and len(set(widths)) > 1:
+        raise InputError(f"all layers need the same number of columns, but have {widths}")
+    if any(matrix.shape[0] and not matrix.shape[1] for matrix in matrices):
+        raise InputError("a layer with rows needs at least one column")
+    return matrices
+
+
+def _stack(shares: list[Any]) -> Matrix:
+    if not any(map(is_sparse, shares)):
+        return np.concatenate(shares)
+    from scipy import sparse
+
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(s) for s in shares], format="csr"))

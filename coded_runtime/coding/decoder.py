@@ -1,0 +1,119 @@
+"""Recover layer products from replies: one small cached solve for each part of a layer."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.coding.placement import Part
+from coded_runtime.errors import DecodeError, DecodeWarning
+
+# A decode's relative error is about 1e-16 times its amplification.
+WANT_ANOTHER_REPLY = 1e5
+WARN_ABOVE = 1e7
+REFUSE_ABOVE = 1e12
+
+_CACHE_BYTES = 32 << 20
+
+
+class _Step(NamedTuple):
+    sources: list[tuple[int, slice]]
+    inverse: Array | None
+    """None when the sources are the stripes themselves."""
+
+
+class Recipe(NamedTuple):
+    """How one reply set is decoded, and by how much that can amplify rounding errors."""
+
+    layers: list[list[_Step]]
+    amplification: float
+
+    def apply(self, replies: Mapping[int, Array]) -> list[Array]:
+        """Decode. Warns about a poor result and refuses a useless one."""
+        if self.amplification > WARN_ABOVE:
+            self._complain(sorted(replies))
+        vectors = next(iter(replies.values())).shape[1:]
+        nothing = np.empty((0, *vectors))
+        products = []
+        for steps in self.layers:
+            if not steps:
+                products.append(nothing)
+                continue
+            decoded = []
+            for sources, inverse in steps:
+                stripes = np.concatenate([replies[worker][rows] for worker, rows in sources])
+                if inverse is not None:
+                    stripes = inverse.dot(stripes.reshape(len(sources), -1)).reshape(-1, *vectors)
+                decoded.append(stripes)
+            products.append(decoded[0] if len(decoded) == 1 else np.concatenate(decoded))
+        return products
+
+    def _complain(self, workers: list[int]) -> None:
+        problem = (
+            f"the replies of workers {workers} amplify rounding errors "
+            f"{self.amplification:.0e} times; one more reply would repair that"
+        )
+        if self.amplification > REFUSE_ABOVE:
+            raise DecodeError(problem)
+        warnings.warn(problem, DecodeWarning, stacklevel=4)
+
+
+class Decoder:
+    """Builds recipes, and keeps a bounded number of them."""
+
+    def __init__(self, layers: list[list[Part]]) -> None:
+        self._layers = layers
+        self._recipes: dict[tuple[frozenset[int], int], Recipe] = {}
+        recipe_bytes = sum(
+            (8 * part.stripes + 200) * len(part.holders) for parts in layers for part in parts
+        )
+        self._capacity = max(1, _CACHE_BYTES // (recipe_bytes + 100 * len(layers)))
+
+    def recipe(self, workers: frozenset[int], level: int) -> Recipe:
+        """The recipe for the first ``level`` layers from at least ``level`` workers."""
+        recipe = self._recipes.get((workers, level))
+        if recipe is None:
+            if len(self._recipes) >= self._capacity:
+                self._recipes.clear()
+            recipe = self._recipes[workers, level] = self._build(workers, level)
+        return recipe
+
+    def _build(self, workers: frozenset[int], level: int) -> Recipe:
+        layers = [[_solve(part, workers) for part in parts] for parts in self._layers[:level]]
+        inverses = [step.inverse for steps in layers for step in steps if step.inverse is not None]
+        return Recipe(layers, max((float(np.linalg.norm(m)) for m in inverses), default=1.0))
+
+
+def _solve(part: Part, workers: frozenset[int]) -> _Step:
+    stripes = part.stripes
+    present = sorted((*part.holders[w], w) for w in workers if w in part.holders)
+    sources = [(worker, slice(start, start + part.height)) for _, start, worker in present]
+    known = [holder for holder, _, _ in present if holder < stripes]
+    if len(known) == stripes:
+        return _Step(sources[:stripes], None)
+
+    # Only the missing stripes are unknown; spare parities make it a least-squares problem.
+    missing = sorted(set(range(stripes)).difference(known))
+    parity = part.parity[[holder - stripes for holder, _, _ in present[len(known) :]]]
+    from_parity = _left_inverse(parity[:, missing])
+    inverse = np.zeros((stripes, len(present)))
+    inverse[known, range(len(known))] = 1.0
+    inverse[missing, len(known) :] = from_parity
+    inverse[missing, : len(known)] = -from_parity @ parity[:, known]
+    return _Step(sources, inverse)
+
+
+def _left_inverse(matrix: Array) -> Array:
+    try:
+        if matrix.shape[0] == matrix.shape[1]:
+            return np.asarray(np.linalg.inv(matrix), dtype=np.float64)
+        q, r = np.linalg.qr(matrix)
+        return np.asarray(np.linalg.solve(r, q.T), dtype=np.float64)
+    except np.linalg.LinAlgError:
+        # Exactly singular: an amplification beyond every limit makes the caller react.
+        return np.full(matrix.T.shape, math.pow(REFUSE_ABOVE, 2))

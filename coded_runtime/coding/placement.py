@@ -1,0 +1,86 @@
+"""Which worker stores which coded rows, and the generator that makes them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.coding.feasibility import Config
+
+
+@dataclass(frozen=True)
+class Part:
+    """Consecutive rows of one layer, cut into equal stripes under one systematic MDS code.
+
+    Holder number h stores the h-th stripe if there is one, and a parity of all stripes otherwise.
+    """
+
+    rows: slice
+    """Rows of the layer."""
+    height: int
+    """Rows in a stripe, and so on each holder."""
+    parity: Array
+    """One row of weights per parity holder, one column per stripe."""
+    holders: dict[int, tuple[int, int]]
+    """Worker to its holder number and to the first of these rows in its block."""
+
+    @property
+    def stripes(self) -> int:
+        return int(self.parity.shape[1])
+
+    def weights(self, holder: int) -> Array:
+        """The generator's row for one holder."""
+        if holder < self.stripes:
+            return np.eye(1, self.stripes, holder).ravel()
+        row: Array = self.parity[holder - self.stripes]
+        return row
+
+
+def parity_weights(holders: int, stripes: int, seed: int) -> Array:
+    """Seeded Gaussian parities of unit length.
+
+    Vandermonde and Cauchy matrices are MDS too, but over the reals their worst reply set loses
+    every digit by 32 workers.
+    """
+    rng = np.random.default_rng([seed, holders, stripes])
+    weights = rng.standard_normal((holders - stripes, stripes))
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    return weights
+
+
+def place(config: Config, seed: int) -> tuple[list[list[Part]], list[list[int]]]:
+    """Lay a configuration out: the parts of each layer, and ``loads[level][worker]``.
+
+    A load counts the worker's rows in the first ``level`` layers. Rows that do not fill a stripe
+    are dealt out cyclically, continuing across layers, so loads differ by at most one.
+    """
+    workers = len(config)
+    layers: list[list[Part]] = []
+    loads = [[0] * workers]
+    next_extra = 0
+    for replies, rows in enumerate(config, start=1):
+        load = list(loads[-1]) if rows else loads[-1]
+        height, leftover = divmod(rows, replies)
+        parts = []
+        if height:
+            whole = slice(0, rows - leftover)
+            parts.append(_assign(whole, height, replies, list(range(workers)), load, seed))
+        if leftover:
+            count = workers - replies + leftover
+            holders = [(next_extra + offset) % workers for offset in range(count)]
+            next_extra = (next_extra + count) % workers
+            parts.append(_assign(slice(rows - leftover, rows), 1, leftover, holders, load, seed))
+        layers.append(parts)
+        loads.append(load)
+    return layers, loads
+
+
+def _assign(
+    rows: slice, height: int, stripes: int, workers: list[int], load: list[int], seed: int
+) -> Part:
+    holders = {worker: (number, load[worker]) for number, worker in enumerate(workers)}
+    for worker in workers:
+        load[worker] += height
+    return Part(rows, height, parity_weights(len(workers), stripes, seed), holders)
