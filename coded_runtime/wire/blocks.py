@@ -1,0 +1,55 @@
+"""How a worker's block is laid out as one run of float64 values."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Matrix, is_sparse
+from coded_runtime.wire.codec import ProtocolError
+
+
+class Segment(NamedTuple):
+    """A worker's share of one layer, stored by column so that columns can be skipped.
+
+    A sparse segment is CSC: column pointers, row indices, then entries, all as float64.
+    """
+
+    rows: int
+    columns: int
+    input_start: int
+    """The entry of z that its first column multiplies."""
+    nonzeros: int
+    """0 for a dense segment, and otherwise one more than the stored entries."""
+
+    @property
+    def size(self) -> int:
+        if self.nonzeros:
+            return self.columns + 1 + 2 * (self.nonzeros - 1)
+        return self.rows * self.columns
+
+
+def sparse_values(matrix: Matrix, input_start: int) -> tuple[Segment, list[Array]]:
+    """Describe a sparse matrix as a segment, with the runs of values that make it up."""
+    assert is_sparse(matrix)
+    by_column = matrix.tocsc()
+    runs = [run.astype(np.float64) for run in (by_column.indptr, by_column.indices, by_column.data)]
+    return Segment(int(matrix.shape[0]), int(matrix.shape[1]), input_start, len(runs[2]) + 1), runs
+
+
+def transposed_matrix(segment: Segment, values: Array) -> Matrix:
+    """Rebuild a segment's transpose. Sparse indices are checked, as SciPy trusts them."""
+    if not segment.nonzeros:
+        return values.reshape(segment.columns, segment.rows)
+    from scipy.sparse import csr_array
+
+    stored = segment.nonzeros - 1
+    pointers, indices, entries = np.split(values, [segment.columns + 1, len(values) - stored])
+    if pointers[0] != 0 or pointers[-1] != stored or (pointers[1:] < pointers[:-1]).any():
+        raise ProtocolError("a sparse block has bad column pointers")
+    if stored and not 0 <= indices.min() <= indices.max() < segment.rows:
+        raise ProtocolError("a sparse block has a row index out of range")
+    index = np.int32 if max(stored, segment.rows, segment.columns) < 1 << 31 else np.int64
+    parts: Any = (entries.copy(), indices.astype(index), pointers.astype(index))
+    return csr_array(parts, shape=(segment.columns, segment.rows))

@@ -1,0 +1,133 @@
+"""The messages of the protocol, and its size limits.
+
+Field order is the order on the wire. A last field named ``values`` travels as raw float64.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeAlias
+
+from coded_runtime.arrays import Array
+
+PROTOCOL_VERSION = 1
+
+MAX_HEADER_BYTES = 1 << 20
+MAX_MESSAGE_BYTES = 128 << 20
+# Above the parser's limit, so that an oversized message is logged before it is cut off unseen.
+MAX_FRAME_BYTES = 2 * MAX_MESSAGE_BYTES
+MAX_VALUES = (MAX_MESSAGE_BYTES - 256) // 8
+MAX_TEXT = 500
+CHUNK_VALUES = 1 << 17
+
+HEARTBEAT_SECONDS = 0.25
+REQUEST_WINDOW = 16
+"""Requests that may be unacknowledged at one worker. It acknowledges at half of that."""
+CHUNK_WINDOW = 4
+
+
+class Heartbeat(NamedTuple):
+    """Worker to master, from the start and at every beat. The first one registers the worker."""
+
+    token: str
+    """Random for each process; it identifies a worker across reconnections."""
+    name: str
+    session: str
+    serial: int
+    """Of the last Assignment seen. Whatever was sent before that has arrived or is lost."""
+    delays: int
+    """The version of the Delays in force."""
+    last_request: int
+    busy: bool
+
+
+class Assignment(NamedTuple):
+    """Master to worker, in answer to each heartbeat: the state that the worker should be in."""
+
+    session: str
+    """Random for each master. A new one makes the worker forget everything."""
+    serial: int
+    slot: int | None
+    """None for a spare."""
+    matrices: list[int]
+    """Any other block is to be freed."""
+
+
+class Delays(NamedTuple):
+    """Master to worker: the delays to inject, with ``first_request`` as round 0."""
+
+    version: int
+    model: list[Any]
+    seed: int
+    first_request: int
+
+
+class Allocate(NamedTuple):
+    """Master to worker: a block is coming. Each segment is a ``blocks.Segment``."""
+
+    matrix: int
+    columns: int
+    segments: list[list[int]]
+
+
+class Chunk(NamedTuple):
+    """Master to worker: a block's values from ``offset`` on."""
+
+    matrix: int
+    offset: int
+    values: Array
+
+
+class Stored(NamedTuple):
+    """Worker to master, after each Allocate and Chunk: how many values it holds."""
+
+    matrix: int
+    held: int
+
+
+class Refusal(NamedTuple):
+    """Worker to master: the block cannot be stored."""
+
+    matrix: int
+    reason: str
+
+
+class Request(NamedTuple):
+    """Master to worker: multiply segments ``first`` up to ``stop`` by ``vectors`` vectors."""
+
+    id: int
+    matrix: int
+    first: int
+    stop: int
+    vectors: int
+    nonzero: int | None
+    """If given, ``values`` holds that many column indices and then only those columns' values."""
+    values: Array
+
+
+class Reply(NamedTuple):
+    """Worker to master: the product, rows x vectors in row order, and where the time went."""
+
+    id: int
+    compute_seconds: float
+    delay_seconds: float
+    values: Array
+
+
+class Goodbye(NamedTuple):
+    """Master to worker: this master is done."""
+
+    session: str
+
+
+Message: TypeAlias = (
+    Heartbeat
+    | Assignment
+    | Delays
+    | Allocate
+    | Chunk
+    | Stored
+    | Refusal
+    | Request
+    | Reply
+    | Goodbye
+)

@@ -1,0 +1,1 @@
+"""The worker process, and the delays that it can inject."""

@@ -1,0 +1,136 @@
+"""Delay models from the text of ``--delay``, and to and from their form on the wire."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.errors import InputError
+from coded_runtime.worker import delays
+from coded_runtime.worker.delays import DelayModel, NoDelay, Trace
+
+DelaySpec: TypeAlias = str | DelayModel | None
+
+SYNTAX = (
+    "none, exp:MEAN, shifted:SHIFT,MEAN, pareto:MINIMUM,SHAPE, slow:COUNT,SECONDS, "
+    "burst:CALM_MEAN,BURST_MEAN[,ENTER,LEAVE] or trace:FILE[,SCALE]"
+)
+TRACE_MARK = "# coded-runtime/trace version"
+TRACE_VERSION = 1
+
+_MODELS: dict[str, Any] = {
+    model.name: model
+    for model in (
+        delays.NoDelay,
+        delays.Exponential,
+        delays.ShiftedExponential,
+        delays.Pareto,
+        delays.SlowWorkers,
+        delays.Bursts,
+    )
+}
+
+
+def parse_delay(spec: DelaySpec) -> DelayModel:
+    """The model that ``spec`` names. All times are in seconds."""
+    if spec is None or isinstance(spec, DelayModel):
+        return spec or NoDelay()
+    name, _, rest = str(spec).strip().partition(":")
+    if name == Trace.name and rest:
+        path, scale = _split_scale(rest)
+        return read_trace(Path(path).expanduser(), as_number(scale, "the scale of a trace"))
+    try:
+        numbers = [float(word) for word in rest.replace(":", ",").split(",")] if rest else []
+    except ValueError:
+        raise _unknown(spec) from None
+    return _build(name, numbers, spec)
+
+
+def to_wire(model: DelayModel) -> list[Any]:
+    """A model as plain values. A trace travels whole: a worker never opens a master's path."""
+    if isinstance(model, Trace):
+        return [model.name, model.width, *model.samples]
+    if type(model) is not _MODELS.get(model.name):
+        raise InputError(f"workers know only the built-in delay models: {SYNTAX}")
+    return [model.name, *map(float, vars(model).values())]
+
+
+def from_wire(fields: list[Any]) -> DelayModel:
+    """The inverse of ``to_wire``, for values that may be anything."""
+    if not fields or not isinstance(fields[0], str):
+        raise InputError("a delay model must start with its name")
+    name, *numbers = fields
+    if name == Trace.name and numbers:
+        samples = tuple(as_number(sample, "a traced time") for sample in numbers[1:])
+        return Trace(as_count(numbers[0], "a trace's width", 1), samples)
+    return _build(name, numbers, name[:20])
+
+
+def read_trace(path: Path, scale: float = 1.0) -> Trace:
+    """Read a CSV of seconds, a row for each round and a column for each worker, or one column."""
+    rows: list[list[float]] = []
+    header_seen = False
+    for number, line in enumerate(_read_lines(path), start=1):
+        if line.startswith(TRACE_MARK) and line.split()[-1] != str(TRACE_VERSION):
+            raise InputError(f"{path} is a trace of a newer format; upgrade coded-runtime")
+        if line.startswith("#") or not line.strip(", \t"):
+            continue
+        cells = next(csv.reader([line]))
+        try:
+            row = [float(cell) for cell in cells]
+        except ValueError:
+            if rows or header_seen or any(cell.strip()[:1].isdigit() for cell in cells):
+                raise InputError(
+                    f"{path}, line {number}: expected seconds, with decimal points and commas "
+                    f"between workers, but found {line[:40]!r}"
+                ) from None
+            header_seen, width = True, len(cells)
+            continue
+        if not rows and not header_seen:
+            width = len(row)
+        if len(row) != width:
+            raise InputError(f"{path}, line {number}: {len(row)} values, but {width} above it")
+        if not all(0 <= seconds < math.inf for seconds in row):
+            raise InputError(f"{path}, line {number}: a time must be finite and not negative")
+        rows.append(row)
+    if not rows:
+        raise InputError(f"{path} holds no times")
+    if len(rows) * width > delays.MAX_TRACE_SAMPLES:
+        most = delays.MAX_TRACE_SAMPLES
+        raise InputError(f"{path} holds {len(rows) * width} times; a trace may have {most}")
+    return Trace(width, tuple(scale * seconds for row in rows for seconds in row))
+
+
+def _read_lines(path: Path) -> list[str]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the trace {path}: {error.strerror}") from None
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return content.decode(encoding, errors="replace").splitlines()
+
+
+def _split_scale(rest: str) -> tuple[str, float]:
+    cut = max(rest.rfind(","), rest.rfind(":"))
+    try:
+        return (rest[:cut], float(rest[cut + 1 :])) if cut > 0 else (rest, 1.0)
+    except ValueError:
+        return rest, 1.0
+
+
+def _build(name: str, numbers: list[Any], spec: object) -> DelayModel:
+    fields = dataclasses.fields(_MODELS[name]) if name in _MODELS else None
+    if fields is None or len(numbers) > len(fields):
+        raise _unknown(spec)
+    if any(field.default is dataclasses.MISSING for field in fields[len(numbers) :]):
+        raise _unknown(spec)
+    model: DelayModel = _MODELS[name](*(as_number(n, f"each value of {spec}") for n in numbers))
+    return model
+
+
+def _unknown(spec: object) -> InputError:
+    return InputError(f"{spec!r} is not a delay; use {SYNTAX}")

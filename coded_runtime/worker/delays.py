@@ -1,0 +1,192 @@
+"""Models of injected delay. Each worker's delay in each round follows from a seed."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from coded_runtime.arrays import Array, as_number
+from coded_runtime.errors import InputError
+
+_BATCH_ROUNDS = 4096
+MAX_TRACE_SAMPLES = 100_000
+
+
+class DelayModel(ABC):
+    """A distribution of delays, in seconds."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        """One worker's delays over consecutive rounds."""
+
+    def theory(self, workers: int) -> Array | None:
+        """The mean wait for 1, ..., L replies, where it has a closed form."""
+        return None
+
+    def expected_waits(self, workers: int) -> Array:
+        """The mean wait for 1, ..., L replies: by theory, or else by sampling."""
+        waits = self.theory(workers)
+        if waits is None or not np.isfinite(waits).all():
+            rounds = range(_BATCH_ROUNDS)
+            table = [self.draw(np.random.default_rng(s), s, rounds) for s in range(workers)]
+            waits = np.sort(table, axis=0).mean(axis=1)
+        return waits
+
+    def __str__(self) -> str:
+        numbers = ",".join(f"{value:g}" for value in vars(self).values())
+        return f"{self.name}:{numbers}" if numbers else self.name
+
+
+class DelayStream:
+    """One worker's delays by round number, whichever rounds it gets to see."""
+
+    def __init__(self, model: DelayModel, seed: int, slot: int) -> None:
+        self._model, self._seed, self._slot = model, seed, slot
+        self._batch = -1
+        self._delays = np.empty(0)
+
+    def at(self, round_number: int) -> float:
+        batch, index = divmod(round_number, _BATCH_ROUNDS)
+        if batch != self._batch:
+            rng = np.random.default_rng([self._seed, self._slot, batch])
+            rounds = range(batch * _BATCH_ROUNDS, (batch + 1) * _BATCH_ROUNDS)
+            self._batch, self._delays = batch, self._model.draw(rng, self._slot, rounds)
+        return float(self._delays.item(index))
+
+
+@dataclass(frozen=True)
+class NoDelay(DelayModel):
+    name = "none"
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return np.zeros(len(rounds))
+
+    def theory(self, workers: int) -> Array:
+        return np.zeros(workers)
+
+
+@dataclass(frozen=True)
+class Exponential(DelayModel):
+    name = "exp"
+    mean: float
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return rng.exponential(self.mean, len(rounds))
+
+    def theory(self, workers: int) -> Array:
+        return np.cumsum(self.mean / np.arange(workers, 0, -1.0))
+
+
+@dataclass(frozen=True)
+class ShiftedExponential(DelayModel):
+    """A constant ``shift`` plus an exponential of the given ``mean``."""
+
+    name = "shifted"
+    shift: float
+    mean: float
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return self.shift + Exponential(self.mean).draw(rng, slot, rounds)
+
+    def theory(self, workers: int) -> Array:
+        return self.shift + Exponential(self.mean).theory(workers)
+
+
+@dataclass(frozen=True)
+class Pareto(DelayModel):
+    """P(delay > t) = (minimum / t) ** shape. The mean is infinite from shape 1 down."""
+
+    name = "pareto"
+    minimum: float
+    shape: float
+
+    def __post_init__(self) -> None:
+        as_number(self.shape, "the shape of a Pareto delay", 0.1)
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return self.minimum * (1.0 + rng.pareto(self.shape, len(rounds)))
+
+    def theory(self, workers: int) -> Array:
+        # Each order statistic is the one before, times an independent Pareto variable.
+        shapes = self.shape * np.arange(workers, 0, -1.0)
+        factors = [a / (a - 1) if a > 1 else math.inf for a in shapes]
+        return self.minimum * np.cumprod(factors) if self.minimum else np.zeros(workers)
+
+
+@dataclass(frozen=True)
+class SlowWorkers(DelayModel):
+    """The first ``count`` workers take ``seconds`` longer in every round."""
+
+    name = "slow"
+    count: float
+    seconds: float
+
+    def __post_init__(self) -> None:
+        if self.count != int(self.count):
+            raise InputError(f"the count of slow workers must be whole, not {self.count:g}")
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return np.full(len(rounds), self.seconds if slot < self.count else 0.0)
+
+    def theory(self, workers: int) -> Array:
+        return np.where(np.arange(workers) >= workers - self.count, self.seconds, 0.0)
+
+
+@dataclass(frozen=True)
+class Bursts(DelayModel):
+    """Exponential delays whose mean follows a two-state Markov chain, stepped once a round."""
+
+    name = "burst"
+    calm_mean: float
+    burst_mean: float
+    enter: float = 0.02
+    leave: float = 0.1
+
+    def __post_init__(self) -> None:
+        if not (0 < self.enter <= 1 and 0 < self.leave <= 1):
+            raise InputError("the chances to enter and leave a burst must be above 0 and at most 1")
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        bursting = rng.random() < self.enter / (self.enter + self.leave)
+        means = []
+        for chance in rng.random(len(rounds)).tolist():
+            means.append(self.burst_mean if bursting else self.calm_mean)
+            bursting = chance >= self.leave if bursting else chance < self.enter
+        return rng.exponential(means)
+
+
+@dataclass(frozen=True)
+class Trace(DelayModel):
+    """Measured times: ``samples`` is a table of rounds x ``width`` workers, row by row.
+
+    A table is replayed in order, and wraps round in both directions. A single column has no
+    order in time, so every delay is a seeded draw from it.
+    """
+
+    name = "trace"
+    width: int
+    samples: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        count = len(self.samples)
+        if not 0 < count <= MAX_TRACE_SAMPLES or self.width < 1 or count % self.width:
+            raise InputError(f"a trace must be a full table of 1 to {MAX_TRACE_SAMPLES} times")
+        if not all(0 <= sample < math.inf for sample in self.samples):
+            raise InputError("a trace must hold finite times that are not negative")
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        column = np.array(self.samples[slot % self.width :: self.width])
+        if self.width == 1:
+            return rng.choice(column, len(rounds))
+        # Workers that share a column start at different rows, or they would straggle together.
+        start = rounds.start + (slot // self.width) * round(0.382 * len(column))
+        return column[(start % len(column) + np.arange(len(rounds))) % len(column)]
+
+    def __str__(self) -> str:
+        return f"a trace of {len(self.samples)} times"

@@ -1,0 +1,71 @@
+"""When a worker gives up on a connection, and when it exits."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+
+_FIRST_RECONNECT_SECONDS = 5.0
+_PR_SET_PDEATHSIG = 1
+
+
+class Lifetime:
+    """By default a worker stays, and serves the next master.
+
+    With ``master_timeout`` it exits when its master says goodbye, or has been silent for that
+    many seconds. With ``parent`` it exits when that process, which started it, has ended.
+    """
+
+    def __init__(self, *, master_timeout: float | None = None, parent: int | None = None) -> None:
+        self.over = False
+        self.master_lost = False
+        self._master_timeout, self._parent = master_timeout, parent
+        self._last_heard: float | None = None
+        self._last_reconnect: float | None = None
+        self._reconnect_after = _FIRST_RECONNECT_SECONDS
+        if parent is not None:
+            _die_with_parent()
+
+    def heard_master(self, now: float) -> None:
+        self._last_heard = now
+
+    def master_left(self) -> None:
+        self._last_heard = None
+        self._reconnect_after = _FIRST_RECONNECT_SECONDS
+        self.over = self._master_timeout is not None or self._parent is not None
+
+    def should_reconnect(self, now: float) -> bool:
+        """Called at every beat. Ends the lifetime if that is due, too."""
+        if self._parent is not None:
+            self.over = self.over or not _is_alive_parent(self._parent)
+            return False
+        if self._last_reconnect is None:
+            self._last_reconnect = now
+        heard = self._last_heard
+        if heard is not None and self._master_timeout and now - heard > self._master_timeout:
+            self.over = self.master_lost = True
+        if now - max(heard or 0.0, self._last_reconnect) < self._reconnect_after:
+            return False
+        # If the last reconnection worked and silence came back, the link may only be slow.
+        # Waiting longer each time lets one large frame get through in the end.
+        if heard is not None and heard > self._last_reconnect:
+            self._reconnect_after *= 1.5
+        self._last_reconnect = now
+        return True
+
+
+def _die_with_parent() -> None:
+    # The kernel's signal also reaches a worker that is stopped, which cannot check for itself.
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL), 0, 0, 0)
+
+
+def _is_alive_parent(parent: int) -> bool:
+    if os.name == "posix":
+        return os.getppid() == parent
+    import psutil
+
+    return psutil.pid_exists(parent)

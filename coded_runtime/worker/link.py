@@ -1,0 +1,73 @@
+"""A worker's connection to its master."""
+
+from __future__ import annotations
+
+import contextlib
+import select
+
+import zmq
+
+from coded_runtime.errors import InputError
+from coded_runtime.wire.codec import Encoder
+from coded_runtime.wire.keys import Keys
+from coded_runtime.wire.messages import HEARTBEAT_SECONDS, Message
+from coded_runtime.wire.sockets import DONTWAIT, EVENTS, POLLIN, RawSocket, new_socket, receive_body
+
+
+class Link:
+    """A DEALER socket that never blocks for longer than a heartbeat."""
+
+    def __init__(self, address: str, keys: Keys | None) -> None:
+        self.address = address
+        self._keys = keys
+        self._encode = Encoder()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        try:
+            self._connect()
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise InputError(f"cannot connect to {address}: {error.strerror}") from None
+
+    def _connect(self) -> None:
+        socket = self._socket = new_socket(self._context, zmq.DEALER, self.address)
+        # Nothing is queued for a master that is not there yet, or not there any more.
+        socket.immediate = True
+        socket.sndtimeo = socket.rcvtimeo = round(1000 * HEARTBEAT_SECONDS)
+        socket.reconnect_ivl_max = 1000
+        socket.connect_timeout = 3000
+        if self._keys is not None:
+            socket.curve_secretkey = self._keys.secret.encode()
+            socket.curve_publickey = self._keys.public.encode()
+            socket.curve_serverkey = self._keys.peer.encode()
+        socket.connect(self.address)
+        self._descriptor = socket.fileno()
+
+    def reconnect(self) -> None:
+        """Start afresh. After a partition, TCP's own retries can be minutes apart."""
+        self._socket.close()
+        self._connect()
+
+    def send(self, message: Message, *, wait: bool = False) -> None:
+        """Send if the master is reachable. The master notices a loss, and asks again."""
+        with contextlib.suppress(zmq.Again):
+            RawSocket.send(self._socket, self._encode(message), 0 if wait else DONTWAIT)
+
+    def receive(self) -> bytes | None:
+        """The next frame, or None after a heartbeat's time."""
+        try:
+            return receive_body(self._socket)
+        except zmq.Again:
+            return None
+
+    def has_input(self) -> bool:
+        return bool(RawSocket.get(self._socket, EVENTS) & POLLIN)
+
+    def pause(self, seconds: float) -> None:
+        """Sleep until input may have come. Call it right after ``has_input`` said no.
+
+        ZeroMQ's own poll counts whole milliseconds, too coarse for injected delays.
+        """
+        select.select([self._descriptor], [], [], seconds)
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)

@@ -1,0 +1,189 @@
+"""The worker: it stores blocks, and answers the newest request."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.errors import InputError
+from coded_runtime.wire import messages as m
+from coded_runtime.wire.codec import ProtocolError, decode
+from coded_runtime.wire.drop_log import DropLog
+from coded_runtime.worker.block import Block
+from coded_runtime.worker.delay_specs import from_wire
+from coded_runtime.worker.delays import DelayModel, DelayStream, NoDelay
+from coded_runtime.worker.lifetime import Lifetime
+from coded_runtime.worker.link import Link
+
+logger = logging.getLogger(__name__)
+
+
+class Worker:
+    """Serves one master after another on ``link``, for as long as ``lifetime`` allows.
+
+    It runs on one thread. Delays and long products are cut into short waits and pieces, between
+    which it beats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        lifetime: Lifetime,
+        *,
+        name: str | None = None,
+        delay: DelayModel | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self._link, self._lifetime = link, lifetime
+        self._name = name or f"{socket.gethostname()}:{os.getpid()}"
+        self._own_delay, self._own_seed = delay, seed
+        self._token = os.urandom(16).hex()
+        self._drops = DropLog(logger)
+        self._next_beat = 0.0
+        self._busy = False
+        self._handlers: dict[type, Callable[[Any], None]] = {
+            m.Request: self._on_request,
+            m.Assignment: self._on_assignment,
+            m.Delays: self._on_delays,
+            m.Allocate: self._on_allocate,
+            m.Chunk: self._on_chunk,
+            m.Goodbye: self._on_goodbye,
+        }
+        self._start_session("")
+
+    def run(self) -> None:
+        """Serve until the lifetime ends."""
+        # An overflow gives a reply that the master rejects; there is nothing to add here.
+        with np.errstate(all="ignore"):
+            while not self._lifetime.over:
+                if self._pending is not None:
+                    self._serve(*self._pending)
+                    continue
+                if perf_counter() >= self._next_beat:
+                    self._beat()
+                self._receive()
+
+    def _start_session(self, session: str) -> None:
+        self._session = session
+        self._slot: int | None = None
+        self._serial = self._last_request = self._unanswered = 0
+        self._delays_version = self._first_request = 0
+        self._blocks: dict[int, Block] = {}
+        self._pending: tuple[m.Request, Block, Array, Any] | None = None
+        self._stream: DelayStream | None = None
+
+    def _serve(self, request: m.Request, block: Block, z: Array, columns: Any) -> None:
+        self._pending, self._busy = None, True
+        try:
+            if self._superseded():
+                return
+            started = woke = perf_counter()
+            if self._stream is not None:
+                until = started + self._stream.at(max(0, request.id - self._first_request))
+                while (woke := perf_counter()) < until:
+                    self._link.pause(max(0.0, min(until, self._next_beat) - woke))
+                    if self._superseded():
+                        return
+            product = block.multiply(request, z, columns, self._superseded)
+            if product is not None:
+                self._link.send(m.Reply(request.id, perf_counter() - woke, woke - started, product))
+                self._unanswered = 0
+        finally:
+            self._busy = False
+
+    def _superseded(self) -> bool:
+        """Beat if it is time, read all that has come, and say whether the task is outdated."""
+        if perf_counter() >= self._next_beat:
+            self._beat()
+        while self._link.has_input():
+            self._receive()
+        return self._pending is not None or not self._last_request or self._lifetime.over
+
+    def _beat(self) -> None:
+        now = perf_counter()
+        self._next_beat = now + m.HEARTBEAT_SECONDS
+        self._unanswered = 0
+        if self._lifetime.should_reconnect(now):
+            logger.info("no word from a master at %s; still trying", self._link.address)
+            self._link.reconnect()
+        busy = self._busy or self._pending is not None
+        state = (self._session, self._serial, self._delays_version, self._last_request, busy)
+        # With no master yet, block: the greeting then leaves the moment there is one.
+        self._link.send(m.Heartbeat(self._token, self._name, *state), wait=not self._session)
+
+    def _receive(self) -> None:
+        try:
+            frame = self._link.receive()
+            if not frame:  # an interrupted master ends a half-sent message with an empty frame
+                return
+            message = decode(frame)
+            handler = self._handlers.get(type(message))
+            if handler is None:
+                raise ProtocolError(f"a master does not send a {type(message).__name__}")
+            handler(message)
+        except (ProtocolError, InputError) as error:
+            self._drops.record("the master", error)
+
+    def _on_request(self, request: m.Request) -> None:
+        if request.id <= self._last_request:
+            raise ProtocolError(f"request {request.id} is repeated")
+        block = self._block(request.matrix)
+        self._pending = (request, block, *block.unpack(request))
+        self._last_request = request.id
+        self._unanswered += 1
+        if self._unanswered >= m.REQUEST_WINDOW // 2:
+            self._next_beat = 0.0
+
+    def _on_assignment(self, assignment: m.Assignment) -> None:
+        if (assignment.session, assignment.slot) != (self._session, self._slot):
+            self._start_session(assignment.session)
+            self._slot = assignment.slot
+            self._next_beat = 0.0  # the master ships nothing until the seat is confirmed
+            role = "a spare" if self._slot is None else f"worker {self._slot}"
+            logger.info("joined the master at %s as %s", self._link.address, role)
+        self._serial = assignment.serial
+        for matrix in self._blocks.keys() - assignment.matrices:
+            del self._blocks[matrix]
+        self._lifetime.heard_master(perf_counter())
+
+    def _on_delays(self, delays: m.Delays) -> None:
+        model = self._own_delay or from_wire(delays.model)
+        seed = delays.seed if self._own_seed is None else self._own_seed
+        idle = isinstance(model, NoDelay)
+        self._stream = None if idle else DelayStream(model, seed, self._slot or 0)
+        if self._stream is not None:
+            self._stream.at(0)  # the first draw imports and allocates; keep that out of a round
+        self._delays_version, self._first_request = delays.version, delays.first_request
+
+    def _on_allocate(self, order: m.Allocate) -> None:
+        try:
+            if order.matrix not in self._blocks:
+                self._blocks[order.matrix] = Block(order)
+        except MemoryError as error:
+            self._link.send(m.Refusal(order.matrix, f"out of memory: {error}"[: m.MAX_TEXT]))
+        else:
+            self._link.send(m.Stored(order.matrix, self._blocks[order.matrix].stored))
+
+    def _on_chunk(self, chunk: m.Chunk) -> None:
+        block = self._block(chunk.matrix)
+        block.store(chunk)
+        self._link.send(m.Stored(chunk.matrix, block.stored))
+
+    def _on_goodbye(self, goodbye: m.Goodbye) -> None:
+        if goodbye.session != self._session:
+            raise ProtocolError("a goodbye names another session")
+        logger.info("the master has finished")
+        self._start_session("")
+        self._lifetime.master_left()
+
+    def _block(self, matrix: int) -> Block:
+        if matrix not in self._blocks:
+            raise ProtocolError(f"there is no matrix {matrix} here")
+        return self._blocks[matrix]
