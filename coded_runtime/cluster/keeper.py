@@ -1,0 +1,103 @@
+"""The thread that tends a cluster between its owner's calls, and takes it down."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from typing import Protocol
+
+from coded_runtime.cluster.hub import TICK_SECONDS
+from coded_runtime.cluster.master import Master
+from coded_runtime.errors import ClusterError
+
+logger = logging.getLogger(__name__)
+
+_BUSY_SECONDS = 0.002
+
+
+class Launcher(Protocol):
+    """Starts and stops worker processes. Only the keeper thread calls these methods."""
+
+    @property
+    def pids(self) -> list[int]:
+        """The workers' process ids."""
+
+    def slot_for(self, name: str) -> int | None:
+        """The slot that the worker of this name was started for. Any thread may ask."""
+
+    def maintain(self, address: str, joined: frozenset[str], dead: frozenset[str]) -> None:
+        """Start the workers, and later replace lost ones. Called many times a second.
+
+        ``joined`` and ``dead`` hold names. Raising ClusterError closes the cluster.
+        """
+
+    def stop(self) -> None:
+        """End every process that was started, and wait for it."""
+
+
+class Keeper:
+    """Taking down happens on this thread, where Ctrl-C cannot cut it short."""
+
+    def __init__(self, master: Master, launcher: Launcher | None) -> None:
+        self._master, self._launcher = master, launcher
+        self._stopping = threading.Event()
+        self._stopped = threading.Event()
+        self._pid = os.getpid()
+        self._thread = threading.Thread(target=self._run, name="coded-runtime keeper", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Close the cluster, and wait until its processes are gone."""
+        if os.getpid() != self._pid:  # a forked child must leave its parent's workers alone
+            return
+        self._master.closed = self._master.closed or "the cluster is closed"
+        self._stopping.set()
+        if threading.current_thread() is not self._thread:
+            self._stopped.wait()
+
+    def _run(self) -> None:
+        master = self._master
+        try:
+            self._tend()
+        except ClusterError as error:
+            master.closed = master.closed or str(error)
+        except Exception as error:
+            logger.exception("the cluster's keeper thread failed")
+            master.closed = master.closed or f"the cluster failed: {error!r}"
+        try:
+            self._take_down()
+        finally:
+            self._stopped.set()
+
+    def _tend(self) -> None:
+        master, pause = self._master, 0.0
+        while not self._stopping.wait(pause):
+            if self._launcher is not None:
+                joined = frozenset(member.name for member in master.roster.slots if member)
+                self._launcher.maintain(master.hub.address, joined, master.dead_names)
+            pause = TICK_SECONDS
+            if master.lock.acquire(blocking=False):
+                try:
+                    master.drain()
+                    pause = _BUSY_SECONDS if master.shipping.active else TICK_SECONDS
+                finally:
+                    master.lock.release()
+
+    def _take_down(self) -> None:
+        master = self._master
+        # A round in another thread lets go at its next tick. The limit is for a lock that was
+        # left held by an interrupt at just the wrong moment.
+        locked = master.lock.acquire(timeout=2.0)
+        try:
+            master.say_goodbye()
+            for matrix in list(master.shipping.spools):
+                master.shipping.remove(matrix)
+        finally:
+            try:
+                master.hub.close(flush=True)
+            finally:
+                if self._launcher is not None:
+                    self._launcher.stop()
+                if locked:
+                    master.lock.release()

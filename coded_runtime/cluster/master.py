@@ -1,0 +1,204 @@
+"""The master's event loop: it routes each message, and keeps the time."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from coded_runtime.cluster.hub import TICK_SECONDS, Hub, UnreachableError
+from coded_runtime.cluster.roster import Member, Roster
+from coded_runtime.cluster.shipping import Shipping
+from coded_runtime.errors import ClusterError
+from coded_runtime.wire import messages as m
+from coded_runtime.wire.codec import Encoder, ProtocolError, decode
+from coded_runtime.wire.drop_log import DropLog
+from coded_runtime.wire.sockets import RawSocket, receive_body
+
+if TYPE_CHECKING:
+    from coded_runtime.cluster.rounds import Round
+
+logger = logging.getLogger(__name__)
+
+_STALL_SECONDS = 0.5
+_DRAIN_LIMIT = 1000
+
+
+class Master:
+    """Whoever holds ``with master:`` owns the socket, and runs the loop by calling ``step``.
+
+    A round runs in its caller's thread, which saves a thread switch for each message. Between
+    calls the keeper thread takes over, so that workers join and blocks ship meanwhile.
+    """
+
+    def __init__(self, hub: Hub, roster: Roster) -> None:
+        self.hub, self.roster = hub, roster
+        self.shipping = Shipping(self.send)
+        self.encode = Encoder()
+        self.drops = DropLog(logger)
+        self.lock = threading.RLock()
+        self.closed = ""
+        """Why the master can no longer be used, or empty."""
+        self.round: Callable[[], Round | None] = lambda: None
+        """A weak reference: a round ends when its caller lets go of it."""
+        self.last_request = 0
+        self.released: deque[int] = deque()
+        """Matrices to free. A finaliser may add one from any thread, at any moment."""
+        self.dead_names: frozenset[str] = frozenset()
+        self.delays = m.Delays(0, [], 0, 0)
+        self.listened = 0.0
+        """A clock that stands still while the master itself is stalled."""
+        self._last_tick = perf_counter()
+        self._pid = os.getpid()
+        self._handlers: dict[type, Callable[[Member, Any], None]] = {
+            m.Stored: self._on_stored,
+            m.Refusal: self.shipping.on_refusal,
+        }
+
+    def __enter__(self) -> None:
+        if os.getpid() != self._pid:
+            raise ClusterError("a cluster cannot be used from a forked process")
+        self.lock.acquire()
+        if self.closed:
+            self.lock.release()
+            raise ClusterError(self.closed)
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        try:
+            if kind is not None:
+                self.hub.repair()
+        finally:
+            self.lock.release()
+
+    def step(self, timeout: float = math.inf) -> bool:
+        """Handle one message, waiting a tick at the most. True if the clock has ticked."""
+        socket = self.hub.socket
+        if timeout >= TICK_SECONDS or socket.poll(math.ceil(1000 * max(timeout, 0.0))):
+            try:
+                route = RawSocket.recv(socket)
+            except zmq.Again:
+                pass
+            else:
+                self._receive(route)
+        return self._tick_if_due()
+
+    def drain(self) -> None:
+        """Handle what has come already."""
+        for _ in range(_DRAIN_LIMIT):
+            if not self.hub.has_input():
+                break
+            self.step()
+        self._tick_if_due()
+
+    def send(self, member: Member, message: m.Message) -> bool:
+        return self.send_frame(member, self.encode(message))
+
+    def send_frame(self, member: Member, frame: bytes | zmq.Frame) -> bool:
+        try:
+            return self.hub.send(member.route, frame)
+        except UnreachableError:
+            self.roster.lose(member, "has disconnected")
+            return False
+
+    def responsive(self) -> list[Member]:
+        now = perf_counter()
+        return [member for member in self.roster.slots if member and member.responsive(now)]
+
+    def set_delays(self, model: list[Any], seed: int) -> None:
+        self.delays = m.Delays(self.delays.version + 1, model, seed, self.last_request + 1)
+        for member in self.responsive():
+            self.send(member, self.delays)
+
+    def free_released(self) -> None:
+        while self.released:
+            matrix = self.released.popleft()
+            self.shipping.remove(matrix)
+            for member in self.roster.members.values():
+                member.ready.discard(matrix)
+            for member in self.responsive():
+                self._assign(member)
+
+    def say_goodbye(self) -> None:
+        for member in list(self.roster.members.values()):
+            member.gone = "was dismissed"
+            self.send(member, m.Goodbye(self.roster.session))
+
+    def _receive(self, route: bytes) -> None:
+        member = self.roster.by_route.get(route)
+        try:
+            message = decode(receive_body(self.hub.socket))
+            if type(message) is m.Reply and member is not None:
+                self._on_reply(member, message)
+            elif type(message) is m.Heartbeat:
+                self._on_heartbeat(route, message)
+            elif type(message) not in (m.Reply, *self._handlers):
+                raise ProtocolError(f"a worker does not send a {type(message).__name__}")
+            elif member is not None:
+                member.last_heard = perf_counter()
+                self._handlers[type(message)](member, message)
+            else:
+                raise ProtocolError(f"a {type(message).__name__} came before any heartbeat")
+        except ProtocolError as error:
+            self.drops.record(str(member or "an unknown peer"), error)
+            if member is not None:
+                member.last_fault = str(error)
+
+    def _on_reply(self, member: Member, reply: m.Reply) -> None:
+        request = reply.id
+        if not member.last_reply < request <= member.last_request:
+            raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
+        member.last_reply = request
+        member.last_heard = now = perf_counter()
+        if request == member.last_request:
+            member.in_flight = 0
+        else:
+            member.acknowledge(request)
+        if (current := self.round()) is not None:
+            current.on_reply(member, reply, now)
+
+    def _on_heartbeat(self, route: bytes, beat: m.Heartbeat) -> None:
+        member = self.roster.heard(route, beat, perf_counter())
+        self._assign(member)
+        if member.slot is None or not member.confirmed:
+            return
+        if beat.delays != self.delays.version:
+            self.send(member, self.delays)
+        caught_up = beat.serial > member.request_serial
+        member.acknowledge(member.last_request if caught_up else beat.last_request)
+        self.shipping.on_heartbeat(member, beat)
+        if (current := self.round()) is not None:
+            current.on_heartbeat(member, idle=caught_up and not beat.busy)
+
+    def _on_stored(self, member: Member, stored: m.Stored) -> None:
+        self.shipping.on_stored(member, stored)
+        if (current := self.round()) is not None:
+            current.dispatch(member)
+
+    def _assign(self, member: Member) -> None:
+        member.serial += 1
+        matrices = list(self.shipping.spools)
+        self.send(member, m.Assignment(self.roster.session, member.serial, member.slot, matrices))
+
+    def _tick_if_due(self) -> bool:
+        now = perf_counter()
+        elapsed = now - self._last_tick
+        if elapsed < TICK_SECONDS:
+            return False
+        if self.closed:
+            raise ClusterError(self.closed)
+        self._last_tick = now
+        if elapsed > _STALL_SECONDS:
+            self.roster.forgive(elapsed, now)
+        self.listened += min(elapsed, _STALL_SECONDS)
+        self.roster.sweep(now)
+        self.dead_names = frozenset(w.name for w in self.roster.slots if w and w.dead)
+        self.free_released()
+        self.shipping.prune()
+        return True

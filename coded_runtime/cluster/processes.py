@@ -1,0 +1,67 @@
+"""Start a worker as a child process, and make sure that it ends."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import psutil
+
+import coded_runtime
+from coded_runtime.machine import blas_environment
+
+_TERMINATE_SECONDS = 1.0
+
+
+def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subprocess.Popen[bytes]:
+    """Run ``coded-runtime worker``, bound to end with this process.
+
+    On Linux it ends with the calling *thread*, so call this from one that lasts.
+    """
+    package_parent = str(Path(coded_runtime.__file__).parent.parent)
+    # The child sees the modules that we see, but not a stray numpy.py in the working folder.
+    search_path = [entry for entry in sys.path[0 if sys.flags.safe_path else 1 :] if entry]
+    if package_parent not in search_path:
+        search_path.insert(0, package_parent)
+    environment = os.environ | blas_environment(threads)
+    environment["PYTHONPATH"] = os.pathsep.join(search_path)
+    command = [sys.executable, "-P", "-m", "coded_runtime", "worker", *arguments]
+    with log.open("wb") as output:
+        return subprocess.Popen(
+            [*command, "--parent", str(os.getpid())],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            env=environment,
+            start_new_session=True,  # Ctrl-C in a terminal or notebook is for the master alone
+        )
+
+
+def stop_processes(processes: Sequence[subprocess.Popen[bytes]]) -> None:
+    """Terminate, kill whatever is left after a second, and reap."""
+    running = [process for process in processes if process.poll() is None]
+    watched = []
+    for process in running:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            handle = psutil.Process(process.pid)
+            if handle.status() == psutil.STATUS_STOPPED:  # it cannot act on SIGTERM
+                handle.kill()
+            else:
+                handle.terminate()
+            watched.append(handle)
+    _, survivors = psutil.wait_procs(watched, timeout=_TERMINATE_SECONDS)
+    for handle in survivors:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            handle.kill()
+    for process in running:
+        process.wait()
+
+
+def last_words(log: Path) -> str:
+    """The last line that a worker wrote."""
+    lines = log.read_text(errors="replace").strip().splitlines() if log.exists() else []
+    return lines[-1] if lines else "it wrote nothing"

@@ -1,0 +1,104 @@
+"""Encoded blocks, kept so that any of them can be shipped again.
+
+They live in an unnamed temporary file, unless small. So the master holds no coded copy in
+memory, and a caller's later writes to its own arrays cannot reach a replacement worker.
+"""
+
+from __future__ import annotations
+
+import bisect
+import tempfile
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Matrix, all_finite, is_sparse, pieces
+from coded_runtime.coding.operator import CodedOperator
+from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.wire.blocks import Segment, sparse_values
+from coded_runtime.wire.messages import MAX_VALUES
+
+_IN_MEMORY_BYTES = 16 << 20
+
+
+class Spool:
+    """For each slot, its segments and the run of values that holds them."""
+
+    def __init__(self, workers: int, columns: int) -> None:
+        if columns > MAX_VALUES:
+            raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
+        self.columns = columns
+        self.segments: list[list[Segment]] = [[] for _ in range(workers)]
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._written = 0
+        # Slots are written in turns, so each is a list of extents: where each ends in the
+        # block, and where it starts in the file.
+        self._ends: list[list[int]] = [[0] for _ in range(workers)]
+        self._places: list[list[int]] = [[] for _ in range(workers)]
+
+    def size(self, slot: int) -> int:
+        return self._ends[slot][-1]
+
+    def add_coded(self, operator: CodedOperator, layers: Sequence[Matrix]) -> None:
+        """Encode layers into one segment each, a few columns at a time. Empty ones are left out."""
+        code = operator.code
+        for index, layer in enumerate(layers):
+            if not layer.shape[0]:
+                continue
+            start = operator.input_starts[index]
+            if is_sparse(layer):
+                self.add_segments(code.encode_layer(index, layer), start)
+                continue
+            rows, width = layer.shape
+            for columns in pieces(width, rows * code.workers // (index + 1)):
+                for slot, share in enumerate(code.encode_layer(index, layer[:, columns])):
+                    self._append(slot, np.asarray(share).T)
+            for slot, segments in enumerate(self.segments):
+                height = code.loads[index + 1][slot] - code.loads[index][slot]
+                segments.append(Segment(height, width, start, 0))
+
+    def add_segments(self, matrices: Iterable[Matrix], input_start: int = 0) -> None:
+        """Give each slot one more segment, as it is."""
+        for slot, matrix in enumerate(matrices):
+            if is_sparse(matrix):
+                segment, runs = sparse_values(matrix, input_start)
+            else:
+                segment = Segment(matrix.shape[0], matrix.shape[1], input_start, 0)
+                runs = [np.asarray(matrix).T]
+            self.segments[slot].append(segment)
+            for run in runs:
+                self._append(slot, run)
+
+    def read(self, slot: int, offset: int, count: int) -> Array:
+        """Up to ``count`` values of a block, from ``offset`` on."""
+        ends = self._ends[slot]
+        stop = min(offset + count, ends[-1])
+        runs = []
+        while offset < stop:
+            extent = bisect.bisect_right(ends, offset) - 1
+            length = min(stop, ends[extent + 1]) - offset
+            self._file.seek(self._places[slot][extent] + 8 * (offset - ends[extent]))
+            runs.append(self._file.read(8 * length))
+            offset += length
+        return np.frombuffer(b"".join(runs))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _append(self, slot: int, values: Array) -> None:
+        if not values.size:
+            return
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        if not all_finite(values):
+            raise InputError("the matrix is so large in magnitude that encoding it overflows")
+        try:
+            self._file.write(values.data)
+            self._file.flush()
+        except OSError as error:
+            raise ClusterError(
+                f"cannot keep the encoded blocks in {tempfile.gettempdir()}: {error.strerror}; "
+                "set TMPDIR to a folder with more room"
+            ) from None
+        self._places[slot].append(self._written)
+        self._ends[slot].append(self.size(slot) + values.size)
+        self._written += values.nbytes
