@@ -1,3 +1,57 @@
-"""Optimisation on workers that straggle."""
+"""Optimisation on workers that straggle: layered MDS codes over ZeroMQ."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from coded_runtime.api.lasso import solve_lasso as solve_lasso
+    from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
+    from coded_runtime.api.qp import solve_qp as solve_qp
+    from coded_runtime.bench.simulator import Simulator as Simulator
+    from coded_runtime.cluster.cluster import Cluster as Cluster
+    from coded_runtime.coding.code import LayeredCode as LayeredCode
+    from coded_runtime.errors import ClusterError as ClusterError
+    from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from coded_runtime.errors import InputError as InputError
+    from coded_runtime.errors import WorkersLostError as WorkersLostError
+    from coded_runtime.solve import prox as prox
+    from coded_runtime.solve.result import Progress as Progress
+    from coded_runtime.solve.result import Result as Result
+    from coded_runtime.solve.result import SolveInterrupted as SolveInterrupted
+
+# Names load on first use, so that a worker imports only what it needs.
+_HOMES = {
+    "Cluster": "cluster.cluster",
+    "ClusterError": "errors",
+    "ConvergenceWarning": "errors",
+    "InputError": "errors",
+    "LayeredCode": "coding.code",
+    "Progress": "solve.result",
+    "Result": "solve.result",
+    "Simulator": "bench.simulator",
+    "SolveInterrupted": "solve.result",
+    "WorkersLostError": "errors",
+    "prox": "solve.prox",
+    "solve_lasso": "api.lasso",
+    "solve_lasso_path": "api.lasso",
+    "solve_qp": "api.qp",
+}
+__all__ = list(_HOMES)
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        return module if name == "prox" else getattr(module, name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

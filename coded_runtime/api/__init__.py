@@ -1,0 +1,1 @@
+"""The solve functions: they join problems, clusters and files."""

@@ -1,0 +1,176 @@
+"""The keywords that every solve takes, and their checks."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.cluster.cluster import (
+    DEFAULT_JOIN_TIMEOUT,
+    DEFAULT_WORKERS,
+    ClusterOptions,
+    KeySource,
+)
+from coded_runtime.coding.feasibility import as_config
+from coded_runtime.coding.operator import Backend
+from coded_runtime.coding.plan import Wishes, as_schedule
+from coded_runtime.errors import InputError
+from coded_runtime.solve.result import Progress
+from coded_runtime.solve.schemes import ALGORITHMS
+
+logger = logging.getLogger(__name__)
+
+TRANSPOSES = ("auto", "master", "workers")
+DEFAULT_TOL = 1e-6
+DEFAULT_MAX_ITER = 100_000
+DEFAULT_CHECKPOINT_INTERVAL = 1.0
+
+_SHORTEST_IMPLIED_JOIN = 10.0  # workers started together with the master need time to load
+_FOR_OWN_CLUSTER = (
+    "listen",
+    "keys",
+    "insecure",
+    "delay",
+    "wait_timeout",
+    "heartbeat_timeout",
+    "join_timeout",
+)
+
+
+class SolveOptions(ClusterOptions, total=False):
+    """Keywords match the flags of ``coded-runtime solve``. None stands for the default."""
+
+    cluster: Backend | None
+    """A Cluster or a Simulator. Without one, the solve starts and stops its own."""
+    workers: int | None
+    listen: str | None
+    keys: KeySource
+    insecure: bool
+    scheme: str
+    algorithm: str
+    redundancy: float | None
+    config: Sequence[int] | str | None
+    schedule: Sequence[tuple[int | str, int | None]] | str | None
+    transpose: str
+    tol: float
+    max_iter: int
+    x0: Any
+    callback: Callable[[Progress], object] | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_interval: float
+    resume: str | os.PathLike[str] | bool | None
+    """A checkpoint to start from, or True for ``checkpoint`` if that file exists."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked options."""
+
+    cluster: Backend | None
+    workers: int
+    own_cluster: dict[str, Any]
+    join_timeout: float
+    seed: int
+    wishes: Wishes
+    transpose: str
+    tol: float
+    max_iter: int
+    x0: Any
+    callback: Callable[[Progress], object] | None
+    checkpoint: Path | None
+    checkpoint_interval: float
+    resume: Path | None
+
+
+def check_options(options: SolveOptions) -> Settings:
+    if unknown := options.keys() - SolveOptions.__annotations__.keys():
+        raise TypeError(f"a solve takes no option named {min(unknown)!r}")
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    wishes = Wishes(
+        given.get("scheme", "auto"),
+        as_number(given["redundancy"], "redundancy", 1.0) if "redundancy" in given else None,
+        as_config(_split_config(given["config"])) if "config" in given else None,
+        as_schedule(given["schedule"]) if "schedule" in given else None,
+        _one_of(given.get("algorithm", "fista"), "algorithm", ALGORITHMS),
+    )
+    own_cluster = {
+        name: given[name] for name in _FOR_OWN_CLUSTER if given.get(name, False) is not False
+    }
+    cluster = given.get("cluster")
+    if cluster is not None and not hasattr(cluster, "round_times"):
+        raise InputError(f"cluster must be a Cluster or a Simulator, not {type(cluster).__name__}")
+    if cluster is not None and own_cluster:
+        raise InputError(
+            f"{min(own_cluster)} belongs to the cluster: set it there, not on the solve"
+        )
+    if "listen" not in own_cluster and own_cluster.keys() & {"keys", "insecure"}:
+        raise InputError("keys and insecure go with listen; a local pool needs neither")
+    if not callable(given.get("callback", print)):
+        raise InputError("callback must be a function that takes a Progress")
+    checkpoint = Path(given["checkpoint"]) if "checkpoint" in given else None
+    interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
+    return Settings(
+        cluster=cluster,
+        workers=_count_workers(given.get("workers"), cluster, wishes),
+        own_cluster=own_cluster,
+        join_timeout=_join_timeout(given),
+        seed=as_count(given.get("seed", 0), "seed"),
+        wishes=wishes,
+        transpose=_one_of(given.get("transpose", "auto"), "transpose", TRANSPOSES),
+        tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
+        max_iter=as_count(given.get("max_iter", DEFAULT_MAX_ITER), "max_iter", 1),
+        x0=given.get("x0"),
+        callback=given.get("callback"),
+        checkpoint=checkpoint,
+        checkpoint_interval=as_number(interval, "checkpoint_interval"),
+        resume=_resume_path(given.get("resume", False), checkpoint),
+    )
+
+
+def _count_workers(workers: Any, cluster: Backend | None, wishes: Wishes) -> int:
+    if workers is not None:
+        count = as_count(workers, "workers", 1)
+    else:
+        count = cluster.workers if cluster else len(wishes.config or ()) or DEFAULT_WORKERS
+    if cluster is not None and cluster.workers != count:
+        raise InputError(f"workers is {count}, but the cluster has {cluster.workers}")
+    if wishes.config and len(wishes.config) != count:
+        raise InputError(f"config has {len(wishes.config)} entries, but there are {count} workers")
+    return count
+
+
+def _join_timeout(given: dict[str, Any]) -> float:
+    if "listen" in given and "wait_timeout" in given and "join_timeout" not in given:
+        return max(as_number(given["wait_timeout"], "wait_timeout"), _SHORTEST_IMPLIED_JOIN)
+    return as_number(given.get("join_timeout", DEFAULT_JOIN_TIMEOUT), "join_timeout")
+
+
+def _resume_path(resume: Any, checkpoint: Path | None) -> Path | None:
+    if resume is not True:
+        return Path(resume) if resume else None
+    if checkpoint is None:
+        raise InputError("resume needs a file: give it one, or give checkpoint")
+    if checkpoint.exists():
+        return checkpoint
+    logger.warning("there is no checkpoint at %s yet, so the solve starts afresh", checkpoint)
+    return None
+
+
+def _split_config(config: Any) -> Any:
+    if not isinstance(config, str):
+        return config
+    try:
+        return [int(word) for word in config.split(",")]
+    except ValueError:
+        raise InputError(f"config must be row counts such as 0,0,6,32, not {config!r}") from None
+
+
+def _one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return str(value)

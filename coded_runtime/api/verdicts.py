@@ -1,0 +1,34 @@
+"""How a solve ended, in one sentence that quotes what was really tested."""
+
+from __future__ import annotations
+
+from coded_runtime.coding.plan import Plan
+from coded_runtime.solve.monitor import Monitor
+from coded_runtime.solve.optimality import Certificate
+from coded_runtime.solve.result import Status
+
+
+def describe(
+    status: Status,
+    certificate: Certificate,
+    monitor: Monitor,
+    plan: Plan,
+    failure: Exception | None,
+) -> str:
+    measure = f"{certificate.criterion} {certificate.gap:.2e} (tolerance {monitor.tol:g})"
+    after = f"after {monitor.iterations} iterations"
+    return {
+        "converged": f"converged {after}: {measure}",
+        "approximate": (
+            f"the answer is approximate, since the schedule ends at rank {plan.stages[-1].rank}, "
+            f"short of the exact level: {measure}"
+        ),
+        "max_iter": f"not converged {after}: {measure}; raise the iteration limit or tolerance",
+        "unbounded": (
+            "the problem is unbounded below: the objective falls without limit along a direction "
+            "in which H is zero to working precision; add bounds or a penalty"
+        ),
+        "diverged": f"the objective overflowed {after}; the best iterate has {measure}",
+        "workers_lost": f"stopped {after} with {measure}: {failure}",
+        "interrupted": f"interrupted {after}: {measure}",
+    }[status]

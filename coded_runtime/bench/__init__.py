@@ -1,0 +1,1 @@
+"""Straggler benchmarks, the simulator and plots."""

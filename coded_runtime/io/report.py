@@ -1,0 +1,32 @@
+"""The JSON report of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coded_runtime import __version__
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.documents import read_document, write_document
+from coded_runtime.solve.result import Result
+
+_KIND = "report"
+_VERSION = 1
+
+
+def write_report(path: FilePath, result: Result, names: Sequence[str] | None = None) -> None:
+    """Write every field of ``result`` under its own name, and the features' names."""
+    fields = {name: value for name, value in vars(result).items() if name != "x"}
+    fields["history"] = [check._asdict() for check in result.history]
+    fields["switches"] = [switch._asdict() for switch in result.switches]
+    fields |= {"nonzeros": np.count_nonzero(result.x), "x": result.x, "names": names}
+    write_document(path, _KIND, _VERSION, {"release": __version__, **fields})
+
+
+def read_report(path: FilePath) -> dict[str, Any]:
+    """A report from this release or an earlier one, with ``rounds`` keyed by integers again."""
+    report = read_document(path, _KIND, _VERSION)
+    report["rounds"] = {int(replies): count for replies, count in report["rounds"].items()}
+    return report

@@ -1,0 +1,1 @@
+"""Problems and their layers, prox operators, algorithms and schemes. No sockets."""

@@ -1,0 +1,115 @@
+"""Count iterations, keep the best point, and decide when a solve is over."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from coded_runtime.arrays import Array
+from coded_runtime.solve.drift import DriftWatch
+from coded_runtime.solve.optimality import Certificate, Certifier
+from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.problem import Evaluation, Problem
+from coded_runtime.solve.result import Check, Progress, Status, Switch
+
+_HISTORY_LENGTH = 2000
+
+
+class Finished(Exception):
+    """Ends the iteration from wherever it is."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Scored(NamedTuple):
+    x: Array
+    certificate: Certificate
+
+
+class Monitor:
+    """Algorithms report each step to it, and show it each exact gradient."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        lipschitz: float,
+        tol: float,
+        iterations: range,
+        clock: Callable[[], float],
+    ) -> None:
+        self.tol = tol
+        self.iterations, self.limit = iterations.start, iterations.stop
+        self.certify = Certifier(problem, penalty, lipschitz, tol)
+        self.observers: list[Callable[[Progress], object]] = []
+        self.history: list[Check] = []
+        self.switches: list[Switch] = []
+        self.best: Scored | None = None
+        self.unchecked: Array | None = None
+        """The latest iterate, if no exact round has seen it."""
+        self._problem = problem
+        self._drift = (
+            None if problem.least_squares else DriftWatch(problem.linear, penalty, lipschitz)
+        )
+        self._clock, self._started = clock, clock()
+        self._gap: float | None = None
+        self._checks, self._stride = 0, 1
+
+    @property
+    def seconds(self) -> float:
+        return self._clock() - self._started
+
+    @property
+    def remaining(self) -> int:
+        return self.limit - self.iterations
+
+    def step(self, x: Array, replies: int) -> None:
+        self.iterations += 1
+        self.unchecked = x
+        if self.observers:
+            progress = Progress(self.iterations, self.seconds, x, replies, self._gap)
+            for observer in self.observers:
+                observer(progress)
+
+    def check(self, x: Array, evaluation: Evaluation) -> Certificate:
+        """Score an exact evaluation, and raise Finished if there is no reason to go on."""
+        certificate = self.certify(x, evaluation)
+        self.unchecked, self._gap = None, certificate.gap
+        if not math.isfinite(certificate.objective + certificate.stationarity):
+            raise Finished("diverged")
+        converged = certificate.gap <= self.tol
+        if converged or self.best is None or _better(certificate, self.best.certificate):
+            self.best = Scored(x, certificate)
+        self._record(certificate, last=converged or self.remaining <= 0)
+        if converged:
+            raise Finished("converged")
+        if self._drift is not None and self._drift.is_unbounded(x, evaluation.gradient):
+            raise Finished("unbounded")
+        if self.remaining <= 0:
+            raise Finished("max_iter")
+        return certificate
+
+    def conclude(self, start: Array) -> Scored:
+        """The best point. One that no exact round has seen is scored here, without workers."""
+        best = self.best
+        if best is None or self.unchecked is not None:
+            x = start if self.unchecked is None else self.unchecked
+            latest = Scored(x, self.certify(x, self._problem.evaluate(x)))
+            if best is None or _better(latest.certificate, best.certificate):
+                return latest
+        return best
+
+    def _record(self, certificate: Certificate, last: bool) -> None:
+        if last or self._checks % self._stride == 0:
+            self.history.append(Check(self.iterations, self.seconds, *certificate[:2]))
+        self._checks += 1
+        if len(self.history) > _HISTORY_LENGTH and not last:
+            self.history, self._stride = self.history[::2], 2 * self._stride
+
+
+def _better(new: Certificate, old: Certificate) -> bool:
+    if math.isclose(new.objective, old.objective, rel_tol=1e-14):
+        return new.gap < old.gap
+    return new.objective < old.objective

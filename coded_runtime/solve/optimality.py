@@ -1,0 +1,95 @@
+"""How close an exactly evaluated point is to optimal."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.problem import Evaluation, Problem
+
+DUALITY_GAP = "relative duality gap"
+RESIDUAL = "relative optimality residual"
+BACKWARD_ERROR = "relative backward error"
+
+_ROUNDING = 32 * float(np.finfo(np.float64).eps)
+
+
+class Certificate(NamedTuple):
+    """``gap`` is the quantity that ``criterion`` names. It is what the tolerance applies to."""
+
+    objective: float
+    gap: float
+    criterion: str
+    stationarity: float
+    """The length of the gradient mapping G(x)."""
+
+
+def norm(v: Array) -> float:
+    return math.sqrt(v.dot(v))
+
+
+def gradient_mapping(penalty: Penalty, lipschitz: float, x: Array, gradient: Array) -> float:
+    """|G(x)|, where G(x) = L (x - prox(x - gradient / L)). It is zero only at an optimum."""
+    return lipschitz * norm(x - penalty.prox(x - gradient / lipschitz, 1 / lipschitz))
+
+
+class Certifier:
+    """Uses the duality gap where there is one, and otherwise a residual.
+
+    The gap is at the dual point s (Ax - c), with s <= 1 just small enough to be feasible:
+
+        (1 - s)^2 |Ax - c|^2 / 2  +  g(x) + g*(-s gradient) + s gradient'x,  over |objective|.
+
+    The residual is |G(x)| / |Hx|. For least squares the divisor is at most sigma_1 |Fx - b|, and
+    with g = 0 it is enough that |Fx - b| / |b| is small, as in LSQR.
+
+    Neither ratio can close when its divisor is zero at the optimum. So x also passes when
+    |G(x)| / (L |x|) is down to rounding, and is 10,000 times below the tolerance.
+    """
+
+    def __init__(self, problem: Problem, penalty: Penalty, lipschitz: float, tol: float) -> None:
+        self._problem, self._penalty, self._lipschitz, self._tol = problem, penalty, lipschitz, tol
+        self._has_gap = (
+            penalty.has_conjugate(problem.size)
+            if problem.least_squares
+            else penalty.has_finite_conjugate
+        )
+
+    def __call__(self, x: Array, evaluation: Evaluation) -> Certificate:
+        value, gradient = evaluation
+        g = self._penalty.value(x)
+        stationarity = gradient_mapping(self._penalty, self._lipschitz, x, gradient)
+        if self._has_gap:
+            scale, conjugate = self._penalty.conjugate(-gradient)
+            gap = g + conjugate + scale * float(gradient.dot(x))
+            gap += (1 - scale) ** 2 * (value - self._problem.unexplained)
+            gap, criterion = _ratio(gap, abs(value + g)), DUALITY_GAP
+        else:
+            gap, criterion = self._residual(evaluation, stationarity), RESIDUAL
+        if gap > self._tol:
+            error = _ratio(stationarity, self._lipschitz * norm(x))
+            if error < min(_ROUNDING, 1e-4 * self._tol) and self._tol >= _ROUNDING:
+                gap, criterion = error, BACKWARD_ERROR
+        return Certificate(value + g, gap, criterion, stationarity)
+
+    def _residual(self, evaluation: Evaluation, stationarity: float) -> float:
+        problem = self._problem
+        scale = norm(evaluation.gradient - problem.linear)
+        if not problem.least_squares:
+            return _ratio(stationarity, scale)
+        residual = _ratio(
+            stationarity, min(scale, math.sqrt(2 * self._lipschitz * evaluation.value))
+        )
+        if self._penalty.is_zero:
+            return min(residual, math.sqrt(_ratio(evaluation.value, problem.value_at_zero)))
+        return residual
+
+
+def _ratio(top: float, bottom: float) -> float:
+    if top <= 0:
+        return 0.0
+    return top / bottom if bottom else math.inf

@@ -1,0 +1,83 @@
+"""The smooth part f of a problem, f(x) = x'Hx/2 + h'x + a constant."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Matrix, is_sparse, pieces
+from coded_runtime.errors import InputError
+from coded_runtime.machine import available_memory
+from coded_runtime.solve.factors import Factor
+
+# Squared norms of products of two such values still fit a float64.
+_MAGNITUDES = (1e-60, 1e60)
+
+
+class Evaluation(NamedTuple):
+    """f and its gradient at one point."""
+
+    value: float
+    gradient: Array
+
+
+class Problem(ABC):
+    """It refers to the caller's matrix, which it never changes, and otherwise holds vectors."""
+
+    size: int
+    linear: Array
+    """h, the gradient at zero."""
+    value_at_zero: float
+    given_rows: int
+    least_squares: bool
+    unexplained = 0.0
+    """For least squares, the part of f that lies outside the factor's rows."""
+
+    @abstractmethod
+    def factor(self) -> Factor:
+        """A new working copy, in the form that is layered and shipped."""
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Evaluation:
+        """On this process, from the caller's matrix. It scores a point that no round has."""
+
+    @abstractmethod
+    def identity(self) -> list[Any]:
+        """The data that tell this problem from any other, for a checkpoint."""
+
+    def intercept(self, x: Array) -> float:
+        return 0.0
+
+
+def row_pieces(matrix: Matrix) -> Iterator[tuple[slice, Any]]:
+    """The rows in float64, a few at a time. A piece may be a view of the caller's memory."""
+    if is_sparse(matrix):
+        yield slice(None), matrix
+        return
+    for rows in pieces(*matrix.shape):
+        yield rows, np.asarray(matrix[rows], dtype=np.float64)
+
+
+def check_magnitude(values: Any, name: str) -> float:
+    """The largest magnitude. It is refused if squaring would overflow or vanish."""
+    stored = values.data if is_sparse(values) else values
+    largest = max(abs(float(stored.max())), abs(float(stored.min()))) if stored.size else 0.0
+    if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
+        raise InputError(
+            f"the largest entry of {name} is {largest:.1e}; rescale it to lie between "
+            f"{_MAGNITUDES[0]:g} and {_MAGNITUDES[1]:g}"
+        )
+    return largest
+
+
+def check_memory(entries: int, purpose: str) -> None:
+    """Refuse a working copy that cannot fit, before the kernel kills the process for it."""
+
+    if entries > 1 << 24 and 8 * entries > (free := available_memory()):
+        raise InputError(
+            f"{purpose} needs {8 * entries / 2**30:.1f} GiB of memory, "
+            f"but {free / 2**30:.1f} GiB are free"
+        )

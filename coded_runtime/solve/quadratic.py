@@ -1,0 +1,137 @@
+"""f(x) = x'Hx/2 + h'x, for a symmetric positive semidefinite H."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import lobpcg
+
+from coded_runtime.arrays import Array, as_matrix, as_vector, is_sparse, pieces
+from coded_runtime.errors import InputError
+from coded_runtime.solve.factors import DenseFactor, Factor, SparseHessian
+from coded_runtime.solve.problem import (
+    Evaluation,
+    Problem,
+    check_magnitude,
+    check_memory,
+    row_pieces,
+)
+
+# Relative to the size of H, asymmetry and negative eigenvalues up to this count as rounding.
+_ROUNDING = 1e-9
+SINGLE_PRECISION_ROUNDING = 1e-5
+_DENSE_CHECK_UP_TO = 2000
+_SEARCH_ITERATIONS = 300
+
+
+class Quadratic(Problem):
+    least_squares = False
+    value_at_zero = 0.0
+
+    def __init__(self, H: Any, h: Any) -> None:
+        matrix = self._matrix = as_matrix(H, "H")
+        self.size = self.given_rows = int(matrix.shape[0])
+        if matrix.shape[0] != matrix.shape[1] or not self.size:
+            raise InputError(f"H must be square and not empty, but has shape {matrix.shape}")
+        self.linear = as_vector(h, "h", self.size, f"H has {self.size} rows")
+        check_magnitude(self.linear, "h")
+        self._largest = check_magnitude(matrix, "H")
+        single = H.dtype == np.float32 if is_sparse(H) else matrix.dtype == np.float32
+        self._rounding = SINGLE_PRECISION_ROUNDING if single else _ROUNDING
+        self._check_symmetric()
+
+    def factor(self) -> Factor:
+        if is_sparse(self._matrix):
+            given: Any = self._matrix
+            matrix = ((given + given.T) / 2).tocsr()
+            self._check_sparse(matrix)
+            return SparseHessian(matrix, None)
+        check_memory(3 * self.size**2, "factoring H")
+        factor = self._cholesky()
+        if factor is None:
+            eigenvalues, vectors = scipy.linalg.eigh(self._symmetrised(), overwrite_a=True)
+            self._check_eigenvalues(eigenvalues[0], eigenvalues[-1])
+            kept = eigenvalues > -eigenvalues[0]
+            factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T)
+        return DenseFactor(factor if len(factor) else np.zeros((1, self.size)), None)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        product = np.concatenate([piece @ x for _, piece in row_pieces(self._matrix)])
+        return Evaluation(float(x.dot(0.5 * product + self.linear)), product + self.linear)
+
+    def identity(self) -> list[Any]:
+        return ["quadratic", self._matrix, self.linear]
+
+    def _check_symmetric(self) -> None:
+        matrix: Any = self._matrix
+        for rows, piece in row_pieces(matrix):
+            difference = abs(piece - matrix[:, rows].T)
+            if difference.max() > self._rounding * self._largest:
+                row, column = divmod(int(difference.argmax()), self.size)
+                row += rows.start or 0
+                raise InputError(
+                    f"H is not symmetric: H[{row}, {column}] is {matrix[row, column]:.10g}, "
+                    f"but H[{column}, {row}] is {matrix[column, row]:.10g}"
+                )
+
+    def _symmetrised(self) -> Array:
+        matrix: Any = self._matrix
+        total: Array = np.add(matrix, matrix.T, dtype=np.float64)
+        total *= 0.5
+        return total
+
+    def _cholesky(self) -> Array | None:
+        """A factor with as many rows as H has rank, or None if it does not reproduce H."""
+        scaled = self._symmetrised()
+        # A unit diagonal keeps variables of small scale from being taken for rounding.
+        diagonal = scaled.diagonal()
+        scales = np.sqrt(np.where(diagonal > 0, diagonal, self._largest or 1.0))
+        scaled /= scales
+        scaled /= scales[:, np.newaxis]
+        triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, overwrite_a=True)
+        order = pivots - 1
+        factor = np.empty((rank, self.size))
+        for rows in pieces(rank, self.size):
+            factor[rows, order] = np.triu(triangle[rows], rows.start)
+        factor *= scales
+        rest, source = order[rank:], np.asarray(self._matrix)
+        outer = factor[:, rest]
+        for span in pieces(len(rest), len(rest)):
+            error = source[np.ix_(rest[span], rest)] - outer[:, span].T @ outer
+            if not np.abs(error).max() <= _ROUNDING * self._largest:
+                return None
+        return factor
+
+    def _check_sparse(self, matrix: Any) -> None:
+        diagonal, row_sums = matrix.diagonal(), abs(matrix).sum(axis=1)
+        bound = float(row_sums.max())
+        if (2 * diagonal - row_sums >= -_ROUNDING * self._largest).all():  # diagonally dominant
+            return
+        if self.size <= _DENSE_CHECK_UP_TO:
+            eigenvalues = np.linalg.eigvalsh(matrix.toarray())
+            self._check_eigenvalues(eigenvalues[0], eigenvalues[-1])
+            return
+        # A proof would need a factorisation, which may fill in. This looks for a counterexample,
+        # and the solver goes on looking along its own path.
+        start = np.random.default_rng(0).standard_normal((self.size, 2))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it need not converge
+            search: Any = lobpcg
+            found = search(
+                matrix / bound, start, largest=False, maxiter=_SEARCH_ITERATIONS, tol=1e-9
+            )
+        self._check_eigenvalues(min(bound * found[0].min(), diagonal.min()), bound)
+
+    def _check_eigenvalues(self, smallest: float, largest: float) -> None:
+        if smallest < -self._rounding * max(largest, self._largest):
+            raise not_semidefinite(smallest)
+
+
+def not_semidefinite(eigenvalue: float) -> InputError:
+    return InputError(
+        f"H is not positive semidefinite: it has an eigenvalue of {eigenvalue:.3g} or below, "
+        "so the problem is not convex"
+    )
