@@ -1,0 +1,87 @@
+"""Flags that several commands share. Each has the name of its Python keyword."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+from typing import Any
+
+from coded_runtime.api import options as defaults
+from coded_runtime.api.options import SolveOptions
+from coded_runtime.cluster import cluster
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
+from coded_runtime.coding.plan import SCHEMES
+from coded_runtime.solve.schemes import ALGORITHMS
+from coded_runtime.worker.delay_specs import SYNTAX
+
+
+def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("workers").add_argument
+    add("--workers", type=int, metavar="L", help=f"how many (default: {cluster.DEFAULT_WORKERS})")
+    add("--delay", metavar="SPEC", help=f"inject delays, in seconds: {SYNTAX}")
+    add("--seed", type=int, metavar="N", help="seed for the delays (default: 0)")
+    add("--listen", metavar="ADDRESS", help="wait for workers there, in place of a local pool")
+    add("--keys", metavar="PATH", help="master.key from `keygen`, or its folder")
+    add("--insecure", action="store_true", help="listen beyond loopback without keys")
+    for flag, what, seconds in (
+        ("wait", "how long to go on with too few workers", cluster.DEFAULT_WAIT_TIMEOUT),
+        ("heartbeat", "silence after which a worker is dead", cluster.DEFAULT_HEARTBEAT_TIMEOUT),
+        ("join", "how long to wait for workers at the start", cluster.DEFAULT_JOIN_TIMEOUT),
+    ):
+        add(
+            f"--{flag}-timeout",
+            type=float,
+            metavar="SECONDS",
+            help=f"{what} (default: {seconds:g})",
+        )
+    add("--verbose", "-v", action="store_true", help="log what the cluster is doing")
+
+
+def add_plan_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scheme").add_argument
+    add("--scheme", choices=SCHEMES, help="default: auto, which the planner decides")
+    add("--algorithm", choices=ALGORITHMS, help="default: fista")
+    add(
+        "--redundancy",
+        type=float,
+        metavar="R",
+        help=f"most coded rows for each source row (default: {DEFAULT_REDUNDANCY:g})",
+    )
+    add("--config", metavar="K1,...,KL", help="rows that any 1, ..., L replies add")
+    add("--schedule", metavar="RANK:ITERATIONS,...", help="levels of the sequential scheme")
+    add("--transpose", choices=defaults.TRANSPOSES, help="where the second product is done")
+
+
+def add_stopping_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("stopping and resuming").add_argument
+    add("--tol", type=float, metavar="T", help=f"relative gap (default: {defaults.DEFAULT_TOL:g})")
+    add("--max-iter", type=int, metavar="N", help=f"default: {defaults.DEFAULT_MAX_ITER}")
+    add("--checkpoint", metavar="FILE", help="keep the best iterate there as the solve goes")
+    add(
+        "--checkpoint-interval",
+        type=float,
+        metavar="SECONDS",
+        help=f"default: {defaults.DEFAULT_CHECKPOINT_INTERVAL:g}",
+    )
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="start from this checkpoint; with no FILE, from --checkpoint if it exists",
+    )
+
+
+def solve_options(args: argparse.Namespace) -> SolveOptions:
+    """The keywords that were given as flags. It also sets how much is logged."""
+    if getattr(args, "verbose", False):
+        logging.getLogger("coded_runtime").setLevel(logging.INFO)
+    elif getattr(args, "listen", None):
+        logging.getLogger("coded_runtime.cluster").setLevel(logging.INFO)
+    given: Any = {
+        name: value
+        for name, value in vars(args).items()
+        if name in SolveOptions.__annotations__ and value is not None
+    }
+    options: SolveOptions = given
+    return options

@@ -1,0 +1,107 @@
+"""Pick a command, run it, and turn its failures into one line and an exit code."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from coded_runtime import __version__
+from coded_runtime.cli.exit_codes import BAD_INPUT, INTERRUPTED, STOPPED_SHORT
+from coded_runtime.errors import CodedRuntimeError, InputError
+
+# Each names a module here with `configure(parser)` and `run(args)`. Only the chosen one is
+# imported, which keeps a worker small and lets it size BLAS before NumPy loads.
+_COMMANDS = {
+    "demo": "solve one lasso coded and uncoded, under the same delays",
+    "solve": "solve a lasso or a quadratic programme from files",
+    "plan": "choose a scheme and a configuration, and explain the choice",
+    "worker": "run one worker, and connect it to a master",
+    "bench": "measure straggler latency, or compare schemes",
+    "keygen": "make the keys for a master and its workers",
+}
+
+_EXAMPLES = """examples:
+  coded-runtime demo
+  coded-runtime solve lasso F.csv b.csv --gamma 30 --intercept --out x.csv
+  coded-runtime solve lasso table.xlsx --target price --alpha 0.1
+  coded-runtime solve qp H.npy h.npy --lower 0 --upper 1
+  coded-runtime bench latency --workers 8 --delay exp:0.005
+
+exit codes: 0 done, 2 bad input, 3 stopped short with the best iterate written, 130 interrupted
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
+        # Abbreviations would make every new flag a possible break of someone's script.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def _parse_optional(self, arg_string: str) -> Any:
+        """Let -1e-3 and -inf be values, which argparse takes for flags."""
+        try:
+            float(arg_string)
+        except ValueError:
+            return super()._parse_optional(arg_string)
+        return None
+
+
+class _ErrorStream(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since a progress bar swaps sys.stderr while it is on screen.
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``coded-runtime``, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING)
+    try:
+        return _run(words)
+    except InputError as error:
+        return _fail(error, BAD_INPUT)
+    except MemoryError as error:
+        return _fail(f"out of memory: {error}", BAD_INPUT)
+    except CodedRuntimeError as error:
+        return _fail(error, STOPPED_SHORT)
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    finally:
+        logger.removeHandler(handler)
+
+
+def _run(words: list[str]) -> int:
+    parser = _Parser(
+        prog="coded-runtime", description="Optimisation on workers that straggle.", epilog=_EXAMPLES
+    )
+    parser.add_argument("--version", action="version", version=f"coded-runtime {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    module = None
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        if words[:1] == [name]:
+            module = importlib.import_module(f"coded_runtime.cli.{name}")
+            module.configure(command)
+    args = parser.parse_args(words)
+    if module is None:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    return int(module.run(args))
+
+
+def _fail(problem: object, code: int) -> int:
+    print("coded-runtime:", " ".join(str(problem).split()), file=sys.stderr)
+    return code

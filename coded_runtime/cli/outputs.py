@@ -1,0 +1,55 @@
+"""The files that a solve writes: checked before it, and written after it."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Mapping, Sequence
+
+from coded_runtime.bench.plots import check_plot_path, plot_runs
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import check_distinct, check_writable
+from coded_runtime.io.report import write_report
+from coded_runtime.io.solution import check_solution_path, write_solution
+from coded_runtime.solve.result import Result
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="x.npy|x.csv", help="write the solution")
+    add("--report", metavar="run.json", help="write every field of the result")
+    add("--plot", metavar="run.png", help="draw the gap against time")
+
+
+def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
+    if args.out is not None:
+        check_solution_path(args.out)
+    if args.report is not None:
+        check_writable(args.report)
+    if args.plot is not None:
+        check_plot_path(args.plot)
+    check_distinct([args.out, args.report, args.plot, getattr(args, "checkpoint", None)], inputs)
+
+
+def write_outputs(
+    args: argparse.Namespace,
+    runs: Mapping[str, Result],
+    names: Sequence[str] | None = None,
+    intercept: bool = False,
+) -> None:
+    """Write the first run, and plot them all. One file that fails does not stop the others."""
+    result = next(iter(runs.values()))
+    offset = result.intercept if intercept else None
+    writers: list[tuple[str | None, Callable[[str], None]]] = [
+        (args.out, lambda path: write_solution(path, result.x, names, offset)),
+        (args.report, lambda path: write_report(path, result, names)),
+        (args.plot, lambda path: plot_runs(runs, path)),
+    ]
+    problems = []
+    for path, write in writers:
+        try:
+            if path is not None:
+                write(path)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("; ".join(problems))

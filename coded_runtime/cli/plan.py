@@ -1,0 +1,92 @@
+"""``coded-runtime plan``."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+
+import numpy as np
+
+from coded_runtime.api.job import start_cluster
+from coded_runtime.api.options import Settings, check_options
+from coded_runtime.api.planning import Planning
+from coded_runtime.cli import flags
+from coded_runtime.cli.exit_codes import DONE
+from coded_runtime.cli.file_options import add_file_options, file_options
+from coded_runtime.cli.signals import interruptible
+from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.io.atomic import check_distinct, check_writable
+from coded_runtime.io.documents import write_document
+from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
+from coded_runtime.solve.least_squares import LeastSquares
+from coded_runtime.solve.problem import Problem
+from coded_runtime.solve.quadratic import Quadratic
+from coded_runtime.worker.delay_specs import parse_delay
+
+_VERSION = 1
+_EXAMPLES = """With --delay no worker is started. Without it, a few probe rounds measure the waits.
+
+examples:
+  coded-runtime plan F.npy --workers 8 --delay exp:0.005 --redundancy 1.25
+  coded-runtime plan F.npy --workers 8 --delay trace:latency.csv
+  coded-runtime plan H.npy --qp --listen tcp://0.0.0.0:5555 --keys keys --workers 16
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    parser.add_argument("matrix", metavar="MATRIX_FILE", help="F, or H with --qp")
+    parser.add_argument("vector", metavar="VECTOR_FILE", nargs="?", help="b or h; it is optional")
+    parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
+    parser.add_argument("--target", metavar="COLUMN", help="a table's column that is no feature")
+    parser.add_argument("--intercept", action="store_true", help="plan for centred features")
+    parser.add_argument("--report", metavar="plan.json", help="write the plan")
+    flags.add_cluster_flags(parser)
+    flags.add_plan_flags(parser)
+    add_file_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = check_options(flags.solve_options(args))
+    if args.report is not None:
+        check_writable(args.report)
+        check_distinct([args.report], [args.matrix, args.vector])
+    with interruptible():
+        planning = Planning(_read_problem(args), settings)
+        plan = planning.plan(lambda: _round_times(args, settings))
+    transpose = "workers" if planning.transposed else "master"
+    if args.report is not None:
+        fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
+        fields |= {"transpose": transpose, "spare_workers": plan.spare_workers}
+        write_document(args.report, "plan", _VERSION, fields)
+    schedule = f" --schedule {args.schedule}" if args.schedule else ""
+    print(*plan.explanation, sep="\n")
+    print(
+        f"To use it: --workers {settings.workers} --scheme {plan.scheme} "
+        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{schedule}"
+    )
+    return DONE
+
+
+def _read_problem(args: argparse.Namespace) -> Problem:
+    """Only the matrix shapes a plan. The vector's length can settle what its first row is."""
+    options = file_options(args)
+    if args.vector is None:
+        matrix = read_matrix(args.matrix, options, target=args.target).values
+    elif args.qp:
+        matrix = read_quadratic(args.matrix, args.vector, options).quadratic
+    else:
+        matrix = read_regression(
+            args.matrix, args.vector, target=args.target, options=options
+        ).features
+    zeros = np.zeros(matrix.shape[0])
+    return Quadratic(matrix, zeros) if args.qp else LeastSquares(matrix, zeros, args.intercept)
+
+
+def _round_times(args: argparse.Namespace, settings: Settings) -> RoundTimes:
+    if args.delay is not None and args.listen is None:
+        delay = parse_delay(args.delay)
+        return RoundTimes.from_delays(delay.expected_waits(settings.workers), str(delay))
+    with start_cluster(settings) as cluster:
+        cluster.wait_for_workers(timeout=settings.join_timeout)
+        return cluster.round_times()

@@ -1,0 +1,133 @@
+"""``coded-runtime solve lasso`` and ``coded-runtime solve qp``."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from coded_runtime.api.lasso import solve_lasso
+from coded_runtime.api.options import DEFAULT_TOL
+from coded_runtime.api.qp import solve_qp
+from coded_runtime.cli import exit_codes, flags
+from coded_runtime.cli.file_options import add_file_options, file_options
+from coded_runtime.cli.outputs import add_output_flags, check_outputs, write_outputs
+from coded_runtime.cli.progress import progress_bar
+from coded_runtime.cli.signals import interruptible
+from coded_runtime.cli.summary import summarise
+from coded_runtime.errors import ConvergenceWarning, InputError
+from coded_runtime.io.problems import read_quadratic, read_regression, read_vector
+from coded_runtime.solve.result import Result, SolveInterrupted
+
+_LASSO_EXAMPLES = """examples:
+  coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
+  coded-runtime solve lasso table.csv --target price --alpha 0.1 --intercept --out x.csv
+  coded-runtime solve lasso F.npy b.npy --gamma 5 --workers 8 --delay exp:0.005 --plot run.png
+"""
+_QP_EXAMPLES = """examples:
+  coded-runtime solve qp H.csv h.csv --simplex --out x.csv
+  coded-runtime solve qp H.npz h.npy --lower 0 --upper upper.csv --algorithm admm
+"""
+_PER_ENTRY = ("gamma", "alpha", "l1", "l2", "lower", "upper", "groups")
+
+
+class _Task(NamedTuple):
+    solve: Callable[..., Result]
+    size: int
+    names: list[str] | None
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _LASSO_EXAMPLES + _QP_EXAMPLES.removeprefix("examples:\n")
+    problems = parser.add_subparsers(title="problems", metavar="PROBLEM", required=True)
+    per_entry = "Each G or X is a number, or a file with one for each entry of x."
+
+    about = "minimise |Fx - b|^2 / 2 + gamma |x|_1"
+    lasso = problems.add_parser("lasso", help=about, description=about, epilog=_LASSO_EXAMPLES)
+    lasso.set_defaults(read=_read_lasso)
+    lasso.add_argument("matrix", metavar="F_FILE", help="the features, or a table with --target")
+    lasso.add_argument("vector", metavar="B_FILE", nargs="?", help="the target")
+    group = lasso.add_argument_group("problem", per_entry)
+    group.add_argument("--target", metavar="COLUMN", help="the target's column in a table")
+    weight = group.add_mutually_exclusive_group(required=True)
+    weight.add_argument("--gamma", metavar="G", help="the weight of |x|_1")
+    weight.add_argument("--alpha", metavar="G", help="scikit-learn's weight, gamma / rows")
+    group.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
+    _add_shared(lasso, group)
+
+    about = "minimise x'Hx/2 + h'x + g(x)"
+    qp = problems.add_parser("qp", help=about, description=about, epilog=_QP_EXAMPLES)
+    qp.set_defaults(read=_read_qp, intercept=False)
+    qp.add_argument("matrix", metavar="H_FILE", help="symmetric and positive semidefinite")
+    qp.add_argument("vector", metavar="LINEAR_FILE", help="h")
+    group = qp.add_argument_group("g", per_entry)
+    group.add_argument("--l1", metavar="G", help="add G |x|_1")
+    group.add_argument("--simplex", action="store_true", help="x is not negative and sums to 1")
+    group.add_argument("--ball", type=float, metavar="RADIUS", help="bound the norm of x")
+    group.add_argument("--ball-norm", type=float, default=2, metavar="1|2|inf", help="default: 2")
+    group.add_argument("--group-l2", type=float, metavar="W", help="add W times each group's norm")
+    group.add_argument("--groups", metavar="FILE", help="each entry's group number")
+    _add_shared(qp, group)
+
+
+def _add_shared(parser: argparse.ArgumentParser, penalty: Any) -> None:
+    penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
+    penalty.add_argument("--lower", metavar="X", help="a lower bound on x")
+    penalty.add_argument("--upper", metavar="X", help="an upper bound on x")
+    add_output_flags(parser)
+    flags.add_cluster_flags(parser)
+    flags.add_plan_flags(parser)
+    flags.add_stopping_flags(parser)
+    add_file_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    with interruptible() as shield:
+        given = {name: text for name in _PER_ENTRY if (text := getattr(args, name, None))}
+        check_outputs(args, [args.matrix, args.vector, *given.values()])
+        task: _Task = args.read(args)
+        values = {name: _number_or_file(name, text, task.size) for name, text in given.items()}
+        tol = DEFAULT_TOL if args.tol is None else args.tol
+        with progress_bar("solving", tol) as callback, warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
+            try:
+                result = task.solve(**values, **flags.solve_options(args), callback=callback)
+            except SolveInterrupted as interrupt:
+                result = interrupt.result
+            shield()
+        try:
+            write_outputs(args, {result.scheme: result}, task.names, args.intercept)
+        finally:
+            print(summarise(result, task.names, args.intercept))
+    if result.status in ("converged", "approximate"):
+        return exit_codes.DONE
+    print(f"coded-runtime: {result.message}", file=sys.stderr)
+    return exit_codes.INTERRUPTED if result.status == "interrupted" else exit_codes.STOPPED_SHORT
+
+
+def _read_lasso(args: argparse.Namespace) -> _Task:
+    data = read_regression(args.matrix, args.vector, target=args.target, options=file_options(args))
+    solve = functools.partial(solve_lasso, data.features, data.target, intercept=args.intercept)
+    return _Task(solve, data.features.shape[1], data.names)
+
+
+def _read_qp(args: argparse.Namespace) -> _Task:
+    data = read_quadratic(args.matrix, args.vector, file_options(args))
+    shape = {name: getattr(args, name) for name in ("simplex", "ball", "ball_norm", "group_l2")}
+    solve = functools.partial(solve_qp, data.quadratic, data.linear, **shape)
+    return _Task(solve, len(data.linear), data.names)
+
+
+def _number_or_file(name: str, text: str, size: int) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        if not os.path.exists(text):
+            raise InputError(
+                f"--{name} is {text!r}, which is neither a number nor a file"
+            ) from None
+        return read_vector(text, length=size)

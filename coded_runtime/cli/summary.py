@@ -1,0 +1,46 @@
+"""A result, as a few readable lines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coded_runtime.solve.result import Result
+
+_LARGEST_SHOWN = 5
+
+
+def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> str:
+    x = result.x
+    order = np.argsort(-np.abs(x), kind="stable")[: min(_LARGEST_SHOWN, np.count_nonzero(x))]
+    largest = ", ".join(f"{_label(names, i)} = {x[i]:.6g}" for i in order)
+    lines = {
+        "status": result.message if result.status == "approximate" else result.status,
+        "objective": f"{result.objective:.9g}",
+        "gap": f"{result.gap:.2e} ({result.criterion})",
+        "non-zeros": f"{np.count_nonzero(x)} of {len(x)}",
+        "largest": largest,
+        "intercept": f"{result.intercept:.9g}" if intercept else "",
+        "scheme": (
+            f"{result.scheme} {result.algorithm}, config {','.join(map(str, result.config))}, "
+            f"redundancy {result.redundancy:.3g}, transpose on the {result.transpose}"
+        ),
+        "iterations": str(result.iterations),
+        "rounds": describe_rounds(result),
+        "time": f"{result.solve_seconds:.2f} s, after {result.setup_seconds:.2f} s of set-up",
+    }
+    return "\n".join(f"{label:<11}{text}" for label, text in lines.items() if text)
+
+
+def describe_rounds(result: Result) -> str:
+    return ", ".join(
+        f"{count} at {replies} {'reply' if replies == 1 else 'replies'}"
+        for replies, count in result.rounds.items()
+    )
+
+
+def _label(names: Sequence[str] | None, index: int) -> str:
+    if names is None:
+        return f"x{index}"
+    return "".join(c if c.isprintable() else " " for c in names[index])

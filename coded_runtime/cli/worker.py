@@ -1,0 +1,90 @@
+"""``coded-runtime worker``."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import signal
+import sys
+
+from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
+from coded_runtime.errors import InputError
+from coded_runtime.machine import blas_environment, usable_cores
+
+logger = logging.getLogger(__name__)
+
+_EXAMPLES = """examples:
+  coded-runtime worker --connect tcp://127.0.0.1:5555 --delay exp:0.005
+  coded-runtime worker --connect tcp://master:5555 --keys worker.key --exit-with-master
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    add = parser.add_argument
+    add("--connect", required=True, metavar="ADDRESS", help="the master's --listen address")
+    add("--keys", metavar="PATH", help="worker.key from `keygen`, or its folder")
+    add("--insecure", action="store_true", help="no warning about a network link without keys")
+    add("--delay", metavar="SPEC", help="inject this delay, in place of the master's")
+    add("--seed", type=int, metavar="N", help="seed the delays, in place of the master's seed")
+    add("--name", help="what the master calls this worker (default: HOST:PID)")
+    add("--threads", type=int, metavar="N", help="BLAS threads (default: the usable cores)")
+    add("--exit-with-master", action="store_true", help="do not stay for the next master")
+    add(
+        "--master-timeout",
+        type=float,
+        default=30.0,
+        metavar="SECONDS",
+        help="with --exit-with-master, the silence after which a master is gone (default: 30)",
+    )
+    add("--parent", type=int, help=argparse.SUPPRESS)
+
+
+def run(args: argparse.Namespace) -> int:
+    _size_blas(args.threads)
+    # Imported only now, because BLAS reads its thread count as NumPy loads.
+    from coded_runtime.arrays import as_count, as_number
+    from coded_runtime.wire.addresses import endpoint, is_local
+    from coded_runtime.wire.keys import load_keys
+    from coded_runtime.wire.messages import MAX_TEXT
+    from coded_runtime.worker.delay_specs import parse_delay
+    from coded_runtime.worker.lifetime import Lifetime
+    from coded_runtime.worker.link import Link
+    from coded_runtime.worker.loop import Worker
+
+    address = endpoint(args.connect, bind=False)
+    keys = None if args.keys is None else load_keys(args.keys, "worker")
+    delay = None if args.delay is None else parse_delay(args.delay)
+    seed = None if args.seed is None else as_count(args.seed, "--seed")
+    timeout = as_number(args.master_timeout, "--master-timeout", 1.0)
+    if args.name and not (args.name.isprintable() and len(args.name) <= MAX_TEXT):
+        raise InputError(f"--name must be at most {MAX_TEXT} printable characters")
+    if keys is None and not args.insecure and not is_local(address):
+        logger.warning("no --keys given: the traffic to %s is open to the network", address)
+
+    logging.getLogger("coded_runtime").setLevel(logging.INFO)
+    lifetime = Lifetime(
+        master_timeout=timeout if args.exit_with_master else None, parent=args.parent
+    )
+    if args.parent is None:
+        # A container's first process has no default action for SIGTERM.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(DONE))
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    link = Link(address, keys)
+    try:
+        Worker(link, lifetime, name=args.name, delay=delay, seed=seed).run()
+    finally:
+        link.close()
+    if lifetime.master_lost:
+        logger.warning("the master has been silent for %g s; exiting", timeout)
+    return STOPPED_SHORT if lifetime.master_lost else DONE
+
+
+def _size_blas(threads: int | None) -> None:
+    if threads is not None and threads < 1:
+        raise InputError(f"--threads must be at least 1, not {threads}")
+    variables = blas_environment(threads or usable_cores())
+    if threads or variables.keys().isdisjoint(os.environ):
+        os.environ.update(variables)
