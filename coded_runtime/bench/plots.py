@@ -1,16 +1,25 @@
-"""Figures of solves and benchmarks."""
+"""The figure of a solve: its gap against time."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from coded_runtime.bench import figures
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
-from coded_runtime.io.atomic import FilePath, atomic_write, check_writable
+from coded_runtime.io.atomic import FilePath, check_writable
 from coded_runtime.solve.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _FORMATS = (".png", ".svg", ".pdf")
+_LINE_STYLES = ("-", "--", ":", "-.")
+_MOST_DOTS = 60
 
 
 def check_plot_path(path: FilePath) -> None:
@@ -23,12 +32,53 @@ def check_plot_path(path: FilePath) -> None:
 
 def plot_runs(runs: Mapping[str, Result], path: FilePath) -> None:
     """Draw the gap of each labelled run against its solve time."""
-    figure = require("matplotlib.figure", "plot", "drawing a plot").Figure(layout="constrained")
+    figures.save_figure(runs_figure(runs), path)
+
+
+def runs_figure(runs: Mapping[str, Result]) -> Figure:
+    figure = figures.new_figure(7.5, 4.8)
     axes = figure.subplots()
+    axes.set_yscale("log")
+    schemes: list[str] = []
     for label, result in runs.items():
-        axes.semilogy(
-            [c.seconds for c in result.history], [c.gap for c in result.history], label=label
+        style = _LINE_STYLES[schemes.count(result.scheme) % len(_LINE_STYLES)]
+        schemes.append(result.scheme)
+        _draw_run(axes, label, result, style)
+    criteria = " or ".join(dict.fromkeys(result.criterion for result in runs.values()))
+    figures.label_axes(axes, "solve time (s)", criteria, "Progress, as exact rounds measured it")
+    longest = max((result.solve_seconds for result in runs.values()), default=0.0)
+    axes.set_xlim(0, 1.04 * longest or 1.0)
+    figure.legend(loc="outside lower center", frameon=False)
+    return figure
+
+
+def _draw_run(axes: Axes, label: str, result: Result, style: str) -> None:
+    colour = figures.SCHEME_COLOURS.get(result.scheme, figures.GREY)
+    # The answer always has a gap, even when no round was exact.
+    points = [(c.seconds, c.gap) for c in result.history] + [(result.solve_seconds, result.gap)]
+    points = [(seconds, gap) for seconds, gap in points if math.isfinite(gap)]
+    name = label if label == result.scheme else f"{label} ({result.scheme})"
+    verdict = f"{name}: {result.status}, gap {result.gap:.2g} at {result.solve_seconds:.3g} s"
+    axes.plot(
+        [seconds for seconds, _ in points],
+        [max(gap, figures.ERROR_FLOOR) for _, gap in points],
+        color=colour,
+        linestyle=style,
+        marker="o" if len(points) <= _MOST_DOTS else "",
+        markersize=4,
+        label=verdict if result.history else f"{verdict}, with no exact round",
+    )
+    if result.gap <= 0:  # a logarithmic axis has no zero
+        axes.plot(result.solve_seconds, figures.ERROR_FLOOR, "v", color=colour, markersize=9)
+    # Cheap levels have no gap, so a switch has a time but no height.
+    for switch in result.switches:
+        axes.axvline(switch.seconds, color=colour, linestyle=":", linewidth=1)
+        axes.annotate(
+            f"switch to rank {switch.rank}",
+            (switch.seconds, 0.02),
+            xycoords=("data", "axes fraction"),
+            xytext=(3, 0),
+            textcoords="offset points",
+            rotation=90,
+            fontsize="small",
         )
-    axes.legend()
-    with atomic_write(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -48,6 +48,10 @@ class Simulator:
     def scatter(self, layers: Sequence[Any], *, stacked: bool = False) -> CodedOperator:
         matrices = check_layers(layers, self.workers, same_width=not stacked)
         return _SimulatedMatrix(self, matrices, stacked)
+
+    def store(self, blocks: Sequence[Sequence[Matrix]]) -> _SimulatedBlocks:
+        """Keep ``blocks[slot]``, a list of matrices, uncoded, as ``Cluster.store`` does."""
+        return _SimulatedBlocks(self, blocks)
 
     def now(self) -> float:
         return self._now
@@ -118,3 +122,38 @@ class _SimulatedRound:
     def wait_for_another(self) -> bool:
         count = len(self._replies) + 1
         return len(self.wait(count)) == count
+
+
+class _SimulatedBlocks:
+    def __init__(self, simulator: Simulator, blocks: Sequence[Sequence[Matrix]]) -> None:
+        self.simulator, self.blocks = simulator, blocks
+
+    def round(self, z: Array, first: int, stop: int) -> _SimulatedTasks:
+        tasks = _SimulatedTasks(self, z)
+        tasks.ask(range(self.simulator.workers), first, stop)
+        return tasks
+
+    def free(self) -> None:
+        self.blocks = []
+
+
+class _SimulatedTasks:
+    def __init__(self, stored: _SimulatedBlocks, z: Array) -> None:
+        self._simulator, self._blocks, self._z = stored.simulator, stored.blocks, z
+        self._running: dict[int, tuple[float, Sequence[Matrix]]] = {}
+        self._replies: dict[int, Array] = {}
+
+    def ask(self, slots: Iterable[int], first: int, stop: int) -> None:
+        entries = [sum(matrix.size for matrix in block[first:stop]) for block in self._blocks]
+        times = self._simulator.reply_times(np.array(entries))
+        for slot in slots:
+            self._replies.pop(slot, None)
+            self._running[slot] = (float(times[slot]), self._blocks[slot][first:stop])
+
+    def wait(self, count: int) -> dict[int, Array]:
+        while len(self._replies) < count:
+            slot = min(self._running, key=lambda slot: self._running[slot][0])
+            moment, matrices = self._running.pop(slot)
+            self._simulator.wait_until(moment)
+            self._replies[slot] = np.concatenate([matrix @ self._z for matrix in matrices])
+        return self._replies.copy()

@@ -1,0 +1,167 @@
+"""Record every worker's reply time, and time coded rounds under the same delays."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter, sleep
+
+import numpy as np
+
+from coded_runtime.arrays import Array, as_count, as_number
+from coded_runtime.cluster.cluster import Cluster
+from coded_runtime.cluster.rounds import Arrival
+from coded_runtime.cluster.stored import StoredBlocks
+from coded_runtime.errors import ClusterError, DecodeError, InputError
+from coded_runtime.machine import available_memory
+from coded_runtime.worker.delays import DelayModel, NoDelay
+
+logger = logging.getLogger(__name__)
+
+_WARM_UP_ROUNDS = 5
+_LOOK_UP_SECONDS = 0.1
+_SETTLE_SECONDS = 0.05  # workers draw their first delays now, and not in the first round
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Each worker multiplies a ``rows`` x ``columns`` block in every round."""
+
+    rounds: int = 300
+    rows: int = 10
+    columns: int = 500
+    coded_rounds: int = 300
+    """For each number of replies."""
+    round_timeout: float = 30.0
+    seed: int = 0
+
+    def check(self, workers: int) -> None:
+        for name in ("rounds", "rows", "columns"):
+            as_count(getattr(self, name), name, 1)
+        as_count(self.coded_rounds, "coded rounds")
+        as_number(self.round_timeout, "the round timeout", strict=True)
+        entries = 5 * self.rows * self.columns + 8 * self.rounds + self.coded_rounds
+        if (needed := 8 * workers * entries) > available_memory():
+            raise InputError(
+                f"these blocks and rounds need {needed / 1e9:.1f} GB, which is not free"
+            )
+
+
+@dataclass
+class Latencies:
+    """Tables of rounds x workers, in seconds. A reply that never came is NaN."""
+
+    total: Array
+    compute: Array
+    delay: Array
+    model: DelayModel
+    names: list[str | None]
+    coded: dict[int, Array] = field(default_factory=dict)
+    """The times of coded rounds, decoding included, by the replies that they waited for."""
+    failure: str = ""
+    """Why the measurement ended early, if it did."""
+
+    @property
+    def workers(self) -> int:
+        return int(self.total.shape[1])
+
+    @property
+    def transport(self) -> Array:
+        """What the worker did not see: the wire, queues, and waiting for a core."""
+        return np.maximum(self.total - self.compute - self.delay, 0.0)
+
+    @property
+    def waits(self) -> Array:
+        """Column l - 1 is each round's wait for l replies."""
+        return np.sort(self.total, axis=1)
+
+
+def measure_latency(
+    cluster: Cluster, workload: Workload, advance: Callable[[], object] = lambda: None
+) -> Latencies:
+    """Measure under the cluster's delay model. ``advance`` is called after every round."""
+    workers, model = cluster.workers, cluster.delay
+    workload.check(workers)
+    rng = np.random.default_rng(workload.seed)
+    block = rng.standard_normal((workload.rows, workload.columns))
+    z = rng.standard_normal(workload.columns)
+    table = np.full((3, workload.rounds, workers), np.nan)
+    done, failure = 0, ""
+    coded: dict[int, Array] = {}
+    blocks = cluster.store([[block]] * workers)
+    try:
+        _warm_up(cluster, workload.seed, lambda: _gather(blocks, z, workload.round_timeout))
+        while done < workload.rounds:
+            for slot, *seconds in _gather(blocks, z, workload.round_timeout):
+                table[:, done, slot] = seconds
+            done += 1
+            advance()
+        # A coded round has no timeout, so it may only ask for what every round above gave.
+        reliable = int(np.isfinite(table[0]).sum(axis=1).min())
+        for level in range(1, reliable + 1 if workload.coded_rounds else 0):
+            if level <= sum(not blocks.absence(slot) for slot in range(workers)):
+                try:
+                    coded[level] = _time_coded(cluster, workload, block, z, level, advance)
+                except DecodeError as error:
+                    logger.warning("coded rounds at %d replies are left out: %s", level, error)
+    except ClusterError as error:
+        if not done:
+            raise
+        failure = str(error)
+    finally:
+        blocks.free()
+    if np.isnan(table[0]).all():
+        raise ClusterError(f"no reply came within the round timeout, {workload.round_timeout:g} s")
+    total, compute, delay = table[:, :done]
+    return Latencies(total, compute, delay, model, cluster.names, coded, failure)
+
+
+def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> None:
+    """Run a few rounds with no delay, then start the delays from their beginning."""
+    model = cluster.delay
+    cluster.set_delay(None)
+    try:
+        for _ in range(_WARM_UP_ROUNDS):
+            one_round()
+    finally:
+        cluster.set_delay(model, seed)
+    if not isinstance(model, NoDelay):
+        sleep(_SETTLE_SECONDS)
+
+
+def _gather(blocks: StoredBlocks, z: Array, timeout: float) -> list[Arrival]:
+    """One round. It waits for every worker that still shows signs of life."""
+    slots = range(len(blocks.row_ends))
+    pending, deadline = blocks.round(z, 0, 1), perf_counter() + timeout
+    replies: dict[int, Array] = {}
+    while (left := deadline - perf_counter()) > 0:
+        expected = sum(slot in replies or not blocks.absence(slot) for slot in slots)
+        if replies and len(replies) >= expected:
+            break
+        if expected:
+            replies = pending.wait(expected, min(left, _LOOK_UP_SECONDS))
+        else:  # this raises unless some worker comes back in time
+            replies = pending.wait(1)
+    return pending.arrivals
+
+
+def _time_coded(
+    cluster: Cluster,
+    workload: Workload,
+    block: Array,
+    z: Array,
+    level: int,
+    advance: Callable[[], object],
+) -> Array:
+    layers = [block[:0]] * cluster.workers
+    layers[level - 1] = np.tile(block, (level, 1))  # each worker's share is one block again
+    seconds = np.empty(workload.coded_rounds)
+    with cluster.scatter(layers) as matrix:
+        _warm_up(cluster, workload.seed, lambda: matrix.matvec(z, level))
+        for number in range(len(seconds)):
+            started = perf_counter()
+            matrix.matvec(z, level)
+            seconds[number] = perf_counter() - started
+            advance()
+    return seconds

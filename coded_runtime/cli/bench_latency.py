@@ -1,0 +1,125 @@
+"""``coded-runtime bench latency``."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import sys
+
+from coded_runtime.api.options import check_options
+from coded_runtime.bench import records
+from coded_runtime.bench.figures import save_figure
+from coded_runtime.bench.latency import Latencies, Workload, measure_latency
+from coded_runtime.bench.latency_plots import latency_figure
+from coded_runtime.bench.latency_summary import spread, summarise_waits, summarise_workers
+from coded_runtime.cli import bench_shared as shared
+from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
+from coded_runtime.cli.flags import solve_options
+from coded_runtime.errors import InputError
+from coded_runtime.worker.delays import MAX_TRACE_SAMPLES
+
+EXAMPLES = """\
+  coded-runtime bench latency --delay exp:0.02 --plot latency.png
+  coded-runtime bench latency --hogs 1 --trace trace.csv
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("rounds").add_argument
+    for flag, default, about in (
+        ("--rounds", Workload.rounds, "rounds that wait for every worker"),
+        ("--rows", Workload.rows, "rows of each worker's block"),
+        ("--columns", Workload.columns, "columns of the block"),
+    ):
+        add(flag, type=int, default=default, metavar="N", help=f"{about} (default: {default})")
+    add("--coded-rounds", type=int, metavar="N", help="for each l; 0 skips (default: --rounds)")
+    add(
+        "--round-timeout",
+        type=float,
+        default=Workload.round_timeout,
+        metavar="SECONDS",
+        help="give up on a live worker's reply after this long (default: %(default)g)",
+    )
+    outputs = shared.add_shared_flags(parser)
+    outputs.add_argument("--trace", metavar="FILE", help="reply times, for --delay trace:FILE")
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = check_options(solve_options(args))
+    workers = settings.workers
+    coded = args.rounds if args.coded_rounds is None else args.coded_rounds
+    load = Workload(args.rounds, args.rows, args.columns, coded, args.round_timeout, settings.seed)
+    load.check(workers)
+    if args.trace is not None and load.rounds * workers > MAX_TRACE_SAMPLES:
+        raise InputError(
+            f"a trace holds at most {MAX_TRACE_SAMPLES} times, so with {workers} workers "
+            f"--rounds may be at most {MAX_TRACE_SAMPLES // workers}"
+        )
+    shared.check_arguments(args)
+    with (
+        shared.live_pool(settings, args.hogs) as (cluster, hogged),
+        shared.counter("measuring", load.rounds + workers * coded) as advance,
+    ):
+        data = measure_latency(cluster, load, advance)
+
+    kind = "remote" if args.listen else "local"
+    pool = shared.describe_pool(args, workers, kind)
+    title = f"{pool}; {shared.counted(len(data.total), 'round')} on {load.rows} x {load.columns}"
+    described = dataclasses.asdict(load) | {"workers": workers, "pool": kind, "delay": args.delay}
+    described |= {"hogs": args.hogs, "hogged_workers": hogged}
+    try:
+        shared.write_files(
+            (args.trace, lambda path: records.write_trace(path, data)),
+            (args.report, lambda path: records.write_latency_report(path, data, described)),
+            (args.csv, lambda path: records.write_latency_csv(path, data)),
+            (args.plot, lambda path: save_figure(latency_figure(data, title), path)),
+        )
+    finally:
+        print(title)
+        _print_workers(data)
+        _print_waits(data)
+        _print_findings(data, hogged)
+    if data.failure:
+        print(f"coded-runtime: stopped early: {data.failure}", file=sys.stderr)
+    return STOPPED_SHORT if data.failure else DONE
+
+
+def _ms(*seconds: float) -> list[str]:
+    return [shared.figure(1e3 * value) for value in seconds]
+
+
+def _print_workers(data: Latencies) -> None:
+    rows = [
+        [str(w.worker), *_ms(*w.total[1:], w.compute.mean, w.delay.mean, w.transport.mean)]
+        for w in summarise_workers(data)
+    ]
+    means = [spread(part).mean for part in (data.compute, data.delay, data.transport)]
+    rows.append(["all", *_ms(*spread(data.total)[1:], *means)])
+    headers = ["worker", "p50", "p95", "p99", "mean\ncompute", "mean\ndelay", "mean\ntransport"]
+    shared.print_table("Reply time (ms)", headers, rows)
+
+
+def _print_waits(data: Latencies) -> None:
+    rows = [
+        [str(w.replies), *_ms(w.theory, w.injected, *w.measured, w.coded.mean, w.coded.p99)]
+        for w in summarise_waits(data)
+    ]
+    headers = ["l", "theory", "injected", "mean", "p50", "p95", "p99", "coded\nmean", "coded\np99"]
+    shared.print_table("Wait for l replies (ms)", headers, rows)
+    print("\ntheory, injected: the mean delay alone, by the model and as workers reported it")
+    print("coded: real rounds that return at the l-th reply, decoding included\n")
+
+
+def _print_findings(data: Latencies, hogged: list[int]) -> None:
+    if hogged:
+        print(f"Workers that shared a core with a hog: {', '.join(map(str, hogged))}.")
+    workers = summarise_workers(data)
+    for worker in workers:
+        name = "".join(filter(str.isprintable, worker.name or "gone"))
+        who = f"Worker {worker.worker} ({name})"
+        if worker.missed:
+            print(f"{who} missed {worker.missed} of {len(data.total)} rounds, left out above.")
+        if worker.slow and worker.missed < len(data.total):
+            print(f"{who} is slow throughout.")
+    if not any(worker.slow for worker in workers):
+        print("No worker was found to be slow throughout.")

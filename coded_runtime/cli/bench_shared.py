@@ -1,0 +1,125 @@
+"""What both benchmarks share: the pool, progress, tables and output files."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from coded_runtime.api.job import start_cluster
+from coded_runtime.api.options import Settings
+from coded_runtime.arrays import as_count
+from coded_runtime.bench.hogs import cpu_hogs
+from coded_runtime.bench.plots import check_plot_path
+from coded_runtime.cli import flags
+from coded_runtime.cluster.cluster import Cluster
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import check_distinct, check_writable
+
+
+def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Returns the group of output flags."""
+    flags.add_cluster_flags(parser)
+    parser.add_argument(
+        "--hogs",
+        type=int,
+        default=0,
+        metavar="N",
+        help="make local workers compete with N CPU hogs",
+    )
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--report", metavar="FILE.json", help="everything, with hardware and versions"
+    )
+    group.add_argument("--csv", metavar="FILE", help="the measurements, one to a row")
+    group.add_argument("--plot", metavar="FILE.png", help="draw them; .svg and .pdf work too")
+    return group
+
+
+def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
+    if as_count(args.hogs, "hogs") and args.listen:
+        raise InputError("--hogs needs a local pool; with --listen, load the workers' own machines")
+    outputs = [args.report, args.csv, args.plot, getattr(args, "trace", None)]
+    for path in outputs:
+        if path is not None:
+            check_writable(path)
+    if args.plot is not None:
+        check_plot_path(args.plot)
+    check_distinct(outputs, [*inputs, *_replayed_files(args.delay or "")])
+
+
+def _replayed_files(delay: str) -> list[str]:
+    """Each reading of ``trace:FILE[,SCALE]``."""
+    name, _, rest = delay.strip().partition(":")
+    return [rest, rest.rsplit(",", 1)[0], rest.rsplit(":", 1)[0]] if name == "trace" else []
+
+
+@contextlib.contextmanager
+def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int]]]:
+    """A cluster whose workers are ready, and the slots that compete with hogs."""
+    with start_cluster(settings) as cluster:
+        if settings.join_timeout:
+            cluster.wait_for_workers(timeout=settings.join_timeout)
+        with cpu_hogs(hogs, cluster.pids) as hogged:
+            yield cluster, hogged
+
+
+def describe_pool(args: argparse.Namespace, workers: int, kind: str) -> str:
+    delay = f"delay {args.delay}" if args.delay not in (None, "none") else "no injected delay"
+    hogs = f", {counted(args.hogs, 'CPU hog')}" if args.hogs else ""
+    return f"{counted(workers, f'{kind} worker')}, {delay}{hogs}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+@contextlib.contextmanager
+def counter(label: str, total: int) -> Iterator[Callable[[], None]]:
+    """Yield a function that advances a bar on standard error, if that is a terminal."""
+    bar = Progress(
+        console=Console(stderr=True),
+        transient=True,
+        refresh_per_second=1,  # drawing takes time from the rounds that are being measured
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
+    task = bar.add_task(label, total=total)
+    with contextlib.nullcontext() if bar.disable else bar:
+        yield lambda: bar.advance(task)
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A table too wide for the terminal runs over its edge, and loses no digit."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for number, header in enumerate(headers):
+        table.add_column(header, justify="right" if number else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    print(f"\n{title}", flush=True)
+    Console(width=1000, markup=False, highlight=False).print(table)
+
+
+def figure(value: float, decimals: int = 2) -> str:
+    return "-" if math.isnan(value) else f"{value:.{decimals}f}"
+
+
+def write_files(*writers: tuple[str | None, Callable[[str], None]]) -> None:
+    """One file that fails does not stop the others."""
+    problems = []
+    for path, write in writers:
+        if path is None:
+            continue
+        try:
+            write(path)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("; ".join(problems))

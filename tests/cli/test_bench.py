@@ -1,0 +1,130 @@
+import csv
+import json
+import subprocess
+
+import numpy as np
+import pytest
+
+from coded_runtime.bench.comparison import SCHEMES
+from coded_runtime.cli.main import main
+from tests.support import COMMAND, free_address, run_cli
+
+SMALL = "--rows 30 --columns 60 --share 0.3"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        return main(line.split()), *capsys.readouterr()
+
+    return run
+
+
+def read_csv(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_measure_then_plan_then_replay(cli, tmp_path):
+    code, out, _ = cli(
+        "bench latency --workers 2 --delay slow:1,0.03 --rounds 24 --coded-rounds 2 "
+        "--trace t.csv --report r.json --csv c.csv --plot p.png"
+    )
+    assert code == 0
+    assert "Worker 0 (local-0) is slow throughout" in out
+    assert max(map(len, out.splitlines())) <= 80
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert (report["format"], report["version"]) == ("coded-runtime/bench-latency", 1)
+    assert report["environment"]["versions"]["numpy"] == np.__version__
+    total = np.array(report["seconds"]["total"])
+    assert report["workers"][1]["total"]["p95"] == pytest.approx(np.percentile(total[:, 1], 95))
+    assert [float(r["total_seconds"]) for r in read_csv(tmp_path / "c.csv")] == list(total.flat)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+    np.save("F.npy", np.eye(12))
+    assert cli("plan F.npy --workers 2 --delay trace:t.csv")[0] == 0
+    cli("bench latency --workers 2 --delay trace:t.csv --rounds 5 --coded-rounds 0 --report r.json")
+    replayed = json.loads((tmp_path / "r.json").read_text())["seconds"]["delay"]
+    assert (replayed >= total[:5] - 1e-7).all()
+
+
+def test_latency_of_a_worker_started_by_hand():
+    address = free_address()
+    with subprocess.Popen([*COMMAND, "worker", "--connect", address]) as worker:
+        try:
+            done = run_cli("bench", "latency", "--listen", address, "--workers", 1, "--rounds", 5)
+        finally:
+            worker.kill()
+    assert done.returncode == 0
+    assert done.stdout.startswith("1 remote worker,")
+
+
+def test_all_schemes_are_reported(cli, tmp_path):
+    code, out, _ = cli(f"bench solve {SMALL} --simulate --report r.json --csv c.csv --plot p.png")
+    assert code == 0
+    assert max(map(len, out.splitlines())) <= 80
+    report, rows = json.loads((tmp_path / "r.json").read_text()), read_csv(tmp_path / "c.csv")
+    assert [row["scheme"] for row in rows] == 3 * list(SCHEMES)
+    for summary in report["schemes"]:
+        median = np.median(
+            [float(r["solve_seconds"]) for r in rows if r["scheme"] == summary["scheme"]]
+        )
+        assert summary["median_seconds"] == median
+        assert f"{median:.3f}" in out
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_users_table_beside_a_hog(cli, tmp_path):
+    (tmp_path / "t.csv").write_text("a,y\n-1,3\n1,7\n")
+    code, *_ = cli(
+        "bench solve t.csv --target y --alpha 0.5 --intercept --workers 2 --hogs 1 --repeats 1 "
+        "--csv c.csv"
+    )
+    assert code == 0
+    # x = 1.5 leaves residuals of 0.5, and gamma is 1.
+    assert [float(r["objective"]) for r in read_csv(tmp_path / "c.csv")] == pytest.approx(
+        [1.75] * 7
+    )
+
+
+def test_a_run_that_stops_short_has_no_time(cli, tmp_path):
+    code, out, err = cli(
+        f"bench solve {SMALL} --simulate --schemes mds --max-iter 3 --csv c.csv --plot p.svg"
+    )
+    assert code == 3
+    assert ["mds", "0/3", "-", "-", "-", "-"] in [line.split()[:6] for line in out.splitlines()]
+    assert "did not converge" in err
+    assert {row["solve_seconds"] for row in read_csv(tmp_path / "c.csv")} == {""}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "BENCHMARK"),
+        ("latency --rounds 0", "rounds"),
+        ("latency --rows 1000000 --columns 1000000", "GB"),
+        ("latency --rounds 30000 --trace t.csv", "at most 25000"),
+        ("latency --csv missing/c.csv", "does not exist"),
+        ("latency --plot p.txt", ".png"),
+        ("latency --csv a --trace a", "another output"),
+        ("latency --delay trace:t.csv,2 --trace t.csv", "an input"),
+        ("latency --hogs 1 --listen 127.0.0.1:5555", "local pool"),
+        ("latency --hogs -1", "hogs"),
+        ("solve --schemes mds,fast", "'fast' is not a scheme"),
+        ("solve --schemes mds,mds", "twice"),
+        ("solve --workers 1", "at least 2 workers"),
+        ("solve --repeats 0", "repeats"),
+        ("solve --delay often", "not a delay"),
+        ("solve --spectrum pink", "not a spectrum"),
+        ("solve --gamma -1", "gamma"),
+        ("solve --target y", "need a file"),
+        ("solve F.npy b.npy --rows 3", "generated"),
+        ("solve F.npy b.npy --csv b.npy", "an input"),
+        ("solve --simulate --hogs 1", "--simulate"),
+    ],
+)
+def test_bad_input_is_one_line(cli, line, words):
+    code, out, err = cli(f"bench {line}")
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert words in err
