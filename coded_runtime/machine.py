@@ -30,10 +30,14 @@ def usable_cores(root: Path = Path("/")) -> int:
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """Bytes that can still be allocated: free memory, or less under a cgroup limit."""
+    """Bytes that can still be allocated: free memory, or less under a cgroup or ulimit."""
     import psutil
 
     limits = [int(psutil.virtual_memory().available)]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(address_space - process.memory_info().vms)
     for folder in _cgroups(root, "memory"):
         for limit in _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes"):
             # Only anonymous pages count as used, since the kernel gives the page cache back.

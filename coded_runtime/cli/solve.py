@@ -126,7 +126,7 @@ def _number_or_file(name: str, text: str, size: int) -> Any:
     try:
         return float(text)
     except ValueError:
-        if not os.path.exists(text):
+        if not any(map(os.path.exists, (text, text.rpartition(":")[0]))):
             raise InputError(
                 f"--{name} is {text!r}, which is neither a number nor a file"
             ) from None

@@ -28,7 +28,6 @@ from coded_runtime.wire.sockets import (
 logger = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05
-_GOODBYE_LINGER_MS = 300
 _ZAP_DOMAIN = "coded-runtime"
 _ROUTE_FLAGS = SNDMORE | DONTWAIT
 
@@ -78,8 +77,8 @@ class Hub:
         with contextlib.suppress(zmq.ZMQError):
             self.socket.send(b"", DONTWAIT)
 
-    def close(self, *, flush: bool = False) -> None:
-        self.socket.close(linger=_GOODBYE_LINGER_MS if flush else 0)
+    def close(self) -> None:
+        self.socket.close()
         if self._authenticator is not None:
             self._authenticator.stop()
         self._context.term()

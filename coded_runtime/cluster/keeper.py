@@ -14,6 +14,7 @@ from coded_runtime.errors import ClusterError
 logger = logging.getLogger(__name__)
 
 _BUSY_SECONDS = 0.002
+_GOODBYE_SECONDS = 1.0
 
 
 class Launcher(Protocol):
@@ -90,12 +91,12 @@ class Keeper:
         # left held by an interrupt at just the wrong moment.
         locked = master.lock.acquire(timeout=2.0)
         try:
-            master.say_goodbye()
+            master.say_goodbye(0.0 if self._launcher else _GOODBYE_SECONDS)
             for matrix in list(master.shipping.spools):
                 master.shipping.remove(matrix)
         finally:
             try:
-                master.hub.close(flush=True)
+                master.hub.close()
             finally:
                 if self._launcher is not None:
                     self._launcher.stop()

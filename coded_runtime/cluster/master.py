@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 import os
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import zmq
 
 from coded_runtime.cluster.hub import TICK_SECONDS, Hub, UnreachableError
-from coded_runtime.cluster.roster import Member, Roster
+from coded_runtime.cluster.roster import QUIET_SECONDS, Member, Roster
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire import messages as m
@@ -125,10 +126,23 @@ class Master:
             for member in self.responsive():
                 self._assign(member)
 
-    def say_goodbye(self) -> None:
+    def say_goodbye(self, patience: float) -> None:
+        """Tell every worker, and wait up to ``patience`` seconds for the live ones to answer.
+
+        Closing at once could lose the goodbye: a worker's socket drops unread input with its
+        connection.
+        """
+        started, waiting = perf_counter(), set()
         for member in list(self.roster.members.values()):
+            alive = not member.gone and started - member.last_heard <= QUIET_SECONDS
             member.gone = "was dismissed"
-            self.send(member, m.Goodbye(self.roster.session))
+            if self.send(member, m.Goodbye(self.roster.session)) and alive:
+                waiting.add(member.route)
+        while waiting and perf_counter() - started < patience:
+            with contextlib.suppress(zmq.Again, ProtocolError):
+                route = self.hub.socket.recv()
+                if type(decode(receive_body(self.hub.socket))) is m.Goodbye:
+                    waiting.discard(route)
 
     def _receive(self, route: bytes) -> None:
         member = self.roster.by_route.get(route)

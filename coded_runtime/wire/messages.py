@@ -114,7 +114,7 @@ class Reply(NamedTuple):
 
 
 class Goodbye(NamedTuple):
-    """Master to worker: this master is done."""
+    """Master to worker: this master is done. The worker echoes it."""
 
     session: str
 

@@ -70,4 +70,4 @@ class Link:
         select.select([self._descriptor], [], [], seconds)
 
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        self._context.destroy(linger=100)  # long enough for a last answer to leave

@@ -180,6 +180,7 @@ class Worker:
         if goodbye.session != self._session:
             raise ProtocolError("a goodbye names another session")
         logger.info("the master has finished")
+        self._link.send(goodbye)
         self._start_session("")
         self._lifetime.master_left()
 

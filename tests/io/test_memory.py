@@ -8,32 +8,11 @@ from coded_runtime.io.problems import read_matrix
 
 
 @pytest.fixture
-def container(tmp_path, monkeypatch):
-    """Lay out a control group's files as the kernel does."""
-
-    def lay_out(membership, files):
-        for name, content in {"membership": membership, **files}.items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(f"{content}\n")
-        monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
-        monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-
-    return lay_out
+def five_megabytes(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 5_000_000)
 
 
-def test_an_ancestors_limit_binds_and_the_cache_is_free(container):
-    own = {"job/step/memory.max": "max", "job/step/memory.current": 10}
-    parent = {"job/memory.max": 9000, "job/memory.current": 5000}
-    container("0::/job/step", own | parent | {"job/memory.stat": "anon 7\ninactive_file 500"})
-    assert memory.available_bytes() == 4500
-
-
-def test_version_1_limits(container):
-    files = {"memory/memory.limit_in_bytes": 9000, "memory/memory.usage_in_bytes": 1000}
-    container("5:cpu:/\n4:memory:/docker/abc", files)
-    assert memory.available_bytes() == 8000
-
-
+@pytest.mark.usefixtures("five_megabytes")
 @pytest.mark.parametrize(
     ("name", "write", "size"),
     [
@@ -42,16 +21,15 @@ def test_version_1_limits(container):
         ("F.mat", lambda path, F: scipy.io.savemat(path, {"F": F}), "16.0 MB"),
     ],
 )
-def test_the_float64_copy_counts(container, tmp_path, name, write, size):
+def test_the_float64_copy_counts(tmp_path, name, write, size):
     write(tmp_path / name, np.zeros((1000, 1000), dtype=np.uint8))
-    container("0::/", {"memory.max": 5_000_000, "memory.current": 0})
     with pytest.raises(InputError, match=f"1,000 x 1,000 array needs {size}.* 5.0 MB is available"):
         read_matrix(tmp_path / name)
 
 
-def test_text_is_refused_before_it_is_parsed(container, save):
+@pytest.mark.usefixtures("five_megabytes")
+def test_text_is_refused_before_it_is_parsed(save):
     path = save("1.5,2.5,3.5,4.5\n" * 200_000 + "a,fault,never,reached\n")
-    container("0::/", {"memory.max": 5_000_000, "memory.current": 0})
     with pytest.raises(InputError, match=r"needs 12\.\d MB"):
         read_matrix(path)
 

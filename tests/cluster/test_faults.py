@@ -1,0 +1,216 @@
+"""Killed, frozen and misbehaving workers."""
+
+import contextlib
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from coded_runtime import Cluster, ClusterError, WorkersLostError, solve_lasso
+from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.cluster.shipping import Shipping
+from coded_runtime.wire import messages as m
+from coded_runtime.wire.codec import Encoder
+from tests.scripted import ScriptedWorker
+from tests.support import assert_products, has_ended, random_layers, running, wait_until
+
+FAULTS = [signal.SIGKILL, signal.SIGSTOP]
+LAYERS = random_layers((1, 0, 6, 2), 10)
+Z = np.arange(10.0)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_lost_worker_costs_no_round_and_is_named_when_it_is_needed(fault):
+    with Cluster.local(4, replace=False, wait_timeout=1) as cluster:
+        op = cluster.scatter(LAYERS)
+        os.kill(cluster.pids[2], fault)
+        for scale in range(1, 200):
+            assert_products(op.matvec(scale * Z, 3), LAYERS, scale * Z, 3)
+        with pytest.raises(WorkersLostError, match=r"needed 4 .* worker 2 \(local-2\)") as error:
+            op.matvec(Z, 4)
+        assert len(error.value.missing) == 1
+        assert_products(op.matvec(Z, 3), LAYERS, Z, 3)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_local_pool_replaces_workers_and_ships_their_blocks_again(fault):
+    with Cluster.local(4, heartbeat_timeout=1.5) as cluster:
+        given = [layer.copy() for layer in LAYERS]
+        op, before = cluster.scatter(given), cluster.pids
+        given[2][:] = 0
+        for pid in before[1:]:
+            os.kill(pid, fault)
+        assert_products(op.matvec(Z, 4), LAYERS, Z)
+        assert not set(cluster.pids) & set(before[1:])
+        assert all(map(has_ended, before[1:]))
+
+
+def test_an_idle_pool_heals_by_itself():
+    with Cluster.local(2) as cluster:
+        op = cluster.scatter([np.empty((0, 1)), np.ones((2, 1))])
+        os.kill(cluster.pids[0], signal.SIGKILL)
+        wait_until(lambda: cluster.names[0] == "local-2" and cluster.master.roster.slots[0].ready)
+        assert op.matvec([3])[1].tolist() == [3, 3]
+
+
+def test_the_queue_to_a_frozen_worker_is_bounded_and_it_catches_up():
+    with Cluster.local(4, heartbeat_timeout=600) as cluster:
+        op, frozen = cluster.scatter(LAYERS), cluster.master.roster.slots[1]
+        os.kill(cluster.pids[1], signal.SIGSTOP)
+        for _ in range(500):
+            op.matvec(Z, 3)
+        assert frozen.last_request <= m.REQUEST_WINDOW + 1
+        os.kill(cluster.pids[1], signal.SIGCONT)
+        assert_products(op.matvec(-Z, 4), LAYERS, -Z)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_during_the_first_shipment(fault, monkeypatch):
+    layers, z = random_layers((0, 0, 30, 0), 100_000), np.ones(100_000)
+    on_stored, struck = Shipping.on_stored, []
+
+    def strike(shipping, member, stored):
+        if member.slot == 0 and stored.held and not struck:
+            struck.append(cluster.pids[0])
+            os.kill(struck[0], fault)
+        on_stored(shipping, member, stored)
+
+    monkeypatch.setattr(Shipping, "on_stored", strike)
+    with Cluster.local(4, heartbeat_timeout=2) as cluster:
+        op = cluster.scatter(layers)
+        assert struck
+        assert_products(op.matvec(z), layers, z, 3)
+        assert_products(op.matvec(z, 4), layers, z)
+
+
+@pytest.mark.parametrize("transpose", ["master", "workers"])
+def test_a_solve_outlives_every_one_of_its_first_workers(transpose):
+    F, b, gamma = generate_lasso(40, 100)
+    with Cluster.local(4) as cluster:
+        victims = cluster.pids
+
+        def kill_one(progress):
+            if progress.iteration % 20 == 0 and victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        result = solve_lasso(F, b, gamma, cluster=cluster, transpose=transpose, callback=kill_one)
+    assert (result.status, victims) == ("converged", [])
+    gradient = F.T @ (F @ result.x - b)
+    assert np.abs(gradient).max() == pytest.approx(gamma, rel=1e-4)
+
+
+def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
+    layers, z = random_layers((0, 4), 3), np.ones(3)
+    with (
+        Cluster.listen("127.0.0.1:0", 2, join_timeout=0) as cluster,
+        contextlib.ExitStack() as stack,
+    ):
+
+        def start(name):
+            worker = stack.enter_context(
+                running("worker", "--connect", cluster.address, "--name", name)
+            )
+            wait_until(
+                lambda: name in [w.name for w in list(cluster.master.roster.members.values())]
+            )
+            return worker
+
+        first, second, _ = start("first"), start("second"), start("spare")
+        op = cluster.scatter(layers)
+        first.kill()
+        first.wait()
+        assert_products(op.matvec(z), layers, z)
+        second.kill()
+        second.wait()
+        start("restarted")
+        assert_products(op.matvec(z), layers, z)
+        assert cluster.names == ["spare", "restarted"]
+
+
+def test_a_product_that_overflows_is_an_error_and_the_pool_serves_on():
+    with Cluster.local(2) as cluster:
+        op = cluster.scatter([np.full((1, 2), 1e200), np.empty((0, 2))])
+        with pytest.raises(ClusterError, match=r"overflow.*NaN or infinity"):
+            op.matvec([1e200, 1e200])
+        assert op.matvec([1, 0])[0].tolist() == [1e200]
+
+
+@pytest.fixture
+def scripted():
+    """A cluster of one scripted worker, and a thread for the master's calls."""
+    with (
+        ThreadPoolExecutor(1) as thread,
+        Cluster.listen("127.0.0.1:0", 1, join_timeout=0) as cluster,
+        ScriptedWorker(cluster.address) as worker,
+    ):
+        yield cluster, worker, thread
+
+
+def test_no_bad_reply_reaches_a_result(scripted, caplog):
+    cluster, worker, thread = scripted
+    scattering = thread.submit(cluster.scatter, [np.eye(2)])
+    worker.take_block()
+    op = scattering.result()
+    first = thread.submit(op.matvec, [1, 2])
+    old = m.Reply(worker.expect(m.Request).id, 0.0, 0.0, np.array([1.0, 2.0]))
+    worker.send(old)
+    assert first.result()[0].tolist() == [1, 2]
+
+    second = thread.submit(op.matvec, [3, 4])
+    asked = worker.expect(m.Request).id
+    wrong = Encoder()(old._replace(id=asked))
+    faults = {
+        "is repeated": old,
+        f"request {asked + 9}": old._replace(id=asked + 9),
+        "not a coded-runtime message": b"junk" * 5,
+        "protocol version 9": wrong[:2] + b"\x09" + wrong[3:],
+        "NaN": wrong[:-8] + np.array(np.inf).tobytes(),
+        "size limits": wrong + bytes(m.MAX_MESSAGE_BYTES),
+        "does not send a Delays": m.Delays(1, [], 0, 0),
+        "3 values for 2 rows": m.Reply(asked, 0.0, 0.0, np.ones(3)),
+    }
+    worker.socket.send_multipart([wrong, wrong])
+    worker.send(*faults.values())
+    worker.busy = False
+    again = worker.expect(m.Request)
+    worker.busy = True
+    while not second.done():  # a heartbeat that was on its way can make it ask once more
+        worker.send(m.Reply(worker.last_request, 0.0, 0.0, again.values))
+        worker.receive()
+    assert second.result()[0].tolist() == [3, 4]
+    assert [cause for cause in [*faults, "more than one frame"] if cause not in caplog.text] == []
+
+
+def test_a_lost_chunk_is_sent_again_and_few_are_in_flight(scripted):
+    cluster, worker, thread = scripted
+    scattering = thread.submit(cluster.scatter, [np.ones((10, m.CHUNK_VALUES))])
+    worker.send(m.Stored(worker.expect(m.Allocate).matrix, 0))
+    worker.expect(m.Chunk)
+    matrix = worker.expect(m.Allocate).matrix
+    assert sum(isinstance(message, m.Chunk) for message in worker.skipped) < m.CHUNK_WINDOW
+    worker.send(m.Stored(matrix, 9 * m.CHUNK_VALUES))
+    assert worker.expect(m.Chunk).offset == 9 * m.CHUNK_VALUES
+    worker.send(m.Stored(matrix, 10 * m.CHUNK_VALUES))
+    assert scattering.result().shape == (10, m.CHUNK_VALUES)
+
+
+def test_a_refused_block_is_reported_with_its_reason(scripted):
+    cluster, worker, thread = scripted
+    scattering = thread.submit(cluster.scatter, [np.eye(2)])
+    worker.send(m.Refusal(worker.expect(m.Allocate).matrix, "out of memory"))
+    with pytest.raises(ClusterError, match=r"cannot store.*out of memory"):
+        scattering.result()
+    assert not cluster.master.shipping.spools
+
+
+def test_closing_a_cluster_wakes_a_waiting_round(scripted):
+    cluster, worker, thread = scripted
+    scattering = thread.submit(cluster.scatter, [np.eye(2)])
+    worker.take_block()
+    waiting = thread.submit(scattering.result().matvec, [1, 2])
+    worker.expect(m.Request)
+    cluster.close()
+    with pytest.raises(ClusterError, match="closed"):
+        waiting.result()

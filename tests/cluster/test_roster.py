@@ -1,0 +1,94 @@
+"""Membership, driven by scripts of heartbeats and times."""
+
+import pytest
+
+from coded_runtime import WorkersLostError
+from coded_runtime.cluster.patience import Patience
+from coded_runtime.cluster.roster import Roster
+from coded_runtime.wire.messages import Heartbeat
+
+
+def beat(roster, name, now, session="s", route=None):
+    """One heartbeat that echoes the last Assignment, and the master's answer to it."""
+    known = roster.members.get(name)
+    message = Heartbeat(
+        name, name, session if known else "", known.serial if known else 0, 0, 0, False
+    )
+    member = roster.heard(route or name.encode(), message, now)
+    member.serial += 1
+    return member
+
+
+def joined(*names, workers=2):
+    roster = Roster(workers, "s", heartbeat_timeout=5)
+    for name in names * 2:
+        beat(roster, name, 0)
+    return roster
+
+
+def seats(roster):
+    return [member and member.name for member in roster.slots]
+
+
+def test_a_seat_counts_only_once_the_worker_has_echoed_it():
+    roster = Roster(1, "s", 5)
+    assert not beat(roster, "a", 0).responsive(0)
+    assert beat(roster, "a", 0).responsive(0)
+
+
+def test_a_slow_worker_that_beats_keeps_its_slot_from_a_spare():
+    roster = joined("a", "b", "spare")
+    for now in range(100):
+        for name in ("spare", "a", "b"):
+            beat(roster, name, now)
+        roster.sweep(now)
+    assert seats(roster) == ["a", "b"]
+
+
+def test_a_spare_takes_a_dead_slot_and_the_old_holder_returns_as_a_spare():
+    roster = joined("a", "b", "spare")
+    roster.members["a"].ready.add(1)
+    for name in ("b", "spare"):
+        beat(roster, name, 6)
+    roster.sweep(6)
+    assert not beat(roster, "spare", 6).confirmed
+    old = beat(roster, "a", 7)
+    assert (seats(roster), old.slot, old.ready) == (["spare", "b"], None, set())
+
+
+def test_with_no_spare_a_worker_returns_to_its_blocks_over_a_new_connection():
+    roster = joined("a", "b")
+    roster.members["a"].ready.add(1)
+    roster.sweep(60)
+    assert roster.absence(0, 60) == "worker 0 (a) has stopped beating"
+    member = beat(roster, "a", 61, route=b"new")
+    assert (member.slot, member.ready, roster.absence(0, 61)) == (0, {1}, "")
+    assert set(roster.by_route) == {b"new", b"b"}
+
+
+def test_a_worker_that_forgot_its_session_is_taken_to_hold_nothing():
+    roster = joined("a")
+    roster.members["a"].ready.add(1)
+    member = beat(roster, "a", 1, session="")
+    assert (member.slot, member.ready, member.confirmed) == (0, set(), False)
+
+
+def test_the_masters_own_stall_kills_nobody():
+    roster = joined("a", "b")
+    roster.forgive(60, now=60)
+    roster.sweep(60)
+    assert not any(member.dead for member in roster.slots)
+
+
+def test_dead_spares_are_forgotten():
+    roster = joined("a", "b", "spare")
+    roster.sweep(6)
+    assert set(roster.members) == {"a", "b"}
+
+
+def test_patience_adds_up_over_a_worker_that_keeps_dying():
+    patience = Patience(2.5, now=0)
+    for now, able in enumerate([1, 2, 1, 2], start=1):
+        patience.check(now, 2, able, ["worker 1"])
+    with pytest.raises(WorkersLostError, match="needed 2 workers but had only 1"):
+        patience.check(5, 2, 1, ["worker 1"])

@@ -1,0 +1,36 @@
+"""Short forms of the scripts. They check their own products and answers; no time is asserted."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+
+def run_script(name, *arguments):
+    command = [sys.executable, ROOT / "scripts" / name, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_chaos():
+    output = run_script("chaos.py", "--solves", "6")
+    assert "0 wrong or unfinished, 0 leaked processes" in output
+    assert int(re.search(r"6 solves, (\d+) faults", output)[1]) > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [("size --rows 40 --columns 400", "converged"), ("frozen --rounds 200", "thawed")],
+)
+def test_footprint(arguments, expected):
+    assert expected in run_script("footprint.py", *arguments.split())
+
+
+def test_peers():
+    flags = "rounds --blocks 10x50 --seconds 0.2 --skip dask mpi"
+    assert run_script("peers.py", *flags.split()).count("ours / this") == 4
