@@ -139,6 +139,28 @@ class Cluster:
             )
         return cls(address, workers, None if keys is None else load_keys(keys, "master"), **options)
 
+    @classmethod
+    def from_dask(
+        cls,
+        client: Any,
+        workers: int | None = None,
+        *,
+        listen: str | None = None,
+        advertise: str | None = None,
+        **options: Unpack[ClusterOptions],
+    ) -> Self:
+        """Start workers on those of a ``distributed.Client``; by default, one on each.
+
+        They connect back over ZeroMQ with fresh keys, and dead ones are replaced. The master
+        listens on a free port of the interface that leads to them, or on ``listen``.
+        ``advertise`` is the HOST:PORT that they dial, where a forwarded port makes it differ.
+        """
+        from coded_runtime.cluster.dask_pool import DaskPool
+
+        silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
+        pool = DaskPool(client, workers, listen, advertise, silence)
+        return cls(pool.address, pool.workers, pool.keys, pool, **options)
+
     @property
     def pids(self) -> list[int]:
         """Process ids of the workers that this cluster started; for a local pool, by slot."""
@@ -242,5 +264,10 @@ class Cluster:
         """A cluster is a handle: copies of an estimator share it."""
         return self
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a Cluster cannot be sent to another process; share it between threads")
+    def __reduce__(self) -> tuple[Any, ...]:
+        """scikit-learn hashes parameters by serialising them, so only loading is refused."""
+        return _refuse_to_load, (self.address,)
+
+
+def _refuse_to_load(address: str) -> NoReturn:
+    raise TypeError(f"the cluster on {address} cannot be sent to another process; use threads")

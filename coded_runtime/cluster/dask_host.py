@@ -1,0 +1,124 @@
+"""The part of ``Cluster.from_dask`` that runs inside a Dask worker.
+
+Dask calls these functions on its event loop. That thread lasts as long as the Dask worker,
+so on Linux our workers end exactly when it does.
+"""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from coded_runtime import __version__
+from coded_runtime.cluster.processes import last_words, start_worker, stop_processes
+from coded_runtime.wire.keys import Keys, save_keys
+
+_TICK_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Order:
+    """The workers that a pool wants here. Sending one twice does no harm."""
+
+    pool: str
+    address: str
+    keys: Keys
+    lease_seconds: float
+    """With no further order for this long, the master counts as gone."""
+    names: frozenset[str]
+    joined: frozenset[str]
+
+
+class Report(NamedTuple):
+    pid: int
+    exit_code: int | None
+    last_words: str
+
+
+class _Tenancy:
+    """One pool's processes and private folder on this Dask worker."""
+
+    def __init__(self, scratch: str) -> None:
+        self._folder = Path(tempfile.mkdtemp(prefix="coded-runtime-", dir=scratch))
+        self._key_file = self._folder / "worker.key"
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._lease_left = 0.0
+
+    def follow(self, order: Order, threads: int) -> dict[str, Report]:
+        self._lease_left = order.lease_seconds
+        unwanted = self._processes.keys() - order.names
+        stop_processes([self._processes.pop(name) for name in unwanted])
+        for name in unwanted:
+            self._log(name).unlink(missing_ok=True)
+        key_file = self._key_file
+        if order.names <= order.joined:  # they have all read it
+            key_file.unlink(missing_ok=True)
+        for name in sorted(order.names - order.joined - self._processes.keys()):
+            if not key_file.exists():
+                save_keys(order.keys, key_file)
+            arguments = ["--connect", order.address, "--name", name, "--keys", str(key_file)]
+            share = max(1, threads // len(order.names))
+            self._processes[name] = start_worker(arguments, share, self._log(name))
+        return {
+            name: Report(process.pid, process.poll(), last_words(self._log(name)))
+            for name, process in self._processes.items()
+        }
+
+    def tick(self) -> bool:
+        """Whether the lease still holds. Counting ticks excuses a stall of this process."""
+        if all(process.poll() is not None for process in self._processes.values()):
+            self._key_file.unlink(missing_ok=True)
+        self._lease_left -= _TICK_SECONDS
+        return self._lease_left >= 0
+
+    def end(self) -> None:
+        stop_processes(list(self._processes.values()))
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _log(self, name: str) -> Path:
+        return self._folder / f"{name}.log"
+
+
+# Keyed by pool and by Dask worker, as several Dask workers may share one process.
+_tenancies: dict[tuple[str, str], _Tenancy] = {}
+_lock = threading.Lock()
+
+
+def release() -> str:
+    return __version__
+
+
+def follow(order: Order, dask_worker: Any) -> dict[str, Report]:
+    """Start and stop workers to match ``order``, and renew their lease."""
+    key = (order.pool, dask_worker.address)
+    with _lock:
+        if key not in _tenancies:
+            _tenancies[key] = _Tenancy(dask_worker.local_directory)
+            threading.Thread(
+                target=_watch, args=(key, dask_worker), name="coded-runtime lease", daemon=True
+            ).start()
+        return _tenancies[key].follow(order, dask_worker.state.nthreads)
+
+
+def vacate(pool: str, dask_worker: Any) -> None:
+    """End a pool's workers here, and remove its files."""
+    with _lock:
+        if tenancy := _tenancies.pop((pool, dask_worker.address), None):
+            tenancy.end()
+
+
+def _watch(key: tuple[str, str], dask_worker: Any) -> None:
+    while True:
+        time.sleep(_TICK_SECONDS)
+        with _lock:
+            if (tenancy := _tenancies.get(key)) is None:
+                return
+            if not tenancy.tick() or dask_worker.status.name == "closed":
+                _tenancies.pop(key).end()
+                return

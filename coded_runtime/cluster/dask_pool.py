@@ -1,0 +1,200 @@
+"""A pool of workers that Dask workers start as their child processes."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import time
+from collections import Counter
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.cluster import dask_host
+from coded_runtime.cluster.dask_client import DaskClient, own_host, unfit
+from coded_runtime.cluster.dask_host import Order, Report
+from coded_runtime.errors import ClusterError
+from coded_runtime.wire.addresses import endpoint, host_of
+from coded_runtime.wire.keys import generate_keys
+
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.5
+_LATE_SECONDS = 2.0
+_START_SECONDS = 30.0
+_STOP_SECONDS = 5.0
+_MIN_LEASE_SECONDS = 4.0
+_MAX_FAILED_STARTS = 3
+_WILDCARDS = ("*", "0.0.0.0", "::")
+
+
+@dataclass
+class _Host:
+    """A Dask worker. It has one order on the way at the most, so orders arrive in turn."""
+
+    threads: int
+    call: Future[dict[str, Report]] | None = None
+    called: float = 0.0
+    ordered: frozenset[str] = frozenset()
+    failures: int = 0
+    """Starts and orders that failed since a worker last joined from here."""
+
+    def late(self, now: float) -> bool:
+        return self.call is not None and now - self.called > _LATE_SECONDS
+
+
+@dataclass
+class _Seat:
+    name: str
+    host: str
+    placed: float
+    joined: bool = False
+    report: Report | None = None
+
+
+class DaskPool:
+    """Dask starts and watches the processes; no block or product passes through it."""
+
+    def __init__(
+        self,
+        client: Any,
+        workers: int | None,
+        listen: str | None,
+        advertise: str | None,
+        heartbeat_timeout: float,
+    ) -> None:
+        silence = as_number(heartbeat_timeout, "heartbeat_timeout")
+        self._lease_seconds = max(_MIN_LEASE_SECONDS, 2 * silence)
+        self._client = DaskClient(client)
+        self._hosts = {host: _Host(threads) for host, threads in self._client.survey().items()}
+        self.workers = len(self._hosts) if workers is None else as_count(workers, "workers", 1)
+        self.address = endpoint(listen or f"{own_host(self._hosts)}:0", bind=True)
+        self._advertised = None if advertise is None else endpoint(advertise, bind=False)
+        wildcard = advertise is None and host_of(self.address) in _WILDCARDS
+        self._own_host = own_host(self._hosts) if wildcard else None
+        self.keys, self._worker_keys = generate_keys()
+        self._id = os.urandom(8).hex()
+        self._seats: list[_Seat | None] = [None] * self.workers
+        self._started = 0
+        self._census: Future[dict[str, int]] | None = None
+        self._next_census = 0.0
+
+    @property
+    def pids(self) -> list[int]:
+        """Each is a process id on its Dask worker's machine."""
+        return [seat.report.pid for seat in self._seats if seat and seat.report]
+
+    def slot_for(self, name: str) -> int | None:
+        return next((slot for slot, s in enumerate(self._seats) if s and s.name == name), None)
+
+    def maintain(self, address: str, joined: frozenset[str], dead: frozenset[str]) -> None:
+        now = time.monotonic()
+        if self._own_host is not None:
+            address = f"tcp://{self._own_host}:{address.rpartition(':')[2]}"
+        address = self._advertised or address
+        self._take_census(now)
+        for name, host in self._hosts.items():
+            self._collect(name, host)
+        for slot, seat in enumerate(self._seats):
+            if seat is not None and not seat.joined and seat.name in joined:
+                seat.joined = True
+                if seat.host in self._hosts:
+                    self._hosts[seat.host].failures = 0
+            if seat is not None and (loss := self._loss(seat, address, dead, now)):
+                logger.info("replacing worker %d (%s): %s", slot, seat.name, loss)
+                self._seats[slot] = None
+            if self._seats[slot] is None:
+                self._seats[slot] = self._place(now)
+        for name, host in self._hosts.items():
+            self._order(name, host, address, now)
+
+    def stop(self) -> None:
+        """A Dask worker that cannot be told ends our workers when their lease runs out."""
+        with contextlib.suppress(ClusterError):
+            hosts = {name: host for name, host in self._hosts.items() if host.called}
+            # An order that arrived after the last word would start its workers again.
+            wait([host.call for host in hosts.values() if host.call], _LATE_SECONDS)
+            calls = [self._client.run(name, dask_host.vacate, self._id) for name in hosts]
+            wait(calls, _STOP_SECONDS)
+
+    def _take_census(self, now: float) -> None:
+        if self._client.closed:
+            raise ClusterError("the Dask client was closed")
+        if self._census is None:
+            if now >= self._next_census:
+                self._census = self._client.threads()
+        elif self._census.done():
+            census, self._census, self._next_census = self._census, None, now + _POLL_SECONDS
+            if not census.cancelled() and census.exception() is None:
+                threads = census.result()
+                self._hosts = {h: self._hosts.get(h) or _Host(n) for h, n in threads.items()}
+
+    def _collect(self, name: str, host: _Host) -> None:
+        if host.call is None or not host.call.done():
+            return
+        call, host.call = host.call, None
+        if call.cancelled():
+            return
+        failure = call.exception()
+        if failure is None:
+            for seat in self._seats_on(name):
+                seat.report = call.result().get(seat.name)
+        elif not isinstance(failure, OSError) or failure.filename:  # not a broken connection
+            for seat in self._seats_on(name):
+                seat.report = seat.report or Report(0, 1, unfit(name, failure))
+
+    def _loss(self, seat: _Seat, address: str, dead: frozenset[str], now: float) -> str:
+        """Why a seat needs a new worker; empty if it does not."""
+        host, report = self._hosts.get(seat.host), seat.report
+        if host is None:
+            return "its Dask worker has gone"
+        if seat.name in dead:
+            return "it has stopped answering"
+        if report is not None and report.exit_code is not None:
+            # One that was killed from outside while it started says nothing about the next.
+            if seat.joined or report.exit_code < 0:
+                return f"it ended with {report.exit_code}"
+            return self._failed_start(host, f"{seat.host}: {report.last_words}")
+        if seat.joined or now - seat.placed < _START_SECONDS:
+            return ""
+        if host.late(now):
+            return "its Dask worker does not answer"
+        return self._failed_start(
+            host, f"{seat.host}: it did not reach {address}; pass listen= or advertise="
+        )
+
+    def _failed_start(self, host: _Host, reason: str) -> str:
+        host.failures += 1
+        if all(other.failures >= _MAX_FAILED_STARTS for other in self._hosts.values()):
+            raise ClusterError(f"no worker can start, as on {reason}")
+        logger.warning("a worker cannot start on %s", reason)
+        return "it did not start"
+
+    def _place(self, now: float) -> _Seat | None:
+        """A seat on the Dask worker with the most threads to spare."""
+        load = Counter(seat.host for seat in self._seats if seat)
+        choices = [
+            (host.late(now), host.failures, load[name] / host.threads, -host.threads, name)
+            for name, host in self._hosts.items()
+            if host.failures < _MAX_FAILED_STARTS
+        ]
+        if not choices:
+            return None
+        self._started += 1
+        return _Seat(f"dask-{self._started - 1}", min(choices)[-1], now)
+
+    def _order(self, name: str, host: _Host, address: str, now: float) -> None:
+        if host.call is not None:
+            return
+        seats = self._seats_on(name)
+        names = frozenset(seat.name for seat in seats)
+        if names != host.ordered or (names and now - host.called >= _POLL_SECONDS):
+            joined = frozenset(seat.name for seat in seats if seat.joined)
+            order = Order(self._id, address, self._worker_keys, self._lease_seconds, names, joined)
+            host.call = self._client.run(name, dask_host.follow, order)
+            host.called, host.ordered = now, names
+
+    def _seats_on(self, host: str) -> list[_Seat]:
+        return [seat for seat in self._seats if seat and seat.host == host]

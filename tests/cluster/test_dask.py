@@ -1,0 +1,251 @@
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from sklearn.linear_model import Lasso
+
+from coded_runtime import Cluster, solve_lasso
+from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.cluster import dask_pool
+from coded_runtime.errors import ClusterError, InputError
+from tests.support import free_address
+
+distributed = pytest.importorskip("distributed")
+
+A = np.random.default_rng(0).standard_normal((12, 5))
+
+
+@contextlib.contextmanager
+def dask_client(workers, scratch, processes=True):
+    with (
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=2,
+            processes=processes,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
+            local_directory=str(scratch),
+        ) as dask,
+        distributed.Client(dask, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("dask")
+
+
+@pytest.fixture(scope="module")
+def shared_client(scratch):
+    with dask_client(2, scratch) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    shared_client.wait_for_workers(2, timeout=60)
+    return shared_client
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def dask_pids(client):
+    return client.run(os.getpid)
+
+
+def parents(cluster):
+    return [psutil.Process(pid).ppid() for pid in cluster.pids]
+
+
+def scatter_for_all(cluster):
+    return cluster.scatter([A[:0]] * (cluster.workers - 1) + [A])
+
+
+def assert_all_answer(cluster, operator):
+    z = np.arange(5.0)
+    np.testing.assert_allclose(operator.matvec(z, replies=cluster.workers)[-1], A @ z)
+
+
+def test_a_lasso_matches_scikit_learn_and_leaves_nothing_behind(client, scratch):
+    F, b, gamma = generate_lasso(40, 90)
+    x = Lasso(gamma / len(b), fit_intercept=False, tol=1e-12, max_iter=10**6).fit(F, b).coef_
+    with Cluster.from_dask(client, 4, delay="exp:0.0005") as cluster:
+        pids = cluster.pids
+        assert sorted(parents(cluster)) == sorted(2 * list(dask_pids(client).values()))
+        assert cluster.address.startswith("tcp://127.0.0.1:")
+        assert cluster.master.hub.socket.curve_server
+        assert {psutil.Process(pid).environ()["OMP_NUM_THREADS"] for pid in pids} == {"1"}
+        result = solve_lasso(F, b, gamma, cluster=cluster, tol=1e-8)
+        until(lambda: not list(scratch.rglob("*.key")))
+    assert result.objective == pytest.approx(
+        np.sum((F @ x - b) ** 2) / 2 + gamma * np.abs(x).sum(), rel=1e-6
+    )
+    assert not any(map(psutil.pid_exists, pids))
+    assert not list(scratch.rglob("coded-runtime-*"))
+
+
+def test_by_default_each_dask_worker_gives_one_worker_all_its_threads(client):
+    with Cluster.from_dask(client) as cluster:
+        assert sorted(parents(cluster)) == sorted(dask_pids(client).values())
+        secret = cluster._launcher._worker_keys.secret
+        for process in map(psutil.Process, cluster.pids):
+            assert process.environ()["OPENBLAS_NUM_THREADS"] == "2"
+            assert not any(secret in w for w in [*process.cmdline(), *process.environ().values()])
+
+
+def test_listen_and_advertise_set_the_addresses(client):
+    address = free_address()
+    with Cluster.from_dask(client, 1, listen=address, advertise=address[6:]) as cluster:
+        assert cluster.address == address
+        assert address in psutil.Process(cluster.pids[0]).cmdline()
+
+
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_dead_worker_is_replaced(client, fault):
+    with Cluster.from_dask(client, heartbeat_timeout=2) as cluster:
+        operator = scatter_for_all(cluster)
+        victim = cluster.pids[0]
+        psutil.Process(victim).send_signal(fault)
+        assert_all_answer(cluster, operator)
+        assert victim not in cluster.pids
+        assert not psutil.pid_exists(victim)
+
+
+def test_a_worker_returns_after_its_dask_worker_is_killed(client):
+    with Cluster.from_dask(client) as cluster:
+        operator = scatter_for_all(cluster)
+        orphan, killed = cluster.pids[0], parents(cluster)[0]
+        psutil.Process(killed).kill()
+        until(lambda: ended(orphan))
+        assert_all_answer(cluster, operator)
+        assert set(parents(cluster)) <= set(dask_pids(client).values()) - {killed}
+
+
+def test_a_frozen_dask_worker_holds_nothing_up(client):
+    with Cluster.from_dask(client, heartbeat_timeout=3) as cluster:
+        operator = scatter_for_all(cluster)
+        frozen, healthy = parents(cluster)
+        psutil.Process(frozen).suspend()
+        try:
+            psutil.Process(cluster.pids[0]).suspend()
+            assert_all_answer(cluster, operator)
+            assert parents(cluster) == [healthy, healthy]
+        finally:
+            psutil.Process(frozen).resume()
+
+
+def test_workers_end_when_the_master_is_killed(client, scratch):
+    script = (
+        "import sys, distributed, coded_runtime\n"
+        "client = distributed.Client(sys.argv[1])\n"
+        "cluster = coded_runtime.Cluster.from_dask(client, heartbeat_timeout=2)\n"
+        "print(*cluster.pids, flush=True)\n"
+        "input()"
+    )
+    command = [sys.executable, "-c", script, client.scheduler.address]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as master:
+        pids = [int(word) for word in master.stdout.readline().split()]
+        master.kill()
+    assert len(pids) == 2
+    until(lambda: not any(map(psutil.pid_exists, pids)))
+    until(lambda: not list(scratch.rglob("coded-runtime-*")))
+
+
+def test_closing_the_client_closes_the_cluster(client, scratch):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as own:
+        cluster = Cluster.from_dask(own, 1)
+    with cluster:
+        until(lambda: all(map(ended, cluster.pids)) and not list(scratch.rglob("*.key")))
+        with pytest.raises(ClusterError, match="Dask client was closed"):
+            scatter_for_all(cluster)
+    with pytest.raises(InputError, match="client is closed"):
+        Cluster.from_dask(own)
+
+
+def test_a_dask_worker_without_the_package_is_named(client):
+    def hide():
+        ours = [name for name in sys.modules if name.startswith("coded_runtime")]
+        sys.hidden = {name: sys.modules.pop(name) for name in ours}
+        sys.modules["coded_runtime"] = None
+
+    def restore():
+        del sys.modules["coded_runtime"]
+        sys.modules.update(sys.hidden)
+
+    lacking = max(client.nthreads())
+    client.run(hide, workers=[lacking])
+    try:
+        with pytest.raises(InputError, match=f"install coded-runtime .* at {lacking}"):
+            Cluster.from_dask(client)
+    finally:
+        client.run(restore, workers=[lacking])
+
+
+def test_workers_that_cannot_start_say_why(client):
+    client.run(lambda: setattr(sys, "executable", sys.executable + "-absent"))
+    try:
+        with pytest.raises(ClusterError, match=r"no worker can start.*No such file"):
+            Cluster.from_dask(client)
+    finally:
+        client.run(lambda: setattr(sys, "executable", sys.executable.removesuffix("-absent")))
+
+
+def test_an_address_that_workers_cannot_reach_is_named(client, monkeypatch, scratch):
+    monkeypatch.setattr(dask_pool, "_START_SECONDS", 0.2)
+    nowhere = free_address()
+    with pytest.raises(ClusterError, match=f"did not reach {nowhere}"):
+        Cluster.from_dask(client, advertise=nowhere)
+    assert not list(scratch.rglob("*.key"))
+
+
+def test_bad_arguments_are_refused(client):
+    with pytest.raises(InputError, match=r"needs a distributed\.Client, not LocalCluster"):
+        Cluster.from_dask(client.cluster)
+    with pytest.raises(InputError, match="workers"):
+        Cluster.from_dask(client, 0)
+    with pytest.raises(InputError, match="not an address"):
+        Cluster.from_dask(client, listen="here")
+
+
+def test_dask_workers_that_share_one_process_each_get_a_worker(tmp_path):
+    with dask_client(2, tmp_path, processes=False) as client, Cluster.from_dask(client) as cluster:
+        assert parents(cluster) == [os.getpid()] * 2
+        assert_all_answer(cluster, scatter_for_all(cluster))
+
+
+def test_an_empty_dask_cluster_is_refused(tmp_path):
+    with dask_client(0, tmp_path) as client, pytest.raises(InputError, match="has no workers"):
+        Cluster.from_dask(client)
+
+
+def test_a_worker_moves_when_its_dask_worker_goes(tmp_path):
+    with dask_client(2, tmp_path) as client, Cluster.from_dask(client) as cluster:
+        operator = scatter_for_all(cluster)
+        orphan, (leaving, staying) = cluster.pids[0], parents(cluster)
+        address = next(host for host, pid in dask_pids(client).items() if pid == leaving)
+        client.retire_workers([address], close_workers=True)
+        until(lambda: ended(orphan))
+        assert_all_answer(cluster, operator)
+        assert parents(cluster) == [staying, staying]
