@@ -69,7 +69,7 @@ def _draw_run(axes: Axes, label: str, result: Result, style: str) -> None:
         label=verdict if result.history else f"{verdict}, with no exact round",
     )
     if result.gap <= 0:  # a logarithmic axis has no zero
-        axes.plot(result.solve_seconds, figures.ERROR_FLOOR, "v", color=colour, markersize=9)
+        axes.plot(result.solve_seconds, figures.ERROR_FLOOR, "v", color=colour, clip_on=False)
     # Cheap levels have no gap, so a switch has a time but no height.
     for switch in result.switches:
         axes.axvline(switch.seconds, color=colour, linestyle=":", linewidth=1)
