@@ -10,7 +10,13 @@ import scipy.linalg
 from coded_runtime.arrays import Array, Sparse, as_matrix, as_vector, is_sparse, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.solve.factors import DenseFactor, Factor, SparseRows
-from coded_runtime.solve.problem import Evaluation, Problem, check_magnitude, check_memory
+from coded_runtime.solve.problem import (
+    Evaluation,
+    Problem,
+    check_magnitude,
+    check_memory,
+    row_pieces,
+)
 
 
 class LeastSquares(Problem):
@@ -64,6 +70,17 @@ class LeastSquares(Problem):
             gradient += piece.T @ residual
         return Evaluation(value, gradient)
 
+    def diagonal(self) -> Array:
+        if self._sparse is None:
+            parts = map(self._dense_rows, pieces(self.given_rows, self.size))
+            return sum((np.einsum("ij,ij->j", part, part) for part in parts), np.zeros(self.size))
+        # Stored and absent entries are summed apart, so that a large mean does not cancel.
+        u, v = self._centring() or (self._roots, np.zeros(self.size))
+        columns, roots = self._sparse.indices, np.repeat(u, np.diff(self._sparse.indptr))
+        stored = np.bincount(columns, (self._sparse.data - roots * v[columns]) ** 2, self.size)
+        absent = np.maximum(self.total_weight - np.bincount(columns, roots**2, self.size), 0.0)
+        return np.asarray(stored + absent * v**2)
+
     def intercept(self, x: Array) -> float:
         return self._b_mean - float(self._means.dot(x)) if self._centred else 0.0
 
@@ -72,17 +89,23 @@ class LeastSquares(Problem):
 
     def _find_means(self, shares: Array) -> None:
         matrix: Any = self._matrix
+        counted = shares > 0
         if is_sparse(matrix):
             self._means = np.asarray(matrix.T @ shares)
-            low, high = (np.ravel(m.toarray()) for m in (matrix.min(axis=0), matrix.max(axis=0)))
+            kept: Any = matrix if counted.all() else matrix[counted]
+            low, high = (np.ravel(m.toarray()) for m in (kept.min(axis=0), kept.max(axis=0)))
         else:
-            for rows in pieces(*matrix.shape):
-                self._means += shares[rows] @ matrix[rows]
-            low, high = matrix.min(axis=0), matrix.max(axis=0)
+            low, high = np.full(self.size, np.inf), np.full(self.size, -np.inf)
+            for rows, piece in row_pieces(matrix):
+                self._means += shares[rows] @ piece
+                kept = piece[counted[rows]]
+                low = np.minimum(low, kept.min(axis=0, initial=np.inf))
+                high = np.maximum(high, kept.max(axis=0, initial=-np.inf))
         # A mean is off by rounding, and a constant column must centre to exactly zero.
         self._constant = low == high
         self._means[self._constant] = low[self._constant]
-        self._b_mean = float(shares.dot(self._b) if np.ptp(self._b) else self._b[0])
+        b = self._b[counted]
+        self._b_mean = float(shares.dot(self._b) if np.ptp(b) else b[0])
 
     def _dense_rows(self, rows: slice) -> Array:
         piece: Array = np.subtract(self._matrix[rows], self._means, dtype=np.float64)  # type: ignore[arg-type]

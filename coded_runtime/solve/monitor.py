@@ -11,6 +11,7 @@ from coded_runtime.solve.drift import DriftWatch
 from coded_runtime.solve.optimality import Certificate, Certifier
 from coded_runtime.solve.penalty import Penalty
 from coded_runtime.solve.problem import Evaluation, Problem
+from coded_runtime.solve.quadratic import Quadratic
 from coded_runtime.solve.result import Check, Progress, Status, Switch
 
 _HISTORY_LENGTH = 2000
@@ -51,7 +52,9 @@ class Monitor:
         """The latest iterate, if no exact round has seen it."""
         self._problem = problem
         self._drift = (
-            None if problem.least_squares else DriftWatch(problem.linear, penalty, lipschitz)
+            DriftWatch(problem, penalty, lipschitz, self.certify)
+            if isinstance(problem, Quadratic)
+            else None
         )
         self._clock, self._started = clock, clock()
         self._gap: float | None = None
@@ -85,7 +88,7 @@ class Monitor:
         self._record(certificate, last=converged or self.remaining <= 0)
         if converged:
             raise Finished("converged")
-        if self._drift is not None and self._drift.is_unbounded(x, evaluation.gradient):
+        if self._drift and self._drift.is_unbounded(x, evaluation.gradient, self.iterations):
             raise Finished("unbounded")
         if self.remaining <= 0:
             raise Finished("max_iter")

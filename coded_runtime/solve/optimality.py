@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ RESIDUAL = "relative optimality residual"
 BACKWARD_ERROR = "relative backward error"
 
 _ROUNDING = 32 * float(np.finfo(np.float64).eps)
+_SMALLEST_SCALE = 1e-30
 
 
 class Certificate(NamedTuple):
@@ -49,6 +51,9 @@ class Certifier:
 
     Neither ratio can close when its divisor is zero at the optimum. So x also passes when
     |G(x)| / (L |x|) is down to rounding, and is 10,000 times below the tolerance.
+
+    One column of large scale dominates L, |Hx| and sigma_1, and would hide that the others have
+    not been fitted. So both tests must also hold entry by entry, each in the units of its column.
     """
 
     def __init__(self, problem: Problem, penalty: Penalty, lipschitz: float, tol: float) -> None:
@@ -69,24 +74,44 @@ class Certifier:
             gap += (1 - scale) ** 2 * (value - self._problem.unexplained)
             gap, criterion = _ratio(gap, abs(value + g)), DUALITY_GAP
         else:
-            gap, criterion = self._residual(evaluation, stationarity), RESIDUAL
-        if gap > self._tol:
+            gap, criterion = self._residual(x, evaluation, stationarity), RESIDUAL
+        if gap > self._tol >= _ROUNDING:
             error = _ratio(stationarity, self._lipschitz * norm(x))
-            if error < min(_ROUNDING, 1e-4 * self._tol) and self._tol >= _ROUNDING:
-                gap, criterion = error, BACKWARD_ERROR
+            if error < min(_ROUNDING, 1e-4 * self._tol):
+                reach = float(self.scales.dot(np.abs(x)))
+                error = max(error, _ratio(self._worst_entry(x, gradient), reach))
+                if error <= max(_ROUNDING, 1e-4 * self._tol):
+                    gap, criterion = error, BACKWARD_ERROR
         return Certificate(value + g, gap, criterion, stationarity)
 
-    def _residual(self, evaluation: Evaluation, stationarity: float) -> float:
+    def _residual(self, x: Array, evaluation: Evaluation, stationarity: float) -> float:
         problem = self._problem
-        scale = norm(evaluation.gradient - problem.linear)
-        if not problem.least_squares:
-            return _ratio(stationarity, scale)
-        residual = _ratio(
-            stationarity, min(scale, math.sqrt(2 * self._lipschitz * evaluation.value))
-        )
-        if self._penalty.is_zero:
+        product = evaluation.gradient - problem.linear
+        misfit = math.sqrt(2 * evaluation.value) if problem.least_squares else math.inf
+        residual = _ratio(stationarity, min(norm(product), math.sqrt(self._lipschitz) * misfit))
+        if residual <= self._tol:
+            fit = math.sqrt(abs(x.dot(product)))
+            worst = self._worst_entry(x, evaluation.gradient)
+            residual = max(residual, _ratio(worst, min(fit, misfit)))
+        if problem.least_squares and self._penalty.is_zero:
             return min(residual, math.sqrt(_ratio(evaluation.value, problem.value_at_zero)))
         return residual
+
+    def _worst_entry(self, x: Array, gradient: Array) -> float:
+        """The largest |G_i| / sqrt(H_ii), less its rounding."""
+        # A step of 1 / L may be too short to change x at all, which would read as G = 0.
+        step = max(1 / self._lipschitz, norm(x) / (norm(gradient) or math.inf))
+        mapping = np.abs(x - self._penalty.prox(x - step * gradient, step)) / step
+        rounding = _ROUNDING * (np.abs(x) / step + np.abs(gradient))
+        return float(((mapping - rounding) / self.scales).max())
+
+    @cached_property
+    def scales(self) -> Array:
+        """sqrt(H_ii), the length of each column. An empty one counts as the shortest."""
+        scales = np.sqrt(np.maximum(self._problem.diagonal(), 0.0))
+        longest = math.sqrt(self._lipschitz)
+        real = scales > _SMALLEST_SCALE * longest
+        return np.where(real, scales, scales[real].min(initial=longest))
 
 
 def _ratio(top: float, bottom: float) -> float:

@@ -63,10 +63,12 @@ class _UserPenalty(Penalty):
 
     def value(self, x: Array) -> float:
         value = self._value(x.copy())
+        if np.ndim(value):
+            raise InputError(f"the prox object's value must be one number, not {np.shape(value)}")
         # An indicator may answer with a bool, or reject its own projection by a rounding error.
         if isinstance(value, bool | np.bool_) or value == np.inf:
             return 0.0
-        if not np.isfinite(value):
+        if np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
             raise InputError(f"the prox object's value is {value}")
         return float(value)
 

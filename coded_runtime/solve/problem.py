@@ -45,6 +45,10 @@ class Problem(ABC):
         """On this process, from the caller's matrix. It scores a point that no round has."""
 
     @abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of H, from the caller's matrix."""
+
+    @abstractmethod
     def identity(self) -> list[Any]:
         """The data that tell this problem from any other, for a checkpoint."""
 

@@ -142,7 +142,10 @@ def _group_labels(groups: Any) -> tuple[Any, int, bool]:
     if not listed:
         raise InputError("groups must give a label for each entry, or list each group's indices")
     if all(np.ndim(label) == 0 for label in listed):
-        names, labels = np.unique(listed, return_inverse=True)
+        try:
+            names, labels = np.unique(listed, return_inverse=True)
+        except TypeError:
+            raise InputError("group labels must be all numbers or all text") from None
         return labels, len(names), False
     members = [np.atleast_1d(np.asarray(group)) for group in listed]
     if any(g.ndim != 1 or g.dtype.kind not in "iu" or not g.size or g.min() < 0 for g in members):

@@ -58,9 +58,16 @@ class Quadratic(Problem):
             factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T)
         return DenseFactor(factor if len(factor) else np.zeros((1, self.size)), None)
 
+    def product(self, x: Array) -> Array:
+        """H x, on this process."""
+        return np.concatenate([piece @ x for _, piece in row_pieces(self._matrix)])
+
     def evaluate(self, x: Array) -> Evaluation:
-        product = np.concatenate([piece @ x for _, piece in row_pieces(self._matrix)])
+        product = self.product(x)
         return Evaluation(float(x.dot(0.5 * product + self.linear)), product + self.linear)
+
+    def diagonal(self) -> Array:
+        return np.array(self._matrix.diagonal(), dtype=np.float64)
 
     def identity(self) -> list[Any]:
         return ["quadratic", self._matrix, self.linear]
