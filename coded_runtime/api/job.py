@@ -8,6 +8,8 @@ import warnings
 from time import perf_counter
 from typing import Self
 
+import numpy as np
+
 from coded_runtime.api.options import Settings
 from coded_runtime.api.planning import Planning
 from coded_runtime.api.verdicts import describe
@@ -19,7 +21,7 @@ from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, r
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.problem import Problem
+from coded_runtime.solve.problem import Problem, check_magnitude
 from coded_runtime.solve.result import Result, SolveInterrupted, Status
 from coded_runtime.solve.schemes import run_scheme, starting_point
 
@@ -148,6 +150,7 @@ def initial_point(problem: Problem, settings: Settings) -> Checkpoint | None:
     if settings.x0 is None:
         return None
     x0: Array = as_vector(settings.x0, "x0", problem.size, f"x has {problem.size}")
+    check_magnitude(np.maximum(np.abs(x0), 1.0), "x0")  # a tiny start does no harm
     return Checkpoint(x0, 0)
 
 

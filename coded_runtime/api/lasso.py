@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from coded_runtime.api.job import Job, initial_point, solve_once, warn_if_short
-from coded_runtime.api.options import SolveOptions, check_options
+from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint
@@ -39,7 +39,7 @@ def solve_lasso(
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
     started, settings = perf_counter(), check_options(options)
-    problem = LeastSquares(F, b, intercept, sample_weight)
+    problem = LeastSquares(F, b, as_switch(intercept, "intercept"), sample_weight)
     weight = _gamma(gamma, alpha, problem, "gamma", "alpha")
     if weight.ndim and len(weight) != problem.size:
         raise InputError(f"gamma has {len(weight)} entries, but F has {problem.size} columns")
@@ -72,7 +72,7 @@ def solve_lasso_path(
     started, settings = perf_counter(), check_options(options)
     if settings.checkpoint or settings.resume:
         raise InputError("a checkpoint belongs to one solve, so a path cannot use one")
-    problem = LeastSquares(F, b, intercept, sample_weight)
+    problem = LeastSquares(F, b, as_switch(intercept, "intercept"), sample_weight)
     if gammas is None and alphas is None:
         shares = np.geomspace(
             1, as_number(ratio, "ratio", strict=True), as_count(count, "count", 1)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
@@ -102,7 +104,7 @@ def check_options(options: SolveOptions) -> Settings:
         name: given[name] for name in _FOR_OWN_CLUSTER if given.get(name, False) is not False
     }
     cluster = given.get("cluster")
-    if cluster is not None and not hasattr(cluster, "round_times"):
+    if cluster is not None and (isinstance(cluster, type) or not hasattr(cluster, "round_times")):
         raise InputError(f"cluster must be a Cluster or a Simulator, not {type(cluster).__name__}")
     if cluster is not None and own_cluster:
         raise InputError(
@@ -112,7 +114,7 @@ def check_options(options: SolveOptions) -> Settings:
         raise InputError("keys and insecure go with listen; a local pool needs neither")
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function that takes a Progress")
-    checkpoint = Path(given["checkpoint"]) if "checkpoint" in given else None
+    checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
@@ -130,6 +132,19 @@ def check_options(options: SolveOptions) -> Settings:
         checkpoint_interval=as_number(interval, "checkpoint_interval"),
         resume=_resume_path(given.get("resume", False), checkpoint),
     )
+
+
+def as_switch(value: Any, name: str) -> bool:
+    """Check True or False. Anything else is likely meant as a value, which would be lost."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _as_path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path, not {value!r}")
+    return Path(value)
 
 
 def _count_workers(workers: Any, cluster: Backend | None, wishes: Wishes) -> int:
@@ -152,7 +167,7 @@ def _join_timeout(given: dict[str, Any]) -> float:
 
 def _resume_path(resume: Any, checkpoint: Path | None) -> Path | None:
     if resume is not True:
-        return Path(resume) if resume else None
+        return _as_path(resume, "resume") if resume else None
     if checkpoint is None:
         raise InputError("resume needs a file: give it one, or give checkpoint")
     if checkpoint.exists():

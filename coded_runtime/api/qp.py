@@ -6,7 +6,7 @@ from time import perf_counter
 from typing import Any, Unpack
 
 from coded_runtime.api.job import solve_once
-from coded_runtime.api.options import SolveOptions, check_options
+from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.errors import InputError
 from coded_runtime.solve.penalty import Penalty, as_penalty
 from coded_runtime.solve.prox import GroupL2, NormBall, Separable, Simplex
@@ -47,10 +47,12 @@ def solve_qp(
     entrywise = {"l1": l1, "l2": l2, "lower": lower, "upper": upper}
     if given := {name: value for name, value in entrywise.items() if value is not None}:
         chosen[min(given)] = Separable(**given)
-    if simplex:
+    if as_switch(simplex, "simplex"):
         chosen["simplex"] = Simplex()
     if ball is not None:
         chosen["ball"] = NormBall(ball, ball_norm)
+    elif ball_norm != 2:
+        raise InputError("ball_norm goes with ball, the radius")
     if (group_l2 is None) != (groups is None):
         raise InputError("group_l2 and groups go together")
     if groups is not None:
