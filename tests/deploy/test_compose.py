@@ -7,7 +7,7 @@ import pytest
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.io.report import read_report
 from tests.deploy.containers import Project, build_image, mounts, parse_compose
-from tests.deploy.reference import lasso_objective
+from tests.references import lasso_optimum
 from tests.support import ROOT
 
 
@@ -59,7 +59,7 @@ def test_the_example_runs_unedited_and_then_a_job_of_the_users_own(project, tmp_
     master, workers = project.up(spares=1)
     assert_ends(master, workers, 0)
     table = np.loadtxt(ROOT / "master/example/table.csv", delimiter=",", skiprows=1)
-    expected = lasso_objective(table[:, :-1], table[:, -1], 0.02 * len(table), intercept=True)
+    expected = lasso_optimum(table[:, :-1], table[:, -1], 0.02 * len(table), intercept=True)
     report = read_report(tmp_path / "output/run.json")
     assert report["objective"] == pytest.approx(expected, rel=1e-6)
     assert len(report["config"]) == 4
@@ -87,7 +87,7 @@ def test_the_example_runs_unedited_and_then_a_job_of_the_users_own(project, tmp_
     )
     assert_ends(master, workers, 0)
     report = read_report(results / "run.json")
-    assert report["objective"] == pytest.approx(lasso_objective(F, b, gamma), rel=1e-6)
+    assert report["objective"] == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)
     assert len(report["config"]) == len(workers) == 2
     assert (results / "x.npy").stat().st_uid == 1234
     assert [path.read_bytes() for path in key_files(project)] == keys

@@ -9,7 +9,7 @@ import pytest
 
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.io.report import read_report
-from tests.deploy.reference import lasso_objective
+from tests.references import lasso_optimum
 from tests.support import ROOT
 
 PROGRAMS = Path(sys.executable).parent
@@ -49,4 +49,4 @@ def test_the_slurm_script_ends_with_its_master(network, tmp_path, vector, code):
     assert not list(tmp_path.rglob("*.key"))
     if code == 0:
         objective = read_report(tmp_path / "run.json")["objective"]
-        assert objective == pytest.approx(lasso_objective(F, b, gamma), rel=1e-6)
+        assert objective == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)

@@ -10,7 +10,7 @@ import pytest
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.io.report import read_report
 from coded_runtime.wire.keys import create_key_files, generate_keys, load_keys, save_keys
-from tests.deploy.reference import lasso_objective
+from tests.references import lasso_optimum
 from tests.support import COMMAND
 
 F, b, GAMMA = generate_lasso(120, 600)
@@ -39,7 +39,7 @@ class Site:
         assert master.wait() == 0, master.output
         report = read_report(self.folder / "run.json")
         assert report["status"] == "converged"
-        assert report["objective"] == pytest.approx(lasso_objective(F, b, GAMMA), rel=1e-6)
+        assert report["objective"] == pytest.approx(lasso_optimum(F, b, GAMMA), rel=1e-6)
         return report
 
 

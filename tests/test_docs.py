@@ -1,0 +1,67 @@
+"""The examples in the README and the docs run as they are written."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from coded_runtime.bench.problems import generate_lasso
+from tests.support import ROOT, run_cli
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("coded-runtime ")
+    ]
+
+
+def name(page):
+    return page.name
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """The files that the examples speak of."""
+    F, b, _ = generate_lasso(38, 60)
+    for stem, array in {"F": F, "b": b, "H": F.T @ F + np.eye(60), "h": -F.T @ b}.items():
+        np.save(tmp_path / f"{stem}.npy", array)
+    pd.DataFrame(F).add_prefix("f").assign(y=b).to_csv(tmp_path / "table.csv", index=False)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+def test_python_examples(page, folder):
+    (folder / "example.py").write_text("\n".join(blocks(page, "python")))
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=name)
+def test_command_examples(page, folder):
+    for arguments in commands(page):
+        done = run_cli(*arguments, cwd=folder)
+        assert done.returncode == 0, f"{arguments}: {done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
