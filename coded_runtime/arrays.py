@@ -21,6 +21,10 @@ Matrix: TypeAlias = "NDArray[Any] | Sparse"
 
 # Large arrays are walked in pieces of this many entries, so that temporaries stay small.
 PIECE_ENTRIES = 1 << 21
+FLOAT64 = np.dtype(np.float64)
+
+_SCAN_UP_TO = 1024
+_SIGN_BYTE = 7 if sys.byteorder == "little" else 0
 
 
 def is_sparse(value: object) -> TypeGuard[Sparse]:
@@ -35,9 +39,20 @@ def pieces(length: int, width: int, entries: int = PIECE_ENTRIES) -> list[slice]
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -> bool:
+    """True only if all float64 values from byte ``start`` on are finite; it needs no NumPy call.
+
+    NaN and infinity have one of two sign bytes, as otherwise only numbers above 1e303 do.
+    """
+    signs = floats[start + sign_byte :: 8]
+    return not (0x7F in signs or 0xFF in signs)
+
+
 def all_finite(values: NDArray[Any]) -> bool:
-    """``np.isfinite(values).all()``, at a third of the cost for small arrays."""
-    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+    """``np.isfinite(values).all()``, at a fraction of the cost for small arrays."""
+    if values.size <= _SCAN_UP_TO and values.dtype is FLOAT64 and plainly_finite(values.tobytes()):
+        return True
+    return 0 not in np.isfinite(values).tobytes("A")
 
 
 def as_real(value: Any, name: str) -> NDArray[Any]:

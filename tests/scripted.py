@@ -3,7 +3,7 @@
 import zmq
 
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import Encoder, decode
+from coded_runtime.wire.codec import decode, encode
 
 _TIMEOUT_MS = 60_000
 
@@ -23,7 +23,7 @@ class _Peer:
 
     def send(self, *messages):
         for message in messages:
-            frame = message if isinstance(message, bytes) else Encoder()(message)
+            frame = message if isinstance(message, bytes) else encode(message)
             self.socket.send_multipart([*self.envelope, frame])
 
     def receive(self):
@@ -58,7 +58,7 @@ class ScriptedMaster(_Peer):
     def ship(self, matrix):
         rows, columns = matrix.shape
         self.send(m.Allocate(1, columns, [[rows, columns, 0, 0]]))
-        values = matrix.T.ravel()
+        values = matrix.ravel()
         for offset in range(0, len(values), m.CHUNK_VALUES):
             self.expect(m.Stored)
             self.send(m.Chunk(1, offset, values[offset : offset + m.CHUNK_VALUES]))

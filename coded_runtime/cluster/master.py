@@ -19,7 +19,7 @@ from coded_runtime.cluster.roster import QUIET_SECONDS, Member, Roster
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import Encoder, ProtocolError, decode
+from coded_runtime.wire.codec import ProtocolError, decode, decode_small_reply, encode
 from coded_runtime.wire.drop_log import DropLog
 from coded_runtime.wire.sockets import RawSocket, receive_body
 
@@ -42,7 +42,6 @@ class Master:
     def __init__(self, hub: Hub, roster: Roster) -> None:
         self.hub, self.roster = hub, roster
         self.shipping = Shipping(self.send)
-        self.encode = Encoder()
         self.drops = DropLog(logger)
         self.lock = threading.RLock()
         self.closed = ""
@@ -99,7 +98,7 @@ class Master:
         self._tick_if_due()
 
     def send(self, member: Member, message: m.Message) -> bool:
-        return self.send_frame(member, self.encode(message))
+        return self.send_frame(member, encode(message))
 
     def send_frame(self, member: Member, frame: bytes | zmq.Frame) -> bool:
         try:
@@ -147,7 +146,11 @@ class Master:
     def _receive(self, route: bytes) -> None:
         member = self.roster.by_route.get(route)
         try:
-            message = decode(receive_body(self.hub.socket))
+            frame = receive_body(self.hub.socket)
+            if member is not None and (reply := decode_small_reply(frame)):
+                self._on_reply(member, reply)
+                return
+            message = decode(frame)
             if type(message) is m.Reply and member is not None:
                 self._on_reply(member, message)
             elif type(message) is m.Heartbeat:
@@ -164,8 +167,8 @@ class Master:
             if member is not None:
                 member.last_fault = str(error)
 
-    def _on_reply(self, member: Member, reply: m.Reply) -> None:
-        request = reply.id
+    def _on_reply(self, member: Member, reply: m.ReplyFields) -> None:
+        request = reply[0]
         if not member.last_reply < request <= member.last_request:
             raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
         member.last_reply = request

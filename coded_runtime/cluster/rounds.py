@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterable
+from dataclasses import dataclass
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,16 +16,16 @@ from coded_runtime.cluster.patience import Patience, workers_lost
 from coded_runtime.cluster.roster import Member
 from coded_runtime.cluster.shipping import MAX_ATTEMPTS
 from coded_runtime.errors import InputError
-from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import MAX_VALUES, REQUEST_WINDOW, Reply, Request
+from coded_runtime.wire.codec import ProtocolError, encode_request
+from coded_runtime.wire.messages import MAX_VALUES, REQUEST_WINDOW, ReplyFields
 
 if TYPE_CHECKING:
     from coded_runtime.cluster.stored import StoredBlocks
 
 # Below these sizes, skipping columns and sharing one buffer cost more than they save.
 _SKIP_COLUMNS_FROM_ENTRIES = 1 << 16
-_SKIP_COLUMNS_UP_TO_SHARE = 0.3
-_SHARE_FRAME_FROM_BYTES = 1 << 18
+_SKIP_COLUMNS_UP_TO_SHARE = 0.1
+_SHARE_FRAME_FROM_BYTES = 1 << 16
 
 
 class Arrival(NamedTuple):
@@ -36,7 +37,8 @@ class Arrival(NamedTuple):
     delay_seconds: float
 
 
-class _Task(NamedTuple):
+@dataclass(slots=True)
+class _Task:
     id: int
     first: int
     stop: int
@@ -56,7 +58,7 @@ class Round:
             raise InputError(f"a request or reply may hold {MAX_VALUES} values; send fewer vectors")
         self.matrix = blocks.matrix
         self.replies: dict[int, Array] = {}
-        self._timings: list[tuple[int, float, Reply]] = []
+        self._timings: list[tuple[int, float, ReplyFields]] = []
         self._blocks, self._master, self._z = blocks, blocks.master, z
         self._span = (first, stop)
         self._tasks: dict[int, _Task] | None = None
@@ -67,7 +69,7 @@ class Round:
     def arrivals(self) -> list[Arrival]:
         """The replies so far, in the order that they came."""
         return [
-            Arrival(slot, now - self._started, reply.compute_seconds, reply.delay_seconds)
+            Arrival(slot, now - self._started, reply[1], reply[2])
             for slot, now, reply in self._timings
         ]
 
@@ -113,15 +115,15 @@ class Round:
         if task is not None:
             self._send(member, task)
 
-    def on_reply(self, member: Member, reply: Reply, now: float) -> None:
+    def on_reply(self, member: Member, reply: ReplyFields, now: float) -> None:
         slot, tasks = member.slot, self._tasks
         if slot is None or not tasks or slot not in tasks or self.matrix not in member.ready:
             return
         task = tasks[slot]
-        if task.id != reply.id:  # a late reply to an earlier round
+        if task.id != reply[0]:  # a late reply to an earlier round
             self._send(member, task)
             return
-        ends, z, values = self._blocks.row_ends[slot], self._z, reply.values
+        ends, z, values = self._blocks.row_ends[slot], self._z, reply[3]
         rows = ends[task.stop] - ends[task.first]
         if len(values) * len(z) != rows * z.size:
             raise ProtocolError(f"its reply has {len(values)} values for {rows} rows")
@@ -158,7 +160,7 @@ class Round:
         master, tasks = self._master, self._tasks
         assert tasks is not None
         master.last_request += 1
-        frame = master.encode(self._request(master.last_request, first, stop))
+        frame = self._request(master.last_request, first, stop)
         shared = len(frame) >= _SHARE_FRAME_FROM_BYTES
         task = _Task(master.last_request, first, stop, zmq.Frame(frame) if shared else frame)
         members = master.roster.slots
@@ -179,7 +181,7 @@ class Round:
             member.last_request, member.request_serial = task.id, member.serial
             member.in_flight += 1
 
-    def _request(self, request: int, first: int, stop: int) -> Request:
+    def _request(self, request: int, first: int, stop: int) -> bytes:
         z, nonzero = self._z, None
         vectors = z.size // len(z)
         ends = self._blocks.entry_ends
@@ -188,7 +190,7 @@ class Round:
             if np.count_nonzero(used) <= _SKIP_COLUMNS_UP_TO_SHARE * len(z):
                 columns = np.flatnonzero(used)
                 z, nonzero = np.concatenate([columns, z[columns].ravel()]), len(columns)
-        return Request(request, self.matrix, first, stop, vectors, nonzero, z)
+        return encode_request(request, (self.matrix, first, stop, vectors, nonzero), z)
 
     def _prospects(self) -> tuple[int, list[str]]:
         """How many more replies can be expected, and why each of the others cannot."""

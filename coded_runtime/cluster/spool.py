@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix, all_finite, is_sparse, pieces
+from coded_runtime.arrays import Array, Matrix, all_finite, is_sparse
 from coded_runtime.coding.operator import CodedOperator
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.wire.blocks import Segment, sparse_values
@@ -40,7 +40,7 @@ class Spool:
         return self._ends[slot][-1]
 
     def add_coded(self, operator: CodedOperator, layers: Sequence[Matrix]) -> None:
-        """Encode layers into one segment each, a few columns at a time. Empty ones are left out."""
+        """Encode layers into one segment each, a few rows at a time. Empty ones are left out."""
         code = operator.code
         for index, layer in enumerate(layers):
             if not layer.shape[0]:
@@ -49,13 +49,11 @@ class Spool:
             if is_sparse(layer):
                 self.add_segments(code.encode_layer(index, layer), start)
                 continue
-            rows, width = layer.shape
-            for columns in pieces(width, rows * code.workers // (index + 1)):
-                for slot, share in enumerate(code.encode_layer(index, layer[:, columns])):
-                    self._append(slot, np.asarray(share).T)
+            for slot, rows in code.encode_pieces(index, np.asarray(layer)):
+                self._append(slot, rows)
             for slot, segments in enumerate(self.segments):
                 height = code.loads[index + 1][slot] - code.loads[index][slot]
-                segments.append(Segment(height, width, start, 0))
+                segments.append(Segment(height, layer.shape[1], start, 0))
 
     def add_segments(self, matrices: Iterable[Matrix], input_start: int = 0) -> None:
         """Give each slot one more segment, as it is."""
@@ -64,7 +62,7 @@ class Spool:
                 segment, runs = sparse_values(matrix, input_start)
             else:
                 segment = Segment(matrix.shape[0], matrix.shape[1], input_start, 0)
-                runs = [np.asarray(matrix).T]
+                runs = [np.asarray(matrix)]
             self.segments[slot].append(segment)
             for run in runs:
                 self._append(slot, run)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coded_runtime.arrays import (
     Array,
@@ -16,6 +17,7 @@ from coded_runtime.arrays import (
     as_matrix,
     as_real,
     is_sparse,
+    pieces,
 )
 from coded_runtime.coding.decoder import Decoder
 from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
@@ -66,10 +68,21 @@ class LayeredCode:
         return [_stack([share[w] for share in shares]) for w in range(self.workers)]
 
     def encode_layer(self, index: int, matrix: Matrix) -> Iterator[Matrix]:
-        """Each worker's share of a checked layer (counted from 0), or of some of its columns."""
+        """Each worker's share of a checked layer, counted from 0."""
         if is_sparse(matrix):
             return self._encode_sparse(index, matrix)
-        return self._encode_dense(index, np.asarray(matrix, dtype=np.float64))
+        return self._encode_dense(index, np.asarray(matrix))
+
+    def encode_pieces(self, index: int, matrix: NDArray[Any]) -> Iterator[tuple[int, Array]]:
+        """A dense layer's coded rows, a few at a time, each with its worker and in block order."""
+        columns = matrix.shape[1]
+        for part in self._parts[index]:
+            stripes = matrix[part.rows].reshape(part.stripes, part.height, columns)
+            for rows in pieces(part.height, len(part.holders) * columns):
+                source = np.asarray(stripes[:, rows], dtype=np.float64).reshape(part.stripes, -1)
+                coded = [*source, *(part.parity @ source)]
+                for worker, (holder, _) in part.holders.items():
+                    yield worker, coded[holder].reshape(-1, columns)
 
     def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
         """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.
@@ -100,14 +113,10 @@ class LayeredCode:
             raise InputError(f"the reply of worker {worker} holds NaN or infinity")
         return values
 
-    def _encode_dense(self, index: int, matrix: Array) -> Iterator[Array]:
-        columns = matrix.shape[1]
-        shares: list[list[Array]] = [[np.empty((0, columns))] for _ in range(self.workers)]
-        for part in self._parts[index]:
-            stripes = matrix[part.rows].reshape(part.stripes, -1)
-            coded = [*stripes, *(part.parity @ stripes)]
-            for worker, (holder, _) in part.holders.items():
-                shares[worker].append(coded[holder].reshape(part.height, columns))
+    def _encode_dense(self, index: int, matrix: NDArray[Any]) -> Iterator[Array]:
+        shares: list[list[Array]] = [[np.empty((0, matrix.shape[1]))] for _ in range(self.workers)]
+        for worker, rows in self.encode_pieces(index, matrix):
+            shares[worker].append(rows)
         return (np.concatenate(share) for share in shares)
 
     def _encode_sparse(self, index: int, matrix: Sparse) -> Iterator[Sparse]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ WARN_ABOVE = 1e7
 REFUSE_ABOVE = 1e12
 
 _CACHE_BYTES = 32 << 20
+_FUSE_AFTER_USES = 4
+_FUSE_UP_TO_ROWS = 64
 
 
 class _Step(NamedTuple):
@@ -27,31 +30,57 @@ class _Step(NamedTuple):
     """None when the sources are the stripes themselves."""
 
 
-class Recipe(NamedTuple):
+class Recipe:
     """How one reply set is decoded, and by how much that can amplify rounding errors."""
 
-    layers: list[list[_Step]]
-    amplification: float
+    def __init__(self, layers: list[list[_Step]]) -> None:
+        self._layers = layers
+        steps = [step for steps in layers for step in steps]
+        inverses = [step.inverse for step in steps if step.inverse is not None]
+        self.amplification = max((float(np.linalg.norm(m)) for m in inverses), default=1.0)
+        self._rows: dict[int, int] = {}
+        for step in steps:
+            self._rows.update((worker, rows.stop) for worker, rows in step.sources)
+        self._length = sum(self._rows.values())
+        self._uses = 0
+        self._matrix: Array | None = None
+        self._spans: list[slice] = []
 
     def apply(self, replies: Mapping[int, Array]) -> list[Array]:
         """Decode. Warns about a poor result and refuses a useless one."""
         if self.amplification > WARN_ABOVE:
             self._complain(sorted(replies))
+        if self._matrix is not None:
+            received = [replies[worker][:rows] for worker, rows in self._rows.items()]
+            decoded = self._matrix.dot(np.concatenate(received))
+            return [decoded[span] for span in self._spans]
+        self._uses += 1
+        if self._uses == _FUSE_AFTER_USES and 0 < self._length <= _FUSE_UP_TO_ROWS:
+            self._fuse()
+        return self._by_parts(replies)
+
+    def _by_parts(self, replies: Mapping[int, Array]) -> list[Array]:
         vectors = next(iter(replies.values())).shape[1:]
         nothing = np.empty((0, *vectors))
         products = []
-        for steps in self.layers:
-            if not steps:
-                products.append(nothing)
-                continue
+        for steps in self._layers:
             decoded = []
             for sources, inverse in steps:
                 stripes = np.concatenate([replies[worker][rows] for worker, rows in sources])
                 if inverse is not None:
                     stripes = inverse.dot(stripes.reshape(len(sources), -1)).reshape(-1, *vectors)
                 decoded.append(stripes)
-            products.append(decoded[0] if len(decoded) == 1 else np.concatenate(decoded))
+            products.append(np.concatenate(decoded) if decoded[1:] else (decoded or [nothing])[0])
         return products
+
+    def _fuse(self) -> None:
+        """Decode the identity, which turns all the steps into one small product."""
+        ends = np.cumsum(list(self._rows.values()))
+        units = dict(zip(self._rows, np.split(np.eye(self._length), ends[:-1]), strict=True))
+        layers = self._by_parts(units)
+        stops = itertools.accumulate(map(len, layers), initial=0)
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(stops)))
+        self._matrix = np.concatenate(layers)
 
     def _complain(self, workers: list[int]) -> None:
         problem = (
@@ -72,7 +101,8 @@ class Decoder:
         recipe_bytes = sum(
             (8 * part.stripes + 200) * len(part.holders) for parts in layers for part in parts
         )
-        self._capacity = max(1, _CACHE_BYTES // (recipe_bytes + 100 * len(layers)))
+        recipe_bytes += 100 * len(layers)
+        self._capacity = max(1, _CACHE_BYTES // (recipe_bytes + 8 * _FUSE_UP_TO_ROWS**2))
 
     def recipe(self, workers: frozenset[int], level: int) -> Recipe:
         """The recipe for the first ``level`` layers from at least ``level`` workers."""
@@ -84,9 +114,7 @@ class Decoder:
         return recipe
 
     def _build(self, workers: frozenset[int], level: int) -> Recipe:
-        layers = [[_solve(part, workers) for part in parts] for parts in self._layers[:level]]
-        inverses = [step.inverse for steps in layers for step in steps if step.inverse is not None]
-        return Recipe(layers, max((float(np.linalg.norm(m)) for m in inverses), default=1.0))
+        return Recipe([[_solve(part, workers) for part in parts] for parts in self._layers[:level]])
 
 
 def _solve(part: Part, workers: frozenset[int]) -> _Step:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix, all_finite, as_count, as_real
+from coded_runtime.arrays import FLOAT64, Array, Matrix, all_finite, as_count, as_real
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.coding.timing import RoundTimes
@@ -99,8 +99,8 @@ class CodedOperator(ABC):
         return level
 
     def _check_input(self, z: Any) -> Array:
-        if type(z) is not np.ndarray or z.dtype != np.float64:
-            z = as_real(z, "z").astype(np.float64)
+        if type(z) is not np.ndarray or z.dtype is not FLOAT64:
+            z = as_real(z, "z").astype(np.float64, copy=False)
         values: Array = z
         if not (0 < values.ndim < 3 and len(values) == self.shape[1] and values.size):
             raise InputError(f"z has shape {z.shape}, but the matrix has {self.shape[1]} columns")

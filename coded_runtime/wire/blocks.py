@@ -11,9 +11,9 @@ from coded_runtime.wire.codec import ProtocolError
 
 
 class Segment(NamedTuple):
-    """A worker's share of one layer, stored by column so that columns can be skipped.
+    """A worker's share of one layer.
 
-    A sparse segment is CSC: column pointers, row indices, then entries, all as float64.
+    A dense one is stored by row. A sparse one is CSC: pointers, row indices, then entries.
     """
 
     rows: int
@@ -38,11 +38,9 @@ def sparse_values(matrix: Matrix, input_start: int) -> tuple[Segment, list[Array
     return Segment(int(matrix.shape[0]), int(matrix.shape[1]), input_start, len(runs[2]) + 1), runs
 
 
-def transposed_matrix(segment: Segment, values: Array) -> Matrix:
-    """Rebuild a segment's transpose. Sparse indices are checked, as SciPy trusts them."""
-    if not segment.nonzeros:
-        return values.reshape(segment.columns, segment.rows)
-    from scipy.sparse import csr_array
+def sparse_matrix(segment: Segment, values: Array) -> Any:
+    """Rebuild a sparse segment. Its indices are checked, as SciPy trusts them."""
+    from scipy.sparse import csc_array
 
     stored = segment.nonzeros - 1
     pointers, indices, entries = np.split(values, [segment.columns + 1, len(values) - stored])
@@ -52,4 +50,4 @@ def transposed_matrix(segment: Segment, values: Array) -> Matrix:
         raise ProtocolError("a sparse block has a row index out of range")
     index = np.int32 if max(stored, segment.rows, segment.columns) < 1 << 31 else np.int64
     parts: Any = (entries.copy(), indices.astype(index), pointers.astype(index))
-    return csr_array(parts, shape=(segment.columns, segment.rows))
+    return csc_array(parts, shape=(segment.rows, segment.columns))

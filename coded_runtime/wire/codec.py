@@ -1,12 +1,17 @@
 """Messages to bytes and back. Nothing else knows the wire format.
 
-A message is one frame: the magic ``CR``, the protocol version (uint16), the header's length
-(uint32), a msgpack array of kind and fields, zeros up to a multiple of 8 bytes, and then finite
-float64 values. Numbers are little-endian.
+A message is one frame. Its *head* is the magic ``CR``, the protocol version (uint16), the header's
+length (uint32), a msgpack array of kind and fields, and zeros up to a multiple of 8 bytes. Then
+comes the *stamp* of a request or reply, and then finite float64 values. Numbers are little-endian.
+
+The stamp holds all that changes from round to round, so a head is packed and parsed only once. A
+process wakes with cold caches for each message, and would spend longer on that than on a small
+product.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 import struct
 from collections.abc import Callable
@@ -16,13 +21,17 @@ from typing import Any, TypeAlias
 import msgpack
 import numpy as np
 
-from coded_runtime.arrays import all_finite
+from coded_runtime.arrays import Array, all_finite, plainly_finite
 from coded_runtime.errors import CodedRuntimeError
 from coded_runtime.wire import messages as m
 
 _MAGIC = b"CR"
 _PREFIX = struct.Struct("<2sHI")
 _FLOAT = np.dtype("<f8")
+_NO_STAMP = struct.Struct("")
+_REQUEST_STAMP = struct.Struct("<q")
+_REPLY_STAMP = struct.Struct("<qdd")
+_SCAN_UP_TO_BYTES = 4096
 
 _Rule: TypeAlias = Callable[[Any], bool]
 
@@ -68,32 +77,21 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Reply: (_count, _seconds, _seconds),
     m.Goodbye: (_text,),
 }
-_BY_KIND = [(cls, rules, "values" in cls._fields) for cls, rules in _RULES.items()]
-_BY_TYPE = {cls: (kind, has_values) for kind, (cls, _, has_values) in enumerate(_BY_KIND)}
-_PADDING = [bytes(-length % 8) for length in range(8)]
+_KINDS = list(_RULES)
+# A stamp holds the leading fields, 8 bytes each.
+_STAMPS: dict[Any, struct.Struct] = {m.Request: _REQUEST_STAMP, m.Reply: _REPLY_STAMP}
 
 
-class Encoder:
-    """Turns messages into frames. One for each socket: it reuses a buffer."""
-
-    def __init__(self) -> None:
-        self._pack = msgpack.Packer().pack
-
-    def __call__(self, message: m.Message) -> bytes:
-        """The frame is a copy, so that no later write to an array can change it in flight."""
-        kind, has_values = _BY_TYPE[type(message)]
-        values: Any = b""
-        if has_values:
-            header = self._pack((kind, *message[:-1]))
-            values = np.ascontiguousarray(message[-1], _FLOAT)
-        else:
-            header = self._pack((kind, *message))
-        size = len(header)
-        prefix = _PREFIX.pack(_MAGIC, m.PROTOCOL_VERSION, size)
-        frame = b"".join((prefix, header, _PADDING[size & 7], values))
-        if size > m.MAX_HEADER_BYTES or len(frame) > m.MAX_MESSAGE_BYTES:
-            raise ProtocolError(f"a {type(message).__name__} of {len(frame)} bytes is too large")
-        return frame
+def encode(message: m.Message) -> bytes:
+    """The frame is a copy, so that no later write to an array can change it in flight."""
+    cls, fields = type(message), list(message)
+    values: Any = np.ascontiguousarray(fields.pop(), _FLOAT) if "values" in cls._fields else b""
+    stamp = _STAMPS.get(cls, _NO_STAMP)
+    stamped = stamp.size // 8
+    frame = b"".join((_head(cls, *fields[stamped:]), stamp.pack(*fields[:stamped]), values))
+    if len(frame) > m.MAX_MESSAGE_BYTES:
+        raise ProtocolError(f"a {cls.__name__} of {len(frame)} bytes is too large")
+    return frame
 
 
 def decode(frame: bytes) -> m.Message:
@@ -106,24 +104,80 @@ def decode(frame: bytes) -> m.Message:
         raise ProtocolError("it is not a coded-runtime message")
     if version != m.PROTOCOL_VERSION:
         raise ProtocolError(f"it has protocol version {version}, not {m.PROTOCOL_VERSION}")
-    start = _PREFIX.size + (size + 7 & -8)
-    if size > m.MAX_HEADER_BYTES or start > length or length & 7:
+    start = _PREFIX.size + size + -size % 8
+    if size > m.MAX_HEADER_BYTES or start > length or length % 8:
         raise ProtocolError("its lengths do not add up")
     try:
         kind, *fields = msgpack.unpackb(frame[_PREFIX.size : _PREFIX.size + size])
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         raise ProtocolError(f"its header is unreadable ({type(error).__name__})") from None
-    if type(kind) is not int or not 0 <= kind < len(_BY_KIND):
+    if type(kind) is not int or not 0 <= kind < len(_KINDS):
         raise ProtocolError("its kind is unknown")
-    cls, rules, has_values = _BY_KIND[kind]
+    cls = _KINDS[kind]
+    stamp, rules = _STAMPS.get(cls, _NO_STAMP), _RULES[cls]
+    if start + stamp.size > length:
+        raise ProtocolError("its lengths do not add up")
+    fields[:0] = stamp.unpack_from(frame, start)
     if len(fields) != len(rules) or not all(map(call, rules, fields)):
         raise ProtocolError(f"its fields do not fit a {cls.__name__}")
-    if has_values:
-        values = np.frombuffer(frame, _FLOAT, -1, start)
-        if not all_finite(values):
+    if "values" in cls._fields:
+        fields.append(np.frombuffer(frame, _FLOAT, -1, start + stamp.size))
+        if not all_finite(fields[-1]):
             raise ProtocolError(f"the {cls.__name__} holds NaN or infinity")
-        fields.append(values)
     elif start != length:
         raise ProtocolError(f"a {cls.__name__} carries no values")
-    message: m.Message = tuple.__new__(cls, fields)
+    message: m.Message = cls(*fields)
     return message
+
+
+def _head(cls: Any, *fields: Any) -> bytes:
+    header: bytes = msgpack.packb((_KINDS.index(cls), *fields))
+    if len(header) > m.MAX_HEADER_BYTES:
+        raise ProtocolError(f"a {cls.__name__} with a header of {len(header)} bytes is too large")
+    return _PREFIX.pack(_MAGIC, m.PROTOCOL_VERSION, len(header)) + header + bytes(-len(header) % 8)
+
+
+# Shortcuts for rounds. They make and accept the same frames as `encode` and `decode`.
+
+_request_head = functools.lru_cache(256)(functools.partial(_head, m.Request))
+_REPLY_HEAD = _head(m.Reply)
+_REPLY_VALUES = len(_REPLY_HEAD) + _REPLY_STAMP.size
+_NATIVE = np.float64 == _FLOAT
+
+
+def encode_request(number: int, shape: tuple[Any, ...], values: Array) -> bytes:
+    """``shape`` holds the fields between id and values. The caller keeps to the size limit."""
+    data = (values if _NATIVE else values.astype(_FLOAT)).tobytes()
+    return _request_head(*shape) + _REQUEST_STAMP.pack(number) + data
+
+
+def encode_reply(number: int, compute_seconds: float, delay_seconds: float, values: Array) -> bytes:
+    data = (values if _NATIVE else values.astype(_FLOAT)).tobytes()
+    return _REPLY_HEAD + _REPLY_STAMP.pack(number, compute_seconds, delay_seconds) + data
+
+
+def decode_small_reply(frame: bytes) -> m.ReplyFields | None:
+    """The fields of a small Reply that is plainly valid. Anything else is left to ``decode``."""
+    length = len(frame)
+    if _REPLY_VALUES <= length <= _SCAN_UP_TO_BYTES and frame.startswith(_REPLY_HEAD):
+        number, compute, delay = _REPLY_STAMP.unpack_from(frame, len(_REPLY_HEAD))
+        finite = plainly_finite(frame, len(_REPLY_HEAD), 7)
+        if finite and not length & 7 and number >= 0 and compute >= 0.0 and delay >= 0.0:
+            return number, compute, delay, np.frombuffer(frame, _FLOAT, -1, _REPLY_VALUES)
+    return None
+
+
+class RequestPattern:
+    """Recognises requests that differ from a checked one only in their id and values."""
+
+    def __init__(self, request: m.Request) -> None:
+        self._head = _request_head(*request[1:-1])
+        self._values = len(self._head) + _REQUEST_STAMP.size
+        self._length = self._values + request.values.nbytes
+
+    def match(self, frame: bytes) -> tuple[int, Array] | None:
+        """The id and values of such a frame. Neither has been checked."""
+        if len(frame) == self._length and frame.startswith(self._head):
+            (number,) = _REQUEST_STAMP.unpack_from(frame, len(self._head))
+            return number, np.frombuffer(frame, _FLOAT, -1, self._values)
+        return None

@@ -113,6 +113,10 @@ class Reply(NamedTuple):
     values: Array
 
 
+ReplyFields: TypeAlias = tuple[int, float, float, Array]
+"""A Reply, or a plain tuple of its fields."""
+
+
 class Goodbye(NamedTuple):
     """Master to worker: this master is done. The worker echoes it."""
 

@@ -39,11 +39,12 @@ def new_socket(
 
 def receive_body(socket: zmq.Socket[bytes]) -> bytes:
     """Receive a frame that must be the last of its message."""
-    frame: bytes = RawSocket.recv(socket)
-    if RawSocket.get(socket, RCVMORE):
+    frame = RawSocket.recv(socket, 0, False)  # a Frame knows whether more follow, without a call
+    if frame.more:
         discard_rest(socket)
         raise ProtocolError("it has more than one frame")
-    return frame
+    body: bytes = frame.bytes
+    return body
 
 
 def discard_rest(socket: zmq.Socket[bytes]) -> None:

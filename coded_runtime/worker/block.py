@@ -1,21 +1,18 @@
-"""A worker's block: received in chunks, multiplied in pieces."""
+"""A worker's block: received in chunks, and multiplied as requests ask."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
-from coded_runtime.wire.blocks import Segment, transposed_matrix
+from coded_runtime.arrays import Array
+from coded_runtime.wire.blocks import Segment, sparse_matrix
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Request
+from coded_runtime.worker.segments import DenseSegment, SparseSegment, Superseded
 
-# A product stops to look for a newer request after about a millisecond of work.
-_PIECE_ENTRIES = 1 << 21
-# Gathered columns are copied, so they come in pieces that stay in the cache.
-_GATHER_ENTRIES = 1 << 15
+_SMALL_ENTRIES = 1 << 16
 _CHECK_MEMORY_ABOVE = 1 << 23
 
 
@@ -25,16 +22,17 @@ class Block:
     def __init__(self, order: Allocate) -> None:
         if any(len(fields) != len(Segment._fields) for fields in order.segments):
             raise ProtocolError("a segment has the wrong number of fields")
-        self._segments = [Segment(*fields) for fields in order.segments]
+        self._layout = [Segment(*fields) for fields in order.segments]
         self._columns = order.columns
         if self._columns > MAX_VALUES or any(
-            s.input_start + s.columns > order.columns or s.rows > MAX_VALUES for s in self._segments
+            s.input_start + s.columns > order.columns or s.rows > MAX_VALUES for s in self._layout
         ):
             raise ProtocolError("a segment does not fit its matrix")
-        self.size = sum(segment.size for segment in self._segments)
+        self.size = sum(segment.size for segment in self._layout)
         self.stored = 0
         self._values = _allocate(self.size)
-        self._transposes: list[Any] | None = None
+        self._rows = sum(segment.rows for segment in self._layout)
+        self._complete = False
         if not self.size:
             self._finish()
 
@@ -50,9 +48,9 @@ class Block:
     def unpack(self, request: Request) -> tuple[Array, Any]:
         """Check a request, and return its z with the columns that z is restricted to, if any."""
         _, _, first, stop, vectors, nonzero, values = request
-        if self._transposes is None:
+        if not self._complete:
             raise ProtocolError("a request came before its block was complete")
-        if not first <= stop <= len(self._segments):
+        if not first <= stop <= len(self._layout):
             raise ProtocolError("a request names segments that its block lacks")
         if not vectors or vectors * max(self._rows, self._columns) > MAX_VALUES:
             raise ProtocolError("a request has too many vectors, or none")
@@ -70,69 +68,48 @@ class Block:
         return (values if vectors == 1 else values.reshape(-1, vectors)), columns
 
     def multiply(
-        self, request: Request, z: Array, columns: Any, superseded: Callable[[], bool]
+        self, request: Request, z: Array, columns: Any, superseded: Superseded
     ) -> Array | None:
         """The product for an unpacked request, or None as soon as ``superseded()``."""
-        assert self._transposes is not None
-        products = []
+        products = [z[:0]]
         for index in range(request.first, request.stop):
-            rows, width, start, sparse = self._segments[index]
-            if not rows:
-                continue
-            transpose = self._transposes[index]
-            product: Array | None
-            if columns is not None:
-                low, high = np.searchsorted(columns, (start, start + width))
-                product = _gathered(transpose, z[low:high], columns[low:high] - start, superseded)
-            elif not sparse and transpose.size <= _PIECE_ENTRIES:
-                product = transpose.T.dot(z[start : start + width])
+            _, width, start, _ = self._layout[index]
+            if columns is None:
+                product = self._segments[index].multiply(z[start : start + width], None, superseded)
             else:
-                product = _piecewise(transpose, z[start : start + width], superseded)
+                low, high = np.searchsorted(columns, (start, start + width))
+                picked = columns[low:high] - start
+                product = self._segments[index].multiply(z[low:high], picked, superseded)
             if product is None:
                 return None
             products.append(product)
-        return products[0] if len(products) == 1 else np.concatenate(products or [z[:0]])
+        return np.concatenate(products)
+
+    def small_matrix(self, request: Request) -> Array | None:
+        """One dense matrix that serves an unpacked request, if it is too small to cut short."""
+        before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
+        start, size = (sum(segment.size for segment in part) for part in (before, asked))
+        if request.nonzero is not None or request.vectors > 1 or not 0 < size <= _SMALL_ENTRIES:
+            return None
+        if not len(self._values) or any(segment.columns != self._columns for segment in asked):
+            return None
+        return self._values[start : start + size].reshape(-1, self._columns)
 
     def _finish(self) -> None:
-        ends = np.cumsum([segment.size for segment in self._segments], dtype=np.int64)
-        runs = np.split(self._values, ends)
-        if any(segment.nonzeros for segment in self._segments):
-            # Sparse segments are converted; copying the rest lets the raw values go.
-            runs = [
-                r if s.nonzeros else r.copy() for s, r in zip(self._segments, runs, strict=False)
-            ]
-        self._transposes = list(map(transposed_matrix, self._segments, runs))
-        self._rows = sum(segment.rows for segment in self._segments)
-        self._values = np.empty(0)
-
-
-def _piecewise(transpose: Any, z: Array, superseded: Callable[[], bool]) -> Array | None:
-    width, rows = transpose.shape
-    # Slicing a sparse matrix copies it, so its pieces are larger.
-    entries = _PIECE_ENTRIES if isinstance(transpose, np.ndarray) else 8 * _PIECE_ENTRIES
-    spans = pieces(width, transpose.size // max(1, width), entries)
-    if len(spans) == 1:
-        return np.asarray(transpose.T @ z)
-    total = np.zeros((rows, *z.shape[1:]))
-    for span in spans:
-        if span.start and superseded():
-            return None
-        total += transpose[span].T @ z[span]
-    return total
-
-
-def _gathered(
-    transpose: Any, z: Array, columns: Any, superseded: Callable[[], bool]
-) -> Array | None:
-    width, rows = transpose.shape
-    entries = _GATHER_ENTRIES if isinstance(transpose, np.ndarray) else _PIECE_ENTRIES
-    total = np.zeros((rows, *z.shape[1:]))
-    spans = pieces(len(columns), transpose.size // max(1, width), entries)
-    for number, span in enumerate(spans, start=1):
-        if number * entries % _PIECE_ENTRIES == 0 and superseded():
-            return None
-        total += transpose[columns[span]].T @ z[span]
-    return total
+        mixed = any(segment.nonzeros for segment in self._layout)
+        segments: list[DenseSegment | SparseSegment] = []
+        end = 0
+        for segment in self._layout:
+            start, end = end, end + segment.size
+            values = self._values[start:end]
+            if segment.nonzeros:
+                segments.append(SparseSegment(sparse_matrix(segment, values)))
+            else:
+                matrix = values.reshape(segment.rows, segment.columns)
+                segments.append(DenseSegment(matrix.copy() if mixed else matrix))
+        self._segments, self._complete = segments, True
+        if mixed:  # everything has been converted or copied, so the raw values can go
+            self._values = np.empty(0)
 
 
 def _allocate(size: int) -> Array:

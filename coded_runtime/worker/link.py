@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import select
 
 import zmq
 
 from coded_runtime.errors import InputError
-from coded_runtime.wire.codec import Encoder
+from coded_runtime.wire.codec import encode
 from coded_runtime.wire.keys import Keys
 from coded_runtime.wire.messages import HEARTBEAT_SECONDS, Message
-from coded_runtime.wire.sockets import DONTWAIT, EVENTS, POLLIN, RawSocket, new_socket, receive_body
+from coded_runtime.wire.sockets import DONTWAIT, EVENTS, POLLIN, RawSocket, new_socket
 
 
 class Link:
@@ -20,7 +19,6 @@ class Link:
     def __init__(self, address: str, keys: Keys | None) -> None:
         self.address = address
         self._keys = keys
-        self._encode = Encoder()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         try:
             self._connect()
@@ -48,16 +46,22 @@ class Link:
         self._connect()
 
     def send(self, message: Message, *, wait: bool = False) -> None:
-        """Send if the master is reachable. The master notices a loss, and asks again."""
-        with contextlib.suppress(zmq.Again):
-            RawSocket.send(self._socket, self._encode(message), 0 if wait else DONTWAIT)
+        self.send_frame(encode(message), 0 if wait else DONTWAIT)
 
-    def receive(self) -> bytes | None:
-        """The next frame, or None after a heartbeat's time."""
+    def send_frame(self, frame: bytes, flags: int = DONTWAIT) -> None:
+        """Send if the master is reachable. The master notices a loss, and asks again."""
         try:
-            return receive_body(self._socket)
+            RawSocket.send(self._socket, frame, flags)
         except zmq.Again:
-            return None
+            return
+
+    def receive(self) -> bytes:
+        """The next frame, or an empty one after a heartbeat's time."""
+        try:
+            frame: bytes = RawSocket.recv(self._socket)
+        except zmq.Again:
+            return b""
+        return frame
 
     def has_input(self) -> bool:
         return bool(RawSocket.get(self._socket, EVENTS) & POLLIN)

@@ -6,15 +6,17 @@ import logging
 import os
 import socket
 from collections.abc import Callable
+from functools import partial
+from math import isfinite
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, all_finite
 from coded_runtime.errors import InputError
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import ProtocolError, decode
+from coded_runtime.wire.codec import ProtocolError, RequestPattern, decode, encode_reply
 from coded_runtime.wire.drop_log import DropLog
 from coded_runtime.worker.block import Block
 from coded_runtime.worker.delay_specs import from_wire
@@ -23,6 +25,17 @@ from coded_runtime.worker.lifetime import Lifetime
 from coded_runtime.worker.link import Link
 
 logger = logging.getLogger(__name__)
+
+_NO_WAIT = 2e-5  # seconds; a receive that has to sleep takes longer
+
+_Product: TypeAlias = Callable[[], Array | None]
+
+
+class _Repeat(NamedTuple):
+    """The last request, if it was small. Solvers send the same one again and again."""
+
+    pattern: RequestPattern
+    matrix: Array
 
 
 class Worker:
@@ -65,10 +78,12 @@ class Worker:
             while not self._lifetime.over:
                 if self._pending is not None:
                     self._serve(*self._pending)
-                    continue
-                if perf_counter() >= self._next_beat:
+                elif perf_counter() >= self._next_beat:
                     self._beat()
-                self._receive()
+                elif self._repeat is not None and self._stream is None:
+                    self._serve_repeats(self._repeat)
+                else:
+                    self._handle(self._link.receive())
 
     def _start_session(self, session: str) -> None:
         self._session = session
@@ -76,34 +91,57 @@ class Worker:
         self._serial = self._last_request = self._unanswered = 0
         self._delays_version = self._first_request = 0
         self._blocks: dict[int, Block] = {}
-        self._pending: tuple[m.Request, Block, Array, Any] | None = None
+        self._pending: tuple[int, _Product] | None = None
+        self._repeat: _Repeat | None = None
         self._stream: DelayStream | None = None
 
-    def _serve(self, request: m.Request, block: Block, z: Array, columns: Any) -> None:
+    def _serve(self, number: int, multiply: _Product) -> None:
         self._pending, self._busy = None, True
         try:
             if self._superseded():
                 return
             started = woke = perf_counter()
             if self._stream is not None:
-                until = started + self._stream.at(max(0, request.id - self._first_request))
+                until = started + self._stream.at(max(0, number - self._first_request))
                 while (woke := perf_counter()) < until:
                     self._link.pause(max(0.0, min(until, self._next_beat) - woke))
                     if self._superseded():
                         return
-            product = block.multiply(request, z, columns, self._superseded)
+            product = multiply()
             if product is not None:
-                self._link.send(m.Reply(request.id, perf_counter() - woke, woke - started, product))
+                reply = encode_reply(number, perf_counter() - woke, woke - started, product)
+                self._link.send_frame(reply)
                 self._unanswered = 0
         finally:
             self._busy = False
+
+    def _serve_repeats(self, repeat: _Repeat) -> None:
+        """Answer small, undelayed requests like the last one, until anything else is due.
+
+        This is ``_handle`` and ``_serve`` cut to the bone, for when they would cost more than the
+        product and the transport together.
+        """
+        receive, send = self._link.receive, self._link.send_frame
+        match, multiply = repeat.pattern.match, repeat.matrix.dot
+        while (idle_since := perf_counter()) < self._next_beat:
+            frame = receive()
+            started, request = perf_counter(), match(frame)
+            # A request that was already waiting may have newer ones behind it.
+            if request and request[0] > self._last_request and started - idle_since > _NO_WAIT:
+                product = multiply(request[1])
+                if isfinite(product[0]):  # NaN or infinity anywhere in z would show here
+                    self._last_request = request[0]
+                    send(encode_reply(request[0], perf_counter() - started, 0.0, product))
+                    continue
+            self._handle(frame)
+            return
 
     def _superseded(self) -> bool:
         """Beat if it is time, read all that has come, and say whether the task is outdated."""
         if perf_counter() >= self._next_beat:
             self._beat()
         while self._link.has_input():
-            self._receive()
+            self._handle(self._link.receive())
         return self._pending is not None or not self._last_request or self._lifetime.over
 
     def _beat(self) -> None:
@@ -118,10 +156,14 @@ class Worker:
         # With no master yet, block: the greeting then leaves the moment there is one.
         self._link.send(m.Heartbeat(self._token, self._name, *state), wait=not self._session)
 
-    def _receive(self) -> None:
+    def _handle(self, frame: bytes) -> None:
+        if not frame:  # a timeout, or the end of a message that Ctrl-C left half sent
+            return
+        repeat = self._repeat
+        request = repeat and repeat.pattern.match(frame)
         try:
-            frame = self._link.receive()
-            if not frame:  # an interrupted master ends a half-sent message with an empty frame
+            if repeat and request and all_finite(request[1]):
+                self._accept(request[0], partial(repeat.matrix.dot, request[1]))
                 return
             message = decode(frame)
             handler = self._handlers.get(type(message))
@@ -132,11 +174,16 @@ class Worker:
             self._drops.record("the master", error)
 
     def _on_request(self, request: m.Request) -> None:
-        if request.id <= self._last_request:
-            raise ProtocolError(f"request {request.id} is repeated")
         block = self._block(request.matrix)
-        self._pending = (request, block, *block.unpack(request))
-        self._last_request = request.id
+        z, columns = block.unpack(request)
+        self._accept(request.id, partial(block.multiply, request, z, columns, self._superseded))
+        matrix = block.small_matrix(request)
+        self._repeat = None if matrix is None else _Repeat(RequestPattern(request), matrix)
+
+    def _accept(self, number: int, multiply: _Product) -> None:
+        if number <= self._last_request:
+            raise ProtocolError(f"request {number} is repeated")
+        self._pending, self._last_request = (number, multiply), number
         self._unanswered += 1
         if self._unanswered >= m.REQUEST_WINDOW // 2:
             self._next_beat = 0.0
@@ -151,6 +198,7 @@ class Worker:
         self._serial = assignment.serial
         for matrix in self._blocks.keys() - assignment.matrices:
             del self._blocks[matrix]
+            self._repeat = None
         self._lifetime.heard_master(perf_counter())
 
     def _on_delays(self, delays: m.Delays) -> None:

@@ -12,7 +12,7 @@ from coded_runtime import Cluster, ClusterError, WorkersLostError, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import Encoder
+from coded_runtime.wire.codec import encode
 from tests.scripted import ScriptedWorker
 from tests.support import assert_products, has_ended, random_layers, running, wait_until
 
@@ -160,7 +160,7 @@ def test_no_bad_reply_reaches_a_result(scripted, caplog):
 
     second = thread.submit(op.matvec, [3, 4])
     asked = worker.expect(m.Request).id
-    wrong = Encoder()(old._replace(id=asked))
+    wrong = encode(old._replace(id=asked))
     faults = {
         "is repeated": old,
         f"request {asked + 9}": old._replace(id=asked + 9),

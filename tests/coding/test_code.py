@@ -59,6 +59,18 @@ def test_sampled_reply_sets_stay_accurate_at_32_workers(seed):
         assert_products(code.decode({w: products[w] for w in workers}), layers, z, len(workers))
 
 
+@pytest.mark.parametrize("config", [(0, 3, 3, 1), (5, 10, 0, 0), (1, 0, 0, 2)])
+def test_a_reply_set_decodes_the_same_once_its_steps_are_fused(config):
+    code, layers = LayeredCode(config), random_layers(config, 7)
+    blocks, rng = code.encode(layers), np.random.default_rng(0)
+    for shape in [(7,), (7, 2)] * 5:
+        for workers in [(3,), (1, 3), (0, 2, 3), (0, 1, 2, 3)]:
+            z = rng.standard_normal(shape)
+            assert_products(
+                code.decode({w: blocks[w] @ z for w in workers}), layers, z, len(workers)
+            )
+
+
 def test_the_code_is_systematic():
     layers = random_layers((0, 0, 6, 0, 0), 4)
     blocks = LayeredCode((0, 0, 6, 0, 0)).encode(layers)

@@ -8,7 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import Encoder, ProtocolError, decode
+from coded_runtime.wire.codec import (
+    ProtocolError,
+    RequestPattern,
+    decode,
+    decode_small_reply,
+    encode,
+    encode_reply,
+    encode_request,
+)
 
 SAMPLES = [
     m.Heartbeat("token", "näme", "session", 3, 1, 9, True),
@@ -19,10 +27,9 @@ SAMPLES = [
     m.Stored(1, 5),
     m.Refusal(1, "no room"),
     m.Request(2, 1, 0, 1, 1, None, np.arange(3.0)),
-    m.Reply(2, 0.1, 0.0, np.empty(0)),
+    m.Reply(2, 0.1, 0.0, np.array([1.0, -2.0])),
     m.Goodbye("session"),
 ]
-encode = Encoder()
 
 values = st.recursive(
     st.none()
@@ -46,6 +53,8 @@ def frame(header, payload=b"", version=m.PROTOCOL_VERSION):
 
 
 def check_refused_or_well_formed(data):
+    if (fields := decode_small_reply(data)) is not None:
+        np.testing.assert_equal(decode(data), m.Reply(*fields))
     with contextlib.suppress(ProtocolError):
         message = decode(data)
         np.testing.assert_equal(decode(encode(message)), message)
@@ -60,7 +69,7 @@ def test_messages_survive_the_wire(message):
 
 
 def test_the_bytes_are_as_documented():
-    expected = frame(msgpack.packb([8, 5, 0.25, 0.5]), struct.pack("<2d", 1.0, -2.0))
+    expected = frame(msgpack.packb([8]), struct.pack("<q4d", 5, 0.25, 0.5, 1.0, -2.0))
     assert encode(m.Reply(5, 0.25, 0.5, np.array([1.0, -2.0]))) == expected
 
 
@@ -77,6 +86,23 @@ def test_any_memory_layout_arrives_in_row_order_and_aligned(array):
     received = decode(encode(m.Chunk(1, 0, array))).values
     np.testing.assert_array_equal(received, array.ravel(order="C"))
     assert received.flags.aligned
+
+
+def test_the_shortcuts_for_rounds_agree_with_the_general_codec():
+    request, reply = SAMPLES[7:9]
+    assert encode_request(request.id, request[1:-1], request.values) == encode(request)
+    assert encode_reply(*reply) == encode(reply)
+    np.testing.assert_equal(decode_small_reply(encode(reply)), tuple(reply))
+    pattern = RequestPattern(request)
+    np.testing.assert_equal(pattern.match(encode(request._replace(id=9))), (9, request.values))
+    for change in ({"matrix": 2}, {"stop": 0}, {"values": np.ones(4)}):
+        assert pattern.match(encode(request._replace(**change))) is None
+
+
+@given(st.integers(-1, 2**63 - 1), st.floats(), st.floats(), st.lists(st.floats(), max_size=3))
+@settings(max_examples=300)
+def test_fuzzed_replies(number, compute, delay, products):
+    check_refused_or_well_formed(encode_reply(number, compute, delay, np.array(products)))
 
 
 def test_a_later_write_cannot_change_a_large_frame():
@@ -99,7 +125,7 @@ def test_a_later_write_cannot_change_a_large_frame():
         (frame(msgpack.packb([9, "\x1b[2J"])), "do not fit a Goodbye"),
         (frame(msgpack.packb([4, 1, 0]), bytes(5)), "do not add up"),
         (frame(msgpack.packb([4, 1, 0]), struct.pack("<d", np.nan)), "NaN"),
-        (frame(msgpack.packb([8, 1, np.inf, 0.0])), "do not fit a Reply"),
+        (frame(msgpack.packb([8]), struct.pack("<q2d", 1, np.inf, 0.0)), "do not fit a Reply"),
         (frame(b"\xdd\xff\xff\xff\xff"), "unreadable"),
         (frame(b"\x91" * 5000), "unreadable"),
         (frame(bytes(m.MAX_HEADER_BYTES + 1)), "do not add up"),
@@ -131,9 +157,11 @@ def test_fuzzed_bytes(header, payload):
 @given(st.sampled_from(range(len(SAMPLES))), st.integers(0, 7), values)
 @settings(max_examples=500)
 def test_fuzzed_fields(kind, position, value):
-    fields = [kind, *(field for field in SAMPLES[kind] if not isinstance(field, np.ndarray))]
+    data = encode(SAMPLES[kind])
+    size = int.from_bytes(data[4:8], "little")
+    fields = msgpack.unpackb(data[8 : 8 + size])
     fields[position % len(fields)] = value
-    check_refused_or_well_formed(frame(msgpack.packb(fields)))
+    check_refused_or_well_formed(frame(msgpack.packb(fields), data[8 + size + -size % 8 :]))
 
 
 def test_mutated_frames():

@@ -7,12 +7,12 @@ from scipy import sparse
 from coded_runtime.wire.blocks import sparse_values
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import Allocate, Chunk, Request
-from coded_runtime.worker import block as block_module
+from coded_runtime.worker import segments
 from coded_runtime.worker.block import Block
 
 
 def stored(matrix):
-    segment, runs = [*matrix.shape, 0, 0], [matrix.T]
+    segment, runs = [*matrix.shape, 0, 0], [matrix]
     if sparse.issparse(matrix):
         segment, runs = sparse_values(matrix, 0)
     block = Block(Allocate(1, matrix.shape[1], [list(segment)]))
@@ -28,8 +28,7 @@ def request_for(z, skip):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(block_module, "_PIECE_ENTRIES", 32)
-    monkeypatch.setattr(block_module, "_GATHER_ENTRIES", 16)
+    monkeypatch.setattr(segments, "_PIECE_ENTRIES", 32)
 
 
 @pytest.mark.usefixtures("small_pieces")
@@ -46,23 +45,45 @@ def test_a_long_product_is_right_and_can_be_cut_short(form, skip, vectors):
     assert block.multiply(request, *block.unpack(request), lambda: True) is None
 
 
+def test_skipped_columns_give_the_same_product_however_the_support_moves():
+    rng = np.random.default_rng(0)
+    matrix, z = rng.standard_normal((20, 2000)), np.zeros((2000, 1))
+    block = stored(matrix)
+    for number in range(400):
+        if number % 50 == 0:
+            z = rng.standard_normal(z.shape) * (rng.random(z.shape) < rng.uniform(0, 0.15))
+        z[rng.integers(2000)], z[rng.integers(2000, size=20)] = 1.0, 0.0
+        request = request_for(z, skip=True)
+        product = block.multiply(request, *block.unpack(request), lambda: False)
+        np.testing.assert_allclose(product, matrix @ z.ravel(), atol=1e-12)
+
+
+def test_a_settled_support_is_multiplied_without_the_rest_of_the_matrix():
+    matrix, columns = np.ones((20, 2000)), np.arange(0, 2000, 10)
+    segment = segments.DenseSegment(matrix)
+    for _ in range(5):
+        segment.multiply(np.ones(200), columns, lambda: False)
+    matrix[:] = np.nan
+    assert segment.multiply(np.ones(200), columns, lambda: False).tolist() == [200] * 20
+
+
 small = st.integers(0, 4)
 
 
 @given(
-    segments=st.lists(st.lists(small, min_size=3, max_size=5), max_size=2),
+    layout=st.lists(st.lists(small, min_size=3, max_size=5), max_size=2),
     columns=small,
     fields=st.tuples(small, small, small, st.none() | small),
     data=st.data(),
 )
 @settings(max_examples=500)
-def test_fuzzed_blocks_and_requests_are_refused_or_served(segments, columns, fields, data):
+def test_fuzzed_blocks_and_requests_are_refused_or_served(layout, columns, fields, data):
     def floats(count):
         choices = st.sampled_from([0.0, 0.0, 1.0, 2.0, 0.5, -1.0, 1e30])
         return np.array(data.draw(st.lists(choices, min_size=count, max_size=count)))
 
     try:
-        block = Block(Allocate(1, columns, segments))
+        block = Block(Allocate(1, columns, layout))
         if block.size:
             block.store(Chunk(1, 0, floats(block.size)))
         first, stop, vectors, nonzero = fields
@@ -71,7 +92,7 @@ def test_fuzzed_blocks_and_requests_are_refused_or_served(segments, columns, fie
         product = block.multiply(request, *block.unpack(request), lambda: False)
     except ProtocolError:
         return
-    assert product.size == vectors * sum(segment[0] for segment in segments[first:stop])
+    assert product.size == vectors * sum(segment[0] for segment in layout[first:stop])
 
 
 @pytest.mark.parametrize("values", [[0, 1, 5, 1], [0, 1, -1, 1], [1, 1, 0, 1], [0, 2, 0, 1]])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import Encoder
+from coded_runtime.wire.codec import encode
 from tests.scripted import ScriptedMaster
 from tests.support import running
 
@@ -55,7 +55,7 @@ def test_bad_messages_are_dropped_and_logged_and_the_worker_serves_on(pair):
     master, worker = pair
     master.send(request(5))
     master.expect(m.Reply)
-    good = Encoder()(request(6))
+    good = encode(request(6))
     faults = {
         "not a coded-runtime message": b"junk" * 5,
         "protocol version 9": good[:2] + b"\x09" + good[3:],
@@ -70,13 +70,28 @@ def test_bad_messages_are_dropped_and_logged_and_the_worker_serves_on(pair):
         "another session": m.Goodbye("other"),
     }
     master.send(*faults.values())
-    master.socket.send_multipart([*master.envelope, good, good])
     master.send(request(9))
     reply = master.expect(m.Reply)
     assert (reply.id, reply.values.tolist()) == (9, [8.0, 26.0])
     worker.terminate()
     log = worker.communicate()[1]
-    assert [cause for cause in [*faults, "more than one frame"] if cause not in log] == []
+    assert [cause for cause in faults if cause not in log] == []
+
+
+def test_the_shortcut_for_repeated_requests_checks_them_too(pair):
+    master, worker = pair
+    for number, z in enumerate([(np.nan, 0, 0), (0, 0, -np.inf), (0, np.inf, 0)], start=1):
+        master.send(request(2 * number))
+        assert master.expect(m.Reply).id == 2 * number
+        master.catch_up()
+        master.send(request(2 * number + 1, z))
+        master.catch_up()
+        assert not any(isinstance(message, m.Reply) for message in master.skipped)
+    master.send(m.Assignment("session", master.serial, 0, []), request(8))
+    master.catch_up()
+    assert not any(isinstance(message, m.Reply) for message in master.skipped)
+    worker.terminate()
+    assert worker.communicate()[1].count("NaN or infinity") == 3
 
 
 def test_a_block_too_large_for_memory_is_refused(pair):
