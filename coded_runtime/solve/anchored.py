@@ -17,6 +17,8 @@ from coded_runtime.solve.proximal import ProximalGradient
 
 _FIRST_BLOCK_AT_MOST = 32.0
 _BLOCK_AT_MOST = 256.0
+# Near the limit of stability: at 3 some problems gain a fifth, but others stall tenfold.
+_REACH = 2.0
 _GROWTH = 1.1
 _OBJECTIVE_NOISE = 1e-12
 _STATIONARITY_RISE = 3.0
@@ -40,7 +42,7 @@ def run_anchored(method: ProximalGradient, oracle: Oracle, monitor: Monitor, ran
     ratio = float(values[0] / values[rank]) if values[rank] else _BLOCK_AT_MOST
     # With momentum K steps travel about K^2 step lengths; without it, K.
     reach = ratio if method.accelerated else ratio**2
-    block, longest = min(reach, _FIRST_BLOCK_AT_MOST), min(2 * reach - 1, _BLOCK_AT_MOST)
+    block, longest = min(reach, _FIRST_BLOCK_AT_MOST), min(_REACH * (reach - 1) + 1, _BLOCK_AT_MOST)
     steps, accepted = 0, None
     while True:
         # The anchor is where the block's midpoint is expected.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, is_sparse
+from coded_runtime.arrays import Array, is_sparse, pieces
 from coded_runtime.coding.operator import Backend, CodedOperator
 from coded_runtime.coding.plan import Plan
 from coded_runtime.solve.factors import Factor
@@ -17,6 +17,8 @@ from coded_runtime.solve.problem import Evaluation, Problem
 from coded_runtime.solve.spectrum import Spectrum
 
 _NEGLIGIBLE_EIGENVALUE = 1e-13
+_UNTHREADED_ENTRIES = 1 << 17
+_THREADS_PAY_FROM = 1 << 22
 
 
 class ExactRound(NamedTuple):
@@ -154,7 +156,7 @@ class Oracle:
     def _backward(self, parts: list[Array], wanted: list[int]) -> list[Array]:
         """A_j' parts[j] for each wanted layer j."""
         if self._transposes is not None:
-            return [self._transposes[index].dot(parts[index]) for index in wanted]
+            return [_multiply(self._transposes[index], parts[index]) for index in wanted]
         if not wanted:
             return []
         assert self._second is not None
@@ -182,6 +184,17 @@ class Oracle:
         basis = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T @ head
         projection: Array = basis.T @ (basis @ self.problem.linear)
         return projection
+
+
+def _multiply(transpose: Any, part: Array) -> Array:
+    """A mid-sized dense product goes in pieces that are too small for BLAS to use threads.
+
+    They would save a fraction of a millisecond, and then spin on cores that local workers need.
+    """
+    if not _UNTHREADED_ENTRIES < transpose.size <= _THREADS_PAY_FROM or is_sparse(transpose):
+        return np.asarray(transpose.dot(part))
+    spans = pieces(len(part), len(transpose), _UNTHREADED_ENTRIES)
+    return _total([transpose[:, span] @ part[span] for span in spans])
 
 
 def _zero_columns(matrices: list[Any]) -> Any:

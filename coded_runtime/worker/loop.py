@@ -77,7 +77,9 @@ class Worker:
         with np.errstate(all="ignore"):
             while not self._lifetime.over:
                 if self._pending is not None:
-                    self._serve(*self._pending)
+                    self._superseded()  # newer requests may be waiting
+                    while self._pending is not None and not self._lifetime.over:
+                        self._serve(*self._pending)
                 elif perf_counter() >= self._next_beat:
                     self._beat()
                 elif self._repeat is not None and self._stream is None:
@@ -96,10 +98,9 @@ class Worker:
         self._stream: DelayStream | None = None
 
     def _serve(self, number: int, multiply: _Product) -> None:
+        """Wait out the delay and reply, unless superseded. All input must have been read."""
         self._pending, self._busy = None, True
         try:
-            if self._superseded():
-                return
             started = woke = perf_counter()
             if self._stream is not None:
                 until = started + self._stream.at(max(0, number - self._first_request))
