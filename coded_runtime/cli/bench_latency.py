@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     described = dataclasses.asdict(load) | {"workers": workers, "pool": kind, "delay": args.delay}
     described |= {"hogs": args.hogs, "hogged_workers": hogged}
     try:
-        shared.write_files(
+        write_files(
             (args.trace, lambda path: records.write_trace(path, data)),
             (args.report, lambda path: records.write_latency_report(path, data, described)),
             (args.csv, lambda path: records.write_latency_csv(path, data)),

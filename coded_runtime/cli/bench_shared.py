@@ -109,17 +109,3 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]
 
 def figure(value: float, decimals: int = 2) -> str:
     return "-" if math.isnan(value) else f"{value:.{decimals}f}"
-
-
-def write_files(*writers: tuple[str | None, Callable[[str], None]]) -> None:
-    """One file that fails does not stop the others."""
-    problems = []
-    for path, write in writers:
-        if path is None:
-            continue
-        try:
-            write(path)
-        except InputError as error:
-            problems.append(str(error))
-    if problems:
-        raise InputError("; ".join(problems))

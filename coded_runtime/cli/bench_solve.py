@@ -138,7 +138,7 @@ def _report(args: argparse.Namespace, runs: list[Run], described: dict[str, Any]
         f"{args.algorithm}\n{shared.describe_pool(args, args.workers, kind)}"
     )
     try:
-        shared.write_files(
+        write_files(
             (args.report, lambda path: records.write_solve_report(path, runs, described)),
             (args.csv, lambda path: records.write_solve_csv(path, runs)),
             (args.plot, lambda path: save_figure(comparison_figure(runs, title, args.tol), path)),

@@ -81,6 +81,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     finally:
         logger.removeHandler(handler)
+        for adjusted in (logger, logger.getChild("cluster")):
+            adjusted.setLevel(logging.NOTSET)
 
 
 def _run(words: list[str]) -> int:

@@ -36,19 +36,24 @@ def write_outputs(
     names: Sequence[str] | None = None,
     intercept: bool = False,
 ) -> None:
-    """Write the first run, and plot them all. One file that fails does not stop the others."""
+    """Write the first run, and plot them all."""
     result = next(iter(runs.values()))
     offset = result.intercept if intercept else None
-    writers: list[tuple[str | None, Callable[[str], None]]] = [
+    write_files(
         (args.out, lambda path: write_solution(path, result.x, names, offset)),
         (args.report, lambda path: write_report(path, result, names)),
         (args.plot, lambda path: plot_runs(runs, path)),
-    ]
+    )
+
+
+def write_files(*writers: tuple[str | None, Callable[[str], None]]) -> None:
+    """One file that fails does not stop the others."""
     problems = []
     for path, write in writers:
+        if path is None:
+            continue
         try:
-            if path is not None:
-                write(path)
+            write(path)
         except InputError as error:
             problems.append(str(error))
     if problems:

@@ -83,7 +83,7 @@ class Cluster:
             seed = as_count(options.get("seed", 0), "seed")
             slot_for = launcher.slot_for if launcher else lambda name: None
             roster = Roster(self.workers, os.urandom(8).hex(), silence, slot_for)
-            self.master = Master(Hub(address, keys), roster)
+            self.master = Master(Hub(address, keys, roster.disconnected), roster)
         except BaseException:
             if launcher is not None:
                 launcher.stop()

@@ -7,6 +7,7 @@ import errno
 import logging
 import os
 import socket
+from collections.abc import Callable
 from typing import Any
 
 import zmq
@@ -32,14 +33,16 @@ _ZAP_DOMAIN = "coded-runtime"
 _ROUTE_FLAGS = SNDMORE | DONTWAIT
 
 
-class UnreachableError(Exception):
-    """The peer's connection has closed."""
-
-
 class Hub:
-    """Sends never block, and receives block for a tick at the most."""
+    """Sends never block, and receives block for a tick at the most.
 
-    def __init__(self, address: str, keys: Keys | None) -> None:
+    ``disconnected`` is told the route of a peer whose connection turns out to have closed.
+    """
+
+    def __init__(
+        self, address: str, keys: Keys | None, disconnected: Callable[[bytes], None]
+    ) -> None:
+        self._disconnected = disconnected
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._authenticator: Any = None
         self.socket = new_socket(self._context, zmq.ROUTER, address)
@@ -55,15 +58,16 @@ class Hub:
         self.address = self.socket.get_string(zmq.LAST_ENDPOINT)
 
     def send(self, route: bytes, frame: bytes | zmq.Frame) -> bool:
-        """False if the peer's queue is full."""
+        """False if the peer's queue is full, or the peer has gone."""
         try:
             RawSocket.send(self.socket, route, _ROUTE_FLAGS)
         except zmq.Again:
             return False
         except zmq.ZMQError as error:
-            if error.errno == zmq.EHOSTUNREACH:
-                raise UnreachableError from None
-            raise
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            self._disconnected(route)
+            return False
         RawSocket.send(self.socket, frame, DONTWAIT, type(frame) is bytes)
         return True
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from coded_runtime.cluster.hub import TICK_SECONDS, Hub, UnreachableError
+from coded_runtime.cluster.hub import TICK_SECONDS, Hub
 from coded_runtime.cluster.roster import QUIET_SECONDS, Member, Roster
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.errors import ClusterError
@@ -55,9 +55,10 @@ class Master:
         self.delays = m.Delays(0, [], 0, 0)
         self.listened = 0.0
         """A clock that stands still while the master itself is stalled."""
-        self._last_tick = perf_counter()
+        self._next_tick = perf_counter() + TICK_SECONDS
         self._pid = os.getpid()
         self._handlers: dict[type, Callable[[Member, Any], None]] = {
+            m.Reply: self._on_reply,
             m.Stored: self._on_stored,
             m.Refusal: self.shipping.on_refusal,
         }
@@ -87,7 +88,7 @@ class Master:
                 pass
             else:
                 self._receive(route)
-        return self._tick_if_due()
+        return perf_counter() >= self._next_tick and self._tick()
 
     def drain(self) -> None:
         """Handle what has come already."""
@@ -95,17 +96,11 @@ class Master:
             if not self.hub.has_input():
                 break
             self.step()
-        self._tick_if_due()
+        if perf_counter() >= self._next_tick:
+            self._tick()
 
     def send(self, member: Member, message: m.Message) -> bool:
-        return self.send_frame(member, encode(message))
-
-    def send_frame(self, member: Member, frame: bytes | zmq.Frame) -> bool:
-        try:
-            return self.hub.send(member.route, frame)
-        except UnreachableError:
-            self.roster.lose(member, "has disconnected")
-            return False
+        return self.hub.send(member.route, encode(message))
 
     def responsive(self) -> list[Member]:
         now = perf_counter()
@@ -149,23 +144,23 @@ class Master:
             frame = receive_body(self.hub.socket)
             if member is not None and (reply := decode_small_reply(frame)):
                 self._on_reply(member, reply)
-                return
-            message = decode(frame)
-            if type(message) is m.Reply and member is not None:
-                self._on_reply(member, message)
-            elif type(message) is m.Heartbeat:
-                self._on_heartbeat(route, message)
-            elif type(message) not in (m.Reply, *self._handlers):
-                raise ProtocolError(f"a worker does not send a {type(message).__name__}")
-            elif member is not None:
-                member.last_heard = perf_counter()
-                self._handlers[type(message)](member, message)
             else:
-                raise ProtocolError(f"a {type(message).__name__} came before any heartbeat")
+                self._dispatch(route, member, decode(frame))
         except ProtocolError as error:
             self.drops.record(str(member or "an unknown peer"), error)
             if member is not None:
                 member.last_fault = str(error)
+
+    def _dispatch(self, route: bytes, member: Member | None, message: m.Message) -> None:
+        if type(message) is m.Heartbeat:
+            self._on_heartbeat(route, message)
+        elif type(message) not in self._handlers:
+            raise ProtocolError(f"a worker does not send a {type(message).__name__}")
+        elif member is None:
+            raise ProtocolError(f"a {type(message).__name__} came before any heartbeat")
+        else:
+            member.last_heard = perf_counter()
+            self._handlers[type(message)](member, message)
 
     def _on_reply(self, member: Member, reply: m.ReplyFields) -> None:
         request = reply[0]
@@ -203,14 +198,11 @@ class Master:
         matrices = list(self.shipping.spools)
         self.send(member, m.Assignment(self.roster.session, member.serial, member.slot, matrices))
 
-    def _tick_if_due(self) -> bool:
-        now = perf_counter()
-        elapsed = now - self._last_tick
-        if elapsed < TICK_SECONDS:
-            return False
+    def _tick(self) -> bool:
         if self.closed:
             raise ClusterError(self.closed)
-        self._last_tick = now
+        now = perf_counter()
+        elapsed, self._next_tick = now - self._next_tick + TICK_SECONDS, now + TICK_SECONDS
         if elapsed > _STALL_SECONDS:
             self.roster.forgive(elapsed, now)
         self.listened += min(elapsed, _STALL_SECONDS)

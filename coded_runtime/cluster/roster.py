@@ -109,6 +109,10 @@ class Roster:
             )
             member.gone = reason
 
+    def disconnected(self, route: bytes) -> None:
+        if (member := self.by_route.get(route)) is not None:
+            self.lose(member, "has disconnected")
+
     def sweep(self, now: float) -> None:
         """Declare silent workers dead."""
         for member in list(self.members.values()):

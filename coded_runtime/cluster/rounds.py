@@ -176,7 +176,7 @@ class Round:
             and member.in_flight < REQUEST_WINDOW
             and self.matrix in member.ready
             and not member.gone
-            and self._master.send_frame(member, task.frame)
+            and self._master.hub.send(member.route, task.frame)
         ):
             member.last_request, member.request_serial = task.id, member.serial
             member.in_flight += 1

@@ -148,7 +148,7 @@ _NATIVE = np.float64 == _FLOAT
 def encode_request(number: int, shape: tuple[Any, ...], values: Array) -> bytes:
     """``shape`` holds the fields between id and values. The caller keeps to the size limit."""
     data = (values if _NATIVE else values.astype(_FLOAT)).tobytes()
-    return _request_head(*shape) + _REQUEST_STAMP.pack(number) + data
+    return b"".join((_request_head(*shape), _REQUEST_STAMP.pack(number), data))
 
 
 def encode_reply(number: int, compute_seconds: float, delay_seconds: float, values: Array) -> bytes:
