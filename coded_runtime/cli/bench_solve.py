@@ -20,6 +20,7 @@ from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.bench_problem import add_problem_flags, load_task
 from coded_runtime.cli.exit_codes import DONE, INTERRUPTED, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
+from coded_runtime.cli.outputs import write_files
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.coding.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
