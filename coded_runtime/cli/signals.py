@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_CLEAN_UP_SECONDS = 5.0
 
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
-    """The first of either signal raises KeyboardInterrupt; later ones cannot spoil the clean-up.
+    """Either signal raises KeyboardInterrupt; one that follows at once cannot spoil the clean-up.
 
     Yields a function that shields the rest of the block, for when only writing is left.
     """
-    armed = True
+    deaf_until = 0.0
 
     def shield() -> None:
-        nonlocal armed
-        armed = False
+        nonlocal deaf_until
+        deaf_until = math.inf
 
     def interrupt(*_: object) -> None:
-        if armed:
-            shield()
+        nonlocal deaf_until
+        # Not for ever: an exception that is raised inside a destructor is lost.
+        if time.monotonic() >= deaf_until:
+            deaf_until = time.monotonic() + _CLEAN_UP_SECONDS
             raise KeyboardInterrupt
 
     on_main_thread = threading.current_thread() is threading.main_thread()

@@ -84,15 +84,15 @@ class Cluster:
             slot_for = launcher.slot_for if launcher else lambda name: None
             roster = Roster(self.workers, os.urandom(8).hex(), silence, slot_for)
             self.master = Master(Hub(address, keys, roster.disconnected), roster)
+            self._launcher, self._keeper = launcher, Keeper(self.master, launcher)
         except BaseException:
             if launcher is not None:
                 launcher.stop()
             raise
-        self.address = self.master.hub.address
-        self._launcher = launcher
-        self._keeper = Keeper(self.master, launcher)
-        weakref.finalize(self, self._keeper.stop)
         try:
+            self.address = self.master.hub.address
+            weakref.finalize(self, self._keeper.stop)
+            self._keeper.start()
             self.set_delay(delay, seed)
             if join:
                 self.wait_for_workers(timeout=join)
@@ -175,7 +175,8 @@ class Cluster:
         """Wait until ``count`` workers (default: all) answer and hold every scattered block."""
         count = self.workers if count is None else as_count(count, "count")
         master = self.master
-        with master:
+        with master.lock:
+            master.begin()
             master.drain()
             deadline = master.listened + timeout
             if self._launcher is None and len(master.responsive()) < count:
@@ -193,7 +194,8 @@ class Cluster:
     def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
         """Inject these delays from the next round on. The same seed gives the same sequence."""
         model = parse_delay(delay)
-        with self.master:
+        with self.master.lock:
+            self.master.begin()
             self.master.set_delays(to_wire(model), as_count(seed, "seed") % (1 << 63))
             self.delay = model
             self._round_times: RoundTimes | None = None

@@ -43,6 +43,8 @@ class Hub:
         self, address: str, keys: Keys | None, disconnected: Callable[[bytes], None]
     ) -> None:
         self._disconnected = disconnected
+        self.torn = False
+        """Set while between two frames, so that Ctrl-C there is noticed afterwards."""
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._authenticator: Any = None
         self.socket = new_socket(self._context, zmq.ROUTER, address)
@@ -57,18 +59,20 @@ class Hub:
             raise
         self.address = self.socket.get_string(zmq.LAST_ENDPOINT)
 
-    def send(self, route: bytes, frame: bytes | zmq.Frame) -> bool:
+    def send(self, route: bytes, frame: bytes) -> bool:
         """False if the peer's queue is full, or the peer has gone."""
+        self.torn = True
         try:
             RawSocket.send(self.socket, route, _ROUTE_FLAGS)
-        except zmq.Again:
-            return False
         except zmq.ZMQError as error:
-            if error.errno != zmq.EHOSTUNREACH:
+            self.torn = False
+            if error.errno == zmq.EHOSTUNREACH:
+                self._disconnected(route)
+            elif error.errno != zmq.EAGAIN:
                 raise
-            self._disconnected(route)
             return False
-        RawSocket.send(self.socket, frame, DONTWAIT, type(frame) is bytes)
+        RawSocket.send(self.socket, frame, DONTWAIT)
+        self.torn = False
         return True
 
     def has_input(self) -> bool:
@@ -80,6 +84,7 @@ class Hub:
         # This ends a half-sent message. If there is none, ROUTER discards the lone frame.
         with contextlib.suppress(zmq.ZMQError):
             self.socket.send(b"", DONTWAIT)
+        self.torn = False
 
     def close(self) -> None:
         self.socket.close()
@@ -102,6 +107,8 @@ class Hub:
     def _bind(self, address: str) -> None:
         try:
             self.socket.bind(_bindable(address))
+        except UnicodeError:
+            raise InputError(f"cannot listen on {address}: that is not a host name") from None
         except (zmq.ZMQError, OSError) as error:
             reason = {
                 errno.EADDRINUSE: "the address is already in use",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import threading
@@ -15,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 _BUSY_SECONDS = 0.002
 _GOODBYE_SECONDS = 1.0
+_ROUND_RELEASE_SECONDS = 2.0
 
 
 class Launcher(Protocol):
@@ -46,6 +48,10 @@ class Keeper:
         self._stopped = threading.Event()
         self._pid = os.getpid()
         self._thread = threading.Thread(target=self._run, name="coded-runtime keeper", daemon=True)
+        # Whoever gets this takes the cluster down: the thread, or `stop` if that never ran.
+        self._duty = threading.Lock()
+
+    def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
@@ -54,10 +60,13 @@ class Keeper:
             return
         self._master.closed = self._master.closed or "the cluster is closed"
         self._stopping.set()
+        self._run()
         if threading.current_thread() is not self._thread:
             self._stopped.wait()
 
     def _run(self) -> None:
+        if not self._duty.acquire(blocking=False):
+            return
         master = self._master
         try:
             self._tend()
@@ -80,6 +89,7 @@ class Keeper:
             pause = TICK_SECONDS
             if master.lock.acquire(blocking=False):
                 try:
+                    master.begin()
                     master.drain()
                     pause = _BUSY_SECONDS if master.shipping.active else TICK_SECONDS
                 finally:
@@ -87,18 +97,13 @@ class Keeper:
 
     def _take_down(self) -> None:
         master = self._master
-        # A round in another thread lets go at its next tick. The limit is for a lock that was
-        # left held by an interrupt at just the wrong moment.
-        locked = master.lock.acquire(timeout=2.0)
-        try:
+        with contextlib.ExitStack() as afterwards:
+            # A round lets go at its next tick, unless a signal handler is closing from inside it.
+            if master.lock.acquire(timeout=_ROUND_RELEASE_SECONDS):
+                afterwards.callback(master.lock.release)
+            if self._launcher is not None:
+                afterwards.callback(self._launcher.stop)
+            afterwards.callback(master.hub.close)
             master.say_goodbye(0.0 if self._launcher else _GOODBYE_SECONDS)
             for matrix in list(master.shipping.spools):
                 master.shipping.remove(matrix)
-        finally:
-            try:
-                master.hub.close()
-            finally:
-                if self._launcher is not None:
-                    self._launcher.stop()
-                if locked:
-                    master.lock.release()

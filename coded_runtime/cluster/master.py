@@ -7,6 +7,7 @@ import logging
 import math
 import os
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable
 from time import perf_counter
@@ -33,7 +34,7 @@ _DRAIN_LIMIT = 1000
 
 
 class Master:
-    """Whoever holds ``with master:`` owns the socket, and runs the loop by calling ``step``.
+    """Whoever holds ``lock`` owns the socket, and runs the loop by calling ``step``.
 
     A round runs in its caller's thread, which saves a thread switch for each message. Between
     calls the keeper thread takes over, so that workers join and blocks ship meanwhile.
@@ -56,36 +57,32 @@ class Master:
         self.listened = 0.0
         """A clock that stands still while the master itself is stalled."""
         self._next_tick = perf_counter() + TICK_SECONDS
-        self._pid = os.getpid()
+        _masters.add(self)
         self._handlers: dict[type, Callable[[Member, Any], None]] = {
             m.Reply: self._on_reply,
             m.Stored: self._on_stored,
             m.Refusal: self.shipping.on_refusal,
         }
 
-    def __enter__(self) -> None:
-        if os.getpid() != self._pid:
-            raise ClusterError("a cluster cannot be used from a forked process")
-        self.lock.acquire()
-        if self.closed:
-            self.lock.release()
-            raise ClusterError(self.closed)
+    def begin(self) -> None:
+        """Call it right after taking ``lock``.
 
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        try:
-            if kind is not None:
-                self.hub.repair()
-        finally:
-            self.lock.release()
+        The lock itself is the context manager, since Ctrl-C can cut short one written in Python.
+        """
+        if self.closed:
+            raise ClusterError(self.closed)
+        if self.hub.torn:
+            self.hub.repair()
 
     def step(self, timeout: float = math.inf) -> bool:
         """Handle one message, waiting a tick at the most. True if the clock has ticked."""
-        socket = self.hub.socket
-        if timeout >= TICK_SECONDS or socket.poll(math.ceil(1000 * max(timeout, 0.0))):
+        hub = self.hub
+        if timeout >= TICK_SECONDS or hub.socket.poll(math.ceil(1000 * max(timeout, 0.0))):
+            hub.torn = True
             try:
-                route = RawSocket.recv(socket)
+                route = RawSocket.recv(hub.socket)
             except zmq.Again:
-                pass
+                hub.torn = False
             else:
                 self._receive(route)
         return perf_counter() >= self._next_tick and self._tick()
@@ -126,6 +123,7 @@ class Master:
         Closing at once could lose the goodbye: a worker's socket drops unread input with its
         connection.
         """
+        self.hub.repair()
         started, waiting = perf_counter(), set()
         for member in list(self.roster.members.values()):
             alive = not member.gone and started - member.last_heard <= QUIET_SECONDS
@@ -142,6 +140,7 @@ class Master:
         member = self.roster.by_route.get(route)
         try:
             frame = receive_body(self.hub.socket)
+            self.hub.torn = False
             if member is not None and (reply := decode_small_reply(frame)):
                 self._on_reply(member, reply)
             else:
@@ -211,3 +210,17 @@ class Master:
         self.free_released()
         self.shipping.prune()
         return True
+
+
+_masters: weakref.WeakSet[Master] = weakref.WeakSet()
+
+
+def _disown_after_fork() -> None:
+    for master in _masters:
+        # The lock may be held by a thread that the child does not have.
+        master.lock = threading.RLock()
+        master.closed = "a cluster cannot be used from a forked process"
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_after_fork)

@@ -57,7 +57,7 @@ class Member:
         self.in_flight = max(0, min(self.in_flight, self.last_request - request))
 
     def move(self, slot: int | None) -> None:
-        self.slot, self.confirmed, self.faulty = slot, False, False
+        self.slot, self.confirmed, self.faulty = slot, False, self.faulty and slot is None
         self.seat_serial = self.serial + 1
         self.ready.clear()
 
@@ -148,7 +148,12 @@ class Roster:
         slot = self._slot_for(spare.name)
         if slot is None:
             empty = [s for s, holder in enumerate(self.slots) if holder is None]
-            dead = [s for s, holder in enumerate(self.slots) if holder and holder.dead]
+            # A spare that has failed before is still better than a worker that is gone.
+            dead = [
+                s
+                for s, holder in enumerate(self.slots)
+                if holder and (holder.gone or (holder.faulty and not spare.faulty))
+            ]
             slot = next(iter(empty + dead), None)
         if slot is None:
             return

@@ -9,7 +9,6 @@ from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import zmq
 
 from coded_runtime.arrays import Array
 from coded_runtime.cluster.patience import Patience, workers_lost
@@ -22,10 +21,9 @@ from coded_runtime.wire.messages import MAX_VALUES, REQUEST_WINDOW, ReplyFields
 if TYPE_CHECKING:
     from coded_runtime.cluster.stored import StoredBlocks
 
-# Below these sizes, skipping columns and sharing one buffer cost more than they save.
+# For smaller blocks or denser vectors, skipping columns costs more than it saves.
 _SKIP_COLUMNS_FROM_ENTRIES = 1 << 16
 _SKIP_COLUMNS_UP_TO_SHARE = 0.1
-_SHARE_FRAME_FROM_BYTES = 1 << 16
 
 
 class Arrival(NamedTuple):
@@ -42,7 +40,7 @@ class _Task:
     id: int
     first: int
     stop: int
-    frame: bytes | zmq.Frame
+    frame: bytes
 
 
 class Round:
@@ -62,7 +60,7 @@ class Round:
         self._blocks, self._master, self._z = blocks, blocks.master, z
         self._span = (first, stop)
         self._tasks: dict[int, _Task] | None = None
-        self._failures: dict[int, int] = {}
+        self._failures: dict[tuple[int, Member], int] = {}
         self._started = 0.0
 
     @property
@@ -79,7 +77,8 @@ class Round:
         Without a timeout, a shortage of workers raises WorkersLostError in the end.
         """
         master, replies = self._master, self.replies
-        with master:
+        with master.lock:
+            master.begin()
             if len(replies) < count and master.round() is not self:
                 self._take_over()
             if timeout is not None:
@@ -96,7 +95,8 @@ class Round:
 
     def wait_for_another(self) -> bool:
         """Wait for one more reply, unless no worker is left that could send it."""
-        with self._master:
+        with self._master.lock:
+            self._master.begin()
             count = len(self.replies) + 1
             while len(self.replies) < count and self._prospects()[0]:
                 self.wait(count, timeout=0.1)
@@ -104,7 +104,8 @@ class Round:
 
     def ask(self, slots: Iterable[int], first: int, stop: int) -> None:
         """Give some workers another task. Their entries in ``replies`` make way for its results."""
-        with self._master:
+        with self._master.lock:
+            self._master.begin()
             if self._master.round() is not self:
                 self._take_over()
             self._assign(list(slots), first, stop)
@@ -138,7 +139,7 @@ class Round:
             return
         task = self._tasks[slot]
         if idle and member.last_request == task.id:
-            self._failures[slot] = self._failures.get(slot, 0) + 1
+            self._failures[slot, member] = self._failures.get((slot, member), 0) + 1
             self._assign([slot], task.first, task.stop)
         else:
             self._send(member, task)
@@ -161,8 +162,7 @@ class Round:
         assert tasks is not None
         master.last_request += 1
         frame = self._request(master.last_request, first, stop)
-        shared = len(frame) >= _SHARE_FRAME_FROM_BYTES
-        task = _Task(master.last_request, first, stop, zmq.Frame(frame) if shared else frame)
+        task = _Task(master.last_request, first, stop, frame)
         members = master.roster.slots
         for slot in slots:
             tasks[slot] = task
@@ -199,7 +199,7 @@ class Round:
             member = self._master.roster.slots[slot]
             if absence := self._blocks.absence(slot):
                 missing.append(absence)
-            elif member and self._failures.get(slot, 0) >= MAX_ATTEMPTS:
+            elif member and self._failures.get((slot, member), 0) >= MAX_ATTEMPTS:
                 missing.append(f"{member} gives no valid reply ({member.last_fault or 'lost'})")
         return len(self._tasks or ()) - len(missing), missing
 
@@ -207,12 +207,13 @@ class Round:
         self._blocks.check_alive()
         expected, missing = self._prospects()
         able = len(self.replies) + expected
-        failed = [slot for slot, times in self._failures.items() if times >= MAX_ATTEMPTS]
-        if failed and not able:
-            raise workers_lost("no worker can give this product, which may overflow", missing)
         if able < count:
-            for slot in failed:
-                member = self._master.roster.slots[slot]
-                if member is not None and member.last_request and slot not in self.replies:
+            failed = [key for key, times in self._failures.items() if times >= MAX_ATTEMPTS]
+            slots = {slot for slot, _ in failed}
+            # When a second worker fails at the same task, or all of them do, the task is at fault.
+            if len(slots) < len(failed) or (len(failed) > 1 and not able):
+                raise workers_lost("no worker can give this product, which may overflow", missing)
+            for slot, member in failed:
+                if member.slot == slot and slot not in self.replies:
                     member.faulty = True  # lets a spare, or a new local worker, take the slot
         patience.check(self._master.listened, count, able, missing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ class _Transfer:
     stored: int | None = None
     """None until it answers the Allocate."""
     sent: int = 0
+    furthest: int = 0
     attempts: int = 1
 
 
@@ -35,17 +37,15 @@ class Shipping:
         self._send = send
         self._transfers: dict[Member, _Transfer] = {}
         self._refusals: dict[int, dict[Member, str]] = {}
-        self._last_matrix = 0
+        self.new_id = itertools.count(1).__next__
 
     @property
     def active(self) -> bool:
         return any(not member.gone for member in self._transfers)
 
-    def add(self, spool: Spool) -> int:
-        self._last_matrix += 1
-        self._refusals[self._last_matrix] = {}
-        self.spools[self._last_matrix] = spool
-        return self._last_matrix
+    def add(self, matrix: int, spool: Spool) -> None:
+        self._refusals[matrix] = {}
+        self.spools[matrix] = spool
 
     def remove(self, matrix: int) -> None:
         if matrix in self.spools:
@@ -90,8 +90,8 @@ class Shipping:
         size = spool.size(member.slot)
         if stored.held > size or stored.held < (transfer.stored or 0):
             raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
-        if stored.held > transfer.sent or transfer.stored is not None:
-            transfer.attempts, member.faulty = 1, False
+        if stored.held > transfer.furthest:
+            transfer.furthest, transfer.attempts, member.faulty = stored.held, 1, False
         transfer.stored = stored.held
         transfer.sent = max(transfer.sent, stored.held)
         if stored.held == size:

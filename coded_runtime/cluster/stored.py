@@ -33,6 +33,8 @@ class StoredBlocks:
     ) -> None:
         self._cluster = cluster  # a cluster lives as long as anything stored on it
         self.master: Master = cluster.master
+        self.matrix = self.master.shipping.new_id()
+        self._release = weakref.finalize(self, self.master.released.append, self.matrix)
         spool = Spool(cluster.workers, columns)
         try:
             fill(spool)
@@ -42,16 +44,10 @@ class StoredBlocks:
             if rows > MAX_VALUES:
                 raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
             self.longest_vector = max(columns, rows)
-            with self.master:
-                self.matrix = self.master.shipping.add(spool)
-        except BaseException:
-            spool.close()
-            raise
-        self._release = weakref.finalize(self, self.master.released.append, self.matrix)
-        try:
-            self._await_shipment(needed)
+            self._ship(spool, needed)
         except BaseException:
             self.free()
+            spool.close()
             raise
 
     @property
@@ -67,8 +63,8 @@ class StoredBlocks:
         self._release()
         with self.master.lock:
             if not self.master.closed:
-                with self.master:
-                    self.master.free_released()
+                self.master.begin()
+                self.master.free_released()
 
     def check_alive(self) -> None:
         if self.matrix not in self.master.shipping.spools:
@@ -84,9 +80,11 @@ class StoredBlocks:
             return f"{member} refused its block ({refusal})"
         return f"{member} does not take in its block" if member.faulty else ""
 
-    def _await_shipment(self, needed: int) -> None:
+    def _ship(self, spool: Spool, needed: int) -> None:
         master = self.master
-        with master:
+        with master.lock:
+            master.begin()
+            master.shipping.add(self.matrix, spool)
             master.drain()
             for member in master.responsive():
                 master.shipping.advance(member)

@@ -39,12 +39,12 @@ def new_socket(
 
 def receive_body(socket: zmq.Socket[bytes]) -> bytes:
     """Receive a frame that must be the last of its message."""
-    frame = RawSocket.recv(socket, 0, False)  # a Frame knows whether more follow, without a call
-    if frame.more:
+    # As bytes: the destructor of a zmq.Frame can swallow a KeyboardInterrupt.
+    frame: bytes = RawSocket.recv(socket)
+    if RawSocket.get(socket, RCVMORE):
         discard_rest(socket)
         raise ProtocolError("it has more than one frame")
-    body: bytes = frame.bytes
-    return body
+    return frame
 
 
 def discard_rest(socket: zmq.Socket[bytes]) -> None:

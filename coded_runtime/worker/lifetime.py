@@ -7,6 +7,7 @@ import signal
 import sys
 
 _FIRST_RECONNECT_SECONDS = 5.0
+_STALL_SECONDS = 1.0
 _PR_SET_PDEATHSIG = 1
 
 
@@ -22,6 +23,7 @@ class Lifetime:
         self.master_lost = False
         self._master_timeout, self._parent = master_timeout, parent
         self._last_heard: float | None = None
+        self._last_beat = 0.0
         self._last_reconnect: float | None = None
         self._reconnect_after = _FIRST_RECONNECT_SECONDS
         if parent is not None:
@@ -42,6 +44,10 @@ class Lifetime:
             return False
         if self._last_reconnect is None:
             self._last_reconnect = now
+        stall, self._last_beat = now - (self._last_beat or now), now
+        if stall > _STALL_SECONDS and self._last_heard is not None:
+            # This worker was not listening, so the silence proves nothing.
+            self._last_heard = min(now, self._last_heard + stall)
         heard = self._last_heard
         if heard is not None and self._master_timeout and now - heard > self._master_timeout:
             self.over = self.master_lost = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ Superseded: TypeAlias = Callable[[], bool]
 
 # A product stops to look for a newer request after about a millisecond of work.
 _PIECE_ENTRIES = 1 << 21
+_VECTORS_PER_PASS = 8  # BLAS multiplies about this many in the time that reading the rows takes
 _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
@@ -39,10 +41,11 @@ class DenseSegment:
                 matrix, columns = self._cache[:, : self._cached], self._places[columns]
             values, z = z, np.zeros((matrix.shape[1], *z.shape[1:]))
             z[columns] = values
-        if matrix.size <= _PIECE_ENTRIES:
+        row_cost = matrix.shape[1] * math.ceil(math.prod(z.shape[1:]) / _VECTORS_PER_PASS)
+        if len(matrix) * row_cost <= _PIECE_ENTRIES:
             return matrix @ z
         product = np.empty((len(matrix), *z.shape[1:]))
-        for rows in pieces(len(matrix), matrix.shape[1], _PIECE_ENTRIES):
+        for rows in pieces(len(matrix), row_cost, _PIECE_ENTRIES):
             if rows.start and superseded():
                 return None
             product[rows] = matrix[rows] @ z
@@ -80,7 +83,8 @@ class SparseSegment:
         """With ``columns``, ``z`` holds the values of only those. None if superseded."""
         matrix = self._matrix
         # Slicing a sparse matrix copies it, so its pieces are larger.
-        spans = pieces(len(z), matrix.nnz // max(1, matrix.shape[1]), 8 * _PIECE_ENTRIES)
+        column_cost = matrix.nnz * math.prod(z.shape[1:]) // max(1, matrix.shape[1])
+        spans = pieces(len(z), column_cost, 8 * _PIECE_ENTRIES)
         if columns is None and len(spans) == 1:
             return np.asarray(matrix @ z)
         product = np.zeros((matrix.shape[0], *z.shape[1:]))

@@ -94,6 +94,7 @@ def test_bad_input_gives_one_line_and_loses_nothing(lasso, capsys, command, caus
     np.save("nan.npy", np.where(np.arange(30)[:, None] == 1, np.nan, lasso.F))
     np.save("inf.npy", lasso.b * np.inf)
     Path("x.csv").write_text("an earlier answer")
+    before = psutil.Process().children()
     with socket.create_server(("127.0.0.1", 0)) as taken:
         words = command.replace("PORT", str(taken.getsockname()[1])).split()
         assert main(["solve", "lasso", *words, "--out", "x.csv"]) == 2
@@ -101,7 +102,7 @@ def test_bad_input_gives_one_line_and_loses_nothing(lasso, capsys, command, caus
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert cause in output.err
     assert Path("x.csv").read_text() == "an earlier answer"
-    assert not psutil.Process().children()
+    assert psutil.Process().children() == before
 
 
 def test_running_out_of_iterations_writes_the_best_iterate(lasso, capsys):

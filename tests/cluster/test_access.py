@@ -87,6 +87,12 @@ def test_an_address_in_use_is_refused(tmp_path_factory):
         Cluster.listen(f"ipc://{path}", 1)
 
 
+def test_a_malformed_host_is_refused(tmp_path):
+    create_key_files(tmp_path)
+    with pytest.raises(InputError, match="not a host name"):
+        Cluster.listen("127..0.1:5555", 1, keys=tmp_path)
+
+
 def test_a_file_at_an_ipc_path_is_left_alone(tmp_path):
     (tmp_path / "data").write_text("precious")
     with pytest.raises(InputError, match="a file is in the way"):

@@ -129,12 +129,13 @@ def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
         assert cluster.names == ["spare", "restarted"]
 
 
-def test_a_product_that_overflows_is_an_error_and_the_pool_serves_on():
-    with Cluster.local(2) as cluster:
-        op = cluster.scatter([np.full((1, 2), 1e200), np.empty((0, 2))])
+@pytest.mark.parametrize("rows", [[1e200, 1e200], [1e200, 1.0]])
+def test_a_product_that_overflows_is_an_error_and_the_pool_serves_on(rows):
+    with Cluster.local(2, wait_timeout=3600) as cluster:
+        op = cluster.scatter([np.empty((0, 1)), np.transpose([rows])])
         with pytest.raises(ClusterError, match=r"overflow.*NaN or infinity"):
-            op.matvec([1e200, 1e200])
-        assert op.matvec([1, 0])[0].tolist() == [1e200]
+            op.matvec([1e200])
+        assert op.matvec([1])[1].tolist() == rows
 
 
 @pytest.fixture
@@ -194,6 +195,23 @@ def test_a_lost_chunk_is_sent_again_and_few_are_in_flight(scripted):
     assert worker.expect(m.Chunk).offset == 9 * m.CHUNK_VALUES
     worker.send(m.Stored(matrix, 10 * m.CHUNK_VALUES))
     assert scattering.result().shape == (10, m.CHUNK_VALUES)
+
+
+@pytest.mark.parametrize("fails_at", [m.Request, m.Chunk])
+def test_a_worker_that_beats_but_fails_makes_way_for_a_slow_spare(scripted, fails_at):
+    cluster, worker, thread = scripted
+    matrix, worker.busy = np.ones((2, m.CHUNK_VALUES)), False
+    wait_until(lambda: cluster.names == ["scripted"])
+    product = thread.submit(lambda: cluster.scatter([matrix]).matvec(matrix[0]))
+    held = matrix.size if fails_at is m.Request else m.CHUNK_VALUES
+    with running(
+        "worker", "--connect", cluster.address, "--name", "spare", "--delay", "slow:1,0.6"
+    ):
+        while not product.done():
+            if isinstance(message := worker.receive(), m.Allocate):
+                worker.send(m.Stored(message.matrix, held))
+    assert product.result()[0].tolist() == [m.CHUNK_VALUES] * 2
+    assert cluster.names == ["spare"]
 
 
 def test_a_refused_block_is_reported_with_its_reason(scripted):

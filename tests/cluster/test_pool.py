@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 from coded_runtime import Cluster, ClusterError, InputError
 from coded_runtime.cluster import hub
 from coded_runtime.cluster.processes import stop_processes
+from coded_runtime.cluster.shipping import Shipping
 from tests.support import assert_products, has_ended, random_layers, running, wait_until
 
 PYTHON = [sys.executable]
@@ -119,6 +121,40 @@ def test_an_interrupt_between_two_frames_corrupts_nothing(monkeypatch, call, aft
                 op.matvec(-z)
         assert_products(op.matvec(z), layers, z)
         assert cluster.master.drops.count == 0
+
+
+@pytest.mark.parametrize("started", [False, True])
+def test_an_interrupt_as_the_keeper_starts_leaks_nothing(monkeypatch, tmp_path, started):
+    start, before = threading.Thread.start, psutil.Process().children()
+
+    def interrupted(thread):
+        if started or "keeper" not in thread.name:
+            start(thread)
+        if "keeper" in thread.name:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            Cluster.local(1)
+    assert (psutil.Process().children(), list(tmp_path.iterdir())) == (before, [])
+
+
+def test_an_interrupt_as_a_matrix_is_registered_leaves_the_pool_usable(monkeypatch):
+    add = Shipping.add
+
+    def interrupted(*arguments):
+        add(*arguments)
+        raise KeyboardInterrupt
+
+    with Cluster.local(1) as cluster:
+        with monkeypatch.context() as patch:
+            patch.setattr(Shipping, "add", interrupted)
+            with pytest.raises(KeyboardInterrupt):
+                cluster.scatter([np.eye(2)])
+        assert not cluster.master.shipping.spools
+        assert cluster.scatter([np.eye(1)]).matvec([2])[0].tolist() == [2]
 
 
 def test_blas_threads_are_limited_in_the_children_only(monkeypatch):

@@ -45,6 +45,13 @@ def test_a_long_product_is_right_and_can_be_cut_short(form, skip, vectors):
     assert block.multiply(request, *block.unpack(request), lambda: True) is None
 
 
+@pytest.mark.usefixtures("small_pieces")
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_product_that_is_long_for_its_many_vectors_can_be_cut_short_too(form):
+    block, request = stored(form(np.ones((4, 4)))), request_for(np.ones((4, 100)), skip=False)
+    assert block.multiply(request, *block.unpack(request), lambda: True) is None
+
+
 def test_skipped_columns_give_the_same_product_however_the_support_moves():
     rng = np.random.default_rng(0)
     matrix, z = rng.standard_normal((20, 2000)), np.zeros((2000, 1))
