@@ -34,3 +34,8 @@ def test_footprint(arguments, expected):
 def test_peers():
     flags = "rounds --blocks 10x50 --seconds 0.2 --skip dask mpi"
     assert run_script("peers.py", *flags.split()).count("ours / this") == 4
+
+
+def test_decoding():
+    row = run_script("decoding.py", "--workers", "32", "--rounds", "50").splitlines()[1]
+    assert float(row.split()[2]) <= 1e-9

@@ -16,6 +16,7 @@ from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array, as_vector
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.coding.operator import Backend
+from coded_runtime.coding.plan import Plan, Wishes
 from coded_runtime.errors import ClusterError, ConvergenceWarning, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, read_checkpoint
 from coded_runtime.solve.monitor import Monitor
@@ -42,7 +43,7 @@ class Job:
             if own is not None:
                 own.wait_for_workers(timeout=settings.join_timeout)
             self.plan = planning.plan(backend.round_times)
-            logger.info("%s", " ".join(self.plan.explanation))
+            _log_plan(self.plan, settings.wishes)
             self._transposed, self._clock = planning.transposed, backend.now
             self._oracle = Oracle(
                 backend, problem, planning.factor, planning.spectrum, self.plan, self._transposed
@@ -157,6 +158,15 @@ def initial_point(problem: Problem, settings: Settings) -> Checkpoint | None:
 def warn_if_short(result: Result, stacklevel: int) -> None:
     if result.status not in ("converged", "approximate"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def _log_plan(plan: Plan, wishes: Wishes) -> None:
+    as_asked = wishes.scheme in ("auto", plan.scheme) and wishes.config in (None, plan.config)
+    words = " ".join(plan.explanation)
+    if as_asked:
+        logger.info("%s", words)
+    else:
+        logger.warning("the plan differs from what was asked. %s", words)
 
 
 def start_cluster(settings: Settings) -> Cluster:

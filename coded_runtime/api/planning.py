@@ -13,10 +13,11 @@ from coded_runtime.coding.planner import leading_rank, make_plan, needs_round_ti
 from coded_runtime.coding.timing import RoundTimes
 from coded_runtime.errors import InputError
 from coded_runtime.solve.factors import DenseFactor
-from coded_runtime.solve.problem import Problem
+from coded_runtime.solve.problem import Problem, check_memory
 
 # From here on, the master's own product (128 MiB, about 10 ms) outlasts a typical second round.
 _TRANSPOSE_ON_WORKERS_FROM = 1 << 24
+_DENSE_COPIES = 3
 
 
 class Planning:
@@ -38,7 +39,11 @@ class Planning:
         self.transposed = large if settings.transpose == "auto" else settings.transpose == "workers"
         self.shape = dataclasses.replace(shape, transposed=self.transposed)
         self._assumed_times = RoundTimes.from_delays(np.arange(settings.workers) / 1e3, "assumed")
-        self.spectrum = self.factor.spectrum(leading_rank(shape, wishes) + 1, settings.seed)
+        rank = leading_rank(shape, wishes)
+        if shape.overlay:
+            purpose = f"a first layer of {rank} rows is dense, even for a sparse matrix, and"
+            check_memory(_DENSE_COPIES * rank * (shape.rows + shape.columns), purpose)
+        self.spectrum = self.factor.spectrum(rank + 1, settings.seed)
         # Whether a wish is feasible does not depend on the delays, so nobody waits for a refusal.
         if wishes.config or wishes.schedule:
             self.plan(lambda: self._assumed_times)

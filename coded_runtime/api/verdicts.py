@@ -16,14 +16,18 @@ def describe(
     failure: Exception | None,
 ) -> str:
     measure = f"{certificate.criterion} {certificate.gap:.2e} (tolerance {monitor.tol:g})"
-    after = f"after {monitor.iterations} iterations"
+    after = f"after {monitor.iterations} iteration{'' if monitor.iterations == 1 else 's'}"
+    remedy = "raise the iteration limit or tolerance"
+    if monitor.scheduled_limit:
+        remedy = "the schedule's last count ran out, so raise it or leave it out"
+    limit = ", and the iteration limit was reached" if monitor.remaining <= 0 else ""
     return {
         "converged": f"converged {after}: {measure}",
         "approximate": (
             f"the answer is approximate, since the schedule ends at rank {plan.stages[-1].rank}, "
-            f"short of the exact level: {measure}"
+            f"short of the exact level{limit}: {measure}"
         ),
-        "max_iter": f"not converged {after}: {measure}; raise the iteration limit or tolerance",
+        "max_iter": f"not converged {after}: {measure}; {remedy}",
         "unbounded": (
             "the problem is unbounded below: the objective falls without limit along a direction "
             "in which H is zero to working precision; add bounds or a penalty"

@@ -45,7 +45,7 @@ def runs_figure(runs: Mapping[str, Result]) -> Figure:
         schemes.append(result.scheme)
         _draw_run(axes, label, result, style)
     criteria = " or ".join(dict.fromkeys(result.criterion for result in runs.values()))
-    figures.label_axes(axes, "solve time (s)", criteria, "Progress, as exact rounds measured it")
+    figures.label_axes(axes, "solve time (s)", criteria, "Progress of the solve")
     longest = max((result.solve_seconds for result in runs.values()), default=0.0)
     axes.set_xlim(0, 1.04 * longest or 1.0)
     figure.legend(loc="outside lower center", frameon=False)

@@ -97,7 +97,12 @@ def _run(words: list[str]) -> int:
         if words[:1] == [name]:
             module = importlib.import_module(f"coded_runtime.cli.{name}")
             module.configure(command)
-    args = parser.parse_args(words)
+    args, left_over = parser.parse_known_args(words)
+    # argparse gives up on an optional second file if a flag comes before it.
+    if left_over and getattr(args, "vector", "") is None and not left_over[0].startswith("-"):
+        args.vector = left_over.pop(0)
+    if left_over:
+        raise InputError(f"unrecognized arguments: {' '.join(left_over)} (see --help)")
     if module is None:
         parser.print_help(sys.stderr)
         return BAD_INPUT

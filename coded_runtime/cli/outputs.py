@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from typing import TextIO
 
 from coded_runtime.bench.plots import check_plot_path, plot_runs
 from coded_runtime.errors import InputError
@@ -28,6 +30,12 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
     if args.plot is not None:
         check_plot_path(args.plot)
     check_distinct([args.out, args.report, args.plot, getattr(args, "checkpoint", None)], inputs)
+
+
+def summary_stream(args: argparse.Namespace) -> TextIO:
+    """Standard output, unless a file is being piped through it."""
+    piped = {"/dev/stdout", "/dev/fd/1"} & {args.out, args.report}
+    return sys.stderr if piped else sys.stdout
 
 
 def write_outputs(

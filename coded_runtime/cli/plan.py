@@ -15,6 +15,7 @@ from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
@@ -29,14 +30,20 @@ _EXAMPLES = """With --delay no worker is started. Without it, a few probe rounds
 examples:
   coded-runtime plan F.npy --workers 8 --delay exp:0.005 --redundancy 1.25
   coded-runtime plan F.npy --workers 8 --delay trace:latency.csv
-  coded-runtime plan H.npy --qp --listen tcp://0.0.0.0:5555 --keys keys --workers 16
+  coded-runtime plan qp H.npy --listen tcp://0.0.0.0:5555 --keys keys --workers 16
 """
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
-    parser.add_argument("matrix", metavar="MATRIX_FILE", help="F, or H with --qp")
-    parser.add_argument("vector", metavar="VECTOR_FILE", nargs="?", help="b or h; it is optional")
+    parser.add_argument(
+        "files", nargs="+", metavar="[lasso|qp] FILE", help="F or H, and optionally b or h"
+    )
+    parser.set_defaults(vector=None)
+    # These cannot change a plan, but let a solve's command line be planned as it stands.
+    for flag in ("gamma", "alpha", "l1", "l2", "lower", "upper", "tol", "max-iter"):
+        parser.add_argument(f"--{flag}", dest="ignored", help=argparse.SUPPRESS)
+    parser.add_argument("--simplex", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
     parser.add_argument("--target", metavar="COLUMN", help="a table's column that is no feature")
     parser.add_argument("--intercept", action="store_true", help="plan for centred features")
@@ -47,6 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    _name_files(args)
     settings = check_options(flags.solve_options(args))
     if args.report is not None:
         check_writable(args.report)
@@ -59,13 +67,23 @@ def run(args: argparse.Namespace) -> int:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
         fields |= {"transpose": transpose, "spare_workers": plan.spare_workers}
         write_document(args.report, "plan", _VERSION, fields)
-    schedule = f" --schedule {args.schedule}" if args.schedule else ""
+    given = {"schedule": args.schedule, "algorithm": args.algorithm}
+    kept = "".join(f" --{flag} {value}" for flag, value in given.items() if value)
     print(*plan.explanation, sep="\n")
     print(
         f"To use it: --workers {settings.workers} --scheme {plan.scheme} "
-        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{schedule}"
+        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{kept}"
     )
     return DONE
+
+
+def _name_files(args: argparse.Namespace) -> None:
+    files = [*args.files, *filter(None, [args.vector])]
+    if files[0] in ("lasso", "qp"):
+        args.qp = files.pop(0) == "qp" or args.qp
+    if len(files) not in (1, 2):
+        raise InputError(f"plan takes a matrix file and an optional vector file, not {len(files)}")
+    args.matrix, args.vector = [*files, None][:2]
 
 
 def _read_problem(args: argparse.Namespace) -> Problem:

@@ -22,7 +22,7 @@ def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None] 
     from rich import progress as rich
     from rich.console import Console
 
-    columns = (rich.TextColumn(label), rich.BarColumn(), rich.TimeElapsedColumn())
+    columns = (rich.TextColumn(label), rich.BarColumn(bar_width=24), rich.TimeElapsedColumn())
     bar = rich.Progress(
         *columns,
         rich.TextColumn("{task.description}"),

@@ -15,7 +15,7 @@ from coded_runtime.api.options import DEFAULT_TOL
 from coded_runtime.api.qp import solve_qp
 from coded_runtime.cli import exit_codes, flags
 from coded_runtime.cli.file_options import add_file_options, file_options
-from coded_runtime.cli.outputs import add_output_flags, check_outputs, write_outputs
+from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.summary import summarise
@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
         try:
             write_outputs(args, {result.scheme: result}, task.names, args.intercept)
         finally:
-            print(summarise(result, task.names, args.intercept))
+            print(summarise(result, task.names, args.intercept), file=summary_stream(args))
     if result.status in ("converged", "approximate"):
         return exit_codes.DONE
     print(f"coded-runtime: {result.message}", file=sys.stderr)

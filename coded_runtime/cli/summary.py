@@ -26,6 +26,7 @@ def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> s
             f"{result.scheme} {result.algorithm}, config {','.join(map(str, result.config))}, "
             f"redundancy {result.redundancy:.3g}, transpose on the {result.transpose}"
         ),
+        "": result.explanation[-1] if result.explanation else "",
         "iterations": str(result.iterations),
         "rounds": describe_rounds(result),
         "time": f"{result.solve_seconds:.2f} s, after {result.setup_seconds:.2f} s of set-up",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import weakref
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unp
 
 from coded_runtime.arrays import as_count, as_matrix, as_number
 from coded_runtime.cluster.hub import Hub
+from coded_runtime.cluster.interrupts import interrupts_deferred
 from coded_runtime.cluster.keeper import Keeper, Launcher
 from coded_runtime.cluster.local import LocalPool
 from coded_runtime.cluster.master import Master
@@ -70,10 +72,12 @@ class Cluster:
         **options: Unpack[ClusterOptions],
     ) -> None:
         """Listen on an endpoint. The cluster owns ``launcher``, and stops it even on failure."""
-        try:
+        with contextlib.ExitStack() as on_failure:
+            if launcher is not None:
+                on_failure.callback(launcher.stop)
             if unknown := options.keys() - ClusterOptions.__annotations__.keys():
                 raise TypeError(f"a cluster takes no option named {min(unknown)!r}")
-            self.workers = as_count(workers, "workers", 1)
+            self.workers, self._launcher = as_count(workers, "workers", 1), launcher
             wait = options.get("wait_timeout", DEFAULT_WAIT_TIMEOUT)
             self.wait_timeout = as_number(wait, "wait_timeout")
             silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
@@ -83,22 +87,18 @@ class Cluster:
             seed = as_count(options.get("seed", 0), "seed")
             slot_for = launcher.slot_for if launcher else lambda name: None
             roster = Roster(self.workers, os.urandom(8).hex(), silence, slot_for)
-            self.master = Master(Hub(address, keys, roster.disconnected), roster)
-            self._launcher, self._keeper = launcher, Keeper(self.master, launcher)
-        except BaseException:
-            if launcher is not None:
-                launcher.stop()
-            raise
-        try:
-            self.address = self.master.hub.address
-            weakref.finalize(self, self._keeper.stop)
-            self._keeper.start()
+            # A half-made socket or thread cannot be cleaned up, and would hang the interpreter.
+            with interrupts_deferred():
+                self.master = Master(Hub(address, keys, roster.disconnected), roster)
+                self.address = self.master.hub.address
+                self._keeper = Keeper(self.master, launcher)
+                weakref.finalize(self, self._keeper.stop)
+                on_failure.pop_all()  # the keeper stops the launcher from here on
+                on_failure.callback(self.close)
             self.set_delay(delay, seed)
             if join:
                 self.wait_for_workers(timeout=join)
-        except BaseException:
-            self.close()
-            raise
+            on_failure.pop_all()
 
     @classmethod
     def local(
@@ -188,6 +188,8 @@ class Cluster:
                 if master.listened > deadline:
                     absences = (master.roster.absence(s, self.now()) for s in range(self.workers))
                     problem = f"only {len(ready)} of {count} workers were ready after {timeout:g} s"
+                    if self._launcher is None and not all(master.roster.slots):
+                        problem += " (check their address, and that both sides have matching keys)"
                     raise workers_lost(problem, [absence for absence in absences if absence])
                 master.step()
 

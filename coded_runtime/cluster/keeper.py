@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import queue
 import threading
 from typing import Protocol
 
@@ -44,14 +45,12 @@ class Keeper:
 
     def __init__(self, master: Master, launcher: Launcher | None) -> None:
         self._master, self._launcher = master, launcher
-        self._stopping = threading.Event()
-        self._stopped = threading.Event()
+        # Not Events: Ctrl-C or a finaliser inside one of their Python methods can deadlock it.
+        self._stop_requests: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._unfinished = threading.Lock()
+        self._unfinished.acquire()
         self._pid = os.getpid()
         self._thread = threading.Thread(target=self._run, name="coded-runtime keeper", daemon=True)
-        # Whoever gets this takes the cluster down: the thread, or `stop` if that never ran.
-        self._duty = threading.Lock()
-
-    def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
@@ -59,14 +58,12 @@ class Keeper:
         if os.getpid() != self._pid:  # a forked child must leave its parent's workers alone
             return
         self._master.closed = self._master.closed or "the cluster is closed"
-        self._stopping.set()
-        self._run()
+        self._stop_requests.put(None)
         if threading.current_thread() is not self._thread:
-            self._stopped.wait()
+            with self._unfinished:
+                return
 
     def _run(self) -> None:
-        if not self._duty.acquire(blocking=False):
-            return
         master = self._master
         try:
             self._tend()
@@ -78,11 +75,11 @@ class Keeper:
         try:
             self._take_down()
         finally:
-            self._stopped.set()
+            self._unfinished.release()
 
     def _tend(self) -> None:
         master, pause = self._master, 0.0
-        while not self._stopping.wait(pause):
+        while not self._asked_to_stop(pause):
             if self._launcher is not None:
                 joined = frozenset(member.name for member in master.roster.slots if member)
                 self._launcher.maintain(master.hub.address, joined, master.dead_names)
@@ -94,6 +91,13 @@ class Keeper:
                     pause = _BUSY_SECONDS if master.shipping.active else TICK_SECONDS
                 finally:
                     master.lock.release()
+
+    def _asked_to_stop(self, seconds: float) -> bool:
+        try:
+            self._stop_requests.get(timeout=seconds)
+        except queue.Empty:
+            return False
+        return True
 
     def _take_down(self) -> None:
         master = self._master

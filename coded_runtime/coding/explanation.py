@@ -24,6 +24,8 @@ def explain(
     held = ", ".join(f"{layers[i]} rows from any {i} of {workers} replies" for i in levels)
     bound = "" if wishes.config and not wishes.redundancy else f" (bound {budget.redundancy:g})"
     lines = [f"{scheme}: {held}; redundancy {budget.spent(layers):.3g}{bound}."]
+    if costs.shape.overlay and len(levels) > 1 and stages[-1].rank == budget.rows:
+        lines.append("The last layer is the whole matrix, so that it stays sparse.")
     if wishes.config is None and wishes.schedule is None:
         lines += _reasons(scheme, layers, budget, costs, wishes)
     if stages[-1].rank < budget.rows:
@@ -45,7 +47,7 @@ def _reasons(
         return []
     times, levels = costs.times, sorted(layers)
     shown = [level for level, _ in itertools.groupby([*levels, budget.workers])]
-    waits = ", ".join(f"{1000 * times.waits[i - 1]:.3g} ms for {i}" for i in shown)
+    waits = ", ".join(f"{_duration(times.waits[i - 1])} for {i}" for i in shown)
     lines = [f"Expected wait for replies ({times.source}): {waits}."]
     uncoded = costs.exact(budget.workers)
     if len(levels) > 1:
@@ -77,6 +79,10 @@ def _reasons(
             f"Predicted: {uncoded / costs.exact(levels[0]):.1f} times the speed of uncoded."
         )
     return lines
+
+
+def _duration(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms" if seconds < 0.999 else f"{seconds:.3g} s"
 
 
 def _price_of_survival(budget: Budget, wishes: Wishes) -> str:

@@ -123,9 +123,9 @@ def _label_columns(
         labels = [first]
     if labels:
         logger.warning(
-            "%s: column %s (%s) is left out as row labels; --no-index-column keeps it",
+            "%s: the row labels in column %s (%s) are left out; --no-index-column keeps them",
             file,
-            " and ".join(str(column + 1) for column in labels),
+            " and column ".join(str(column + 1) for column in labels),
             listed(cells[:3]),
         )
     elif counts and not wanted.vector and (id_like or (names is None and len(cells) >= 5)):

@@ -123,7 +123,8 @@ def _is_labelled(shape: Shape) -> bool:
     labels = [record.cell(shape.left) for record in shape.records]
     if all(map(is_text, labels)):
         return True
-    return all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels) > 1
+    distinct = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels) > 1
+    return distinct or is_counter(labels)
 
 
 def _holds_target(row: Row, wanted: Wanted) -> bool:

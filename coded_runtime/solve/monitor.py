@@ -43,6 +43,8 @@ class Monitor:
     ) -> None:
         self.tol = tol
         self.iterations, self.limit = iterations.start, iterations.stop
+        self.scheduled_limit = False
+        """The limit comes from the schedule's last count, and not from max_iter."""
         self.certify = Certifier(problem, penalty, lipschitz, tol)
         self.observers: list[Callable[[Progress], object]] = []
         self.history: list[Check] = []

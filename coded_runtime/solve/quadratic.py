@@ -140,5 +140,5 @@ class Quadratic(Problem):
 def not_semidefinite(eigenvalue: float) -> InputError:
     return InputError(
         f"H is not positive semidefinite: it has an eigenvalue of {eigenvalue:.3g} or below, "
-        "so the problem is not convex"
+        "so the problem is not convex; if H was rounded, keep more digits or raise its diagonal"
     )

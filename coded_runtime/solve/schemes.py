@@ -45,6 +45,7 @@ def run_scheme(
     """Iterate from ``start`` until there is a verdict. The monitor holds the point."""
     head_rank = plan.stages[0].rank if plan.scheme == "anchored" else 0
     method: Admm | ProximalGradient
+    cut_short = False
     try:
         if algorithm == "admm":
             method = Admm(start, oracle.lipschitz, head_rank)
@@ -59,14 +60,15 @@ def run_scheme(
             if number:
                 monitor.switches.append(Switch(monitor.iterations, monitor.seconds, stage.rank))
             if stage.rank < oracle.full_rank:
+                cut_short = cut_short or (stage.iterations or 0) > monitor.remaining
                 method.run(TruncatedLevel(oracle, penalty, monitor, stage, stage is stages[-1]))
                 continue
-            if stage.iterations is not None:
-                monitor.limit = min(monitor.limit, monitor.iterations + stage.iterations)
+            if stage.iterations is not None and stage.iterations <= monitor.remaining:
+                monitor.limit, monitor.scheduled_limit = monitor.iterations + stage.iterations, True
             method.run(ExactLevel(oracle, penalty, monitor, stage.rank))
     except Finished as finished:
         return finished.status
-    return "approximate"
+    return "max_iter" if cut_short else "approximate"
 
 
 def _remaining(stages: tuple[Stage, ...], done: int, warm: bool) -> list[Stage]:

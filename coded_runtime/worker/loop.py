@@ -150,7 +150,10 @@ class Worker:
         self._next_beat = now + m.HEARTBEAT_SECONDS
         self._unanswered = 0
         if self._lifetime.should_reconnect(now):
-            logger.info("no word from a master at %s; still trying", self._link.address)
+            logger.info(
+                "no word from a master at %s; still trying. If one is there, check the keys",
+                self._link.address,
+            )
             self._link.reconnect()
         busy = self._busy or self._pending is not None
         state = (self._session, self._serial, self._delays_version, self._last_request, busy)

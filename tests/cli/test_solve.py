@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from scipy import sparse
 from sklearn.linear_model import Lasso
 
 from coded_runtime import __version__
@@ -114,6 +115,46 @@ def test_running_out_of_iterations_writes_the_best_iterate(lasso, capsys):
 def test_a_schedule_short_of_the_exact_level_says_so(lasso, capsys):
     assert main([*SOLVE, "--gamma", str(lasso.gamma), "--schedule", "3:10,9:20"]) == 0
     assert "the answer is approximate" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        ("--schedule 6:200 --max-iter 20", "raise the iteration limit"),
+        ("--schedule 6:20,30:5", "the schedule's last count ran out"),
+    ],
+)
+def test_a_schedule_that_is_cut_short_names_the_limit_that_did_it(lasso, capsys, flags, advice):
+    assert main([*SOLVE, "--gamma", str(lasso.gamma), *flags.split()]) == 3
+    assert advice in capsys.readouterr().err
+
+
+def test_a_fallback_and_a_fragile_plan_are_announced(lasso, capsys):
+    assert main([*SOLVE, "--gamma", "1", "--scheme", "anchored", "--redundancy", "1"]) == 0
+    output = capsys.readouterr()
+    assert "no room for a first layer" in output.err
+    assert "needs every worker" in output.out
+
+
+@pytest.mark.usefixtures("lasso")
+def test_flags_may_stand_between_the_files_and_a_solution_can_be_piped():
+    done = run_cli("solve", "lasso", "F.npy", "--gamma", "1", "b.npy", "--out", "/dev/stdout")
+    assert done.stdout.splitlines() == ["feature,coefficient", *(f"x{i},0.0" for i in range(80))]
+    assert "converged" in done.stderr
+
+
+def test_a_dense_first_layer_that_cannot_fit_is_refused_at_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sparse.save_npz("F.npz", sparse.eye_array(1_000_000, format="csr"))
+    assert main(["plan", "F.npz", "--schedule", "500000:20,full", "--delay", "exp:1"]) == 2
+    assert "a first layer of 500000 rows is dense" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("words", ["lasso F.npy --gamma 1 b.npy", "qp H.npy --simplex --tol 1e-4"])
+def test_a_solves_command_line_can_be_planned(lasso, capsys, words):
+    np.save("H.npy", lasso.F.T @ lasso.F)
+    assert main(["plan", *words.split(), "--delay", "exp:1", "--algorithm", "admm"]) == 0
+    assert capsys.readouterr().out.endswith("--algorithm admm\n")
 
 
 def test_a_plan_can_be_followed(lasso, capsys):

@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import zmq
 
 from coded_runtime import Cluster, ClusterError, InputError
+from coded_runtime.cli.signals import interruptible
 from coded_runtime.cluster import hub
 from coded_runtime.cluster.processes import stop_processes
 from coded_runtime.cluster.shipping import Shipping
@@ -123,21 +125,21 @@ def test_an_interrupt_between_two_frames_corrupts_nothing(monkeypatch, call, aft
         assert cluster.master.drops.count == 0
 
 
-@pytest.mark.parametrize("started", [False, True])
-def test_an_interrupt_as_the_keeper_starts_leaks_nothing(monkeypatch, tmp_path, started):
-    start, before = threading.Thread.start, psutil.Process().children()
+@pytest.mark.parametrize(("owner", "step"), [(zmq.Socket, "__init__"), (threading.Thread, "start")])
+def test_ctrl_c_as_a_pool_is_made_leaks_nothing(monkeypatch, tmp_path, owner, step):
+    real, before = getattr(owner, step), psutil.Process().children()
 
-    def interrupted(thread):
-        if started or "keeper" not in thread.name:
-            start(thread)
-        if "keeper" in thread.name:
-            raise KeyboardInterrupt
+    def interrupted(*arguments, **keywords):
+        real(*arguments, **keywords)
+        if threading.current_thread() is threading.main_thread():
+            signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    with monkeypatch.context() as patch:
-        patch.setattr(threading.Thread, "start", interrupted)
+    with interruptible(), monkeypatch.context() as patch:
+        patch.setattr(owner, step, interrupted)
         with pytest.raises(KeyboardInterrupt):
             Cluster.local(1)
+    gc.collect()
     assert (psutil.Process().children(), list(tmp_path.iterdir())) == (before, [])
 
 

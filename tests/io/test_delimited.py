@@ -7,7 +7,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -194,6 +194,7 @@ def test_a_pipe_can_be_read():
     st.sampled_from([",.", ";,", "\t.", " .", ";.", "|."]),
     st.booleans(),
 )
+@example(values=np.zeros((1, 1)), marks=" .", index=True)
 def test_what_pandas_writes_comes_back_exactly(tmp_path, values, marks, index):
     frame = pd.DataFrame(values).add_prefix("f")
     frame.to_csv(tmp_path / "t.csv", sep=marks[0], decimal=marks[1], index=index)
