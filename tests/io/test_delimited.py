@@ -61,7 +61,7 @@ ANNOUNCED = {
     "note": (CLEAN + "\nSource: the lab\n", "skipped row 6"),
     "total": (labelled("name,", "abc") + "Total,1202.5,8.75,1.75\n", "skipped row 5"),
     "pandas": (labelled(",", [7, 0, 3]), "--no-index-column"),
-    "pandas twice": (labelled(",Unnamed: 0,", ["0,0", "1,1", "2,2"]), "column 1 and 2"),
+    "pandas twice": (labelled(",Unnamed: 0,", ["0,0", "1,1", "2,2"]), "column 1 and column 2"),
     "write.csv": (labelled('"",', ['"1"', '"2"', '"3"']), "row labels"),
     "write.table": (labelled("", ['"1"', '"2"', '"3"']).replace(",", " "), "row labels"),
     "dates": (labelled("day,", [f"2024-01-0{d} 10:00" for d in "123"]), "row labels"),
