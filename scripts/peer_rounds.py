@@ -109,7 +109,7 @@ class _Actor:
 def dask_actors(rows: int, columns: int) -> Iterator[Gather]:
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         LocalCluster(n_workers=WORKERS, threads_per_worker=1, **options) as cluster,

@@ -130,7 +130,7 @@ def main() -> None:
     rounds.add_argument("--skip", nargs="+", choices=["dask", "mpi", "numpy"], default=[])
     lasso = commands.add_parser("lasso", help="time one lasso in each solver")
     lasso.set_defaults(run=compare_lasso)
-    lasso.add_argument("--sizes", nargs="+", type=shape, default=[(300, 2000), (1000, 20_000)])
+    lasso.add_argument("--sizes", nargs="+", type=shape, default=[(300, 2000)])
     args = parser.parse_args()
     args.run(args)
 
