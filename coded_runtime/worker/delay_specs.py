@@ -77,9 +77,10 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
     for number, line in enumerate(_read_lines(path), start=1):
         if line.startswith(TRACE_MARK) and line.split()[-1] != str(TRACE_VERSION):
             raise InputError(f"{path} is a trace of a newer format; upgrade coded-runtime")
-        if line.startswith("#") or not line.strip(", \t"):
+        # A comment needs its space, since a spreadsheet writes errors like #DIV/0!.
+        if line.partition(" ")[0] == "#" or not line.strip(", \t"):
             continue
-        cells = next(csv.reader([line]))
+        cells = next(csv.reader([line.rstrip(", \t")]))
         try:
             row = [float(cell) for cell in cells]
         except ValueError:

@@ -46,7 +46,7 @@ def test_a_delay_depends_on_seed_slot_and_round_but_not_on_skipped_rounds():
 
 def test_a_table_is_replayed_in_order_and_scaled(tmp_path):
     path = tmp_path / "trace.csv"
-    path.write_text("# coded-runtime/trace version 1\na,b\n1,2\n\n3,4\n5,6\n", encoding="utf-16")
+    path.write_text("# coded-runtime/trace version 1\na,b\n1,2,\n\n3,4\n5,6\n", encoding="utf-16")
     replayed = table(f"trace:{path},0.5", 4, workers=3)
     assert replayed[:, :2].tolist() == [[0.5, 1], [1.5, 2], [2.5, 3], [0.5, 1]]
     assert replayed[:, 2].tolist() == [1.5, 2.5, 0.5, 1.5]
@@ -91,6 +91,7 @@ def test_bad_specs_are_refused(spec):
     [
         ("seconds\n", "no times"),
         ("1\nslow\n", "line 2"),
+        ("1\n#DIV/0!\n", "line 2"),
         ("1,2\n3\n", "line 2: 1 values"),
         ("seconds\n1,25\n1,31\n", "line 2: 2 values"),
         ("1;2\n3;4\n", "line 1"),
