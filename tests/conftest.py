@@ -1,3 +1,5 @@
+import signal
+
 import psutil
 import pytest
 from hypothesis import settings
@@ -6,6 +8,9 @@ from tests.support import SHARED_DATA
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# A background job ignores SIGINT, and the processes that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
