@@ -23,7 +23,7 @@ from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalty import Penalty
 from coded_runtime.solve.problem import Problem, check_magnitude
-from coded_runtime.solve.result import Result, SolveInterrupted, Status
+from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 from coded_runtime.solve.schemes import run_scheme, starting_point
 
 logger = logging.getLogger(__name__)
@@ -156,7 +156,7 @@ def initial_point(problem: Problem, settings: Settings) -> Checkpoint | None:
 
 
 def warn_if_short(result: Result, stacklevel: int) -> None:
-    if result.status not in ("converged", "approximate"):
+    if result.status not in DONE_AS_ASKED:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
 
 

@@ -21,7 +21,7 @@ from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.io.problems import read_quadratic, read_regression, read_vector
-from coded_runtime.solve.result import Result, SolveInterrupted
+from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
 _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
@@ -103,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
             write_outputs(args, {result.scheme: result}, task.names, args.intercept)
         finally:
             print(summarise(result, task.names, args.intercept), file=summary_stream(args))
-    if result.status in ("converged", "approximate"):
+    if result.status in DONE_AS_ASKED:
         return exit_codes.DONE
     print(f"coded-runtime: {result.message}", file=sys.stderr)
     return exit_codes.INTERRUPTED if result.status == "interrupted" else exit_codes.STOPPED_SHORT

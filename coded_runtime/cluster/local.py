@@ -46,9 +46,10 @@ class LocalPool:
         if workers * _BYTES_PER_WORKER > available_memory():
             raise InputError(f"there is not enough memory for {workers} worker processes")
         self._replace = replace
-        self._threads = max(1, usable_cores() // workers)
+        cores = usable_cores()
+        self._threads = max(1, cores // workers)
         # A crowded machine needs time just to start the interpreters.
-        self._start_seconds = _START_SECONDS + workers / usable_cores()
+        self._start_seconds = _START_SECONDS + workers / cores
         self._children: list[_Child | None] = [None] * workers
         self._started = 0
         self._folder = Path(tempfile.mkdtemp(prefix="coded-runtime-"))

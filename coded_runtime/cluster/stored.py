@@ -90,8 +90,7 @@ class StoredBlocks:
                 master.shipping.advance(member)
             patience = Patience(self.wait_timeout, master.listened)
             while True:
-                holders = [w for w in master.roster.slots if w and self.matrix in w.ready]
-                if len(holders) == len(master.roster.slots):
+                if all(w and self.matrix in w.ready for w in master.roster.slots):
                     return
                 if master.step() and self._shipped(needed, patience):
                     return

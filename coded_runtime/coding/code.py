@@ -119,7 +119,7 @@ class LayeredCode:
             shares[worker].append(rows)
         return (np.concatenate(share) for share in shares)
 
-    def _encode_sparse(self, index: int, matrix: Sparse) -> Iterator[Sparse]:
+    def _encode_sparse(self, index: int, matrix: Sparse) -> Iterator[Matrix]:
         from scipy import sparse
 
         sources = [(part, matrix[part.rows]) for part in self._parts[index]]
@@ -130,7 +130,7 @@ class LayeredCode:
                     weights = sparse.csr_array(part.weights(part.holders[worker][0])[np.newaxis])
                     mix = sparse.kron(weights, sparse.eye_array(part.height), format="csr")
                     share.append(mix @ rows)
-            yield sparse.csr_array(sparse.vstack(share, format="csr"))
+            yield _stack(share)
 
 
 def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True) -> list[Matrix]:

@@ -100,9 +100,10 @@ def _splits(
 ) -> Iterator[tuple[int, int, int]]:
     """Feasible (cheap replies, rank, exact replies)."""
     ranks = {min(most, round(1.05**power)) for power in range(120)} | set(range(min(most, 48)))
+    rising = sorted(ranks - {0})
     for exact in _thin(exact_levels, _LEVELS_TRIED):
         for cheap in _thin(range(1, exact), _LEVELS_TRIED):
-            for rank in sorted(ranks - {0}):
+            for rank in rising:
                 if budget.allows(_two_layers(shape, cheap, rank, exact)):
                     yield cheap, rank, exact
 

@@ -101,9 +101,16 @@ def _load(path: Path) -> tuple[str, Checkpoint]:
                 iterations = int(archive["iterations"])
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from None
-    except (OSError, ValueError, TypeError, KeyError, EOFError, RuntimeError):
-        raise damaged from None
-    except (zipfile.BadZipFile, zlib.error):
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        KeyError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
         raise damaged from None
     if version > _VERSION:
         raise InputError(f"{path} has checkpoint format {version}; upgrade coded-runtime")

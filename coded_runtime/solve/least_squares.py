@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from coded_runtime.arrays import Array, Sparse, as_matrix, as_vector, is_sparse, pieces
+from coded_runtime.arrays import (
+    PIECE_ENTRIES,
+    Array,
+    Sparse,
+    as_matrix,
+    as_vector,
+    is_sparse,
+    pieces,
+)
 from coded_runtime.errors import InputError
 from coded_runtime.solve.factors import DenseFactor, Factor, SparseRows
 from coded_runtime.solve.problem import (
@@ -130,7 +138,7 @@ class LeastSquares(Problem):
         size = self.size
         check_memory(8 * size * size, "the QR factorisation of F")
         triangle = np.empty((0, size + 1))
-        for rows in pieces(self.given_rows, size, max(1 << 21, 2 * size * size)):
+        for rows in pieces(self.given_rows, size, max(PIECE_ENTRIES, 2 * size * size)):
             piece = np.column_stack([self._dense_rows(rows), self._targets[rows]])
             stacked = np.vstack([triangle, piece])
             triangle = scipy.linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]

@@ -10,6 +10,8 @@ from coded_runtime.arrays import Array
 Status: TypeAlias = Literal[
     "converged", "approximate", "max_iter", "unbounded", "diverged", "workers_lost", "interrupted"
 ]
+DONE_AS_ASKED: tuple[Status, ...] = ("converged", "approximate")
+"""Every other status means that the solve stopped short."""
 
 
 class Progress(NamedTuple):

@@ -87,11 +87,11 @@ class Block:
 
     def small_matrix(self, request: Request) -> Array | None:
         """One dense matrix that serves an unpacked request, if it is too small to cut short."""
+        if request.nonzero is not None or request.vectors > 1 or not len(self._values):
+            return None
         before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
         start, size = (sum(segment.size for segment in part) for part in (before, asked))
-        if request.nonzero is not None or request.vectors > 1 or not 0 < size <= _SMALL_ENTRIES:
-            return None
-        if not len(self._values) or any(segment.columns != self._columns for segment in asked):
+        if not 0 < size <= _SMALL_ENTRIES or any(s.columns != self._columns for s in asked):
             return None
         return self._values[start : start + size].reshape(-1, self._columns)
 
