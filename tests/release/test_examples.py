@@ -1,0 +1,28 @@
+"""The examples in the release's README and docs run unchanged."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.release.cases import stored_json
+from tests.support import run_cli
+
+EXAMPLES = stored_json("examples")
+
+
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]["python"]])
+def test_python(page, folder):
+    (folder / "example.py").write_text(EXAMPLES[page]["python"])
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]["commands"]])
+def test_commands(page, folder):
+    for arguments in EXAMPLES[page]["commands"]:
+        done = run_cli(*arguments, cwd=folder)
+        assert done.returncode == 0, f"{arguments}: {done.stderr}"
