@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from coded_runtime.api.lasso import solve_lasso as solve_lasso
     from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
     from coded_runtime.api.qp import solve_qp as solve_qp
-    from coded_runtime.bench.simulator import Simulator as Simulator
+    from coded_runtime.blocks.simulator import Simulator as Simulator
     from coded_runtime.cluster.cluster import Cluster as Cluster
     from coded_runtime.coding.code import LayeredCode as LayeredCode
     from coded_runtime.errors import ClusterError as ClusterError
@@ -33,7 +33,7 @@ _HOMES = {
     "LayeredCode": "coding.code",
     "Progress": "solve.result",
     "Result": "solve.result",
-    "Simulator": "bench.simulator",
+    "Simulator": "blocks.simulator",
     "SolveInterrupted": "solve.result",
     "WorkersLostError": "errors",
     "prox": "solve.prox",

@@ -23,8 +23,9 @@ from coded_runtime.api.options import (
     check_options,
 )
 from coded_runtime.arrays import Array, as_count, as_number, is_sparse
+from coded_runtime.blocks.coded import Backend
 from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.coding.operator import Backend
+from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.extras import require
 from coded_runtime.io.checkpoint import Checkpoint
@@ -32,7 +33,6 @@ from coded_runtime.solve.least_squares import LeastSquares
 from coded_runtime.solve.optimality import DUALITY_GAP
 from coded_runtime.solve.result import Result
 from coded_runtime.solve.separable import Separable
-from coded_runtime.worker.delay_specs import DelaySpec
 
 try:
     require("sklearn", "sklearn", __name__)

@@ -14,14 +14,14 @@ from coded_runtime.api.options import Settings
 from coded_runtime.api.planning import Planning
 from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array, as_vector
+from coded_runtime.blocks.coded import Backend
 from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.coding.operator import Backend
-from coded_runtime.coding.plan import Plan, Wishes
 from coded_runtime.errors import ClusterError, ConvergenceWarning, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, read_checkpoint
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.planning.plan import Plan, Wishes
 from coded_runtime.solve.problem import Problem, check_magnitude
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 from coded_runtime.solve.schemes import run_scheme, starting_point

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import as_count, as_number
+from coded_runtime.blocks.coded import Backend
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,
@@ -19,9 +20,8 @@ from coded_runtime.cluster.cluster import (
     KeySource,
 )
 from coded_runtime.coding.feasibility import as_config
-from coded_runtime.coding.operator import Backend
-from coded_runtime.coding.plan import Wishes, as_schedule
 from coded_runtime.errors import InputError
+from coded_runtime.solve.planning.plan import Wishes, as_schedule
 from coded_runtime.solve.result import Progress
 from coded_runtime.solve.schemes import ALGORITHMS
 

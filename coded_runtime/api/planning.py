@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from coded_runtime.api.options import Settings
-from coded_runtime.coding.plan import FULL_RANK, Plan
-from coded_runtime.coding.planner import leading_rank, make_plan, needs_round_times
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.errors import InputError
 from coded_runtime.solve.factors import DenseFactor
+from coded_runtime.solve.planning.plan import FULL_RANK, Plan
+from coded_runtime.solve.planning.planner import leading_rank, make_plan, needs_round_times
 from coded_runtime.solve.problem import Problem, check_memory
 
 # From here on, the master's own product (128 MiB, about 10 ms) outlasts a typical second round.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from coded_runtime.coding.plan import Plan
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.optimality import Certificate
+from coded_runtime.solve.planning.plan import Plan
 from coded_runtime.solve.result import Status
 
 

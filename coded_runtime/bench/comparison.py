@@ -7,12 +7,12 @@ import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from coded_runtime.bench.baselines import BASELINES, CopiedMatrix
 from coded_runtime.bench.scoring import Curve, Snapshots, Task
-from coded_runtime.bench.simulator import Simulator
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.copies import BASELINES, CopiedMatrix
+from coded_runtime.blocks.simulator import Simulator
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.coding.operator import CodedOperator
-from coded_runtime.coding.timing import RoundTimes
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.solve.result import Result
 

@@ -13,9 +13,9 @@ from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.cluster.rounds import Arrival
 from coded_runtime.cluster.stored import StoredBlocks
+from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.errors import ClusterError, DecodeError, InputError
 from coded_runtime.machine import available_memory
-from coded_runtime.worker.delays import DelayModel, NoDelay
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from scipy.special import bdtrc
 
 from coded_runtime.arrays import Array
 from coded_runtime.bench.latency import Latencies
-from coded_runtime.worker.delays import NoDelay
+from coded_runtime.delays.models import NoDelay
 
 _FALSE_ALARM = 1e-3
 _SLOW_FACTOR = 1.5

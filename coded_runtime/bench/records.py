@@ -14,9 +14,9 @@ from coded_runtime.bench.comparison import Run, standings
 from coded_runtime.bench.environment import environment
 from coded_runtime.bench.latency import Latencies
 from coded_runtime.bench.latency_summary import summarise_waits, summarise_workers
+from coded_runtime.delays.specs import TRACE_MARK, TRACE_VERSION
 from coded_runtime.io.atomic import FilePath, atomic_write
 from coded_runtime.io.documents import write_document
-from coded_runtime.worker.delay_specs import TRACE_MARK, TRACE_VERSION
 
 LATENCY_VERSION = 1
 SOLVE_VERSION = 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.arrays import Array
-from coded_runtime.bench.simulator import Simulator
+from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.errors import ConvergenceWarning
 from coded_runtime.solve.least_squares import LeastSquares
 from coded_runtime.solve.result import Progress, Result

@@ -16,8 +16,8 @@ from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import write_files
+from coded_runtime.delays.models import MAX_TRACE_SAMPLES
 from coded_runtime.errors import InputError
-from coded_runtime.worker.delays import MAX_TRACE_SAMPLES
 
 EXAMPLES = """\
   coded-runtime bench latency --delay exp:0.02 --plot latency.png

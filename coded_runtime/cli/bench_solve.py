@@ -15,7 +15,8 @@ from coded_runtime.bench import records
 from coded_runtime.bench.comparison import SCHEMES, Run, check_schemes, compare_schemes, standings
 from coded_runtime.bench.comparison_plots import comparison_figure
 from coded_runtime.bench.figures import save_figure
-from coded_runtime.bench.simulator import Simulator
+from coded_runtime.blocks.simulator import Simulator
+from coded_runtime.blocks.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
 from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.bench_problem import add_problem_flags, load_task
 from coded_runtime.cli.exit_codes import DONE, INTERRUPTED, STOPPED_SHORT
@@ -23,10 +24,9 @@ from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import write_files
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
-from coded_runtime.coding.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
+from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.solve.schemes import ALGORITHMS
-from coded_runtime.worker.delay_specs import parse_delay
 
 EXAMPLES = """\
   coded-runtime bench solve --plot schemes.png

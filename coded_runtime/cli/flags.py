@@ -10,9 +10,9 @@ from coded_runtime.api import options as defaults
 from coded_runtime.api.options import SolveOptions
 from coded_runtime.cluster import cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
-from coded_runtime.coding.plan import SCHEMES
+from coded_runtime.delays.specs import SYNTAX
+from coded_runtime.solve.planning.plan import SCHEMES
 from coded_runtime.solve.schemes import ALGORITHMS
-from coded_runtime.worker.delay_specs import SYNTAX
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:

@@ -10,11 +10,12 @@ import numpy as np
 from coded_runtime.api.job import start_cluster
 from coded_runtime.api.options import Settings, check_options
 from coded_runtime.api.planning import Planning
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cli import flags
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
@@ -22,7 +23,6 @@ from coded_runtime.io.problems import read_matrix, read_quadratic, read_regressi
 from coded_runtime.solve.least_squares import LeastSquares
 from coded_runtime.solve.problem import Problem
 from coded_runtime.solve.quadratic import Quadratic
-from coded_runtime.worker.delay_specs import parse_delay
 
 _VERSION = 1
 _EXAMPLES = """With --delay no worker is started. Without it, a few probe rounds measure the waits.

@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
 from coded_runtime.arrays import as_count, as_matrix, as_number
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cluster.hub import Hub
 from coded_runtime.cluster.interrupts import interrupts_deferred
 from coded_runtime.cluster.keeper import Keeper, Launcher
@@ -22,15 +23,14 @@ from coded_runtime.cluster.roster import QUIET_SECONDS, Roster
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.cluster.stored import ScatteredMatrix, StoredBlocks
 from coded_runtime.coding.code import check_layers
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.delays.models import NoDelay
+from coded_runtime.delays.specs import DelaySpec, parse_delay, to_wire
 from coded_runtime.errors import InputError
 from coded_runtime.wire.addresses import endpoint, is_local
 from coded_runtime.wire.keys import Keys, load_keys
-from coded_runtime.worker.delay_specs import DelaySpec, parse_delay, to_wire
-from coded_runtime.worker.delays import NoDelay
 
 if TYPE_CHECKING:
-    from coded_runtime.coding.linear_operator import CodedLinearOperator
+    from coded_runtime.blocks.linear_operator import CodedLinearOperator
 
 logger = logging.getLogger(__name__)
 
@@ -233,7 +233,7 @@ class Cluster:
         All of ``redundancy`` goes to waiting for fewer workers. The transpose is stored too,
         unless the caller vouches that the matrix is ``symmetric``.
         """
-        from coded_runtime.coding.linear_operator import scatter_linear_operator
+        from coded_runtime.blocks.linear_operator import scatter_linear_operator
 
         return scatter_linear_operator(self, matrix, redundancy, symmetric)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.blocks.timing import RoundTimes
 
 if TYPE_CHECKING:
     from coded_runtime.cluster.cluster import Cluster

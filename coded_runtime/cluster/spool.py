@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from coded_runtime.arrays import Array, Matrix, all_finite, is_sparse
-from coded_runtime.coding.operator import CodedOperator
+from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.wire.blocks import Segment, sparse_values
 from coded_runtime.wire.messages import MAX_VALUES

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from coded_runtime.arrays import Array, Matrix, Sparse, pieces
 from coded_runtime.coding.feasibility import Config
-from coded_runtime.coding.plan import Shape
+from coded_runtime.solve.planning.plan import Shape
 from coded_runtime.solve.spectrum import Spectrum, from_gram, from_products
 
 # Up to here A A' is cheaper than subspace iteration.

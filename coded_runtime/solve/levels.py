@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.coding.plan import Stage
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.optimality import gradient_mapping, norm
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.planning.plan import Stage
 
 _STOPS_PAYING = 0.1
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array, is_sparse, pieces
-from coded_runtime.coding.operator import Backend, CodedOperator
-from coded_runtime.coding.plan import Plan
+from coded_runtime.blocks.coded import Backend, CodedOperator
 from coded_runtime.solve.factors import Factor
+from coded_runtime.solve.planning.plan import Plan
 from coded_runtime.solve.problem import Evaluation, Problem
 from coded_runtime.solve.spectrum import Spectrum
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.coding.plan import Plan, Stage
 from coded_runtime.solve.admm import Admm
 from coded_runtime.solve.anchored import run_anchored
 from coded_runtime.solve.levels import ExactLevel, TruncatedLevel
 from coded_runtime.solve.monitor import Finished, Monitor
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.planning.plan import Plan, Stage
 from coded_runtime.solve.problem import Evaluation
 from coded_runtime.solve.proximal import ProximalGradient
 from coded_runtime.solve.result import Status, Switch

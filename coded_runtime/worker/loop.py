@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
+from coded_runtime.delays.models import DelayModel, DelayStream, NoDelay
+from coded_runtime.delays.specs import from_wire
 from coded_runtime.errors import InputError
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import ProtocolError, RequestPattern, decode, encode_reply
 from coded_runtime.wire.drop_log import DropLog
 from coded_runtime.worker.block import Block
-from coded_runtime.worker.delay_specs import from_wire
-from coded_runtime.worker.delays import DelayModel, DelayStream, NoDelay
 from coded_runtime.worker.lifetime import Lifetime
 from coded_runtime.worker.link import Link
 

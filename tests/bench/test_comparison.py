@@ -8,9 +8,9 @@ from coded_runtime import Cluster
 from coded_runtime.bench.comparison import SCHEMES, compare_schemes, standings
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Snapshots, Task
-from coded_runtime.bench.simulator import Simulator
+from coded_runtime.blocks.simulator import Simulator
+from coded_runtime.delays.models import DelayStream, Exponential
 from coded_runtime.solve.result import Progress
-from coded_runtime.worker.delays import DelayStream, Exponential
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from coded_runtime import Cluster
 from coded_runtime.bench.latency import Latencies, Workload, measure_latency
 from coded_runtime.bench.latency_summary import slow_workers, summarise_waits, summarise_workers
 from coded_runtime.bench.records import write_trace
-from coded_runtime.worker.delay_specs import parse_delay, read_trace
-from coded_runtime.worker.delays import DelayStream
+from coded_runtime.delays.models import DelayStream
+from coded_runtime.delays.specs import parse_delay, read_trace
 
 
 def drawn(spec, workers, rounds, seed):

@@ -10,12 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
-from coded_runtime.coding.costs import Costs
-from coded_runtime.coding.explanation import explain
-from coded_runtime.coding.plan import FULL_RANK, Plan, Shape, Stage, Wishes
-from coded_runtime.coding.timing import RoundTimes
 from coded_runtime.errors import InfeasibleConfigError, InputError
+from coded_runtime.solve.planning.costs import Costs
+from coded_runtime.solve.planning.explanation import explain
+from coded_runtime.solve.planning.plan import FULL_RANK, Plan, Shape, Stage, Wishes
 
 _Layers: TypeAlias = dict[int, int]
 

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from coded_runtime.arrays import Array, Matrix
+from coded_runtime.blocks.coded import CodedOperator, Replies
 from coded_runtime.coding.code import check_layers
-from coded_runtime.coding.operator import CodedOperator, Replies
 from coded_runtime.errors import InputError
 
 

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_runtime import InputError, LayeredCode
-from coded_runtime.coding.plan import SCHEMES, Shape, Stage, Wishes, as_schedule
-from coded_runtime.coding.planner import make_plan
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.delays.models import Exponential
 from coded_runtime.errors import InfeasibleConfigError
-from coded_runtime.worker.delays import Exponential
+from coded_runtime.solve.planning.plan import SCHEMES, Shape, Stage, Wishes, as_schedule
+from coded_runtime.solve.planning.planner import make_plan
 
 
 def plan(rows=300, workers=8, power=1.0, columns=2000, overlay=False, transposed=False, **wishes):

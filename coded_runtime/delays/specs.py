@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from coded_runtime.arrays import as_count, as_number
+from coded_runtime.delays import models
+from coded_runtime.delays.models import DelayModel, NoDelay, Trace
 from coded_runtime.errors import InputError
-from coded_runtime.worker import delays
-from coded_runtime.worker.delays import DelayModel, NoDelay, Trace
 
 DelaySpec: TypeAlias = str | DelayModel | None
 
@@ -25,12 +25,12 @@ TRACE_VERSION = 1
 _MODELS: dict[str, Any] = {
     model.name: model
     for model in (
-        delays.NoDelay,
-        delays.Exponential,
-        delays.ShiftedExponential,
-        delays.Pareto,
-        delays.SlowWorkers,
-        delays.Bursts,
+        models.NoDelay,
+        models.Exponential,
+        models.ShiftedExponential,
+        models.Pareto,
+        models.SlowWorkers,
+        models.Bursts,
     )
 }
 
@@ -100,8 +100,8 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
         rows.append(row)
     if not rows:
         raise InputError(f"{path} holds no times")
-    if len(rows) * width > delays.MAX_TRACE_SAMPLES:
-        most = delays.MAX_TRACE_SAMPLES
+    if len(rows) * width > models.MAX_TRACE_SAMPLES:
+        most = models.MAX_TRACE_SAMPLES
         raise InputError(f"{path} holds {len(rows) * width} times; a trace may have {most}")
     return Trace(width, tuple(scale * seconds for row in rows for seconds in row))
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from coded_runtime import InputError
-from coded_runtime.worker.delay_specs import from_wire, parse_delay, to_wire
-from coded_runtime.worker.delays import DelayStream
+from coded_runtime.delays.models import DelayStream
+from coded_runtime.delays.specs import from_wire, parse_delay, to_wire
 
 SPECS = ["none", "exp:0.02", "shifted:0.01,0.02", "pareto:0.01,3", "slow:1,0.5", "burst:0.001,0.1"]
 

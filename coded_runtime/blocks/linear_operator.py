@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from coded_runtime.arrays import Array, as_matrix, as_number
+from coded_runtime.blocks.coded import Backend, CodedOperator
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
-from coded_runtime.coding.operator import Backend, CodedOperator
 from coded_runtime.errors import InputError
 
 if TYPE_CHECKING:

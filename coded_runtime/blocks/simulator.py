@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from coded_runtime.arrays import Array, Matrix, as_count, as_number, is_sparse
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.code import check_layers
-from coded_runtime.coding.operator import CodedOperator
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.delays.models import DelayStream
+from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
-from coded_runtime.worker.delay_specs import DelaySpec, parse_delay
-from coded_runtime.worker.delays import DelayStream
 
 
 class Simulator:

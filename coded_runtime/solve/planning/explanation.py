@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
-from coded_runtime.coding.costs import Costs
-from coded_runtime.coding.plan import Stage, Wishes
+from coded_runtime.solve.planning.costs import Costs
+from coded_runtime.solve.planning.plan import Stage, Wishes
 
 _FLAT_BELOW = 2.0
 

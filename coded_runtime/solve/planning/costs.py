@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from coded_runtime.arrays import Array
-from coded_runtime.coding.plan import Shape
-from coded_runtime.coding.timing import RoundTimes
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.solve.planning.plan import Shape
 
 # Anchored blocks settle near 1.5 times the spectral ratio, and cost about a tenth more iterations
 # than exact gradients do. Blocks longer than this gain little more and overshoot the finish.

@@ -6,10 +6,10 @@ import pytest
 from scipy import sparse
 
 from coded_runtime import Cluster
-from coded_runtime.bench.baselines import Replicated, Speculative
-from coded_runtime.bench.simulator import Simulator
+from coded_runtime.blocks.copies import Replicated, Speculative
+from coded_runtime.blocks.simulator import Simulator
+from coded_runtime.delays.models import Trace
 from coded_runtime.errors import InputError
-from coded_runtime.worker.delays import Trace
 
 
 def layers_of(matrix, workers):

@@ -1,0 +1,1 @@
+"""What a backend offers, and the operators built on it."""

@@ -1,0 +1,1 @@
+"""Injected delays: their models, their specs and traces."""

@@ -1,0 +1,1 @@
+"""Choose a method and a configuration, and explain the choice."""
