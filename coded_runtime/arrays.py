@@ -70,20 +70,6 @@ def as_real(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def as_matrix(value: Any, name: str) -> Matrix:
-    """Check a finite real matrix. Dense input keeps its dtype and memory; sparse becomes CSR."""
-    if is_sparse(value):
-        return _as_csr(value, name)
-    matrix = as_real(value, name)
-    if matrix.ndim != 2:
-        raise InputError(f"{name} must be a matrix, but has shape {matrix.shape}")
-    for rows in pieces(*matrix.shape):
-        if not all_finite(matrix[rows]):
-            row, column = np.argwhere(~np.isfinite(matrix[rows]))[0]
-            raise _not_finite(name, rows.start + row, column)
-    return matrix
-
-
 def as_vector(value: Any, name: str, length: int | None = None, reason: str = "") -> Array:
     """Copy a finite real vector. A single row or column counts as one."""
     array = as_real(value.toarray() if is_sparse(value) else value, name)
@@ -93,7 +79,7 @@ def as_vector(value: Any, name: str, length: int | None = None, reason: str = ""
     if length is not None and len(vector) != length:
         raise InputError(f"{name} has {len(vector)} entries, but {reason or f'needs {length}'}")
     if not all_finite(vector):
-        raise _not_finite(name, np.flatnonzero(~np.isfinite(vector))[0])
+        raise not_finite(name, np.flatnonzero(~np.isfinite(vector))[0])
     return vector
 
 
@@ -117,25 +103,6 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return int(value)
 
 
-def _as_csr(value: Any, name: str) -> Sparse:
-    from scipy.sparse import csr_array
-
-    if value.ndim != 2 or value.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a real matrix, not {value.dtype} of shape {value.shape}")
-    # A copy, because SciPy sorts and merges indices in place.
-    matrix: Sparse = csr_array(value.astype(np.float64, copy=True))
-    try:
-        matrix.check_format(full_check=True)
-    except ValueError as error:
-        raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
-    matrix.sum_duplicates()
-    if not all_finite(matrix.data):
-        entry = np.flatnonzero(~np.isfinite(matrix.data))[0]
-        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
-        raise _not_finite(name, row, matrix.indices[entry])
-    return matrix
-
-
-def _not_finite(name: str, *index: Any) -> InputError:
+def not_finite(name: str, *index: Any) -> InputError:
     place = ", ".join(str(int(i)) for i in index)
     return InputError(f"{name} holds NaN or infinity, first at {name}[{place}]")

@@ -151,7 +151,7 @@ def initial_point(problem: Problem, settings: Settings) -> Checkpoint | None:
     if settings.x0 is None:
         return None
     x0: Array = as_vector(settings.x0, "x0", problem.size, f"x has {problem.size}")
-    check_magnitude(np.maximum(np.abs(x0), 1.0), "x0")  # a tiny start does no harm
+    check_magnitude(np.abs(x0).max(initial=1.0), "x0")  # a tiny start does no harm
     return Checkpoint(x0, 0)
 
 

@@ -26,14 +26,13 @@ class Planning:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         wishes = self._wishes = settings.wishes
         last_rank = wishes.schedule[-1].rank if wishes.schedule else 0
-        if problem.given_rows < last_rank < FULL_RANK:
-            raise InputError(
-                f"the schedule asks for rank {last_rank}, but there are {problem.given_rows} rows"
-            )
+        rows = problem.matrix.shape[0]
+        if rows < last_rank < FULL_RANK:
+            raise InputError(f"the schedule asks for rank {last_rank}, but there are {rows} rows")
         self.factor = problem.factor()
         configured = sum(wishes.config or ())
         if isinstance(self.factor, DenseFactor) and configured > self.factor.shape.rows:
-            self.factor.pad(min(configured, problem.given_rows))
+            self.factor.pad(min(configured, problem.matrix.shape[0]))
         shape = self.factor.shape
         large = shape.entries >= _TRANSPOSE_ON_WORKERS_FROM and settings.workers > 1
         self.transposed = large if settings.transpose == "auto" else settings.transpose == "workers"

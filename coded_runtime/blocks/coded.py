@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Matrix, all_finite, as_count, as_real
+from coded_runtime.arrays import FLOAT64, Array, all_finite, as_count, as_real
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.matrix import Matrix
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

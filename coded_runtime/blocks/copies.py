@@ -9,10 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix
+from coded_runtime.arrays import Array
 from coded_runtime.blocks.coded import CodedOperator, Replies
 from coded_runtime.coding.code import check_layers
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.matrix import Matrix
 
 
 class BlockRound(Protocol):

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from coded_runtime.arrays import Array, as_matrix, as_number
+from coded_runtime.arrays import Array, as_number
 from coded_runtime.blocks.coded import Backend, CodedOperator
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
 
 if TYPE_CHECKING:
     _Base = LinearOperator[np.float64]

@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix, as_count, as_number, is_sparse
+from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.code import check_layers
 from coded_runtime.delays.models import DelayStream
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.matrices.matrix import Matrix
 
 
 class Simulator:
@@ -49,9 +51,9 @@ class Simulator:
         matrices = check_layers(layers, self.workers, same_width=not stacked)
         return _SimulatedMatrix(self, matrices, stacked)
 
-    def store(self, blocks: Sequence[Sequence[Matrix]]) -> _SimulatedBlocks:
+    def store(self, blocks: Sequence[Sequence[Any]]) -> _SimulatedBlocks:
         """Keep ``blocks[slot]``, a list of matrices, uncoded, as ``Cluster.store`` does."""
-        return _SimulatedBlocks(self, blocks)
+        return _SimulatedBlocks(self, [[as_matrix(m, "a block") for m in b] for b in blocks])
 
     def now(self) -> float:
         return self._now
@@ -88,7 +90,7 @@ class _SimulatedMatrix(CodedOperator):
             if layer.shape[0]
         }
         self._entries = {
-            index: np.array([share.nnz if is_sparse(share) else share.size for share in shares])
+            index: np.array([share.size for share in shares])
             for index, shares in self._shares.items()
         }
 
@@ -144,7 +146,7 @@ class _SimulatedTasks:
         self._replies: dict[int, Array] = {}
 
     def ask(self, slots: Iterable[int], first: int, stop: int) -> None:
-        entries = [sum(matrix.size for matrix in block[first:stop]) for block in self._blocks]
+        entries = [sum(matrix.entries for matrix in block[first:stop]) for block in self._blocks]
         times = self._simulator.reply_times(np.array(entries))
         for slot in slots:
             self._replies.pop(slot, None)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
-from coded_runtime.arrays import as_count, as_matrix, as_number
+from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cluster.hub import Hub
 from coded_runtime.cluster.interrupts import interrupts_deferred
@@ -26,6 +26,7 @@ from coded_runtime.coding.code import check_layers
 from coded_runtime.delays.models import NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay, to_wire
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.wire.addresses import endpoint, is_local
 from coded_runtime.wire.keys import Keys, load_keys
 
@@ -221,7 +222,7 @@ class Cluster:
 
         def fill(spool: Spool) -> None:
             for matrices in zip(*checked, strict=True):
-                spool.add_segments(matrices)
+                spool.add_segment(enumerate(matrices), spool.columns)
 
         return StoredBlocks(self, widths.pop(), fill, needed=1)
 

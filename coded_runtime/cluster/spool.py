@@ -12,10 +12,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix, all_finite, is_sparse
+from coded_runtime.arrays import Array, all_finite
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.wire.blocks import Segment, sparse_values
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.wire.blocks import Segment
 from coded_runtime.wire.messages import MAX_VALUES
 
 _IN_MEMORY_BYTES = 16 << 20
@@ -45,27 +46,22 @@ class Spool:
         for index, layer in enumerate(layers):
             if not layer.shape[0]:
                 continue
-            start = operator.input_starts[index]
-            if is_sparse(layer):
-                self.add_segments(code.encode_layer(index, layer), start)
-                continue
-            for slot, rows in code.encode_pieces(index, np.asarray(layer)):
-                self._append(slot, rows)
-            for slot, segments in enumerate(self.segments):
-                height = code.loads[index + 1][slot] - code.loads[index][slot]
-                segments.append(Segment(height, layer.shape[1], start, 0))
+            self.add_segment(
+                code.shares(index, layer), layer.shape[1], operator.input_starts[index]
+            )
 
-    def add_segments(self, matrices: Iterable[Matrix], input_start: int = 0) -> None:
-        """Give each slot one more segment, as it is."""
-        for slot, matrix in enumerate(matrices):
-            if is_sparse(matrix):
-                segment, runs = sparse_values(matrix, input_start)
-            else:
-                segment = Segment(matrix.shape[0], matrix.shape[1], input_start, 0)
-                runs = [np.asarray(matrix)]
-            self.segments[slot].append(segment)
+    def add_segment(
+        self, shares: Iterable[tuple[int, Matrix]], columns: int, input_start: int = 0
+    ) -> None:
+        """Give each slot one more segment, from pieces of rows that come with their slots."""
+        added = [Segment(0, columns, input_start, 0)] * len(self.segments)
+        for slot, piece in shares:
+            nonzeros, runs = piece.flattened()
+            added[slot] = Segment(added[slot].rows + piece.shape[0], columns, input_start, nonzeros)
             for run in runs:
                 self._append(slot, run)
+        for segments, segment in zip(self.segments, added, strict=True):
+            segments.append(segment)
 
     def read(self, slot: int, offset: int, count: int) -> Array:
         """Up to ``count`` values of a block, from ``offset`` on."""

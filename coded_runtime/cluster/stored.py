@@ -8,13 +8,14 @@ from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import TYPE_CHECKING
 
-from coded_runtime.arrays import Array, Matrix
+from coded_runtime.arrays import Array
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.patience import Patience, workers_lost
 from coded_runtime.cluster.rounds import Round
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.messages import MAX_VALUES
 
 if TYPE_CHECKING:

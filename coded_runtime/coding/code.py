@@ -6,23 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from coded_runtime.arrays import (
-    Array,
-    Matrix,
-    Sparse,
-    all_finite,
-    as_count,
-    as_matrix,
-    as_real,
-    is_sparse,
-    pieces,
-)
+from coded_runtime.arrays import Array, all_finite, as_count, as_real, is_sparse
 from coded_runtime.coding.decoder import Decoder
 from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
 from coded_runtime.coding.placement import place
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix, stack
+from coded_runtime.matrices.matrix import Matrix, Mixing
 
 
 class LayeredCode:
@@ -56,7 +47,7 @@ class LayeredCode:
     def __repr__(self) -> str:
         return f"LayeredCode({self.config})"
 
-    def encode(self, layers: Sequence[Any]) -> list[Matrix]:
+    def encode(self, layers: Sequence[Any]) -> list[Any]:
         """The L blocks. A block holds its share of each layer in order, and is sparse if any is."""
         matrices = check_layers(layers, self.workers)
         for number, (matrix, rows) in enumerate(zip(matrices, self.config, strict=True), start=1):
@@ -65,24 +56,24 @@ class LayeredCode:
                     f"layer {number} has {matrix.shape[0]} rows, but config gives it {rows}"
                 )
         shares = [list(self.encode_layer(i, a)) for i, a in enumerate(matrices) if a.shape[0]]
-        return [_stack([share[w] for share in shares]) for w in range(self.workers)]
+        return [stack([as_matrix(s[w], "a block") for s in shares]) for w in range(self.workers)]
 
-    def encode_layer(self, index: int, matrix: Matrix) -> Iterator[Matrix]:
-        """Each worker's share of a checked layer, counted from 0."""
-        if is_sparse(matrix):
-            return self._encode_sparse(index, matrix)
-        return self._encode_dense(index, np.asarray(matrix))
+    def encode_layer(self, index: int, matrix: Any) -> Iterator[Any]:
+        """Each worker's share of one layer, counted from 0."""
+        layer = as_matrix(matrix, f"layer {index + 1}")
+        shares = [[layer[:0]] for _ in range(self.workers)]
+        for worker, rows in self.shares(index, layer):
+            shares[worker].append(rows)
+        return map(stack, shares)
 
-    def encode_pieces(self, index: int, matrix: NDArray[Any]) -> Iterator[tuple[int, Array]]:
-        """A dense layer's coded rows, a few at a time, each with its worker and in block order."""
-        columns = matrix.shape[1]
-        for part in self._parts[index]:
-            stripes = matrix[part.rows].reshape(part.stripes, part.height, columns)
-            for rows in pieces(part.height, len(part.holders) * columns):
-                source = np.asarray(stripes[:, rows], dtype=np.float64).reshape(part.stripes, -1)
-                coded = [*source, *(part.parity @ source)]
-                for worker, (holder, _) in part.holders.items():
-                    yield worker, coded[holder].reshape(-1, columns)
+    def encode_pieces(self, index: int, matrix: Any) -> Iterator[tuple[int, Any]]:
+        """A layer's coded rows, a few at a time, each with its worker and in block order."""
+        layer = as_matrix(matrix, f"layer {index + 1}")
+        return ((worker, rows.array()) for worker, rows in self.shares(index, layer))
+
+    def shares(self, index: int, layer: Matrix) -> Iterator[tuple[int, Matrix]]:
+        """``encode_pieces`` for a checked layer."""
+        return layer.mixed([Mixing(p.rows, p.parity, list(p.holders)) for p in self._parts[index]])
 
     def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
         """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.
@@ -113,25 +104,6 @@ class LayeredCode:
             raise InputError(f"the reply of worker {worker} holds NaN or infinity")
         return values
 
-    def _encode_dense(self, index: int, matrix: NDArray[Any]) -> Iterator[Array]:
-        shares: list[list[Array]] = [[np.empty((0, matrix.shape[1]))] for _ in range(self.workers)]
-        for worker, rows in self.encode_pieces(index, matrix):
-            shares[worker].append(rows)
-        return (np.concatenate(share) for share in shares)
-
-    def _encode_sparse(self, index: int, matrix: Sparse) -> Iterator[Matrix]:
-        from scipy import sparse
-
-        sources = [(part, matrix[part.rows]) for part in self._parts[index]]
-        for worker in range(self.workers):
-            share: list[Any] = [sparse.csr_array((0, matrix.shape[1]))]
-            for part, rows in sources:
-                if worker in part.holders:
-                    weights = sparse.csr_array(part.weights(part.holders[worker][0])[np.newaxis])
-                    mix = sparse.kron(weights, sparse.eye_array(part.height), format="csr")
-                    share.append(mix @ rows)
-            yield _stack(share)
-
 
 def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True) -> list[Matrix]:
     """Check one finite matrix for each number of replies."""
@@ -150,11 +122,3 @@ def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True
     if any(matrix.shape[0] and not matrix.shape[1] for matrix in matrices):
         raise InputError("a layer with rows needs at least one column")
     return matrices
-
-
-def _stack(shares: list[Any]) -> Matrix:
-    if not any(map(is_sparse, shares)):
-        return np.concatenate(shares)
-    from scipy import sparse
-
-    return sparse.csr_array(sparse.vstack([sparse.csr_array(s) for s in shares], format="csr"))

@@ -30,13 +30,6 @@ class Part:
     def stripes(self) -> int:
         return int(self.parity.shape[1])
 
-    def weights(self, holder: int) -> Array:
-        """The generator's row for one holder."""
-        if holder < self.stripes:
-            return np.eye(1, self.stripes, holder).ravel()
-        row: Array = self.parity[holder - self.stripes]
-        return row
-
 
 def parity_weights(holders: int, stripes: int, seed: int) -> Array:
     """Seeded Gaussian parities of unit length.

@@ -69,7 +69,7 @@ class DriftWatch:
         moving = direction != 0
         H = LinearOperator(
             (len(moving), len(moving)),
-            matvec=lambda v: moving * self._problem.product(v) / self._lipschitz,
+            matvec=lambda v: moving * (self._problem.matrix @ v) / self._lipschitz,
             dtype=np.float64,
         )
         with np.errstate(all="ignore"):  # a breakdown gives a ray that fails the test
@@ -81,7 +81,7 @@ class DriftWatch:
             return False
         # Beside a variable of large scale all others look flat, so ask in each one's own units.
         scales = self._certifier.scales
-        bend = np.abs(self._problem.product(ray)) / scales
+        bend = np.abs(self._problem.matrix @ ray) / scales
         return bool(bend.max() <= _FLAT * scales.dot(np.abs(ray)))
 
     def _falls_for_ever(self, x: Array, direction: Array) -> bool:

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from coded_runtime.arrays import Array, Matrix, Sparse, pieces
+from coded_runtime.arrays import Array, pieces
 from coded_runtime.coding.feasibility import Config
+from coded_runtime.matrices.centred import Centred
+from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.planning.plan import Shape
 from coded_runtime.solve.spectrum import Spectrum, from_gram, from_products
 
@@ -36,8 +39,8 @@ class Factor(ABC):
 
     symmetric = False
     """The exact layer is H itself, so it needs no second product."""
-    centring: tuple[Array, Array] | None = None
-    """(u, v), where the true exact layer is the stored one less u v'."""
+    centred: Centred | None = None
+    """The true exact layer, if it differs from the stored one."""
 
     @property
     @abstractmethod
@@ -89,9 +92,8 @@ class DenseFactor(Factor):
 class _SparseFactor(Factor):
     """The last layer is the sparse matrix, whole; dense leading rows come on top of it."""
 
-    def __init__(self, matrix: Sparse, targets: Array | None) -> None:
-        self._matrix: Any = matrix
-        self._targets = targets
+    def __init__(self, matrix: Matrix, targets: Array | None) -> None:
+        self._matrix, self._targets = matrix, targets
 
     @abstractmethod
     def _gram(self, y: Array) -> Array: ...
@@ -101,8 +103,7 @@ class _SparseFactor(Factor):
 
     @property
     def shape(self) -> Shape:
-        rows, columns = self._matrix.shape
-        return Shape(int(rows), int(columns), int(self._matrix.nnz), overlay=True)
+        return Shape(*self._matrix.shape, self._matrix.entries, overlay=True)
 
     def spectrum(self, count: int, seed: int) -> Spectrum:
         return from_products(self._gram, self.shape.rows, count, seed)
@@ -120,27 +121,17 @@ class _SparseFactor(Factor):
 class SparseRows(_SparseFactor):
     """A sparse F. Centring it would fill it in, so that is applied to the products."""
 
-    def __init__(
-        self, matrix: Sparse, targets: Array, centring: tuple[Array, Array] | None
-    ) -> None:
-        super().__init__(matrix, targets)
-        self.centring = centring
+    centred: Centred
+
+    def __init__(self, centred: Centred, targets: Array) -> None:
+        super().__init__(centred.stored, targets)
+        self.centred = centred
 
     def _gram(self, y: Array) -> Array:
-        z = self._transposed(y)
-        product: Array = self._matrix @ z
-        if self.centring is not None:
-            product -= np.multiply.outer(self.centring[0], self.centring[1] @ z)
-        return product
+        return self.centred.times(self.centred.transposed_times(y))
 
     def _head(self, basis: Array, values: Array) -> Array:
-        return self._transposed(basis).T
-
-    def _transposed(self, y: Array) -> Array:
-        product: Array = self._matrix.T @ y
-        if self.centring is not None:
-            product -= np.multiply.outer(self.centring[1], self.centring[0] @ y)
-        return product
+        return self.centred.transposed_times(basis).T
 
 
 class SparseHessian(_SparseFactor):
@@ -149,7 +140,7 @@ class SparseHessian(_SparseFactor):
     symmetric = True
 
     def _gram(self, y: Array) -> Array:
-        return np.asarray(self._matrix @ y)
+        return self._matrix @ y
 
     def _head(self, basis: Array, values: Array) -> Array:
         # The Nystrom approximation, which never exceeds H, so the rest stays convex.
@@ -175,4 +166,4 @@ class _Reflections:
 
 def _cut(matrix: Array, config: Config) -> list[Matrix]:
     ends = itertools.accumulate(config, initial=0)
-    return [matrix[start:stop] for start, stop in itertools.pairwise(ends)]
+    return [DenseMatrix(matrix[start:stop]) for start, stop in itertools.pairwise(ends)]

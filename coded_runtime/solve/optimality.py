@@ -108,7 +108,7 @@ class Certifier:
     @cached_property
     def scales(self) -> Array:
         """sqrt(H_ii), the length of each column. An empty one counts as the shortest."""
-        scales = np.sqrt(np.maximum(self._problem.diagonal(), 0.0))
+        scales = np.sqrt(np.maximum(self._problem.diagonal, 0.0))
         longest = math.sqrt(self._lipschitz)
         real = scales > _SMALLEST_SCALE * longest
         return np.where(real, scales, scales[real].min(initial=longest))

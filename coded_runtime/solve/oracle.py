@@ -5,20 +5,19 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, is_sparse, pieces
+from coded_runtime.arrays import Array
 from coded_runtime.blocks.coded import Backend, CodedOperator
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.factors import Factor
 from coded_runtime.solve.planning.plan import Plan
 from coded_runtime.solve.problem import Evaluation, Problem
 from coded_runtime.solve.spectrum import Spectrum
 
 _NEGLIGIBLE_EIGENVALUE = 1e-13
-_UNTHREADED_ENTRIES = 1 << 17
-_THREADS_PAY_FROM = 1 << 22
 
 
 class ExactRound(NamedTuple):
@@ -50,7 +49,7 @@ class Oracle:
         self.full_rank = shape.rows
         self.rounds: Counter[int] = Counter()
         self._overlay, self._symmetric = shape.overlay, factor.symmetric
-        self._centring = factor.centring
+        self._centred = factor.centred
         self._ends = list(itertools.accumulate(plan.config))
         self._used = [index for index, rows in enumerate(plan.config) if rows]
 
@@ -68,9 +67,9 @@ class Oracle:
             rank: next(i + 1 for i, e in enumerate(self._ends) if e >= rank) for rank in cheap
         }
 
-        transposes: list[Any] = [matrix.T for matrix in layers.matrices]
+        transposes = [matrix.T for matrix in layers.matrices]
         self._transposes = None if transposed else transposes
-        self._inert = _zero_columns(layers.matrices) if transposed else None
+        self._inert = np.flatnonzero(problem.diagonal == 0) if transposed else None
         self._second: CodedOperator | None = None
         self._first = backend.scatter(layers.matrices)
         try:
@@ -139,13 +138,13 @@ class Oracle:
                 _total(terms),
                 _total(terms[: len(head)]) if head else None,
             )
-        if self._centring is not None:
-            parts[last] = parts[last] - np.multiply.outer(self._centring[0], self._centring[1] @ v)
+        if self._centred is not None:
+            parts[last] = self._centred.times(v, parts[last])
         image = parts[last]
         terms = self._backward(parts, head if self._symmetric else [*head, last])
         product = image if self._symmetric else terms.pop()
-        if self._centring is not None:
-            product = product - np.multiply.outer(self._centring[1], self._centring[0] @ image)
+        if self._centred is not None:
+            product = self._centred.transposed_times(image, product)
         return image, product, _total(terms) if head else None
 
     def _forward(self, v: Array, replies: int) -> list[Array]:
@@ -156,7 +155,7 @@ class Oracle:
     def _backward(self, parts: list[Array], wanted: list[int]) -> list[Array]:
         """A_j' parts[j] for each wanted layer j."""
         if self._transposes is not None:
-            return [_multiply(self._transposes[index], parts[index]) for index in wanted]
+            return [self._transposes[index] @ parts[index] for index in wanted]
         if not wanted:
             return []
         assert self._second is not None
@@ -169,8 +168,8 @@ class Oracle:
             terms[index][self._inert] = 0.0  # decoding would leave rounding noise in them
         return [terms[index] for index in wanted]
 
-    def _scatter_transposes(self, backend: Backend, transposes: list[Any]) -> None:
-        stored = [i for i in self._used if not (self._symmetric and is_sparse(transposes[i]))]
+    def _scatter_transposes(self, backend: Backend, transposes: list[Matrix]) -> None:
+        stored = [i for i in self._used if not (self._symmetric and transposes[i].fills_in)]
         if stored:
             nothing = np.empty((0, 0))
             layers = [t if i in stored else nothing for i, t in enumerate(transposes)]
@@ -184,24 +183,6 @@ class Oracle:
         basis = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T @ head
         projection: Array = basis.T @ (basis @ self.problem.linear)
         return projection
-
-
-def _multiply(transpose: Any, part: Array) -> Array:
-    """A mid-sized dense product goes in pieces that are too small for BLAS to use threads.
-
-    They would save a fraction of a millisecond, and then spin on cores that local workers need.
-    """
-    if not _UNTHREADED_ENTRIES < transpose.size <= _THREADS_PAY_FROM or is_sparse(transpose):
-        return np.asarray(transpose.dot(part))
-    spans = pieces(len(part), len(transpose), _UNTHREADED_ENTRIES)
-    return _total([transpose[:, span] @ part[span] for span in spans])
-
-
-def _zero_columns(matrices: list[Any]) -> Any:
-    used = np.zeros(matrices[0].shape[1], dtype=bool)
-    for matrix in matrices:
-        used[matrix.indices if is_sparse(matrix) else matrix.any(axis=0)] = True
-    return np.flatnonzero(~used)
 
 
 def _total(terms: list[Array]) -> Array:

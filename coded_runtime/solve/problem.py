@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from coded_runtime.arrays import Array, Matrix, is_sparse, pieces
+from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.factors import Factor
 
 # Squared norms of products of two such values still fit a float64.
@@ -28,10 +26,8 @@ class Problem(ABC):
     """It refers to the caller's matrix, which it never changes, and otherwise holds vectors."""
 
     size: int
-    linear: Array
-    """h, the gradient at zero."""
+    matrix: Matrix
     value_at_zero: float
-    given_rows: int
     least_squares: bool
     unexplained = 0.0
     """For least squares, the part of f that lies outside the factor's rows."""
@@ -44,9 +40,15 @@ class Problem(ABC):
     def evaluate(self, x: Array) -> Evaluation:
         """On this process, from the caller's matrix. It scores a point that no round has."""
 
+    @property
+    @abstractmethod
+    def linear(self) -> Array:
+        """h, the gradient at zero."""
+
+    @property
     @abstractmethod
     def diagonal(self) -> Array:
-        """The diagonal of H, from the caller's matrix."""
+        """The diagonal of H."""
 
     @abstractmethod
     def identity(self) -> list[Any]:
@@ -56,25 +58,13 @@ class Problem(ABC):
         return 0.0
 
 
-def row_pieces(matrix: Matrix) -> Iterator[tuple[slice, Any]]:
-    """The rows in float64, a few at a time. A piece may be a view of the caller's memory."""
-    if is_sparse(matrix):
-        yield slice(None), matrix
-        return
-    for rows in pieces(*matrix.shape):
-        yield rows, np.asarray(matrix[rows], dtype=np.float64)
-
-
-def check_magnitude(values: Any, name: str) -> float:
-    """The largest magnitude. It is refused if squaring would overflow or vanish."""
-    stored = values.data if is_sparse(values) else values
-    largest = max(abs(float(stored.max())), abs(float(stored.min()))) if stored.size else 0.0
+def check_magnitude(largest: float, name: str) -> None:
+    """Refuse a largest entry whose square would overflow or vanish."""
     if largest and not _MAGNITUDES[0] <= largest <= _MAGNITUDES[1]:
         raise InputError(
             f"the largest entry of {name} is {largest:.1e}; rescale it to lie between "
             f"{_MAGNITUDES[0]:g} and {_MAGNITUDES[1]:g}"
         )
-    return largest
 
 
 def check_memory(entries: int, purpose: str) -> None:

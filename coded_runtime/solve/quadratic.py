@@ -9,16 +9,11 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import lobpcg
 
-from coded_runtime.arrays import Array, as_matrix, as_vector, is_sparse, pieces
+from coded_runtime.arrays import Array, as_vector, pieces
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.solve.factors import DenseFactor, Factor, SparseHessian
-from coded_runtime.solve.problem import (
-    Evaluation,
-    Problem,
-    check_magnitude,
-    check_memory,
-    row_pieces,
-)
+from coded_runtime.solve.problem import Evaluation, Problem, check_magnitude, check_memory
 
 # Relative to the size of H, asymmetry and negative eigenvalues up to this count as rounding.
 _ROUNDING = 1e-9
@@ -32,23 +27,30 @@ class Quadratic(Problem):
     value_at_zero = 0.0
 
     def __init__(self, H: Any, h: Any) -> None:
-        matrix = self._matrix = as_matrix(H, "H")
-        self.size = self.given_rows = int(matrix.shape[0])
+        matrix = self.matrix = as_matrix(H, "H")
+        self.size = matrix.shape[0]
         if matrix.shape[0] != matrix.shape[1] or not self.size:
             raise InputError(f"H must be square and not empty, but has shape {matrix.shape}")
-        self.linear = as_vector(h, "h", self.size, f"H has {self.size} rows")
-        check_magnitude(self.linear, "h")
-        self._largest = check_magnitude(matrix, "H")
-        single = H.dtype == np.float32 if is_sparse(H) else matrix.dtype == np.float32
-        self._rounding = SINGLE_PRECISION_ROUNDING if single else _ROUNDING
+        self._linear = as_vector(h, "h", self.size, f"H has {self.size} rows")
+        check_magnitude(np.abs(self._linear).max(), "h")
+        check_magnitude(matrix.largest, "H")
+        self._largest = matrix.largest
+        self._rounding = SINGLE_PRECISION_ROUNDING if matrix.single_precision else _ROUNDING
         self._check_symmetric()
 
+    @property
+    def linear(self) -> Array:
+        return self._linear
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
     def factor(self) -> Factor:
-        if is_sparse(self._matrix):
-            given: Any = self._matrix
-            matrix = ((given + given.T) / 2).tocsr()
+        if self.matrix.fills_in:
+            matrix = self._symmetrised()
             self._check_sparse(matrix)
-            return SparseHessian(matrix, None)
+            return SparseHessian(as_matrix(matrix, "H"), None)
         check_memory(3 * self.size**2, "factoring H")
         factor = self._cholesky()
         if factor is None:
@@ -58,35 +60,28 @@ class Quadratic(Problem):
             factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T)
         return DenseFactor(factor if len(factor) else np.zeros((1, self.size)), None)
 
-    def product(self, x: Array) -> Array:
-        """H x, on this process."""
-        return np.concatenate([piece @ x for _, piece in row_pieces(self._matrix)])
-
     def evaluate(self, x: Array) -> Evaluation:
-        product = self.product(x)
+        product = self.matrix @ x
         return Evaluation(float(x.dot(0.5 * product + self.linear)), product + self.linear)
 
-    def diagonal(self) -> Array:
-        return np.array(self._matrix.diagonal(), dtype=np.float64)
-
     def identity(self) -> list[Any]:
-        return ["quadratic", self._matrix, self.linear]
+        return ["quadratic", self.matrix.identity(), self.linear]
 
     def _check_symmetric(self) -> None:
-        matrix: Any = self._matrix
-        for rows, piece in row_pieces(matrix):
-            difference = abs(piece - matrix[:, rows].T)
+        for rows, piece in self.matrix.row_pieces():
+            mirrored = self.matrix.T[rows].array()
+            difference = abs(piece - mirrored)
             if difference.max() > self._rounding * self._largest:
-                row, column = divmod(int(difference.argmax()), self.size)
-                row += rows.start or 0
+                place = divmod(int(difference.argmax()), self.size)
+                row, column = rows.start + place[0], place[1]
                 raise InputError(
-                    f"H is not symmetric: H[{row}, {column}] is {matrix[row, column]:.10g}, "
-                    f"but H[{column}, {row}] is {matrix[column, row]:.10g}"
+                    f"H is not symmetric: H[{row}, {column}] is {piece[place]:.10g}, "
+                    f"but H[{column}, {row}] is {mirrored[place]:.10g}"
                 )
 
-    def _symmetrised(self) -> Array:
-        matrix: Any = self._matrix
-        total: Array = np.add(matrix, matrix.T, dtype=np.float64)
+    def _symmetrised(self) -> Any:
+        values = self.matrix.array()
+        total = values + values.T
         total *= 0.5
         return total
 
@@ -104,7 +99,7 @@ class Quadratic(Problem):
         for rows in pieces(rank, self.size):
             factor[rows, order] = np.triu(triangle[rows], rows.start)
         factor *= scales
-        rest, source = order[rank:], np.asarray(self._matrix)
+        rest, source = order[rank:], self.matrix.array()
         outer = factor[:, rest]
         for span in pieces(len(rest), len(rest)):
             error = source[np.ix_(rest[span], rest)] - outer[:, span].T @ outer

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix, is_sparse
+from coded_runtime.arrays import Array
 from coded_runtime.wire.codec import ProtocolError
 
 
@@ -28,14 +28,6 @@ class Segment(NamedTuple):
         if self.nonzeros:
             return self.columns + 1 + 2 * (self.nonzeros - 1)
         return self.rows * self.columns
-
-
-def sparse_values(matrix: Matrix, input_start: int) -> tuple[Segment, list[Array]]:
-    """Describe a sparse matrix as a segment, with the runs of values that make it up."""
-    assert is_sparse(matrix)
-    by_column = matrix.tocsc()
-    runs = [run.astype(np.float64) for run in (by_column.indptr, by_column.indices, by_column.data)]
-    return Segment(int(matrix.shape[0]), int(matrix.shape[1]), input_start, len(runs[2]) + 1), runs
 
 
 def sparse_matrix(segment: Segment, values: Array) -> Any:

@@ -67,5 +67,5 @@ def test_column_lengths_are_those_of_the_weighted_centred_matrix(form, intercept
     F[:, 0] += 1e8
     weights = np.random.default_rng(0).random(len(b))
     centred = F - intercept * np.average(F, axis=0, weights=weights)
-    diagonal = LeastSquares(form(F), b, intercept, weights).diagonal()
+    diagonal = LeastSquares(form(F), b, intercept, weights).diagonal
     np.testing.assert_allclose(diagonal, weights @ centred**2, rtol=1e-6)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from coded_runtime.wire.blocks import sparse_values
+from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import Allocate, Chunk, Request
 from coded_runtime.worker import segments
@@ -12,10 +12,8 @@ from coded_runtime.worker.block import Block
 
 
 def stored(matrix):
-    segment, runs = [*matrix.shape, 0, 0], [matrix]
-    if sparse.issparse(matrix):
-        segment, runs = sparse_values(matrix, 0)
-    block = Block(Allocate(1, matrix.shape[1], [list(segment)]))
+    nonzeros, runs = as_matrix(matrix, "matrix").flattened()
+    block = Block(Allocate(1, matrix.shape[1], [[*matrix.shape, 0, nonzeros]]))
     block.store(Chunk(1, 0, np.concatenate([run.ravel() for run in runs])))
     return block
 

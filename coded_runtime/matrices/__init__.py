@@ -1,0 +1,1 @@
+"""One interface over every kind of matrix, so that its users never ask which they hold."""

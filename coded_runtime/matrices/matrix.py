@@ -1,0 +1,89 @@
+"""What every matrix offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from coded_runtime.arrays import Array
+
+
+class Mixing(NamedTuple):
+    """Cut ``rows`` into equal stripes. The ``holders`` get the stripes, and then the parities."""
+
+    rows: slice
+    parity: Array
+    """One row of weights for each parity, and one column for each stripe."""
+    holders: Sequence[int]
+
+
+class Moments(NamedTuple):
+    """Each column's mean, and its sum of squares about that. A constant column has exactly 0."""
+
+    means: Array
+    squares: Array
+
+
+class Matrix(ABC):
+    """A real matrix, read as float64. It may refer to a caller's memory, and never changes it."""
+
+    shape: tuple[int, int]
+    single_precision = False
+    """It came as float32, and so carries that much rounding."""
+    fills_in: ClassVar[bool]
+    """Mixing its rows would take far more memory than it does now."""
+
+    @property
+    @abstractmethod
+    def entries(self) -> int:
+        """How many numbers a product reads."""
+
+    @property
+    @abstractmethod
+    def largest(self) -> float:
+        """The largest magnitude."""
+
+    @property
+    @abstractmethod
+    def T(self) -> Matrix: ...
+
+    @abstractmethod
+    def __getitem__(self, rows: slice) -> Matrix: ...
+
+    @abstractmethod
+    def __matmul__(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def array(self) -> Any:
+        """The whole of it as a NumPy or SciPy array, which must not be written to."""
+
+    @abstractmethod
+    def row_pieces(self) -> Iterator[tuple[slice, Any]]:
+        """Likewise, but a few rows at a time."""
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def moments(self, weights: Array) -> Moments:
+        """With a weight for each row."""
+
+    @abstractmethod
+    def adjusted(self, shifts: Array, row_scales: Array) -> tuple[Matrix, Array]:
+        """Subtract a shift from each column, and then scale each row.
+
+        Shifts that would fill it in are not applied, and are returned beside it.
+        """
+
+    @abstractmethod
+    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
+        """Each holder's rows, in order. Only dense rows come in more than one piece."""
+
+    @abstractmethod
+    def flattened(self) -> tuple[int, Iterable[Array]]:
+        """The ``nonzeros`` field of its segment on the wire, and the values that make it up."""
+
+    @abstractmethod
+    def identity(self) -> Any:
+        """An array that tells it from any other matrix, for a checkpoint."""
