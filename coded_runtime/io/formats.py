@@ -6,14 +6,14 @@ import re
 import zipfile
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
+from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.delimited import read_delimited
-from coded_runtime.io.numpy_files import read_npy, read_npz
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, as_text, damage_reported, open_source
-from coded_runtime.io.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.table import Table
-from coded_runtime.io.workbook import read_workbook
+from coded_runtime.io.tables.delimited import read_delimited
+from coded_runtime.io.tables.workbook import read_workbook
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
 _REFUSED = {
@@ -44,7 +44,7 @@ def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table:
         if kind == ".npy":
             return read_npy(source, options, wanted)
         if kind == ".mat":
-            from coded_runtime.io.matlab import read_matlab
+            from coded_runtime.io.arrays.matlab import read_matlab
 
             return read_matlab(source, options, wanted)
         if kind == "zip":
@@ -81,7 +81,7 @@ def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table
 def _read_text(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
     text = as_text(source, options.encoding)
     if next(filter(str.strip, text.lines()), "").lstrip("% \t").lower().startswith("matrixmarket"):
-        from coded_runtime.io.matrix_market import read_matrix_market
+        from coded_runtime.io.arrays.matrix_market import read_matrix_market
 
         return read_matrix_market(text, options, wanted)
     if source.suffix in (".mtx", ".mm"):

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import quoted
+from coded_runtime.io.tables.cells import quoted
 
 
 def folded(name: str) -> str:

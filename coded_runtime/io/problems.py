@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 
 from coded_runtime.arrays import Array, Matrix
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.cells import is_number, quoted
-from coded_runtime.io.first_row import (
+from coded_runtime.io.formats import read_table
+from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
+from coded_runtime.io.table import Table
+from coded_runtime.io.tables.cells import is_number, quoted
+from coded_runtime.io.tables.first_row import (
     settle_alone,
     settle_length,
     settle_pair,
     settle_square,
     under_header_flag,
 )
-from coded_runtime.io.formats import read_table
-from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
-from coded_runtime.io.stored import flattened
-from coded_runtime.io.table import Table
 
 __all__ = [
     "NamedMatrix",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from coded_runtime.arrays import Array, Matrix
-from coded_runtime.io.numeric_header import FirstRow
+from coded_runtime.io.tables.numeric_header import FirstRow
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import Row, is_text, quoted
 from coded_runtime.io.names import find_name, folded, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.preamble import Shape, is_counter
+from coded_runtime.io.tables.cells import Row, is_text, quoted
+from coded_runtime.io.tables.preamble import Shape, is_counter
 
 logger = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from typing import Any
 
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
-from coded_runtime.io.cells import Row, find_decimal, is_number
-from coded_runtime.io.grid import read_grid, take_sample
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, damage_reported
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.cells import Row, find_decimal, is_number
+from coded_runtime.io.tables.grid import read_grid, take_sample
 
 
 def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Table:

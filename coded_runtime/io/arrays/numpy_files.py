@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.stored import as_table, check_form, read_named
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, damage_reported
-from coded_runtime.io.stored import as_table, check_form, read_named
 from coded_runtime.io.table import Table
 
 

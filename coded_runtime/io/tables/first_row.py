@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import listed
-from coded_runtime.io.numeric_header import Likeness
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.numeric_header import Likeness
 
 logger = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import Row, is_number, is_text, parse_number, quoted
 from coded_runtime.io.names import listed, matches
-from coded_runtime.io.numeric_header import Likeness, header_likeness
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.tables.cells import Row, is_number, is_text, parse_number, quoted
+from coded_runtime.io.tables.numeric_header import Likeness, header_likeness
 
 logger = logging.getLogger(__name__)
 

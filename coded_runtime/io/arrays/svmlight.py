@@ -11,12 +11,12 @@ from itertools import islice
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import quoted
+from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Text
-from coded_runtime.io.stored import as_table
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.cells import quoted
 
 _START = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[^\s:,;]+)*\s*")
 _PAIR = re.compile(r"(\d{1,18}):([^\s:_]+)")

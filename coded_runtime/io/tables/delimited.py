@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import Row, find_decimal, is_number
-from coded_runtime.io.grid import read_grid, take_sample
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
-from coded_runtime.io.preamble import is_counter
 from coded_runtime.io.source import Text
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.cells import Row, find_decimal, is_number
+from coded_runtime.io.tables.grid import read_grid, take_sample
+from coded_runtime.io.tables.preamble import is_counter
 
 logger = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.io.cells import Row, is_missing, is_number, is_text, parse_number, quoted
-from coded_runtime.io.columns import Columns
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.preamble import is_comment
+from coded_runtime.io.tables.cells import Row, is_missing, is_number, is_text, parse_number, quoted
+from coded_runtime.io.tables.columns import Columns
+from coded_runtime.io.tables.preamble import is_comment
 
 logger = logging.getLogger(__name__)
 

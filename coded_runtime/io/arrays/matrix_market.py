@@ -11,15 +11,15 @@ from scipy.sparse import coo_array
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.io.body import Body
-from coded_runtime.io.cells import Row, quoted
-from coded_runtime.io.columns import Columns
-from coded_runtime.io.delimited import split_rows
+from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.source import Text
-from coded_runtime.io.stored import as_table
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.cells import Row, quoted
+from coded_runtime.io.tables.columns import Columns
+from coded_runtime.io.tables.delimited import split_rows
 
 # The factor by which an entry appears across the diagonal.
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

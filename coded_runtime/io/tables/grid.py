@@ -7,14 +7,14 @@ from itertools import chain
 
 import numpy as np
 
-from coded_runtime.io.body import Body
-from coded_runtime.io.cells import Row
-from coded_runtime.io.columns import find_columns
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.numeric_header import FirstRow, header_likeness
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.preamble import Shape, find_header, is_comment
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.cells import Row
+from coded_runtime.io.tables.columns import find_columns
+from coded_runtime.io.tables.numeric_header import FirstRow, header_likeness
+from coded_runtime.io.tables.preamble import Shape, find_header, is_comment
 
 _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 20_000

@@ -18,10 +18,10 @@ import scipy.sparse
 
 from coded_runtime.arrays import is_sparse
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.stored import read_named
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, damage_reported
-from coded_runtime.io.stored import read_named
 from coded_runtime.io.table import Table
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical", "sparse")

@@ -1,0 +1,1 @@
+"""Formats that programs write, which hold arrays and follow a specification."""
