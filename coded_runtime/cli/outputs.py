@@ -9,7 +9,7 @@ from typing import TextIO
 
 from coded_runtime.bench.plots import check_plot_path, plot_runs
 from coded_runtime.errors import InputError
-from coded_runtime.io.atomic import check_distinct, check_writable
+from coded_runtime.io.atomic import check_distinct, check_writable, is_standard_output
 from coded_runtime.io.report import write_report
 from coded_runtime.io.solution import check_solution_path, write_solution
 from coded_runtime.solve.result import Result
@@ -17,7 +17,7 @@ from coded_runtime.solve.result import Result
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="x.npy|x.csv", help="write the solution")
+    add("--out", metavar="x.npy|x.csv|x.xlsx", help="write the solution")
     add("--report", metavar="run.json", help="write every field of the result")
     add("--plot", metavar="run.png", help="draw the gap against time")
 
@@ -34,7 +34,7 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
 
 def summary_stream(args: argparse.Namespace) -> TextIO:
     """Standard output, unless a file is being piped through it."""
-    piped = {"/dev/stdout", "/dev/fd/1"} & {args.out, args.report}
+    piped = any(path and is_standard_output(path) for path in (args.out, args.report))
     return sys.stderr if piped else sys.stdout
 
 

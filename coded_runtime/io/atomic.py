@@ -51,6 +51,11 @@ def is_stream(path: FilePath) -> bool:
         return _is_stream(path, _existing(path))
 
 
+def is_standard_output(path: FilePath) -> bool:
+    """Whether ``path``, under whatever name, is where standard output goes."""
+    return _own_output(path) == 1
+
+
 @contextmanager
 def _explained(path: FilePath) -> Iterator[None]:
     try:

@@ -1,11 +1,9 @@
-"""Write a solution as .npy, or as CSV with the features' names."""
+"""Write coefficients as .npy, or as .csv or .xlsx with the features' names."""
 
 from __future__ import annotations
 
-import csv
-import io
-import re
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +12,13 @@ from numpy.typing import ArrayLike
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, atomic_write, check_writable, is_stream
-
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-# Spreadsheets in decimal-comma locales cut cells at semicolons, whatever the file meant.
-_FORMULA_AFTER_CUT = re.compile(r"([;\t\r\n])(?=[ \"]*[=+\-@])")
+from coded_runtime.io.outputs.spreadsheets import Rows, check_workbook, write_csv, write_workbook
 
 
-def check_solution_path(path: FilePath) -> None:
-    """Raise ``InputError`` unless a solution can be written to ``path``."""
+def check_solution_path(path: FilePath, features: int = 1) -> None:
+    """Raise ``InputError`` unless a solution with so many features can be written to ``path``."""
     check_writable(path)
-    _suffix(path)
+    _suffix(path, features, 1)
 
 
 def write_solution(
@@ -33,46 +27,73 @@ def write_solution(
     names: Sequence[str] | None = None,
     intercept: float | None = None,
 ) -> None:
-    """Write ``x`` alone to a .npy file, or ``x``, its names and the intercept to a .csv file."""
+    """Write ``x`` alone to .npy, or ``x``, its names and the intercept to .csv or .xlsx."""
+    _write(path, _vector(x), ["coefficient"], names, None if intercept is None else [intercept])
+
+
+def write_coefficients(
+    path: FilePath,
+    columns: Mapping[str, ArrayLike],
+    names: Sequence[str] | None = None,
+    intercepts: Sequence[float] | None = None,
+) -> None:
+    """Write several solutions side by side: a row for each feature, a column for each title.
+
+    A .npy file holds that matrix alone. In .csv and .xlsx, the intercepts are the last row.
+    """
+    vectors = [_vector(x) for x in columns.values()]
+    if len({len(x) for x in vectors}) != 1:
+        raise InputError("a table of coefficients needs one or more columns of the same length")
+    if intercepts is not None and len(intercepts) != len(vectors):
+        raise InputError(f"there are {len(intercepts)} intercepts for {len(vectors)} columns")
+    _write(path, np.column_stack(vectors), list(columns), names, intercepts)
+
+
+def _vector(x: ArrayLike) -> Array:
     values = np.asarray(x, dtype=np.float64)
     if values.ndim != 1:
         raise InputError(f"a solution must be a vector, but has shape {values.shape}")
+    return values
+
+
+def _write(
+    path: FilePath,
+    values: Array,
+    titles: list[str],
+    names: Sequence[str] | None,
+    intercepts: Sequence[float] | None,
+) -> None:
     if names is not None and len(names) != len(values):
         raise InputError(f"there are {len(names)} names for {len(values)} coefficients")
-    suffix = _suffix(path)
+    suffix = _suffix(path, len(values), len(titles))
     with atomic_write(path) as file:
         if suffix == ".npy":
             np.save(file, values, allow_pickle=False)
         else:
-            file.write(_csv_bytes(values, names, intercept))
+            write = write_csv if suffix == ".csv" else write_workbook
+            write(file, _rows(values, titles, names, intercepts))
 
 
-def _suffix(path: FilePath) -> str:
+def _rows(
+    values: Array,
+    titles: list[str],
+    names: Sequence[str] | None,
+    intercepts: Sequence[float] | None,
+) -> Rows:
+    yield ["feature", *titles]
+    # Adding zero turns the -0.0 that soft thresholding leaves into 0.0.
+    for i, row in enumerate(values.reshape(-1, len(titles)) + 0.0):
+        yield [f"x{i}" if names is None else names[i], *row.tolist()]
+    if intercepts is not None:
+        yield ["(intercept)", *map(float, intercepts)]
+
+
+def _suffix(path: FilePath, features: int, solutions: int) -> str:
     suffix = Path(path).suffix.lower()
-    if suffix in (".npy", ".csv"):
+    if suffix == ".xlsx":
+        check_workbook(os.fspath(path), features + 2, solutions + 1)
+    if suffix in (".npy", ".csv", ".xlsx"):
         return suffix
     if not suffix and is_stream(path):
         return ".csv"
-    raise InputError(f"cannot write {path}: a solution's file name must end in .npy or .csv")
-
-
-def _csv_bytes(values: Array, names: Sequence[str] | None, intercept: float | None) -> bytes:
-    labels = (f"x{i}" for i in range(len(values))) if names is None else map(_as_text, names)
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["feature", "coefficient"])
-    # Adding zero turns the -0.0 that soft thresholding leaves into 0.0.
-    writer.writerows(zip(labels, (values + 0.0).tolist(), strict=True))
-    if intercept is not None:
-        writer.writerow(["(intercept)", float(intercept)])
-    text = buffer.getvalue()
-    # Excel takes a file without a byte-order mark for the local code page.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")
-
-
-def _as_text(name: str) -> str:
-    """Put an apostrophe wherever a spreadsheet would see the start of a formula."""
-    if _PLAIN_NUMBER.fullmatch(name):
-        return name
-    name = re.sub(r"\r\n?", "\n", name)
-    return ("'" if _FORMULA.match(name) else "") + _FORMULA_AFTER_CUT.sub(r"\1'", name)
+    raise InputError(f"cannot write {path}: a solution's name must end in .xlsx, .npy or .csv")
