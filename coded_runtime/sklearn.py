@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from coded_runtime.api.job import Job, start_cluster
+from coded_runtime.api.backends import open_backend
+from coded_runtime.api.job import Job
 from coded_runtime.api.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_TOL,
@@ -29,10 +29,10 @@ from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.extras import require
 from coded_runtime.io.checkpoint import Checkpoint
-from coded_runtime.solve.least_squares import LeastSquares
 from coded_runtime.solve.optimality import DUALITY_GAP
+from coded_runtime.solve.penalties.separable import Separable
+from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.result import Result
-from coded_runtime.solve.separable import Separable
 
 try:
     require("sklearn", "sklearn", __name__)
@@ -112,7 +112,8 @@ class CodedElasticNet(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             sample_weight = np.full(X.shape[0], sample_weight)
         starts = self._starts(len(targets), X.shape[1])
         results, gaps = [], []
-        with _with_workers(settings) as ready:
+        with open_backend(settings) as backend:
+            ready = dataclasses.replace(settings, cluster=backend)  # all targets share one pool
             for target, start in zip(targets, starts, strict=True):
                 started = perf_counter()
                 problem = LeastSquares(X, target, self.fit_intercept, sample_weight)
@@ -238,14 +239,3 @@ class CodedLasso(CodedElasticNet):
         transpose: str = "auto",
     ) -> None:
         self._store(locals())
-
-
-@contextlib.contextmanager
-def _with_workers(settings: Settings) -> Iterator[Settings]:
-    """The settings with a cluster in them, so that all targets share one pool."""
-    if settings.cluster is not None:
-        yield settings
-        return
-    with start_cluster(settings) as pool:
-        pool.wait_for_workers(timeout=settings.join_timeout)
-        yield dataclasses.replace(settings, cluster=pool)

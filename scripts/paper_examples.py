@@ -185,7 +185,7 @@ def draw(name: str, runs: dict[tuple[str, str], dict[str, Trajectory]], path: Pa
     panels = figure.subplots(lines, len(SPECTRA), squeeze=False, sharey=True).flat
     for axes, ((kind, spectrum), paths) in zip(panels, runs.items(), strict=True):
         exact, own = paths["exact"], paths[name]
-        colour = figures.SCHEME_COLOURS["sequential"]
+        colour = figures.colour_of("sequential")
         axes.semilogy(own.times, own.errors, color=colour, linewidth=2.2, label="sequential")
         axes.semilogy(exact.times, exact.errors, "--", color=figures.BLACK, label="exact")
         figures.mark_switches(axes, [(own.times[i], own.errors[i]) for i in own.switches], colour)

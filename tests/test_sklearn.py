@@ -164,8 +164,8 @@ def test_losing_the_workers_raises_and_leaves_no_model(monkeypatch):
     with Cluster.local(2, replace=False, wait_timeout=0.2) as doomed:
         scatter = doomed.scatter
 
-        def scatter_then_kill(layers):
-            matrix = scatter(layers)
+        def scatter_then_kill(layers, **options):
+            matrix = scatter(layers, **options)
             psutil.Process(doomed.pids[0]).kill()
             return matrix
 

@@ -10,21 +10,19 @@ from typing import Self
 
 import numpy as np
 
+from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings
-from coded_runtime.api.planning import Planning
 from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array, as_vector
-from coded_runtime.blocks.coded import Backend
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.errors import ClusterError, ConvergenceWarning, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, read_checkpoint
+from coded_runtime.solve.layered import LayeredSetup
 from coded_runtime.solve.monitor import Monitor
-from coded_runtime.solve.oracle import Oracle
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.planning.plan import Plan, Wishes
-from coded_runtime.solve.problem import Problem, check_magnitude
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.plan import Plan
+from coded_runtime.solve.planner import Preferences
+from coded_runtime.solve.problems.problem import Problem, check_magnitude
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
-from coded_runtime.solve.schemes import run_scheme, starting_point
 
 logger = logging.getLogger(__name__)
 
@@ -35,22 +33,17 @@ class Job:
     def __init__(self, problem: Problem, settings: Settings, started: float) -> None:
         self._problem, self._settings = problem, settings
         with contextlib.ExitStack() as stack:
-            # The workers start, or join, while the spectrum is worked out.
-            own = None if settings.cluster else stack.enter_context(start_cluster(settings))
-            backend: Backend | None = settings.cluster or own
-            assert backend is not None
-            planning = Planning(problem, settings)
-            if own is not None:
-                own.wait_for_workers(timeout=settings.join_timeout)
-            self.plan = planning.plan(backend.round_times)
-            _log_plan(self.plan, settings.wishes)
-            self._transposed, self._clock = planning.transposed, backend.now
-            self._oracle = Oracle(
-                backend, problem, planning.factor, planning.spectrum, self.plan, self._transposed
-            )
+            backend = stack.enter_context(open_backend(settings, meanwhile=self._factor))
+            self.plan = self._setup.plan(backend.round_times)
+            _log_plan(self.plan, settings.preferences)
+            self._clock = backend.now
+            self._oracle = self._setup.ship(backend, self.plan)
             stack.callback(self._oracle.free)
             self._cleanup = stack.pop_all()
         self._setup_seconds = perf_counter() - started
+
+    def _factor(self) -> None:
+        self._setup = LayeredSetup(self._problem, self._settings.preferences)
 
     def __enter__(self) -> Self:
         return self
@@ -67,13 +60,12 @@ class Job:
     ) -> Result:
         """Solve for one g. Only the first solve is charged with the set-up time."""
         settings, oracle = self._settings, self._oracle
-        algorithm = settings.wishes.algorithm
         done = start.iterations if start else 0
         budget = range(done, done + settings.max_iter)
         monitor = Monitor(
             self._problem, penalty, oracle.lipschitz, settings.tol, budget, self._clock
         )
-        origin, warm = starting_point(oracle, penalty, monitor, start.x if start else None)
+        origin, warm = monitor.starting_point(start.x if start else None)
         if checkpointer is not None:
             checkpointer.save(origin, done)
             monitor.observers.append(
@@ -86,7 +78,7 @@ class Job:
         status: Status
         failure: ClusterError | None = None
         try:
-            status = run_scheme(self.plan, algorithm, oracle, penalty, monitor, origin, warm)
+            status = self._setup.run(penalty, monitor, origin, warm)
         except KeyboardInterrupt:
             status = "interrupted"
         except ClusterError as error:
@@ -108,15 +100,15 @@ class Job:
             setup_seconds=self._setup_seconds,
             solve_seconds=seconds,
             scheme=self.plan.scheme,
-            algorithm=algorithm,
-            transpose="workers" if self._transposed else "master",
+            algorithm=settings.preferences.algorithm.name,
+            transpose="workers" if self._setup.transposed else "master",
             config=self.plan.config,
             redundancy=self.plan.redundancy,
             intercept=self._problem.intercept(x),
             gamma=gamma,
             explanation=self.plan.explanation,
             missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
-            history=tuple(monitor.history),
+            history=tuple(monitor.history.items),
             switches=tuple(monitor.switches),
         )
         self._setup_seconds = 0.0
@@ -160,18 +152,11 @@ def warn_if_short(result: Result, stacklevel: int) -> None:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
 
 
-def _log_plan(plan: Plan, wishes: Wishes) -> None:
-    as_asked = wishes.scheme in ("auto", plan.scheme) and wishes.config in (None, plan.config)
+def _log_plan(plan: Plan, preferences: Preferences) -> None:
+    scheme = preferences.scheme.name if preferences.scheme else plan.scheme
+    as_asked = scheme == plan.scheme and preferences.config in (None, plan.config)
     words = " ".join(plan.explanation)
     if as_asked:
         logger.info("%s", words)
     else:
         logger.warning("the plan differs from what was asked. %s", words)
-
-
-def start_cluster(settings: Settings) -> Cluster:
-    """Start the cluster that the settings describe, without waiting for its workers."""
-    options = {**settings.own_cluster, "seed": settings.seed, "join_timeout": 0}
-    if "listen" in options:
-        return Cluster.listen(options.pop("listen"), settings.workers, **options)
-    return Cluster.local(settings.workers, **options)

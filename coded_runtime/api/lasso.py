@@ -12,9 +12,9 @@ from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint
-from coded_runtime.solve.least_squares import LeastSquares
+from coded_runtime.solve.penalties.separable import Separable, as_weights
+from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.result import Result
-from coded_runtime.solve.separable import Separable, as_weights
 
 
 def solve_lasso(

@@ -19,11 +19,14 @@ from coded_runtime.cluster.cluster import (
     ClusterOptions,
     KeySource,
 )
-from coded_runtime.coding.feasibility import as_config
+from coded_runtime.coding.feasibility import Config, as_config
 from coded_runtime.errors import InputError
-from coded_runtime.solve.planning.plan import Wishes, as_schedule
+from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES, look_up
+from coded_runtime.solve.methods.scheme import Scheme
+from coded_runtime.solve.methods.sequential import Scheduled
+from coded_runtime.solve.plan import as_schedule
+from coded_runtime.solve.planner import Preferences
 from coded_runtime.solve.result import Progress
-from coded_runtime.solve.schemes import ALGORITHMS
 
 logger = logging.getLogger(__name__)
 
@@ -74,12 +77,9 @@ class Settings:
     """Checked options."""
 
     cluster: Backend | None
-    workers: int
     own_cluster: dict[str, Any]
     join_timeout: float
-    seed: int
-    wishes: Wishes
-    transpose: str
+    preferences: Preferences
     tol: float
     max_iter: int
     x0: Any
@@ -93,13 +93,6 @@ def check_options(options: SolveOptions) -> Settings:
     if unknown := options.keys() - SolveOptions.__annotations__.keys():
         raise TypeError(f"a solve takes no option named {min(unknown)!r}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    wishes = Wishes(
-        given.get("scheme", "auto"),
-        as_number(given["redundancy"], "redundancy", 1.0) if "redundancy" in given else None,
-        as_config(_split_config(given["config"])) if "config" in given else None,
-        as_schedule(given["schedule"]) if "schedule" in given else None,
-        _one_of(given.get("algorithm", "fista"), "algorithm", ALGORITHMS),
-    )
     own_cluster = {
         name: given[name] for name in _FOR_OWN_CLUSTER if given.get(name, False) is not False
     }
@@ -118,12 +111,9 @@ def check_options(options: SolveOptions) -> Settings:
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
-        workers=_count_workers(given.get("workers"), cluster, wishes),
         own_cluster=own_cluster,
         join_timeout=_join_timeout(given),
-        seed=as_count(given.get("seed", 0), "seed"),
-        wishes=wishes,
-        transpose=_one_of(given.get("transpose", "auto"), "transpose", TRANSPOSES),
+        preferences=_preferences(given, cluster),
         tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
         max_iter=as_count(given.get("max_iter", DEFAULT_MAX_ITER), "max_iter", 1),
         x0=given.get("x0"),
@@ -132,6 +122,26 @@ def check_options(options: SolveOptions) -> Settings:
         checkpoint_interval=as_number(interval, "checkpoint_interval"),
         resume=_resume_path(given.get("resume", False), checkpoint),
     )
+
+
+def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
+    config = as_config(_split_config(given["config"])) if "config" in given else None
+    return Preferences(
+        _count_workers(given.get("workers"), cluster, config),
+        look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm") or ALGORITHMS["fista"],
+        _scheme(given.get("scheme", AUTO), given.get("schedule")),
+        as_number(given["redundancy"], "redundancy", 1.0) if "redundancy" in given else None,
+        config,
+        _one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
+        as_count(given.get("seed", 0), "seed"),
+    )
+
+
+def _scheme(name: Any, schedule: Any) -> Scheme | None:
+    scheme = look_up(name, SCHEMES, "scheme")
+    if schedule is not None and name not in (AUTO, Scheduled.name):
+        raise InputError(f"a schedule is for the sequential scheme, not for {name}")
+    return scheme if schedule is None else Scheduled(as_schedule(schedule))
 
 
 def as_switch(value: Any, name: str) -> bool:
@@ -147,15 +157,15 @@ def _as_path(value: Any, name: str) -> Path:
     return Path(value)
 
 
-def _count_workers(workers: Any, cluster: Backend | None, wishes: Wishes) -> int:
+def _count_workers(workers: Any, cluster: Backend | None, config: Config | None) -> int:
     if workers is not None:
         count = as_count(workers, "workers", 1)
     else:
-        count = cluster.workers if cluster else len(wishes.config or ()) or DEFAULT_WORKERS
+        count = cluster.workers if cluster else len(config or ()) or DEFAULT_WORKERS
     if cluster is not None and cluster.workers != count:
         raise InputError(f"workers is {count}, but the cluster has {cluster.workers}")
-    if wishes.config and len(wishes.config) != count:
-        raise InputError(f"config has {len(wishes.config)} entries, but there are {count} workers")
+    if config and len(config) != count:
+        raise InputError(f"config has {len(config)} entries, but there are {count} workers")
     return count
 
 

@@ -8,9 +8,9 @@ from typing import Any, Unpack
 from coded_runtime.api.job import solve_once
 from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalty import Penalty, as_penalty
+from coded_runtime.solve.penalties.penalty import Penalty, as_penalty
+from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.prox import GroupL2, NormBall, Separable, Simplex
-from coded_runtime.solve.quadratic import Quadratic
 from coded_runtime.solve.result import Result
 
 

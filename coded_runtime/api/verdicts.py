@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.optimality import Certificate
-from coded_runtime.solve.planning.plan import Plan
+from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.result import Status
 
 

@@ -31,7 +31,7 @@ def comparison_figure(runs: Sequence[Run], title: str, tol: float) -> Figure:
 def _draw_curves(axes: Axes, runs: Sequence[Run], floor: float) -> None:
     for scheme, group in by_scheme(runs).items():
         run = sorted(group, key=lambda run: run.result.solve_seconds)[len(group) // 2]
-        colour, seconds = figures.SCHEME_COLOURS[scheme], run.curve.seconds
+        colour, seconds = figures.colour_of(scheme), run.curve.seconds
         errors = np.maximum(run.curve.errors, floor)
         label = scheme if run.result.converged else f"{scheme} ({run.result.status})"
         # Auto repeats another scheme's run, which must show through it.
@@ -52,7 +52,7 @@ def _draw_bars(axes: Axes, runs: Sequence[Run], tol: float) -> None:
         end, text = 0.0, f"{row.converged} of {row.repeats} converged"
         if math.isfinite(median := row.median_seconds):
             end, text = row.max_seconds, f"{median:.3g} s"
-            axes.barh(place, median, 0.6, color=figures.SCHEME_COLOURS[row.scheme])
+            axes.barh(place, median, 0.6, color=figures.colour_of(row.scheme))
             axes.plot([row.min_seconds, end], [place, place], "|-", color=figures.GREY)
         axes.annotate(text, (end, place), xytext=(5, 0), textcoords="offset points", va="center")
     labels = [f"{row.scheme}\n{row.storage:.2f}x storage" for row in table]

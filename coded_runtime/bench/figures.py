@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from coded_runtime.extras import require
 from coded_runtime.io.atomic import FilePath, atomic_write
+from coded_runtime.solve.methods.registry import AUTO, SCHEMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,16 +17,14 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
 BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
-SCHEME_COLOURS = {
-    "uncoded": BLACK,
-    "replication": ORANGE,
-    "speculative": SKY,
-    "mds": GREEN,
-    "sequential": PURPLE,
-    "anchored": BLUE,
-    "auto": VERMILION,
-}
 ERROR_FLOOR = 1e-16
+
+_PALETTE = (VERMILION, BLACK, ORANGE, SKY, GREEN, PURPLE, BLUE, "#882255", "#999933", "#332288")
+
+
+def colour_of(method: str) -> str:
+    """A method has the same colour in every figure."""
+    return _PALETTE[[AUTO, *SCHEMES].index(method) % len(_PALETTE)]
 
 
 def new_figure(width: float, height: float) -> Figure:

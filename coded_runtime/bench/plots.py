@@ -53,7 +53,7 @@ def runs_figure(runs: Mapping[str, Result]) -> Figure:
 
 
 def _draw_run(axes: Axes, label: str, result: Result, style: str) -> None:
-    colour = figures.SCHEME_COLOURS.get(result.scheme, figures.GREY)
+    colour = figures.colour_of(result.scheme)
     # The answer always has a gap, even when no round was exact.
     points = [(c.seconds, c.gap) for c in result.history] + [(result.solve_seconds, result.gap)]
     points = [(seconds, gap) for seconds, gap in points if math.isfinite(gap)]

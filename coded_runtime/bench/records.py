@@ -83,13 +83,13 @@ def _run_fields(run: Run) -> dict[str, Any]:
     result = run.result
     return {
         "scheme": run.scheme,
-        "ran_as": run.ran_as,
+        "ran_as": result.scheme,
         "seed": run.seed,
         "status": result.status,
         "solve_seconds": result.solve_seconds if result.converged else math.nan,
         "elapsed_seconds": result.solve_seconds,
         "setup_seconds": result.setup_seconds,
-        "storage": run.storage,
+        "storage": result.redundancy,
         "iterations": result.iterations,
         "rounds": sum(result.rounds.values()),
         "objective": result.objective,

@@ -11,8 +11,9 @@ from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.errors import ConvergenceWarning
-from coded_runtime.solve.least_squares import LeastSquares
+from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.result import Progress, Result
+from coded_runtime.solve.thinned import Thinned
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 8
 _MOST_BYTES = 64 << 20
@@ -25,20 +26,14 @@ class Curve(NamedTuple):
     errors: list[float]
 
 
-class Snapshots:
-    """A solve's callback. It keeps evenly spaced iterates, and drops every other one when full."""
+class Snapshots(Thinned[tuple[float, Array]]):
+    """A solve's callback, which keeps some of its iterates with their times."""
 
     def __init__(self, size: int) -> None:
-        self.capacity = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_BYTES // (8 * size)))
-        self.points: list[tuple[float, Array]] = []
-        self._stride, self._calls = 1, 0
+        super().__init__(max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_BYTES // (8 * size))))
 
     def __call__(self, progress: Progress) -> None:
-        if self._calls % self._stride == 0:
-            self.points.append((progress.seconds, progress.x.copy()))
-            if len(self.points) > self.capacity:
-                self.points, self._stride = self.points[::2], 2 * self._stride
-        self._calls += 1
+        self.offer(lambda: (progress.seconds, progress.x.copy()))
 
 
 class Task:
@@ -65,5 +60,5 @@ class Task:
         return max(0.0, objective - self.reference.objective) / self._scale
 
     def curve(self, snapshots: Snapshots, result: Result) -> Curve:
-        points = [(0.0, np.zeros(self.size)), *snapshots.points, (result.solve_seconds, result.x)]
+        points = [(0.0, np.zeros(self.size)), *snapshots.items, (result.solve_seconds, result.x)]
         return Curve([seconds for seconds, _ in points], [self.error(x) for _, x in points])

@@ -47,9 +47,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = check_options(solve_options(args))
-    workers = settings.workers
+    workers = settings.preferences.workers
     coded = args.rounds if args.coded_rounds is None else args.coded_rounds
-    load = Workload(args.rounds, args.rows, args.columns, coded, args.round_timeout, settings.seed)
+    load = Workload(
+        args.rounds, args.rows, args.columns, coded, args.round_timeout, settings.preferences.seed
+    )
     load.check(workers)
     if args.trace is not None and load.rounds * workers > MAX_TRACE_SAMPLES:
         raise InputError(

@@ -14,8 +14,8 @@ from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.errors import InputError
 from coded_runtime.io.options import DEFAULTS
 from coded_runtime.io.problems import read_regression
-from coded_runtime.solve.least_squares import LeastSquares
-from coded_runtime.solve.problem import check_memory
+from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.problem import check_memory
 
 _GENERATED: dict[str, Any] = {
     "rows": 120,

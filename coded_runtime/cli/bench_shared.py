@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from coded_runtime.api.job import start_cluster
+from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings
 from coded_runtime.arrays import as_count
 from coded_runtime.bench.hogs import cpu_hogs
@@ -64,9 +64,8 @@ def _replayed_files(delay: str) -> list[str]:
 @contextlib.contextmanager
 def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int]]]:
     """A cluster whose workers are ready, and the slots that compete with hogs."""
-    with start_cluster(settings) as cluster:
-        if settings.join_timeout:
-            cluster.wait_for_workers(timeout=settings.join_timeout)
+    with open_backend(settings) as cluster:
+        assert isinstance(cluster, Cluster)
         with cpu_hogs(hogs, cluster.pids) as hogged:
             yield cluster, hogged
 

@@ -12,7 +12,7 @@ from coded_runtime.api import options as defaults
 from coded_runtime.api.options import Settings, check_options
 from coded_runtime.arrays import as_count
 from coded_runtime.bench import records
-from coded_runtime.bench.comparison import SCHEMES, Run, check_schemes, compare_schemes, standings
+from coded_runtime.bench.comparison import Run, check_schemes, compare_schemes, standings
 from coded_runtime.bench.comparison_plots import comparison_figure
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.blocks.simulator import Simulator
@@ -26,7 +26,7 @@ from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.solve.schemes import ALGORITHMS
+from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
 
 EXAMPLES = """\
   coded-runtime bench solve --plot schemes.png
@@ -47,7 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_problem_flags(parser)
     add = parser.add_argument_group("comparison").add_argument
-    add("--schemes", default=",".join(SCHEMES), metavar="A,B,...", help="default: %(default)s")
+    everything = ",".join([*SCHEMES, AUTO])
+    add("--schemes", default=everything, metavar="A,B,...", help="default: %(default)s")
     add("--repeats", type=int, default=3, metavar="N", help="each with its own seed (default: 3)")
     add("--simulate", action="store_true", help="use a virtual clock, and no processes")
     add("--algorithm", choices=ALGORITHMS, default="fista", help="default: fista")
@@ -74,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     settings, schemes = _check(args)
     task, problem = load_task(args, settings.tol)
     method = {name: getattr(args, name) for name in _METHOD}
-    seeds = range(settings.seed, settings.seed + args.repeats)
+    seeds = range(settings.preferences.seed, settings.preferences.seed + args.repeats)
     runs: list[Run] = []
     code, reason = DONE, ""
     try:
@@ -106,7 +107,7 @@ def _check(args: argparse.Namespace) -> tuple[Settings, list[str]]:
         raise InputError("--simulate starts no process, so it takes neither --listen nor --hogs")
     settings = check_options(solve_options(args))
     schemes = [word.strip() for word in args.schemes.split(",")]
-    check_schemes(schemes, settings.workers)
+    check_schemes(schemes)
     if args.schedule is not None and "sequential" not in schemes:
         raise InputError("--schedule is for the sequential scheme, which --schemes leaves out")
     as_count(args.repeats, "repeats", 1)
@@ -119,7 +120,7 @@ def _check(args: argparse.Namespace) -> tuple[Settings, list[str]]:
 def _pool(args: argparse.Namespace, settings: Settings) -> Iterator[Cluster | Simulator]:
     if args.simulate:
         yield Simulator(
-            settings.workers,
+            settings.preferences.workers,
             delay=args.delay,
             overhead=LIVE_ROUND_OVERHEAD,
             seconds_per_entry=LIVE_SECONDS_PER_ENTRY,

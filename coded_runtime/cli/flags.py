@@ -11,8 +11,7 @@ from coded_runtime.api.options import SolveOptions
 from coded_runtime.cluster import cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import SYNTAX
-from coded_runtime.solve.planning.plan import SCHEMES
-from coded_runtime.solve.schemes import ALGORITHMS
+from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +38,7 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_plan_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scheme").add_argument
-    add("--scheme", choices=SCHEMES, help="default: auto, which the planner decides")
+    add("--scheme", choices=[AUTO, *SCHEMES], help="default: auto, which the planner decides")
     add("--algorithm", choices=ALGORITHMS, help="default: fista")
     add(
         "--redundancy",

@@ -7,9 +7,8 @@ import dataclasses
 
 import numpy as np
 
-from coded_runtime.api.job import start_cluster
+from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings, check_options
-from coded_runtime.api.planning import Planning
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cli import flags
 from coded_runtime.cli.exit_codes import DONE
@@ -20,9 +19,10 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
-from coded_runtime.solve.least_squares import LeastSquares
-from coded_runtime.solve.problem import Problem
-from coded_runtime.solve.quadratic import Quadratic
+from coded_runtime.solve.layered import LayeredSetup
+from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.problems.quadratic import Quadratic
 
 _VERSION = 1
 _EXAMPLES = """With --delay no worker is started. Without it, a few probe rounds measure the waits.
@@ -60,18 +60,18 @@ def run(args: argparse.Namespace) -> int:
         check_writable(args.report)
         check_distinct([args.report], [args.matrix, args.vector])
     with interruptible():
-        planning = Planning(_read_problem(args), settings)
-        plan = planning.plan(lambda: _round_times(args, settings))
-    transpose = "workers" if planning.transposed else "master"
+        setup = LayeredSetup(_read_problem(args), settings.preferences)
+        plan = setup.plan(lambda: _round_times(args, settings))
+    transpose = "workers" if setup.transposed else "master"
     if args.report is not None:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
-        fields |= {"transpose": transpose, "spare_workers": plan.spare_workers}
+        fields |= {"transpose": transpose}
         write_document(args.report, "plan", _VERSION, fields)
     given = {"schedule": args.schedule, "algorithm": args.algorithm}
     kept = "".join(f" --{flag} {value}" for flag, value in given.items() if value)
     print(*plan.explanation, sep="\n")
     print(
-        f"To use it: --workers {settings.workers} --scheme {plan.scheme} "
+        f"To use it: --workers {settings.preferences.workers} --scheme {plan.scheme} "
         f"--config {','.join(map(str, plan.config))} --transpose {transpose}{kept}"
     )
     return DONE
@@ -104,7 +104,8 @@ def _read_problem(args: argparse.Namespace) -> Problem:
 def _round_times(args: argparse.Namespace, settings: Settings) -> RoundTimes:
     if args.delay is not None and args.listen is None:
         delay = parse_delay(args.delay)
-        return RoundTimes.from_delays(delay.expected_waits(settings.workers), str(delay))
-    with start_cluster(settings) as cluster:
-        cluster.wait_for_workers(timeout=settings.join_timeout)
-        return cluster.round_times()
+        return RoundTimes.from_delays(
+            delay.expected_waits(settings.preferences.workers), str(delay)
+        )
+    with open_backend(settings) as backend:
+        return backend.round_times()

@@ -28,6 +28,11 @@ class Budget:
     def coded_rows(self) -> int:
         return math.floor(self.redundancy * self.rows + _ROUNDING)
 
+    @property
+    def pays_for_survival(self) -> bool:
+        """From the default bound up, a plan should survive a lost worker. Below it speed counts."""
+        return self.redundancy >= DEFAULT_REDUNDANCY
+
     def config(self, layers: Mapping[int, int]) -> Config:
         """Spell ``{replies: rows}`` out as k_1, ..., k_L."""
         return tuple(layers.get(replies, 0) for replies in range(1, self.workers + 1))

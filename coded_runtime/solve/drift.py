@@ -7,8 +7,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from coded_runtime.arrays import Array
 from coded_runtime.solve.optimality import Certifier, norm
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.quadratic import SINGLE_PRECISION_ROUNDING, Quadratic, not_semidefinite
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.problems.quadratic import (
+    SINGLE_PRECISION_ROUNDING,
+    Quadratic,
+    not_semidefinite,
+)
 
 _FLAT = 1e-12
 _NEARLY_FLAT = 1e-3

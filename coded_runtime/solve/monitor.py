@@ -6,13 +6,16 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from coded_runtime.arrays import Array
 from coded_runtime.solve.drift import DriftWatch
 from coded_runtime.solve.optimality import Certificate, Certifier
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.problem import Evaluation, Problem
-from coded_runtime.solve.quadratic import Quadratic
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.problems.problem import Evaluation, Problem
+from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.result import Check, Progress, Status, Switch
+from coded_runtime.solve.thinned import Thinned
 
 _HISTORY_LENGTH = 2000
 
@@ -47,12 +50,13 @@ class Monitor:
         """The limit comes from the schedule's last count, and not from max_iter."""
         self.certify = Certifier(problem, penalty, lipschitz, tol)
         self.observers: list[Callable[[Progress], object]] = []
-        self.history: list[Check] = []
+        self.history: Thinned[Check] = Thinned(_HISTORY_LENGTH)
         self.switches: list[Switch] = []
         self.best: Scored | None = None
         self.unchecked: Array | None = None
         """The latest iterate, if no exact round has seen it."""
         self._problem = problem
+        self._penalty, self._lipschitz = penalty, lipschitz
         self._drift = (
             DriftWatch(problem, penalty, lipschitz, self.certify)
             if isinstance(problem, Quadratic)
@@ -60,7 +64,6 @@ class Monitor:
         )
         self._clock, self._started = clock, clock()
         self._gap: float | None = None
-        self._checks, self._stride = 0, 1
 
     @property
     def seconds(self) -> float:
@@ -69,6 +72,16 @@ class Monitor:
     @property
     def remaining(self) -> int:
         return self.limit - self.iterations
+
+    def starting_point(self, x0: Array | None) -> tuple[Array, bool]:
+        """A feasible start, and whether it is good enough to skip the optional cheap levels."""
+        problem, project = self._problem, self._project
+        origin = project(np.zeros(problem.size))
+        # The gradient at zero is known. If zero is the answer, another start could only come near.
+        at_zero = Evaluation(problem.value_at_zero, problem.linear)
+        if not origin.any() and self.certify(origin, at_zero).gap <= min(self.tol, 1e-14):
+            return origin, True
+        return (origin, False) if x0 is None else (project(x0), True)
 
     def step(self, x: Array, replies: int) -> None:
         self.iterations += 1
@@ -106,12 +119,15 @@ class Monitor:
                 return latest
         return best
 
+    def _project(self, x: Array) -> Array:
+        return self._penalty.prox(x, 1e-18 / self._lipschitz)  # so tiny a step only projects
+
     def _record(self, certificate: Certificate, last: bool) -> None:
-        if last or self._checks % self._stride == 0:
-            self.history.append(Check(self.iterations, self.seconds, *certificate[:2]))
-        self._checks += 1
-        if len(self.history) > _HISTORY_LENGTH and not last:
-            self.history, self._stride = self.history[::2], 2 * self._stride
+        check = Check(self.iterations, self.seconds, *certificate[:2])
+        if last:
+            self.history.items.append(check)
+        else:
+            self.history.offer(lambda: check)
 
 
 def _better(new: Certificate, old: Certificate) -> bool:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.problem import Evaluation, Problem
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.problems.problem import Evaluation, Problem
 
 DUALITY_GAP = "relative duality gap"
 RESIDUAL = "relative optimality residual"

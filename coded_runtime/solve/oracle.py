@@ -5,19 +5,22 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.coded import Backend, CodedOperator
+from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.solve.factors import Factor
-from coded_runtime.solve.planning.plan import Plan
-from coded_runtime.solve.problem import Evaluation, Problem
-from coded_runtime.solve.spectrum import Spectrum
+from coded_runtime.solve.plan import Plan
+from coded_runtime.solve.problems.factors import Factor
+from coded_runtime.solve.problems.problem import Evaluation, Problem
+from coded_runtime.solve.problems.spectrum import Spectrum
 
 _NEGLIGIBLE_EIGENVALUE = 1e-13
+
+Scatter: TypeAlias = Callable[[list[Any], bool], CodedOperator]
+"""Stores layers; the flag says whether each multiplies its own stretch of the input."""
 
 
 class ExactRound(NamedTuple):
@@ -35,7 +38,7 @@ class Oracle:
 
     def __init__(
         self,
-        backend: Backend,
+        scatter: Scatter,
         problem: Problem,
         factor: Factor,
         spectrum: Spectrum,
@@ -71,10 +74,10 @@ class Oracle:
         self._transposes = None if transposed else transposes
         self._inert = np.flatnonzero(problem.diagonal == 0) if transposed else None
         self._second: CodedOperator | None = None
-        self._first = backend.scatter(layers.matrices)
+        self._first = scatter(layers.matrices, False)
         try:
             if transposed:
-                self._scatter_transposes(backend, transposes)
+                self._scatter_transposes(scatter, transposes)
         except BaseException:
             self._first.free()
             raise
@@ -168,12 +171,12 @@ class Oracle:
             terms[index][self._inert] = 0.0  # decoding would leave rounding noise in them
         return [terms[index] for index in wanted]
 
-    def _scatter_transposes(self, backend: Backend, transposes: list[Matrix]) -> None:
+    def _scatter_transposes(self, scatter: Scatter, transposes: list[Matrix]) -> None:
         stored = [i for i in self._used if not (self._symmetric and transposes[i].fills_in)]
         if stored:
             nothing = np.empty((0, 0))
             layers = [t if i in stored else nothing for i, t in enumerate(transposes)]
-            self._second = backend.scatter(layers, stacked=True)
+            self._second = scatter(layers, True)
 
     def _truncate(self, head: Array, targets: Array | None) -> Array:
         if targets is not None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from coded_runtime.arrays import Array, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.separable import L1, Box, ElasticNet, Separable, Zero, as_weights
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.penalties.separable import L1, Box, ElasticNet, Separable, Zero, as_weights
 
 __all__ = [
     "L1",

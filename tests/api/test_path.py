@@ -18,7 +18,7 @@ F, B, GAMMA = lasso_problem("tall")
 
 def test_agrees_with_scikit_learn_and_ships_once(cluster, monkeypatch):
     shipped, scatter = [], cluster.scatter
-    monkeypatch.setattr(cluster, "scatter", lambda layers: shipped.append(1) or scatter(layers))
+    monkeypatch.setattr(cluster, "scatter", lambda *a, **k: shipped.append(1) or scatter(*a, **k))
     alphas, expected, _ = lasso_path(F, B, alphas=8, eps=1e-2, tol=1e-13, max_iter=100_000)
     results = solve_lasso_path(F, B, count=8, cluster=cluster, tol=1e-9)
     np.testing.assert_allclose([result.gamma for result in results], alphas * len(B))

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 from coded_runtime import ConvergenceWarning, solve_lasso
-from coded_runtime.solve.factors import DenseFactor
-from coded_runtime.solve.spectrum import from_products
+from coded_runtime.solve.problems.factors import DenseFactor
+from coded_runtime.solve.problems.spectrum import from_products
 from tests.references import assert_solves_lasso
 
 
@@ -47,7 +47,7 @@ def test_sparse_stays_sparse(live, scheme, transpose):
 
 @pytest.mark.parametrize("power", [0, 1], ids=["flat", "decaying"])
 def test_more_rows_than_a_gram_matrix_is_made_for(simulated, monkeypatch, power):
-    monkeypatch.setattr("coded_runtime.solve.factors.from_gram", None)
+    monkeypatch.setattr("coded_runtime.solve.problems.factors.from_gram", None)
     rng = np.random.default_rng(0)
     F = rng.standard_normal((2060, 2100)) / (10 + np.arange(2060.0)[:, np.newaxis]) ** power
     b = F[:, :5].sum(axis=1)
@@ -74,7 +74,7 @@ def test_layers_hold_the_leading_directions_and_lose_nothing():
     F, b = rng.standard_normal((12, 20)), rng.standard_normal(12)
     factor = DenseFactor(F.copy(), b.copy())
     layers = factor.layers((3, 0, 9), factor.spectrum(4, 0), 3)
-    A = np.vstack(layers.matrices)
+    A = np.vstack([matrix.array() for matrix in layers.matrices])
     np.testing.assert_allclose(A.T @ A, F.T @ F, atol=1e-12)
     np.testing.assert_allclose(A.T @ layers.targets, F.T @ b, atol=1e-12)
     np.testing.assert_allclose(np.linalg.norm(A[:3], axis=1), np.linalg.svd(F)[1][:3])

@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from coded_runtime import Cluster
-from coded_runtime.bench.comparison import SCHEMES, compare_schemes, standings
+from coded_runtime import Cluster, methods
+from coded_runtime.bench.comparison import compare_schemes, standings
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Snapshots, Task
 from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.delays.models import DelayStream, Exponential
 from coded_runtime.solve.result import Progress
+
+SCHEMES = [*methods.SCHEMES, "auto"]
 
 
 @pytest.fixture(scope="module")
@@ -66,5 +68,5 @@ def test_snapshots_stay_few_and_even():
     snapshots = Snapshots(size=1 << 30)
     for step in range(1000):
         snapshots(Progress(step, float(step), np.zeros(1), 1, None))
-        assert len(snapshots.points) <= 8
-    assert [seconds for seconds, _ in snapshots.points] == list(range(0, 1000, 128))
+        assert len(snapshots.items) <= 8
+    assert [seconds for seconds, _ in snapshots.items] == list(range(0, 1000, 128))

@@ -5,8 +5,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from coded_runtime.bench.comparison import SCHEMES
 from coded_runtime.cli.main import main
+from coded_runtime.methods import SCHEMES
 from tests.support import COMMAND, free_address, run_cli
 
 SMALL = "--rows 30 --columns 60 --share 0.3"
@@ -65,7 +65,7 @@ def test_all_schemes_are_reported(cli, tmp_path):
     assert code == 0
     assert max(map(len, out.splitlines())) <= 80
     report, rows = json.loads((tmp_path / "r.json").read_text()), read_csv(tmp_path / "c.csv")
-    assert [row["scheme"] for row in rows] == 3 * list(SCHEMES)
+    assert [row["scheme"] for row in rows] == 3 * [*SCHEMES, "auto"]
     for summary in report["schemes"]:
         median = np.median(
             [float(r["solve_seconds"]) for r in rows if r["scheme"] == summary["scheme"]]

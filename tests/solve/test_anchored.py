@@ -3,7 +3,7 @@ import pytest
 
 from coded_runtime import Cluster, Simulator, prox, solve_lasso, solve_qp
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.solve import anchored
+from coded_runtime.solve.methods import anchored
 from tests.references import assert_solves_lasso
 
 SPECTRA = ["gaussian", "power:0", "harmonic", "power:2", "geometric:0.8", "geometric:0.3"]

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 
 from coded_runtime import Simulator, prox, solve_lasso, solve_qp
-from coded_runtime.solve.least_squares import LeastSquares
 from coded_runtime.solve.optimality import DUALITY_GAP, Certifier
+from coded_runtime.solve.problems.least_squares import LeastSquares
 from tests.references import (
     SHAPES,
     lasso_optimum,

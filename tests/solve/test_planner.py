@@ -4,17 +4,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_runtime import InputError, LayeredCode
+from coded_runtime.api.options import check_options
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.delays.models import Exponential
 from coded_runtime.errors import InfeasibleConfigError
-from coded_runtime.solve.planning.plan import SCHEMES, Shape, Stage, Wishes, as_schedule
-from coded_runtime.solve.planning.planner import make_plan
+from coded_runtime.solve.plan import Shape, as_schedule
+from coded_runtime.solve.planner import make_plan
+
+SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded")
 
 
-def plan(rows=300, workers=8, power=1.0, columns=2000, overlay=False, transposed=False, **wishes):
+def plan(rows=300, workers=8, power=1.0, columns=2000, overlay=False, transposed=False, **options):
     shape = Shape(rows, columns, rows * columns, overlay, transposed)
     times = RoundTimes.from_delays(Exponential(0.005).theory(workers), "exp:0.005")
-    return make_plan(shape, np.arange(1.0, rows + 1) ** -power, times, Wishes(**wishes))
+    preferences = check_options({"workers": workers, "algorithm": "fista", **options}).preferences
+    return make_plan(shape, np.arange(1.0, rows + 1) ** -power, times, preferences)[1]
 
 
 @given(
@@ -97,21 +101,21 @@ def test_a_thousand_workers_can_be_planned_for():
 
 
 @pytest.mark.parametrize(
-    ("wishes", "cause"),
+    ("preferences", "cause"),
     [
         ({"config": (0, 0, 6, 33)}, "39 rows, but the matrix has 38"),
         ({"config": (6, 32)}, "2 entries"),
         ({"config": (5, 10, 0, 0), "scheme": "anchored"}, "needs all 38 rows"),
         ({"config": (0, 0, 6, 32), "scheme": "mds"}, "one layer"),
         ({"config": (0, 0, 38, 0), "scheme": "uncoded"}, "last layer"),
-        ({"config": (5, 10, 0, 0), "schedule": (Stage(20),)}, "rank 20"),
-        ({"schedule": (Stage(6),), "scheme": "mds"}, "sequential"),
+        ({"config": (5, 10, 0, 0), "schedule": "20"}, "rank 20"),
+        ({"schedule": "6", "scheme": "mds"}, "sequential"),
         ({"scheme": "fast"}, "scheme must be"),
     ],
 )
-def test_contradictory_wishes_are_refused(wishes, cause):
+def test_contradictory_wishes_are_refused(preferences, cause):
     with pytest.raises(InputError, match=cause):
-        plan(38, 4, **wishes)
+        plan(38, 4, **preferences)
 
 
 def test_a_config_above_an_explicit_bound_is_refused_with_its_rows():

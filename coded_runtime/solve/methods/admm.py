@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.solve.levels import Level
+from coded_runtime.solve.methods.algorithm import Algorithm
+from coded_runtime.solve.methods.levels import Level
 from coded_runtime.solve.optimality import norm
 
 _RELAXATION = 1.6
@@ -18,28 +19,30 @@ _FIRST_PENALTY = 0.02
 _PENALTY_RANGE = (1e-9, 1e3)
 _IMBALANCE = 1.5
 _LARGEST_CHANGE = 10.0
+_USEFUL_RATIO = 64.0
+_PRECONDITIONER_POWER = 0.25
 
 
-class Admm:
+class Admm(Algorithm):
     """With penalty rho and multiplier y (Boyd et al., 2011):
 
         (H + rho I) x = rho z - y - h;   z = prox(x + y / rho);   y += rho (x - z).
 
-    The reported iterate ``x`` is z, which is feasible and exactly sparse. The penalty balances the
+    The reported iterate is z, which is feasible and exactly sparse. The penalty balances the
     relative primal and dual residuals, and is revised ever more rarely so that it settles.
-    With ``head_rank``, the first layer preconditions the conjugate gradients by cheap rounds.
+    Under the anchored scheme, the first layer preconditions the conjugate gradients.
     """
 
-    def __init__(self, x: Array, lipschitz: float, head_rank: int = 0) -> None:
-        self.x = self._smooth_x = x
-        self._multiplier: Array | None = None
-        self._lipschitz, self._head_rank = lipschitz, head_rank
-        self._rho = _FIRST_PENALTY * lipschitz
+    name = "admm"
+    _multiplier: Array | None = None
 
-    def run(self, level: Level) -> None:
+    def steps(self, x: Array, level: Level) -> Iterator[Array]:
+        if self._multiplier is None:  # a later level goes on with the state of the one before
+            self._z = self._smooth_x = x
+            self._rho = _FIRST_PENALTY * level.lipschitz
         iteration, next_revision = 0, 2
-        while not level.is_over:
-            z, x, rho = self.x, self._smooth_x, self._rho
+        while True:
+            z, x, rho = self._z, self._smooth_x, self._rho
             # One round tests z, and gives the conjugate gradients a fresh residual at x.
             gradient = level.gradients([z, x])[1]
             if self._multiplier is None:
@@ -49,27 +52,35 @@ class Admm:
             y = self._multiplier
             x = x + self._solve(level, rho * (z - x) - y - gradient)
             relaxed = _RELAXATION * x + (1 - _RELAXATION) * z
-            self.x = level.penalty.prox(relaxed + y / rho, 1 / rho)
-            self._smooth_x, self._multiplier = x, y + rho * (relaxed - self.x)
+            self._z = level.penalty.prox(relaxed + y / rho, 1 / rho)
+            self._smooth_x, self._multiplier = x, y + rho * (relaxed - self._z)
             iteration += 1
             if iteration >= next_revision:
                 next_revision = iteration + 2 + iteration // 5
-                self._balance(z)
-            level.monitor.step(self.x, level.replies)
+                self._balance(z, level.lipschitz)
+            yield self._z
+
+    def anchored_cost(self, cheap: float, exact: float, ratio: float) -> float:
+        # Each conjugate-gradient step costs a round of both kinds, and fewer are needed. The
+        # penalty already damps the spectrum, so the saving is far below the full ratio.
+        return (cheap + exact) / math.pow(min(ratio, _USEFUL_RATIO), _PRECONDITIONER_POWER)
+
+    def anchored_pace(self, ratio: float) -> str:
+        return "Cheap rounds precondition the exact ones"
 
     def _solve(self, level: Level, residual: Array) -> Array:
         oracle, rho = level.oracle, self._rho
         precondition: Callable[[Array], Array] = np.copy
-        if self._head_rank:
-            rest = float(oracle.singular_values[self._head_rank]) ** 2
-            precondition = oracle.preconditioner(self._head_rank, rho + rest)
+        if level.head_rank:
+            rest = float(oracle.singular_values[level.head_rank]) ** 2
+            precondition = oracle.preconditioner(level.head_rank, rho + rest)
         return conjugate_gradients(
             lambda v: oracle.curvature(v, level.rank) + rho * v, residual, precondition
         )
 
-    def _balance(self, previous_z: Array) -> None:
+    def _balance(self, previous_z: Array, lipschitz: float) -> None:
         assert self._multiplier is not None
-        x, z = self._smooth_x, self.x
+        x, z = self._smooth_x, self._z
         primal = norm(x - z) * norm(self._multiplier)
         dual = self._rho * norm(z - previous_z) * max(norm(x), norm(z))
         if not primal and not dual:
@@ -77,7 +88,7 @@ class Admm:
         change = math.sqrt(primal / dual) if dual else math.inf
         if not 1 / _IMBALANCE < change < _IMBALANCE:
             rho = self._rho * min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-            low, high = (limit * self._lipschitz for limit in _PENALTY_RANGE)
+            low, high = (limit * lipschitz for limit in _PENALTY_RANGE)
             self._rho = min(max(rho, low), high)
 
 

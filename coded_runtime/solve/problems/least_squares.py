@@ -13,8 +13,8 @@ from coded_runtime.errors import InputError
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Moments
-from coded_runtime.solve.factors import DenseFactor, Factor, SparseRows
-from coded_runtime.solve.problem import Evaluation, Problem, check_magnitude, check_memory
+from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseRows
+from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
 
 
 class LeastSquares(Problem):

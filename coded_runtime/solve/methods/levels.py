@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +12,36 @@ from coded_runtime.arrays import Array
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.optimality import gradient_mapping, norm
 from coded_runtime.solve.oracle import Oracle
-from coded_runtime.solve.penalty import Penalty
-from coded_runtime.solve.planning.plan import Stage
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.plan import Stage
 
 _STOPS_PAYING = 0.1
 
 
+class Solve(NamedTuple):
+    """What one solve works with."""
+
+    oracle: Oracle
+    penalty: Penalty
+    monitor: Monitor
+    stages: tuple[Stage, ...]
+
+
 class Level(ABC):
-    def __init__(self, oracle: Oracle, penalty: Penalty, monitor: Monitor, rank: int) -> None:
-        self.oracle, self.penalty, self.monitor, self.rank = oracle, penalty, monitor, rank
-        self.replies = oracle.replies(rank)
+    head_rank = 0
+    """The rank of a first layer whose cheap rounds may precondition this level's, or 0."""
+
+    def __init__(self, solve: Solve, rank: int) -> None:
+        self.oracle, self.penalty, self.monitor, _ = solve
+        self.rank, self.lipschitz = rank, self.oracle.lipschitz
+
+    def follow(self, iterates: Iterator[Array], x: Array) -> Array:
+        """Count each iterate until the level is over, and return the last one."""
+        replies = self.oracle.replies(self.rank)
+        while not self.is_over and (following := next(iterates, None)) is not None:
+            x = following
+            self.monitor.step(x, replies)
+        return x
 
     @abstractmethod
     def gradients(self, points: list[Array]) -> list[Array]:
@@ -35,6 +57,10 @@ class ExactLevel(Level):
 
     is_over = False
 
+    def __init__(self, solve: Solve, head_rank: int = 0) -> None:
+        super().__init__(solve, solve.oracle.full_rank)
+        self.head_rank = head_rank
+
     def gradients(self, points: list[Array]) -> list[Array]:
         evaluations = self.oracle.exact(points).evaluations
         self.monitor.check(points[0], evaluations[0])
@@ -49,10 +75,9 @@ class TruncatedLevel(Level):
     level, it ends when its own problem is solved.
     """
 
-    def __init__(
-        self, oracle: Oracle, penalty: Penalty, monitor: Monitor, stage: Stage, last: bool
-    ) -> None:
-        super().__init__(oracle, penalty, monitor, stage.rank)
+    def __init__(self, solve: Solve, stage: Stage, last: bool) -> None:
+        super().__init__(solve, stage.rank)
+        oracle, monitor = self.oracle, self.monitor
         self._counted, self._last = stage.iterations is not None, last
         count = monitor.remaining if stage.iterations is None else stage.iterations
         self._end = monitor.iterations + min(count, monitor.remaining)

@@ -10,10 +10,15 @@ from __future__ import annotations
 from typing import NamedTuple, NoReturn
 
 from coded_runtime.arrays import Array
-from coded_runtime.solve.monitor import Monitor
+from coded_runtime.solve.methods.algorithm import Algorithm
+from coded_runtime.solve.methods.costs import Costs
+from coded_runtime.solve.methods.fista import Fista, ProximalGradient
+from coded_runtime.solve.methods.levels import ExactLevel, Solve
+from coded_runtime.solve.methods.scheme import Layers
+from coded_runtime.solve.methods.two_layers import TwoLayers
 from coded_runtime.solve.optimality import Certificate
-from coded_runtime.solve.oracle import Oracle
-from coded_runtime.solve.proximal import ProximalGradient
+from coded_runtime.solve.plan import Stage
+from coded_runtime.solve.result import Status
 
 _FIRST_BLOCK_AT_MOST = 32.0
 _BLOCK_AT_MOST = 256.0
@@ -24,6 +29,34 @@ _OBJECTIVE_NOISE = 1e-12
 _STATIONARITY_RISE = 3.0
 
 
+class Anchored(TwoLayers):
+    name = "anchored"
+    automatic = True
+    handicap = 1.15
+
+    def suits(self, layers: Layers, costs: Costs) -> bool:
+        return len(layers) > 1
+
+    def stages(self, layers: Layers, costs: Costs) -> tuple[Stage, ...]:
+        """The best of the cheap levels, and the exact one."""
+        *cheap, (top, exact) = zip(sorted(layers), super().stages(layers, costs), strict=True)
+        return min(cheap, key=lambda c: self.cost_at(c[0], c[1].rank, top, costs))[1], exact
+
+    def explain(self, layers: Layers, costs: Costs) -> list[str]:
+        seconds, pace = self.cost(layers, costs), costs.ratio(layers[min(layers)])
+        uncoded = costs.exact(costs.budget.workers) / seconds
+        mds = min(map(costs.exact, costs.budget.mds_levels())) / seconds
+        gains = f"a predicted {uncoded:.1f} times the speed of uncoded, {mds:.1f} of MDS"
+        return [*super().explain(layers, costs), f"{costs.algorithm.anchored_pace(pace)}: {gains}."]
+
+    def run(self, algorithm: Algorithm, solve: Solve, start: Array, warm: bool) -> Status:
+        level = ExactLevel(solve, head_rank=solve.stages[0].rank)
+        if isinstance(algorithm, Fista):
+            _run_blocks(solve, start, level.head_rank, algorithm.accelerated)
+        level.follow(algorithm.steps(start, level), start)
+        return "max_iter"
+
+
 class _Accepted(NamedTuple):
     x: Array
     certificate: Certificate
@@ -31,23 +64,25 @@ class _Accepted(NamedTuple):
     head_product: Array
 
 
-def run_anchored(method: ProximalGradient, oracle: Oracle, monitor: Monitor, rank: int) -> NoReturn:
+def _run_blocks(solve: Solve, start: Array, rank: int, accelerated: bool) -> NoReturn:
     """Iterate until the monitor ends the solve.
 
     The guard: a block that made things worse is undone, and K is halved. K = 1 is the plain
     method on exact gradients, so the scheme falls back on one that is known to converge.
     """
+    oracle, penalty, monitor, _ = solve
+    method = ProximalGradient(start, penalty, oracle.lipschitz, accelerated)
     cheap_replies, exact_replies = oracle.replies(rank), oracle.replies(oracle.full_rank)
     values = oracle.singular_values
     ratio = float(values[0] / values[rank]) if values[rank] else _BLOCK_AT_MOST
     # With momentum K steps travel about K^2 step lengths; without it, K.
-    reach = ratio if method.accelerated else ratio**2
+    reach = ratio if accelerated else ratio**2
     block, longest = min(reach, _FIRST_BLOCK_AT_MOST), min(_REACH * (reach - 1) + 1, _BLOCK_AT_MOST)
     steps, accepted = 0, None
     while True:
         # The anchor is where the block's midpoint is expected.
         x, lead = method.x, (int(block) - 1) / 2
-        velocity = method.y - x if method.accelerated else method.movement
+        velocity = method.y - x if accelerated else method.movement
         anchor = method.y + lead * velocity
         evaluations, heads = oracle.exact([x, anchor], rank)
         certificate = monitor.check(x, evaluations[0])

@@ -15,8 +15,8 @@ from coded_runtime.coding.feasibility import Config
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.solve.planning.plan import Shape
-from coded_runtime.solve.spectrum import Spectrum, from_gram, from_products
+from coded_runtime.solve.plan import Shape
+from coded_runtime.solve.problems.spectrum import Spectrum, from_gram, from_products
 
 # Up to here A A' is cheaper than subspace iteration.
 _GRAM_UP_TO_ROWS = 2048

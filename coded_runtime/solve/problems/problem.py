@@ -9,7 +9,7 @@ from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.solve.factors import Factor
+from coded_runtime.solve.problems.factors import Factor
 
 # Squared norms of products of two such values still fit a float64.
 _MAGNITUDES = (1e-60, 1e60)

@@ -9,10 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from coded_runtime.arrays import as_count
-from coded_runtime.coding.feasibility import Config, top_level
+from coded_runtime.coding.feasibility import Config
 from coded_runtime.errors import InputError
-
-SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded")
 
 FULL_RANK = 1 << 62
 _STAGE = re.compile(r"\s*(\d+|full)\s*(?::\s*(\d+)\s*)?")
@@ -39,23 +37,6 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user has fixed. The planner chooses the rest."""
-
-    scheme: str = "auto"
-    redundancy: float | None = None
-    config: Config | None = None
-    schedule: tuple[Stage, ...] | None = None
-    algorithm: str = "fista"
-
-    def __post_init__(self) -> None:
-        if self.scheme not in SCHEMES:
-            raise InputError(f"scheme must be one of {', '.join(SCHEMES)}, not {self.scheme!r}")
-        if self.schedule and self.scheme not in ("auto", "sequential"):
-            raise InputError(f"a schedule is for the sequential scheme, not for {self.scheme}")
-
-
-@dataclass(frozen=True)
 class Plan:
     """A scheme, with a feasible configuration for it."""
 
@@ -66,11 +47,8 @@ class Plan:
     stages: tuple[Stage, ...]
     """Levels by rising rank. The anchored scheme has a cheap one and the exact one."""
     explanation: tuple[str, ...]
-
-    @property
-    def spare_workers(self) -> int:
-        """How many workers the highest level can lose."""
-        return len(self.config) - top_level(self.config)
+    spare_workers: int
+    """How many workers the highest level can lose."""
 
 
 def as_schedule(schedule: Any) -> tuple[Stage, ...]:

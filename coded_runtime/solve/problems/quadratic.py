@@ -12,8 +12,8 @@ from scipy.sparse.linalg import lobpcg
 from coded_runtime.arrays import Array, as_vector, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.solve.factors import DenseFactor, Factor, SparseHessian
-from coded_runtime.solve.problem import Evaluation, Problem, check_magnitude, check_memory
+from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseHessian
+from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
 
 # Relative to the size of H, asymmetry and negative eigenvalues up to this count as rounding.
 _ROUNDING = 1e-9

@@ -8,7 +8,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, as_real
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalty import Penalty
+from coded_runtime.solve.penalties.penalty import Penalty
 
 
 class Separable(Penalty):

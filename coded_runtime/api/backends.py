@@ -1,0 +1,31 @@
+"""The backend that a solve's settings describe."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from coded_runtime.api.options import Settings
+from coded_runtime.blocks.coded import Backend
+from coded_runtime.cluster.cluster import Cluster
+
+
+@contextlib.contextmanager
+def open_backend(
+    settings: Settings, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[Backend]:
+    """The caller's backend, or a cluster of our own. ``meanwhile`` runs while its workers start."""
+    if settings.cluster is not None:
+        meanwhile()
+        yield settings.cluster
+        return
+    options = {**settings.own_cluster, "seed": settings.preferences.seed, "join_timeout": 0}
+    if "listen" in options:
+        own = Cluster.listen(options.pop("listen"), settings.preferences.workers, **options)
+    else:
+        own = Cluster.local(settings.preferences.workers, **options)
+    with own:
+        meanwhile()
+        if settings.join_timeout:
+            own.wait_for_workers(timeout=settings.join_timeout)
+        yield own

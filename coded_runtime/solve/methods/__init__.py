@@ -1,0 +1,1 @@
+"""Schemes and algorithms, one to a file. ``registry`` lists them."""

@@ -1,0 +1,47 @@
+"""The usual remedies for stragglers, which copy rows in place of coding them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from coded_runtime.blocks.coded import Backend, CodedOperator
+from coded_runtime.blocks.copies import Replicated, Speculative
+from coded_runtime.errors import InputError
+from coded_runtime.solve.methods.costs import Costs
+from coded_runtime.solve.methods.scheme import Layers
+from coded_runtime.solve.methods.uncoded import Uncoded
+
+
+class Replication(Uncoded):
+    """It takes its two copies whatever the budget."""
+
+    name = "replication"
+    automatic = False
+    _operator: Any = Replicated
+
+    def candidates(self, costs: Costs) -> list[Layers]:
+        if costs.budget.workers < 2:
+            raise InputError(f"{self.name} needs at least 2 workers")
+        return super().candidates(costs)
+
+    def redundancy(self, layers: Layers, costs: Costs) -> float:
+        return costs.budget.workers / (costs.budget.workers // 2)
+
+    def spare_workers(self, layers: Layers, costs: Costs) -> int:
+        return 1
+
+    def describe(self, layers: Layers, costs: Costs) -> str:
+        return f"each of {costs.shape.rows} rows is on two of {costs.budget.workers} workers"
+
+    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> CodedOperator:
+        operator: CodedOperator = self._operator(backend, layers, stacked)
+        return operator
+
+
+class Speculation(Replication):
+    name = "speculative"
+    _operator = Speculative
+
+    def redundancy(self, layers: Layers, costs: Costs) -> float:
+        return 2.0

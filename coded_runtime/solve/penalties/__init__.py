@@ -1,0 +1,1 @@
+"""The choices of g: penalties and constraints."""

@@ -1,0 +1,158 @@
+"""Compare the schemes' candidates, choose one, and say why."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+from coded_runtime.arrays import Array
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
+from coded_runtime.coding.feasibility import Config
+from coded_runtime.errors import InputError
+from coded_runtime.solve.methods.algorithm import Algorithm
+from coded_runtime.solve.methods.costs import Costs
+from coded_runtime.solve.methods.registry import SCHEMES
+from coded_runtime.solve.methods.scheme import Layers, Scheme
+from coded_runtime.solve.plan import Plan, Shape
+
+_FLAT_BELOW = 2.0
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """What the user has fixed. The planner chooses whatever is None."""
+
+    workers: int
+    algorithm: Algorithm
+    scheme: Scheme | None = None
+    redundancy: float | None = None
+    config: Config | None = None
+    transpose: str = "auto"
+    seed: int = 0
+
+    def leading_rank(self, shape: Shape) -> int:
+        """How many leading directions the plan may use. The spectrum needs one value more."""
+        schemes = [self.scheme] if self.scheme else _automatic_schemes()
+        ranks = [scheme.leading_rank(shape) for scheme in schemes]
+        return max(ranks) if self.config is None else max(self._configured_ranks(shape))
+
+    def needs_round_times(self) -> bool:
+        """Whether the delays can change the plan."""
+        return self.config is None and (self.scheme is None or self.scheme.weighs_delays)
+
+    def _configured_ranks(self, shape: Shape) -> list[int]:
+        stages = getattr(self.scheme, "schedule", ())
+        ranks = [0, *(stage.rank for stage in stages), *itertools.accumulate(self.config or ())]
+        return [rank for rank in ranks if rank < shape.rows]
+
+
+def make_plan(
+    shape: Shape, spectrum: Array, times: RoundTimes, preferences: Preferences
+) -> tuple[Scheme, Plan]:
+    """Plan for a matrix whose leading singular values are ``spectrum``."""
+    bound = preferences.redundancy or DEFAULT_REDUNDANCY
+    budget = Budget(shape.rows, times.workers, bound, shape.columns if shape.transposed else 0)
+    costs = Costs(shape, budget, times, spectrum, preferences.algorithm)
+    if preferences.config is None:
+        scheme, layers = _choose(costs, preferences.scheme)
+    else:
+        layers = _configured_layers(preferences.config, costs, preferences.redundancy is not None)
+        scheme = _scheme_for(layers, costs, preferences.scheme)
+    stages = scheme.stages(layers, costs)
+    redundancy, spare = scheme.redundancy(layers, costs), scheme.spare_workers(layers, costs)
+    bounded = redundancy <= bound and (preferences.redundancy or not preferences.config)
+    limit = f" (bound {bound:g})" if bounded else ""
+    lines = [
+        f"{scheme.name}: {scheme.describe(layers, costs)}; redundancy {redundancy:.3g}{limit}."
+    ]
+    if shape.overlay and len(layers) > 1 and stages[-1].rank == shape.rows:
+        lines.append("The last layer is the whole matrix, so that it stays sparse.")
+    if preferences.needs_round_times():
+        lines += _reasons(scheme, layers, costs, preferences.scheme)
+    if stages[-1].rank < shape.rows:
+        lines.append(
+            f"Only {stages[-1].rank} of {shape.rows} rows are used: the answer is approximate."
+        )
+    elif spare:
+        lines.append(f"The exact level survives the loss of {spare} worker{'s' * (spare > 1)}.")
+    else:
+        lines.append(
+            f"The exact level needs every worker{_price_of_survival(budget, preferences)}."
+        )
+    return scheme, Plan(scheme.name, budget.config(layers), redundancy, stages, tuple(lines), spare)
+
+
+def _automatic_schemes() -> list[Scheme]:
+    return [scheme for scheme in SCHEMES.values() if scheme.automatic]
+
+
+def _choose(costs: Costs, asked: Scheme | None) -> tuple[Scheme, Layers]:
+    """A scheme that was asked for, but has no candidate, gives way to the automatic choice."""
+    if asked and (layers := asked.choose(costs)):
+        return asked, layers
+    offers = [(scheme, c) for scheme in _automatic_schemes() for c in scheme.candidates(costs)]
+    return min(offers, key=lambda offer: offer[0].ranking(offer[1], costs))
+
+
+def _configured_layers(config: Config, costs: Costs, bounded: bool) -> Layers:
+    rows, budget = costs.shape.rows, costs.budget
+    layers, total = layers_of(config), sum(config)
+    if costs.shape.overlay and rows in (total, layers[max(layers)]) and total < 2 * rows:
+        layers[max(layers)] = total = rows
+    if total > rows:
+        raise InputError(f"config {config} has {total} rows, but the matrix has {rows}")
+    if bounded:
+        budget.check(budget.config(layers))
+    return layers
+
+
+def _scheme_for(layers: Layers, costs: Costs, asked: Scheme | None) -> Scheme:
+    rows, total, config = costs.shape.rows, sum(layers.values()), costs.budget.config(layers)
+    if total < rows:
+        if asked and not asked.approximates:
+            raise InputError(
+                f"{asked.name} needs all {rows} rows, but config {config} holds {total}"
+            )
+        return asked or next(scheme for scheme in SCHEMES.values() if scheme.approximates)
+    if asked and asked.suits(layers, costs):
+        return asked
+    if asked and asked.form:
+        raise InputError(
+            f"{asked.name} keeps all rows in {asked.form}, which config {config} does not"
+        )
+    return next(scheme for scheme in _automatic_schemes() if scheme.suits(layers, costs))
+
+
+def _reasons(scheme: Scheme, layers: Layers, costs: Costs, asked: Scheme | None) -> list[str]:
+    times, known = costs.times, len(costs.spectrum) - 1
+    shown = sorted({*layers, times.workers})
+    waits = ", ".join(f"{_duration(times.waits[i - 1])} for {i}" for i in shown)
+    lines = [f"Expected wait for replies ({times.source}): {waits}."]
+    if len(layers) == 1 and scheme is not asked:
+        if asked or not known:
+            lines.append("There is no room for a first layer, so every round is exact.")
+        elif costs.ratio(known) < _FLAT_BELOW:
+            lines.append(
+                f"The spectrum is flat (singular value {known + 1} is {costs.ratio(known):.2g} "
+                "times below the first), so a first layer would not pay."
+            )
+        else:
+            lines.append("No first layer that fits the bound would pay at these waits.")
+    return lines + scheme.explain(layers, costs)
+
+
+def _duration(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms" if seconds < 0.999 else f"{seconds:.3g} s"
+
+
+def _price_of_survival(budget: Budget, preferences: Preferences) -> str:
+    if budget.workers > 1 and not preferences.config:
+        price = budget.spent({budget.workers - 1: budget.rows})
+        if price > budget.redundancy:
+            return f": to survive the loss of one takes redundancy {price:.3g}"
+        if preferences.needs_round_times() and budget.pays_for_survival:
+            return ": beside a first layer there is no room to survive the loss of one"
+        if preferences.needs_round_times():
+            return ": under this tight bound, surviving the loss of one is given up for speed"
+    return ", so it does not survive the loss of one"

@@ -1,1 +1,0 @@
-"""Choose a method and a configuration, and explain the choice."""

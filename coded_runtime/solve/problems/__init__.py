@@ -1,0 +1,1 @@
+"""The smooth part of a problem, and the factor of it that workers store."""
