@@ -6,7 +6,7 @@ import importlib
 import logging
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from coded_runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from coded_runtime.api.lasso import solve_lasso as solve_lasso

@@ -23,7 +23,7 @@ from coded_runtime.api.options import (
     check_options,
 )
 from coded_runtime.arrays import Array, as_count, as_number, is_sparse
-from coded_runtime.blocks.coded import Backend
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError, WorkersLostError

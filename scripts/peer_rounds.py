@@ -1,6 +1,6 @@
 """The contenders of peers.py. Each yields a function of x, checked against a dense product.
 
-Run as a program, this file is a bare pyzmq worker or an MPI rank.
+Run as a program, this file is a bare pyzmq worker, an MPI rank, or the master of a checkout.
 """
 
 from __future__ import annotations
@@ -20,11 +20,14 @@ from typing import Any
 import numpy as np
 import zmq
 
+import coded_runtime
 from coded_runtime import Cluster
 
 WORKERS = 4
 
 Gather = Callable[[Any], Any]
+Timer = Callable[[float], list[float]]
+"""Runs rounds for so many seconds, and gives the time of each."""
 
 
 def block(worker: int, rows: int, columns: int) -> Any:
@@ -55,6 +58,41 @@ def coded(config: tuple[int, ...], columns: int) -> Iterator[Gather]:
         np.testing.assert_allclose(np.hstack(op.matvec(z)), np.vstack(layers) @ z, atol=1e-9)
         del layers
         yield op.matvec
+
+
+def timer(gather: Gather, columns: int) -> Timer:
+    z = np.random.default_rng(0).standard_normal(columns)
+
+    def batch(seconds: float) -> list[float]:
+        gather(z)
+        return time_rounds(gather, z, seconds)
+
+    return batch
+
+
+@contextlib.contextmanager
+def checkout(folder: Path, config: tuple[int, ...], columns: int) -> Iterator[Timer]:
+    """The coded rounds of the package in ``folder``, timed in a process of their own."""
+    command = [sys.executable, __file__, "checkout", *map(str, (columns, *config))]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as master:
+        if Path(master.stdout.readline().strip()) != folder / "coded_runtime" / "__init__.py":
+            raise SystemExit(f"{folder} holds no coded_runtime package that runs")
+
+        def batch(seconds: float) -> list[float]:
+            print(seconds, file=master.stdin, flush=True)
+            return list(map(float, master.stdout.readline().split()))
+
+        yield batch
+
+
+def serve_checkout(columns: int, *config: int) -> None:
+    with coded(config, columns) as gather:
+        batch = timer(gather, columns)
+        print(coded_runtime.__file__, flush=True)
+        for line in sys.stdin:
+            print(*batch(float(line)), flush=True)
 
 
 @contextlib.contextmanager
@@ -162,5 +200,7 @@ def serve_mpi(rows: int, columns: int, seconds: float) -> None:
 if __name__ == "__main__":
     if sys.argv[1] == "zmq":
         serve_zmq(int(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]), sys.argv[5])
+    elif sys.argv[1] == "checkout":
+        serve_checkout(*map(int, sys.argv[2:]))
     else:
         serve_mpi(int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))

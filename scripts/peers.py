@@ -5,6 +5,7 @@ process has one BLAS thread. The contenders take turns in short batches, so that
 hits them all; MPI runs afterwards, because its idle ranks spin.
 
     $(scripts/environment test,peers) scripts/peers.py rounds
+    $(scripts/environment test,peers) scripts/peers.py rounds --against ../another-checkout
     $(scripts/environment test,peers) scripts/peers.py lasso
 """
 
@@ -21,38 +22,48 @@ import contextlib
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peer_rounds import WORKERS, bare_zmq, coded, dask_actors, mpi_seconds, one_thread, time_rounds
+from peer_rounds import (
+    WORKERS,
+    Timer,
+    bare_zmq,
+    checkout,
+    coded,
+    dask_actors,
+    mpi_seconds,
+    one_thread,
+    timer,
+)
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import Lasso, generate_lasso
 
 CODED = "coded-runtime, 4 of 4"
 TOLERANCE = 1e-6
+PAIRS = 4
 
 
 def compare_rounds(args: argparse.Namespace) -> None:
     for rows, columns in args.blocks:
-        z = np.random.default_rng(0).standard_normal(columns)
         # A fifth of each block is a first layer at three replies, so that decoding is real work.
         first = rows // 5
+        configs = {"4 of 4": (0, 0, 3 * first, 4 * (rows - first)), "3 of 4": (0, 0, 3 * rows, 0)}
         contenders = {
             "bare pyzmq": bare_zmq(rows, columns),
-            CODED: coded((0, 0, 3 * first, 4 * (rows - first)), columns),
-            "coded-runtime, 3 of 4": coded((0, 0, 3 * rows, 0), columns),
+            **{f"coded-runtime, {name}": coded(each, columns) for name, each in configs.items()},
             "Dask actors": dask_actors(rows, columns),
             "one NumPy thread": one_thread(rows, columns),
         }
         with contextlib.ExitStack() as stack:
             rounds = {
-                name: stack.enter_context(contender)
+                name: timer(stack.enter_context(contender), columns)
                 for name, contender in contenders.items()
                 if not any(word in name.lower() for word in args.skip)
             }
-            medians = take_turns(rounds, z, args.seconds)
+            medians = take_turns(rounds, args.seconds)
         if "mpi" not in args.skip:
             medians["MPI"] = mpi_seconds(rows, columns, args.seconds)
         print(f"\n{WORKERS} workers, blocks of {rows} x {columns}")
@@ -60,15 +71,37 @@ def compare_rounds(args: argparse.Namespace) -> None:
             print(
                 f"  {name:24}{1000 * seconds:9.3f} ms   ours / this {medians[CODED] / seconds:8.3f}"
             )
+        for name, config in configs.items() if args.against else ():
+            ours, theirs = compare_checkouts(args.against, config, columns, args.seconds)
+            print(
+                f"  {name}: {1000 * ours:.3f} ms here, {1000 * theirs:.3f} ms in {args.against}, "
+                f"ratio {ours / theirs:.3f}"
+            )
 
 
-def take_turns(rounds: dict[str, Callable[..., Any]], z: Any, seconds: float) -> dict[str, float]:
+def compare_checkouts(
+    other: Path, config: tuple[int, ...], columns: int, seconds: float
+) -> tuple[float, float]:
+    """Pools differ by where their processes land, so several pairs of them take turns."""
+    folders = {"ours": Path(__file__).resolve().parents[1], "theirs": other.resolve()}
+    medians = []
+    for pair in range(PAIRS):
+        with contextlib.ExitStack() as stack:
+            timers = {
+                name: stack.enter_context(checkout(folders[name], config, columns))
+                for name in sorted(folders, reverse=bool(pair % 2))
+            }
+            medians.append(take_turns(timers, seconds / PAIRS))
+    ours, theirs = (statistics.mean(each[name] for each in medians) for name in folders)
+    return ours, theirs
+
+
+def take_turns(rounds: dict[str, Timer], seconds: float) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in rounds}
     batches = 20
     for batch in range(batches + 1):
-        for name, gather in rounds.items():
-            gather(z)
-            samples = time_rounds(gather, z, seconds / batches)
+        for name, run in rounds.items():
+            samples = run(seconds / batches)
             times[name] += samples if batch else []  # the first batch warms up
     return {name: statistics.median(samples) for name, samples in times.items()}
 
@@ -128,6 +161,7 @@ def main() -> None:
     rounds.add_argument("--blocks", nargs="+", type=shape, default=[(10, 500), (500, 20_000)])
     rounds.add_argument("--seconds", type=float, default=4.0, help="for each contender")
     rounds.add_argument("--skip", nargs="+", choices=["dask", "mpi", "numpy"], default=[])
+    rounds.add_argument("--against", type=Path, metavar="FOLDER", help="another checkout to time")
     lasso = commands.add_parser("lasso", help="time one lasso in each solver")
     lasso.set_defaults(run=compare_lasso)
     lasso.add_argument("--sizes", nargs="+", type=shape, default=[(300, 2000)])

@@ -86,4 +86,4 @@ class ScriptedWorker(_Peer):
     def take_block(self):
         order = self.expect(m.Allocate)
         size = sum(rows * columns for rows, columns, _, _ in order.segments)
-        self.send(m.Stored(order.matrix, size))
+        self.send(m.Stored(order.matrix_id, size))

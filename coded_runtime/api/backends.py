@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from coded_runtime.api.options import Settings
-from coded_runtime.blocks.coded import Backend
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.cluster.cluster import Cluster
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.blocks.coded import Backend
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,

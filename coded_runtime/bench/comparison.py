@@ -85,7 +85,7 @@ def compare_schemes(
                 if result.status == "workers_lost":
                     return
     finally:
-        if isinstance(pool, Simulator) or not pool.master.closed:
+        if not pool.closed:
             pool.set_delay(model)
 
 

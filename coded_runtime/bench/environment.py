@@ -14,8 +14,8 @@ from typing import Any
 import psutil
 import zmq
 
-from coded_runtime import __version__
 from coded_runtime.machine import blas_environment, usable_cores
+from coded_runtime.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pyzmq", "msgpack")
 

@@ -10,9 +10,8 @@ from time import perf_counter, sleep
 import numpy as np
 
 from coded_runtime.arrays import Array, as_count, as_number
+from coded_runtime.blocks.stored import Arrival, StoredBlocks
 from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.cluster.rounds import Arrival
-from coded_runtime.cluster.stored import StoredBlocks
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.errors import ClusterError, DecodeError, InputError
 from coded_runtime.machine import available_memory
@@ -132,7 +131,7 @@ def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> No
 
 def _gather(blocks: StoredBlocks, z: Array, timeout: float) -> list[Arrival]:
     """One round. It waits for every worker that still shows signs of life."""
-    slots = range(len(blocks.row_ends))
+    slots = range(blocks.owner.workers)
     pending, deadline = blocks.round(z, 0, 1), perf_counter() + timeout
     replies: dict[int, Array] = {}
     while (left := deadline - perf_counter()) > 0:

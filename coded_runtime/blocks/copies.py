@@ -1,57 +1,40 @@
-"""The usual remedies for stragglers, as backends that a solver takes in a cluster's place."""
+"""The usual remedies for stragglers, as operators that take a coded one's place."""
 
 from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.coded import CodedOperator, Replies
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.operator import Operator
+from coded_runtime.blocks.stored import Round, Shares
 from coded_runtime.coding.code import check_layers
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
 
 
-class BlockRound(Protocol):
-    def wait(self, count: int) -> Mapping[int, Array]: ...
-
-    def ask(self, slots: Iterable[int], first: int, stop: int) -> None: ...
-
-
-class Blocks(Protocol):
-    def round(self, z: Array, first: int, stop: int) -> BlockRound: ...
-
-    def free(self) -> None: ...
-
-
-class BlockStore(Protocol):
-    """Workers that hold uncoded blocks: a Cluster or a Simulator."""
-
-    @property
-    def workers(self) -> int: ...
-
-    def store(self, blocks: Sequence[Sequence[Any]]) -> Blocks: ...
-
-
-class CopiedMatrix(CodedOperator):
+class CopiedMatrix(Operator):
     """An uncoded matrix, cut into pieces of rows that several workers hold."""
 
-    def __init__(self, pool: BlockStore, layers: Sequence[Any], stacked: bool = False) -> None:
-        matrices = check_layers(layers, pool.workers, same_width=not stacked)
-        if pool.workers < 2 or any(matrix.shape[0] for matrix in matrices[:-1]):
+    def __init__(self, backend: Backend, layers: Sequence[Any], stacked: bool = False) -> None:
+        *empty, matrix = matrices = check_layers(layers, backend.workers, same_width=not stacked)
+        if not empty or any(layer.shape[0] for layer in empty) or not matrix.shape[0]:
             raise InputError("copies need two workers or more, and all rows in the last layer")
         super().__init__(matrices, stacked)
-        self._held = self._place(pool.workers)
+        self._held = self._place(backend.workers)
         self._pieces = 1 + max(map(max, self._held))
-        pieces = _cut(matrices[-1], self._pieces)
+        pieces = _cut(matrix, self._pieces)
         blocks = [[pieces[piece] for piece in held] for held in self._held]
-        stored = sum(matrix.shape[0] for block in blocks for matrix in block)
+        stored = sum(piece.shape[0] for block in blocks for piece in block)
         self.redundancy: float = stored / self.shape[0]
-        self._blocks = pool.store(blocks)
+        width, start = matrix.shape[1], self.input_starts[-1]
+        segments = (Shares(enumerate(each), width, start) for each in zip(*blocks, strict=True))
+        self.blocks = backend.store_shares(segments, self.shape[1], 1)
 
     @abstractmethod
     def _place(self, workers: int) -> list[list[int]]:
@@ -61,8 +44,13 @@ class CopiedMatrix(CodedOperator):
     def _backups(self, idle: Iterable[int], found: Mapping[int, Array]) -> list[int]:
         """Which of the workers that have done their first piece now start on their second."""
 
-    def _broadcast(self, z: Array, level: int) -> Replies:
-        pending = self._blocks.round(z, 0, 1)
+    def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
+        level = self._workers if replies is None else self._check_level(replies)
+        product = self._gather(self.blocks.round(z, 0, 1))
+        return ([product[:0]] * (self._workers - 1) + [product])[:level]
+
+    def _gather(self, pending: Round) -> Array:
+        self._log = pending.log
         found: dict[int, Array] = {}
         backups: set[int] = set()
         seen = 0
@@ -74,15 +62,7 @@ class CopiedMatrix(CodedOperator):
                 pending.ask(asked, 1, 2)
                 backups.update(asked)
             seen = len(replies) - len(asked)
-        return _Pieces(found)
-
-    def _decode(self, pending: Replies, level: int) -> list[Array]:
-        pieces = pending.wait(self._pieces)
-        product = np.concatenate([pieces[piece] for piece in range(self._pieces)])
-        return ([product[:0]] * (self.code.workers - 1) + [product])[:level]
-
-    def free(self) -> None:
-        self._blocks.free()
+        return np.concatenate([found[piece] for piece in range(self._pieces)])
 
 
 class Replicated(CopiedMatrix):
@@ -112,17 +92,6 @@ class Speculative(CopiedMatrix):
 
 
 BASELINES: dict[str, type[CopiedMatrix]] = {"replication": Replicated, "speculative": Speculative}
-
-
-class _Pieces:
-    def __init__(self, found: Mapping[int, Array]) -> None:
-        self._found = found
-
-    def wait(self, count: int) -> Mapping[int, Array]:
-        return self._found
-
-    def wait_for_another(self) -> bool:
-        return False
 
 
 def _cut(matrix: Matrix, count: int) -> list[Matrix]:

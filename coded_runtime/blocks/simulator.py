@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array, as_count, as_number
-from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.stored import Round, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
-from coded_runtime.coding.code import check_layers
-from coded_runtime.delays.models import DelayStream
-from coded_runtime.delays.specs import DelaySpec, parse_delay
-from coded_runtime.errors import InputError
-from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.delays.models import DelayModel
+from coded_runtime.delays.specs import DelaySpec
+from coded_runtime.errors import ClusterError, WorkersLostError
+from coded_runtime.matrices.intake import as_matrix, stack
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.wire.blocks import Segment
 
 
-class Simulator:
+class Simulator(Backend):
     """Stands in for a Cluster, in the paper's timing model: a round takes its l-th reply time.
 
     Encoding and decoding are real, so their rounding errors are too. The delays are those that
@@ -36,126 +38,109 @@ class Simulator:
         seconds_per_entry: float = 0.0,
     ) -> None:
         self.workers = as_count(workers, "workers", 1)
-        self._overhead = as_number(overhead, "overhead")
-        self._seconds_per_entry = as_number(seconds_per_entry, "seconds_per_entry")
+        self.overhead = as_number(overhead, "overhead")
+        self.seconds_per_entry = as_number(seconds_per_entry, "seconds_per_entry")
         self._now = 0.0
         self.set_delay(delay, seed)
 
-    def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
-        """Use these delays from the next round on."""
-        self.delay, seed = parse_delay(delay), as_count(seed, "seed")
-        self._streams = [DelayStream(self.delay, seed, slot) for slot in range(self.workers)]
-        self._round = 0
-
-    def scatter(self, layers: Sequence[Any], *, stacked: bool = False) -> CodedOperator:
-        matrices = check_layers(layers, self.workers, same_width=not stacked)
-        return _SimulatedMatrix(self, matrices, stacked)
-
-    def store(self, blocks: Sequence[Sequence[Any]]) -> _SimulatedBlocks:
-        """Keep ``blocks[slot]``, a list of matrices, uncoded, as ``Cluster.store`` does."""
-        return _SimulatedBlocks(self, [[as_matrix(m, "a block") for m in b] for b in blocks])
+    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
+        self._check_open()
+        return _Blocks(self, segments, columns)
 
     def now(self) -> float:
         return self._now
 
-    def round_times(self) -> RoundTimes:
-        # With no cost at all every plan ties; a token one favours fewer rounds.
-        waits = self.delay.expected_waits(self.workers) + (self._overhead or 1e-12)
-        return RoundTimes(tuple(waits.tolist()), str(self.delay), self._seconds_per_entry)
+    def _inject(self, delay: DelayModel, seed: int) -> None:
+        self._streams = [delay.stream(seed, slot) for slot in range(self.workers)]
+        self._round = 0
 
-    def reply_times(self, entries: Array) -> Array:
-        """When each worker would answer a round that starts now."""
-        delays = np.array([stream.at(self._round) for stream in self._streams])
+    def _time_rounds(self) -> RoundTimes:
+        # With no cost at all every plan ties; a token one favours fewer rounds.
+        waits = self.delay.expected_waits(self.workers) + (self.overhead or 1e-12)
+        return RoundTimes(tuple(waits.tolist()), str(self.delay), self.seconds_per_entry)
+
+    def next_delays(self) -> list[float]:
+        """Each worker's delay in a round that starts now."""
+        self._check_open()
+        delays = [stream(self._round) for stream in self._streams]
         self._round += 1
-        times: Array = self._now + self._overhead + delays + self._seconds_per_entry * entries
-        return times
+        return delays
 
     def wait_until(self, moment: float) -> None:
         self._now = max(self._now, moment)
 
-    def __enter__(self) -> Self:
-        return self
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ClusterError("the simulator is closed")
 
     def __exit__(self, *exception: object) -> None:
-        """There is nothing to stop; this lets it take a Cluster's place."""
+        """There is nothing to stop, so it stays usable after its ``with`` block."""
 
 
-class _SimulatedMatrix(CodedOperator):
-    def __init__(self, simulator: Simulator, layers: Sequence[Matrix], stacked: bool) -> None:
-        super().__init__(layers, stacked)
-        self.simulator = simulator
-        self._shares: dict[int, list[Any]] | None = {
-            index: list(self.code.encode_layer(index, layer))
-            for index, layer in enumerate(layers)
-            if layer.shape[0]
-        }
-        self._entries = {
-            index: np.array([share.size for share in shares])
-            for index, shares in self._shares.items()
-        }
+class _Blocks(StoredBlocks):
+    owner: Simulator
 
-    def _broadcast(self, z: Array, level: int) -> _SimulatedRound:
-        if self._shares is None:
-            raise InputError("this matrix has been freed; scatter it again")
-        asked = [index for index in self._shares if index < level]
-        entries = sum((self._entries[index] for index in asked), np.zeros(self.code.workers))
-        tasks = [(self._shares[i], z[self.input_starts[i] :]) for i in asked]
-        return _SimulatedRound(self.simulator, self.simulator.reply_times(entries), tasks, z[:0])
+    def __init__(self, simulator: Simulator, segments: Iterable[Shares], columns: int) -> None:
+        slots = range(simulator.workers)
+        layout: list[list[Segment]] = [[] for _ in slots]
+        self.held: list[list[tuple[Any, slice]]] = [[] for _ in slots]
+        """Each slot's segments, with the stretch of z that each multiplies."""
+        for pieces, width, start in segments:
+            by_slot: list[list[Matrix]] = [[] for _ in slots]
+            for slot, piece in pieces:
+                by_slot[slot].append(piece)
+            for slot, parts in enumerate(by_slot):
+                share = stack(parts) if parts else np.empty((0, width))
+                nonzeros = as_matrix(share, "a block").flattened()[0]
+                layout[slot].append(Segment(share.shape[0], width, start, nonzeros))
+                self.held[slot].append((share, slice(start, start + width)))
+        self.entry_ends = np.cumsum([[0, *(a.size for a, _ in b)] for b in self.held], axis=1)
+        super().__init__(simulator, columns, layout)
 
-    def free(self) -> None:
-        self._shares = None
+    def _start(self, z: Array, first: int, stop: int) -> Round:
+        return _Round(self, z, first, stop)
+
+    def _release(self) -> None:
+        self.held = []
 
 
-class _SimulatedRound:
-    def __init__(
-        self, simulator: Simulator, times: Array, tasks: list[tuple[list[Any], Array]], empty: Array
-    ) -> None:
-        self._simulator, self._times, self._tasks, self._empty = simulator, times, tasks, empty
-        self._order: list[int] = np.argsort(times, kind="stable").tolist()
-        self._replies: dict[int, Array] = {}
+class _Round(Round):
+    blocks: _Blocks
 
-    def wait(self, count: int) -> dict[int, Array]:
-        for worker in self._order[len(self._replies) : count]:
-            products = [shares[worker] @ z[: shares[worker].shape[1]] for shares, z in self._tasks]
-            self._replies[worker] = np.concatenate([self._empty, *products])
-            self._simulator.wait_until(float(self._times[worker]))
-        return self._replies
+    def __init__(self, blocks: _Blocks, z: Array, first: int, stop: int) -> None:
+        self.blocks, self._held, self.replies, self.log = blocks, blocks.held, {}, []
+        self._simulator, self._z, self._started = blocks.owner, z, blocks.owner.now()
+        self._due: list[tuple[float, int, float, float, int, int]] = []
+        """The replies to come, latest first: time, slot, compute time, delay and segments."""
+        self._ask(list(range(blocks.owner.workers)), first, stop)
+
+    def _ask(self, slots: list[int], first: int, stop: int) -> None:
+        simulator, ends, asked = self._simulator, self.blocks.entry_ends, set(slots)
+        delays, sent = simulator.next_delays(), simulator.now() + simulator.overhead
+        compute = (simulator.seconds_per_entry * (ends[:, stop] - ends[:, first])).tolist()
+        due = [
+            (sent + delays[s] + compute[s], s, compute[s], delays[s], first, stop) for s in asked
+        ]
+        self._due = sorted(due + [old for old in self._due if old[1] not in asked], reverse=True)
+        for slot in asked:
+            self.replies.pop(slot, None)
+
+    def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
+        deadline = math.inf if timeout is None else self._simulator.now() + timeout
+        while len(self.replies) < count and self._due and self._due[-1][0] <= deadline:
+            self._receive()
+        if len(self.replies) < count:
+            if timeout is None:
+                raise WorkersLostError(f"needed {count} workers but had only {len(self.replies)}")
+            self._simulator.wait_until(deadline)
+        return self.replies.copy()
 
     def wait_for_another(self) -> bool:
-        count = len(self._replies) + 1
-        return len(self.wait(count)) == count
+        return bool(self._due and self.wait(len(self.replies) + 1))
 
-
-class _SimulatedBlocks:
-    def __init__(self, simulator: Simulator, blocks: Sequence[Sequence[Matrix]]) -> None:
-        self.simulator, self.blocks = simulator, blocks
-
-    def round(self, z: Array, first: int, stop: int) -> _SimulatedTasks:
-        tasks = _SimulatedTasks(self, z)
-        tasks.ask(range(self.simulator.workers), first, stop)
-        return tasks
-
-    def free(self) -> None:
-        self.blocks = []
-
-
-class _SimulatedTasks:
-    def __init__(self, stored: _SimulatedBlocks, z: Array) -> None:
-        self._simulator, self._blocks, self._z = stored.simulator, stored.blocks, z
-        self._running: dict[int, tuple[float, Sequence[Matrix]]] = {}
-        self._replies: dict[int, Array] = {}
-
-    def ask(self, slots: Iterable[int], first: int, stop: int) -> None:
-        entries = [sum(matrix.entries for matrix in block[first:stop]) for block in self._blocks]
-        times = self._simulator.reply_times(np.array(entries))
-        for slot in slots:
-            self._replies.pop(slot, None)
-            self._running[slot] = (float(times[slot]), self._blocks[slot][first:stop])
-
-    def wait(self, count: int) -> dict[int, Array]:
-        while len(self._replies) < count:
-            slot = min(self._running, key=lambda slot: self._running[slot][0])
-            moment, matrices = self._running.pop(slot)
-            self._simulator.wait_until(moment)
-            self._replies[slot] = np.concatenate([matrix @ self._z for matrix in matrices])
-        return self._replies.copy()
+    def _receive(self) -> None:
+        moment, slot, compute, delay, first, stop = self._due.pop()
+        products = [share @ self._z[span] for share, span in self._held[slot][first:stop]]
+        self.replies[slot] = np.concatenate([self._z[:0], *products])
+        self.log.append((slot, moment - self._started, compute, delay))
+        self._simulator.wait_until(moment)

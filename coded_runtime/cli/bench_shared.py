@@ -20,6 +20,7 @@ from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.cli import flags
 from coded_runtime.cluster.cluster import Cluster
+from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 
@@ -52,13 +53,7 @@ def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ())
             check_writable(path)
     if args.plot is not None:
         check_plot_path(args.plot)
-    check_distinct(outputs, [*inputs, *_replayed_files(args.delay or "")])
-
-
-def _replayed_files(delay: str) -> list[str]:
-    """Each reading of ``trace:FILE[,SCALE]``."""
-    name, _, rest = delay.strip().partition(":")
-    return [rest, rest.rsplit(",", 1)[0], rest.rsplit(":", 1)[0]] if name == "trace" else []
+    check_distinct(outputs, [*inputs, replayed_file(args.delay)])
 
 
 @contextlib.contextmanager

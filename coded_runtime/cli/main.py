@@ -10,9 +10,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from coded_runtime import __version__
 from coded_runtime.cli.exit_codes import BAD_INPUT, INTERRUPTED, STOPPED_SHORT
 from coded_runtime.errors import CodedRuntimeError, InputError
+from coded_runtime.version import __version__
 
 # Each names a module here with `configure(parser)` and `run(args)`. Only the chosen one is
 # imported, which keeps a worker small and lets it size BLAS before NumPy loads.

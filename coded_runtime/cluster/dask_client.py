@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from typing import Any
 
-from coded_runtime import __version__
 from coded_runtime.cluster import dask_host
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.extras import require
+from coded_runtime.version import __version__
 from coded_runtime.wire.addresses import host_of, is_local
 
 _SURVEY_SECONDS = 60.0

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from coded_runtime import __version__
 from coded_runtime.cluster.processes import last_words, start_worker, stop_processes
+from coded_runtime.version import __version__
 from coded_runtime.wire.keys import Keys, save_keys
 
 _TICK_SECONDS = 0.25

@@ -46,7 +46,7 @@ class _Host:
 
 
 @dataclass
-class _Seat:
+class _Child:
     name: str
     host: str
     placed: float
@@ -76,7 +76,7 @@ class DaskPool:
         self._own_host = own_host(self._hosts) if wildcard else None
         self.keys, self._worker_keys = generate_keys()
         self._id = os.urandom(8).hex()
-        self._seats: list[_Seat | None] = [None] * self.workers
+        self._children: list[_Child | None] = [None] * self.workers
         self._started = 0
         self._census: Future[dict[str, int]] | None = None
         self._next_census = 0.0
@@ -84,10 +84,10 @@ class DaskPool:
     @property
     def pids(self) -> list[int]:
         """Each is a process id on its Dask worker's machine."""
-        return [seat.report.pid for seat in self._seats if seat and seat.report]
+        return [child.report.pid for child in self._children if child and child.report]
 
     def slot_for(self, name: str) -> int | None:
-        return next((slot for slot, s in enumerate(self._seats) if s and s.name == name), None)
+        return next((slot for slot, s in enumerate(self._children) if s and s.name == name), None)
 
     def maintain(self, address: str, joined: frozenset[str], dead: frozenset[str]) -> None:
         now = time.monotonic()
@@ -97,16 +97,16 @@ class DaskPool:
         self._take_census(now)
         for name, host in self._hosts.items():
             self._collect(name, host)
-        for slot, seat in enumerate(self._seats):
-            if seat is not None and not seat.joined and seat.name in joined:
-                seat.joined = True
-                if seat.host in self._hosts:
-                    self._hosts[seat.host].failures = 0
-            if seat is not None and (loss := self._loss(seat, address, dead, now)):
-                logger.info("replacing worker %d (%s): %s", slot, seat.name, loss)
-                self._seats[slot] = None
-            if self._seats[slot] is None:
-                self._seats[slot] = self._place(now)
+        for slot, child in enumerate(self._children):
+            if child is not None and not child.joined and child.name in joined:
+                child.joined = True
+                if child.host in self._hosts:
+                    self._hosts[child.host].failures = 0
+            if child is not None and (loss := self._loss(child, address, dead, now)):
+                logger.info("replacing worker %d (%s): %s", slot, child.name, loss)
+                self._children[slot] = None
+            if self._children[slot] is None:
+                self._children[slot] = self._place(now)
         for name, host in self._hosts.items():
             self._order(name, host, address, now)
 
@@ -139,30 +139,30 @@ class DaskPool:
             return
         failure = call.exception()
         if failure is None:
-            for seat in self._seats_on(name):
-                seat.report = call.result().get(seat.name)
+            for child in self._children_on(name):
+                child.report = call.result().get(child.name)
         elif not isinstance(failure, OSError) or failure.filename:  # not a broken connection
-            for seat in self._seats_on(name):
-                seat.report = seat.report or Report(0, 1, unfit(name, failure))
+            for child in self._children_on(name):
+                child.report = child.report or Report(0, 1, unfit(name, failure))
 
-    def _loss(self, seat: _Seat, address: str, dead: frozenset[str], now: float) -> str:
-        """Why a seat needs a new worker; empty if it does not."""
-        host, report = self._hosts.get(seat.host), seat.report
+    def _loss(self, child: _Child, address: str, dead: frozenset[str], now: float) -> str:
+        """Why a slot needs a new worker; empty if it does not."""
+        host, report = self._hosts.get(child.host), child.report
         if host is None:
             return "its Dask worker has gone"
-        if seat.name in dead:
+        if child.name in dead:
             return "it has stopped answering"
         if report is not None and report.exit_code is not None:
             # One that was killed from outside while it started says nothing about the next.
-            if seat.joined or report.exit_code < 0:
+            if child.joined or report.exit_code < 0:
                 return f"it ended with {report.exit_code}"
-            return self._failed_start(host, f"{seat.host}: {report.last_words}")
-        if seat.joined or now - seat.placed < _START_SECONDS:
+            return self._failed_start(host, f"{child.host}: {report.last_words}")
+        if child.joined or now - child.placed < _START_SECONDS:
             return ""
         if host.late(now):
             return "its Dask worker does not answer"
         return self._failed_start(
-            host, f"{seat.host}: it did not reach {address}; pass listen= or advertise="
+            host, f"{child.host}: it did not reach {address}; pass listen= or advertise="
         )
 
     def _failed_start(self, host: _Host, reason: str) -> str:
@@ -172,9 +172,9 @@ class DaskPool:
         logger.warning("a worker cannot start on %s", reason)
         return "it did not start"
 
-    def _place(self, now: float) -> _Seat | None:
-        """A seat on the Dask worker with the most threads to spare."""
-        load = Counter(seat.host for seat in self._seats if seat)
+    def _place(self, now: float) -> _Child | None:
+        """A worker to start on the Dask worker with the most threads to spare."""
+        load = Counter(child.host for child in self._children if child)
         choices = [
             (host.late(now), host.failures, load[name] / host.threads, -host.threads, name)
             for name, host in self._hosts.items()
@@ -183,18 +183,18 @@ class DaskPool:
         if not choices:
             return None
         self._started += 1
-        return _Seat(f"dask-{self._started - 1}", min(choices)[-1], now)
+        return _Child(f"dask-{self._started - 1}", min(choices)[-1], now)
 
     def _order(self, name: str, host: _Host, address: str, now: float) -> None:
         if host.call is not None:
             return
-        seats = self._seats_on(name)
-        names = frozenset(seat.name for seat in seats)
+        children = self._children_on(name)
+        names = frozenset(child.name for child in children)
         if names != host.ordered or (names and now - host.called >= _POLL_SECONDS):
-            joined = frozenset(seat.name for seat in seats if seat.joined)
+            joined = frozenset(child.name for child in children if child.joined)
             order = Order(self._id, address, self._worker_keys, self._lease_seconds, names, joined)
             host.call = self._client.run(name, dask_host.follow, order)
             host.called, host.ordered = now, names
 
-    def _seats_on(self, host: str) -> list[_Seat]:
-        return [seat for seat in self._seats if seat and seat.host == host]
+    def _children_on(self, host: str) -> list[_Child]:
+        return [child for child in self._children if child and child.host == host]

@@ -16,15 +16,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.wire.addresses import host_of
 from coded_runtime.wire.drop_log import DropLog
 from coded_runtime.wire.keys import Keys
-from coded_runtime.wire.sockets import (
-    DONTWAIT,
-    EVENTS,
-    POLLIN,
-    SNDMORE,
-    RawSocket,
-    discard_rest,
-    new_socket,
-)
+from coded_runtime.wire.sockets import DONTWAIT, SNDMORE, RawSocket, discard_rest, new_socket
 
 logger = logging.getLogger(__name__)
 
@@ -74,9 +66,6 @@ class Hub:
         RawSocket.send(self.socket, frame, DONTWAIT)
         self.torn = False
         return True
-
-    def has_input(self) -> bool:
-        return bool(RawSocket.get(self.socket, EVENTS) & POLLIN)
 
     def repair(self) -> None:
         """Get back to a message boundary after Ctrl-C struck between two frames."""

@@ -9,15 +9,12 @@ import queue
 import threading
 from typing import Protocol
 
-from coded_runtime.cluster.hub import TICK_SECONDS
 from coded_runtime.cluster.master import Master
 from coded_runtime.errors import ClusterError
 
 logger = logging.getLogger(__name__)
 
-_BUSY_SECONDS = 0.002
 _GOODBYE_SECONDS = 1.0
-_ROUND_RELEASE_SECONDS = 2.0
 
 
 class Launcher(Protocol):
@@ -57,40 +54,35 @@ class Keeper:
         """Close the cluster, and wait until its processes are gone."""
         if os.getpid() != self._pid:  # a forked child must leave its parent's workers alone
             return
-        self._master.closed = self._master.closed or "the cluster is closed"
+        self._master.close("the cluster is closed")
         self._stop_requests.put(None)
         if threading.current_thread() is not self._thread:
             with self._unfinished:
                 return
 
     def _run(self) -> None:
-        master = self._master
         try:
             self._tend()
         except ClusterError as error:
-            master.closed = master.closed or str(error)
+            self._master.close(str(error))
         except Exception as error:
             logger.exception("the cluster's keeper thread failed")
-            master.closed = master.closed or f"the cluster failed: {error!r}"
-        try:
-            self._take_down()
-        finally:
-            self._unfinished.release()
+            self._master.close(f"the cluster failed: {error!r}")
+        with contextlib.ExitStack() as afterwards:
+            afterwards.callback(self._unfinished.release)
+            if self._launcher is not None:
+                afterwards.callback(self._launcher.stop)
+            self._master.shut_down(0.0 if self._launcher else _GOODBYE_SECONDS)
 
     def _tend(self) -> None:
-        master, pause = self._master, 0.0
+        pause = 0.0
         while not self._asked_to_stop(pause):
             if self._launcher is not None:
-                joined = frozenset(member.name for member in master.roster.slots if member)
-                self._launcher.maintain(master.hub.address, joined, master.dead_names)
-            pause = TICK_SECONDS
-            if master.lock.acquire(blocking=False):
-                try:
-                    master.begin()
-                    master.drain()
-                    pause = _BUSY_SECONDS if master.shipping.active else TICK_SECONDS
-                finally:
-                    master.lock.release()
+                states = [holder for holder in self._master.holders() if holder]
+                joined = frozenset(name for name, _ in states)
+                dead = frozenset(name for name, state in states if state in ("lost", "faulty"))
+                self._launcher.maintain(self._master.address, joined, dead)
+            pause = self._master.tend()
 
     def _asked_to_stop(self, seconds: float) -> bool:
         try:
@@ -98,16 +90,3 @@ class Keeper:
         except queue.Empty:
             return False
         return True
-
-    def _take_down(self) -> None:
-        master = self._master
-        with contextlib.ExitStack() as afterwards:
-            # A round lets go at its next tick, unless a signal handler is closing from inside it.
-            if master.lock.acquire(timeout=_ROUND_RELEASE_SECONDS):
-                afterwards.callback(master.lock.release)
-            if self._launcher is not None:
-                afterwards.callback(self._launcher.stop)
-            afterwards.callback(master.hub.close)
-            master.say_goodbye(0.0 if self._launcher else _GOODBYE_SECONDS)
-            for matrix in list(master.shipping.spools):
-                master.shipping.remove(matrix)

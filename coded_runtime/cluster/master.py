@@ -1,215 +1,229 @@
-"""The master's event loop: it routes each message, and keeps the time."""
+"""The few calls through which everything else uses the master."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
 import logging
-import math
 import os
 import threading
 import weakref
-from collections import deque
 from collections.abc import Callable
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar, cast
 
-import zmq
-
+from coded_runtime.arrays import Array
 from coded_runtime.cluster.hub import TICK_SECONDS, Hub
-from coded_runtime.cluster.roster import QUIET_SECONDS, Member, Roster
-from coded_runtime.cluster.shipping import Shipping
-from coded_runtime.errors import ClusterError
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import ProtocolError, decode, decode_small_reply, encode
-from coded_runtime.wire.drop_log import DropLog
-from coded_runtime.wire.sockets import RawSocket, receive_body
-
-if TYPE_CHECKING:
-    from coded_runtime.cluster.rounds import Round
+from coded_runtime.cluster.loop import Loop, no_broadcast
+from coded_runtime.cluster.member import State, Transition
+from coded_runtime.cluster.roster import Roster
+from coded_runtime.cluster.rounds import Broadcast
+from coded_runtime.cluster.shortage import Shortage, workers_lost
+from coded_runtime.cluster.spool import Spool
+from coded_runtime.delays.models import DelayModel
+from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.wire.keys import Keys
 
 logger = logging.getLogger(__name__)
 
-_STALL_SECONDS = 0.5
-_DRAIN_LIMIT = 1000
+_SHIPPING_PAUSE_SECONDS = 0.002
+_ROUND_RELEASE_SECONDS = 2.0
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _exclusive(method: _Method) -> _Method:
+    """Run a method as the only user of an open socket that stands between two messages."""
+
+    @functools.wraps(method)
+    def locked(master: Master, *arguments: Any) -> Any:
+        # The lock itself is the context manager: Ctrl-C can cut short one written in Python.
+        with master._lock:
+            loop = master._loop
+            if loop.closed:
+                raise ClusterError(loop.closed)
+            if loop.hub.torn:
+                loop.hub.repair()
+            return method(master, *arguments)
+
+    return cast(_Method, locked)
 
 
 class Master:
-    """Whoever holds ``lock`` owns the socket, and runs the loop by calling ``step``.
+    """Any thread may call it, and then runs the event loop itself until its call is done.
 
-    A round runs in its caller's thread, which saves a thread switch for each message. Between
-    calls the keeper thread takes over, so that workers join and blocks ship meanwhile.
+    That saves a thread switch for each message. Between calls the keeper thread calls ``tend``,
+    so that workers join and blocks ship meanwhile.
     """
 
-    def __init__(self, hub: Hub, roster: Roster) -> None:
-        self.hub, self.roster = hub, roster
-        self.shipping = Shipping(self.send)
-        self.drops = DropLog(logger)
-        self.lock = threading.RLock()
-        self.closed = ""
-        """Why the master can no longer be used, or empty."""
-        self.round: Callable[[], Round | None] = lambda: None
-        """A weak reference: a round ends when its caller lets go of it."""
-        self.last_request = 0
-        self.released: deque[int] = deque()
-        """Matrices to free. A finaliser may add one from any thread, at any moment."""
-        self.dead_names: frozenset[str] = frozenset()
-        self.delays = m.Delays(0, [], 0, 0)
-        self.listened = 0.0
-        """A clock that stands still while the master itself is stalled."""
-        self._next_tick = perf_counter() + TICK_SECONDS
+    def __init__(
+        self,
+        address: str,
+        keys: Keys | None,
+        workers: int,
+        heartbeat_timeout: float,
+        slot_for: Callable[[str], int | None],
+    ) -> None:
+        self._roster = Roster(workers, os.urandom(8).hex(), heartbeat_timeout, slot_for)
+        self._loop = Loop(Hub(address, keys, self._roster.disconnected), self._roster)
+        self._lock, self._shipping = threading.RLock(), self._loop.shipping
+        self.address = self._loop.hub.address
+        self.new_matrix_id = itertools.count(1).__next__
+        self.release = self._loop.released.append
+        """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
         _masters.add(self)
-        self._handlers: dict[type, Callable[[Member, Any], None]] = {
-            m.Reply: self._on_reply,
-            m.Stored: self._on_stored,
-            m.Refusal: self.shipping.on_refusal,
-        }
 
-    def begin(self) -> None:
-        """Call it right after taking ``lock``.
+    @property
+    def closed(self) -> bool:
+        return bool(self._loop.closed)
 
-        The lock itself is the context manager, since Ctrl-C can cut short one written in Python.
-        """
-        if self.closed:
-            raise ClusterError(self.closed)
-        if self.hub.torn:
-            self.hub.repair()
+    def close(self, reason: str) -> None:
+        """Make every call raise ClusterError. The first reason given is the one that stays."""
+        self._loop.closed = self._loop.closed or reason
 
-    def step(self, timeout: float = math.inf) -> bool:
-        """Handle one message, waiting a tick at the most. True if the clock has ticked."""
-        hub = self.hub
-        if timeout >= TICK_SECONDS or hub.socket.poll(math.ceil(1000 * max(timeout, 0.0))):
-            hub.torn = True
-            try:
-                route = RawSocket.recv(hub.socket)
-            except zmq.Again:
-                hub.torn = False
-            else:
-                self._receive(route)
-        return perf_counter() >= self._next_tick and self._tick()
+    def holders(self) -> list[tuple[str, State] | None]:
+        """The name and state of the worker in each slot."""
+        return [(member.name, member.state) if member else None for member in self._roster.slots]
 
-    def drain(self) -> None:
-        """Handle what has come already."""
-        for _ in range(_DRAIN_LIMIT):
-            if not self.hub.has_input():
-                break
-            self.step()
-        if perf_counter() >= self._next_tick:
-            self._tick()
+    def transitions(self) -> list[Transition]:
+        return list(self._roster.transitions)
 
-    def send(self, member: Member, message: m.Message) -> bool:
-        return self.hub.send(member.route, encode(message))
+    def absence(self, slot: int, matrix_id: int) -> str:
+        """Why no product of this matrix can be expected from a slot; empty if one can."""
+        member, absence = self._roster.slots[slot], self._roster.absence(slot, perf_counter())
+        if absence or member is None or matrix_id in member.ready:
+            return absence
+        if refusal := self._shipping.refusal(member, matrix_id):
+            return f"{member} refused its block ({refusal})"
+        return f"{member} does not take in its block" if member.state == "faulty" else ""
 
-    def responsive(self) -> list[Member]:
-        now = perf_counter()
-        return [member for member in self.roster.slots if member and member.responsive(now)]
+    @_exclusive
+    def wait_for_workers(self, count: int, timeout: float, own_workers: bool, /) -> None:
+        loop, roster = self._loop, self._roster
+        loop.drain()
+        deadline = loop.awake_seconds + timeout
+        if not own_workers and len(roster.responsive(perf_counter())) < count:
+            logger.info("waiting for %d workers on %s", count, self.address)
+        while True:
+            now, matrix_ids = perf_counter(), self._shipping.spools.keys()
+            ready = sum(member.ready >= matrix_ids for member in roster.responsive(now))
+            if ready >= count:
+                return
+            if loop.awake_seconds > deadline:
+                absences = [roster.absence(slot, now) for slot in range(len(roster.slots))]
+                problem = f"only {ready} of {count} workers were ready after {timeout:g} s"
+                if not own_workers and not all(roster.slots):
+                    problem += " (check their address, and that both sides have matching keys)"
+                raise workers_lost(problem, [absence for absence in absences if absence])
+            loop.step()
 
-    def set_delays(self, model: list[Any], seed: int) -> None:
-        self.delays = m.Delays(self.delays.version + 1, model, seed, self.last_request + 1)
-        for member in self.responsive():
-            self.send(member, self.delays)
+    @_exclusive
+    def set_delay(self, model: DelayModel, seed: int, /) -> None:
+        self._loop.requests.set_delay(model, seed)
+
+    @_exclusive
+    def store(self, spool: Spool, needed: int, wait_timeout: float, /) -> None:
+        """Ship blocks until ``needed`` workers hold theirs, and no responsive one lacks its own."""
+        loop, slots, matrix_id = self._loop, self._roster.slots, spool.matrix_id
+        self._shipping.add(spool)
+        loop.drain()
+        for member in self._roster.responsive(perf_counter()):
+            self._shipping.advance(member)
+        shortage = Shortage(wait_timeout, loop.awake_seconds)
+        while not all(member and matrix_id in member.ready for member in slots):
+            if not loop.step():
+                continue
+            absences = [self.absence(slot, matrix_id) for slot in range(len(slots))]
+            able = [w for w, absence in zip(slots, absences, strict=True) if w and not absence]
+            missing = [absence for absence in absences if absence]
+            if sum(not (w and self._shipping.refusal(w, matrix_id)) for w in slots) < needed:
+                raise workers_lost("the workers cannot store this matrix", missing)
+            shortage.check(loop.awake_seconds, needed, len(able), missing)
+            if len(able) >= needed and all(matrix_id in member.ready for member in able):
+                return
 
     def free_released(self) -> None:
-        while self.released:
-            matrix = self.released.popleft()
-            self.shipping.remove(matrix)
-            for member in self.roster.members.values():
-                member.ready.discard(matrix)
-            for member in self.responsive():
-                self._assign(member)
+        with contextlib.suppress(ClusterError):  # a closed master holds nothing
+            self._free_released()
 
-    def say_goodbye(self, patience: float) -> None:
-        """Tell every worker, and wait up to ``patience`` seconds for the live ones to answer.
+    def broadcast(self, spool: Spool, z: Array, first: int, stop: int) -> Broadcast:
+        """A round that leaves at its first wait, and resumes after any other that interrupts it."""
+        return Broadcast(self._loop.requests, spool, z, first, stop)
 
-        Closing at once could lose the goodbye: a worker's socket drops unread input with its
-        connection.
-        """
-        self.hub.repair()
-        started, waiting = perf_counter(), set()
-        for member in list(self.roster.members.values()):
-            alive = not member.gone and started - member.last_heard <= QUIET_SECONDS
-            member.gone = "was dismissed"
-            if self.send(member, m.Goodbye(self.roster.session)) and alive:
-                waiting.add(member.route)
-        while waiting and perf_counter() - started < patience:
-            with contextlib.suppress(zmq.Again, ProtocolError):
-                route = self.hub.socket.recv()
-                if type(decode(receive_body(self.hub.socket))) is m.Goodbye:
-                    waiting.discard(route)
+    @_exclusive
+    def wait(
+        self, broadcast: Broadcast, count: int, timeout: float | None, wait_timeout: float, /
+    ) -> dict[int, Array]:
+        loop, replies, shortage = self._loop, broadcast.replies, None
+        if len(replies) < count and loop.broadcast() is not broadcast:
+            self._switch_to(broadcast)
+        if timeout is not None:
+            deadline = perf_counter() + timeout
+            while len(replies) < count and (left := deadline - perf_counter()) > 0:
+                loop.step(left)
+        while timeout is None and len(replies) < count:
+            if loop.step():
+                self._check_stored(broadcast)
+                able, missing = broadcast.prospects(self.absence)
+                if able < count:
+                    broadcast.blame(able, missing)
+                shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
+                shortage.check(loop.awake_seconds, count, able, missing)
+        return replies.copy()  # the keeper thread goes on filing late replies
 
-    def _receive(self, route: bytes) -> None:
-        member = self.roster.by_route.get(route)
+    @_exclusive
+    def wait_for_another(self, broadcast: Broadcast, /) -> bool:
+        count = len(broadcast.replies) + 1
+        while len(broadcast.replies) < count <= broadcast.prospects(self.absence)[0]:
+            self._check_stored(broadcast)
+            self.wait(broadcast, count, 0.1, 0.0)
+        return len(broadcast.replies) >= count
+
+    @_exclusive
+    def ask(self, broadcast: Broadcast, slots: list[int], first: int, stop: int, /) -> None:
+        if self._loop.broadcast() is not broadcast:
+            self._switch_to(broadcast)
+        broadcast.assign(slots, first, stop, self._loop.requests.next_delays())
+
+    def tend(self) -> float:
+        """Handle what has come, unless another thread is at it. Says how soon to call again."""
+        if not self._lock.acquire(blocking=False):
+            return TICK_SECONDS
         try:
-            frame = receive_body(self.hub.socket)
-            self.hub.torn = False
-            if member is not None and (reply := decode_small_reply(frame)):
-                self._on_reply(member, reply)
-            else:
-                self._dispatch(route, member, decode(frame))
-        except ProtocolError as error:
-            self.drops.record(str(member or "an unknown peer"), error)
-            if member is not None:
-                member.last_fault = str(error)
+            return self._tend()
+        finally:
+            self._lock.release()
 
-    def _dispatch(self, route: bytes, member: Member | None, message: m.Message) -> None:
-        if type(message) is m.Heartbeat:
-            self._on_heartbeat(route, message)
-        elif type(message) not in self._handlers:
-            raise ProtocolError(f"a worker does not send a {type(message).__name__}")
-        elif member is None:
-            raise ProtocolError(f"a {type(message).__name__} came before any heartbeat")
-        else:
-            member.last_heard = perf_counter()
-            self._handlers[type(message)](member, message)
+    def shut_down(self, goodbye_timeout: float) -> None:
+        """Dismiss the workers, and give up the socket and the blocks."""
+        with contextlib.ExitStack() as afterwards:
+            # A round lets go at its next tick, unless a signal handler is closing from inside it.
+            if self._lock.acquire(timeout=_ROUND_RELEASE_SECONDS):
+                afterwards.callback(self._lock.release)
+            afterwards.callback(self._loop.hub.close)
+            self._loop.say_goodbye(goodbye_timeout)
+            for matrix_id in list(self._shipping.spools):
+                self._shipping.remove(matrix_id)
 
-    def _on_reply(self, member: Member, reply: m.ReplyFields) -> None:
-        request = reply[0]
-        if not member.last_reply < request <= member.last_request:
-            raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
-        member.last_reply = request
-        member.last_heard = now = perf_counter()
-        if request == member.last_request:
-            member.in_flight = 0
-        else:
-            member.acknowledge(request)
-        if (current := self.round()) is not None:
-            current.on_reply(member, reply, now)
+    @_exclusive
+    def _tend(self) -> float:
+        self._loop.drain()
+        return _SHIPPING_PAUSE_SECONDS if self._shipping.active else TICK_SECONDS
 
-    def _on_heartbeat(self, route: bytes, beat: m.Heartbeat) -> None:
-        member = self.roster.heard(route, beat, perf_counter())
-        self._assign(member)
-        if member.slot is None or not member.confirmed:
-            return
-        if beat.delays != self.delays.version:
-            self.send(member, self.delays)
-        caught_up = beat.serial > member.request_serial
-        member.acknowledge(member.last_request if caught_up else beat.last_request)
-        self.shipping.on_heartbeat(member, beat)
-        if (current := self.round()) is not None:
-            current.on_heartbeat(member, idle=caught_up and not beat.busy)
+    @_exclusive
+    def _free_released(self) -> None:
+        self._loop.free_released()
 
-    def _on_stored(self, member: Member, stored: m.Stored) -> None:
-        self.shipping.on_stored(member, stored)
-        if (current := self.round()) is not None:
-            current.dispatch(member)
+    def _switch_to(self, broadcast: Broadcast) -> None:
+        self._check_stored(broadcast)
+        self._loop.broadcast = no_broadcast  # so that both start afresh if resuming fails
+        broadcast.resume()
+        self._loop.broadcast = weakref.ref(broadcast)
 
-    def _assign(self, member: Member) -> None:
-        member.serial += 1
-        matrices = list(self.shipping.spools)
-        self.send(member, m.Assignment(self.roster.session, member.serial, member.slot, matrices))
-
-    def _tick(self) -> bool:
-        if self.closed:
-            raise ClusterError(self.closed)
-        now = perf_counter()
-        elapsed, self._next_tick = now - self._next_tick + TICK_SECONDS, now + TICK_SECONDS
-        if elapsed > _STALL_SECONDS:
-            self.roster.forgive(elapsed, now)
-        self.listened += min(elapsed, _STALL_SECONDS)
-        self.roster.sweep(now)
-        self.dead_names = frozenset(w.name for w in self.roster.slots if w and w.dead)
-        self.free_released()
-        self.shipping.prune()
-        return True
+    def _check_stored(self, broadcast: Broadcast) -> None:
+        if broadcast.matrix_id not in self._shipping.spools:
+            raise InputError("this matrix was freed while a round of it was under way")
 
 
 _masters: weakref.WeakSet[Master] = weakref.WeakSet()
@@ -218,8 +232,8 @@ _masters: weakref.WeakSet[Master] = weakref.WeakSet()
 def _disown_after_fork() -> None:
     for master in _masters:
         # The lock may be held by a thread that the child does not have.
-        master.lock = threading.RLock()
-        master.closed = "a cluster cannot be used from a forked process"
+        master._lock = threading.RLock()
+        master._loop.closed = "a cluster cannot be used from a forked process"
 
 
 if hasattr(os, "register_at_fork"):

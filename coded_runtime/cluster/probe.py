@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from time import perf_counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.timing import RoundTimes
-
-if TYPE_CHECKING:
-    from coded_runtime.cluster.cluster import Cluster
 
 _MOST_ROUNDS = 20
 _FEWEST_ROUNDS = 3
@@ -18,12 +15,11 @@ _BUDGET_SECONDS = 0.5
 _GRACE_SECONDS = 0.25
 
 
-def probe_round_times(cluster: Cluster) -> RoundTimes:
+def probe_round_times(cluster: Backend) -> RoundTimes:
     """A worker that lags far behind the first is not waited for, and counts as twice that late."""
     workers = cluster.workers
-    blocks = cluster.store([[np.ones((1, 1))]] * workers)
     table: list[list[float]] = []
-    try:
+    with cluster.store([[np.ones((1, 1))]] * workers) as blocks:
         started = perf_counter()
         while len(table) < _FEWEST_ROUNDS or (
             len(table) < _MOST_ROUNDS and perf_counter() - started < _BUDGET_SECONDS
@@ -34,6 +30,4 @@ def probe_round_times(cluster: Cluster) -> RoundTimes:
             probe.wait(workers, timeout=limit)
             times = [arrival.seconds for arrival in probe.arrivals]
             table.append(times + [2 * limit] * (workers - len(times)))
-    finally:
-        blocks.free()
     return RoundTimes.from_samples(np.array(table), f"{len(table)} probe rounds")

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import psutil
 
-import coded_runtime
 from coded_runtime.machine import blas_environment
 
 _TERMINATE_SECONDS = 1.0
@@ -22,7 +21,7 @@ def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subproces
 
     On Linux it ends with the calling *thread*, so call this from one that lasts.
     """
-    package_parent = str(Path(coded_runtime.__file__).parent.parent)
+    package_parent = str(Path(__file__).parents[2])
     # The child sees the modules that we see, but not a stray numpy.py in the working folder.
     search_path = [entry for entry in sys.path[0 if sys.flags.safe_path else 1 :] if entry]
     if package_parent not in search_path:

@@ -3,69 +3,23 @@
 from __future__ import annotations
 
 import logging
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from time import perf_counter
 
+from coded_runtime.cluster.member import TRANSITIONS, Event, Member, Transition
 from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import HEARTBEAT_SECONDS, Heartbeat
+from coded_runtime.wire.messages import Heartbeat
 
 logger = logging.getLogger(__name__)
 
-QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
-"""After this much silence nothing waits for a worker, though it keeps its slot."""
 MAX_SPARES = 1024
-
-
-@dataclass(eq=False)
-class Member:
-    """A worker process that has introduced itself."""
-
-    token: str
-    name: str
-    route: bytes
-    last_heard: float
-    slot: int | None = None
-    gone: str = ""
-    """Why it counts as dead, or empty."""
-    faulty: bool = False
-    """It beats, but gives no valid answer."""
-    last_fault: str = ""
-    serial: int = 0
-    """Of the last Assignment sent."""
-    seat_serial: int = 0
-    confirmed: bool = False
-    """It has acknowledged its slot, so whatever it reports now concerns that slot."""
-    ready: set[int] = field(default_factory=set)
-    """Matrices whose block it holds whole."""
-    last_request: int = 0
-    last_reply: int = 0
-    request_serial: int = 0
-    in_flight: int = 0
-
-    def __str__(self) -> str:
-        return f"{'spare' if self.slot is None else f'worker {self.slot}'} ({self.name})"
-
-    @property
-    def dead(self) -> bool:
-        return self.faulty or bool(self.gone)
-
-    def responsive(self, now: float) -> bool:
-        return self.confirmed and not self.gone and now - self.last_heard <= QUIET_SECONDS
-
-    def acknowledge(self, request: int) -> None:
-        """It has read every request up to this one. Ids rise, which bounds those left."""
-        self.in_flight = max(0, min(self.in_flight, self.last_request - request))
-
-    def move(self, slot: int | None) -> None:
-        self.slot, self.confirmed, self.faulty = slot, False, self.faulty and slot is None
-        self.seat_serial = self.serial + 1
-        self.ready.clear()
+_KEPT_TRANSITIONS = 1000
 
 
 class Roster:
     """L slots, their holders, and the spares.
 
-    A dead holder keeps its slot, and so its blocks, until another worker is there to take it.
     ``slot_for`` gives the slot that a worker of some name was started for, if any.
     """
 
@@ -79,52 +33,59 @@ class Roster:
         self.slots: list[Member | None] = [None] * workers
         self.by_route: dict[bytes, Member] = {}
         self.members: dict[str, Member] = {}
+        self.transitions: deque[Transition] = deque(maxlen=_KEPT_TRANSITIONS)
         self.session = session
         self._timeout = heartbeat_timeout
         self._slot_for = slot_for
 
-    def heard(self, route: bytes, beat: Heartbeat, now: float) -> Member:
-        """Register or refresh the sender of a heartbeat."""
-        member = self.members.get(beat.token) or self._admit(route, beat, now)
-        if self.by_route.get(route) is not member:
-            if (earlier := self.by_route.get(route)) is not None:
-                self._forget(earlier)
+    def apply(self, member: Member, event: Event) -> bool:
+        """The one place where a state changes. False if the event means nothing in this state."""
+        before = member.state
+        after = "gone" if event == "is dismissed" else TRANSITIONS[before].get(event)
+        if after is None:
+            return False
+        member.state = after
+        change = Transition(perf_counter(), member.name, member.slot, before, event, after)
+        self.transitions.append(change)
+        if after == "gone":
+            self.members.pop(member.token, None)
             self.by_route.pop(member.route, None)
-            member.route, self.by_route[route] = route, member
-        if member.gone:
-            logger.info("%s is back", member)
-        member.last_heard, member.gone = now, ""
-        if beat.session == self.session and member.seat_serial <= beat.serial <= member.serial:
-            member.confirmed = True
-        elif member.confirmed and beat.session != self.session:
-            member.move(member.slot)  # it has started afresh, and lost its blocks
-        if member.slot is None:
-            self._offer_seat(member)
-        return member
+        return True
 
-    def lose(self, member: Member, reason: str) -> None:
-        if not member.gone:
-            logger.log(
-                logging.INFO if member.slot is None else logging.WARNING, "%s %s", member, reason
-            )
-            member.gone = reason
+    def heard(self, route: bytes, heartbeat: Heartbeat, now: float) -> Member:
+        """Register or refresh the sender of a heartbeat."""
+        member = self.members.get(heartbeat.token) or self._admit(heartbeat, now)
+        if self.by_route.get(route) is not member:
+            self._reroute(member, route)
+        member.last_heard = now
+        if returned := self.apply(member, "returns"):
+            logger.info("%s is back", member)
+        if heartbeat.session == self.session:
+            if member.slot_serial <= heartbeat.serial <= member.serial:
+                self.apply(member, "confirms")
+        elif returned or member.confirmed:
+            self._move(member, member.slot, "restarts")
+        if member.slot is None:
+            self._offer_slot(member)
+        return member
 
     def disconnected(self, route: bytes) -> None:
         if (member := self.by_route.get(route)) is not None:
-            self.lose(member, "has disconnected")
+            self._lose(member, "has disconnected")
 
     def sweep(self, now: float) -> None:
-        """Declare silent workers dead."""
+        """Declare silent workers lost."""
         for member in list(self.members.values()):
             if now - member.last_heard > self._timeout:
-                self.lose(member, "has stopped beating")
-            if member.gone and member.slot is None:
-                self._forget(member)
+                self._lose(member, "has stopped sending heartbeats")
 
     def forgive(self, seconds: float, now: float) -> None:
         """The master itself was not listening for this long, so silence proves nothing."""
         for member in self.members.values():
             member.last_heard = min(now, member.last_heard + seconds)
+
+    def responsive(self, now: float) -> list[Member]:
+        return [member for member in self.slots if member and member.responsive(now)]
 
     def absence(self, slot: int, now: float) -> str:
         """Why a slot cannot be counted on, in words; empty if it can."""
@@ -133,39 +94,51 @@ class Roster:
             return f"worker {slot} has not joined"
         if member.responsive(now):
             return ""
-        silence = now - member.last_heard
-        state = f"has been silent for {silence:.0f} s" if member.confirmed else "is still joining"
-        return f"{member} {member.gone or state}"
+        if member.confirmed:
+            return f"{member} has been silent for {now - member.last_heard:.0f} s"
+        words = {"joining": "is still joining", "lost": member.loss}
+        return f"{member} {words.get(member.state, 'was dismissed')}"
 
-    def _admit(self, route: bytes, beat: Heartbeat, now: float) -> Member:
+    def _admit(self, heartbeat: Heartbeat, now: float) -> Member:
         if len(self.members) >= len(self.slots) + MAX_SPARES:
             raise ProtocolError(f"there are {MAX_SPARES} spare workers already")
-        member = self.members[beat.token] = Member(beat.token, beat.name, route, now)
-        member.move(None)
+        member = self.members[heartbeat.token] = Member(heartbeat.token, heartbeat.name, b"", now)
+        self.apply(member, "arrives")
         return member
 
-    def _offer_seat(self, spare: Member) -> None:
+    def _reroute(self, member: Member, route: bytes) -> None:
+        if (earlier := self.by_route.get(route)) is not None:
+            self.apply(earlier, "is dismissed")
+            if earlier.slot is not None:
+                self.slots[earlier.slot] = None
+        self.by_route.pop(member.route, None)
+        member.route, self.by_route[route] = route, member
+
+    def _lose(self, member: Member, reason: str) -> None:
+        if self.apply(member, "vanishes"):
+            member.loss = reason
+            level = logging.INFO if member.slot is None else logging.WARNING
+            logger.log(level, "%s %s", member, reason)
+
+    def _move(self, member: Member, slot: int | None, event: Event) -> None:
+        """The worker starts afresh, with no blocks. The log names the slot it gets or loses."""
+        member.slot = member.slot if slot is None else slot
+        self.apply(member, event)
+        member.slot, member.slot_serial = slot, member.serial + 1
+        member.ready.clear()
+
+    def _offer_slot(self, spare: Member) -> None:
         slot = self._slot_for(spare.name)
         if slot is None:
+            # A spare that has failed before is still better than a worker that is lost.
+            worse = ("lost", "faulty") if spare.state == "spare" else ("lost",)
             empty = [s for s, holder in enumerate(self.slots) if holder is None]
-            # A spare that has failed before is still better than a worker that is gone.
-            dead = [
-                s
-                for s, holder in enumerate(self.slots)
-                if holder and (holder.gone or (holder.faulty and not spare.faulty))
-            ]
+            dead = [s for s, holder in enumerate(self.slots) if holder and holder.state in worse]
             slot = next(iter(empty + dead), None)
         if slot is None:
             return
         if (holder := self.slots[slot]) is not None:
-            holder.move(None)
+            self._move(holder, None, "is replaced")
         self.slots[slot] = spare
-        spare.move(slot)
+        self._move(spare, slot, "gets a slot")
         logger.info("%s has joined%s", spare, f" in place of {holder.name}" if holder else "")
-
-    def _forget(self, member: Member) -> None:
-        del self.members[member.token]
-        if self.by_route.get(member.route) is member:
-            del self.by_route[member.route]
-        if member.slot is not None:
-            self.slots[member.slot] = None

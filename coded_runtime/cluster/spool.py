@@ -7,15 +7,15 @@ memory, and a caller's later writes to its own arrays cannot reach a replacement
 from __future__ import annotations
 
 import bisect
+import itertools
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
-from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.stored import Shares
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.blocks import Segment
 from coded_runtime.wire.messages import MAX_VALUES
 
@@ -25,10 +25,12 @@ _IN_MEMORY_BYTES = 16 << 20
 class Spool:
     """For each slot, its segments and the run of values that holds them."""
 
-    def __init__(self, workers: int, columns: int) -> None:
+    def __init__(
+        self, matrix_id: int, workers: int, columns: int, segments: Iterable[Shares]
+    ) -> None:
         if columns > MAX_VALUES:
             raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
-        self.columns = columns
+        self.matrix_id, self.columns = matrix_id, columns
         self.segments: list[list[Segment]] = [[] for _ in range(workers)]
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._written = 0
@@ -36,26 +38,25 @@ class Spool:
         # block, and where it starts in the file.
         self._ends: list[list[int]] = [[0] for _ in range(workers)]
         self._places: list[list[int]] = [[] for _ in range(workers)]
+        try:
+            for shares in segments:
+                self._add_segment(shares)
+            self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
+            self.entry_ends = _ends(segment.size for segment in self.segments[0])
+            if (rows := max(ends[-1] for ends in self.row_ends)) > MAX_VALUES:
+                raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
+        except BaseException:
+            self.close()
+            raise
+        self.most_vectors = MAX_VALUES // max(columns, rows, 1)
 
     def size(self, slot: int) -> int:
         return self._ends[slot][-1]
 
-    def add_coded(self, operator: CodedOperator, layers: Sequence[Matrix]) -> None:
-        """Encode layers into one segment each, a few rows at a time. Empty ones are left out."""
-        code = operator.code
-        for index, layer in enumerate(layers):
-            if not layer.shape[0]:
-                continue
-            self.add_segment(
-                code.shares(index, layer), layer.shape[1], operator.input_starts[index]
-            )
-
-    def add_segment(
-        self, shares: Iterable[tuple[int, Matrix]], columns: int, input_start: int = 0
-    ) -> None:
-        """Give each slot one more segment, from pieces of rows that come with their slots."""
+    def _add_segment(self, shares: Shares) -> None:
+        pieces, columns, input_start = shares
         added = [Segment(0, columns, input_start, 0)] * len(self.segments)
-        for slot, piece in shares:
+        for slot, piece in pieces:
             nonzeros, runs = piece.flattened()
             added[slot] = Segment(added[slot].rows + piece.shape[0], columns, input_start, nonzeros)
             for run in runs:
@@ -96,3 +97,7 @@ class Spool:
         self._places[slot].append(self._written)
         self._ends[slot].append(self.size(slot) + values.size)
         self._written += values.nbytes
+
+
+def _ends(sizes: Iterable[int]) -> list[int]:
+    return list(itertools.accumulate(sizes, initial=0))

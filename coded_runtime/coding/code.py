@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite, as_count, as_real, is_sparse
 from coded_runtime.coding.decoder import Decoder
 from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
-from coded_runtime.coding.placement import place
+from coded_runtime.coding.placement import Parity, parity_weights, place
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.intake import as_matrix, stack
 from coded_runtime.matrices.matrix import Matrix, Mixing
@@ -20,7 +21,8 @@ class LayeredCode:
     """The code for layers A_1, ..., A_L of ``config[i - 1]`` rows each, on L workers.
 
     Layer i is cut into i stripes and spread by a systematic (L, i) MDS code. Storage meets the
-    lower bound for linear codes (Theorems 1 and 2 of the paper).
+    lower bound for linear codes (Theorems 1 and 2 of the paper). The weights of the parities are
+    random, from ``seed``, unless ``parity(stripes, workers)`` gives them.
 
     >>> code = LayeredCode((0, 3, 3, 1), rows_per_worker=3)
     >>> code.coded_rows, code.block_rows
@@ -28,7 +30,12 @@ class LayeredCode:
     """
 
     def __init__(
-        self, config: Iterable[int], rows_per_worker: int | None = None, *, seed: int = 0
+        self,
+        config: Iterable[int],
+        rows_per_worker: int | None = None,
+        *,
+        seed: int = 0,
+        parity: Parity | None = None,
     ) -> None:
         self.config = as_config(config)
         self.workers = len(self.config)
@@ -39,7 +46,11 @@ class LayeredCode:
             rows = as_count(rows_per_worker, "rows_per_worker", 1)
             limit = f"{self.workers} workers of {rows} rows"
             check_feasible(self.config, rows * self.workers, limit)
-        self._parts, self.loads = place(self.config, as_count(seed, "seed"))
+        if parity is None:
+            parity = partial(parity_weights, seed=as_count(seed, "seed"))
+        elif not callable(parity):
+            raise InputError("parity must be a function of (stripes, workers) that gives a matrix")
+        self._parts, self.loads = place(self.config, parity)
         self.block_rows = tuple(self.loads[-1])
         self.rows_per_worker = rows_per_worker or max(self.block_rows)
         self.decoder = Decoder(self._parts)

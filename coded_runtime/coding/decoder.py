@@ -28,6 +28,7 @@ class _Step(NamedTuple):
     sources: list[tuple[int, slice]]
     inverse: Array | None
     """None when the sources are the stripes themselves."""
+    amplification: float = 1.0
 
 
 class Recipe:
@@ -36,8 +37,7 @@ class Recipe:
     def __init__(self, layers: list[list[_Step]]) -> None:
         self._layers = layers
         steps = [step for steps in layers for step in steps]
-        inverses = [step.inverse for step in steps if step.inverse is not None]
-        self.amplification = max((float(np.linalg.norm(m)) for m in inverses), default=1.0)
+        self.amplification = max((step.amplification for step in steps), default=1.0)
         self._rows: dict[int, int] = {}
         for step in steps:
             self._rows.update((worker, rows.stop) for worker, rows in step.sources)
@@ -65,7 +65,7 @@ class Recipe:
         products = []
         for steps in self._layers:
             decoded = []
-            for sources, inverse in steps:
+            for sources, inverse, _ in steps:
                 stripes = np.concatenate([replies[worker][rows] for worker, rows in sources])
                 if inverse is not None:
                     stripes = inverse.dot(stripes.reshape(len(sources), -1)).reshape(-1, *vectors)
@@ -83,6 +83,11 @@ class Recipe:
         self._matrix = np.concatenate(layers)
 
     def _complain(self, workers: list[int]) -> None:
+        if self.amplification == math.inf:
+            raise DecodeError(
+                f"the replies of workers {workers} do not determine the product: their rows of "
+                "the parity matrix are dependent, so it takes a reply from another worker"
+            )
         problem = (
             f"the replies of workers {workers} amplify rounding errors "
             f"{self.amplification:.0e} times; one more reply would repair that"
@@ -128,20 +133,23 @@ def _solve(part: Part, workers: frozenset[int]) -> _Step:
     # Only the missing stripes are unknown; spare parities make it a least-squares problem.
     missing = sorted(set(range(stripes)).difference(known))
     parity = part.parity[[holder - stripes for holder, _, _ in present[len(known) :]]]
-    from_parity = _left_inverse(parity[:, missing])
     inverse = np.zeros((stripes, len(present)))
     inverse[known, range(len(known))] = 1.0
-    inverse[missing, len(known) :] = from_parity
-    inverse[missing, : len(known)] = -from_parity @ parity[:, known]
-    return _Step(sources, inverse)
+    with np.errstate(all="ignore"):
+        inverse[missing, len(known) :] = from_parity = _left_inverse(parity[:, missing])
+        inverse[missing, : len(known)] = -from_parity @ parity[:, known]
+        # A reply's rounding error grows with its weights.
+        sizes = np.concatenate([np.ones(len(known)), np.hypot.reduce(np.abs(parity), axis=1)])
+        amplification = float(np.linalg.norm(inverse * sizes))
+    return _Step(sources, inverse, math.inf if math.isnan(amplification) else amplification)
 
 
 def _left_inverse(matrix: Array) -> Array:
+    """NaN if there is none."""
     try:
         if matrix.shape[0] == matrix.shape[1]:
             return np.asarray(np.linalg.inv(matrix), dtype=np.float64)
         q, r = np.linalg.qr(matrix)
         return np.asarray(np.linalg.solve(r, q.T), dtype=np.float64)
     except np.linalg.LinAlgError:
-        # Exactly singular: an amplification beyond every limit makes the caller react.
-        return np.full(matrix.T.shape, math.pow(REFUSE_ABOVE, 2))
+        return np.full(matrix.T.shape, math.nan)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, all_finite, as_real
 from coded_runtime.coding.feasibility import Config
+from coded_runtime.errors import InputError
+
+Parity: TypeAlias = Callable[[int, int], Any]
+"""From the numbers of stripes and of workers, the (workers - stripes) x stripes weights."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Part:
         return int(self.parity.shape[1])
 
 
-def parity_weights(holders: int, stripes: int, seed: int) -> Array:
+def parity_weights(stripes: int, holders: int, seed: int) -> Array:
     """Seeded Gaussian parities of unit length.
 
     Vandermonde and Cauchy matrices are MDS too, but over the reals their worst reply set loses
@@ -43,7 +49,20 @@ def parity_weights(holders: int, stripes: int, seed: int) -> Array:
     return weights
 
 
-def place(config: Config, seed: int) -> tuple[list[list[Part]], list[list[int]]]:
+def checked_weights(parity: Parity, stripes: int, holders: int) -> Array:
+    """A copy of what ``parity`` gives. It is not asked where every holder has a stripe."""
+    shape, call = (holders - stripes, stripes), f"parity({stripes}, {holders})"
+    if holders == stripes:
+        return np.empty(shape)
+    weights = as_real(parity(stripes, holders), call).astype(np.float64)
+    if weights.shape != shape:
+        raise InputError(f"{call} must have shape {shape}, not {weights.shape}")
+    if not all_finite(weights):
+        raise InputError(f"{call} holds NaN or infinity")
+    return weights
+
+
+def place(config: Config, parity: Parity) -> tuple[list[list[Part]], list[list[int]]]:
     """Lay a configuration out: the parts of each layer, and ``loads[level][worker]``.
 
     A load counts the worker's rows in the first ``level`` layers. Rows that do not fill a stripe
@@ -59,21 +78,21 @@ def place(config: Config, seed: int) -> tuple[list[list[Part]], list[list[int]]]
         parts = []
         if height:
             whole = slice(0, rows - leftover)
-            parts.append(_assign(whole, height, replies, list(range(workers)), load, seed))
+            parts.append(_assign(whole, height, replies, list(range(workers)), load, parity))
         if leftover:
             count = workers - replies + leftover
             holders = [(next_extra + offset) % workers for offset in range(count)]
             next_extra = (next_extra + count) % workers
-            parts.append(_assign(slice(rows - leftover, rows), 1, leftover, holders, load, seed))
+            parts.append(_assign(slice(rows - leftover, rows), 1, leftover, holders, load, parity))
         layers.append(parts)
         loads.append(load)
     return layers, loads
 
 
 def _assign(
-    rows: slice, height: int, stripes: int, workers: list[int], load: list[int], seed: int
+    rows: slice, height: int, stripes: int, workers: list[int], load: list[int], parity: Parity
 ) -> Part:
     holders = {worker: (number, load[worker]) for number, worker in enumerate(workers)}
     for worker in workers:
         load[worker] += height
-    return Part(rows, height, parity_weights(len(workers), stripes, seed), holders)
+    return Part(rows, height, checked_weights(parity, stripes, len(workers)), holders)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +16,7 @@ from coded_runtime.arrays import Array, as_number
 from coded_runtime.errors import InputError
 
 _BATCH_ROUNDS = 4096
+_SAMPLED_ROUNDS = 512
 MAX_TRACE_SAMPLES = 100_000
 
 
@@ -24,6 +28,10 @@ class DelayModel(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
         """One worker's delays over consecutive rounds."""
+
+    def stream(self, seed: int, slot: int) -> Callable[[int], float]:
+        """One worker's delay as a function of the round's number."""
+        return DelayStream(self, seed, slot).at
 
     def theory(self, workers: int) -> Array | None:
         """The mean wait for 1, ..., L replies, where it has a closed form."""
@@ -190,3 +198,40 @@ class Trace(DelayModel):
 
     def __str__(self) -> str:
         return f"a trace of {len(self.samples)} times"
+
+
+@dataclass(frozen=True)
+class DelayFunction(DelayModel):
+    """A user's ``function(round, worker)``. It stays on the master, and only its values travel."""
+
+    name = "function"
+    function: Callable[[int, int], float]
+
+    def at(self, round_number: int, slot: int) -> float:
+        what = f"the delay of worker {slot} in round {round_number}"
+        try:
+            seconds = self.function(round_number, slot)
+        except Exception as error:
+            raise InputError(f"{what} is unknown: the delay function raised {error!r}") from error
+        return as_number(seconds, what)
+
+    def row(self, round_number: int, workers: int) -> list[float]:
+        return [self.at(round_number, slot) for slot in range(workers)]
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return np.array([self.at(number, slot) for number in rounds])
+
+    def stream(self, seed: int, slot: int) -> Callable[[int], float]:
+        return partial(self.at, slot=slot)
+
+    def expected_waits(self, workers: int) -> Array:
+        table = [self.row(0, workers)]
+        # It may read a short table. A later round's error is raised if that round ever comes.
+        with contextlib.suppress(InputError):
+            while len(table) < _SAMPLED_ROUNDS:
+                table.append(self.row(len(table), workers))
+        waits: Array = np.sort(table, axis=1).mean(axis=0)
+        return waits
+
+    def __str__(self) -> str:
+        return "a delay function"

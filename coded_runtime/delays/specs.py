@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import dataclasses
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ from coded_runtime.delays import models
 from coded_runtime.delays.models import DelayModel, NoDelay, Trace
 from coded_runtime.errors import InputError
 
-DelaySpec: TypeAlias = str | DelayModel | None
+DelaySpec: TypeAlias = str | DelayModel | Callable[[int, int], float] | None
 
 SYNTAX = (
     "none, exp:MEAN, shifted:SHIFT,MEAN, pareto:MINIMUM,SHAPE, slow:COUNT,SECONDS, "
@@ -39,15 +40,22 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
     """The model that ``spec`` names. All times are in seconds."""
     if spec is None or isinstance(spec, DelayModel):
         return spec or NoDelay()
+    if callable(spec):
+        return models.DelayFunction(spec)
     name, _, rest = str(spec).strip().partition(":")
-    if name == Trace.name and rest:
-        path, scale = _split_scale(rest)
-        return read_trace(Path(path).expanduser(), as_number(scale, "the scale of a trace"))
+    if (path := replayed_file(spec)) is not None:
+        return read_trace(path, as_number(_split_scale(rest)[1], "the scale of a trace"))
     try:
         numbers = [float(word) for word in rest.replace(":", ",").split(",")] if rest else []
     except ValueError:
         raise _unknown(spec) from None
     return _build(name, numbers, spec)
+
+
+def replayed_file(spec: DelaySpec) -> Path | None:
+    """The file that ``spec`` reads, if it is ``trace:FILE[,SCALE]``."""
+    name, _, rest = str(spec).strip().partition(":")
+    return Path(_split_scale(rest)[0]).expanduser() if name == Trace.name and rest else None
 
 
 def to_wire(model: DelayModel) -> list[Any]:

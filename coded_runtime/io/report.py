@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime import __version__
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import read_document, write_document
 from coded_runtime.solve.result import Result
+from coded_runtime.version import __version__
 
 _KIND = "report"
 _VERSION = 1

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.coded import Backend
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.levels import Solve

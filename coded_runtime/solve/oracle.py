@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.operator import Operator
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.problems.factors import Factor
@@ -19,7 +19,7 @@ from coded_runtime.solve.problems.spectrum import Spectrum
 
 _NEGLIGIBLE_EIGENVALUE = 1e-13
 
-Scatter: TypeAlias = Callable[[list[Any], bool], CodedOperator]
+Scatter: TypeAlias = Callable[[list[Any], bool], Operator]
 """Stores layers; the flag says whether each multiplies its own stretch of the input."""
 
 
@@ -73,7 +73,7 @@ class Oracle:
         transposes = [matrix.T for matrix in layers.matrices]
         self._transposes = None if transposed else transposes
         self._inert = np.flatnonzero(problem.diagonal == 0) if transposed else None
-        self._second: CodedOperator | None = None
+        self._second: Operator | None = None
         self._first = scatter(layers.matrices, False)
         try:
             if transposed:

@@ -29,6 +29,16 @@ class Segment(NamedTuple):
             return self.columns + 1 + 2 * (self.nonzeros - 1)
         return self.rows * self.columns
 
+    @property
+    def index_bytes(self) -> int:
+        return 4 if max(self.nonzeros - 1, self.rows, self.columns) < 1 << 31 else 8
+
+    @property
+    def stored_bytes(self) -> int:
+        """What it takes on a worker, which keeps a sparse one's indices as integers."""
+        entries = self.nonzeros - 1 if self.nonzeros else self.size
+        return 8 * entries + self.index_bytes * (self.size - entries)
+
 
 def sparse_matrix(segment: Segment, values: Array) -> Any:
     """Rebuild a sparse segment. Its indices are checked, as SciPy trusts them."""
@@ -40,6 +50,6 @@ def sparse_matrix(segment: Segment, values: Array) -> Any:
         raise ProtocolError("a sparse block has bad column pointers")
     if stored and not 0 <= indices.min() <= indices.max() < segment.rows:
         raise ProtocolError("a sparse block has a row index out of range")
-    index = np.int32 if max(stored, segment.rows, segment.columns) < 1 << 31 else np.int64
+    index = f"i{segment.index_bytes}"
     parts: Any = (entries.copy(), indices.astype(index), pointers.astype(index))
     return csc_array(parts, shape=(segment.rows, segment.columns))

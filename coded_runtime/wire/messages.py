@@ -26,7 +26,7 @@ CHUNK_WINDOW = 4
 
 
 class Heartbeat(NamedTuple):
-    """Worker to master, from the start and at every beat. The first one registers the worker."""
+    """Worker to master, four times a second. The first one registers the worker."""
 
     token: str
     """Random for each process; it identifies a worker across reconnections."""
@@ -48,7 +48,7 @@ class Assignment(NamedTuple):
     serial: int
     slot: int | None
     """None for a spare."""
-    matrices: list[int]
+    matrix_ids: list[int]
     """Any other block is to be freed."""
 
 
@@ -64,7 +64,7 @@ class Delays(NamedTuple):
 class Allocate(NamedTuple):
     """Master to worker: a block is coming. Each segment is a ``blocks.Segment``."""
 
-    matrix: int
+    matrix_id: int
     columns: int
     segments: list[list[int]]
 
@@ -72,7 +72,7 @@ class Allocate(NamedTuple):
 class Chunk(NamedTuple):
     """Master to worker: a block's values from ``offset`` on."""
 
-    matrix: int
+    matrix_id: int
     offset: int
     values: Array
 
@@ -80,14 +80,14 @@ class Chunk(NamedTuple):
 class Stored(NamedTuple):
     """Worker to master, after each Allocate and Chunk: how many values it holds."""
 
-    matrix: int
+    matrix_id: int
     held: int
 
 
 class Refusal(NamedTuple):
     """Worker to master: the block cannot be stored."""
 
-    matrix: int
+    matrix_id: int
     reason: str
 
 
@@ -95,7 +95,7 @@ class Request(NamedTuple):
     """Master to worker: multiply segments ``first`` up to ``stop`` by ``vectors`` vectors."""
 
     id: int
-    matrix: int
+    matrix_id: int
     first: int
     stop: int
     vectors: int

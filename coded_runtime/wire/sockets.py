@@ -37,6 +37,10 @@ def new_socket(
     return socket
 
 
+def has_input(socket: zmq.Socket[bytes]) -> bool:
+    return bool(RawSocket.get(socket, EVENTS) & POLLIN)
+
+
 def receive_body(socket: zmq.Socket[bytes]) -> bytes:
     """Receive a frame that must be the last of its message."""
     # As bytes: the destructor of a zmq.Frame can swallow a KeyboardInterrupt.

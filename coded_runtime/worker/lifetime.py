@@ -38,7 +38,7 @@ class Lifetime:
         self.over = self._master_timeout is not None or self._parent is not None
 
     def should_reconnect(self, now: float) -> bool:
-        """Called at every beat. Ends the lifetime if that is due, too."""
+        """Called at every heartbeat. Ends the lifetime if that is due, too."""
         if self._parent is not None:
             self.over = self.over or not _is_alive_parent(self._parent)
             return False

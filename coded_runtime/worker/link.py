@@ -10,7 +10,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.wire.codec import encode
 from coded_runtime.wire.keys import Keys
 from coded_runtime.wire.messages import HEARTBEAT_SECONDS, Message
-from coded_runtime.wire.sockets import DONTWAIT, EVENTS, POLLIN, RawSocket, new_socket
+from coded_runtime.wire.sockets import DONTWAIT, RawSocket, new_socket
 
 
 class Link:
@@ -27,7 +27,7 @@ class Link:
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def _connect(self) -> None:
-        socket = self._socket = new_socket(self._context, zmq.DEALER, self.address)
+        socket = self.socket = new_socket(self._context, zmq.DEALER, self.address)
         # Nothing is queued for a master that is not there yet, or not there any more.
         socket.immediate = True
         socket.sndtimeo = socket.rcvtimeo = round(1000 * HEARTBEAT_SECONDS)
@@ -42,7 +42,7 @@ class Link:
 
     def reconnect(self) -> None:
         """Start afresh. After a partition, TCP's own retries can be minutes apart."""
-        self._socket.close()
+        self.socket.close()
         self._connect()
 
     def send(self, message: Message, *, wait: bool = False) -> None:
@@ -51,20 +51,17 @@ class Link:
     def send_frame(self, frame: bytes, flags: int = DONTWAIT) -> None:
         """Send if the master is reachable. The master notices a loss, and asks again."""
         try:
-            RawSocket.send(self._socket, frame, flags)
+            RawSocket.send(self.socket, frame, flags)
         except zmq.Again:
             return
 
     def receive(self) -> bytes:
         """The next frame, or an empty one after a heartbeat's time."""
         try:
-            frame: bytes = RawSocket.recv(self._socket)
+            frame: bytes = RawSocket.recv(self.socket)
         except zmq.Again:
             return b""
         return frame
-
-    def has_input(self) -> bool:
-        return bool(RawSocket.get(self._socket, EVENTS) & POLLIN)
 
     def pause(self, seconds: float) -> None:
         """Sleep until input may have come. Call it right after ``has_input`` said no.

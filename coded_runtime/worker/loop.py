@@ -20,6 +20,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import ProtocolError, RequestPattern, decode, encode_reply
 from coded_runtime.wire.drop_log import DropLog
+from coded_runtime.wire.sockets import has_input
 from coded_runtime.worker.block import Block
 from coded_runtime.worker.lifetime import Lifetime
 from coded_runtime.worker.link import Link
@@ -42,7 +43,7 @@ class Worker:
     """Serves one master after another on ``link``, for as long as ``lifetime`` allows.
 
     It runs on one thread. Delays and long products are cut into short waits and pieces, between
-    which it beats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
+    which it sends heartbeats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Worker:
         self._own_delay, self._own_seed = delay, seed
         self._token = os.urandom(16).hex()
         self._drops = DropLog(logger)
-        self._next_beat = 0.0
+        self._next_heartbeat = 0.0
         self._busy = False
         self._handlers: dict[type, Callable[[Any], None]] = {
             m.Request: self._on_request,
@@ -80,8 +81,8 @@ class Worker:
                     self._superseded()  # newer requests may be waiting
                     while self._pending is not None and not self._lifetime.over:
                         self._serve(*self._pending)
-                elif perf_counter() >= self._next_beat:
-                    self._beat()
+                elif perf_counter() >= self._next_heartbeat:
+                    self._send_heartbeat()
                 elif self._repeat is not None and self._stream is None:
                     self._serve_repeats(self._repeat)
                 else:
@@ -105,7 +106,7 @@ class Worker:
             if self._stream is not None:
                 until = started + self._stream.at(max(0, number - self._first_request))
                 while (woke := perf_counter()) < until:
-                    self._link.pause(max(0.0, min(until, self._next_beat) - woke))
+                    self._link.pause(max(0.0, min(until, self._next_heartbeat) - woke))
                     if self._superseded():
                         return
             product = multiply()
@@ -124,7 +125,7 @@ class Worker:
         """
         receive, send = self._link.receive, self._link.send_frame
         match, multiply = repeat.pattern.match, repeat.matrix.dot
-        while (idle_since := perf_counter()) < self._next_beat:
+        while (idle_since := perf_counter()) < self._next_heartbeat:
             frame = receive()
             started, request = perf_counter(), match(frame)
             # A request that was already waiting may have newer ones behind it.
@@ -138,16 +139,16 @@ class Worker:
             return
 
     def _superseded(self) -> bool:
-        """Beat if it is time, read all that has come, and say whether the task is outdated."""
-        if perf_counter() >= self._next_beat:
-            self._beat()
-        while self._link.has_input():
+        """Send a heartbeat if one is due, read all input, and say whether the task is outdated."""
+        if perf_counter() >= self._next_heartbeat:
+            self._send_heartbeat()
+        while has_input(self._link.socket):
             self._handle(self._link.receive())
         return self._pending is not None or not self._last_request or self._lifetime.over
 
-    def _beat(self) -> None:
+    def _send_heartbeat(self) -> None:
         now = perf_counter()
-        self._next_beat = now + m.HEARTBEAT_SECONDS
+        self._next_heartbeat = now + m.HEARTBEAT_SECONDS
         self._unanswered = 0
         if self._lifetime.should_reconnect(now):
             logger.info(
@@ -178,7 +179,7 @@ class Worker:
             self._drops.record("the master", error)
 
     def _on_request(self, request: m.Request) -> None:
-        block = self._block(request.matrix)
+        block = self._block(request.matrix_id)
         z, columns = block.unpack(request)
         self._accept(request.id, partial(block.multiply, request, z, columns, self._superseded))
         matrix = block.small_matrix(request)
@@ -190,18 +191,18 @@ class Worker:
         self._pending, self._last_request = (number, multiply), number
         self._unanswered += 1
         if self._unanswered >= m.REQUEST_WINDOW // 2:
-            self._next_beat = 0.0
+            self._next_heartbeat = 0.0
 
     def _on_assignment(self, assignment: m.Assignment) -> None:
         if (assignment.session, assignment.slot) != (self._session, self._slot):
             self._start_session(assignment.session)
             self._slot = assignment.slot
-            self._next_beat = 0.0  # the master ships nothing until the seat is confirmed
+            self._next_heartbeat = 0.0  # the master ships nothing until the slot is confirmed
             role = "a spare" if self._slot is None else f"worker {self._slot}"
             logger.info("joined the master at %s as %s", self._link.address, role)
         self._serial = assignment.serial
-        for matrix in self._blocks.keys() - assignment.matrices:
-            del self._blocks[matrix]
+        for matrix_id in self._blocks.keys() - assignment.matrix_ids:
+            del self._blocks[matrix_id]
             self._repeat = None
         self._lifetime.heard_master(perf_counter())
 
@@ -216,17 +217,17 @@ class Worker:
 
     def _on_allocate(self, order: m.Allocate) -> None:
         try:
-            if order.matrix not in self._blocks:
-                self._blocks[order.matrix] = Block(order)
+            if order.matrix_id not in self._blocks:
+                self._blocks[order.matrix_id] = Block(order)
         except MemoryError as error:
-            self._link.send(m.Refusal(order.matrix, f"out of memory: {error}"[: m.MAX_TEXT]))
+            self._link.send(m.Refusal(order.matrix_id, f"out of memory: {error}"[: m.MAX_TEXT]))
         else:
-            self._link.send(m.Stored(order.matrix, self._blocks[order.matrix].stored))
+            self._link.send(m.Stored(order.matrix_id, self._blocks[order.matrix_id].stored))
 
     def _on_chunk(self, chunk: m.Chunk) -> None:
-        block = self._block(chunk.matrix)
+        block = self._block(chunk.matrix_id)
         block.store(chunk)
-        self._link.send(m.Stored(chunk.matrix, block.stored))
+        self._link.send(m.Stored(chunk.matrix_id, block.stored))
 
     def _on_goodbye(self, goodbye: m.Goodbye) -> None:
         if goodbye.session != self._session:
@@ -236,7 +237,7 @@ class Worker:
         self._start_session("")
         self._lifetime.master_left()
 
-    def _block(self, matrix: int) -> Block:
-        if matrix not in self._blocks:
-            raise ProtocolError(f"there is no matrix {matrix} here")
-        return self._blocks[matrix]
+    def _block(self, matrix_id: int) -> Block:
+        if matrix_id not in self._blocks:
+            raise ProtocolError(f"there is no matrix {matrix_id} here")
+        return self._blocks[matrix_id]

@@ -31,7 +31,7 @@ def test_with_a_long_temporary_path_a_pool_uses_loopback_and_keys(tmp_path, monk
         assert cluster.address.startswith("tcp://127.0.0.1:")
         with running("worker", "--connect", cluster.address) as stranger:
             assert "no word from a master" in stranger.stderr.readline()
-        assert len(cluster.master.roster.members) == 1
+        assert len(cluster._master._loop.roster.members) == 1
         assert serves(cluster)
 
 
@@ -49,7 +49,7 @@ def test_only_the_workers_key_gets_in(tmp_path, caplog):
     with Cluster.listen("127.0.0.1:0", 1, keys=tmp_path, join_timeout=0) as cluster:
         with running("worker", "--connect", cluster.address, "--keys", tmp_path / "wrong.key"):
             wait_until(lambda: "not the workers' key" in caplog.text)
-        assert not cluster.master.roster.members
+        assert not cluster._master._loop.roster.members
         with running("worker", "--connect", cluster.address, "--keys", worker_key):
             assert serves(cluster)
 

@@ -95,7 +95,7 @@ def test_a_lasso_matches_scikit_learn_and_leaves_nothing_behind(client, scratch)
         pids = cluster.pids
         assert sorted(parents(cluster)) == sorted(2 * list(dask_pids(client).values()))
         assert cluster.address.startswith("tcp://127.0.0.1:")
-        assert cluster.master.hub.socket.curve_server
+        assert cluster._master._loop.hub.socket.curve_server
         assert {psutil.Process(pid).environ()["OMP_NUM_THREADS"] for pid in pids} == {"1"}
         result = solve_lasso(F, b, gamma, cluster=cluster, tol=1e-8)
         until(lambda: not list(scratch.rglob("*.key")))

@@ -51,13 +51,15 @@ def test_an_idle_pool_heals_by_itself():
     with Cluster.local(2) as cluster:
         op = cluster.scatter([np.empty((0, 1)), np.ones((2, 1))])
         os.kill(cluster.pids[0], signal.SIGKILL)
-        wait_until(lambda: cluster.names[0] == "local-2" and cluster.master.roster.slots[0].ready)
+        wait_until(
+            lambda: cluster.names[0] == "local-2" and cluster._master._loop.roster.slots[0].ready
+        )
         assert op.matvec([3])[1].tolist() == [3, 3]
 
 
 def test_the_queue_to_a_frozen_worker_is_bounded_and_it_catches_up():
     with Cluster.local(4, heartbeat_timeout=600) as cluster:
-        op, frozen = cluster.scatter(LAYERS), cluster.master.roster.slots[1]
+        op, frozen = cluster.scatter(LAYERS), cluster._master._loop.roster.slots[1]
         os.kill(cluster.pids[1], signal.SIGSTOP)
         for _ in range(500):
             op.matvec(Z, 3)
@@ -112,9 +114,7 @@ def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
             worker = stack.enter_context(
                 running("worker", "--connect", cluster.address, "--name", name)
             )
-            wait_until(
-                lambda: name in [w.name for w in list(cluster.master.roster.members.values())]
-            )
+            wait_until(lambda: name in [change.name for change in cluster.transitions])
             return worker
 
         first, second, _ = start("first"), start("second"), start("spare")
@@ -127,6 +127,8 @@ def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
         start("restarted")
         assert_products(op.matvec(z), layers, z)
         assert cluster.names == ["spare", "restarted"]
+        states = [change.after for change in cluster.transitions if change.name == "first"]
+        assert states == ["spare", "joining", "working", "lost", "gone"]
 
 
 @pytest.mark.parametrize("rows", [[1e200, 1e200], [1e200, 1.0]])
@@ -187,9 +189,9 @@ def test_no_bad_reply_reaches_a_result(scripted, caplog):
 def test_a_lost_chunk_is_sent_again_and_few_are_in_flight(scripted):
     cluster, worker, thread = scripted
     scattering = thread.submit(cluster.scatter, [np.ones((10, m.CHUNK_VALUES))])
-    worker.send(m.Stored(worker.expect(m.Allocate).matrix, 0))
+    worker.send(m.Stored(worker.expect(m.Allocate).matrix_id, 0))
     worker.expect(m.Chunk)
-    matrix = worker.expect(m.Allocate).matrix
+    matrix = worker.expect(m.Allocate).matrix_id
     assert sum(isinstance(message, m.Chunk) for message in worker.skipped) < m.CHUNK_WINDOW
     worker.send(m.Stored(matrix, 9 * m.CHUNK_VALUES))
     assert worker.expect(m.Chunk).offset == 9 * m.CHUNK_VALUES
@@ -209,7 +211,7 @@ def test_a_worker_that_beats_but_fails_makes_way_for_a_slow_spare(scripted, fail
     ):
         while not product.done():
             if isinstance(message := worker.receive(), m.Allocate):
-                worker.send(m.Stored(message.matrix, held))
+                worker.send(m.Stored(message.matrix_id, held))
     assert product.result()[0].tolist() == [m.CHUNK_VALUES] * 2
     assert cluster.names == ["spare"]
 
@@ -217,10 +219,10 @@ def test_a_worker_that_beats_but_fails_makes_way_for_a_slow_spare(scripted, fail
 def test_a_refused_block_is_reported_with_its_reason(scripted):
     cluster, worker, thread = scripted
     scattering = thread.submit(cluster.scatter, [np.eye(2)])
-    worker.send(m.Refusal(worker.expect(m.Allocate).matrix, "out of memory"))
+    worker.send(m.Refusal(worker.expect(m.Allocate).matrix_id, "out of memory"))
     with pytest.raises(ClusterError, match=r"cannot store.*out of memory"):
         scattering.result()
-    assert not cluster.master.shipping.spools
+    assert not cluster._master._loop.shipping.spools
 
 
 def test_closing_a_cluster_wakes_a_waiting_round(scripted):

@@ -83,7 +83,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 with Cluster.local(2, delay="slow:2,3600") as cluster:
     op, pids = cluster.scatter([np.empty((0, 2)), np.eye(2)]), cluster.pids
     def interrupt():
-        while not cluster.master.last_request:
+        while not cluster._master._loop.requests.last_id:
             os.sched_yield()
         os.killpg(0, signal.SIGINT)
     try:
@@ -116,13 +116,13 @@ def test_an_interrupt_between_two_frames_corrupts_nothing(monkeypatch, call, aft
     setattr(Interrupting, call, interrupting)
     with Cluster.local(2) as cluster:
         op = cluster.scatter(layers)
-        with cluster.master.lock, monkeypatch.context() as patch:
-            for module in ("cluster.hub", "cluster.master", "wire.sockets"):
+        with cluster._master._lock, monkeypatch.context() as patch:
+            for module in ("cluster.hub", "cluster.loop", "wire.sockets"):
                 patch.setattr(f"coded_runtime.{module}.RawSocket", Interrupting)
             with pytest.raises(KeyboardInterrupt):
                 op.matvec(-z)
         assert_products(op.matvec(z), layers, z)
-        assert cluster.master.drops.count == 0
+        assert cluster._master._loop.drops.count == 0
 
 
 @pytest.mark.parametrize(("owner", "step"), [(zmq.Socket, "__init__"), (threading.Thread, "start")])
@@ -155,7 +155,7 @@ def test_an_interrupt_as_a_matrix_is_registered_leaves_the_pool_usable(monkeypat
             patch.setattr(Shipping, "add", interrupted)
             with pytest.raises(KeyboardInterrupt):
                 cluster.scatter([np.eye(2)])
-        assert not cluster.master.shipping.spools
+        assert not cluster._master._loop.shipping.spools
         assert cluster.scatter([np.eye(1)]).matvec([2])[0].tolist() == [2]
 
 

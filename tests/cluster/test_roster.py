@@ -1,10 +1,13 @@
 """Membership, driven by scripts of heartbeats and times."""
 
+from typing import get_args
+
 import pytest
 
 from coded_runtime import WorkersLostError
-from coded_runtime.cluster.patience import Patience
+from coded_runtime.cluster.member import TRANSITIONS, Event, State
 from coded_runtime.cluster.roster import Roster
+from coded_runtime.cluster.shortage import Shortage
 from coded_runtime.wire.messages import Heartbeat
 
 
@@ -26,11 +29,11 @@ def joined(*names, workers=2):
     return roster
 
 
-def seats(roster):
+def holders(roster):
     return [member and member.name for member in roster.slots]
 
 
-def test_a_seat_counts_only_once_the_worker_has_echoed_it():
+def test_a_slot_counts_only_once_the_worker_has_echoed_it():
     roster = Roster(1, "s", 5)
     assert not beat(roster, "a", 0).responsive(0)
     assert beat(roster, "a", 0).responsive(0)
@@ -42,7 +45,7 @@ def test_a_slow_worker_that_beats_keeps_its_slot_from_a_spare():
         for name in ("spare", "a", "b"):
             beat(roster, name, now)
         roster.sweep(now)
-    assert seats(roster) == ["a", "b"]
+    assert holders(roster) == ["a", "b"]
 
 
 def test_a_spare_takes_a_dead_slot_and_the_old_holder_returns_as_a_spare():
@@ -53,14 +56,14 @@ def test_a_spare_takes_a_dead_slot_and_the_old_holder_returns_as_a_spare():
     roster.sweep(6)
     assert not beat(roster, "spare", 6).confirmed
     old = beat(roster, "a", 7)
-    assert (seats(roster), old.slot, old.ready) == (["spare", "b"], None, set())
+    assert (holders(roster), old.slot, old.ready) == (["spare", "b"], None, set())
 
 
 def test_with_no_spare_a_worker_returns_to_its_blocks_over_a_new_connection():
     roster = joined("a", "b")
     roster.members["a"].ready.add(1)
     roster.sweep(60)
-    assert roster.absence(0, 60) == "worker 0 (a) has stopped beating"
+    assert roster.absence(0, 60) == "worker 0 (a) has stopped sending heartbeats"
     member = beat(roster, "a", 61, route=b"new")
     assert (member.slot, member.ready, roster.absence(0, 61)) == (0, {1}, "")
     assert set(roster.by_route) == {b"new", b"b"}
@@ -77,7 +80,37 @@ def test_the_masters_own_stall_kills_nobody():
     roster = joined("a", "b")
     roster.forgive(60, now=60)
     roster.sweep(60)
-    assert not any(member.dead for member in roster.slots)
+    assert all(member.state == "working" for member in roster.slots)
+
+
+def test_a_faulty_worker_makes_way_and_returns_only_for_a_lost_one():
+    roster = joined("a", "b", "spare")
+    for name in ("a", "b"):
+        roster.apply(roster.members[name], "fails")
+    beat(roster, "spare", 1)
+    assert beat(roster, "a", 1).state == "faulty spare"
+    roster.disconnected(b"b")
+    beat(roster, "a", 1)
+    assert holders(roster) == ["spare", "a"]
+    assert [change[2:] for change in roster.transitions if change.name == "a"][-3:] == [
+        (0, "working", "fails", "faulty"),
+        (0, "faulty", "is replaced", "faulty spare"),
+        (1, "faulty spare", "gets a slot", "joining"),
+    ]
+
+
+def test_a_lost_worker_that_returns_with_no_session_holds_nothing():
+    roster = joined("a")
+    roster.members["a"].ready.add(1)
+    roster.sweep(60)
+    member = beat(roster, "a", 61, session="")
+    assert (member.state, member.ready) == ("joining", set())
+
+
+def test_the_table_uses_every_state_and_event():
+    assert set(TRANSITIONS) == set(get_args(State))
+    events = {event for row in TRANSITIONS.values() for event in row}
+    assert events | {"is dismissed"} == set(get_args(Event))
 
 
 def test_dead_spares_are_forgotten():
@@ -86,9 +119,9 @@ def test_dead_spares_are_forgotten():
     assert set(roster.members) == {"a", "b"}
 
 
-def test_patience_adds_up_over_a_worker_that_keeps_dying():
-    patience = Patience(2.5, now=0)
+def test_a_shortage_adds_up_over_a_worker_that_keeps_dying():
+    shortage = Shortage(2.5, now=0)
     for now, able in enumerate([1, 2, 1, 2], start=1):
-        patience.check(now, 2, able, ["worker 1"])
+        shortage.check(now, 2, able, ["worker 1"])
     with pytest.raises(WorkersLostError, match="needed 2 workers but had only 1"):
-        patience.check(5, 2, 1, ["worker 1"])
+        shortage.check(5, 2, 1, ["worker 1"])

@@ -50,7 +50,7 @@ def test_several_matrices_live_side_by_side_and_can_be_freed(cluster):
     assert_products(ops[1].matvec(z), layers[1], z)
     del ops
     gc.collect()
-    wait_until(lambda: not cluster.master.shipping.spools)
+    wait_until(lambda: not cluster._master._loop.shipping.spools)
 
 
 @pytest.mark.parametrize("form", [np.asfortranarray, sparse.csc_array])
@@ -95,12 +95,11 @@ def test_threads_share_a_cluster(cluster):
         list(threads.map(work, range(3)))
 
 
-def test_a_badly_conditioned_set_waits_for_one_more_reply(cluster, monkeypatch):
+def test_a_badly_conditioned_set_waits_for_one_more_reply(cluster):
     parities = np.array([[1.0, 1.0], [1.0, 1.0 + 1e-13]])
-    monkeypatch.setattr("coded_runtime.coding.placement.parity_weights", lambda *_: parities)
     layers, z = random_layers((0, 4, 0, 0), 5), rng.standard_normal(5)
     cluster.set_delay("slow:2,0.05")
-    with cluster.scatter(layers) as op:
+    with cluster.scatter(layers, parity=lambda *_: parities) as op:
         assert_products(op.matvec(z), layers, z, 2)
 
 
@@ -112,7 +111,7 @@ def test_live_workers_draw_the_simulators_delays(cluster):
         pending = blocks.round(np.ones(1), 0, 1)
         pending.wait(4)
         waited = [arrival.delay_seconds for arrival in sorted(pending.arrivals)]
-        assert (waited >= simulator.reply_times(np.zeros(4)) - 1e-9).all()
+        assert (waited >= np.array(simulator.next_delays()) - 1e-9).all()
 
 
 def test_probes_do_not_wait_for_a_stuck_worker():

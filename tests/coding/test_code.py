@@ -107,7 +107,7 @@ def test_an_infeasible_config_names_the_rows_it_needs_and_has():
 )
 def test_a_badly_conditioned_set_is_never_decoded_in_silence(monkeypatch, closeness, complaint):
     parities = np.array([[1.0, 1.0], [1.0, 1.0 + closeness]])
-    monkeypatch.setattr("coded_runtime.coding.placement.parity_weights", lambda *_: parities)
+    monkeypatch.setattr("coded_runtime.coding.code.parity_weights", lambda *_, seed: parities)
     code, layers, z = LayeredCode((0, 4, 0, 0)), random_layers((0, 4, 0, 0), 3), np.ones(3)
     blocks = code.encode(layers)
     with complaint:

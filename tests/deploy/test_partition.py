@@ -56,7 +56,7 @@ def test_rounds_go_on_through_a_partition_and_the_worker_serves_again(site, netw
     network.cut("w1")
     master.proceed()
     master.expect("paused at 25.")
-    master.expect("(w1) has stopped beating")
+    master.expect("(w1) has stopped sending heartbeats")
     network.heal("w1")
     master.expect("(w1) is back")
     # Three replies are needed, so from here on every round uses the healed worker.
@@ -76,7 +76,7 @@ def test_a_solve_waits_for_a_partition_to_heal(site, network):
         network.cut(name)
     master.proceed()
     for name in ("w0", "w3"):
-        master.expect(f"({name}) has stopped beating")
+        master.expect(f"({name}) has stopped sending heartbeats")
     assert "paused at 7." not in master.output
     for name in ("w0", "w3"):
         network.heal(name)

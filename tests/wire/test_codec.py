@@ -95,7 +95,7 @@ def test_the_shortcuts_for_rounds_agree_with_the_general_codec():
     np.testing.assert_equal(decode_small_reply(encode(reply)), tuple(reply))
     pattern = RequestPattern(request)
     np.testing.assert_equal(pattern.match(encode(request._replace(id=9))), (9, request.values))
-    for change in ({"matrix": 2}, {"stop": 0}, {"values": np.ones(4)}):
+    for change in ({"matrix_id": 2}, {"stop": 0}, {"values": np.ones(4)}):
         assert pattern.match(encode(request._replace(**change))) is None
 
 

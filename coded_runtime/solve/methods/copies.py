@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from coded_runtime.blocks.coded import Backend, CodedOperator
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.copies import Replicated, Speculative
+from coded_runtime.blocks.operator import Operator
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.costs import Costs
 from coded_runtime.solve.methods.scheme import Layers
@@ -34,8 +35,8 @@ class Replication(Uncoded):
     def describe(self, layers: Layers, costs: Costs) -> str:
         return f"each of {costs.shape.rows} rows is on two of {costs.budget.workers} workers"
 
-    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> CodedOperator:
-        operator: CodedOperator = self._operator(backend, layers, stacked)
+    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
+        operator: Operator = self._operator(backend, layers, stacked)
         return operator
 
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.coded import Backend, CodedOperator
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.operator import Operator
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
 from coded_runtime.solve.methods.levels import ExactLevel, Solve
@@ -81,7 +82,7 @@ class Scheme(ABC):
         """What it is predicted to gain, in sentences."""
         return []
 
-    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> CodedOperator:
+    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
         """Store the layers on the workers."""
         return backend.scatter(layers, stacked=stacked)
 

@@ -9,7 +9,7 @@ from coded_runtime.errors import WorkersLostError
 _NAMED_AT_MOST = 8
 
 
-class Patience:
+class Shortage:
     """Adds up the time spent short of workers during one wait.
 
     It never starts again from zero, so a worker that keeps dying cannot hold the master for ever.

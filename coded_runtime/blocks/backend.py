@@ -1,0 +1,141 @@
+"""The one interface of a backend, and all that is built on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.stored import Shares, StoredBlocks
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
+from coded_runtime.coding.code import check_layers
+from coded_runtime.coding.placement import Parity
+from coded_runtime.delays.models import DelayModel, NoDelay
+from coded_runtime.delays.specs import DelaySpec, parse_delay
+from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.matrices.matrix import Matrix
+
+if TYPE_CHECKING:
+    from coded_runtime.blocks.linear_operator import CodedLinearOperator
+
+_TIMED_MODELS = 4
+
+
+class Backend:
+    """L workers that store blocks and multiply them, in rounds.
+
+    A backend sets ``workers`` and supplies the first four methods. They are not abstract, since
+    one that only serves solves may supply ``scatter``, ``now`` and ``round_times`` instead.
+    """
+
+    workers: int = 0
+    wait_timeout = math.inf
+    delay: DelayModel = NoDelay()
+    _closed = False
+    _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
+
+    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
+        """Store checked blocks, of which at least ``needed`` must reach their workers."""
+        raise NotImplementedError
+
+    def now(self) -> float:
+        """Seconds on the backend's clock, which may be virtual."""
+        raise NotImplementedError
+
+    def _inject(self, delay: DelayModel, seed: int) -> None:
+        """Make the next round number 0 of these delays."""
+        raise NotImplementedError
+
+    def _time_rounds(self) -> RoundTimes:
+        """Work out or measure the waits under the present delays."""
+        raise NotImplementedError
+
+    def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
+        """Inject these delays from the next round on. The same seed gives the same sequence."""
+        model = parse_delay(delay)
+        self._inject(model, as_count(seed, "seed"))
+        self.delay = model
+
+    def round_times(self) -> RoundTimes:
+        """The expected wait for each number of replies.
+
+        Those of recent delay models are kept, since a probe would use up seeded delays.
+        """
+        for model, times in self._known_times:
+            if model == self.delay:
+                return times
+        times = self._time_rounds()
+        self._known_times = ((self.delay, times), *self._known_times)[:_TIMED_MODELS]
+        return times
+
+    def scatter(
+        self, layers: Sequence[Any], *, stacked: bool = False, parity: Parity | None = None
+    ) -> CodedOperator:
+        """Encode ``layers[i]`` for any i + 1 replies, and ship the blocks.
+
+        Layers are dense or sparse, and one with no rows has shape (0, columns). ``parity`` gives
+        a code of one's own, as for ``LayeredCode``.
+        """
+        matrices = check_layers(layers, self.workers, same_width=not stacked)
+        op = CodedOperator(matrices, stacked, parity)
+        op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
+        return op
+
+    def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
+        """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""
+        checked = [[as_matrix(matrix, "a block") for matrix in block] for block in blocks]
+        widths = {matrix.shape[1] for block in checked for matrix in block}
+        if len(checked) != self.workers or len(widths) != 1 or len(set(map(len, checked))) != 1:
+            raise InputError(
+                f"store needs {self.workers} equally long lists of matrices of one width"
+            )
+        columns = widths.pop()
+        segments = (Shares(enumerate(each), columns) for each in zip(*checked, strict=True))
+        return self.store_shares(segments, columns, 1)
+
+    def linear_operator(
+        self, matrix: Any, *, redundancy: float | None = None, symmetric: bool = False
+    ) -> CodedLinearOperator:
+        """Scatter a matrix as a SciPy ``LinearOperator``, for ``cg``, ``lsqr`` or ``eigsh``.
+
+        All of ``redundancy`` goes to waiting for fewer workers. The transpose is stored too,
+        unless the caller vouches that the matrix is ``symmetric``.
+        """
+        from coded_runtime.blocks.linear_operator import CodedLinearOperator
+
+        checked = as_matrix(matrix, "matrix")
+        bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
+        if 0 in checked.shape:
+            raise InputError(f"matrix is empty: its shape is {checked.shape}")
+        if symmetric and checked.shape[0] != checked.shape[1]:
+            raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
+        forward = self._scatter_mds(checked, bound)
+        try:
+            transposed = forward if symmetric else self._scatter_mds(checked.T, bound)
+        except BaseException:
+            forward.free()
+            raise
+        return CodedLinearOperator(forward, transposed)
+
+    def _scatter_mds(self, matrix: Matrix, redundancy: float) -> CodedOperator:
+        config = Budget(matrix.shape[0], self.workers, redundancy).widest_mds()
+        return self.scatter([matrix if rows else matrix[:0] for rows in config])
+
+    @property
+    def closed(self) -> bool:
+        """True once it has been closed, or has failed for good."""
+        return self._closed
+
+    def close(self) -> None:
+        """Refuse further work."""
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
