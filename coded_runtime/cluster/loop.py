@@ -132,7 +132,11 @@ class Loop:
             self._handlers[type(message)](member, message)
 
     def _on_reply(self, member: Member, reply: m.ReplyFields) -> None:
-        member.replied(reply[0], now := perf_counter())
+        request, now = reply[0], perf_counter()
+        if not member.last_reply < request <= member.last_request:
+            raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
+        member.last_reply, member.last_heard = request, now
+        member.acknowledge(request)
         if (current := self.broadcast()) is not None:
             current.on_reply(member, reply, now)
 

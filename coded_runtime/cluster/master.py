@@ -70,6 +70,8 @@ class Master:
         self._lock, self._shipping = threading.RLock(), self._loop.shipping
         self.address = self._loop.hub.address
         self.new_matrix_id = itertools.count(1).__next__
+        self.new_broadcast = functools.partial(Broadcast, self._loop.requests)
+        """A round leaves at its first wait, and resumes after any other that interrupts it."""
         self.release = self._loop.released.append
         """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
         _masters.add(self)
@@ -146,10 +148,6 @@ class Master:
     def free_released(self) -> None:
         with contextlib.suppress(ClusterError):  # a closed master holds nothing
             self._free_released()
-
-    def broadcast(self, spool: Spool, z: Array, first: int, stop: int) -> Broadcast:
-        """A round that leaves at its first wait, and resumes after any other that interrupts it."""
-        return Broadcast(self._loop.requests, spool, z, first, stop)
 
     @_exclusive
     def wait(

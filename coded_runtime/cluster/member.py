@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import HEARTBEAT_SECONDS
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
@@ -86,16 +85,6 @@ class Member:
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS
-
-    def asked(self, request: int) -> None:
-        self.last_request, self.request_serial = request, self.serial
-        self.in_flight += 1
-
-    def replied(self, request: int, now: float) -> None:
-        if not self.last_reply < request <= self.last_request:
-            raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
-        self.last_reply, self.last_heard = request, now
-        self.acknowledge(request)
 
     def acknowledge(self, request: int) -> None:
         """It has read every request up to this one. Ids rise, which bounds those left."""

@@ -173,7 +173,8 @@ class Broadcast:
             and (task.delays is None or self._requests.send_delay(member, task.delays))
             and self._requests.send(member.route, task.frame)
         ):
-            member.asked(task.id)
+            member.last_request, member.request_serial = task.id, member.serial
+            member.in_flight += 1
 
     def _request(self, request: int, first: int, stop: int) -> bytes:
         z, nonzero = self._z, None

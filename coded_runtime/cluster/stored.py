@@ -38,7 +38,7 @@ class LiveBlocks(StoredBlocks):
 class _LiveRound(Round):
     def __init__(self, blocks: LiveBlocks, z: Array, first: int, stop: int) -> None:
         self.blocks, self._master = blocks, blocks._master
-        self._broadcast = broadcast = blocks._master.broadcast(blocks._spool, z, first, stop)
+        self._broadcast = broadcast = blocks._master.new_broadcast(blocks._spool, z, first, stop)
         self.replies, self.log = broadcast.replies, broadcast.log
 
     def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
