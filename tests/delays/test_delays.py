@@ -3,7 +3,7 @@ import pytest
 
 from coded_runtime import InputError
 from coded_runtime.delays.models import DelayStream
-from coded_runtime.delays.specs import from_wire, parse_delay, to_wire
+from coded_runtime.delays.specs import from_wire, parse_delay, replayed_file, to_wire
 
 SPECS = ["none", "exp:0.02", "shifted:0.01,0.02", "pareto:0.01,3", "slow:1,0.5", "burst:0.001,0.1"]
 
@@ -103,3 +103,18 @@ def test_bad_traces_are_refused(tmp_path, text, cause):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         parse_delay(f"trace:{tmp_path / 't.csv'}")
+
+
+@pytest.mark.parametrize(
+    ("spec", "name"),
+    [
+        ("trace:a,b.csv", "a,b.csv"),
+        (" trace:a.csv,0.5", "a.csv"),
+        ("trace:a.csv:2", "a.csv"),
+        ("exp:1", None),
+        (None, None),
+    ],
+)
+def test_the_file_that_a_spec_replays(spec, name):
+    path = replayed_file(spec)
+    assert (path and str(path)) == name
