@@ -39,3 +39,12 @@ def test_peers():
 def test_decoding():
     row = run_script("decoding.py", "--workers", "32", "--rounds", "50").splitlines()[1]
     assert float(row.split()[2]) <= 1e-9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
+def test_reading():
+    assert run_script("reading.py", "--megabytes", "1", "--repeats", "1").count("refused") == 2
+
+
+def test_published_tables():
+    assert "right" in run_script("published_tables.py", "--tables", "3")

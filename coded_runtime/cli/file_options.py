@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from coded_runtime.io.options import BLANKS, ReadOptions
+from coded_runtime.io.options import BLANKS, MISSING, ReadOptions
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";", "point": "."}
 
@@ -30,6 +30,17 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="COLUMN",
         help="leave out a column, by name or by number from 1; may be repeated",
+    )
+    group.add_argument(
+        "--one-hot", action="store_true", help="turn each category of a text column into a feature"
+    )
+    group.add_argument(
+        "--missing",
+        choices=MISSING,
+        help="drop the rows that have gaps, or fill each gap with its feature's mean",
+    )
+    group.add_argument(
+        "--keep-summaries", action="store_true", help="fit rows that look like totals or means"
     )
     group.add_argument(
         "--skip-rows", type=int, default=0, metavar="N", help="skip the matrix file's first N rows"
@@ -60,6 +71,9 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         encoding=args.encoding,
         sheet=args.sheet,
         variable=args.variable,
+        one_hot=args.one_hot,
+        missing=args.missing,
+        keep_summaries=args.keep_summaries,
     )
 
 

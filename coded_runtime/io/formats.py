@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import re
-import zipfile
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.archives import archive_kind, open_member
 from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, as_text, damage_reported, open_source
+from coded_runtime.io.source import Source, open_source
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.delimited import read_delimited
+from coded_runtime.io.tables.first_row import judge_first_row
+from coded_runtime.io.tables.footer import without_footer
+from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.workbook import read_workbook
+from coded_runtime.io.text import as_text
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
 _REFUSED = {
@@ -29,27 +33,34 @@ _REFUSED = {
 _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 
-def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table:
-    """Read any supported file."""
+def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+    """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
     with open_source(path) as source:
-        head = source.head()
-        for pattern, what in _REFUSED.items():
-            if re.match(pattern, head):
-                raise InputError(f"{source.name} is {what}")
-        kind = _binary_kind(source, head)
-        if kind and source.compression:
-            raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
-        if source.part is not None and kind in (None, ".npy"):
-            raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
-        if kind == ".npy":
-            return read_npy(source, options, wanted)
-        if kind == ".mat":
-            from coded_runtime.io.arrays.matlab import read_matlab
+        table = _read_source(source, options, wanted)
+    if isinstance(table, Grid):
+        return without_footer(judge_first_row(table, options, wanted), options, wanted)
+    return table
 
-            return read_matlab(source, options, wanted)
-        if kind == "zip":
-            return _read_archive(source, options, wanted)
-        return _read_text(source, options, wanted)
+
+def _read_source(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+    head = source.head()
+    for pattern, what in _REFUSED.items():
+        if re.match(pattern, head):
+            raise InputError(f"{source.name} is {what}")
+    kind = _binary_kind(source, head)
+    if kind and source.compression:
+        raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
+    if source.part is not None and kind in (None, ".npy"):
+        raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
+    if kind == ".npy":
+        return read_npy(source, options, wanted)
+    if kind == ".mat":
+        from coded_runtime.io.arrays.matlab import read_matlab
+
+        return read_matlab(source, options, wanted)
+    if kind == "zip":
+        return _read_archive(source, options, wanted)
+    return _read_text(source, options, wanted)
 
 
 def _binary_kind(source: Source, head: bytes) -> str | None:
@@ -65,22 +76,22 @@ def _binary_kind(source: Source, head: bytes) -> str | None:
     return None
 
 
-def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
-    with damage_reported(source, source.suffix or "zip"), zipfile.ZipFile(source.path) as archive:
-        members = archive.namelist()
-    if "xl/workbook.xml" in members:
+def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+    kind = archive_kind(source)
+    if kind == ".xlsx":
         return read_workbook(source, options, wanted)
-    if any(member.endswith(".npy") for member in members):
+    if kind == ".npz":
         return read_npz(source, options, wanted)
-    raise InputError(
-        f"{source.name} is an archive with neither a workbook nor arrays; "
-        "unpack it, or save it as .xlsx or .csv"
-    )
+    if source.is_member:
+        raise InputError(f"{source.name} is an archive within an archive; unpack it first")
+    with open_member(source) as member:
+        return _read_source(member, options, wanted)
 
 
-def _read_text(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def _read_text(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     text = as_text(source, options.encoding)
-    if next(filter(str.strip, text.lines()), "").lstrip("% \t").lower().startswith("matrixmarket"):
+    _, first_line = next(text.lines(), (0, ""))
+    if first_line[:100].lstrip("% \t").lower().startswith("matrixmarket"):
         from coded_runtime.io.arrays.matrix_market import read_matrix_market
 
         return read_matrix_market(text, options, wanted)

@@ -8,6 +8,7 @@ from coded_runtime.errors import InputError
 
 # As a delimiter, a space stands for any run of spaces and tabs.
 BLANKS = " "
+MISSING = ("drop", "mean")
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,15 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     variable: str | None = None
+    one_hot: bool = False
+    missing: str | None = None
+    keep_summaries: bool = False
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:
             raise InputError(f"--skip-rows must be at least 0, not {self.skip_rows}")
+        if self.missing not in (None, *MISSING):
+            raise InputError(f"--missing must be drop or mean, not {self.missing!r}")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
         if (mark := self.delimiter) is not None and (
@@ -55,3 +61,7 @@ class Wanted:
     vector: bool = False
     target: str | None = None
     allow_infinity: bool = False
+    # Rows are samples, so a table may have categories, gaps and summary rows.
+    samples: bool = False
+    # No other file holds the target.
+    with_target: bool = False

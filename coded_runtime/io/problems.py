@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from coded_runtime.arrays import Array, Matrix
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.formats import read_table
+from coded_runtime.io.names import address, listed, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
 from coded_runtime.io.table import Table
-from coded_runtime.io.tables.cells import is_number, quoted
+from coded_runtime.io.tables.cells import is_number
+from coded_runtime.io.tables.columns import with_roles
+from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.first_row import (
     settle_alone,
+    settle_beside,
     settle_length,
-    settle_pair,
     settle_square,
     under_header_flag,
 )
+from coded_runtime.io.tables.grid import Grid, as_word
+from coded_runtime.io.tables.labels import beside_names, beside_rows, order_of_names
 
 __all__ = [
     "NamedMatrix",
@@ -63,27 +70,52 @@ class Quadratic:
 
 
 def read_matrix(
-    path: FilePath, options: ReadOptions = DEFAULTS, *, target: str | None = None
+    path: FilePath,
+    options: ReadOptions = DEFAULTS,
+    *,
+    target: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> NamedMatrix:
-    """Read one matrix, without the column ``target`` if one is named."""
-    table = settle_alone(read_table(path, options, Wanted(target=target)))
+    """Read one matrix, without the column ``target`` if one is named.
+
+    With ``names``, its columns belong to these variables, and are put in their order by name.
+    """
+    wanted = Wanted(target=target, samples=names is None)
+    table = read_table(path, options, wanted)
+    if isinstance(table, Grid):
+        table = with_roles(settle_alone(table), options, wanted)
+    if names is None:
+        table = _samples(table, None, options)
+    elif isinstance(table, Grid):
+        ours = [table.name(column) for column in table.features]
+        order = order_of_names(table.file, ours, "the variables", names) if table.names else None
+        if order is not None and len(order) == len(ours):
+            table = replace(table, features=[table.features[i] for i in order])
+        table = as_numbers(table)
     return NamedMatrix(table.values, table.names)
 
 
 def read_vector(
-    path: FilePath, options: ReadOptions = DEFAULTS, *, length: int | None = None
+    path: FilePath,
+    options: ReadOptions = DEFAULTS,
+    *,
+    length: int | None = None,
+    names: Sequence[str] | None = None,
 ) -> Array:
     """Read one row or column, which may hold infinities as bounds do.
 
-    ``length``, if given, is checked, and settles whether a first number is a header.
+    ``length``, if given, is checked, and settles whether a first number is a header. If the
+    entries have labels, they are put in the order of the variables' ``names``.
     """
-    table = _read_column(path, options, Wanted(vector=True, allow_infinity=True))
-    if length is None:
-        return flattened(under_header_flag(table, options, None))
+    vector = _read_column(path, options, Wanted(vector=True, allow_infinity=True))
+    vector = under_header_flag(vector, options, length)
     reason = f"{length} values are needed"
-    table = settle_length(under_header_flag(table, options, length), length, reason)
-    _check_length(table, length, reason)
-    return flattened(table)
+    if length is not None:
+        vector = settle_length(vector, length, reason)
+    vector = beside_names(vector, names, "the variables")
+    if length is not None:
+        _check_length(vector, length, reason)
+    return as_vector(vector, allow_infinity=True)
 
 
 def read_regression(
@@ -93,104 +125,165 @@ def read_regression(
     target: str | None = None,
     options: ReadOptions = DEFAULTS,
 ) -> Regression:
-    """Read features and a target: from two files, one table, or one svmlight file.
+    """Read features and a target: from two files, or from one that holds both.
 
     ``target`` names a column or variable: of ``target_path`` if that is given.
     """
     if target_path is None:
-        table = read_table(matrix_path, options, Wanted(target=target))
-        if table.target is None:
-            raise InputError(
-                f"{table.file} needs a target: name its column with --target, or give a second file"
-            )
-        table = settle_alone(table)
-        assert table.target is not None
-        if len(table.target) != table.rows:
-            raise InputError(
-                f"{table.file}: the target has {len(table.target)} values, "
-                f"but the matrix has {table.rows} rows"
-            )
-        return Regression(table.values, table.target, table.names)
-    matrix = read_table(matrix_path, options, Wanted())
-    vector = _read_column(target_path, options, Wanted(vector=True, target=target))
-    if matrix.target is not None:
-        logger.warning("%s holds a target, but that of %s is fitted", matrix.file, vector.file)
-    matrix, vector = settle_pair(matrix, _under_header_flag(vector, matrix, options))
-    _check_pair(matrix, vector)
-    _check_target_is_no_feature(matrix, vector)
-    return Regression(matrix.values, flattened(vector), matrix.names)
+        matrix, vector = _read_with_target(matrix_path, target, options), None
+    else:
+        matrix = read_table(matrix_path, options, Wanted(samples=True))
+        vector = _read_column(target_path, options, Wanted(True, target, samples=True))
+        if matrix.target is not None:
+            logger.warning("%s holds a target, but that of %s is fitted", matrix.file, vector.file)
+        vector = _under_header_flag(vector, matrix, options)
+        if isinstance(matrix, Grid):
+            matrix = with_roles(settle_beside(matrix, vector), options, Wanted())
+        vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
+        if isinstance(matrix, Grid):
+            vector = beside_rows(vector, matrix)
+            _check_target_is_no_feature(matrix, vector)
+        vector = _with_blank_rows(vector, matrix.rows)
+        _check_pair(matrix, vector)
+    table = _samples(matrix, vector, options)
+    assert table.target is not None
+    return Regression(table.values, table.target, table.names)
 
 
 def read_quadratic(
     matrix_path: FilePath, linear_path: FilePath, options: ReadOptions = DEFAULTS
 ) -> Quadratic:
     """Read a square matrix, and a vector with one entry for each of its rows."""
-    matrix = settle_square(read_table(matrix_path, options, Wanted()))
-    if matrix.rows != matrix.columns:
-        hint = "; pass --index-column if the first holds labels"
+    matrix = read_table(matrix_path, options, Wanted())
+    names = None
+    if isinstance(matrix, Grid):
+        matrix = with_roles(settle_square(matrix, options), options, Wanted())
+        names = matrix.names and [matrix.name(column) for column in matrix.features]
+    columns = len(matrix.features) if isinstance(matrix, Grid) else matrix.columns
+    if matrix.rows != columns:
+        labelled = isinstance(matrix, Grid) and matrix.label is None and columns == matrix.rows + 1
+        hint = "; pass --index-column if the first holds labels" if labelled else ""
         raise InputError(
             f"{matrix.file} must hold a square matrix, but has {matrix.rows} rows and "
-            f"{matrix.columns} columns{hint if matrix.columns == matrix.rows + 1 else ''}"
+            f"{columns} columns{hint}"
         )
     vector = _read_column(linear_path, options, Wanted(vector=True))
-    matrix, vector = settle_pair(matrix, _under_header_flag(vector, matrix, options))
+    vector = _under_header_flag(vector, matrix, options)
+    vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
+    if isinstance(matrix, Grid):
+        matrix = beside_names(matrix, names, "its columns")
+        vector = beside_names(vector, names, matrix.file) if names else beside_rows(vector, matrix)
     _check_pair(matrix, vector)
-    return Quadratic(matrix.values, flattened(vector), matrix.names)
+    table = as_numbers(matrix) if isinstance(matrix, Grid) else matrix
+    return Quadratic(table.values, as_vector(vector), table.names)
 
 
-def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table:
-    """Read a vector as a column. A header made of a number is left for the caller to settle."""
+def _read_with_target(path: FilePath, target: str | None, options: ReadOptions) -> Grid | Table:
+    wanted = Wanted(target=target, samples=True, with_target=True)
+    table = read_table(path, options, wanted)
+    if isinstance(table, Grid) and target is not None:
+        return with_roles(settle_alone(table), options, wanted)
+    if isinstance(table, Grid) or table.target is None:
+        raise InputError(
+            f"{table.file} needs a target: name its column with --target, or give a second file"
+        )
+    if len(table.target) != table.rows:
+        raise InputError(
+            f"{table.file}: the target has {len(table.target)} values, "
+            f"but the matrix has {table.rows} rows"
+        )
+    return table
+
+
+def _samples(matrix: Grid | Table, vector: Grid | None, options: ReadOptions) -> Table:
+    """Apply the rules for text and gaps. The target is ``vector``, or else the matrix's own."""
+    if isinstance(matrix, Grid):
+        return as_samples(matrix, vector or matrix, options)
+    if vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
+        vector = _as_column(matrix.file, matrix.target)
+    if options.missing and isinstance(matrix.values, np.ndarray):
+        grid = Grid.of_array(matrix.file, matrix.values)
+        matrix = replace(grid, features=list(range(grid.width)), names=matrix.names)
+    return as_samples(matrix, vector, options)
+
+
+def _as_column(file: str, values: Array) -> Grid:
+    return replace(Grid.of_array(file, values.reshape(-1, 1)), target=0)
+
+
+def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
+    """Read a vector as a target's column. A header of one number is left for the caller."""
     # The flags may be meant for the matrix's file alone.
-    table = read_table(path, replace(options, skip_rows=0, header=None), wanted)
+    grid = read_table(path, replace(options, skip_rows=0, header=None), wanted)
+    if isinstance(grid, Table):
+        return _as_column(grid.file, flattened(grid))
     if options.header is False:
-        table = replace(table, first_row=None)
-        if table.names:
-            logger.warning("%s starts with names, so --no-header is not applied to it", table.file)
-    if table.columns == 1:
-        return table
-    if table.rows == 2:
-        table = under_header_flag(table, options, None)
-        table = settle_alone(table) if table.columns > 2 else table
-    # The names above a row label its entries.
-    return Table(table.file, flattened(table).reshape(-1, 1), row_labels=table.names)
+        grid = replace(grid, first_row=None)
+        if grid.names:
+            logger.warning("%s starts with names, so --no-header is not applied to it", grid.file)
+    if grid.width > 1 and (wanted.target is not None or grid.rows == 2):
+        grid = under_header_flag(grid, options, None)
+        grid = settle_alone(grid) if wanted.target is not None or grid.width > 2 else grid
+    grid = with_roles(grid, options, wanted)
+    if grid.target is not None:
+        return grid
+    if len(grid.features) == 1:
+        return replace(grid, features=[], target=grid.features[0])
+    if grid.rows == 1:
+        return grid.turned(grid.features)
+    names = grid.names or [""] * grid.width
+    choice = f"; choose one, as in --target {address(grid.features[-1], names)}"
+    raise InputError(
+        f"{grid.file} must hold one row or one column, but has {grid.rows} rows and "
+        f"{len(grid.features)} columns"
+        + (f" ({listed([names[c] for c in grid.features], 3)})" if grid.names else "")
+        + (choice if wanted.samples else "")
+    )
 
 
-def _under_header_flag(vector: Table, matrix: Table, options: ReadOptions) -> Table:
+def _under_header_flag(vector: Grid, matrix: Grid | Table, options: ReadOptions) -> Grid:
     """--header may be meant for the matrix alone, but only if that needs it."""
     needed = matrix.names is not None and any(map(is_number, matrix.names))
     return under_header_flag(vector, options, matrix.rows if needed else None)
 
 
-def _check_length(
-    vector: Table, length: int, reason: str, extra_first: Table | None = None
-) -> None:
+def _all_numbers(vector: Grid) -> range:
+    """The numbers of a column's rows, with those of the blank ones among them."""
+    first = vector.numbers[0] if vector.header_row is None else vector.header_row + 1
+    return range(first, vector.numbers[-1] + 1)
+
+
+def _with_blank_rows(vector: Grid, length: int) -> Grid:
+    """In a single column a gap is a blank row: count those, if that gives the right length."""
+    numbers = _all_numbers(vector)
+    if vector.width > 1 or not vector.rows < length == len(numbers):
+        return vector
+    values = np.full((length, 1), as_word(0))
+    values[vector.numbers - numbers.start] = vector.values
+    return replace(vector, values=values, numbers=np.array(numbers), wordy=frozenset({0}))
+
+
+def _check_length(vector: Grid, length: int, reason: str, extra_first: Grid | None = None) -> None:
     if vector.rows == length:
         return
     longer = vector if vector.rows == length + 1 else extra_first
+    blank = np.setdiff1d(_all_numbers(vector), vector.numbers)
     hint = ""
-    if vector.rows < length and vector.blank_row is not None:
-        hint = f"; its row {vector.blank_row} is empty"
+    if vector.rows < length and len(blank) and vector.turned_row is None:
+        hint = f"; its row {blank[0]} is empty"
     elif longer is not None and longer.first_row is not None:
         hint = f"; pass --header if row {longer.first_row.number} of {longer.file} holds names"
     raise InputError(f"{vector.file} has {vector.rows} values, but {reason}{hint}")
 
 
-def _check_pair(matrix: Table, vector: Table) -> None:
-    longer = matrix if matrix.rows == vector.rows + 1 else None
-    reason = f"{matrix.file} has {matrix.rows} rows of {matrix.columns} columns"
-    _check_length(vector, matrix.rows, reason, longer)
-    ours, theirs = matrix.row_labels, vector.row_labels
-    if ours and theirs and ours != theirs and Counter(ours) == Counter(theirs):
-        one, other = next((a, b) for a, b in zip(ours, theirs, strict=True) if a != b)
-        raise InputError(
-            f"{matrix.file} and {vector.file} list the same row labels in different orders "
-            f"({quoted(one)} meets {quoted(other)}); sort them alike"
-        )
+def _check_pair(matrix: Grid | Table, vector: Grid) -> None:
+    longer = matrix if isinstance(matrix, Grid) and matrix.rows == vector.rows + 1 else None
+    _check_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows", longer)
 
 
-def _check_target_is_no_feature(matrix: Table, vector: Table) -> None:
-    name = vector.names[0] if vector.names else None
-    if name and not is_number(name) and name in (matrix.names or ()):
+def _check_target_is_no_feature(matrix: Grid, vector: Grid) -> None:
+    name = vector.name(vector.target or 0)
+    if name and not is_number(name) and name in map(matrix.name, matrix.features):
         logger.warning(
             "%s has a column %s too, which is fitted as a feature; --ignore leaves it out",
             matrix.file,

@@ -29,24 +29,39 @@ def as_matrix(value: Any, name: str) -> Matrix:
     if not math.isfinite(matrix.largest):
         rows, piece = next(part for part in matrix.row_pieces() if not all_finite(part[1]))
         row, column = np.argwhere(~np.isfinite(piece))[0]
-        raise not_finite(name, rows.start + row, column)
+        error = not_finite(name, rows.start + row, column)
+        if isinstance(value, np.memmap) and value.filename:
+            place = f"row {rows.start + row + 1}, column {column + 1}"
+            raise InputError(f"{error}: {place} of the array from {value.filename}")
+        raise error
     return matrix
 
 
-def checked_sparse(value: Any, name: str) -> Any:
-    """A valid and finite float64 copy, by column if it came so and otherwise by row."""
+def valid_sparse(value: Any, name: str) -> Any:
+    """A float64 copy with valid indices, by column if it came so and otherwise by row."""
     from scipy.sparse import csc_array, csr_array
 
     if value.ndim != 2 or value.dtype.kind not in "biuf":
         raise InputError(f"{name} must be a real matrix, not {value.dtype} of shape {value.shape}")
     # A copy, because SciPy sorts and merges indices in place.
-    form: Any = csc_array if value.format == "csc" else csr_array
-    matrix = form(value.astype(np.float64, copy=True))
     try:
-        matrix.check_format(full_check=True)
+        value = value.copy()
+        # Converting trusts the indices, and crashes on ones that are out of range.
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+            if (np.diff(value.indptr) < 0).any():
+                raise ValueError("its index pointers decrease")
     except ValueError as error:
         raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
+    form: Any = csc_array if value.format == "csc" else csr_array
+    matrix = form(value.astype(np.float64, copy=False))
     matrix.sum_duplicates()
+    return matrix
+
+
+def checked_sparse(value: Any, name: str) -> Any:
+    """``valid_sparse``, with every entry finite."""
+    matrix = valid_sparse(value, name)
     if not all_finite(matrix.data):
         entries = matrix.tocsr().tocoo()
         first = np.flatnonzero(~np.isfinite(entries.data))[0]

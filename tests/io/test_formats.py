@@ -2,6 +2,7 @@ import io
 import pickle
 import struct
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -12,8 +13,10 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays import stored
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
+from coded_runtime.matrices.intake import as_matrix
 
 F = np.array([[1.5, 0, -2], [0, 0.25, 0], [3, 0, 1.125], [0, 0, 0]])
 Y = np.array([0.5, -1, 2.25, 4])
@@ -99,10 +102,10 @@ def test_a_matlab_type_code_that_crashes_scipy(save):
             lambda f: np.savez(
                 f, format="csc", shape=[2, 1], data=[1.0], indices=[10**8], indptr=[0, 1]
             ),
-            "damaged",
+            "not a valid sparse matrix",
         ),
         ("two.npz", lambda f: np.savez(f, A=F, B=F), "'A', 'B'.*--variable"),
-        ("s.mat", lambda f: scipy.io.savemat(f, {"s": {"F": F}}), "structs"),
+        ("s.mat", lambda f: scipy.io.savemat(f, {"s": np.array([F, "x"], object)}), "cells"),
         ("h.mat", lambda f: f.write(b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"), "'-v7'"),
         ("c.mtx", lambda f: scipy.io.mmwrite(f, F * 1j), "complex"),
         ("old.xls", lambda f: f.write(b"\xd0\xcf\x11\xe0\xa1\xb1"), "save it as plain .xlsx"),
@@ -202,3 +205,69 @@ def test_a_workbook_names_its_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match="'xlsx' extra"):
         read_matrix(path)
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("name", ["F.csv", "F.xlsx", "dense.mtx"])
+def test_a_zip_with_one_table(save, name):
+    write = WRITERS.get(name, lambda file: np.savetxt(file, F, delimiter=","))
+    others = {"README.txt": "1 2 3", f"__MACOSX/data/._{name}": "\0"}
+    path = save(zipped(**others, **{f"data/{name}": written(write)}), "data.zip")
+    assert dense(read_matrix(path).values) == F.tolist()
+
+
+def test_a_zip_with_more_or_less(save):
+    path = save(zipped(**{"X.csv": "a\n1\n2", "y.csv": "y\n3\nx\n4.5"}), "data.zip")
+    with pytest.raises(InputError, match=r"'X\.csv', 'y\.csv'; choose one as .*zip:NAME"):
+        read_matrix(path)
+    assert read_vector(f"{path}:X.csv").tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"data\.zip:y\.csv, row 3"):
+        read_vector(f"{path}:y.csv")
+    for content, message in [
+        (zipped(), "empty"),
+        (zipped(inner=zipped(a="1")), "within an archive"),
+        (zipped(mimetype="", content=""), "office document"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_matrix(save(content, "data.zip"))
+
+
+def test_the_fields_of_a_struct(tmp_path):
+    path = tmp_path / "p.mat"
+    fields = {"A": sp.csc_array(F), "title": "x", "aux": {"b": Y, "x": np.ones(3)}}
+    scipy.io.savemat(path, {"Problem": fields})
+    for problem in (
+        read_regression(path),
+        read_regression(f"{path}:Problem", target="b"),
+        read_regression(f"{path}:Problem.A", f"{path}:Problem.aux.b"),
+    ):
+        assert (dense(problem.features), dense(problem.target)) == (dense(F), dense(Y))
+
+
+def test_settings_and_objects_beside_matlab_variables(save):
+    def element(kind, data):
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # MATLAB stores a string, a table or a datetime as class 17, with no dimensions.
+    reference = written(lambda file: scipy.io.savemat(file, {"r": np.ones(6, np.uint32)}))[128:]
+    texts = b"".join(element(1, text) for text in (b"title", b"MCOS", b"string"))
+    string = element(14, element(6, struct.pack("=II", 17, 0)) + texts + reference)
+    arrays = {"F": F, "b": Y, "settings": {"weights": -Y, "start": -F}}
+    content = written(lambda file: scipy.io.savemat(file, arrays))
+    problem = read_regression(save(content[:128] + string + content[128:], "data.mat"))
+    assert (dense(problem.features), dense(problem.target)) == (dense(F), dense(Y))
+
+
+def test_a_large_mapped_matrix_is_checked_by_the_problem_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored, "_MOST_MAPPED_ENTRIES_CHECKED", 1)
+    np.save(tmp_path / "F.npy", np.where(F == 3, np.nan, F))
+    values = read_matrix(tmp_path / "F.npy").values
+    with pytest.raises(InputError, match=r"row 3, column 1 .*F\.npy"):
+        as_matrix(values, "F")

@@ -19,8 +19,11 @@ def test_flags_become_options():
     assert parse("") == ReadOptions()
     assert parse(
         "--no-header --index-column --ignore a --ignore 3 --skip-rows 2 --delimiter tab "
-        "--decimal comma --encoding cp1251 --sheet Data --variable F"
-    ) == ReadOptions(False, True, ("a", "3"), 2, "\t", ",", "cp1251", "Data", "F")
+        "--decimal comma --encoding cp1251 --sheet Data --variable F "
+        "--one-hot --missing mean --keep-summaries"
+    ) == ReadOptions(
+        False, True, ("a", "3"), 2, "\t", ",", "cp1251", "Data", "F", True, "mean", True
+    )
 
 
 @pytest.mark.parametrize(

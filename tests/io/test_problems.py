@@ -116,7 +116,7 @@ def test_an_ordinary_extra_row_is_not_dropped(save):
 
 @pytest.mark.parametrize(("target", "row"), [("y\n\n1\n3\n", 2), ("y\n1\n\n3\n", 3)])
 def test_an_empty_target_cell_is_placed(save, target, row):
-    with pytest.raises(InputError, match=f"row {row} is empty"):
+    with pytest.raises(InputError, match=f"row {row}, column 1.*empty.*--missing"):
         read_regression(save("1.5,2\n3,4\n5,6\n"), save(target, "y.csv"))
 
 

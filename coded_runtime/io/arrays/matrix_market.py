@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import chain
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,15 @@ from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.memory import check_dense, check_sparse
+from coded_runtime.io.names import quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
-from coded_runtime.io.source import Text
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.body import Body
-from coded_runtime.io.tables.cells import Row, quoted
-from coded_runtime.io.tables.columns import Columns
-from coded_runtime.io.tables.delimited import split_rows
+from coded_runtime.io.tables.cells import Row
+from coded_runtime.io.tables.encoding import as_numbers
+from coded_runtime.io.tables.preamble import Layout
+from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.text import Text
 
 # The factor by which an entry appears across the diagonal.
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -40,7 +41,7 @@ def read_matrix_market(text: Text, options: ReadOptions, wanted: Wanted) -> Tabl
     else:
         count, cells = height * (height + mirror) // 2 if mirror else height * width, 1
         check_dense(file, (height, width))
-    entries = _entries(file, rows, cells, options, wanted)
+    entries = _entries(text, next(rows, None), cells, options, wanted)
     if len(entries) != count:
         raise InputError(
             f"{file} is damaged or truncated: it declares {count} entries, but has {len(entries)}"
@@ -75,15 +76,16 @@ def _sizes(file: str, row: Row | None, count: int) -> list[int]:
 
 
 def _entries(
-    file: str, rows: Iterator[Row], cells: int, options: ReadOptions, wanted: Wanted
-) -> Array:
-    first = next(rows, None)
+    text: Text, first: Row | None, cells: int, options: ReadOptions, wanted: Wanted
+) -> Any:
     if first is None:
         return np.empty((0, cells))
-    columns = Columns(cells, list(range(cells)))
-    decimal = options.decimal or "."
-    body = Body(file, columns, decimal, allow_infinity=wanted.allow_infinity, strict=True)
-    return body.read(chain([first], rows))
+    body = Body(text.source.name, Layout(first, cells), options.decimal or ".", strict=True)
+    body.read_text(text.pieces(first.number - 1), BLANKS)
+    grid = replace(body.grid(options), features=list(range(cells)))
+    if grid.misfit:
+        raise InputError(grid.misfit[1])
+    return as_numbers(grid, wanted.allow_infinity).values
 
 
 def _sparse(file: str, entries: Array, shape: tuple[int, int], mirror: int) -> Any:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
+import re
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,6 +18,12 @@ from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source
 from coded_runtime.io.table import Table
+from coded_runtime.matrices.intake import valid_sparse
+
+logger = logging.getLogger(__name__)
+
+# Reading a mapped matrix of more entries takes long, and the problem checks it in its first pass.
+_MOST_MAPPED_ENTRIES_CHECKED = 1 << 22
 
 
 def read_named(
@@ -29,7 +38,7 @@ def read_named(
         raise InputError(f"{source.name} holds no array of numbers")
     target = None
     if wanted.target is not None and not wanted.target.strip().isdecimal():
-        target = list(shapes)[find_name(source.name, "variable", wanted.target, list(shapes))]
+        target = _find(source, wanted.target, list(shapes))
         wanted = replace(wanted, target=None)
     if target is not None and wanted.vector:
         name, target = target, None
@@ -37,20 +46,26 @@ def read_named(
         others = {name: shape for name, shape in shapes.items() if name != target}
         name = _choose(source, others, options, wanted)
     table = as_table(source.name, load(name), options, wanted)
+    if wanted.with_target and target is None and table.target is None:
+        target = _only_vector(source, shapes, name, table.rows)
     if target is None:
         return table
-    vector = as_table(f"{source.name}:{target}", load(target), options, Wanted(vector=True))
+    column = Wanted(vector=True, samples=wanted.samples)
+    vector = as_table(f"{source.name}:{target}", load(target), options, column)
     return replace(table, target=flattened(vector))
 
 
 def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
     """Check an array from a file, and take out the columns that the user gave by number."""
     check_form(file, stored.shape, stored.dtype)
-    values = _as_csr(stored) if is_sparse(stored) else stored
-    if values.ndim < 2:
-        values = values.reshape(-1, 1)
-    _check_finite(file, values, wanted.allow_infinity)
-    if wanted.target is None and (wanted.vector or not options.ignore):
+    values = stored.reshape(-1, 1) if stored.ndim < 2 else stored
+    if is_sparse(values):
+        values = valid_sparse(values, file).tocsr()
+    whole = wanted.target is None and (wanted.vector or not options.ignore)
+    large = isinstance(values, np.memmap) and values.size > _MOST_MAPPED_ENTRIES_CHECKED
+    if wanted.vector or options.missing or not (whole and large):
+        _check_finite(file, values, options, wanted)
+    if whole:
         return Table(file, values)
     unnamed = [""] * values.shape[1]
     target = None
@@ -84,13 +99,40 @@ def check_form(file: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
 def flattened(table: Table) -> Array:
     """The one row or column of ``table``."""
     if 1 not in table.values.shape:
-        names = f" ({listed(table.names, 3)})" if table.names else ""
         raise InputError(
             f"{table.file} must hold one row or one column, but has {table.rows} rows and "
-            f"{table.columns} columns{names}; see --index-column, --ignore and --target"
+            f"{table.columns} columns"
         )
     values = table.values
     return np.array(values.toarray() if is_sparse(values) else values, dtype=np.float64).ravel()
+
+
+def sides(shape: tuple[int, ...]) -> int:
+    """2 for a matrix, 1 for a vector and 0 for a number."""
+    return sum(length > 1 for length in shape)
+
+
+def _find(source: Source, wanted: str, names: list[str]) -> str:
+    """The array with this name, which may leave out the struct or group that holds it."""
+    short = matches(wanted, [re.split("[./]", name)[-1] for name in names])
+    if len(short) == 1 and not matches(wanted, names):
+        return names[short[0]]
+    return names[find_name(source.name, "variable", wanted, names)]
+
+
+def _only_vector(
+    source: Source, shapes: Mapping[str, tuple[int, ...]], matrix: str, rows: int
+) -> str | None:
+    """The target when none is named: the one vector that has an entry for each row."""
+    fitting = [n for n, s in shapes.items() if n != matrix and sides(s) == 1 and rows in s]
+    if len(fitting) > 1:
+        raise InputError(
+            f"{source.name} holds the vectors {listed(fitting)}; "
+            f"choose one, as in --target {shlex.quote(fitting[0])}"
+        )
+    if fitting:
+        logger.warning("%s: the target is %r, and the matrix is %r", source.name, *fitting, matrix)
+    return next(iter(fitting), None)
 
 
 def _choose(
@@ -99,12 +141,14 @@ def _choose(
     names = list(shapes)
     if not names:
         raise InputError(f"{source.name} holds no array beside the target")
-    sides = {name: sum(length > 1 for length in shape) for name, shape in shapes.items()}
-    fitting = [name for name in names if sides[name] == (1 if wanted.vector else 2)]
     choice = source.part or options.variable
+    # The name of a struct narrows the choice to its fields.
+    if fields := [name for name in names if name.startswith(f"{choice}.")]:
+        names, choice = fields, None
+    fitting = [name for name in names if sides(shapes[name]) == (1 if wanted.vector else 2)]
     # For a vector, --variable may have been meant for the matrix.
     if choice and (source.part or not wanted.vector or matches(choice, fitting)):
-        return names[find_name(source.name, "variable", choice, names)]
+        return _find(source, choice, names)
     fitting = fitting or [name for name in names if math.prod(shapes[name]) > 1] or names
     if len(fitting) > 1:
         flag = "" if wanted.vector else "with --variable NAME, or "
@@ -115,30 +159,24 @@ def _choose(
     return fitting[0]
 
 
-def _as_csr(stored: Any) -> Any:
-    from scipy.sparse import csr_array
-
-    # Converting trusts the indices, and crashes on ones that are out of range.
-    if hasattr(stored, "check_format"):
-        stored.check_format(full_check=True)
-        if (np.diff(stored.indptr) < 0).any():
-            raise ValueError("its index pointers decrease")
-    return csr_array(stored.reshape(-1, 1) if stored.ndim == 1 else stored, dtype=np.float64)
-
-
-def _check_finite(file: str, values: Any, allow_infinity: bool) -> None:
+def _check_finite(file: str, values: Any, options: ReadOptions, wanted: Wanted) -> None:
     if values.dtype.kind != "f":
         return
+    may_have_gaps = wanted.samples and not is_sparse(values)
     for rows in [slice(0, None)] if is_sparse(values) else pieces(*values.shape):
         entries = values.data if is_sparse(values) else values[rows]
-        bad = np.isnan(entries) if allow_infinity else ~np.isfinite(entries)
+        bad = np.isnan(entries) if wanted.allow_infinity else ~np.isfinite(entries)
+        if may_have_gaps and options.missing:
+            bad = np.isinf(entries)
         if not bad.any():
             continue
         if is_sparse(values):
             row, column = (axis[bad.argmax()] for axis in values.tocoo().coords)
         else:
             row, column = np.argwhere(bad)[0]
+        is_gap = may_have_gaps and np.isnan(entries[bad][0])
         raise InputError(
             f"{file}, row {rows.start + row + 1}, column {column + 1}: "
             f"{entries[bad][0]} is not a finite number"
+            + ("; pass --missing drop (or --missing mean)" if is_gap else "")
         )

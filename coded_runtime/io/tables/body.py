@@ -1,4 +1,8 @@
-"""Turn rows of cells into one float64 array, and name the cell that is no number."""
+"""Gather the rows below a table's header into a grid.
+
+NumPy's parser reads text a piece at a time. A piece that it cannot be trusted with is read cell
+by cell, which also shows the columns in which later pieces may have words.
+"""
 
 from __future__ import annotations
 
@@ -6,154 +10,242 @@ import logging
 import math
 import re
 from array import array
-from collections.abc import Iterable
-from operator import itemgetter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.tables.cells import Row, is_missing, is_number, is_text, parse_number, quoted
-from coded_runtime.io.tables.columns import Columns
-from coded_runtime.io.tables.preamble import is_comment
+from coded_runtime.io.names import quoted
+from coded_runtime.io.options import BLANKS, ReadOptions
+from coded_runtime.io.tables.cells import ABSENT, Row, is_text, is_unclear, parse_number
+from coded_runtime.io.tables.grid import Grid, as_word, word_positions
+from coded_runtime.io.tables.numeric_header import FirstRow
+from coded_runtime.io.tables.preamble import Layout
+from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.text import Piece
 
 logger = logging.getLogger(__name__)
 
 _CHECK_MEMORY_EVERY = 1 << 22
-_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|mean:?|average:?|gesamt:?", re.IGNORECASE)
+_NUMBERS_FOR_A_WORD = 25
+_REMEMBERED_NUMBERS = 1 << 12
+_BATCH_CELLS = 1 << 15
+_COMMENT = re.compile(r'^ *"?[#%]', re.MULTILINE)
+_SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
+
+
+class _Values(dict[str, float]):
+    """The value of each cell. As a dictionary, it reads a repeated word without running Python."""
+
+    def __init__(self, decimal: str, strict: bool) -> None:
+        self.words = ["", ABSENT]
+        super().__init__({word: as_word(position) for position, word in enumerate(self.words)})
+        self.decimal, self.strict = decimal, strict
+        # The first cell like 1,234 that is read as thousands. It is a word until it is announced.
+        self.thousands: str | None = None
+        # Some of the numbers that NumPy cannot parse, such as 1,200.5.
+        self.unusual: set[str] = set()
+
+    def __missing__(self, cell: str) -> float:
+        text = cell.strip()
+        if text != cell and text in self:
+            value = self[text]
+        elif (number := self._number(text)) is None:
+            value = self[text] = as_word(len(self.words))
+            self.words.append(text)
+        else:
+            value = number
+        if math.isnan(value) or len(self) < _REMEMBERED_NUMBERS:
+            self[cell] = value
+        return value
+
+    def _number(self, text: str) -> float | None:
+        if not text or text[0].isalpha():
+            return None
+        try:
+            number: float | None = _plain(text, self.decimal)
+        except ValueError:
+            number = parse_number(text, self.decimal, grouping=not self.strict)
+            if number is not None and len(self.unusual) < _REMEMBERED_NUMBERS:
+                self.unusual.add(text)
+            if self.thousands is None and number and self.decimal not in text and is_unclear(text):
+                self.thousands = text
+                return None
+        return number if number is not None and math.isfinite(number) else None
 
 
 class Body:
-    """Gathers a table's numbers at eight bytes each; only one row at a time is Python objects.
+    """Gathers cells at eight bytes each. Only one piece at a time is Python objects.
 
-    ``strict`` is for a format with a specification, which has no footers or thousands marks.
+    ``strict`` is for a format with a specification, which has no thousands marks and whose
+    comments start with %.
     """
 
-    def __init__(
-        self,
-        file: str,
-        columns: Columns,
-        decimal: str | None,
-        *,
-        allow_infinity: bool = False,
-        first_row_hint: str = "",
-        strict: bool = False,
-    ) -> None:
-        self.labels: list[str] = []
-        self.blank_row: int | None = None
-        self._file = file
-        self._columns = columns
-        self._decimal = decimal or "."
-        # Below rows of whole numbers, a late 1,234 could be read either way.
-        self._takes_commas = decimal is not None
-        self._allow_infinity = allow_infinity
-        self._first_row_hint = first_row_hint
-        self._strict = strict
-        self._numbers = array("d")
-        first, last = columns.data[0], columns.data[-1]
-        adjacent = last - first + 1 == len(columns.data)
-        self._pick = itemgetter(slice(first, last + 1)) if adjacent else itemgetter(*columns.data)
+    def __init__(self, file: str, layout: Layout, decimal: str, *, strict: bool = False) -> None:
+        self._file, self._layout, self._decimal, self._strict = file, layout, decimal, strict
+        self._values = _Values(decimal, strict)
+        self._cells, self._numbers = array("d"), array("q")
+        self._wordy: set[int] = set()
+        self._misfit: tuple[int, str] | None = None
+        self._commented_out: list[int] = []
+        self._next_check = _CHECK_MEMORY_EVERY
+        self._convert([layout.first])
 
-    def read(self, rows: Iterable[Row], previous: int = 0) -> Array:
-        """Read every row but comments, and notes or totals below the data.
+    def read_text(self, pieces: Iterable[Piece], delimiter: str) -> None:
+        remaining = iter(pieces)
+        for piece in remaining:
+            if not self._read_at_once(piece, delimiter):
+                rows = split_rows(self._file, piece.lines(), delimiter, map(Piece.lines, remaining))
+                # Between blanks, nothing shows which of a short row's cells is missing.
+                self.read_rows(rows, may_be_short=delimiter != BLANKS)
 
-        ``previous`` is the number of the header's last row, if there is a header.
-        """
-        width, label = len(self._columns.data), self._columns.label
-        footer: list[Row] = []
-        next_check = _CHECK_MEMORY_EVERY
-        for row in rows:
-            gap = bool(previous) and row.number > previous + 1
-            previous = row.number
-            if is_comment(row):
-                continue
-            values = self._plain_values(row)
-            if (values is None or label is not None) and self._is_footer(row, gap or bool(footer)):
-                footer.append(row)
-                continue
-            if footer:
-                raise self._error(footer[0], footer[0].filled()[0], "is amid the data; remove it")
-            self._numbers.fromlist(values or self._careful_values(row))
-            if label is not None:
-                self.labels.append(row.cell(label))
-            if gap and self.blank_row is None:
-                self.blank_row = row.number - 1
-            if len(self._numbers) >= next_check:
-                # What was read already has its room; its working copy does not.
-                check_dense(self._file, (len(self._numbers) // width, width), loaded_itemsize=0)
-                next_check += _CHECK_MEMORY_EVERY
+    def read_rows(self, rows: Iterable[Row], *, may_be_short: bool = True) -> None:
+        width = self._layout.width
+        data = (row for row in rows if not self._is_comment(row))
+        while batch := list(islice(data, 1 + _BATCH_CELLS // width)):
+            for row in batch:
+                if len(row.cells) != width and self._misfit is None:
+                    self._note_misfit(row, may_be_short)
+            self._append(self._convert(batch), np.array([row.number for row in batch]))
+
+    def grid(self, options: ReadOptions) -> Grid:
+        layout = self._layout
         if not self._numbers:
             raise InputError(f"{self._file} holds no rows of data")
-        for row in footer:
-            text = quoted(row.cell(row.filled()[0]))
-            logger.warning("%s: skipped row %d below the data (%s)", self._file, row.number, text)
-        return np.frombuffer(self._numbers, dtype=np.float64).reshape(-1, width)
+        values = np.frombuffer(self._cells).reshape(-1, layout.width)
+        grid = Grid(
+            self._file,
+            values,
+            self._values.words,
+            frozenset(self._wordy),
+            np.frombuffer(self._numbers, dtype=np.int64),
+            layout.names,
+            layout.header_row,
+            self._decimal,
+            misfit=self._misfit,
+        )
+        if (cell := self._values.thousands) is not None:
+            places = np.isnan(values) & (word_positions(values) == grid.words.index(cell))
+            values[places] = parse_number(cell, self._decimal)
+            if options.decimal is None and places.any():
+                logger.warning(
+                    "%s: %r is read as thousands, as the decimal mark is %r",
+                    grid.place(*divmod(int(places.argmax()), grid.width)),
+                    cell,
+                    self._decimal,
+                )
+        if self._commented_out:
+            logger.warning(
+                "%s: skipped %d row(s) that start with '# ', from row %d on; "
+                "put a label that starts so in quotes",
+                self._file,
+                len(self._commented_out),
+                self._commented_out[0],
+            )
+        if layout.names is not None or options.header is not None or grid.rows < 2:
+            return grid
+        names = [layout.first.cell(column) for column in range(grid.width)]
+        return replace(grid, first_row=FirstRow(layout.first.number, names))
 
-    def _plain_values(self, row: Row) -> list[float] | None:
-        """The fast way, for a full row of plain finite numbers."""
-        cells, columns = row.cells, self._columns
-        if len(cells) < columns.width or "".join(cells[columns.width :]).strip():
-            return None
-        if columns.padding and any(map(row.cell, columns.padding)):
-            return None
-        picked = self._pick(cells)
-        joined = "\0".join(picked)
-        if "_" in joined:  # Python alone reads 1_0 as ten.
-            return None
+    def _read_at_once(self, piece: Piece, delimiter: str) -> bool:
+        """Read ``piece`` with NumPy's parser, unless that might differ from reading its cells."""
+        text, convert = piece.text, self._values.__getitem__
+        if '"' in text and _has_odd_quotes(text, delimiter):
+            return False
+        if 0 in self._wordy and ("#" in text or "%" in text) and _COMMENT.search(text):
+            return False
         if self._decimal == ",":
-            if "." in joined or joined.count("\0") >= len(picked):
-                return None
-            picked = joined.replace(",", ".").split("\0")
+            text, delimiter, convert = _swapped(text), _swapped(delimiter), _unswapping(convert)
+        lines = text.split("\n")
         try:
-            values = list(map(float, picked))
+            values = np.loadtxt(
+                lines,
+                delimiter=None if delimiter == BLANKS else delimiter,
+                comments=None,
+                quotechar='"',
+                converters=dict.fromkeys(self._wordy, convert),
+                ndmin=2,
+            )
         except ValueError:
-            return None
-        return values if math.isfinite(sum(values)) else None
+            return False
+        numbers = np.arange(piece.number, piece.number + len(lines))
+        if len(values) < len(lines):
+            numbers = numbers[np.fromiter(map(bool, lines), bool, len(lines))]
+        if values.shape != (len(numbers), self._layout.width):
+            return False
+        # NumPy reads nan and inf as numbers, and a row of empty cells as a row.
+        odd = ~np.isfinite(values)
+        wordy = list(self._wordy)
+        if np.count_nonzero(odd) != np.count_nonzero(odd[:, wordy]):
+            return False
+        if len(wordy) == values.shape[1] and (odd & (word_positions(values) == 0)).all(1).any():
+            return False
+        self._append(values, numbers)
+        return True
 
-    def _careful_values(self, row: Row) -> list[float]:
-        columns = self._columns
-        for column in row.filled():
-            if column >= columns.width or column in columns.padding:
-                raise self._error(row, column, f"lies outside the table's {columns.width} columns")
-        values = []
-        for column in columns.data:
-            value = parse_number(row.cell(column), self._decimal, grouping=not self._strict)
-            if value is None or ("," in row.cell(column) and not self._takes_commas):
-                raise self._error(row, column, self._fault(row, column))
-            if math.isinf(value) and not self._allow_infinity:
-                raise self._error(row, column, "is not finite")
-            values.append(value)
+    def _convert(self, rows: list[Row]) -> Array:
+        width = self._layout.width
+        cells: list[str] = []
+        for row in rows:
+            cells += row.cells[:width]
+            cells += [ABSENT] * (width - len(row.cells))
+        values = np.fromiter(map(self._values.__getitem__, cells), np.float64, len(cells))
+        values = values.reshape(-1, width)
+        self._wordy.update(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+        if unusual := self._values.unusual:
+            self._wordy.update(i % width for i, cell in enumerate(cells) if cell in unusual)
         return values
 
-    def _is_footer(self, row: Row, set_apart: bool) -> bool:
-        if self._strict or not self._numbers:
-            return False
-        first = next(cell.strip() for cell in row.cells if cell.strip())
-        if _SUMMARY.fullmatch(first):
-            return True
-        if any(map(is_number, row.cells)) or not is_text(first):
-            return False
-        # Beside row labels, lone text may be a sample whose values are all missing.
-        sentence = " " in first and self._columns.label is None and not first[0].isdigit()
-        return set_apart or (sentence and len(row.filled()) == 1)
+    def _append(self, values: Array, numbers: Any) -> None:
+        self._cells.frombytes(values.tobytes())
+        self._numbers.frombytes(numbers.astype(np.int64, copy=False).tobytes())
+        if len(self._cells) + _NUMBERS_FOR_A_WORD * len(self._values) >= self._next_check:
+            # What was read already has its room; its working copy does not.
+            check_dense(self._file, (len(self._numbers), self._layout.width), loaded_itemsize=0)
+            self._next_check += _CHECK_MEMORY_EVERY
 
-    def _fault(self, row: Row, column: int) -> str:
-        cell = row.cell(column)
-        if column >= len(row.cells):
-            return f"the row ends after {len(row.cells)} of {self._columns.width} cells"
-        if not cell:
-            return "the cell is empty; fill it in or remove the row"
-        if is_missing(cell):
-            return "is a missing value; fill it in or remove the row"
-        if is_number(cell):
-            return f"does not fit the decimal mark {self._decimal!r}; correct it, or pass --decimal"
-        if self._numbers or self._strict:
-            return "is not a number"
-        hint = f"{self._first_row_hint}, or " if self._first_row_hint else ""
-        return f"is not a number; correct it, or pass {hint}--ignore {column + 1}"
+    def _is_comment(self, row: Row) -> bool:
+        if self._strict:
+            return row.cells[0].startswith("%")
+        if not row.is_comment:
+            return False
+        if len(row.cells) == self._layout.width > 1 and is_text(self._layout.first.cells[0]):
+            self._commented_out.append(row.number)
+        return True
 
-    def _error(self, row: Row, column: int, fault: str) -> InputError:
-        shown = f"{quoted(row.cell(column))} " if row.cell(column) else ""
-        place = f"{self._file}, row {row.number}, {self._columns.describe(column)}"
-        return InputError(f"{place}: {shown}{fault}")
+    def _note_misfit(self, row: Row, may_be_short: bool) -> None:
+        width, place = self._layout.width, f"{self._file}, row {row.number}, column"
+        if row.extent > width:
+            column = next(column for column in row.filled() if column >= width)
+            fault = f"{quoted(row.cell(column))} lies outside the table's {width} columns"
+            self._misfit = row.number, f"{place} {column + 1}: {fault}"
+        elif len(row.cells) < width and not may_be_short:
+            fault = f"the row ends after {len(row.cells)} of {width} cells"
+            self._misfit = row.number, f"{place} {len(row.cells) + 1}: {fault}"
+
+
+def _plain(text: str, decimal: str) -> float:
+    # Python alone reads 1_0 as ten.
+    if "_" in text or (decimal == "," and "." in text):
+        raise ValueError(text)
+    return float(text.replace(",", ".") if decimal == "," else text)
+
+
+def _has_odd_quotes(text: str, delimiter: str) -> bool:
+    """Whether a quote follows a space, or the last line may end inside one."""
+    if text[text.rfind("\n") + 1 :].count('"') % 2:
+        return True
+    return delimiter != BLANKS and ' "' in text
+
+
+def _swapped(text: str) -> str:
+    return text.encode().translate(_SWAPPED_MARKS).decode()
+
+
+def _unswapping(convert: Callable[[str], float]) -> Callable[[str], float]:
+    return lambda cell: convert(_swapped(cell))

@@ -1,86 +1,91 @@
-"""Cut delimited text into rows of cells, finding the delimiter and the decimal mark."""
+"""Read delimited text, finding the delimiter and the decimal mark."""
 
 from __future__ import annotations
 
-import csv
 import logging
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import islice
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.memory import check_dense
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
-from coded_runtime.io.source import Text
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.cells import Row, find_decimal, is_number
-from coded_runtime.io.tables.grid import read_grid, take_sample
-from coded_runtime.io.tables.preamble import is_counter
+from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.cells import Row, find_decimal, is_number, is_text, proven_decimal
+from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.preamble import find_layout, is_counter, take_sample
+from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.text import Text
 
 logger = logging.getLogger(__name__)
 
 # The rarer a mark is inside cells, the earlier it is tried.
 _DELIMITERS = ("\t", ";", "|", ",", BLANKS)
+_JUDGED_CHARACTERS = 100_000
 _ONE_COLUMN = "\x1f"
-_END = "\0"
-_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
-_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_QUOTED_COMMA = re.compile(r'"[^",\n]*\d,\d')
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
+def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
     """Read CSV and its relatives."""
     name, skip = text.source.name, options.skip_rows
     delimiter = options.delimiter
-    if declared := _DECLARATION.fullmatch(next(text.lines(), "")):
-        delimiter, skip = delimiter or declared[1], max(skip, 1)
+    number, line = next(text.lines(), (0, ""))
+    if declared := _DECLARATION.fullmatch(line):
+        delimiter, skip = delimiter or declared[1], max(skip, number)
     if delimiter is None:
-        delimiter = _find_delimiter(name, islice(text.lines(), skip, None), options, wanted)
-    rows = split_rows(name, islice(text.lines(), skip, None), delimiter, skip)
-    sample = take_sample(rows)
-    likely = "," if delimiter == ";" else None
-    decimal = options.decimal or find_decimal(name, sample, likely)
-    return read_grid(
-        name, sample, rows, decimal, options, wanted, estimated_rows=text.estimated_lines()
-    )
+        delimiter = _find_delimiter(name, (line for _, line in text.lines(skip)), options, wanted)
 
+    def rows() -> Iterator[Row]:
+        return split_rows(name, text.lines(skip), delimiter)
 
-def split_rows(name: str, lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
-    """The rows of ``lines`` that are not blank, numbered from ``skipped + 1``."""
+    sample = take_sample(rows())
     if delimiter == BLANKS:
-        for number, line in enumerate(lines, skipped + 1):
-            if cells := _words(line):
-                yield Row(number, cells)
-        return
-    # An open quote swallows every later line, the added last one included.
-    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
-    number = skipped + 1
-    try:
-        for cells in reader:
-            if cells and cells[-1].endswith(_END):
-                if cells == [_END]:
-                    return
-                break
-            if any(map(str.strip, cells)):
-                yield Row(number, cells)
-            number = skipped + reader.line_num + 1
-    except csv.Error:
+        sample = _with_spaced_names(name, sample)
+    decimal = options.decimal or proven_decimal(sample)
+    if decimal is None and any(_leaves_doubt(piece.text, delimiter) for piece in text.pieces(skip)):
+        decimal = find_decimal(name, rows, likely="," if delimiter == ";" else None)
+    layout = find_layout(name, sample, decimal or ".", options, wanted)
+    check_dense(name, (text.estimated_lines(), layout.width))
+    body = Body(name, layout, decimal or ".")
+    body.read_text(text.pieces(layout.first.number - 1), delimiter)
+    return body.grid(options)
+
+
+def _leaves_doubt(text: str, delimiter: str) -> bool:
+    """Whether ``text`` may hold a cell that speaks against the decimal point."""
+    if delimiter == ",":
+        return '"' in text and _QUOTED_COMMA.search(text) is not None
+    return "," in text or (delimiter == ";" and "." in text)
+
+
+def _with_spaced_names(name: str, sample: list[Row]) -> list[Row]:
+    """Keep names such as ``body mass`` whole, where wider gaps part them from their neighbours."""
+    at = next((i for i, row in enumerate(sample) if any(map(is_number, row.cells))), 0)
+    if not at or sample[at - 1].is_comment or '"' in (line := sample[at - 1].line or ""):
+        return sample
+    header, first = sample[at - 1], sample[at]
+    names = re.split(r"\s{2,}|\t", line.strip())
+    labels = [row.cells[0] for row in sample[at:]]
+    # A printed data frame leaves the space above its row labels empty.
+    above_label = line[: (first.line or "").find(labels[0]) + len(labels[0])]
+    labelled = all(map(is_text, labels)) or all(map(str.isdecimal, labels))
+    needed = len(first.cells) - (labelled and above_label.isspace())
+    if len(header.cells) <= needed or len(names) in (1, len(header.cells)):
+        return sample
+    if len(names) != needed:
         raise InputError(
-            f"{name}, row {number}: a cell is too long; close its quote, or check --delimiter"
-        ) from None
-    raise InputError(f"{name}, row {number}: a quote is opened and never closed")
-
-
-def _words(line: str) -> list[str]:
-    if line.startswith("# "):
-        first, *rest = line[2:].split() or [""]
-        return [f"# {first}", *rest]
-    if '"' not in line:
-        return line.split()
-    return [bare or inner.replace('""', '"') for inner, bare in _WORD.findall(line)]
+            f"{name}, row {header.number} has {len(header.cells)} words for {needed} columns; "
+            "put names of several words in quotes"
+        )
+    cells = [""] * (len(first.cells) - needed) + names
+    return [*sample[: at - 1], header._replace(cells=cells), *sample[at:]]
 
 
 def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wanted: Wanted) -> str:
-    start = [line[:2000].strip("\n") for line in islice(filter(str.strip, lines), 200)]
+    start = [line[:2000] for line in islice(_at_most(lines, _JUDGED_CHARACTERS), 200)]
     # Titles and headers come first, so the later lines with digits speak for the data.
     data = [line for line in start if re.search(r"\d", line) and not line.startswith("#")]
     if not data:
@@ -95,7 +100,7 @@ def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wante
         if 2 * sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows) >= len(rows)
     ]
     for mark in splitting:
-        glued = sum(any(_is_glued(cell, mark) for cell in cells) for cells in cuts[mark])
+        glued = sum(any(_is_glued(cell, mark) for cell in cells[:20]) for cells in cuts[mark])
         if 2 * glued < len(data):
             return mark
     if splitting:
@@ -104,6 +109,17 @@ def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wante
     bare = _QUOTED.sub("", data[-1])
     marks = () if is_number(bare) else _DELIMITERS[:-1]
     return next((mark for mark in marks if mark in bare), _ONE_COLUMN)
+
+
+def _at_most(lines: Iterable[str], characters: int) -> Iterator[str]:
+    """Lines up to a total length, but enough of them to get past titles and comments."""
+    counted = 0
+    for line in lines:
+        yield line
+        if not line.startswith("#"):
+            characters, counted = characters - len(line), counted + 1
+        if characters < 0 and counted >= 8:
+            return
 
 
 def _cut(line: str, delimiter: str) -> list[str]:

@@ -1,82 +1,132 @@
-"""Read a table from rows of cells, be they lines of text or rows of a sheet."""
+"""Every cell of a table in one float64 array, before it is known what each column means.
+
+A cell that is no number is a *word*. It is stored as a NaN whose spare bits hold the word's
+position in a list, so text costs no more room than numbers, and rows are cut and ordered as one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from itertools import chain
+import struct
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from coded_runtime.io.memory import check_dense
-from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.body import Body
-from coded_runtime.io.tables.cells import Row
-from coded_runtime.io.tables.columns import find_columns
-from coded_runtime.io.tables.numeric_header import FirstRow, header_likeness
-from coded_runtime.io.tables.preamble import Shape, find_header, is_comment
+from coded_runtime.arrays import Array
+from coded_runtime.io.names import quoted
+from coded_runtime.io.tables.cells import ABSENT
+from coded_runtime.io.tables.numeric_header import FirstRow
 
-_SAMPLE_ROWS = 300
-_SAMPLE_CELLS = 20_000
-_FEWEST_SAMPLE_ROWS = 8
+Cell: TypeAlias = float | str
+
+_QUIET_NAN = 0x7FF8 << 48
 
 
-def take_sample(rows: Iterator[Row]) -> list[Row]:
-    """Take the first rows, from which the table's layout is found."""
-    sample: list[Row] = []
-    counted = cells = 0
-    for row in rows:
-        sample.append(row)
-        counted += not is_comment(row)
-        cells += len(row.cells)
-        if counted >= (_FEWEST_SAMPLE_ROWS if cells >= _SAMPLE_CELLS else _SAMPLE_ROWS):
-            break
-    return sample
+def as_word(position: int) -> float:
+    """The NaN that stands for the word at ``position``."""
+    return float(struct.unpack("d", struct.pack("Q", _QUIET_NAN | position))[0])
 
 
-def read_grid(
-    file: str,
-    sample: list[Row],
-    rest: Iterable[Row],
-    decimal: str | None,
-    options: ReadOptions,
-    wanted: Wanted,
-    estimated_rows: int = 0,
-) -> Table:
-    """Read ``sample`` and then ``rest``. A first row of numbers is left to the caller."""
-    shape = Shape.of(file, sample, decimal or ".")
-    header, start = find_header(file, sample, shape, options, wanted)
-    columns = find_columns(file, header, shape, options, wanted)
-    check_dense(file, (estimated_rows, len(columns.data)))
-    undecided = header is None and options.header is None
-    body = Body(
-        file,
-        columns,
-        decimal,
-        allow_infinity=wanted.allow_infinity,
-        first_row_hint=_first_row_hint(header, options, wanted),
-    )
-    values = body.read(chain(sample[start:], rest), sample[start - 1].number if header else 0)
-    features = [column for i, column in enumerate(columns.data) if i != columns.target]
-    first_row = None
-    if undecided and len(values) > 1:
-        first = sample[start]
-        likeness = header_likeness(values[0], values[1:_SAMPLE_ROWS])
-        first_row = FirstRow(first.number, [first.cell(column) for column in features], likeness)
-    names = columns.names and [columns.names[c] or f"x{i}" for i, c in enumerate(features)]
-    return Table(
-        file,
-        values if columns.target is None else np.delete(values, columns.target, axis=1),
-        names,
-        target=None if columns.target is None else values[:, columns.target].copy(),
-        first_row=first_row,
-        row_labels=body.labels or None,
-        blank_row=body.blank_row,
-    )
+def word_positions(words: Array) -> NDArray[np.int64]:
+    """The inverse of ``as_word``."""
+    return words.view(np.int64) & 0xFFFF_FFFF_FFFF
 
 
-def _first_row_hint(header: Row | None, options: ReadOptions, wanted: Wanted) -> str:
-    """The flag that helps if text in the first row of data is really the header."""
-    if header is None:
-        return "" if options.header is False or wanted.vector else "--header if it is a name"
-    return "" if wanted.vector else f"--skip-rows {header.number} if it is a name below a title"
+def spelled(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table's cells. Rows and columns are positions from 0, unless called numbers."""
+
+    file: str
+    values: Array
+    words: list[str]
+    # Only these columns can hold words.
+    wordy: frozenset[int]
+    # Each row's number, as an editor shows it.
+    numbers: NDArray[np.int64]
+    names: list[str] | None = None
+    header_row: int | None = None
+    decimal: str = "."
+    # Set while ``values`` starts with a row that may yet turn out to be a header.
+    first_row: FirstRow | None = None
+    # The number of the first row that does not fit the columns, and the message for it.
+    misfit: tuple[int, str] | None = None
+    # Set if this column was a row in the file: its number. ``numbers`` then count columns.
+    turned_row: int | None = None
+    # The columns' roles, once they are known. Keys may identify rows, though they are no labels.
+    features: list[int] = field(default_factory=list)
+    target: int | None = None
+    label: int | None = None
+    keys: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of_array(cls, file: str, array: NDArray[Any]) -> Grid:
+        """Numbers from a binary format, in which NaN is a gap."""
+        values = np.array(array, dtype=np.float64, order="C")
+        gaps = np.isnan(values)
+        values[gaps] = as_word(0)
+        wordy = frozenset(np.flatnonzero(gaps.any(axis=0)).tolist())
+        return cls(file, values, ["nan"], wordy, np.arange(1, len(values) + 1))
+
+    @property
+    def rows(self) -> int:
+        return len(self.values)
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
+    def cells(self, rows: int | slice, columns: int | slice) -> list[Cell]:
+        """Numbers and words from one row or one column."""
+        values = np.atleast_1d(self.values[rows, columns])
+        cells: list[Cell] = values.tolist()
+        places = np.flatnonzero(np.isnan(values))
+        positions = word_positions(values[places])
+        for place, position in zip(places.tolist(), positions.tolist(), strict=True):
+            cells[place] = self.words[position]
+        return cells
+
+    def text(self, row: int, column: int) -> str:
+        return spelled(self.cells(row, column)[0])
+
+    def is_empty(self, column: int) -> bool:
+        values = self.values[:, column]
+        if column not in self.wordy or not np.isnan(values).all():
+            return False
+        used = np.flatnonzero(np.bincount(word_positions(values)))
+        return all(self.words[position] in ("", ABSENT) for position in used)
+
+    def take(self, rows: slice | NDArray[Any]) -> Grid:
+        return replace(self, values=self.values[rows], numbers=self.numbers[rows])
+
+    def turned(self, columns: list[int]) -> Grid:
+        """These cells of the only row as a target's column, with their names as its labels."""
+        labels = [as_word(len(self.words) + i) for i in range(len(columns))]
+        return Grid(
+            self.file,
+            np.column_stack([labels, self.values[0, columns]]),
+            self.words + [self.name(column) for column in columns],
+            frozenset({0, 1}),
+            np.array(columns) + 1,
+            decimal=self.decimal,
+            turned_row=int(self.numbers[0]),
+            target=1,
+            label=0 if self.names else None,
+        )
+
+    def title(self, column: int) -> str:
+        """What a list in a message calls a column."""
+        return quoted(self.name(column)) if self.name(column) else f"column {column + 1}"
+
+    def place(self, row: int, column: int) -> str:
+        if self.turned_row is not None:
+            return f"{self.file}, row {self.turned_row}, column {self.numbers[row]}"
+        name = f" ({self.title(column)})" if self.name(column) else ""
+        return f"{self.file}, row {self.numbers[row]}, column {column + 1}{name}"

@@ -22,11 +22,11 @@ class Likeness(enum.IntEnum):
 
 @dataclass(frozen=True)
 class FirstRow:
-    """A first row of numbers, with the names that it would give as a header."""
+    """A first row of numbers, with the name that it would give each column as a header."""
 
     number: int
     names: list[str]
-    likeness: Likeness
+    likeness: Likeness = Likeness.SAMPLE
 
 
 def header_likeness(first: Array, below: Array) -> Likeness:

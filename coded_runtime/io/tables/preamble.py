@@ -5,25 +5,71 @@ from __future__ import annotations
 import logging
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.names import listed, matches
+from coded_runtime.io.names import folded, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.tables.cells import Row, is_number, is_text, parse_number, quoted
+from coded_runtime.io.tables.cells import Row, is_number, is_text, parse_number
 from coded_runtime.io.tables.numeric_header import Likeness, header_likeness
 
 logger = logging.getLogger(__name__)
 
 
-def is_comment(row: Row) -> bool:
-    """Whether ``row`` is a # comment, as opposed to #N/A or a label such as #12."""
-    first = row.cells[0]
-    return first.startswith("#") and (
-        first.startswith("# ") or (row.filled() == [0] and bool(re.match(r"#($|[a-z])", first)))
-    )
+_SAMPLE_ROWS = 300
+_SAMPLE_CELLS = 10_000
+_FEWEST_SAMPLE_ROWS = 8
+# The layout of a wider table shows in this many columns.
+_JUDGED_COLUMNS = 256
+ID_NAMES = {"#", "id", "idx", "index", "no", "no.", "nr", "nr.", "obs", "row", "sample", "x"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table's data starts, and the names of its ``width`` columns if it has any."""
+
+    first: Row
+    width: int
+    names: list[str] | None = None
+    header_row: int | None = None
+
+
+def take_sample(rows: Iterable[Row]) -> list[Row]:
+    """Take the first rows, from which the table's layout is found."""
+    sample: list[Row] = []
+    counted = cells = 0
+    for row in rows:
+        sample.append(row)
+        counted += not row.is_comment
+        cells += len(row.cells)
+        if counted >= (_FEWEST_SAMPLE_ROWS if cells >= _SAMPLE_CELLS else _SAMPLE_ROWS):
+            break
+    return sample
+
+
+def find_layout(
+    file: str, sample: list[Row], decimal: str, options: ReadOptions, wanted: Wanted
+) -> Layout:
+    """Find the header and the first row of data. A header of numbers may pass for data here."""
+    shape = Shape.of(file, sample, decimal)
+    header, start = _find_header(file, sample, shape, options, wanted)
+    if start == len(sample):
+        raise InputError(f"{file} holds no rows of data")
+    first, width = sample[start], _commonest([len(row.cells) for row in shape.records])
+    if header is not None:
+        names = _names(file, header, shape, options)
+        names += [""] * (width - len(names))
+        return Layout(first, len(names), names, header.number)
+    if len(first.cells) < shape.width:
+        hint = "" if wanted.vector else f"; pass --skip-rows {first.number} if it is a title"
+        raise InputError(
+            f"{file}, row {first.number} ends after {len(first.cells)} of {shape.width} cells{hint}"
+        )
+    return Layout(first, max(width, shape.width))
 
 
 @dataclass(frozen=True)
@@ -35,21 +81,41 @@ class Shape:
     width: int
     numeric: list[int]
     decimal: str
+    rows: list[Row]
 
     @classmethod
     def of(cls, name: str, sample: list[Row], decimal: str) -> Shape:
-        counted = [(sum(map(is_number, row.cells)), row) for row in sample if not is_comment(row)]
-        counted = [(count, row) for count, row in counted if count]
-        if not counted:
+        rows = [row for row in sample if not row.is_comment]
+        counts = [sum(map(is_number, row.cells[:_JUDGED_COLUMNS])) for row in rows]
+        # Where few of many rows hold a number, the numbers say nothing about the layout.
+        if any(counts) and (len(rows) < 30 or any(counts[len(rows) // 2 :][:10])):
+            usual = _commonest([count for count in counts if count])
+            records = [row for count, row in zip(counts, rows, strict=True) if count >= usual]
+        elif len(rows) > 2:
+            usual = _commonest([len(row.cells) for row in rows])
+            records = [row for row in rows if len(row.cells) >= usual and row.extent >= usual / 2]
+            records = records or rows
+            if len(records) > 1 and not all(_recurs(records[0], c, rows) for c in range(usual)):
+                del records[0]
+        else:
             starts = f"; it starts with {quoted(sample[0].cells[0])}" if sample else ""
             raise InputError(f"{name} holds no rows of numbers{starts}")
-        usual = _commonest([count for count, _ in counted])
-        records = [row for count, row in counted if count >= usual]
         if _lacks_label(records[0], records[1:]):
             del records[0]
-        width = _commonest([row.filled()[-1] + 1 for row in records])
-        numeric = [column for column in range(width) if is_number(records[-1].cell(column))]
-        return cls(records, min(row.filled()[0] for row in records), width, numeric, decimal)
+        width = _commonest([row.extent for row in records])
+        below = rows[rows.index(records[0]) :][:20]
+        numeric = [
+            column
+            for column in range(min(width, _JUDGED_COLUMNS))
+            if (cells := [row.cell(column) for row in below])
+            and sum(map(is_number, cells)) > sum(map(is_text, cells))
+        ]
+        left = min(next(c for c, cell in enumerate(row.cells) if cell.strip()) for row in records)
+        return cls(records, left, width, numeric, decimal, rows)
+
+    def is_odd(self, row: Row) -> bool:
+        """Whether ``row`` has text where numbers belong, and no other row has that text there."""
+        return any(is_text(row.cell(c)) and not _recurs(row, c, self.rows) for c in self.numeric)
 
     def likeness(self, row: Row, columns: list[int]) -> Likeness:
         """How much the numbers of ``row`` in these columns look like a header."""
@@ -61,7 +127,7 @@ class Shape:
         return header_likeness(values[0], values[1:])
 
 
-def find_header(
+def _find_header(
     name: str, sample: list[Row], shape: Shape, options: ReadOptions, wanted: Wanted
 ) -> tuple[Row | None, int]:
     """The header, if there is one, and the position in ``sample`` of the first row of data."""
@@ -69,8 +135,11 @@ def find_header(
     candidates: list[Row] = []
     start = len(above)
     for position, row in enumerate(above):
-        if is_comment(row):
+        if row.is_comment:
             continue
+        if candidates and _spans(row, shape) and _is_data(row, candidates[-1], shape, wanted):
+            start = position
+            break
         if options.header is not False and _is_header(row, shape, wanted, bool(candidates)):
             candidates.append(row)
         elif not _is_title(row, above[position + 1 :], shape, bool(candidates)):
@@ -79,7 +148,7 @@ def find_header(
     header = _best(candidates, shape, wanted)
     if header is None and options.header is not False and start:
         header = _commented_header(above[start - 1], shape)
-    titles = [row for row in above[:start] if row is not header and not is_comment(row)]
+    titles = [row for row in above[:start] if row is not header and not row.is_comment]
     if header is None and titles and not wanted.vector:
         _refuse_misfit(name, titles[-1], sample[start], shape)
     if titles:
@@ -96,6 +165,41 @@ def find_header(
             listed([cell.strip() for cell in header.cells], 3),
         )
     return header, start
+
+
+def _names(file: str, header: Row, shape: Shape, options: ReadOptions) -> list[str]:
+    names = [cell.strip() for cell in header.cells[: header.extent]]
+    if len(names) != shape.width - 1 or len(header.cells) >= len(shape.records[-1].cells):
+        return names
+    # R's write.table gives the row names no header cell. It quotes them unless told not to.
+    first = [row.cell(0) for row in shape.records]
+    rising = all(map(str.isdecimal, first)) and all(float(a) < float(b) for a, b in pairwise(first))
+    named = folded(names[0]) in {*ID_NAMES, "name", "label"} - {"x"}
+    bare = not (shape.records[0].line or "").startswith('"')
+    if options.index_column is None and not rising:
+        if not all(map(is_text, first)) or (named and bare):
+            raise InputError(
+                f"{file}, row {header.number} has {len(names)} names, but the rows below have "
+                f"{shape.width} cells; add the missing name, or pass --index-column if it is "
+                "that of row labels in the first column"
+            )
+        logger.warning(
+            "%s: row %d is one name short, so its names are given to column 2 and those after it",
+            file,
+            header.number,
+        )
+    return ["", *names]
+
+
+def _recurs(row: Row, column: int, rows: list[Row]) -> bool:
+    cell = row.cell(column)
+    return any(other.cell(column) == cell for other in rows if other.number > row.number)
+
+
+def _is_data(row: Row, above: Row, shape: Shape, wanted: Wanted) -> bool:
+    """Whether ``row``, below a header, is a sample that only has fewer numbers than most."""
+    names_target = _holds_target(row, wanted) and not _holds_target(above, wanted)
+    return not names_target and not shape.is_odd(row)
 
 
 def _commonest(values: list[int]) -> int:
@@ -144,18 +248,19 @@ def _is_header(row: Row, shape: Shape, wanted: Wanted, after_header: bool) -> bo
     if not after_header and _lacks_label(row, shape.records):
         return True
     numbers = [column for column in shape.numeric if is_number(row.cell(column))]
-    texts = sum(is_text(row.cell(column)) for column in shape.numeric)
+    # Na and Nd are gaps among the data, but elements above it.
+    texts = sum(is_text(row.cell(c)) or row.cell(c) in ("Na", "Nd") for c in shape.numeric)
     if _holds_target(row, wanted):
         return True
     if after_header:
         return texts > 0 and not _has_values(row, shape)
-    if texts and not numbers:
+    if (texts and not numbers) or not shape.numeric:
         return True
     if not numbers:
         return len(row.cells) == shape.width - 1 and all(map(is_text, row.cells))
     if not row.cell(shape.left) and numbers == [c for c in shape.numeric if c != shape.left]:
         return _is_labelled(shape) or shape.likeness(row, numbers) >= Likeness.SUSPICIOUS
-    if len(row.cells) == shape.width - 1 == len(numbers):
+    if len(row.cells) == shape.width - 1 and all(map(is_number, row.cells)):
         return is_counter([record.cell(0) for record in shape.records])
     return texts > len(numbers) or (
         texts > 0 and shape.likeness(row, numbers) >= Likeness.SUSPICIOUS
@@ -186,7 +291,7 @@ def _best(candidates: list[Row], shape: Shape, wanted: Wanted) -> Row | None:
     """Choose among a wordy title, the names and a row of units."""
 
     def merit(row: Row) -> tuple[bool, bool, int, int]:
-        fits = row.filled()[-1] + 1 in (shape.width, shape.width - 1)
+        fits = row.extent in (shape.width, shape.width - 1)
         distinct = len({row.cell(column) for column in row.filled()})
         # A title fills a narrow table by chance; in a wide one the second row is units.
         narrow = shape.width - shape.left <= 2
@@ -204,8 +309,10 @@ def _best(candidates: list[Row], shape: Shape, wanted: Wanted) -> Row | None:
 
 def _commented_header(row: Row, shape: Shape) -> Row | None:
     """The names in a comment right above the data, as ``numpy.savetxt`` writes them."""
-    names = Row(row.number, [row.cells[0].removeprefix("#"), *row.cells[1:]])
-    return names if is_comment(row) and names.filled()[-1:] == [shape.width - 1] else None
+    first = row.cells[0]
+    counts = first.startswith("# of ")
+    names = Row(row.number, [first if counts else first.removeprefix("#"), *row.cells[1:]])
+    return names if row.is_comment and names.filled()[-1:] == [shape.width - 1] else None
 
 
 def _refuse_misfit(name: str, title: Row, first: Row, shape: Shape) -> None:
@@ -214,6 +321,6 @@ def _refuse_misfit(name: str, title: Row, first: Row, shape: Shape) -> None:
     if count > 1 and count * 2 == shape.width and title.number + 1 == first.number:
         raise InputError(
             f"{name}, row {title.number} has {count} names, but the rows below have "
-            f"{shape.width} cells; check --delimiter, "
+            f"{shape.width} cells; put numbers with decimal commas in quotes, "
             f"or pass --skip-rows {title.number} if this is a title"
         )

@@ -3,34 +3,68 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any
 
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
+from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, damage_reported
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.cells import Row, find_decimal, is_number
-from coded_runtime.io.tables.grid import read_grid, take_sample
+from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
+from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.preamble import find_layout, take_sample
+
+_BYTES_FOR_A_CELL = 40
 
 
-def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Grid:
     """Read the chosen sheet, or the only one with numbers. A formula gives its saved value."""
+    with _opened(source, formulas=False) as book:
+        sheet = _choose_sheet(source, book.worksheets, options, wanted)
+        stored, valueless = _load(source.name, sheet)
+    if valueless:
+        with _opened(source, formulas=True) as book:
+            for number, cells in _numbered(book[sheet.title]):
+                for column, cell in enumerate(cells):
+                    if cell.data_type == "f" and (number, column) in valueless:
+                        stored[number][column] = UNSAVED
+    # Unlike a line of text, a row of a sheet is never short.
+    width = max(
+        (c + 1 for values in stored.values() for c, v in enumerate(values) if v is not None),
+        default=0,
+    )
+
+    def rows(spell: Callable[[Any], str], skip: int = options.skip_rows) -> Iterator[Row]:
+        for number, values in stored.items():
+            cells = ["" if value is None else spell(value) for value in values[:width]]
+            if number > skip and any(map(str.strip, cells)):
+                yield Row(number, cells + [""] * (width - len(cells)))
+
+    # Only numbers stored as text have a decimal mark of their own.
+    decimal = options.decimal or find_decimal(source.name, lambda: rows(_text_or_zero), None)
+
+    def spelled(value: Any) -> str:
+        return repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
+
+    layout = find_layout(source.name, take_sample(rows(spelled)), decimal, options, wanted)
+    body = Body(source.name, layout, decimal)
+    body.read_rows(rows(spelled, layout.first.number - 1))
+    return body.grid(options)
+
+
+@contextmanager
+def _opened(source: Source, formulas: bool) -> Iterator[Any]:
     openpyxl = require("openpyxl", "xlsx", f"reading {source.name}")
     with (
         damage_reported(source, ".xlsx"),
         source.open() as file,
-        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=not formulas)) as book,
     ):
-        sheet = _choose_sheet(source, book.worksheets, options, wanted)
-        # Only numbers stored as text have a decimal mark of their own.
-        texts = take_sample(_rows(sheet, options.skip_rows, _text_or_zero))
-        decimal = options.decimal or find_decimal(source.name, texts, likely=None)
-        rows = _rows(sheet, options.skip_rows, lambda value: _spelled(value, decimal or "."))
-        return read_grid(source.name, take_sample(rows), rows, decimal, options, wanted)
+        yield book
 
 
 def _choose_sheet(source: Source, sheets: list[Any], options: ReadOptions, wanted: Wanted) -> Any:
@@ -49,21 +83,31 @@ def _choose_sheet(source: Source, sheets: list[Any], options: ReadOptions, wante
 
 
 def _has_numbers(sheet: Any) -> bool:
-    return any(any(map(is_number, row.cells)) for row in islice(_rows(sheet, 0, str), 100))
+    filled = (cells for _, cells in _numbered(sheet) if any(c.value is not None for c in cells))
+    return any(is_number(str(cell.value)) for cells in islice(filled, 100) for cell in cells)
 
 
-def _rows(sheet: Any, skip: int, spell: Callable[[Any], str]) -> Iterator[Row]:
+def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
     # Some programs record a wrong size, which would cut the table short.
     sheet.reset_dimensions()
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = ["" if value is None else spell(value) for value in values]
-        if number > skip and any(map(str.strip, cells)):
-            yield Row(number, cells)
+    return ((number, cells) for number, cells in enumerate(sheet.iter_rows(), 1) if cells)
+
+
+def _load(file: str, sheet: Any) -> tuple[dict[int, list[Any]], set[tuple[int, int]]]:
+    """Each row's values, and the places of cells that the file lists without a value.
+
+    Such a cell has only a style, or a formula that was never calculated.
+    """
+    stored, valueless = {}, set()
+    for number, cells in _numbered(sheet):
+        stored[number] = [cell.value for cell in cells]
+        for column, cell in enumerate(cells):
+            if cell.value is None and cell.data_type == "n" and hasattr(cell, "row"):
+                valueless.add((number, column))
+        if len(stored) % 10_000 == 0:
+            check_dense(file, (len(stored), len(cells)), _BYTES_FOR_A_CELL)
+    return stored, valueless
 
 
 def _text_or_zero(value: Any) -> str:
     return value if isinstance(value, str) else "0"
-
-
-def _spelled(value: Any, decimal: str) -> str:
-    return repr(value).replace(".", decimal) if isinstance(value, float) else str(value)

@@ -1,0 +1,169 @@
+"""Turn a grid's columns into numbers: two values as 1 and 0, categories one-hot, and gaps."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.arrays import Array, Matrix
+from coded_runtime.io.memory import check_dense
+from coded_runtime.io.names import quoted
+from coded_runtime.io.options import ReadOptions
+from coded_runtime.io.table import Table
+from coded_runtime.io.tables.faults import check_numbers, check_samples
+from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.kinds import Column, Kind, read_column
+
+logger = logging.getLogger(__name__)
+
+# With more indicators than this in all its rows, a matrix is made sparse.
+_MOST_DENSE_INDICATORS = 1 << 24
+_MISSING_LEVEL = "(missing)"
+
+
+def as_numbers(grid: Grid, allow_infinity: bool = False) -> Table:
+    """The features of a table in which every cell must be a number."""
+    columns = _wordy_features(grid, allow_infinity)
+    check_numbers(list(columns.values()))
+    values = _feature_values(grid)
+    for i, column in columns.items():
+        values[:, i] = column.values
+    return Table(grid.file, values, grid.names and _names(grid))
+
+
+def as_vector(grid: Grid, allow_infinity: bool = False) -> Array:
+    """The target's column, in which every cell must be a number."""
+    assert grid.target is not None
+    column = read_column(grid, grid.target, allow_infinity)
+    check_numbers([column])
+    return column.values
+
+
+def as_samples(matrix: Grid | Table, vector: Grid | None, options: ReadOptions) -> Table:
+    """Features and the target's column of ``vector``, under the rules for text and gaps."""
+    columns = _wordy_features(matrix) if isinstance(matrix, Grid) else {}
+    target = None if vector is None or vector.target is None else read_column(vector, vector.target)
+    check_samples(list(columns.values()), target, options)
+    _announce_pairs([*columns.values(), *filter(None, [target])])
+    needed = [*(columns.values() if options.missing == "drop" else ()), *filter(None, [target])]
+    kept = _complete_rows(matrix, needed)
+    labels = None if target is None else target.values[kept]
+    if isinstance(matrix, Table):
+        whole = isinstance(kept, slice)
+        return Table(
+            matrix.file, matrix.values if whole else matrix.values[kept], matrix.names, labels
+        )
+    values, names = _feature_values(matrix)[kept], _names(matrix)
+    for i, column in columns.items():
+        values[:, i] = column.values[kept]
+        if column.kind == Kind.TWO_VALUES:
+            names[i] += f"={column.levels[1]}"
+    categories = {i: column for i, column in columns.items() if column.kind == Kind.CATEGORIES}
+    _fill_gaps(matrix.file, values, [i for i in columns if i not in categories])
+    if categories:
+        return Table(matrix.file, *_one_hot(matrix.file, values, names, categories), labels)
+    return Table(matrix.file, values, matrix.names and names, labels)
+
+
+def _wordy_features(grid: Grid, allow_infinity: bool = False) -> dict[int, Column]:
+    wordy = ((i, column) for i, column in enumerate(grid.features) if column in grid.wordy)
+    return {i: read_column(grid, column, allow_infinity) for i, column in wordy}
+
+
+def _feature_values(grid: Grid) -> Array:
+    if grid.features == list(range(grid.width)):
+        return grid.values
+    return grid.values.take(grid.features, axis=1)
+
+
+def _names(grid: Grid) -> list[str]:
+    return [grid.name(column) or f"x{i}" for i, column in enumerate(grid.features)]
+
+
+def _announce_pairs(columns: list[Column]) -> None:
+    pairs: dict[str, list[str]] = {}
+    for column in columns:
+        if column.kind in (Kind.YES_OR_NO, Kind.TWO_VALUES):
+            zero, one = map(quoted, column.levels)
+            pairs.setdefault(column.grid.file, []).append(f"{one} and {zero} in {column.title}")
+    for file, said in pairs.items():
+        logger.warning("%s: read as 1 and 0: %s", file, "; ".join(said))
+
+
+def _complete_rows(matrix: Grid | Table, columns: list[Column]) -> slice | NDArray[Any]:
+    incomplete = np.zeros(matrix.rows, dtype=bool)
+    for column in columns:
+        incomplete |= np.isnan(column.values)
+    if not incomplete.any():
+        return slice(None)
+    logger.warning(
+        "%s: dropped %d of %d rows, for gaps in %s",
+        matrix.file,
+        incomplete.sum(),
+        matrix.rows,
+        _some([column.title for column in columns if np.isnan(column.values).any()]),
+    )
+    return np.flatnonzero(~incomplete)
+
+
+def _fill_gaps(file: str, values: Array, columns: list[int]) -> None:
+    filled = []
+    for column in columns:
+        if (gaps := np.isnan(values[:, column])).any():
+            # A feature known only in rows without a target is constant, whatever its value.
+            values[gaps, column] = 0.0 if gaps.all() else values[~gaps, column].mean()
+            filled.append(gaps.sum())
+    if filled:
+        logger.warning(
+            "%s: filled %d gap(s) in %d feature(s) with the feature's mean",
+            file,
+            sum(filled),
+            len(filled),
+        )
+
+
+def _one_hot(
+    file: str, values: Array, names: list[str], categories: dict[int, Column]
+) -> tuple[Matrix, list[str]]:
+    """Put a column of 1 and 0 for each level in the place of its category."""
+    # Each cell gives one entry of the result, in the column that ``places`` holds.
+    places = np.empty(values.shape, dtype=np.int64)
+    new_names: list[str] = []
+    gaps = 0
+    for i, name in enumerate(names):
+        places[:, i] = len(new_names)
+        if i not in categories:
+            new_names.append(name)
+            continue
+        levels = [*categories[i].levels, _MISSING_LEVEL]
+        gaps += int(np.isnan(values[:, i]).sum())
+        codes = np.nan_to_num(values[:, i], nan=len(levels) - 1).astype(np.int64)
+        present, inverse = np.unique(codes, return_inverse=True)
+        places[:, i] += inverse
+        values[:, i] = 1.0
+        new_names += [f"{name}={levels[code]}" for code in present]
+    shape = len(values), len(new_names)
+    indicators = shape[1] - len(names) + len(categories)
+    logger.warning(
+        "%s: encoded %s as %d features of 1 and 0%s",
+        file,
+        _some([column.title for column in categories.values()]),
+        indicators,
+        f", with {gaps} gap(s) as the level {_MISSING_LEVEL}" if gaps else "",
+    )
+    if shape[0] * indicators > _MOST_DENSE_INDICATORS and indicators > 3 * len(names):
+        from scipy.sparse import csr_array
+
+        ends = np.arange(shape[0] + 1) * len(names)
+        return csr_array((values.ravel(), places.ravel(), ends), shape=shape), new_names
+    check_dense(file, shape)
+    encoded = np.zeros(shape)
+    np.put_along_axis(encoded, places, values, axis=1)
+    return encoded, new_names
+
+
+def _some(titles: list[str], most: int = 6) -> str:
+    return ", ".join(titles[:most]) + (f" and {len(titles) - most} more" * (len(titles) > most))

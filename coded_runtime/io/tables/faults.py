@@ -1,0 +1,118 @@
+"""Name every column that cannot be fitted, and the flags that get past them, in one message."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coded_runtime.errors import InputError
+from coded_runtime.io.names import address, quoted
+from coded_runtime.io.options import ReadOptions
+from coded_runtime.io.tables.cells import ABSENT, UNSAVED, is_missing, is_number, parse_number
+from coded_runtime.io.tables.kinds import Column, Kind
+
+_NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES)
+_UNUSABLE = {
+    Kind.IDENTIFIERS: "text that hardly repeats, like an identifier,",
+    Kind.SPOILT: "numbers that need correcting",
+    Kind.EMPTY: "no values",
+}
+
+
+def check_numbers(columns: Sequence[Column]) -> None:
+    """Stop at the first cell that is no number, in a table whose rows are not samples."""
+    faults = [
+        (_first_gap(column) if column.kind == Kind.NUMBERS else column.culprit, i)
+        for i, column in enumerate(columns)
+        if column.kind != Kind.NUMBERS or _has_gaps(column)
+    ]
+    if faults:
+        row, i = min(faults)
+        raise InputError(_fault(columns[i], row))
+
+
+def check_samples(features: Sequence[Column], target: Column | None, options: ReadOptions) -> None:
+    """Stop unless ``options`` say what to do with every column."""
+    if target is not None and target.kind not in _NUMERIC:
+        rule = "a target must hold numbers, or two values such as yes and no"
+        advice = "correct it" if target.kind == Kind.SPOILT else rule
+        raise InputError(f"{_fault(target, target.culprit)}; {_header_hint([target])}{advice}")
+    faults, flags = [], []
+    categories = [column for column in features if column.kind == Kind.CATEGORIES]
+    if categories and not options.one_hot:
+        faults.append(_group(categories, categories[0].culprit, "categories"))
+        flags.append("--one-hot")
+    for kind, what in _UNUSABLE.items():
+        if unusable := [column for column in features if column.kind == kind]:
+            faults.append(_group(unusable, unusable[0].culprit, what))
+            grid = unusable[0].grid
+            names = grid.names or [""] * grid.width
+            flags += [f"--ignore {address(column.position, names)}" for column in unusable]
+    usable = [column for column in features if column.kind not in _UNUSABLE]
+    gappy = [column for column in [*usable, *filter(None, [target])] if _has_gaps(column)]
+    complete = ~np.any([np.isnan(column.values) for column in gappy], axis=0)
+    if gappy and (options.missing is None or (options.missing == "drop" and not complete.any())):
+        faults.append(_group(gappy, _first_gap(gappy[0]), "gaps"))
+        faults.append(f"{complete.sum():,} of {len(complete):,} rows are complete")
+        flags.append("--missing drop (or --missing mean)" if complete.any() else "--missing mean")
+    if not faults:
+        return
+    way_on = (
+        f"pass {' '.join(flags)}"
+        if usable or not _are_all(features)
+        else "no column is left to fit"
+    )
+    raise InputError(f"{'; '.join(faults)}; {_header_hint(features)}{way_on}")
+
+
+def _are_all(features: Sequence[Column]) -> bool:
+    return bool(features) and len(features) == len(features[0].grid.features)
+
+
+def _has_gaps(column: Column) -> bool:
+    return bool(np.isnan(column.values).any())
+
+
+def _first_gap(column: Column) -> int:
+    return int(np.isnan(column.values).argmax())
+
+
+def _group(columns: Sequence[Column], row: int, what: str) -> str:
+    titles = ", ".join(column.title for column in columns)
+    return f"{_fault(columns[0], row)}; found {what} in {titles}"
+
+
+def _fault(column: Column, row: int) -> str:
+    grid = column.grid
+    cell = grid.text(row, column.position)
+    if cell == ABSENT:
+        fault = (
+            f"the row ends after {grid.cells(row, slice(None)).index(ABSENT)} of {grid.width} cells"
+        )
+    elif cell == UNSAVED:
+        fault = "the formula has no saved value, which a spreadsheet adds when it saves the file"
+    elif not cell:
+        fault = "the cell is empty"
+    elif is_missing(cell):
+        fault = f"{quoted(cell)} is a missing value"
+    elif parse_number(cell, grid.decimal, grouping=False) in (np.inf, -np.inf):
+        fault = f"{quoted(cell)} is not finite"
+    elif is_number(cell):
+        fault = f"{quoted(cell)} does not fit the decimal mark {grid.decimal!r}"
+    else:
+        fault = f"{quoted(cell)} is not a number"
+    return f"{grid.place(row, column.position)}: {fault}"
+
+
+def _header_hint(columns: Sequence[Column]) -> str:
+    """The flag that helps if the only text of a column of numbers is in its first row."""
+    for column in columns:
+        grid, is_word = column.grid, np.isnan(column.grid.values[:, column.position])
+        if column.kind not in (*_NUMERIC, Kind.EMPTY) and grid.rows > 1 and not is_word[1:].any():
+            if grid.first_row is not None or grid.header_row is None:
+                return "if that row holds names, pass --header; otherwise "
+            # Rows are skipped only in the matrix's file.
+            if grid.features:
+                return f"if the header is a title, pass --skip-rows {grid.header_row}; otherwise "
+    return ""

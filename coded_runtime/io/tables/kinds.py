@@ -1,0 +1,105 @@
+"""Find what a column holds, from all of its cells."""
+
+from __future__ import annotations
+
+import enum
+import math
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.io.tables.cells import UNSAVED, is_missing, is_number, parse_number
+from coded_runtime.io.tables.grid import Grid, spelled, word_positions
+
+_YES = {"yes", "y", "t", "true", "ja", "j", "oui", "si", "sí", "wahr", "vrai", "on", "+"}
+_NO = {"no", "n", "f", "false", "nein", "non", "falsch", "faux", "off", "-"}
+_NUMBER_WITH_SIGNS = re.compile(r"\W*\d[\d.,]*\W*")
+# More distinct numbers than this are measurements, whatever text stands among them.
+_FEW_LEVELS = 20
+
+
+class Kind(enum.Enum):
+    NUMBERS = enum.auto()
+    YES_OR_NO = enum.auto()
+    TWO_VALUES = enum.auto()
+    CATEGORIES = enum.auto()
+    IDENTIFIERS = enum.auto()
+    # Numbers, some of which cannot be read.
+    SPOILT = enum.auto()
+    EMPTY = enum.auto()
+
+
+@dataclass(frozen=True)
+class Column:
+    """``values`` holds numbers, or positions in ``levels``, and NaN for each gap."""
+
+    grid: Grid
+    position: int
+    kind: Kind
+    values: Array
+    levels: list[str] = field(default_factory=list)
+    # The first row whose cell keeps the column from being numbers.
+    culprit: int = 0
+
+    @property
+    def title(self) -> str:
+        return self.grid.title(self.position)
+
+
+def read_column(grid: Grid, position: int, allow_infinity: bool = False) -> Column:
+    """Read one column, and tell its kind."""
+    values = grid.values[:, position].copy()
+    is_word = np.isnan(values)
+    codes = word_positions(values[is_word])
+    counts = np.bincount(codes)
+    words = {code: grid.words[code] for code in np.flatnonzero(counts).tolist()}
+    meanings = np.full(len(counts), np.nan)
+    texts = []
+    for code, word in words.items():
+        number = parse_number(word, grid.decimal, grouping=False)
+        if number is not None and (allow_infinity or math.isfinite(number)):
+            meanings[code] = number
+        elif not is_missing(word):
+            texts.append(code)
+    if not texts:
+        values[is_word] = meanings[codes]
+        kind = Kind.EMPTY if np.isnan(values).all() else Kind.NUMBERS
+        return Column(grid, position, kind, values)
+
+    culprit = int(np.flatnonzero(is_word)[np.isin(codes, texts).argmax()])
+    numbers, inverse = np.unique(values[~is_word], return_inverse=True)
+    words = {code: word for code, word in words.items() if not is_missing(word, among_text=True)}
+    filled = len(inverse) + int(counts[list(words)].sum())
+    if _is_spoilt(numbers, len(inverse) / filled, [words[code] for code in texts]):
+        return Column(grid, position, Kind.SPOILT, values, culprit=culprit)
+    answers = {word.casefold() for word in words.values()}
+    if not len(numbers) and len(answers) == 2 and answers & _YES and answers & _NO:
+        kind = Kind.YES_OR_NO
+        index = {word: int(word.casefold() in _YES) for word in sorted(words.values())}
+        levels = [next(word for word in index if index[word] == value) for value in (0, 1)]
+    else:
+        levels = sorted({*words.values(), *map(spelled, numbers.tolist())})
+        index = {level: i for i, level in enumerate(levels)}
+        kind = _kind_of_text(len(levels), filled, bool(len(numbers)))
+    meanings[:] = np.nan
+    meanings[list(words)] = [index[word] for word in words.values()]
+    values[is_word] = meanings[codes]
+    values[~is_word] = np.array([index[spelled(number)] for number in numbers.tolist()])[inverse]
+    return Column(grid, position, kind, values, levels, culprit)
+
+
+def _is_spoilt(numbers: Array, share: float, texts: list[str]) -> bool:
+    """Whether these distinct numbers and texts are measurements rather than categories."""
+    if UNSAVED in texts or all(map(is_number, texts)):
+        return True
+    if share >= 0.5 and (len(numbers) > _FEW_LEVELS or (numbers % 1 != 0).any()):
+        return True
+    return len(texts) > _FEW_LEVELS and all(map(_NUMBER_WITH_SIGNS.fullmatch, texts))
+
+
+def _kind_of_text(levels: int, filled: int, has_numbers: bool) -> Kind:
+    if levels == filled > 1 or levels > max(_FEW_LEVELS, filled / 2):
+        return Kind.IDENTIFIERS
+    return Kind.TWO_VALUES if levels == 2 and not has_numbers else Kind.CATEGORIES

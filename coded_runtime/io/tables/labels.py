@@ -1,0 +1,118 @@
+"""Match the rows of one table to rows or variables elsewhere, by label where there are labels."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.errors import InputError
+from coded_runtime.io.names import folded, matches, quoted
+from coded_runtime.io.tables.cells import parse_number
+from coded_runtime.io.tables.grid import Cell, Grid, spelled
+
+logger = logging.getLogger(__name__)
+
+
+def beside_rows(vector: Grid, matrix: Grid) -> Grid:
+    """``vector`` in the order of the matrix's rows, by a column that both have or their labels."""
+    for key in filter(vector.name, vector.keys):
+        for column in matches(vector.name(key), matrix.names or []):
+            ours, theirs = vector.cells(slice(None), key), matrix.cells(slice(None), column)
+            if key == vector.label or _is_distinct(ours):
+                return _ordered(vector, ours, matrix.file, theirs)
+    if vector.label is None:
+        return vector
+    ours = vector.cells(slice(None), vector.label)
+    for column in matrix.keys if matrix.label is None else [matrix.label]:
+        theirs = matrix.cells(slice(None), column)
+        if column == matrix.label or (_is_distinct(theirs) and set(theirs) == set(ours)):
+            return _ordered(vector, ours, matrix.file, theirs)
+    return vector
+
+
+def beside_names(grid: Grid, names: Sequence[str] | None, owner: str) -> Grid:
+    """``grid`` with its rows in the order of these variables' ``names``."""
+    if not names or grid.label is None:
+        return grid
+    ours = [spelled(cell) for cell in grid.cells(slice(None), grid.label)]
+    order = order_of_names(grid.file, ours, owner, names)
+    return grid if order is None else grid.take(order)
+
+
+def order_of_names(
+    file: str, ours: Sequence[str], owner: str, theirs: Sequence[str]
+) -> NDArray[np.intp] | None:
+    """Where each of ``theirs`` is in ``ours``, or ``None`` if they are matched by position."""
+    cells, wanted = [*map(_as_cell, ours)], [*map(_as_cell, theirs)]
+    # Rows that are only counted do not claim to be any variables.
+    if _counts(cells) and set(cells) != set(wanted):
+        return None
+    return _order(file, cells, owner, wanted)
+
+
+def _ordered(vector: Grid, ours: list[Cell], owner: str, theirs: list[Cell]) -> Grid:
+    # An index may have been reset in one file alone, and then says nothing of the other's order.
+    unnamed = not any(map(vector.name, vector.keys))
+    if ours != theirs and len(ours) == len(theirs) and (_counts(ours) or _counts(theirs)):
+        if set(ours) != set(theirs):
+            _announce_position(vector.file, owner)
+            return vector
+        if unnamed:
+            raise _mismatch(vector.file, ours, owner, theirs, "the same labels in different orders")
+    if unnamed and len(ours) != len(theirs) and _counts(theirs):
+        return vector
+    order = _order(vector.file, ours, owner, theirs)
+    return vector if order is None else vector.take(order)
+
+
+def _order(file: str, ours: list[Cell], owner: str, theirs: list[Cell]) -> NDArray[np.intp] | None:
+    if not set(theirs) <= set(ours):
+        ours, theirs = [*map(_loosely, ours)], [*map(_loosely, theirs)]
+    if ours == theirs:
+        return None
+    places = {label: place for place, label in enumerate(ours)}
+    if len(places) == len(ours) and _is_distinct(theirs) and places.keys() >= set(theirs):
+        spare = len(ours) - len(theirs)
+        unused = f", and {spare} of them match nothing and are left out" if spare else ""
+        logger.warning("%s: its entries are matched to %s by label%s", file, owner, unused)
+        return np.array([places[label] for label in theirs])
+    if len(ours) != len(theirs):
+        return None
+    if any(a != b and b in places for a, b in zip(ours, theirs, strict=True)):
+        raise _mismatch(
+            file, ours, owner, theirs, "labels that differ or repeat, in different orders"
+        )
+    _announce_position(file, owner)
+    return None
+
+
+def _announce_position(file: str, owner: str) -> None:
+    logger.warning("%s has other labels than %s, and is matched to it by position", file, owner)
+
+
+def _mismatch(file: str, ours: list[Cell], owner: str, theirs: list[Cell], what: str) -> InputError:
+    one, other = next((a, b) for a, b in zip(theirs, ours, strict=False) if a != b)
+    return InputError(
+        f"{owner} and {file} list {what} ({quoted(spelled(one))} meets {quoted(spelled(other))}); "
+        "give both the same labels in the same order"
+    )
+
+
+def _as_cell(name: str) -> Cell:
+    number = parse_number(name, ".", grouping=False)
+    return name if number is None else number
+
+
+def _loosely(cell: Cell) -> Cell:
+    return folded(cell) if isinstance(cell, str) else cell
+
+
+def _is_distinct(cells: list[Cell]) -> bool:
+    return len(set(cells)) == len(cells)
+
+
+def _counts(cells: list[Cell]) -> bool:
+    return any(cells == list(range(base, base + len(cells))) for base in (0, 1))
