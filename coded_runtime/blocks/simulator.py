@@ -96,9 +96,7 @@ class _Blocks(StoredBlocks):
                 self.held[slot].append((share, slice(start, start + width)))
         self.entry_ends = np.cumsum([[0, *(a.size for a, _ in b)] for b in self.held], axis=1)
         super().__init__(simulator, columns, layout)
-
-    def _start(self, z: Array, first: int, stop: int) -> Round:
-        return _Round(self, z, first, stop)
+        self.round_type = _Round
 
     def _release(self) -> None:
         self.held = []

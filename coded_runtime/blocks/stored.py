@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -45,16 +45,14 @@ class Owner(Protocol):
 class StoredBlocks(ABC):
     """One block of segments on each worker. ``layout[slot]`` describes them."""
 
+    round_type: Callable[[Any, Array, int, int], Round]
+    """The backend's kind of Round, made from the blocks and checked input."""
     most_vectors = sys.maxsize
 
     def __init__(self, owner: Owner, columns: int, layout: Sequence[Sequence[Segment]]) -> None:
         self.owner, self.columns, self.segments = owner, columns, len(layout[0])
         self.stored_bytes = sum(segment.stored_bytes for block in layout for segment in block)
         self.freed = False
-
-    @abstractmethod
-    def _start(self, z: Array, first: int, stop: int) -> Round:
-        """Begin a round on checked input."""
 
     @abstractmethod
     def _release(self) -> None: ...
@@ -74,7 +72,7 @@ class StoredBlocks(ABC):
         if not all_finite(z):
             raise InputError("z holds NaN or infinity")
         first, stop = self.check_span(first, stop)
-        return self._start(z.copy(), first, stop)
+        return self.round_type(self, z.copy(), first, stop)
 
     def check_span(self, first: int, stop: int) -> tuple[int, int]:
         if self.freed:

@@ -42,32 +42,32 @@ class Requests:
         self.roster, self.send = roster, send
         self.last_id = self._round = 0
         self._delays = Delays(0, [], 0, 0)
-        self._function: DelayFunction | None = None
+        self.function: DelayFunction | None = None
 
     def set_delay(self, model: DelayModel, seed: int) -> None:
         function = model if isinstance(model, DelayFunction) else None
         fields = to_wire(NoDelay() if function else model)
         self._delays = Delays(self._delays.version + 1, fields, seed % (1 << 63), self.last_id + 1)
-        self._function, self._round = function, 0
+        self.function, self._round = function, 0
         for member in self.roster.responsive(perf_counter()):
             self.update_delays(member, None)
 
     def update_delays(self, member: Member, version: int | None) -> None:
         """Send the model to a worker that has another version of it."""
-        if version != self._delays.version and self._function is None:
+        if version != self._delays.version and self.function is None:
             self.send(member.route, encode(self._delays))
 
     def next_delays(self) -> list[float] | None:
         """Call the delay function, if there is one, for a round that starts now."""
-        if self._function is None:
+        if self.function is None:
             return None
-        delays = self._function.row(self._round, len(self.roster.slots))
+        delays = self.function.row(self._round, len(self.roster.slots))
         self._round += 1
         return delays
 
     def send_delay(self, member: Member, delays: list[float]) -> bool:
         """A function's value travels as a constant model, just ahead of its request."""
-        if self._function is None or member.slot is None:  # a model has taken its place since
+        if self.function is None or member.slot is None:  # a model has taken its place since
             return True
         seconds = delays[member.slot]
         model = SlowWorkers(len(delays), seconds) if seconds else NoDelay()
@@ -93,7 +93,7 @@ class Broadcast:
     def resume(self) -> None:
         """Send the first requests, or again those that another round has cancelled."""
         if not self._started:
-            delays = self._requests.next_delays()
+            delays = self._requests.next_delays() if self._requests.function else None
             self._started = perf_counter()
             self.assign(range(len(self._spool.row_ends)), *self._span, delays)
             return

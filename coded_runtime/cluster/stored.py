@@ -16,6 +16,7 @@ class LiveBlocks(StoredBlocks):
     def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
         super().__init__(cluster, spool.columns, spool.segments)
         self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
+        self.round_type = _LiveRound
         self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
         try:
             master.store(spool, needed, cluster.wait_timeout)
@@ -26,9 +27,6 @@ class LiveBlocks(StoredBlocks):
 
     def absence(self, slot: int) -> str:
         return self._master.absence(slot, self._spool.matrix_id)
-
-    def _start(self, z: Array, first: int, stop: int) -> Round:
-        return _LiveRound(self, z, first, stop)
 
     def _release(self) -> None:
         self._finalizer()
