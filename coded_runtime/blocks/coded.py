@@ -36,7 +36,7 @@ class CodedOperator(Operator):
 
     def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
         level = self.code.top_level if replies is None else self._check_level(replies)
-        return self._decode(self.blocks.round(z, 0, self._segments_at[level]), level)
+        return self._decode(self.blocks.round(z, 0, self._segments_at[level], False), level)
 
     def stream(self, z: Any, replies: int | None = None) -> Iterator[Array]:
         """Run one round, and yield A_1 z, A_2 z, ... each as soon as it can be decoded."""

@@ -46,7 +46,7 @@ class CopiedMatrix(Operator):
 
     def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
         level = self._workers if replies is None else self._check_level(replies)
-        product = self._gather(self.blocks.round(z, 0, 1))
+        product = self._gather(self.blocks.round(z, 0, 1, copy=False))
         return ([product[:0]] * (self._workers - 1) + [product])[:level]
 
     def _gather(self, pending: Round) -> Array:

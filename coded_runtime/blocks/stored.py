@@ -61,8 +61,11 @@ class StoredBlocks(ABC):
     def wait_timeout(self) -> float:
         return self.owner.wait_timeout
 
-    def round(self, z: Any, first: int, stop: int) -> Round:
-        """Every worker multiplies its segments ``first`` up to ``stop`` by a copy of ``z``."""
+    def round(self, z: Any, first: int, stop: int, copy: bool = True) -> Round:
+        """Every worker multiplies its segments ``first`` up to ``stop`` by ``z``.
+
+        Without ``copy``, the caller must leave ``z`` as it is until the round is over.
+        """
         if type(z) is not np.ndarray or z.dtype is not FLOAT64:
             z = as_real(z, "z").astype(np.float64, copy=False)
         if not (0 < z.ndim < 3 and len(z) == self.columns and z.size):
@@ -72,7 +75,7 @@ class StoredBlocks(ABC):
         if not all_finite(z):
             raise InputError("z holds NaN or infinity")
         first, stop = self.check_span(first, stop)
-        return self.round_type(self, z.copy(), first, stop)
+        return self.round_type(self, z.copy() if copy else z, first, stop)
 
     def check_span(self, first: int, stop: int) -> tuple[int, int]:
         if self.freed:

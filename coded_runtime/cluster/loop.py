@@ -56,6 +56,13 @@ class Loop:
             m.Refusal: self.shipping.on_refusal,
         }
 
+    def begin(self) -> None:
+        """Check that the socket is open, and bring it to the start of a message."""
+        if self.closed:
+            raise ClusterError(self.closed)
+        if self.hub.torn:
+            self.hub.repair()
+
     def step(self, timeout: float = math.inf) -> bool:
         """Handle one message, waiting a tick at the most. True if the clock has ticked."""
         hub = self.hub

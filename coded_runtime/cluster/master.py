@@ -40,11 +40,7 @@ def _exclusive(method: _Method) -> _Method:
     def locked(master: Master, *arguments: Any) -> Any:
         # The lock itself is the context manager: Ctrl-C can cut short one written in Python.
         with master._lock:
-            loop = master._loop
-            if loop.closed:
-                raise ClusterError(loop.closed)
-            if loop.hub.torn:
-                loop.hub.repair()
+            master._loop.begin()
             return method(master, *arguments)
 
     return cast(_Method, locked)
@@ -149,26 +145,23 @@ class Master:
         with contextlib.suppress(ClusterError):  # a closed master holds nothing
             self._free_released()
 
-    @_exclusive
     def wait(
         self, broadcast: Broadcast, count: int, timeout: float | None, wait_timeout: float, /
     ) -> dict[int, Array]:
         loop, replies, shortage = self._loop, broadcast.replies, None
-        if len(replies) < count and loop.broadcast() is not broadcast:
-            self._switch_to(broadcast)
-        if timeout is not None:
-            deadline = perf_counter() + timeout
-            while len(replies) < count and (left := deadline - perf_counter()) > 0:
-                loop.step(left)
-        while timeout is None and len(replies) < count:
-            if loop.step():
-                self._check_stored(broadcast)
-                able, missing = broadcast.prospects(self.absence)
-                if able < count:
-                    broadcast.blame(able, missing)
-                shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
-                shortage.check(loop.awake_seconds, count, able, missing)
-        return replies.copy()  # the keeper thread goes on filing late replies
+        with self._lock:  # as @_exclusive does, whose own cost would show in a small round
+            loop.begin()
+            if len(replies) < count and loop.broadcast() is not broadcast:
+                self._switch_to(broadcast)
+            if timeout is not None:
+                deadline = perf_counter() + timeout
+                while len(replies) < count and (left := deadline - perf_counter()) > 0:
+                    loop.step(left)
+            while timeout is None and len(replies) < count:
+                if loop.step():
+                    shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
+                    self._check_prospects(broadcast, count, shortage)
+            return replies.copy()  # the keeper thread goes on filing late replies
 
     @_exclusive
     def wait_for_another(self, broadcast: Broadcast, /) -> bool:
@@ -218,6 +211,13 @@ class Master:
         self._loop.broadcast = no_broadcast  # so that both start afresh if resuming fails
         broadcast.resume()
         self._loop.broadcast = weakref.ref(broadcast)
+
+    def _check_prospects(self, broadcast: Broadcast, count: int, shortage: Shortage) -> None:
+        self._check_stored(broadcast)
+        able, missing = broadcast.prospects(self.absence)
+        if able < count:
+            broadcast.blame(able, missing)
+        shortage.check(self._loop.awake_seconds, count, able, missing)
 
     def _check_stored(self, broadcast: Broadcast) -> None:
         if broadcast.matrix_id not in self._shipping.spools:
