@@ -221,10 +221,12 @@ def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
         grid = replace(grid, first_row=None)
         if grid.names:
             logger.warning("%s starts with names, so --no-header is not applied to it", grid.file)
-    if grid.width > 1 and (wanted.target is not None or grid.rows == 2):
-        grid = under_header_flag(grid, options, None)
-        grid = settle_alone(grid) if wanted.target is not None or grid.width > 2 else grid
+    if grid.width > 1 and wanted.target is not None:
+        grid = settle_alone(under_header_flag(grid, options, None))
     grid = with_roles(grid, options, wanted)
+    if grid.rows == 2 and len(grid.features) > 1:
+        grid = under_header_flag(grid, options, None)
+        grid = settle_alone(grid) if len(grid.features) > 2 else grid
     if grid.target is not None:
         return grid
     if len(grid.features) == 1:

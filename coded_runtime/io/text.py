@@ -82,7 +82,7 @@ class Text:
 
     def estimated_lines(self) -> int:
         """The number of lines, scaled from stretches all over the file; 0 if that is unknown."""
-        size, probes, stretch = self.source.path.stat().st_size, 32, 1 << 16
+        size, probes, stretch = self.source.path.stat().st_size, 32, 1 << 14
         if self.source.compression or size < probes * stretch:
             return 0
         ends = 0

@@ -71,6 +71,12 @@ def test_a_file_of_answers_is_a_target(save, header):
     assert read_regression(*paths).target.tolist() == [1, 0, 1, 1]
 
 
+def test_levels_that_may_be_one_are_announced(save, caplog):
+    path = save("site,y\nNorth,1\nnorth,2\nsouth,4\nsouth,3\n")
+    assert len(read_regression(path, target="y", options=ReadOptions(one_hot=True)).names) == 3
+    assert "'North' and 'north' in 'site' are separate levels" in caplog.text
+
+
 def test_a_table_may_hold_no_number(save):
     path = save("colour,sold\nred,yes\nblue,no\ngreen,no\nred,yes\n")
     data = read_regression(path, target="sold", options=ReadOptions(one_hot=True))

@@ -58,6 +58,7 @@ ANNOUNCED = {
     "wordy title": ("Trial, May, Oslo\n" + CLEAN, "skipped row 1"),
     "title, spaces": ("Results of the trial in 2024\n" + CLEAN.replace(",", " "), "skipped row 1"),
     "units": (CLEAN.replace("y\n", "y\ncm,-,g\n"), "skipped row 2"),
+    "rule": (CLEAN.replace("y\n", "y\n-,-,---\n"), "skipped row 2"),
     "note": (CLEAN + "\nSource: the lab\n", "skipped row 6"),
     "total": (labelled("name,", "abc") + "Total,1202.5,8.75,1.75\n", "skipped row 5"),
     "pandas": (labelled(",", [7, 0, 3]), "--no-index-column"),
@@ -164,6 +165,8 @@ def test_flags_settle(save, content, options, values, names):
         ",0\n0,1.5\n1,2\n2,-3.25",
         '"x"\n"1" 1.5\n"2" 2\n"3" -3.25',
         "0,1.5\n1,2\n2,-3.25",
+        "id,0\n4,1.5\n9,2\n7,-3.25",
+        "sample,2024\nS1,1.5\nS2,2\nS3,-3.25",
         "Second trial\nblood sugar\n1.5\n2\n-3.25",
     ],
 )

@@ -52,6 +52,13 @@ class _Values(dict[str, float]):
         self.unusual: set[str] = set()
 
     def __missing__(self, cell: str) -> float:
+        # In a column of measurements with a few gaps, nearly every cell ends here.
+        if len(self) >= _REMEMBERED_NUMBERS and self.decimal == "." and "_" not in cell:
+            try:
+                if math.isfinite(value := float(cell)):
+                    return value
+            except ValueError:
+                pass
         text = cell.strip()
         if text != cell and text in self:
             value = self[text]

@@ -104,7 +104,7 @@ def _names_rows(grid: Grid, column: int, options: ReadOptions) -> bool:
     --one-hot it cannot be one, so hundreds of distinct rows are then proof enough.
     """
     values = grid.values[: None if options.one_hot else _DISTINCT_ROWS, column]
-    if len(values) < 2 or not np.isnan(values).all():
+    if not np.isnan(values).all():
         return False
     if len(np.unique(word_positions(values))) < len(values):
         return False

@@ -13,7 +13,7 @@ from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.tables.body import Body
 from coded_runtime.io.tables.cells import Row, find_decimal, is_number, is_text, proven_decimal
 from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.preamble import find_layout, is_counter, take_sample
+from coded_runtime.io.tables.preamble import JUDGED_COLUMNS, find_layout, is_counter, take_sample
 from coded_runtime.io.tables.splitting import split_rows
 from coded_runtime.io.text import Text
 
@@ -44,7 +44,8 @@ def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
     sample = take_sample(rows())
     if delimiter == BLANKS:
         sample = _with_spaced_names(name, sample)
-    decimal = options.decimal or proven_decimal(sample)
+    corner = (Row(row.number, row.cells[:JUDGED_COLUMNS]) for row in sample)
+    decimal = options.decimal or proven_decimal(corner)
     if decimal is None and any(_leaves_doubt(piece.text, delimiter) for piece in text.pieces(skip)):
         decimal = find_decimal(name, rows, likely="," if delimiter == ";" else None)
     layout = find_layout(name, sample, decimal or ".", options, wanted)

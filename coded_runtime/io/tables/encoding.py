@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, Matrix
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.names import quoted
+from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.faults import check_numbers, check_samples
@@ -93,6 +93,18 @@ def _announce_pairs(columns: list[Column]) -> None:
         logger.warning("%s: read as 1 and 0: %s", file, "; ".join(said))
 
 
+def _announce_twins(column: Column) -> None:
+    """Levels such as North and north may be one, though Aa and aa are not."""
+    first: dict[str, str] = {}
+    for level in column.levels:
+        if (twin := first.setdefault(folded(level), level)) != level:
+            logger.warning(
+                "%s: %s and %s in %s are separate levels; spell them alike if they are one",
+                *(column.grid.file, quoted(twin), quoted(level), column.title),
+            )
+            return
+
+
 def _complete_rows(matrix: Grid | Table, columns: list[Column]) -> slice | NDArray[Any]:
     incomplete = np.zeros(matrix.rows, dtype=bool)
     for column in columns:
@@ -139,6 +151,7 @@ def _one_hot(
             new_names.append(name)
             continue
         levels = [*categories[i].levels, _MISSING_LEVEL]
+        _announce_twins(categories[i])
         gaps += int(np.isnan(values[:, i]).sum())
         codes = np.nan_to_num(values[:, i], nan=len(levels) - 1).astype(np.int64)
         present, inverse = np.unique(codes, return_inverse=True)

@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.names import as_position, listed, matches
+from coded_runtime.io.names import as_position, folded, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.tables.cells import is_text
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.numeric_header import Likeness, header_likeness
+from coded_runtime.io.tables.preamble import ID_NAMES
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +28,10 @@ def judge_first_row(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
         if as_position(name, grid.width) is None and matches(name, grid.first_row.names):
             return _as_header(grid, f"it holds the name {name!r}")
     start = grid.values[:_JUDGED_ROWS, :_JUDGED_COLUMNS]
+    corner, below = grid.first_row.names[0], start[1:, 0]
+    numbered = (below % 1 == 0).all() and len(np.unique(below)) == len(below) > 1
+    if grid.width > 1 and is_text(corner) and (numbered or folded(corner) in ID_NAMES - {"x"}):
+        return _as_header(grid, f"{corner!r} names the row labels")
     judged = (~np.isnan(start[0])) & (np.isnan(start).mean(axis=0) < 0.5)
     indexed = wanted.vector and grid.width == 2 and (np.diff(start[:, 0]) == 1).all()
     if grid.width > 1 and (options.index_column or indexed):
@@ -45,7 +51,7 @@ def settle_alone(grid: Grid) -> Grid:
 
 def settle_square(grid: Grid, options: ReadOptions) -> Grid:
     """Settle a matrix that must be square."""
-    numeric = ~np.isnan(grid.values[-1, int(bool(options.index_column)) :])
+    numeric = ~np.isnan(grid.values[-1, int(bool(options.index_column) and grid.width > 1) :])
     if grid.first_row and grid.rows == numeric.sum() - len(options.ignore) + 1:
         return _as_header(grid, "the matrix is square without it")
     return replace(grid, first_row=None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -55,7 +56,7 @@ def without_footer(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
         end -= len(summaries)
     if grid.misfit and grid.misfit[0] <= grid.numbers[end - 1]:
         raise InputError(grid.misfit[1])
-    data = grid.take(slice(end))
+    data = replace(grid.take(slice(end)), first_row=grid.first_row if end > 1 else None)
     if wanted.samples and not options.keep_summaries:
         _Rows(data).refuse_summary_amid_data()
     for row, reason in sorted(reasons.items()):

@@ -28,7 +28,9 @@ def beside_rows(vector: Grid, matrix: Grid) -> Grid:
     ours = vector.cells(slice(None), vector.label)
     for column in matrix.keys if matrix.label is None else [matrix.label]:
         theirs = matrix.cells(slice(None), column)
-        if column == matrix.label or (_is_distinct(theirs) and set(theirs) == set(ours)):
+        if column == matrix.label or (
+            matrix.name(column) and _is_distinct(theirs) and set(theirs) == set(ours)
+        ):
             return _ordered(vector, ours, matrix.file, theirs)
     return vector
 

@@ -24,7 +24,7 @@ _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 10_000
 _FEWEST_SAMPLE_ROWS = 8
 # The layout of a wider table shows in this many columns.
-_JUDGED_COLUMNS = 256
+JUDGED_COLUMNS = 256
 ID_NAMES = {"#", "id", "idx", "index", "no", "no.", "nr", "nr.", "obs", "row", "sample", "x"}
 
 
@@ -86,7 +86,7 @@ class Shape:
     @classmethod
     def of(cls, name: str, sample: list[Row], decimal: str) -> Shape:
         rows = [row for row in sample if not row.is_comment]
-        counts = [sum(map(is_number, row.cells[:_JUDGED_COLUMNS])) for row in rows]
+        counts = [sum(map(is_number, row.cells[:JUDGED_COLUMNS])) for row in rows]
         # Where few of many rows hold a number, the numbers say nothing about the layout.
         if any(counts) and (len(rows) < 30 or any(counts[len(rows) // 2 :][:10])):
             usual = _commonest([count for count in counts if count])
@@ -106,7 +106,7 @@ class Shape:
         below = rows[rows.index(records[0]) :][:20]
         numeric = [
             column
-            for column in range(min(width, _JUDGED_COLUMNS))
+            for column in range(min(width, JUDGED_COLUMNS))
             if (cells := [row.cell(column) for row in below])
             and sum(map(is_number, cells)) > sum(map(is_text, cells))
         ]
@@ -137,6 +137,9 @@ def _find_header(
     for position, row in enumerate(above):
         if row.is_comment:
             continue
+        # A row of dashes rules off the header, or gives every column no unit.
+        if candidates and all(re.fullmatch(r"[-:= ]*", cell) for cell in row.cells):
+            continue
         if candidates and _spans(row, shape) and _is_data(row, candidates[-1], shape, wanted):
             start = position
             break
@@ -157,7 +160,7 @@ def _find_header(
         logger.warning("%s: skipped %s above the data (%s)", name, rows, text)
     if header is None and options.header:
         return sample[start], start + 1
-    if header is not None and options.header is None and any(map(is_number, header.cells)):
+    if header is not None and options.header is None and _has_numbers(header):
         logger.warning(
             "%s: row %d (%s) is taken as the header, numbers included; --no-header keeps it",
             name,
@@ -189,6 +192,10 @@ def _names(file: str, header: Row, shape: Shape, options: ReadOptions) -> list[s
             header.number,
         )
     return ["", *names]
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(map(is_number, row.cells[:JUDGED_COLUMNS]))
 
 
 def _recurs(row: Row, column: int, rows: list[Row]) -> bool:
@@ -274,7 +281,7 @@ def is_counter(cells: list[str]) -> bool:
 
 def _is_title(row: Row, later: list[Row], shape: Shape, after_header: bool) -> bool:
     if not after_header and any(
-        _spans(other, shape) and not any(map(is_number, other.cells)) and is_text(other.cells[-1])
+        _spans(other, shape) and not _has_numbers(other) and is_text(other.cells[-1])
         for other in later
     ):
         return True
@@ -304,7 +311,7 @@ def _best(candidates: list[Row], shape: Shape, wanted: Wanted) -> Row | None:
         if candidates[-1].number - row.number == len(candidates) - 1 - i
         or _holds_target(row, wanted)
     ]
-    return max(last, key=merit, default=None)
+    return last[0] if len(last) == 1 else max(last, key=merit, default=None)
 
 
 def _commented_header(row: Row, shape: Shape) -> Row | None:
