@@ -35,9 +35,10 @@ def check_numbers(columns: Sequence[Column]) -> None:
 def check_samples(features: Sequence[Column], target: Column | None, options: ReadOptions) -> None:
     """Stop unless ``options`` say what to do with every column."""
     if target is not None and target.kind not in _NUMERIC:
-        rule = "a target must hold numbers, or two values such as yes and no"
-        advice = "correct it" if target.kind == Kind.SPOILT else rule
-        raise InputError(f"{_fault(target, target.culprit)}; {_header_hint([target])}{advice}")
+        raise InputError(
+            f"{_fault(target, target.culprit)}; {_header_hint([target])}"
+            "a target must hold numbers, or two values such as yes and no"
+        )
     faults, flags = [], []
     categories = [column for column in features if column.kind == Kind.CATEGORIES]
     if categories and not options.one_hot:
