@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING
 from coded_runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from coded_runtime.api.cross_validation import CrossValidation as CrossValidation
+    from coded_runtime.api.cross_validation import solve_lasso_cv as solve_lasso_cv
     from coded_runtime.api.lasso import solve_lasso as solve_lasso
     from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
+    from coded_runtime.api.lasso import solve_lasso_targets as solve_lasso_targets
     from coded_runtime.api.qp import solve_qp as solve_qp
     from coded_runtime.blocks.simulator import Simulator as Simulator
     from coded_runtime.cluster.cluster import Cluster as Cluster
@@ -29,6 +32,7 @@ _HOMES = {
     "Cluster": "cluster.cluster",
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
+    "CrossValidation": "api.cross_validation",
     "InputError": "errors",
     "LayeredCode": "coding.code",
     "Progress": "solve.result",
@@ -38,7 +42,9 @@ _HOMES = {
     "WorkersLostError": "errors",
     "prox": "solve.prox",
     "solve_lasso": "api.lasso",
+    "solve_lasso_cv": "api.cross_validation",
     "solve_lasso_path": "api.lasso",
+    "solve_lasso_targets": "api.lasso",
     "solve_qp": "api.qp",
 }
 __all__ = list(_HOMES)

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
 Sparse: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
 Matrix: TypeAlias = "NDArray[Any] | Sparse"
 
 # Large arrays are walked in pieces of this many entries, so that temporaries stay small.
 PIECE_ENTRIES = 1 << 21
 FLOAT64 = np.dtype(np.float64)
+EPSILON = float(np.finfo(np.float64).eps)
 
 _SCAN_UP_TO = 1024
 _SIGN_BYTE = 7 if sys.byteorder == "little" else 0
@@ -31,6 +33,14 @@ def is_sparse(value: object) -> TypeGuard[Sparse]:
     """Whether ``value`` is a SciPy sparse array or matrix. Never imports SciPy."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(value))
+
+
+def dense(values: Any) -> Array:
+    return np.asarray(values.toarray() if is_sparse(values) else values)
+
+
+def norm(v: Array) -> float:
+    return math.sqrt(v.dot(v))
 
 
 def pieces(length: int, width: int, entries: int = PIECE_ENTRIES) -> list[slice]:

@@ -86,7 +86,9 @@ def test_no_l1_term(cluster):
 def test_a_short_fit_warns_once_and_its_gap_is_scikit_learns(cluster):
     X, Y, _ = lasso_problem("wide")
     with pytest.warns(ConvergenceWarning) as caught:
-        fitted = CodedLasso(0.002, max_iter=2, fit_intercept=False, cluster=cluster).fit(X, Y)
+        fitted = CodedLasso(
+            0.002, algorithm="fista", max_iter=2, fit_intercept=False, cluster=cluster
+        ).fit(X, Y)
     (warning,) = caught
     assert warning.filename == __file__
     assert f"relative duality gap {fitted.result_.gap:.2e}" in str(warning.message)

@@ -1,49 +1,44 @@
-"""A problem that is encoded and shipped once, and can then be solved for many g."""
+"""A matrix that is encoded and shipped once, and the solves that run on it."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
-import warnings
+from collections.abc import Iterable, Sequence
 from time import perf_counter
 from typing import Self
 
-import numpy as np
-
 from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings
-from coded_runtime.api.verdicts import describe
-from coded_runtime.arrays import Array, as_vector
-from coded_runtime.errors import ClusterError, ConvergenceWarning, WorkersLostError
-from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, read_checkpoint
-from coded_runtime.solve.layered import LayeredSetup
-from coded_runtime.solve.monitor import Monitor
+from coded_runtime.api.series import Series, solve_series
+from coded_runtime.arrays import Array
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.planner import Preferences
-from coded_runtime.solve.problems.problem import Problem, check_magnitude
-from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
+from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.products import Asking, run_together
+from coded_runtime.solve.setups import make_setup
+from coded_runtime.solve.solver import Solver
 
 logger = logging.getLogger(__name__)
 
 
 class Job:
-    """Use it in a ``with`` block. ``started`` is when the caller began to set up."""
+    """Use it in a ``with`` block. ``started`` is when the caller began to set up.
 
-    def __init__(self, problem: Problem, settings: Settings, started: float) -> None:
-        self._problem, self._settings = problem, settings
+    All its problems have the matrix of the first, and all their g are of the kind of ``penalty``.
+    """
+
+    def __init__(
+        self, problem: Problem, penalty: Penalty, settings: Settings, started: float
+    ) -> None:
+        self._problem, self._penalty, self._settings = problem, penalty, settings
+        self._shipped, self._setup_seconds = contextlib.ExitStack(), 0.0
         with contextlib.ExitStack() as stack:
-            backend = stack.enter_context(open_backend(settings, meanwhile=self._factor))
-            self.plan = self._setup.plan(backend.round_times)
-            _log_plan(self.plan, settings.preferences)
-            self._clock = backend.now
-            self._oracle = self._setup.ship(backend, self.plan)
-            stack.callback(self._oracle.free)
+            self._backend = stack.enter_context(open_backend(settings, meanwhile=self._prepare))
+            stack.enter_context(self._shipped)
+            self._ship(started)
             self._cleanup = stack.pop_all()
-        self._setup_seconds = perf_counter() - started
-
-    def _factor(self) -> None:
-        self._setup = LayeredSetup(self._problem, self._settings.preferences)
 
     def __enter__(self) -> Self:
         return self
@@ -51,105 +46,60 @@ class Job:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
-    def solve(
-        self,
-        penalty: Penalty,
-        start: Checkpoint | None,
-        gamma: float | None = None,
-        checkpointer: Checkpointer | None = None,
-    ) -> Result:
-        """Solve for one g. Only the first solve is charged with the set-up time."""
-        settings, oracle = self._settings, self._oracle
-        done = start.iterations if start else 0
-        budget = range(done, done + settings.max_iter)
-        monitor = Monitor(
-            self._problem, penalty, oracle.lipschitz, settings.tol, budget, self._clock
+    def gradient(self, x: Array) -> Array:
+        """Of the first problem. Its next solve can start from what this has found."""
+        found: list[Array] = []
+
+        def evaluate() -> Asking[None]:
+            found.append((yield from self._solver.evaluate(x)).gradient)
+
+        run_together([evaluate()])
+        return found[0]
+
+    def solve(self, all_series: Iterable[Series]) -> None:
+        """As many run side by side, sharing their rounds, as the set-up allows."""
+        batch: list[Series] = []
+        for series in all_series:
+            batch.append(series)
+            if len(batch) == self._setup.together:
+                self._solve_together(batch)
+                batch = []
+        self._solve_together(batch)
+
+    def _solve_together(self, batch: Sequence[Series]) -> None:
+        solves = []
+        for series in batch:
+            solver = self._solver_for(series.problem)
+            # Only the first solve after a set-up is charged with its time.
+            seconds, self._setup_seconds = self._setup_seconds, 0.0
+            now = self._backend.now
+            solves.append(solve_series(series, solver, self.plan, self._settings, now, seconds))
+        run_together(solves)
+
+    def _solver_for(self, problem: Problem) -> Solver:
+        if problem is not self._problem:
+            if solver := self._setup.solver(problem):
+                return solver
+            self._problem, started = problem, perf_counter()
+            self._shipped.close()
+            self._prepare()
+            self._ship(started)
+        return self._solver
+
+    def _prepare(self) -> None:
+        settings = self._settings
+        self._setup = make_setup(
+            self._problem, self._penalty, settings.preferences, settings.prepared
         )
-        origin, warm = monitor.starting_point(start.x if start else None)
-        if checkpointer is not None:
-            checkpointer.save(origin, done)
-            monitor.observers.append(
-                lambda p: checkpointer.offer(monitor.best.x if monitor.best else p.x, p.iteration)
-            )
-        if settings.callback is not None:
-            monitor.observers.append(settings.callback)
-        oracle.rounds.clear()
 
-        status: Status
-        failure: ClusterError | None = None
-        try:
-            status = self._setup.run(penalty, monitor, origin, warm)
-        except KeyboardInterrupt:
-            status = "interrupted"
-        except ClusterError as error:
-            status, failure = "workers_lost", error
-        seconds = monitor.seconds
-        x, certificate = monitor.conclude(origin)
-        if checkpointer is not None:
-            checkpointer.save(x, monitor.iterations)
-
-        result = Result(
-            x=x + 0.0,  # a copy, and no negative zeros
-            status=status,
-            message=describe(status, certificate, monitor, self.plan, failure),
-            objective=certificate.objective,
-            gap=certificate.gap,
-            criterion=certificate.criterion,
-            iterations=monitor.iterations,
-            rounds=dict(sorted(oracle.rounds.items())),
-            setup_seconds=self._setup_seconds,
-            solve_seconds=seconds,
-            scheme=self.plan.scheme,
-            algorithm=settings.preferences.algorithm.name,
-            transpose="workers" if self._setup.transposed else "master",
-            config=self.plan.config,
-            redundancy=self.plan.redundancy,
-            intercept=self._problem.intercept(x),
-            gamma=gamma,
-            explanation=self.plan.explanation,
-            missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
-            history=tuple(monitor.history.items),
-            switches=tuple(monitor.switches),
-        )
-        self._setup_seconds = 0.0
-        if status == "interrupted":
-            raise SolveInterrupted(result)
-        return result
-
-
-def solve_once(
-    problem: Problem,
-    penalty: Penalty,
-    settings: Settings,
-    started: float,
-    gamma: float | None = None,
-) -> Result:
-    """Set up, solve and take down. Files are checked before any worker is started."""
-    penalty.check_size(problem.size)
-    start, checkpointer = initial_point(problem, settings), None
-    if settings.checkpoint or settings.resume:
-        mark = fingerprint([*problem.identity(), *penalty.identity(problem.size)])
-        if settings.checkpoint:
-            checkpointer = Checkpointer(settings.checkpoint, mark, settings.checkpoint_interval)
-        if settings.resume:
-            start = read_checkpoint(settings.resume, mark, problem.size)
-    with Job(problem, settings, started) as job:
-        result = job.solve(penalty, start, gamma, checkpointer)
-    warn_if_short(result, stacklevel=4)
-    return result
-
-
-def initial_point(problem: Problem, settings: Settings) -> Checkpoint | None:
-    if settings.x0 is None:
-        return None
-    x0: Array = as_vector(settings.x0, "x0", problem.size, f"x has {problem.size}")
-    check_magnitude(np.abs(x0).max(initial=1.0), "x0")  # a tiny start does no harm
-    return Checkpoint(x0, 0)
-
-
-def warn_if_short(result: Result, stacklevel: int) -> None:
-    if result.status not in DONE_AS_ASKED:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
+    def _ship(self, started: float) -> None:
+        self.plan = self._setup.plan(self._backend.round_times)
+        _log_plan(self.plan, self._settings.preferences)
+        self._setup.ship(self._backend, self.plan)
+        self._shipped.callback(self._setup.free)
+        solver = self._setup.solver(self._problem)
+        assert solver is not None
+        self._solver, self._setup_seconds = solver, perf_counter() - started
 
 
 def _log_plan(plan: Plan, preferences: Preferences) -> None:

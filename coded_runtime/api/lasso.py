@@ -1,18 +1,24 @@
-"""The lasso, and its regularisation path."""
+"""The lasso: for one target, for several, and along a path of weights."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Unpack
 
 import numpy as np
 
-from coded_runtime.api.job import Job, initial_point, solve_once, warn_if_short
-from coded_runtime.api.options import SolveOptions, as_switch, check_options
-from coded_runtime.arrays import Array, as_count, as_number
-from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.api.job import Job
+from coded_runtime.api.lasso_terms import Grid, LassoTerms, as_gamma
+from coded_runtime.api.once import initial_point, solve_once, warn_if_short
+from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_options
+from coded_runtime.api.series import Series
+from coded_runtime.arrays import dense
+from coded_runtime.errors import InputError
 from coded_runtime.io.checkpoint import Checkpoint
-from coded_runtime.solve.penalties.separable import Separable, as_weights
+from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.solve.penalties.equalities import with_equalities
+from coded_runtime.solve.penalties.separable import Separable
 from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.result import Result
 
@@ -28,23 +34,53 @@ def solve_lasso(
     lower: Any = None,
     upper: Any = None,
     sample_weight: Any = None,
+    standardize: bool = False,
+    equal: Any = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimise |Fx + intercept - b|^2 / 2 + gamma |x|_1 + l2 |x|^2 / 2 on coded workers.
 
-    ``F`` is dense or sparse. ``gamma`` is a number, or a weight for each column; ``alpha`` is
-    scikit-learn's form of it, gamma / rows. ``sample_weight`` multiplies each squared residual,
-    and its sum then stands for the rows. ``lower`` and ``upper`` bound x.
+    ``F`` is dense, sparse or prepared. ``gamma`` is a number, or a weight for each column;
+    ``alpha`` is scikit-learn's form of it, gamma / rows. ``sample_weight`` multiplies each squared
+    residual, and its sum then stands for the rows. ``lower`` and ``upper`` bound x, and
+    ``equal=(A, c)`` requires A x = c. With ``standardize`` the penalties act as if each column had
+    unit variance, while x and its constraints keep their own units.
 
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
-    started, settings = perf_counter(), check_options(options)
-    problem = LeastSquares(F, b, as_switch(intercept, "intercept"), sample_weight)
-    weight = _gamma(gamma, alpha, problem, "gamma", "alpha")
-    if weight.ndim and len(weight) != problem.size:
-        raise InputError(f"gamma has {len(weight)} entries, but F has {problem.size} columns")
-    penalty = Separable(weight, l2, lower, upper)
-    return solve_once(problem, penalty, settings, started, None if weight.ndim else float(weight))
+    started, settings = perf_counter(), check_options(options, F)
+    problem = least_squares(F, b, intercept, sample_weight, settings)
+    penalty, weight = _penalty(problem, LassoTerms(l2, lower, upper, standardize), gamma, alpha)
+    constrained = with_equalities(penalty, equal, problem.size)
+    return solve_once(problem, constrained, settings, started, weight)
+
+
+def solve_lasso_targets(
+    F: Any,
+    B: Any,
+    gamma: Any = None,
+    *,
+    alpha: Any = None,
+    intercept: bool = False,
+    l2: Any = 0.0,
+    lower: Any = None,
+    upper: Any = None,
+    sample_weight: Any = None,
+    standardize: bool = False,
+    **options: Unpack[SolveOptions],
+) -> list[Result]:
+    """``solve_lasso`` for each column of ``B``. The solves share one stored F, and their rounds."""
+    started, settings = perf_counter(), check_options(options, F)
+    refuse_checkpoints(settings, "several targets")
+    targets = dense(as_matrix(B, "B").array()).T
+    if not len(targets):
+        raise InputError("B has no columns")
+    problem = least_squares(F, targets[0], intercept, sample_weight, settings)
+    penalty = _penalty(problem, LassoTerms(l2, lower, upper, standardize), gamma, alpha)
+    starts = [initial_point(problem, settings)] * len(targets)
+    results = solve_targets(problem, targets, penalty, starts, settings, started)
+    warn_if_short(results, stacklevel=3)
+    return results
 
 
 def solve_lasso_path(
@@ -60,44 +96,64 @@ def solve_lasso_path(
     lower: Any = None,
     upper: Any = None,
     sample_weight: Any = None,
+    standardize: bool = False,
+    l1_ratio: float = 1.0,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """Solve ``solve_lasso`` for many weights, encoding and shipping F once.
 
     They are solved from the largest down, each starting from the last answer, and returned in the
-    order given. The default is ``count`` weights, evenly spaced in logarithm from max|F'b|, where
-    x = 0, down to ``ratio`` times that. Losing too many workers raises WorkersLostError, whose
-    ``results`` holds the solves up to there.
+    order given. The default is ``count`` weights, evenly spaced in logarithm from the one at which
+    x leaves zero down to ``ratio`` times that. Below 1, ``l1_ratio`` gives that share of each
+    weight to |x|_1 and the rest to |x|^2 / 2. Losing too many workers raises WorkersLostError,
+    whose ``results`` holds the solves up to there.
     """
-    started, settings = perf_counter(), check_options(options)
+    started, settings = perf_counter(), check_options(options, F)
+    refuse_checkpoints(settings, "a path")
+    problem = least_squares(F, b, intercept, sample_weight, settings)
+    terms = LassoTerms(l2, lower, upper, standardize, l1_ratio)
+    grid, start = Grid.of(problem, gammas, alphas, count, ratio), initial_point(problem, settings)
+    grid.check(terms)
+    with Job(problem, terms.penalty(problem, 1.0), settings, started) as job:
+        weights = grid.gammas(terms, problem, job)
+        order = np.argsort(-weights, kind="stable")
+        series = Series(problem, terms.along(problem, weights[order]), start)
+        job.solve([series])
+    warn_if_short(series.results, stacklevel=3)
+    return [series.results[place] for place in np.argsort(order)]
+
+
+def solve_targets(
+    first: LeastSquares,
+    targets: Any,
+    penalty: tuple[Separable, float | None],
+    starts: Sequence[Checkpoint | None],
+    settings: Settings,
+    started: float,
+) -> list[Result]:
+    """``first`` is the problem of the first of the ``targets``."""
+    problems = [first, *map(first.with_target, targets[1:])]
+    series = [Series(p, [penalty], start) for p, start in zip(problems, starts, strict=True)]
+    with Job(first, penalty[0], settings, started) as job:
+        job.solve(series)
+    return [each.results[0] for each in series]
+
+
+def least_squares(
+    F: Any, b: Any, intercept: Any, sample_weight: Any, settings: Settings
+) -> LeastSquares:
+    return LeastSquares(settings.matrix(F), b, as_switch(intercept, "intercept"), sample_weight)
+
+
+def refuse_checkpoints(settings: Settings, what: str) -> None:
     if settings.checkpoint or settings.resume:
-        raise InputError("a checkpoint belongs to one solve, so a path cannot use one")
-    problem = LeastSquares(F, b, as_switch(intercept, "intercept"), sample_weight)
-    if gammas is None and alphas is None:
-        shares = np.geomspace(
-            1, as_number(ratio, "ratio", strict=True), as_count(count, "count", 1)
-        )
-        gammas = np.abs(problem.linear).max() * shares
-    weights = np.atleast_1d(_gamma(gammas, alphas, problem, "gammas", "alphas"))
-    Separable(0.0, l2, lower, upper).check_size(problem.size)
-    start = initial_point(problem, settings)
-    results: dict[int, Result] = {}
-    with Job(problem, settings, started) as job:
-        for index in np.argsort(-weights, kind="stable").tolist():
-            gamma = float(weights[index])
-            result = results[index] = job.solve(Separable(gamma, l2, lower, upper), start, gamma)
-            if result.status == "workers_lost":
-                error = WorkersLostError(result.message, result.missing_workers)
-                error.results = list(results.values())
-                raise error
-            warn_if_short(result, stacklevel=3)
-            start = Checkpoint(result.x, 0)
-    return [results[index] for index in range(len(weights))]
+        raise InputError(f"a checkpoint belongs to one solve, so {what} cannot use one")
 
 
-def _gamma(gamma: Any, alpha: Any, problem: LeastSquares, name: str, other: str) -> Array:
-    if (gamma is None) == (alpha is None):
-        raise InputError(f"give either {name} or {other}, which is {name} / rows")
-    if alpha is None:
-        return as_weights(gamma, name)
-    return np.asarray(as_weights(alpha, other) * problem.total_weight)
+def _penalty(
+    problem: LeastSquares, terms: LassoTerms, gamma: Any, alpha: Any
+) -> tuple[Separable, float | None]:
+    weight = as_gamma(gamma, alpha, problem, "gamma", "alpha")
+    if weight.ndim and len(weight) != problem.size:
+        raise InputError(f"gamma has {len(weight)} entries, but F has {problem.size} columns")
+    return terms.penalty(problem, weight), None if weight.ndim else float(weight)

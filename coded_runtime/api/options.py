@@ -13,6 +13,7 @@ import numpy as np
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,
@@ -25,7 +26,7 @@ from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES, look
 from coded_runtime.solve.methods.scheme import Scheme
 from coded_runtime.solve.methods.sequential import Scheduled
 from coded_runtime.solve.plan import as_schedule
-from coded_runtime.solve.planner import Preferences
+from coded_runtime.solve.planner import DEFAULT_MEMORY_MIB, Preferences
 from coded_runtime.solve.result import Progress
 
 logger = logging.getLogger(__name__)
@@ -62,6 +63,8 @@ class SolveOptions(ClusterOptions, total=False):
     config: Sequence[int] | str | None
     schedule: Sequence[tuple[int | str, int | None]] | str | None
     transpose: str
+    memory: float | None
+    """MiB on the master for a working set, or for the metric algorithm's first layer."""
     tol: float
     max_iter: int
     x0: Any
@@ -77,6 +80,7 @@ class Settings:
     """Checked options."""
 
     cluster: Backend | None
+    prepared: PreparedMatrix | None
     own_cluster: dict[str, Any]
     join_timeout: float
     preferences: Preferences
@@ -88,14 +92,21 @@ class Settings:
     checkpoint_interval: float
     resume: Path | None
 
+    def matrix(self, data: Any) -> Any:
+        return self.prepared.matrix if self.prepared else data
 
-def check_options(options: SolveOptions) -> Settings:
+
+def check_options(options: SolveOptions, data: Any = None) -> Settings:
+    """``data`` is the solve's matrix, which brings its own cluster if it is a prepared one."""
     if unknown := options.keys() - SolveOptions.__annotations__.keys():
         raise TypeError(f"a solve takes no option named {min(unknown)!r}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     own_cluster = {
         name: given[name] for name in _FOR_OWN_CLUSTER if given.get(name, False) is not False
     }
+    prepared = data if isinstance(data, PreparedMatrix) else None
+    if prepared and given.setdefault("cluster", prepared.backend) is not prepared.backend:
+        raise InputError("the matrix was prepared on another cluster; leave cluster out")
     cluster = given.get("cluster")
     if cluster is not None and (isinstance(cluster, type) or not hasattr(cluster, "round_times")):
         raise InputError(f"cluster must be a Cluster or a Simulator, not {type(cluster).__name__}")
@@ -111,6 +122,7 @@ def check_options(options: SolveOptions) -> Settings:
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
+        prepared=prepared,
         own_cluster=own_cluster,
         join_timeout=_join_timeout(given),
         preferences=_preferences(given, cluster),
@@ -128,12 +140,13 @@ def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
     config = as_config(_split_config(given["config"])) if "config" in given else None
     return Preferences(
         _count_workers(given.get("workers"), cluster, config),
-        look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm") or ALGORITHMS["fista"],
+        look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm"),
         _scheme(given.get("scheme", AUTO), given.get("schedule")),
         as_number(given["redundancy"], "redundancy", 1.0) if "redundancy" in given else None,
         config,
         _one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
         as_count(given.get("seed", 0), "seed"),
+        round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
     )
 
 

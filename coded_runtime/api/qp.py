@@ -5,9 +5,10 @@ from __future__ import annotations
 from time import perf_counter
 from typing import Any, Unpack
 
-from coded_runtime.api.job import solve_once
+from coded_runtime.api.once import solve_once
 from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.errors import InputError
+from coded_runtime.solve.penalties.equalities import with_equalities
 from coded_runtime.solve.penalties.penalty import Penalty, as_penalty
 from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.prox import GroupL2, NormBall, Separable, Simplex
@@ -28,6 +29,7 @@ def solve_qp(
     group_l2: Any = None,
     groups: Any = None,
     prox: Any = None,
+    equal: Any = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimise x'Hx/2 + h'x + g(x) on coded workers. H is symmetric and positive semidefinite.
@@ -40,9 +42,11 @@ def solve_qp(
     - ``group_l2`` times the sum of the norms of the ``groups``;
     - ``prox``, from ``coded_runtime.prox`` or any object with ``prox(v, step)`` and ``value(x)``.
 
+    ``equal=(A, c)`` adds the constraint A x = c to the first two kinds.
+
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
-    started, settings = perf_counter(), check_options(options)
+    started, settings = perf_counter(), check_options(options, H)
     chosen: dict[str, Penalty] = {}
     entrywise = {"l1": l1, "l2": l2, "lower": lower, "upper": upper}
     if given := {name: value for name, value in entrywise.items() if value is not None}:
@@ -62,4 +66,5 @@ def solve_qp(
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} cannot be combined; choose one")
     penalty = next(iter(chosen.values()), Separable())
-    return solve_once(Quadratic(H, h), penalty, settings, started)
+    problem = Quadratic(settings.matrix(H), h)
+    return solve_once(problem, with_equalities(penalty, equal, problem.size), settings, started)

@@ -20,6 +20,8 @@ def describe(
     remedy = "raise the iteration limit or tolerance"
     if monitor.scheduled_limit:
         remedy = "the schedule's last count ran out, so raise it or leave it out"
+    elif monitor.remaining > 0 and monitor.idle_checks:
+        remedy = "rounding allows no more progress, so raise the tolerance"
     limit = ", and the iteration limit was reached" if monitor.remaining <= 0 else ""
     return {
         "converged": f"converged {after}: {measure}",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.stored import Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
@@ -85,6 +86,16 @@ class Backend:
         op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
         return op
 
+    def prepare(self, matrix: Any, *, redundancy: float | None = None) -> PreparedMatrix:
+        """Encode and ship a matrix's columns once. Solves then take the result in its place.
+
+        It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
+        fewer workers.
+        """
+        checked, bound = _checked(matrix, redundancy)
+        replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
+        return PreparedMatrix(self, checked, replies)
+
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
         """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""
         checked = [[as_matrix(matrix, "a block") for matrix in block] for block in blocks]
@@ -107,10 +118,7 @@ class Backend:
         """
         from coded_runtime.blocks.linear_operator import CodedLinearOperator
 
-        checked = as_matrix(matrix, "matrix")
-        bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
-        if 0 in checked.shape:
-            raise InputError(f"matrix is empty: its shape is {checked.shape}")
+        checked, bound = _checked(matrix, redundancy)
         if symmetric and checked.shape[0] != checked.shape[1]:
             raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
         forward = self._scatter_mds(checked, bound)
@@ -139,3 +147,11 @@ class Backend:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
+    checked = as_matrix(matrix, "matrix")
+    bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
+    if 0 in checked.shape:
+        raise InputError(f"matrix is empty: its shape is {checked.shape}")
+    return checked, bound

@@ -42,7 +42,9 @@ def run(args: argparse.Namespace) -> int:
         for label, scheme in (("coded", "auto"), ("uncoded", "uncoded")):
             cluster.set_delay(args.delay, args.seed)
             with progress_bar(label, DEFAULT_TOL) as callback:
-                runs[label] = solve_lasso(*lasso, cluster=cluster, scheme=scheme, callback=callback)
+                runs[label] = solve_lasso(
+                    *lasso, cluster=cluster, scheme=scheme, algorithm="fista", callback=callback
+                )
     write_outputs(args, runs)
 
     coded, uncoded = runs.values()

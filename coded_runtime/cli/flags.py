@@ -12,6 +12,7 @@ from coded_runtime.cluster import cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import SYNTAX
 from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.solve.planner import DEFAULT_MEMORY_MIB
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +40,11 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
 def add_plan_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scheme").add_argument
     add("--scheme", choices=[AUTO, *SCHEMES], help="default: auto, which the planner decides")
-    add("--algorithm", choices=ALGORITHMS, help="default: fista")
+    add(
+        "--algorithm",
+        choices=[AUTO, *ALGORITHMS],
+        help="default: auto; beside --scheme, --config, --schedule or --transpose, that is fista",
+    )
     add(
         "--redundancy",
         type=float,
@@ -49,6 +54,12 @@ def add_plan_flags(parser: argparse.ArgumentParser) -> None:
     add("--config", metavar="K1,...,KL", help="rows that any 1, ..., L replies add")
     add("--schedule", metavar="RANK:ITERATIONS,...", help="levels of the sequential scheme")
     add("--transpose", choices=defaults.TRANSPOSES, help="where the second product is done")
+    add(
+        "--memory",
+        type=float,
+        metavar="MIB",
+        help=f"for the master's working set or first layer (default: {DEFAULT_MEMORY_MIB})",
+    )
 
 
 def add_stopping_flags(parser: argparse.ArgumentParser) -> None:

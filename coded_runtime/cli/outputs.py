@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TextIO
 
 from coded_runtime.bench.plots import check_plot_path, plot_runs
+from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable, is_standard_output
 from coded_runtime.io.report import write_report
@@ -29,7 +30,10 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
         check_writable(args.report)
     if args.plot is not None:
         check_plot_path(args.plot)
-    check_distinct([args.out, args.report, args.plot, getattr(args, "checkpoint", None)], inputs)
+    if (table := getattr(args, "coefficients", None)) is not None:
+        check_solution_path(table)
+    outputs = [args.out, args.report, args.plot, table, getattr(args, "checkpoint", None)]
+    check_distinct(outputs, [*inputs, replayed_file(args.delay)])
 
 
 def summary_stream(args: argparse.Namespace) -> TextIO:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -14,18 +15,22 @@ from coded_runtime.cli import flags
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.delays.specs import parse_delay
+from coded_runtime.delays.specs import parse_delay, replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
-from coded_runtime.solve.layered import LayeredSetup
+from coded_runtime.solve.methods.registry import LAYERED_DEFAULT
 from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.problems.problem import Problem
 from coded_runtime.solve.problems.quadratic import Quadratic
+from coded_runtime.solve.prox import NormBall, Penalty, Separable, Simplex
+from coded_runtime.solve.setups import make_setup
 
 _VERSION = 1
-_EXAMPLES = """With --delay no worker is started. Without it, a few probe rounds measure the waits.
+_TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
+_EXAMPLES = """With --delay no worker is started. Without it, a plan that depends on the waits
+measures them with a few probe rounds.
 
 examples:
   coded-runtime plan F.npy --workers 8 --delay exp:0.005 --redundancy 1.25
@@ -40,10 +45,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "files", nargs="+", metavar="[lasso|qp] FILE", help="F or H, and optionally b or h"
     )
     parser.set_defaults(vector=None)
-    # These cannot change a plan, but let a solve's command line be planned as it stands.
-    for flag in ("gamma", "alpha", "l1", "l2", "lower", "upper", "tol", "max-iter"):
-        parser.add_argument(f"--{flag}", dest="ignored", help=argparse.SUPPRESS)
-    parser.add_argument("--simplex", action="store_true", help=argparse.SUPPRESS)
+    # These let a solve's command line be planned as it stands. Only the kind of g matters.
+    for flag in (*_TERMS, "ball", "ball-norm", "group-l2", "groups", "cv", "tol", "max-iter"):
+        parser.add_argument(f"--{flag}", dest=f"given_{flag}", help=argparse.SUPPRESS)
+    for flag in ("simplex", "path", "standardize"):
+        parser.add_argument(f"--{flag}", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
     parser.add_argument("--target", metavar="COLUMN", help="a table's column that is no feature")
     parser.add_argument("--intercept", action="store_true", help="plan for centred features")
@@ -58,23 +64,47 @@ def run(args: argparse.Namespace) -> int:
     settings = check_options(flags.solve_options(args))
     if args.report is not None:
         check_writable(args.report)
-        check_distinct([args.report], [args.matrix, args.vector])
+        check_distinct([args.report], [args.matrix, args.vector, replayed_file(args.delay)])
     with interruptible():
-        setup = LayeredSetup(_read_problem(args), settings.preferences)
+        problem, penalty = _read_problem(args), _kind_of_penalty(args)
+        setup, note = make_setup(problem, penalty, settings.preferences), ""
+        default = setup.algorithm
+        if settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name:
+            # Only FISTA has layers to choose, so its plan is shown too, if it can run at all.
+            with contextlib.suppress(InputError):
+                reason = setup.plan(settings.preferences.assumed_times).explanation[0]
+                layered = dataclasses.replace(settings.preferences, algorithm=LAYERED_DEFAULT)
+                setup = make_setup(problem, penalty, layered)
+                note = f"The default is {reason} The plan below is for FISTA in its place.\n"
         plan = setup.plan(lambda: _round_times(args, settings))
     transpose = "workers" if setup.transposed else "master"
     if args.report is not None:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
-        fields |= {"transpose": transpose}
+        fields |= {"transpose": transpose, "algorithm": setup.algorithm, "default": default}
         write_document(args.report, "plan", _VERSION, fields)
-    given = {"schedule": args.schedule, "algorithm": args.algorithm}
-    kept = "".join(f" --{flag} {value}" for flag, value in given.items() if value)
-    print(*plan.explanation, sep="\n")
+    schedule = f" --schedule {args.schedule}" if args.schedule else ""
+    print(note + "\n".join(plan.explanation))
     print(
-        f"To use it: --workers {settings.preferences.workers} --scheme {plan.scheme} "
-        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{kept}"
+        f"To use it: --workers {len(plan.config)} --scheme {plan.scheme} "
+        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{schedule} "
+        f"--algorithm {setup.algorithm}"
     )
     return DONE
+
+
+def _kind_of_penalty(args: argparse.Namespace) -> Penalty:
+    def value(flag: str, default: float) -> float:
+        try:
+            return float(getattr(args, f"given_{flag}") or default)
+        except ValueError:  # a file, with one for each entry
+            return {"lower": -1.0}.get(flag, 1.0)
+
+    if args.simplex:
+        return Simplex()
+    if args.given_ball or args.given_groups:
+        return NormBall(1.0)
+    l1 = value("l1", 0.0) if args.qp else value("gamma", 1.0) * value("alpha", 1.0)
+    return Separable(l1, lower=min(value("lower", -1.0), 0.0), upper=max(value("upper", 1.0), 0.0))
 
 
 def _name_files(args: argparse.Namespace) -> None:

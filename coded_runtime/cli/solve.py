@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
 from coded_runtime.api.qp import solve_qp
@@ -18,26 +20,30 @@ from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
+from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
-from coded_runtime.io.problems import read_quadratic, read_regression, read_vector
+from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression, read_vector
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
 _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
   coded-runtime solve lasso table.csv --target price --alpha 0.1 --intercept --out x.csv
   coded-runtime solve lasso F.npy b.npy --gamma 5 --workers 8 --delay exp:0.005 --plot run.png
+  coded-runtime solve lasso table.csv --target price --cv 5 --intercept --standardize
 """
 _QP_EXAMPLES = """examples:
   coded-runtime solve qp H.csv h.csv --simplex --out x.csv
   coded-runtime solve qp H.npz h.npy --lower 0 --upper upper.csv --algorithm admm
+  coded-runtime solve qp H.npy h.npy --lower 0 --upper 0.1 --equal A.csv c.csv
 """
 _PER_ENTRY = ("gamma", "alpha", "l1", "l2", "lower", "upper", "groups")
 
 
 class _Task(NamedTuple):
     solve: Callable[..., Result]
-    size: int
+    data: tuple[Any, Any]
+    options: dict[str, Any]
     names: list[str] | None
 
 
@@ -56,7 +62,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     weight = group.add_mutually_exclusive_group(required=True)
     weight.add_argument("--gamma", metavar="G", help="the weight of |x|_1")
     weight.add_argument("--alpha", metavar="G", help="scikit-learn's weight, gamma / rows")
+    add_path_flags(lasso, weight)
     group.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
+    group.add_argument(
+        "--standardize", action="store_true", help="penalise as if each column had unit variance"
+    )
     _add_shared(lasso, group)
 
     about = "minimise x'Hx/2 + h'x + g(x)"
@@ -78,6 +88,12 @@ def _add_shared(parser: argparse.ArgumentParser, penalty: Any) -> None:
     penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
     penalty.add_argument("--lower", metavar="X", help="a lower bound on x")
     penalty.add_argument("--upper", metavar="X", help="an upper bound on x")
+    penalty.add_argument(
+        "--equal",
+        nargs=2,
+        metavar=("A_FILE", "C_FILE"),
+        help="require A x = c; a number may stand for either, as in --equal 1 1 for a sum of 1",
+    )
     add_output_flags(parser)
     flags.add_cluster_flags(parser)
     flags.add_plan_flags(parser)
@@ -88,22 +104,37 @@ def _add_shared(parser: argparse.ArgumentParser, penalty: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     with interruptible() as shield:
         given = {name: text for name in _PER_ENTRY if (text := getattr(args, name, None))}
-        check_outputs(args, [args.matrix, args.vector, *given.values()])
+        along_path = wants_path(args)
+        check_outputs(args, [args.matrix, args.vector, *given.values(), *(args.equal or ())])
         task: _Task = args.read(args)
-        values = {name: _number_or_file(name, text, task.size) for name, text in given.items()}
+        options = task.options | flags.solve_options(args)
+        size, names = task.data[0].shape[1], task.names
+        options |= {name: _number_or_file(name, text, size, names) for name, text in given.items()}
+        if args.equal:
+            options["equal"] = _read_equalities(args.equal, size, names)
         tol = DEFAULT_TOL if args.tol is None else args.tol
         with progress_bar("solving", tol) as callback, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
+            solve = functools.partial(solve_path, args) if along_path else task.solve
             try:
-                result = task.solve(**values, **flags.solve_options(args), callback=callback)
+                outcome = solve(*task.data, **options, callback=callback)
             except SolveInterrupted as interrupt:
-                result = interrupt.result
+                if along_path:
+                    raise
+                outcome = interrupt.result
             shield()
+        if isinstance(outcome, Path):
+            report_path(args, outcome, names)
+            return _exit_code(outcome.short)
         try:
-            write_outputs(args, {result.scheme: result}, task.names, args.intercept)
+            write_outputs(args, {outcome.scheme: outcome}, names, args.intercept)
         finally:
-            print(summarise(result, task.names, args.intercept), file=summary_stream(args))
-    if result.status in DONE_AS_ASKED:
+            print(summarise(outcome, names, args.intercept), file=summary_stream(args))
+        return _exit_code(outcome)
+
+
+def _exit_code(result: Result | None) -> int:
+    if result is None or result.status in DONE_AS_ASKED:
         return exit_codes.DONE
     print(f"coded-runtime: {result.message}", file=sys.stderr)
     return exit_codes.INTERRUPTED if result.status == "interrupted" else exit_codes.STOPPED_SHORT
@@ -111,23 +142,34 @@ def run(args: argparse.Namespace) -> int:
 
 def _read_lasso(args: argparse.Namespace) -> _Task:
     data = read_regression(args.matrix, args.vector, target=args.target, options=file_options(args))
-    solve = functools.partial(solve_lasso, data.features, data.target, intercept=args.intercept)
-    return _Task(solve, data.features.shape[1], data.names)
+    options = {"intercept": args.intercept, "standardize": args.standardize}
+    return _Task(solve_lasso, (data.features, data.target), options, data.names)
 
 
 def _read_qp(args: argparse.Namespace) -> _Task:
     data = read_quadratic(args.matrix, args.vector, file_options(args))
     shape = {name: getattr(args, name) for name in ("simplex", "ball", "ball_norm", "group_l2")}
-    solve = functools.partial(solve_qp, data.quadratic, data.linear, **shape)
-    return _Task(solve, len(data.linear), data.names)
+    return _Task(solve_qp, (data.quadratic, data.linear), shape, data.names)
 
 
-def _number_or_file(name: str, text: str, size: int) -> Any:
+def _read_equalities(files: list[str], size: int, names: list[str] | None) -> tuple[Any, Any]:
+    left, right = files
+    A: Any = _number("equal", left)
+    A = read_matrix(left, names=names or ()).values if A is None else np.full((1, size), A)
+    A = A.T if A.shape == (size, 1) else A  # one equality, saved as a column
+    return A, np.broadcast_to(_number_or_file("equal", right, A.shape[0], None), A.shape[0])
+
+
+def _number_or_file(name: str, text: str, size: int, names: list[str] | None) -> Any:
+    number = _number(name, text)
+    return read_vector(text, length=size, names=names) if number is None else number
+
+
+def _number(name: str, text: str) -> float | None:
+    """None if ``text`` names a file."""
     try:
         return float(text)
     except ValueError:
-        if not any(map(os.path.exists, (text, text.rpartition(":")[0]))):
-            raise InputError(
-                f"--{name} is {text!r}, which is neither a number nor a file"
-            ) from None
-        return read_vector(text, length=size)
+        if any(map(os.path.exists, (text, text.rpartition(":")[0]))):
+            return None
+        raise InputError(f"--{name} is {text!r}, which is neither a number nor a file") from None

@@ -14,7 +14,7 @@ _LARGEST_SHOWN = 5
 def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> str:
     x = result.x
     order = np.argsort(-np.abs(x), kind="stable")[: min(_LARGEST_SHOWN, np.count_nonzero(x))]
-    largest = ", ".join(f"{_label(names, i)} = {x[i]:.6g}" for i in order)
+    largest = ", ".join(f"{label(names, i)} = {x[i]:.6g}" for i in order)
     lines = {
         "status": result.message if result.status == "approximate" else result.status,
         "objective": f"{result.objective:.9g}",
@@ -31,7 +31,7 @@ def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> s
         "rounds": describe_rounds(result),
         "time": f"{result.solve_seconds:.2f} s, after {result.setup_seconds:.2f} s of set-up",
     }
-    return "\n".join(f"{label:<11}{text}" for label, text in lines.items() if text)
+    return "\n".join(f"{title:<11}{text}" for title, text in lines.items() if text)
 
 
 def describe_rounds(result: Result) -> str:
@@ -41,7 +41,7 @@ def describe_rounds(result: Result) -> str:
     )
 
 
-def _label(names: Sequence[str] | None, index: int) -> str:
+def label(names: Sequence[str] | None, index: int) -> str:
     if names is None:
         return f"x{index}"
     return "".join(c if c.isprintable() else " " for c in names[index])

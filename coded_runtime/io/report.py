@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coded_runtime.arrays import Array
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import read_document, write_document
 from coded_runtime.solve.result import Result
@@ -14,15 +15,26 @@ from coded_runtime.version import __version__
 
 _KIND = "report"
 _VERSION = 1
+_PATH_VERSION = 1
 
 
 def write_report(path: FilePath, result: Result, names: Sequence[str] | None = None) -> None:
     """Write every field of ``result`` under its own name, and the features' names."""
-    fields = {name: value for name, value in vars(result).items() if name != "x"}
-    fields["history"] = [check._asdict() for check in result.history]
-    fields["switches"] = [switch._asdict() for switch in result.switches]
-    fields |= {"nonzeros": np.count_nonzero(result.x), "x": result.x, "names": names}
-    write_document(path, _KIND, _VERSION, {"release": __version__, **fields})
+    fields = {"release": __version__, **_fields(result), "x": result.x, "names": names}
+    write_document(path, _KIND, _VERSION, fields)
+
+
+def write_path_report(
+    path: FilePath, results: Sequence[Result], errors: Array | None, names: Sequence[str] | None
+) -> None:
+    """A report for each weight, with only the non-zeros of x, and the folds' errors if any."""
+    solves = [
+        _fields(result) | {"indices": np.flatnonzero(result.x), "values": result.x[result.x != 0]}
+        for result in results
+    ]
+    best = None if errors is None else errors.mean(axis=1).argmin()
+    fields = {"release": __version__, "size": len(results[0].x), "names": names, "path": solves}
+    write_document(path, "path", _PATH_VERSION, fields | {"errors": errors, "best_index": best})
 
 
 def read_report(path: FilePath) -> dict[str, Any]:
@@ -30,3 +42,10 @@ def read_report(path: FilePath) -> dict[str, Any]:
     report = read_document(path, _KIND, _VERSION)
     report["rounds"] = {int(replies): count for replies, count in report["rounds"].items()}
     return report
+
+
+def _fields(result: Result) -> dict[str, Any]:
+    fields = {name: value for name, value in vars(result).items() if name != "x"}
+    fields["history"] = [check._asdict() for check in result.history]
+    fields["switches"] = [switch._asdict() for switch in result.switches]
+    return fields | {"nonzeros": np.count_nonzero(result.x)}

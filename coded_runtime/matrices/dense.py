@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from coded_runtime.arrays import FLOAT64, Array, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, pieces
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
 
 ALL = slice(None)
@@ -84,7 +84,18 @@ class DenseMatrix(Matrix):
         places = np.arange(min(self.shape))
         return self.read(places, places)
 
-    def moments(self, weights: Array) -> Moments:
+    def columns(self, indices: Indices) -> DenseMatrix:
+        if self._values.flags.c_contiguous:  # unlike indexing, this reads row by row
+            taken = np.asarray(self._values.take(indices, axis=1), dtype=np.float64)
+            for act, by in self._adjustments:
+                act(taken, by[:, :1] if not by.strides[1] else by[:1, indices], out=taken)
+            return DenseMatrix(taken)
+        return DenseMatrix(self.read(ALL, indices))
+
+    def block(self, indices: Indices) -> DenseMatrix:
+        return DenseMatrix(self.read(*np.ix_(indices, indices)))
+
+    def measure(self, weights: Array) -> Moments:
         # Measured from one of its own rows, a large mean cannot cancel the spread.
         origin = self.read(int(weights.argmax()))
         sums, squares = np.zeros((2, self.shape[1]))

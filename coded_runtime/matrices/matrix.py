@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from coded_runtime.arrays import Array
+import numpy as np
+
+from coded_runtime.arrays import Array, Indices
 
 
 class Mixing(NamedTuple):
@@ -66,8 +69,25 @@ class Matrix(ABC):
     def diagonal(self) -> Array: ...
 
     @abstractmethod
+    def columns(self, indices: Indices) -> Matrix:
+        """A copy of some columns."""
+
+    def block(self, indices: Indices) -> Matrix:
+        """A copy of the entries whose row and column are both among ``indices``."""
+        return self.columns(indices).T.columns(indices).T
+
+    @cached_property
+    def plain_moments(self) -> Moments:
+        """With every row counted once."""
+        return self.measure(np.ones(self.shape[0]))
+
     def moments(self, weights: Array) -> Moments:
         """With a weight for each row."""
+        return self.plain_moments if (weights == 1).all() else self.measure(weights)
+
+    @abstractmethod
+    def measure(self, weights: Array) -> Moments:
+        """Find the moments, in one pass."""
 
     @abstractmethod
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[Matrix, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, Indices
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
 
 
@@ -53,7 +53,10 @@ class SparseMatrix(Matrix):
     def diagonal(self) -> Array:
         return np.asarray(self._values.diagonal())
 
-    def moments(self, weights: Array) -> Moments:
+    def columns(self, indices: Indices) -> SparseMatrix:
+        return SparseMatrix(self._by_column[:, indices])
+
+    def measure(self, weights: Array) -> Moments:
         values, total = self._by_column, weights.sum()
         origin = values[[int(weights.argmax())]].toarray().ravel()
         moved = values.data - self._for_each_entry(origin)

@@ -1,97 +1,114 @@
-"""Tell from the iterates that a quadratic programme has no minimum."""
+"""Watch a quadratic programme's iterates for a direction in which H is nearly zero."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from coded_runtime.arrays import Array
-from coded_runtime.solve.optimality import Certifier, norm
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.problems.quadratic import (
-    SINGLE_PRECISION_ROUNDING,
-    Quadratic,
-    not_semidefinite,
-)
+from coded_runtime.arrays import Array, norm
+from coded_runtime.solve.penalties.penalty import Penalty, Step
+from coded_runtime.solve.problems.convexity import SINGLE_PRECISION_ROUNDING, not_semidefinite
+from coded_runtime.solve.problems.problem import Problem
 
 _FLAT = 1e-12
 _NEARLY_FLAT = 1e-3
-_DESCENT = 1e-9
-_FAR = 1e100
+_CRAWLING = 1e-6
 _MOVED = 1e-3
 _ITERATIONS_PER_PRODUCT = 16
 _PRODUCTS_AT_MOST = 500
+_SHORTEST_LEAP = 100.0
+_LEAP_TRIALS = 80
+
+
+class Unbounded(Exception):
+    """Along some d, H d = 0 and h'd + g falls at a steady rate."""
 
 
 class DriftWatch:
-    """The problem is unbounded if, along some d, H d = 0 and h'd + g falls at a steady rate.
+    """Iterates line up with such a direction, though they may do so slowly.
 
-    The iterates of such a problem line up with that direction, though they may do so slowly. So
-    their movement is only a candidate, which is cleaned up and tested with H itself.
+    So their movement is only a candidate, which is cleaned up and tested with H itself. If the
+    objective falls along it for ever, there is no minimum. If it only falls for very long, the
+    solve leaps ahead.
     """
 
-    def __init__(
-        self, problem: Quadratic, penalty: Penalty, lipschitz: float, certifier: Certifier
-    ) -> None:
-        self._problem, self._penalty, self._lipschitz = problem, penalty, lipschitz
-        self._certifier = certifier
+    def __init__(self, problem: Problem, penalty: Penalty, step: Step) -> None:
+        self._problem, self._penalty, self._step = problem, penalty, step
+        self._root = np.sqrt(step)
         self._earlier: tuple[Array, Array] | None = None
         self._checks = self._next_trial = 0
         self._next_look = 1
 
-    def is_unbounded(self, x: Array, gradient: Array, iterations: int) -> bool:
-        """Call it with every exact gradient. It raises if H curves downwards."""
+    def look(self, x: Array, gradient: Array, iterations: int) -> Array | None:
+        """Call it with every exact gradient. It may return a far better point to go on from."""
         self._checks += 1
         if self._checks < self._next_look:
-            return False
+            return None
         self._next_look = self._checks + 1 + self._checks // 3
         earlier, self._earlier = self._earlier, (x, gradient)
         if earlier is None:
-            return False
+            return None
         direction, bend = x - earlier[0], gradient - earlier[1]
-        length = norm(direction)
-        if length <= _MOVED * norm(x):  # the difference of the gradients would be mostly rounding
-            return False
+        length, size = norm(direction / self._root), norm(x / self._root)
+        if length <= _FLAT * size:
+            return None
         curvature = float(direction.dot(bend)) / length**2
-        if curvature < -SINGLE_PRECISION_ROUNDING * self._lipschitz:
-            raise not_semidefinite(curvature)
-        if (
-            self._penalty.has_finite_conjugate
-            or iterations < self._next_trial
-            or norm(bend) > _NEARLY_FLAT * self._lipschitz * length
-            or not self._falls_for_ever(x, direction / length)
-        ):
-            return False
-        # Trials are rationed, since a bounded problem pays for them too.
+        # After a short move, the difference of the gradients is mostly rounding.
+        if curvature < -SINGLE_PRECISION_ROUNDING * len(x) ** 0.5 and length > _MOVED * size:
+            raise not_semidefinite(float(direction.dot(bend) / direction.dot(direction)))
+        if iterations < self._next_trial or norm(bend * self._root) > _NEARLY_FLAT * length:
+            return None
+        ending = not self._falls_for_ever(x, direction)
+        if ending and curvature > _CRAWLING:
+            return None
+        # Trials are rationed, since an ordinary problem pays for them too.
         self._next_trial = 2 * iterations
-        products = min(1 + iterations // _ITERATIONS_PER_PRODUCT, _PRODUCTS_AT_MOST)
-        ray = self._flatten(direction / length, products)
-        return self._is_flat(ray) and self._falls_for_ever(x, ray / norm(ray))
+        if not (ending or self._is_curved(x, direction, iterations)) or curvature > _CRAWLING:
+            return None
+        leap = self._leap(x, gradient, direction)
+        if leap is not None:
+            self._earlier, self._checks, self._next_look, self._next_trial = None, 0, 1, 0
+        return leap
+
+    def _is_curved(self, x: Array, direction: Array, iterations: int) -> bool:
+        """Whether the direction lies in the range of H. Raises Unbounded if the rest is a ray."""
+        scales = self._problem.scales
+        products = min(2 + iterations // _ITERATIONS_PER_PRODUCT, _PRODUCTS_AT_MOST)
+        ray = self._flatten(direction * scales / norm(direction * scales), products)
+        if _MOVED < norm(ray) < 2:
+            bend = np.abs(self._problem.matrix @ (ray / scales)) / scales
+            if bend.max() <= _FLAT * np.abs(ray).sum() and self._falls_for_ever(x, ray / scales):
+                raise Unbounded
+        return norm(ray) <= _MOVED
 
     def _flatten(self, direction: Array, products: int) -> Array:
-        """Take out the part in the range of H. Entries at rest stay so: a bound may hold them."""
-        moving = direction != 0
+        """Take out the part in the range of H, with each variable in its own units.
+
+        Entries at rest stay so, since a bound may hold them.
+        """
+        weights = (direction != 0) / self._problem.scales
         H = LinearOperator(
-            (len(moving), len(moving)),
-            matvec=lambda v: moving * (self._problem.matrix @ v) / self._lipschitz,
+            (len(weights), len(weights)),
+            matvec=lambda v: weights * (self._problem.matrix @ (weights * v)),
             dtype=np.float64,
         )
         with np.errstate(all="ignore"):  # a breakdown gives a ray that fails the test
             curved = cg(H, H @ direction, rtol=0, atol=_FLAT / 100, maxiter=products)[0]
         return np.asarray(direction - curved)
 
-    def _is_flat(self, ray: Array) -> bool:
-        if not _MOVED < norm(ray) < 2:
-            return False
-        # Beside a variable of large scale all others look flat, so ask in each one's own units.
-        scales = self._certifier.scales
-        bend = np.abs(self._problem.matrix @ ray) / scales
-        return bool(bend.max() <= _FLAT * scales.dot(np.abs(ray)))
-
     def _falls_for_ever(self, x: Array, direction: Array) -> bool:
-        # With a tiny step the prox only projects, and so shows whether the ray stays feasible.
-        far = self._penalty.prox(x + _FAR * direction, 1 / _FAR)
-        reached, linear = (far - x) / _FAR, self._problem.linear
-        rise = (self._penalty.value(far) - self._penalty.value(x)) / _FAR
-        slope = float(linear.dot(reached)) + rise
-        return norm(reached - direction) < _DESCENT and slope < -_DESCENT * norm(linear)
+        return self._penalty.falls_for_ever(x, direction, self._problem.linear, self._step)
+
+    def _leap(self, x: Array, gradient: Array, direction: Array) -> Array | None:
+        """Go ever further along the direction, bent to stay feasible, while the objective falls."""
+        penalty, best, lowest = self._penalty, None, self._penalty.value(x)
+        for length in _SHORTEST_LEAP * 2.0 ** np.arange(_LEAP_TRIALS):
+            point = penalty.project(x + length * direction, self._step)
+            move = point - x
+            change = float(move.dot(gradient + self._problem.matrix @ move / 2))
+            if not (value := change + penalty.value(point)) < lowest:
+                break
+            best, lowest = point, value
+        # A bound close by would have been reached as soon without giving up the momentum.
+        far = _SHORTEST_LEAP / 2 * norm(direction / self._root)
+        return best if best is not None and norm((best - x) / self._root) > far else None

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.solve.drift import DriftWatch
-from coded_runtime.solve.optimality import Certificate, Certifier
-from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.drift import DriftWatch, Unbounded
+from coded_runtime.solve.optimality import ROUNDING, Certificate, Certifier
+from coded_runtime.solve.penalties.penalty import Penalty, Step
+from coded_runtime.solve.penalties.separable import Separable
 from coded_runtime.solve.problems.problem import Evaluation, Problem
-from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.result import Check, Progress, Status, Switch
 from coded_runtime.solve.thinned import Thinned
 
 _HISTORY_LENGTH = 2000
+_GIVE_UP_AFTER = 5  # times the patience
 
 
 class Finished(Exception):
@@ -25,6 +26,13 @@ class Finished(Exception):
 
     def __init__(self, status: Status) -> None:
         self.status = status
+
+
+class Leap(Exception):
+    """The iteration is to start afresh from ``x``."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
 
 
 class Scored(NamedTuple):
@@ -39,16 +47,19 @@ class Monitor:
         self,
         problem: Problem,
         penalty: Penalty,
-        lipschitz: float,
+        units: Step,
         tol: float,
         iterations: range,
         clock: Callable[[], float],
     ) -> None:
-        self.tol = tol
+        self.penalty, self.units, self.tol = penalty, units, tol
+        self.patience = math.inf
+        """After this many exact rounds without progress, what error is left is rounding."""
+        self.idle_checks = 0
         self.iterations, self.limit = iterations.start, iterations.stop
         self.scheduled_limit = False
         """The limit comes from the schedule's last count, and not from max_iter."""
-        self.certify = Certifier(problem, penalty, lipschitz, tol)
+        self.certify = Certifier(problem, penalty, units, tol)
         self.observers: list[Callable[[Progress], object]] = []
         self.history: Thinned[Check] = Thinned(_HISTORY_LENGTH)
         self.switches: list[Switch] = []
@@ -56,12 +67,8 @@ class Monitor:
         self.unchecked: Array | None = None
         """The latest iterate, if no exact round has seen it."""
         self._problem = problem
-        self._penalty, self._lipschitz = penalty, lipschitz
-        self._drift = (
-            DriftWatch(problem, penalty, lipschitz, self.certify)
-            if isinstance(problem, Quadratic)
-            else None
-        )
+        self._drift = None if problem.least_squares else DriftWatch(problem, penalty, units)
+        self._least_stationarity = math.inf
         self._clock, self._started = clock, clock()
         self._gap: float | None = None
 
@@ -73,15 +80,13 @@ class Monitor:
     def remaining(self) -> int:
         return self.limit - self.iterations
 
-    def starting_point(self, x0: Array | None) -> tuple[Array, bool]:
-        """A feasible start, and whether it is good enough to skip the optional cheap levels."""
-        problem, project = self._problem, self._project
-        origin = project(np.zeros(problem.size))
-        # The gradient at zero is known. If zero is the answer, another start could only come near.
-        at_zero = Evaluation(problem.value_at_zero, problem.linear)
-        if not origin.any() and self.certify(origin, at_zero).gap <= min(self.tol, 1e-14):
-            return origin, True
-        return (origin, False) if x0 is None else (project(x0), True)
+    def feasible(self, x0: Array) -> Array:
+        """A caller's start, projected. No gap would reveal a stale value for an empty column."""
+        if isinstance(self.penalty, Separable) and x0.any():
+            problem = self._problem
+            unused = (problem.diagonal == 0) & (problem.least_squares or problem.linear == 0)
+            x0 = np.where(unused, 0.0, x0)
+        return self.penalty.project(x0, self.units)
 
     def step(self, x: Array, replies: int) -> None:
         self.iterations += 1
@@ -94,6 +99,8 @@ class Monitor:
     def check(self, x: Array, evaluation: Evaluation) -> Certificate:
         """Score an exact evaluation, and raise Finished if there is no reason to go on."""
         certificate = self.certify(x, evaluation)
+        if self.patience < math.inf and certificate.gap > self.tol and self._stalled(certificate):
+            certificate = self.certify(x, evaluation, stalled=True)
         self.unchecked, self._gap = None, certificate.gap
         if not math.isfinite(certificate.objective + certificate.stationarity):
             raise Finished("diverged")
@@ -103,10 +110,16 @@ class Monitor:
         self._record(certificate, last=converged or self.remaining <= 0)
         if converged:
             raise Finished("converged")
-        if self._drift and self._drift.is_unbounded(x, evaluation.gradient, self.iterations):
-            raise Finished("unbounded")
-        if self.remaining <= 0:
+        try:
+            leap = self._drift and self._drift.look(x, evaluation.gradient, self.iterations)
+        except Unbounded:
+            raise Finished("unbounded") from None
+        # A tolerance below rounding is a way to ask for all the iterations.
+        hopeless = self.idle_checks > _GIVE_UP_AFTER * self.patience and self.tol >= ROUNDING
+        if self.remaining <= 0 or hopeless:
             raise Finished("max_iter")
+        if isinstance(leap, np.ndarray):
+            raise Leap(leap)
         return certificate
 
     def conclude(self, start: Array) -> Scored:
@@ -119,8 +132,13 @@ class Monitor:
                 return latest
         return best
 
-    def _project(self, x: Array) -> Array:
-        return self._penalty.prox(x, 1e-18 / self._lipschitz)  # so tiny a step only projects
+    def _stalled(self, certificate: Certificate) -> bool:
+        best = self.best.certificate.objective if self.best else math.inf
+        progress = certificate.stationarity < 0.5 * self._least_stationarity
+        self._least_stationarity = min(self._least_stationarity, certificate.stationarity)
+        progress |= certificate.objective + 1e-13 * abs(certificate.objective) < best
+        self.idle_checks = 0 if progress else self.idle_checks + 1
+        return self.idle_checks >= self.patience
 
     def _record(self, certificate: Certificate, last: bool) -> None:
         check = Check(self.iterations, self.seconds, *certificate[:2])

@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array
-from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.arrays import EPSILON, Array, norm
+from coded_runtime.solve.penalties.penalty import Penalty, Step
 from coded_runtime.solve.problems.problem import Evaluation, Problem
 
 DUALITY_GAP = "relative duality gap"
 RESIDUAL = "relative optimality residual"
 BACKWARD_ERROR = "relative backward error"
 
-_ROUNDING = 32 * float(np.finfo(np.float64).eps)
-_SMALLEST_SCALE = 1e-30
+ROUNDING = 32 * EPSILON
 
 
 class Certificate(NamedTuple):
@@ -27,91 +26,139 @@ class Certificate(NamedTuple):
     gap: float
     criterion: str
     stationarity: float
-    """The length of the gradient mapping G(x)."""
-
-
-def norm(v: Array) -> float:
-    return math.sqrt(v.dot(v))
-
-
-def gradient_mapping(penalty: Penalty, lipschitz: float, x: Array, gradient: Array) -> float:
-    """|G(x)|, where G(x) = L (x - prox(x - gradient / L)). It is zero only at an optimum."""
-    return lipschitz * norm(x - penalty.prox(x - gradient / lipschitz, 1 / lipschitz))
 
 
 class Certifier:
     """Uses the duality gap where there is one, and otherwise a residual.
 
+    ``step`` is 1 / L, or one for each variable. Lengths are measured in its units.
+
     The gap is at the dual point s (Ax - c), with s <= 1 just small enough to be feasible:
 
         (1 - s)^2 |Ax - c|^2 / 2  +  g(x) + g*(-s gradient) + s gradient'x,  over |objective|.
 
-    The residual is |G(x)| / |Hx|. For least squares the divisor is at most sigma_1 |Fx - b|, and
-    with g = 0 it is enough that |Fx - b| / |b| is small, as in LSQR.
+    The residual is the proximal gradient over |Hx|. For least squares the divisor is at most
+    |Fx - b|, and with g = 0 it is enough that |Fx - b| / |b| is small, as in LSQR.
 
-    Neither ratio can close when its divisor is zero at the optimum. So x also passes when
-    |G(x)| / (L |x|) is down to rounding, and is 10,000 times below the tolerance.
+    A programme's objective and its Hx grow with the distance from the origin, which says nothing of
+    accuracy. So both are also measured from the feasible point nearest to the origin, and an entry
+    with two bounds is held to their distance.
 
-    One column of large scale dominates L, |Hx| and sigma_1, and would hide that the others have
-    not been fitted. So both tests must also hold entry by entry, each in the units of its column.
+    No ratio can close when its divisor is zero at the optimum. So x also passes when the proximal
+    gradient over |x| is down to rounding, and is 10,000 times below the tolerance.
+
+    One column of large scale dominates L and |Hx|, and would hide that the others have not been
+    fitted. So both tests must also hold entry by entry, each in the units of its column.
     """
 
-    def __init__(self, problem: Problem, penalty: Penalty, lipschitz: float, tol: float) -> None:
-        self._problem, self._penalty, self._lipschitz, self._tol = problem, penalty, lipschitz, tol
+    def __init__(self, problem: Problem, penalty: Penalty, step: Step, tol: float) -> None:
+        self._problem, self._penalty, self._step, self._tol = problem, penalty, step, tol
+        self._root = np.sqrt(step)
         self._has_gap = (
             penalty.has_conjugate(problem.size)
             if problem.least_squares
             else penalty.has_finite_conjugate
         )
 
-    def __call__(self, x: Array, evaluation: Evaluation) -> Certificate:
+    def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
+        """Once an exact method has ``stalled``, whatever error is left counts as rounding."""
         value, gradient = evaluation
-        g = self._penalty.value(x)
-        stationarity = gradient_mapping(self._penalty, self._lipschitz, x, gradient)
+        g, stationarity = self._penalty.value(x), self.stationarity(x, gradient)
         if self._has_gap:
-            scale, conjugate = self._penalty.conjugate(-gradient)
-            gap = g + conjugate + scale * float(gradient.dot(x))
+            scale, gap = self._penalty.duality_gap(x, gradient, self._step)
             gap += (1 - scale) ** 2 * (value - self._problem.unexplained)
-            gap, criterion = _ratio(gap, abs(value + g)), DUALITY_GAP
+            gap, criterion = (
+                _ratio(gap, min(abs(value + g), self._gain(x, gradient, g))),
+                DUALITY_GAP,
+            )
         else:
             gap, criterion = self._residual(x, evaluation, stationarity), RESIDUAL
-        if gap > self._tol >= _ROUNDING:
-            error = _ratio(stationarity, self._lipschitz * norm(x))
-            if error < min(_ROUNDING, 1e-4 * self._tol):
-                reach = float(self.scales.dot(np.abs(x)))
-                error = max(error, _ratio(self._worst_entry(x, gradient), reach))
-                if error <= max(_ROUNDING, 1e-4 * self._tol):
-                    gap, criterion = error, BACKWARD_ERROR
+        if gap <= self._tol and not self._problem.least_squares:
+            gap = max(gap, self._share_of_bounds(x, gradient) ** 2)
+        if gap > self._tol >= ROUNDING and not self.loses_to_zero((1 - self._tol) * (value + g)):
+            error = self._backward_error(x, gradient, stationarity, stalled)
+            if error <= max(ROUNDING, 1e-4 * self._tol):
+                gap, criterion = error, BACKWARD_ERROR
         return Certificate(value + g, gap, criterion, stationarity)
 
+    def stationarity(self, x: Array, gradient: Array) -> float:
+        """The length of a proximal-gradient step. It is zero only at an optimum."""
+        return norm((x - self._penalty.prox(x - self._step * gradient, self._step)) / self._root)
+
+    def loses_to_zero(self, objective: float) -> bool:
+        """Whether x = 0 is known to be feasible, and to reach this objective of least squares."""
+        if not self._problem.least_squares or objective < self._problem.value_at_zero:
+            return False
+        at_zero = self._problem.value_at_zero + self._penalty.value(self.origin)
+        return not self.origin.any() and objective >= at_zero
+
+    @cached_property
+    def origin(self) -> Array:
+        """The feasible point nearest to zero."""
+        return self._penalty.project(np.zeros(self._problem.size), self._step)
+
+    @cached_property
+    def _origin_gradient(self) -> Array | None:
+        """None where distances are measured from zero alone."""
+        if self._problem.least_squares or not self.origin.any():
+            return None
+        return self._problem.evaluate(self.origin).gradient
+
+    def _gain(self, x: Array, gradient: Array, g: float) -> float:
+        """How far the objective lies below the origin's, found without cancellation."""
+        if self._origin_gradient is None:
+            return math.inf
+        smooth = float((self.origin - x).dot(gradient + self._origin_gradient)) / 2
+        return abs(smooth + self._penalty.value(self.origin) - g)
+
     def _residual(self, x: Array, evaluation: Evaluation, stationarity: float) -> float:
-        problem = self._problem
-        product = evaluation.gradient - problem.linear
+        problem, gradient = self._problem, evaluation.gradient
+        ways = [(x, gradient - problem.linear)]
+        if self._origin_gradient is not None:
+            ways.append((x - self.origin, gradient - self._origin_gradient))
         misfit = math.sqrt(2 * evaluation.value) if problem.least_squares else math.inf
-        residual = _ratio(stationarity, min(norm(product), math.sqrt(self._lipschitz) * misfit))
+        size = min(norm(self._root * product) for _, product in ways)
+        residual = _ratio(stationarity, min(size, misfit))
         if residual <= self._tol:
-            fit = math.sqrt(abs(x.dot(product)))
-            worst = self._worst_entry(x, evaluation.gradient)
+            fit = min(math.sqrt(abs(way.dot(product))) for way, product in ways)
+            worst = float((self._entry_slopes(x, gradient) / problem.scales).max())
             residual = max(residual, _ratio(worst, min(fit, misfit)))
         if problem.least_squares and self._penalty.is_zero:
             return min(residual, math.sqrt(_ratio(evaluation.value, problem.value_at_zero)))
         return residual
 
-    def _worst_entry(self, x: Array, gradient: Array) -> float:
-        """The largest |G_i| / sqrt(H_ii), less its rounding."""
-        # A step of 1 / L may be too short to change x at all, which would read as G = 0.
-        step = max(1 / self._lipschitz, norm(x) / (norm(gradient) or math.inf))
-        mapping = np.abs(x - self._penalty.prox(x - step * gradient, step)) / step
-        rounding = _ROUNDING * (np.abs(x) / step + np.abs(gradient))
-        return float(((mapping - rounding) / self.scales).max())
+    def _share_of_bounds(self, x: Array, gradient: Array) -> float:
+        """The furthest that an entry would move by itself, over the distance between its bounds."""
+        widths = self._penalty.widths
+        if not np.isfinite(widths).any():
+            return 0.0
+        steps = self._penalty.allowed_steps(self._problem.scales**-2)
+        moves = np.abs(x - self._penalty.prox(x - steps * gradient, steps)) - ROUNDING * np.abs(x)
+        return max(0.0, float((moves / np.where(widths > 0, widths, np.inf)).max()))
 
-    @cached_property
-    def scales(self) -> Array:
-        """sqrt(H_ii), the length of each column. An empty one counts as the shortest."""
-        scales = np.sqrt(np.maximum(self._problem.diagonal, 0.0))
-        longest = math.sqrt(self._lipschitz)
-        real = scales > _SMALLEST_SCALE * longest
-        return np.where(real, scales, scales[real].min(initial=longest))
+    def _backward_error(
+        self, x: Array, gradient: Array, stationarity: float, stalled: bool
+    ) -> float:
+        problem = self._problem
+        # A residual carries the rounding of b, however small x is.
+        data = math.sqrt(2 * problem.value_at_zero) if stalled else 0.0
+        error = _ratio(stationarity, norm(x / self._root) + data)
+        if error >= min(ROUNDING, 1e-4 * self._tol) and not stalled:
+            return math.inf
+        # Far along a ray without end, any slope is small beside x.
+        may_be_unbounded = not (self._has_gap or problem.least_squares)
+        if may_be_unbounded and 0 < norm(self._root * problem.linear) < 1e3 * stationarity:
+            return math.inf
+        worst = float((self._entry_slopes(x, gradient) / problem.scales).max())
+        return max(error, _ratio(worst, float(problem.scales.dot(np.abs(x))) + data))
+
+    def _entry_slopes(self, x: Array, gradient: Array) -> Array:
+        """The magnitudes of the proximal gradient, less their rounding."""
+        # The usual step may be too short to change x at all, which would read as optimal.
+        stretch = norm(x / self._root) / (norm(gradient * self._root) or math.inf)
+        step = self._step * max(1.0, stretch)
+        slopes = np.abs(x - self._penalty.prox(x - step * gradient, step)) / step
+        return np.asarray(slopes - ROUNDING * (np.abs(x) / step + np.abs(gradient)))
 
 
 def _ratio(top: float, bottom: float) -> float:

@@ -34,6 +34,8 @@ class Shape:
     """The last layer is the whole matrix, so that it stays sparse; earlier ones come on top."""
     transposed: bool = False
     """The workers do the second product too."""
+    noun: str = "rows"
+    """What its rows are to the user."""
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.timing import RoundTimes
@@ -12,11 +14,16 @@ from coded_runtime.coding.feasibility import Config
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
-from coded_runtime.solve.methods.registry import SCHEMES
+from coded_runtime.solve.methods.few_rounds import FewRounds
+from coded_runtime.solve.methods.registry import LAYERED_DEFAULT, SCHEMES
 from coded_runtime.solve.methods.scheme import Layers, Scheme
 from coded_runtime.solve.plan import Plan, Shape
 
+DEFAULT_MEMORY_MIB = 256
+
 _FLAT_BELOW = 2.0
+# From here on, the master's own product (128 MiB, about 10 ms) outlasts a typical second round.
+_TRANSPOSE_ON_WORKERS_FROM = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -24,12 +31,22 @@ class Preferences:
     """What the user has fixed. The planner chooses whatever is None."""
 
     workers: int
-    algorithm: Algorithm
+    algorithm: Algorithm | FewRounds | None = None
     scheme: Scheme | None = None
     redundancy: float | None = None
     config: Config | None = None
     transpose: str = "auto"
     seed: int = 0
+    memory: int = DEFAULT_MEMORY_MIB << 20
+    """Bytes for a working set, or for a first layer that stays on the master."""
+
+    def transposes_on_workers(self, entries: int) -> bool:
+        large = entries >= _TRANSPOSE_ON_WORKERS_FROM and self.workers > 1
+        return large if self.transpose == "auto" else self.transpose == "workers"
+
+    def assumed_times(self) -> RoundTimes:
+        """For a plan that the true waits cannot change."""
+        return RoundTimes.from_delays(np.arange(self.workers) / 1e3, "assumed")
 
     def leading_rank(self, shape: Shape) -> int:
         """How many leading directions the plan may use. The spectrum needs one value more."""
@@ -53,7 +70,9 @@ def make_plan(
     """Plan for a matrix whose leading singular values are ``spectrum``."""
     bound = preferences.redundancy or DEFAULT_REDUNDANCY
     budget = Budget(shape.rows, times.workers, bound, shape.columns if shape.transposed else 0)
-    costs = Costs(shape, budget, times, spectrum, preferences.algorithm)
+    algorithm = preferences.algorithm
+    paced = algorithm if isinstance(algorithm, Algorithm) else LAYERED_DEFAULT
+    costs = Costs(shape, budget, times, spectrum, paced)
     if preferences.config is None:
         scheme, layers = _choose(costs, preferences.scheme)
     else:
@@ -81,6 +100,25 @@ def make_plan(
             f"The exact level needs every worker{_price_of_survival(budget, preferences)}."
         )
     return scheme, Plan(scheme.name, budget.config(layers), redundancy, stages, tuple(lines), spare)
+
+
+def plan_one_layer(shape: Shape, preferences: Preferences) -> tuple[Scheme, Plan]:
+    """For a few exact rounds, which are not worth a probe: all the budget goes to waiting less."""
+    scheme, config = preferences.scheme, preferences.config
+    if scheme is not None and not scheme.form:
+        raise InputError(f"this algorithm stores one layer, so it cannot use {scheme.name}")
+    if config is not None and list(layers_of(config).values()) != [shape.rows]:
+        raise InputError(
+            f"this algorithm stores the {shape.rows} columns as one layer, unlike config {config}"
+        )
+    if scheme is None and config is None:
+        budget = Budget(
+            shape.rows, preferences.workers, preferences.redundancy or DEFAULT_REDUNDANCY
+        )
+        preferences = replace(
+            preferences, scheme=SCHEMES["mds" if budget.mds_levels()[1:] else "uncoded"]
+        )
+    return make_plan(shape, np.ones(1), preferences.assumed_times(), preferences)
 
 
 def _automatic_schemes() -> list[Scheme]:

@@ -85,3 +85,5 @@ class SolveInterrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__(result.message)
         self.result = result
+        self.results: list[Result] = []
+        """What a regularisation path had solved by then."""

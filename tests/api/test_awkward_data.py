@@ -236,6 +236,7 @@ def test_one_column_in_other_units_never_fakes_convergence(options, form, scale,
 )
 def test_a_warning_quotes_what_was_tested(options, share, criterion):
     F, b, gamma = lasso_problem("tall")
+    options = {"algorithm": "fista"} | options
     with pytest.warns(ConvergenceWarning) as caught:
         result = solve_lasso(F, b, share * gamma, max_iter=2, tol=1e-7, **options)
     assert f"{criterion} {result.gap:.2e} (tolerance 1e-07)" in str(caught[0].message)
@@ -244,7 +245,7 @@ def test_a_warning_quotes_what_was_tested(options, share, criterion):
 
 def test_overflow_is_never_convergence(options):
     F, b, gamma = lasso_problem()
-    x0 = np.full(F.shape[1], 1e60)
+    x0, options = np.full(F.shape[1], 1e60), {"algorithm": "fista"} | options
     with warnings.catch_warnings(action="ignore"):
         result = solve_lasso(F * 1e59, b, gamma, x0=x0, max_iter=20, **options)
     assert result.status in ("diverged", "max_iter")

@@ -116,23 +116,26 @@ def test_the_iteration_limit_is_kept_and_reported(simulated, scheme, algorithm):
     assert result.objective == pytest.approx(lasso_objective(F, b, gamma, result.x))
 
 
-def test_ctrl_c_keeps_the_best_iterate_and_a_checkpoint_resumes(cluster, tmp_path):
+@pytest.mark.parametrize(("algorithm", "count"), [("fista", 10), ("working-set", 1), ("metric", 1)])
+def test_ctrl_c_keeps_the_best_iterate_and_a_checkpoint_resumes(
+    cluster, tmp_path, algorithm, count
+):
     F, b, gamma = lasso_problem()
-    options = {"cluster": cluster, "checkpoint": tmp_path / "run.ckpt"}
+    options = {"cluster": cluster, "checkpoint": tmp_path / "run.ckpt", "algorithm": algorithm}
 
     def interrupt(progress):
-        if progress.iteration == 10:
+        if progress.iteration == count:
             raise KeyboardInterrupt
 
     with pytest.raises(SolveInterrupted) as caught:
         solve_lasso(F, b, gamma, callback=interrupt, **options)
     stopped = caught.value.result
-    assert (stopped.status, stopped.iterations) == ("interrupted", 10)
+    assert (stopped.status, stopped.iterations) == ("interrupted", count)
     assert stopped.objective == pytest.approx(lasso_objective(F, b, gamma, stopped.x))
     with pytest.raises(ValueError, match="problem"):
         solve_lasso(F, b, 2 * gamma, resume=True, **options)
     resumed = solve_lasso(F, b, gamma, resume=True, **options)
-    assert resumed.history[0].iteration == 10
+    assert resumed.history[0].iteration == count
     assert_solves_lasso(resumed, F, b, gamma)
 
 

@@ -45,7 +45,7 @@ def test_results_come_in_the_order_given(simulated):
 
 def test_each_short_solve_warns(simulated):
     with pytest.warns(ConvergenceWarning) as caught:
-        solve_lasso_path(F, B, [GAMMA, GAMMA / 2], cluster=simulated, max_iter=1)
+        solve_lasso_path(F, B, [GAMMA, GAMMA / 2], cluster=simulated, max_iter=1, algorithm="fista")
     assert [warning.filename for warning in caught] == [__file__] * 2
 
 

@@ -107,7 +107,8 @@ def test_bad_input_gives_one_line_and_loses_nothing(lasso, capsys, command, caus
 
 
 def test_running_out_of_iterations_writes_the_best_iterate(lasso, capsys):
-    assert main([*SOLVE, "--gamma", str(lasso.gamma), "--max-iter", "3", "--out", "x.npy"]) == 3
+    flags = ["--algorithm", "fista", "--max-iter", "3", "--out", "x.npy"]
+    assert main([*SOLVE, "--gamma", str(lasso.gamma), *flags]) == 3
     assert "not converged after 3 iterations: relative duality gap" in capsys.readouterr().err
     assert np.load("x.npy").any()
 

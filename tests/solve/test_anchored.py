@@ -58,7 +58,9 @@ def test_lassos_to_a_tight_tolerance(spectrum, seed):
 def test_most_rounds_are_cheap_on_a_decaying_spectrum(seed):
     F, b, gamma = generate_lasso(128, 400, "harmonic", seed)
     result, uncoded = (
-        solve_lasso(F, b, gamma, cluster=simulator(8), scheme=scheme, redundancy=1.25)
+        solve_lasso(
+            F, b, gamma, cluster=simulator(8), scheme=scheme, redundancy=1.25, algorithm="fista"
+        )
         for scheme in ("auto", "uncoded")
     )
     assert result.scheme == "anchored"
@@ -77,7 +79,7 @@ def test_most_live_rounds_are_cheap():
 
 def test_a_flat_spectrum_falls_back_to_mds():
     F, b, gamma = generate_lasso(64, 200, "gaussian")
-    assert solve_lasso(F, b, gamma, cluster=simulator(8)).scheme == "mds"
+    assert solve_lasso(F, b, gamma, cluster=simulator(8), algorithm="fista").scheme == "mds"
 
 
 def test_the_guard_undoes_blocks_that_overshoot(monkeypatch):

@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, norm
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.levels import Level
-from coded_runtime.solve.optimality import norm
 
 _RELAXATION = 1.6
 _CG_REDUCTION = 0.1

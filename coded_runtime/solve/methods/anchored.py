@@ -12,10 +12,11 @@ from typing import NamedTuple, NoReturn
 from coded_runtime.arrays import Array
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
-from coded_runtime.solve.methods.fista import Fista, ProximalGradient
+from coded_runtime.solve.methods.fista import Fista, proximal_step
 from coded_runtime.solve.methods.levels import ExactLevel, Solve
 from coded_runtime.solve.methods.scheme import Layers
 from coded_runtime.solve.methods.two_layers import TwoLayers
+from coded_runtime.solve.momentum import Momentum
 from coded_runtime.solve.optimality import Certificate
 from coded_runtime.solve.plan import Stage
 from coded_runtime.solve.result import Status
@@ -52,7 +53,7 @@ class Anchored(TwoLayers):
     def run(self, algorithm: Algorithm, solve: Solve, start: Array, warm: bool) -> Status:
         level = ExactLevel(solve, head_rank=solve.stages[0].rank)
         if isinstance(algorithm, Fista):
-            _run_blocks(solve, start, level.head_rank, algorithm.accelerated)
+            _run_blocks(level, start, algorithm.accelerated)
         level.follow(algorithm.steps(start, level), start)
         return "max_iter"
 
@@ -64,14 +65,14 @@ class _Accepted(NamedTuple):
     head_product: Array
 
 
-def _run_blocks(solve: Solve, start: Array, rank: int, accelerated: bool) -> NoReturn:
+def _run_blocks(level: ExactLevel, start: Array, accelerated: bool) -> NoReturn:
     """Iterate until the monitor ends the solve.
 
     The guard: a block that made things worse is undone, and K is halved. K = 1 is the plain
     method on exact gradients, so the scheme falls back on one that is known to converge.
     """
-    oracle, penalty, monitor, _ = solve
-    method = ProximalGradient(start, penalty, oracle.lipschitz, accelerated)
+    oracle, monitor, rank = level.oracle, level.monitor, level.head_rank
+    method = Momentum(start, accelerated)
     cheap_replies, exact_replies = oracle.replies(rank), oracle.replies(oracle.full_rank)
     values = oracle.singular_values
     ratio = float(values[0] / values[rank]) if values[rank] else _BLOCK_AT_MOST
@@ -99,12 +100,12 @@ def _run_blocks(solve: Solve, start: Array, rank: int, accelerated: bool) -> NoR
 
         steps = min(planned, monitor.remaining)
         if planned == 1:  # the anchor is y itself
-            method.advance(gradient)
+            proximal_step(method, gradient, level)
             monitor.step(method.x, exact_replies)
             continue
         frozen = gradient - head
         for _ in range(steps):
-            method.advance(oracle.curvature(method.y, rank) + frozen)
+            proximal_step(method, oracle.curvature(method.y, rank) + frozen, level)
             monitor.step(method.x, cheap_replies)
 
 

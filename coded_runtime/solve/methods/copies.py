@@ -33,7 +33,8 @@ class Replication(Uncoded):
         return 1
 
     def describe(self, layers: Layers, costs: Costs) -> str:
-        return f"each of {costs.shape.rows} rows is on two of {costs.budget.workers} workers"
+        held = f"{costs.shape.rows} {costs.shape.noun}"
+        return f"each of {held} is on two of {costs.budget.workers} workers"
 
     def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
         operator: Operator = self._operator(backend, layers, stacked)

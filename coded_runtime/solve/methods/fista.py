@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 from coded_runtime.arrays import Array
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.levels import Level
-from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.momentum import Momentum
 
 # Anchored blocks settle near 1.5 times the spectral ratio, and cost about a tenth more iterations
 # than exact gradients do. Blocks longer than this gain little more and overshoot the finish.
@@ -17,33 +16,9 @@ _USEFUL_STEPS = 64.0
 _EXTRA_ITERATIONS = 1.1
 
 
-class ProximalGradient:
-    """x+ = prox(y - gradient(y) / L), and y+ = x+ + momentum (x+ - x).
-
-    ISTA has no momentum. FISTA (Beck and Teboulle, 2009) drops it whenever a step turns against
-    the last one (O'Donoghue and Candes, 2015), which gives a linear rate near the optimum.
-    """
-
-    def __init__(self, x: Array, penalty: Penalty, lipschitz: float, accelerated: bool) -> None:
-        self._penalty, self._step, self._accelerated = penalty, 1 / lipschitz, accelerated
-        self.restart(x)
-
-    def restart(self, x: Array) -> None:
-        self.x = self.y = x
-        self.movement = 0.0 * x
-        self.momentum = 0.0
-        self._t = 1.0
-
-    def advance(self, gradient_at_y: Array) -> None:
-        x = self._penalty.prox(self.y - self._step * gradient_at_y, self._step)
-        movement = self.movement = x - self.x
-        if not self._accelerated or (self.y - x).dot(movement) > 0:
-            self._t, self.momentum, self.y = 1.0, 0.0, x
-        else:
-            t = (1 + math.sqrt(1 + 4 * self._t**2)) / 2
-            self._t, self.momentum = t, (self._t - 1) / t
-            self.y = x + self.momentum * movement
-        self.x = x
+def proximal_step(state: Momentum, gradient_at_y: Array, level: Level) -> None:
+    step = 1 / level.lipschitz
+    state.move_to(level.penalty.prox(state.y - step * gradient_at_y, step))
 
 
 class Fista(Algorithm):
@@ -51,19 +26,11 @@ class Fista(Algorithm):
     accelerated = True
 
     def steps(self, x: Array, level: Level) -> Iterator[Array]:
-        """One round for each step.
-
-        The round is at x, where the stopping test needs it. Gradients are affine, so the one at y
-        follows from the last two.
-        """
-        state = ProximalGradient(x, level.penalty, level.lipschitz, self.accelerated)
-        previous = None
+        """One round for each step. It is at x, where the stopping test needs it."""
+        state, previous = Momentum(x, self.accelerated), x
         while True:
             (gradient,) = level.gradients([state.x])
-            if state.momentum and previous is not None:
-                state.advance(gradient + state.momentum * (gradient - previous))
-            else:
-                state.advance(gradient)
+            proximal_step(state, state.gradient_at_y(gradient, previous), level)
             previous = gradient
             yield state.x
 

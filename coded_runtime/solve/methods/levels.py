@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, norm
 from coded_runtime.solve.monitor import Monitor
-from coded_runtime.solve.optimality import gradient_mapping, norm
 from coded_runtime.solve.oracle import Oracle
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Stage
@@ -100,6 +99,6 @@ class TruncatedLevel(Level):
         if not self._counted:
             x = points[0]
             bias = 0.0 if self._last else self._missing_linear + self._missing_curvature * norm(x)
-            mapping = gradient_mapping(self.penalty, self.oracle.lipschitz, x, gradients[0])
+            mapping = self.lipschitz**0.5 * self.monitor.certify.stationarity(x, gradients[0])
             self._spent = mapping <= max(_STOPS_PAYING * bias, self._solved)
         return gradients

@@ -6,21 +6,38 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from coded_runtime.errors import InputError
-from coded_runtime.solve.methods import admm, anchored, copies, fista, mds, sequential, uncoded
+from coded_runtime.solve.methods import (
+    admm,
+    anchored,
+    copies,
+    fista,
+    mds,
+    metric,
+    sequential,
+    uncoded,
+    working_set,
+)
 from coded_runtime.solve.methods.algorithm import Algorithm
+from coded_runtime.solve.methods.few_rounds import FewRounds
 from coded_runtime.solve.methods.scheme import Scheme
 
 AUTO = "auto"
 SCHEMES: dict[str, Scheme] = {}
-ALGORITHMS: dict[str, Algorithm] = {}
+ALGORITHMS: dict[str, Algorithm | FewRounds] = {}
+LAYERED_DEFAULT = fista.Fista()
+"""For a solve that speaks of layers, but names no algorithm."""
 
-_Method = TypeVar("_Method", Scheme, Algorithm)
+_Method = TypeVar("_Method")
 
 
-def register(method: Scheme | Algorithm) -> None:
+def register(method: Scheme | Algorithm | FewRounds) -> None:
     """Let solves, flags and benchmarks in this process ask for ``method`` by its name."""
     name = getattr(method, "name", None)
-    if not isinstance(method, Scheme | Algorithm) or not isinstance(name, str) or "," in name:
+    if (
+        not isinstance(method, Scheme | Algorithm | FewRounds)
+        or not isinstance(name, str)
+        or "," in name
+    ):
         raise InputError("a method is an instance of Scheme or Algorithm, named without a comma")
     if name == AUTO or name in _BUILT_IN:
         raise InputError(f"the name {name!r} is taken")
@@ -43,7 +60,9 @@ register(copies.Speculation())
 register(mds.Mds())
 register(sequential.Sequential())
 register(anchored.Anchored())
-register(fista.Fista())
+register(working_set.WorkingSet())
+register(metric.Metric())
+register(LAYERED_DEFAULT)
 register(fista.Ista())
 register(admm.Admm())
 _BUILT_IN.update(SCHEMES, ALGORITHMS)

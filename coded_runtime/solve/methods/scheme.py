@@ -75,7 +75,8 @@ class Scheme(ABC):
         """What the workers hold, in words."""
         workers = costs.budget.workers
         return ", ".join(
-            f"{layers[i]} rows from any {i} of {workers} replies" for i in sorted(layers)
+            f"{layers[i]} {costs.shape.noun} from any {i} of {workers} replies"
+            for i in sorted(layers)
         )
 
     def explain(self, layers: Layers, costs: Costs) -> list[str]:

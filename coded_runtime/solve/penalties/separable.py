@@ -6,22 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array, as_real
+from coded_runtime.arrays import Array, Indices, as_real
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.penalties.face import Face
+from coded_runtime.solve.penalties.penalty import Restrictable, Step, hardest
+
+_NO_BOUND_FROM = 1e20  # as in the files of OSQP and other solvers
 
 
-class Separable(Penalty):
+class Separable(Restrictable):
     """g(x) = sum of l1 |x_i| + l2 x_i^2 / 2, with lower <= x <= upper.
 
-    Each parameter is a number, or has one value for each entry.
+    Each parameter is a number, or has one value for each entry. A bound from 1e20 up means none.
     """
 
     def __init__(self, l1: Any = 0.0, l2: Any = 0.0, lower: Any = None, upper: Any = None) -> None:
         self.l1, self.l2 = as_weights(l1, "l1"), as_weights(l2, "l2")
-        self.lower = _numbers(-np.inf if lower is None else lower, "lower")
-        self.upper = _numbers(np.inf if upper is None else upper, "upper")
+        low = _numbers(-np.inf if lower is None else lower, "lower")
+        high = _numbers(np.inf if upper is None else upper, "upper")
+        self._parameters = {"l1": self.l1, "l2": self.l2, "lower": low, "upper": high}
         self.check_size(max(values.size for values in self._parameters.values()))
+        self.lower = np.where(low <= -_NO_BOUND_FROM, -np.inf, low)
+        self.upper = np.where(high >= _NO_BOUND_FROM, np.inf, high)
         if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
             raise InputError("no x lies within the bounds: lower is above upper, or is infinite")
         self._shrinks, self._scales = bool(self.l1.any()), bool(self.l2.any())
@@ -33,15 +39,15 @@ class Separable(Penalty):
         self._closed = not open_entries.any()
         self._held = not (open_entries & (self.l1 == 0)).any()
 
-    @property
-    def _parameters(self) -> dict[str, Array]:
-        return {"l1": self.l1, "l2": self.l2, "lower": self.lower, "upper": self.upper}
-
-    def prox(self, v: Array, step: float) -> Array:
+    def prox(self, v: Array, step: Step) -> Array:
         x = soft_threshold(v, step * self.l1) if self._shrinks else v.copy()
         if self._scales:
             x /= 1.0 + step * self.l2
-        return self._clip(x)
+        return self.clip(x)
+
+    def face(self, v: Array, step: Step, x: Array) -> Face:
+        free = np.flatnonzero(((x != 0) | (self.l1 == 0)) & (self.lower < x) & (x < self.upper))
+        return Face(free, np.sqrt(np.broadcast_to(step / (1.0 + step * self.l2), x.shape)[free]))
 
     def value(self, x: Array) -> float:
         total = float((self.l1 * np.abs(x)).sum()) if self._shrinks else 0.0
@@ -58,7 +64,7 @@ class Separable(Penalty):
         # An open entry has no excess left after scaling, apart from rounding.
         excess[np.where(excess > 0, self._open_above, self._open_below)] = 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            best = self._clip(np.where(excess == 0, 0.0, excess / self.l2))
+            best = self.clip(np.where(excess == 0, 0.0, excess / self.l2))
         return scale, scale * float(u.dot(best)) - self.value(best)
 
     def has_conjugate(self, size: int) -> bool:
@@ -72,6 +78,30 @@ class Separable(Penalty):
     def is_zero(self) -> bool:
         return not (self._shrinks or self._scales or self._bounded)
 
+    @property
+    def widths(self) -> Step:
+        return self.upper - self.lower
+
+    @property
+    def favours_zeros(self) -> bool:
+        return bool(np.mean((self.l1 > 0) | (self.lower == 0) | (self.upper == 0)) >= 0.5)
+
+    def sparsest(self, size: int) -> Array:
+        return self.clip(np.zeros(size))
+
+    def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
+        return hardest(self.pulls(x, gradient), step, x != 0, count)
+
+    def pulls(self, x: Array, gradient: Array) -> Array:
+        """The slope at which each entry would lower the objective by moving away from zero."""
+        if not self._bounded:
+            return np.abs(gradient) - self.l1
+        up = np.where(x < self.upper, -gradient, -np.inf)
+        return np.maximum(up, np.where(x > self.lower, gradient, -np.inf)) - self.l1
+
+    def restricted(self, indices: Indices) -> Separable:
+        return Separable(*(p[indices] if p.ndim else p for p in self._parameters.values()))
+
     def check_size(self, size: int) -> None:
         for name, values in self._parameters.items():
             if values.ndim and len(values) != size:
@@ -80,7 +110,7 @@ class Separable(Penalty):
     def identity(self, size: int) -> list[Any]:
         return [np.broadcast_to(values, size) for values in self._parameters.values()]
 
-    def _clip(self, x: Array) -> Array:
+    def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self._bounded else x
 
 

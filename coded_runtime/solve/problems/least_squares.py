@@ -15,6 +15,8 @@ from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Moments
 from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseRows
 from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
+from coded_runtime.solve.problems.subproblems import HeldColumns
+from coded_runtime.solve.products import Asking, Products
 
 
 class LeastSquares(Problem):
@@ -30,7 +32,7 @@ class LeastSquares(Problem):
         b = self._b = as_vector(b, "b", rows, f"F has {rows} rows")
         check_magnitude(self.matrix.largest, "F")
         check_magnitude(np.abs(b).max(), "b")
-        weights = self._weights = _check_weights(sample_weight, rows)
+        weights = self.weights = _check_weights(sample_weight, rows)
         self._roots, self.total_weight = np.sqrt(weights), float(weights.sum())
         self._has_intercept = bool(intercept)
         origin = b[weights.argmax()]  # so that a constant b centres to exactly zero
@@ -63,20 +65,76 @@ class LeastSquares(Problem):
         gradient = self._centred.transposed_times(residual)
         return Evaluation(0.5 * float(residual.dot(residual)), gradient)
 
+    def evaluation(self, x: Array, products: Products) -> Asking[Evaluation]:
+        image = (yield from self._image(x, products)) if x.any() else 0.0
+        residual = image - self._targets
+        gradient = yield from self._pulled_back(residual, products)
+        return Evaluation(0.5 * float(residual.dot(residual)), gradient)
+
+    def hessian_times(self, vectors: Array, products: Products | None) -> Asking[Array]:
+        product = np.empty_like(vectors)
+        for span in pieces(vectors.shape[1], len(self._roots), 4 * PIECE_ENTRIES):
+            image = yield from self._image(vectors[:, span], products)
+            product[:, span] = yield from self._pulled_back(image, products)
+        return product
+
+    def subproblem(self, memory: int) -> HeldColumns:
+        return HeldColumns(self._centred, self._means, self._targets, memory)
+
+    def balancing_lengths(self) -> None:
+        _ = self.matrix.plain_moments  # found now, while the workers start
+
+    @property
+    def deviations(self) -> Array:
+        """Each column's standard deviation, under the row weights."""
+        return np.sqrt(self._moments.squares / self.total_weight)
+
+    def with_target(self, b: Any) -> LeastSquares:
+        twin = LeastSquares(self.matrix, b, self._has_intercept, self.weights)
+        twin._moments = self._moments
+        return twin
+
+    def with_shares(self, shares: Array) -> LeastSquares:
+        """The same problem with each row's weight multiplied by its share."""
+        return LeastSquares(self.matrix, self._b, self._has_intercept, self.weights * shares)
+
+    def squared_errors(self, predictions: Array, shares: Array) -> Array:
+        """The weighted mean for each column of ``predictions``, over the rows in ``shares``."""
+        weights = self.weights * shares
+        return np.asarray(weights @ (predictions - self._b[:, np.newaxis]) ** 2 / weights.sum())
+
     def intercept(self, x: Array) -> float:
-        return self._b_mean - float(self._moments.means.dot(x)) if self._has_intercept else 0.0
+        return self._b_mean - float(self._means.dot(x))
 
     def identity(self) -> list[Any]:
         return ["least squares", self._has_intercept, self.matrix.identity(), self._b, self._roots]
 
     @cached_property
     def _moments(self) -> Moments:
-        return self.matrix.moments(self._weights)
+        return self.matrix.moments(self.weights)
+
+    @cached_property
+    def _means(self) -> Array:
+        return self._moments.means if self._has_intercept else np.zeros(self.size)
 
     @cached_property
     def _centred(self) -> Centred:
-        means = self._moments.means if self._has_intercept else np.zeros(self.size)
-        return Centred.of(self.matrix, means, self._roots)
+        return Centred.of(self.matrix, self._means, self._roots)
+
+    def _image(self, x: Array, products: Products | None) -> Asking[Array]:
+        if products is None or not products.both_ways:
+            return self._centred.times(x)
+        raw = yield from products.times(x)
+        return np.asarray((self._roots * (raw - self._means @ x).T).T)
+
+    def _pulled_back(self, y: Array, products: Products | None) -> Asking[Array]:
+        if products is None:
+            return self._centred.transposed_times(y)
+        weighted = (self._roots * y.T).T
+        product = yield from products.transposed_times(weighted)
+        product -= np.multiply.outer(self._means, weighted.sum(axis=0))
+        product[self.diagonal == 0] = 0.0  # decoding would leave rounding noise there
+        return product
 
     def _shrink(self) -> Factor:
         """A tall F becomes the triangle of its QR factorisation, built a few rows at a time."""

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.problems.factors import Factor
+from coded_runtime.solve.problems.subproblems import Evaluation as Evaluation
+from coded_runtime.solve.problems.subproblems import Subproblem
+from coded_runtime.solve.products import Asking, Products
 
 # Squared norms of products of two such values still fit a float64.
 _MAGNITUDES = (1e-60, 1e60)
-
-
-class Evaluation(NamedTuple):
-    """f and its gradient at one point."""
-
-    value: float
-    gradient: Array
+_SMALLEST_SCALE = 1e-100
 
 
 class Problem(ABC):
@@ -49,6 +49,32 @@ class Problem(ABC):
     @abstractmethod
     def diagonal(self) -> Array:
         """The diagonal of H."""
+
+    @cached_property
+    def scales(self) -> Array:
+        """sqrt(H_ii), the length of each column. An empty one counts as the shortest."""
+        scales = np.sqrt(self.diagonal)
+        real = scales > _SMALLEST_SCALE
+        return np.where(real, scales, scales[real].min() if real.any() else 1.0)
+
+    @abstractmethod
+    def evaluation(self, x: Array, products: Products) -> Asking[Evaluation]:
+        """From coded rounds."""
+
+    @abstractmethod
+    def hessian_times(self, vectors: Array, products: Products | None) -> Asking[Array]:
+        """From coded rounds, or without ``products`` on this process."""
+
+    @abstractmethod
+    def subproblem(self, memory: int) -> Subproblem:
+        """An empty working set, which may grow to this many bytes."""
+
+    @abstractmethod
+    def balancing_lengths(self) -> Array | None:
+        """The sizes by which stored columns are balanced, if not their own."""
+
+    def check_convex(self) -> None:  # noqa: B027
+        """``factor`` does this by itself."""
 
     @abstractmethod
     def identity(self) -> list[Any]:

@@ -1,0 +1,123 @@
+"""``coded-runtime solve lasso`` with ``--path`` or ``--cv``."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coded_runtime.api.cross_validation import CrossValidation, solve_lasso_cv
+from coded_runtime.api.lasso import solve_lasso_path
+from coded_runtime.bench.figures import save_figure
+from coded_runtime.bench.path_plots import path_figure
+from coded_runtime.cli.outputs import summary_stream, write_files
+from coded_runtime.cli.summary import label, summarise
+from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.io.report import write_path_report
+from coded_runtime.io.solution import write_coefficients, write_solution
+from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
+
+_FLAGS = ("count", "ratio", "l1_ratio", "coefficients")
+_FEATURES_SHOWN = 4
+
+
+class Path(NamedTuple):
+    results: list[Result]
+    fit: CrossValidation | None
+    short: Result | None
+    """A solve that did not end as asked, if there is one."""
+
+
+def add_path_flags(parser: argparse.ArgumentParser, weight: Any) -> None:
+    weight.add_argument("--path", action="store_true", help="solve for a range of weights")
+    weight.add_argument("--cv", type=int, metavar="K", help="choose from that range with K folds")
+    add = parser.add_argument_group("--path and --cv").add_argument
+    add("--count", type=int, metavar="N", help="how many weights (default: 20)")
+    add("--ratio", type=float, metavar="R", help="the smallest over the largest (default: 0.01)")
+    add("--l1-ratio", type=float, metavar="S", help="the elastic net's share of l1 (default: 1)")
+    add("--coefficients", metavar="FILE", help="write a column for each weight")
+
+
+def wants_path(args: argparse.Namespace) -> bool:
+    wanted = getattr(args, "path", False) or getattr(args, "cv", None) is not None
+    given = [name for name in _FLAGS if getattr(args, name, None) is not None]
+    if given and not wanted:
+        raise InputError(f"--{given[0].replace('_', '-')} goes with --path or --cv")
+    if wanted and args.equal:
+        raise InputError("--equal goes with one weight, not with --path or --cv")
+    return wanted
+
+
+def solve_path(args: argparse.Namespace, *data: Any, **options: Any) -> Path:
+    """After Ctrl-C or the loss of workers, the weights that were solved by then."""
+    options |= {name: value for name in _FLAGS[:3] if (value := getattr(args, name)) is not None}
+    try:
+        if args.cv is not None:
+            fit = solve_lasso_cv(*data, folds=args.cv, **options)
+            return Path(fit.path, fit, next(iter(fit.short), None))
+        results = solve_lasso_path(*data, **options)
+    except (SolveInterrupted, WorkersLostError) as error:
+        if not error.results:
+            raise
+        interrupted = isinstance(error, SolveInterrupted)
+        status: Status = "interrupted" if interrupted else "workers_lost"
+        return Path(
+            error.results, None, replace(error.results[-1], status=status, message=str(error))
+        )
+    return Path(results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None))
+
+
+def report_path(args: argparse.Namespace, path: Path, names: Sequence[str] | None) -> None:
+    results, fit, _ = path
+    columns = {f"gamma={result.gamma!r}": result.x for result in results}
+    intercepts = {f"gamma={result.gamma!r}": result.intercept for result in results}
+
+    def table(file: str) -> None:
+        write_coefficients(file, columns, names, [*intercepts.values()] if args.intercept else None)
+
+    def chosen(file: str) -> None:
+        assert fit is not None
+        write_solution(file, fit.best.x, names, fit.best.intercept if args.intercept else None)
+
+    errors = fit.errors if fit else None
+    try:
+        write_files(
+            # A cross-validation that was cut short has chosen nothing.
+            (args.out if args.path or fit else None, chosen if fit else table),
+            (args.coefficients, table),
+            (args.report, lambda file: write_path_report(file, results, errors, names)),
+            (args.plot, lambda file: save_figure(path_figure(results, errors, names), file)),
+        )
+    finally:
+        print(_summary(path, names, args.intercept), file=summary_stream(args))
+
+
+def _summary(path: Path, names: Sequence[str] | None, intercept: bool) -> str:
+    results, fit, _ = path
+    # The features that enter the model first.
+    uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
+    shown = np.lexsort((-np.abs(results[-1].x), -uses))[
+        : min(_FEATURES_SHOWN, np.count_nonzero(uses))
+    ]
+    rows = [["gamma", "non-zeros", "rounds", *["cv error"] * bool(fit)]]
+    rows[0] += [label(names, index)[:16] for index in shown]
+    for number, result in enumerate(results):
+        cells = [result.gamma, np.count_nonzero(result.x), sum(result.rounds.values())]
+        cells += [fit.errors[number].mean()] if fit else []
+        rows.append([f"{cell:.5g}" for cell in (*cells, *result.x[shown])])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    for number, result in enumerate(results, start=1):
+        lines[number] += "" if result.converged else f"  ({result.status})"
+    if fit:
+        lines[1 + fit.best_index] += "  <- best"
+        weight = f"gamma {fit.best.gamma:.9g}, alpha {fit.alphas[fit.best_index]:.9g}"
+        lines += ["", f"{'chosen':<11}{weight}", summarise(fit.best, names, intercept)]
+        if 0 < fit.best_index == len(results) - 1:
+            lines.append(
+                "The best weight is the smallest one tried; a lower --ratio may do better."
+            )
+    return "\n".join(lines)

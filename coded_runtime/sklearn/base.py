@@ -1,0 +1,114 @@
+"""What the estimators share: the solver's options, prediction, and copies that keep a cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from coded_runtime.api.lasso_terms import LassoTerms
+from coded_runtime.api.options import Settings, as_switch, check_options
+from coded_runtime.arrays import Array, as_count
+from coded_runtime.cluster.cluster import Cluster
+from coded_runtime.errors import InputError
+from coded_runtime.solve.optimality import DUALITY_GAP
+from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.result import Result
+
+_SPARSE_FORMATS = ("csr", "csc", "coo")
+_SWITCHES = ("fit_intercept", "copy_X", "warm_start", "positive")
+_PASSED_ON = (
+    *("cluster", "workers", "delay", "wait_timeout", "scheme", "algorithm"),
+    *("redundancy", "config", "schedule", "transpose", "tol", "max_iter"),
+)
+
+
+class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    standardize = False  # for a model that was pickled before it had this parameter
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    @property
+    def sparse_coef_(self) -> Any:
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+    @contextlib.contextmanager
+    def _validated(self, X: Any, y: Any, multi_output: bool) -> Iterator[tuple[Any, Any]]:
+        """A fit that fails inside it leaves the last model whole, its feature names included."""
+        fitted = copy.copy(self)
+        yield validate_data(
+            fitted, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=multi_output, y_numeric=True
+        )
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted.__dict__)
+
+    def _settings(self) -> Settings:
+        for name in _SWITCHES:
+            as_switch(getattr(self, name, False), name)
+        if self.selection not in ("cyclic", "random"):
+            raise InputError(f"selection must be cyclic or random, not {self.selection!r}")
+        options: Any = {name: getattr(self, name, None) for name in _PASSED_ON}
+        if isinstance(self.random_state, np.random.RandomState):
+            options["seed"] = self.random_state.randint(1 << 31)
+        elif self.random_state is not None:
+            options["seed"] = as_count(self.random_state, "random_state")
+        return check_options(options)
+
+    def _problem(self, X: Any, y: Any, sample_weight: Any) -> LeastSquares:
+        if isinstance(sample_weight, int | float | np.number):
+            sample_weight = np.full(X.shape[0], sample_weight)
+        return LeastSquares(X, y, self.fit_intercept, sample_weight)
+
+    def _terms(self, l1_ratio: float) -> LassoTerms:
+        lower = 0.0 if self.positive else None
+        return LassoTerms(lower=lower, standardize=self.standardize, l1_ratio=l1_ratio)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A live cluster stays in its process. Once unpickled, a fit starts a pool of its own."""
+        state = dict(super().__getstate__())
+        if isinstance(self.cluster, Cluster):
+            state.update(cluster=None, workers=self.cluster.workers)
+        return state
+
+    # Copies stay in this process, so unlike pickles they keep the cluster.
+    def __copy__(self) -> Self:
+        return self._with_state(self.__dict__)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self._with_state(copy.deepcopy(self.__dict__, memo))
+
+    def _with_state(self, state: dict[str, Any]) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(state)
+        return twin
+
+
+def warn_if_short(results: Iterable[Result]) -> None:
+    for result in results:
+        if not result.converged:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+
+
+def dual_gap(result: Result, rows: float) -> float:
+    """In scikit-learn's scale. NaN if another test ended the solve."""
+    return result.gap * result.objective / rows if result.criterion == DUALITY_GAP else math.nan

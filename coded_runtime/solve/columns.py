@@ -1,0 +1,79 @@
+"""The set-up of the few-round algorithms: the matrix's own columns, as one layer."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.coding.feasibility import top_level
+from coded_runtime.errors import InputError
+from coded_runtime.machine import available_memory
+from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.plan import Plan, Shape
+from coded_runtime.solve.planner import Preferences, plan_one_layer
+from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.products import Products
+from coded_runtime.solve.solver import Setup, Solver
+
+_MOST_TOGETHER = 16
+
+
+class ColumnSetup(Setup):
+    """It needs no spectrum, and what it stores serves every target, row weight and penalty."""
+
+    def __init__(
+        self,
+        algorithm: FewRounds,
+        problem: Problem,
+        penalty: Penalty,
+        preferences: Preferences,
+        prepared: PreparedMatrix | None,
+    ) -> None:
+        if objection := algorithm.objection(penalty):
+            raise InputError(f"{algorithm.name} {objection}")
+        problem.check_convex()
+        self._algorithm, self._problem, self._preferences = algorithm, problem, preferences
+        self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
+        self.algorithm, matrix = algorithm.name, problem.matrix
+        self.transposed = preferences.transposes_on_workers(matrix.entries)
+        own_storage = preferences.scheme or preferences.config or preferences.redundancy
+        self._given = (
+            prepared if prepared and prepared.matrix is matrix and not own_storage else None
+        )
+        if self._given:
+            config = [0] * preferences.workers
+            config[self._given.columns.replies - 1] = problem.size
+            preferences = dataclasses.replace(preferences, config=tuple(config))
+        shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
+        self._scheme, plan = plan_one_layer(shape, preferences)
+        reason = algorithm.explain(problem, penalty, preferences.memory)
+        self._plan = dataclasses.replace(plan, explanation=(*reason, *plan.explanation))
+        self._lengths = problem.balancing_lengths()
+
+    def plan(self, round_times: Callable[[], RoundTimes]) -> Plan:
+        return self._plan
+
+    def ship(self, backend: Backend, plan: Plan) -> None:
+        self._prepared = self._given or PreparedMatrix(
+            backend,
+            self._problem.matrix,
+            top_level(plan.config),
+            lambda layers: self._scheme.scatter(backend, layers, False),
+            self._lengths,
+        )
+
+    def solver(self, problem: Problem) -> Solver:
+        preferences = self._preferences
+        products = Products(self._prepared, self.transposed)
+        rng = np.random.default_rng(preferences.seed)
+        return self._algorithm.solver(Workspace(problem, products, preferences.memory, rng))
+
+    def free(self) -> None:
+        if self._prepared is not self._given:
+            self._prepared.free()

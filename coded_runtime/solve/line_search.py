@@ -1,0 +1,37 @@
+"""How far to go along a Newton step, from the slope of a convex function alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+_FLAT_ENOUGH = 0.1
+_TRIALS = 60
+_GROWTH = 8.0
+
+
+def step_length(slope_at: Callable[[float], float], slope: float, longest: float = 1.0) -> float:
+    """A length at which the slope, now negative, has nearly vanished. 1 is preferred.
+
+    The last call of ``slope_at`` is at the length returned. Values of the function itself would be
+    lost in rounding long before its slopes are.
+    """
+    low, high, low_slope, high_slope, length = 0.0, math.inf, slope, 0.0, 1.0
+    for trial in range(_TRIALS):
+        found = slope_at(length)
+        # Past the minimum, a long flat stretch could undo all that was gained before it.
+        if _FLAT_ENOUGH * slope <= found <= -_FLAT_ENOUGH * slope * (low / length or 1e-3):
+            break
+        if found < 0:
+            low, low_slope = length, found
+        else:
+            high, high_slope = length, found
+        if low >= longest or high - low <= 1e-12 * low or trial == _TRIALS - 1:
+            break
+        if high == math.inf:
+            length *= _GROWTH
+        elif trial % 2 == 0:
+            length = low + (high - low) * low_slope / (low_slope - high_slope)
+        else:  # secants crawl along a kink, so every other trial halves the range's logarithm
+            length = math.sqrt(low * high) if low else high / _GROWTH
+    return length

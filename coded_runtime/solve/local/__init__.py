@@ -1,0 +1,1 @@
+"""The small problems that the master solves between two rounds."""

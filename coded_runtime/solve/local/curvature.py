@@ -1,0 +1,108 @@
+"""The Hessian G of a small problem, and the linear systems that Newton's method needs of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import LinearOperator, cg
+
+from coded_runtime.arrays import Array, Indices, dense
+from coded_runtime.matrices.centred import Centred
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.solve.penalties.face import Face
+
+# A factorisation of size m takes m^3 / 3 fast operations. Conjugate gradients take some hundred
+# slow ones for each stored entry.
+_FACTOR_UP_TO_CUBE_PER_ENTRY = 1e4
+_ALWAYS_FACTOR_UP_TO = 400
+_CG_REDUCTION = 1e-3
+_CG_STEPS = 2000
+
+
+class Curvature(ABC):
+    iterated = False
+    """Some system was too large to factor, and was solved only roughly."""
+
+    @abstractmethod
+    def times(self, v: Array) -> Array:
+        """G v."""
+
+    @abstractmethod
+    def part(self, indices: Indices) -> Curvature:
+        """The same for some of the variables."""
+
+    @abstractmethod
+    def solve(self, face: Face, rhs: Array) -> Array:
+        """The z with (I + B'GB) z = rhs, for a G of the face's free variables alone."""
+
+    def _iterate(self, face: Face, rhs: Array) -> Array:
+        self.iterated = True
+        system = LinearOperator(
+            (len(rhs), len(rhs)),
+            matvec=lambda z: z + face.transposed_times(self.times(face.times(z))),
+            dtype=np.float64,
+        )
+        return np.asarray(cg(system, rhs, rtol=_CG_REDUCTION, maxiter=_CG_STEPS)[0])
+
+
+class Explicit(Curvature):
+    """G itself."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+
+    def times(self, v: Array) -> Array:
+        return self._matrix @ v
+
+    def part(self, indices: Indices) -> Explicit:
+        return Explicit(self._matrix.block(indices))
+
+    def solve(self, face: Face, rhs: Array) -> Array:
+        if not _worth_factoring(len(rhs), self._matrix.entries):
+            return self._iterate(face, rhs)
+        return _solve_with_gram(dense(self._matrix.array()), face, rhs)
+
+
+class Factored(Curvature):
+    """G = A'A."""
+
+    def __init__(self, factor: Centred) -> None:
+        self._factor = factor
+
+    def times(self, v: Array) -> Array:
+        return self._factor.transposed_times(self._factor.times(v))
+
+    def part(self, indices: Indices) -> Factored:
+        return Factored(self._factor.columns(indices))
+
+    def solve(self, face: Face, rhs: Array) -> Array:
+        stored = self._factor.stored
+        rows, size = stored.shape
+        if rows < size and rows * size <= max(4 * stored.entries, 1 << 22):
+            # By Woodbury's identity, the system is only as large as A has rows.
+            tall = face.transposed_times(self._factor.dense().T)
+            return np.asarray(rhs - tall @ _solve_shifted(tall.T @ tall, rhs @ tall))
+        if not _worth_factoring(size, stored.entries):
+            return self._iterate(face, rhs)
+        return _solve_with_gram(self._factor.gram(self._factor), face, rhs)
+
+
+def _worth_factoring(size: int, entries: int) -> bool:
+    if size <= _ALWAYS_FACTOR_UP_TO or size**2 <= entries:
+        return True
+    return size**3 <= _FACTOR_UP_TO_CUBE_PER_ENTRY * entries and size**2 <= 1 << 23
+
+
+def _solve_with_gram(gram: Array, face: Face, rhs: Array) -> Array:
+    return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
+
+
+def _solve_shifted(matrix: Array, rhs: Array) -> Array:
+    """Solve with I + matrix, writing over it. LinAlgError means that rounding has swamped the I."""
+    matrix[np.diag_indices_from(matrix)] += 1.0
+    # NumPy's factorisation, since SciPy's threads would compete with NumPy's for the cores.
+    upper = np.linalg.cholesky(matrix).T
+    half = solve_triangular(upper, rhs, trans="T", check_finite=False)
+    return np.asarray(solve_triangular(upper, half, check_finite=False))

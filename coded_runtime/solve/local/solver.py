@@ -1,0 +1,27 @@
+"""Minimise a model on the master, which costs no round."""
+
+from __future__ import annotations
+
+from coded_runtime.arrays import Array
+from coded_runtime.solve.local import newton
+from coded_runtime.solve.local.model import Model
+from coded_runtime.solve.momentum import Momentum
+
+_FISTA_STEPS = 5000
+_STEPS_PER_TEST = 10
+
+
+def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
+    """By Newton's method where the prox has a known Jacobian, and otherwise by FISTA."""
+    if model.penalty.has_faces:
+        return newton.minimise(model, start, reduction, rough)
+    state, goal = Momentum(start), None
+    for count in range(_FISTA_STEPS):
+        gradient = model.full_gradient(state.y, model.bend(state.y))
+        if count % _STEPS_PER_TEST == 0:
+            left = model.stationarity(state.y, gradient)
+            goal = max(reduction, rough) * left if goal is None else goal
+            if count and left <= max(goal, model.rounding(state.y)):
+                break
+        state.move_to(model.settled(state.y, gradient), lambda d: d / model.units)
+    return state.x

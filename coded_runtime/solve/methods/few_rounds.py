@@ -1,0 +1,64 @@
+"""What the algorithms share that solve a small problem on the master between two rounds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.solve.monitor import Monitor
+from coded_runtime.solve.penalties.penalty import Penalty, Step
+from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.products import Products
+from coded_runtime.solve.solver import Solver
+
+
+class Workspace(NamedTuple):
+    problem: Problem
+    products: Products
+    memory: int
+    """Bytes that the small problem may take."""
+    rng: np.random.Generator
+
+
+class FewRounds(ABC):
+    """Every round is an exact product with the matrix as it was given, so any can end the solve."""
+
+    name: str
+
+    def objection(self, penalty: Penalty) -> str:
+        """Why it cannot solve for this g; empty if it can."""
+        return ""
+
+    @abstractmethod
+    def expected_rounds(self, penalty: Penalty) -> float:
+        """A rough figure, by which ``algorithm="auto"`` chooses."""
+
+    @abstractmethod
+    def explain(self, problem: Problem, penalty: Penalty, memory: int) -> list[str]:
+        """Why it suits the problem and what it will do, in sentences."""
+
+    @abstractmethod
+    def solver(self, workspace: Workspace) -> Solver: ...
+
+
+class FewRoundSolver(Solver):
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._problem, self._products = workspace.problem, workspace.products
+        self.rounds, self._replies = self._products.rounds, self._products.prepared.columns.replies
+
+    def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
+        if x0 is not None:
+            x = monitor.feasible(x0)
+            if not monitor.certify.loses_to_zero(monitor.penalty.value(x)):
+                return x, True
+        return self._cold_start(monitor), False
+
+    def _cold_start(self, monitor: Monitor) -> Array:
+        return monitor.certify.origin
+
+    def step(self, penalty: Penalty) -> Step:
+        return penalty.allowed_steps(self._problem.scales**-2)

@@ -1,0 +1,66 @@
+"""What a job needs of a method: one set-up for the matrix, and a solver for each problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+
+from coded_runtime.arrays import Array
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.solve.monitor import Monitor
+from coded_runtime.solve.penalties.penalty import Penalty, Step
+from coded_runtime.solve.plan import Plan
+from coded_runtime.solve.problems.problem import Evaluation, Problem
+from coded_runtime.solve.products import Asking
+from coded_runtime.solve.result import Status
+
+
+class Solver(ABC):
+    """Solves one problem for one g after another, and keeps whatever helps with the next."""
+
+    algorithm: str
+    rounds: Counter[int]
+    notes: tuple[str, ...] = ()
+    """Sentences on whatever went otherwise than the plan said."""
+    transposed = False
+    """The workers do both products of a gradient."""
+
+    @abstractmethod
+    def step(self, penalty: Penalty) -> Step:
+        """The step that sets the units of the stopping test."""
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Asking[Evaluation]: ...
+
+    def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
+        """A feasible start, and whether it is good enough to skip the optional cheap levels."""
+        return (monitor.certify.origin, False) if x0 is None else (monitor.feasible(x0), True)
+
+    @abstractmethod
+    def run(self, monitor: Monitor, x: Array, warm: bool) -> Asking[Status]:
+        """Iterate from ``x`` until the monitor raises, or return why not. It holds the point."""
+
+
+class Setup(ABC):
+    """Its constructor does the work that needs no worker. ``plan`` and ``ship`` follow."""
+
+    algorithm: str
+    together = 1
+    """How many problems may be solved side by side."""
+    transposed = False
+    """The workers are to do both products of a gradient."""
+
+    @abstractmethod
+    def plan(self, round_times: Callable[[], RoundTimes]) -> Plan: ...
+
+    @abstractmethod
+    def ship(self, backend: Backend, plan: Plan) -> None: ...
+
+    @abstractmethod
+    def solver(self, problem: Problem) -> Solver | None:
+        """None if this problem needs a set-up of its own, though it has the same matrix."""
+
+    @abstractmethod
+    def free(self) -> None: ...
