@@ -1,12 +1,12 @@
-"""Generated lasso problems with a chosen spectrum."""
+"""Generated lasso problems: with a chosen spectrum, wide and correlated, or sparse."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, as_count
+from coded_runtime.arrays import Array, as_count, pieces
 from coded_runtime.errors import InputError
 
 SPECTRA = "gaussian, harmonic (1/i), power:P (1/i^P) or geometric:Q (Q^i)"
@@ -15,7 +15,7 @@ _NOISE = 0.01
 
 
 class Lasso(NamedTuple):
-    F: Array
+    F: Any
     b: Array
     gamma: float
 
@@ -32,6 +32,41 @@ def generate_lasso(
     b = F @ x
     b += _NOISE * np.sqrt(np.mean(b**2)) * rng.standard_normal(rows)
     return Lasso(F, b, share * float(np.abs(F.T @ b).max()))
+
+
+def wide_lasso(rows: int = 2000, columns: int = 50_000, seed: int = 0) -> Lasso:
+    """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25."""
+    from scipy.signal import lfilter
+
+    rng, correlation, factors = np.random.default_rng(seed), 0.9, 10
+    loadings = np.sqrt(0.25 / factors) * rng.standard_normal((factors, columns))
+    F = np.empty((rows, columns))
+    for span in pieces(rows, columns):
+        fresh = rng.standard_normal(F[span].shape)
+        fresh[:, 1:] *= np.sqrt(1 - correlation**2)
+        F[span] = lfilter([1.0], [1.0, -correlation], fresh)
+        F[span] += rng.standard_normal((len(fresh), factors)) @ loadings
+    return _with_unit_noise(F, min(100, columns), rng)
+
+
+def sparse_lasso(
+    rows: int = 20_000, columns: int = 200_000, weights: int = 200, seed: int = 0
+) -> Lasso:
+    """One entry in a thousand is a unit Gaussian, and ``weights`` of the true x are not zero."""
+    from scipy import sparse
+
+    rng, count = np.random.default_rng(seed), rows * columns // 1000
+    places = (rng.integers(rows, size=count), rng.integers(columns, size=count))
+    indices: Any = tuple(place.astype(np.int32) for place in places)
+    F = sparse.csc_array((rng.standard_normal(count), indices), shape=(rows, columns))
+    return _with_unit_noise(F, weights, rng)
+
+
+def _with_unit_noise(F: Any, weights: int, rng: np.random.Generator) -> Lasso:
+    x = np.zeros(F.shape[1])
+    x[rng.choice(len(x), weights, replace=False)] = rng.standard_normal(weights)
+    b = F @ x + rng.standard_normal(F.shape[0])
+    return Lasso(F, b, 0.02 * float(np.abs(F.T @ b).max()))
 
 
 def generate_matrix(rows: int, columns: int, spectrum: str, rng: np.random.Generator) -> Array:
