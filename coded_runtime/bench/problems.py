@@ -46,11 +46,15 @@ def wide_lasso(rows: int = 2000, columns: int = 50_000, seed: int = 0) -> Lasso:
         fresh[:, 1:] *= np.sqrt(1 - correlation**2)
         F[span] = lfilter([1.0], [1.0, -correlation], fresh)
         F[span] += rng.standard_normal((len(fresh), factors)) @ loadings
-    return _with_unit_noise(F, min(100, columns), rng)
+    return _with_target(F, min(100, columns), 1.0, rng)
 
 
 def sparse_lasso(
-    rows: int = 20_000, columns: int = 200_000, weights: int = 200, seed: int = 0
+    rows: int = 20_000,
+    columns: int = 200_000,
+    weights: int = 200,
+    seed: int = 0,
+    noise: float = 0.1,
 ) -> Lasso:
     """One entry in a thousand is a unit Gaussian, and ``weights`` of the true x are not zero."""
     from scipy import sparse
@@ -59,13 +63,13 @@ def sparse_lasso(
     places = (rng.integers(rows, size=count), rng.integers(columns, size=count))
     indices: Any = tuple(place.astype(np.int32) for place in places)
     F = sparse.csc_array((rng.standard_normal(count), indices), shape=(rows, columns))
-    return _with_unit_noise(F, weights, rng)
+    return _with_target(F, weights, noise, rng)
 
 
-def _with_unit_noise(F: Any, weights: int, rng: np.random.Generator) -> Lasso:
+def _with_target(F: Any, weights: int, noise: float, rng: np.random.Generator) -> Lasso:
     x = np.zeros(F.shape[1])
     x[rng.choice(len(x), weights, replace=False)] = rng.standard_normal(weights)
-    b = F @ x + rng.standard_normal(F.shape[0])
+    b = F @ x + noise * rng.standard_normal(F.shape[0])
     return Lasso(F, b, 0.02 * float(np.abs(F.T @ b).max()))
 
 
