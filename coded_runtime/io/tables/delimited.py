@@ -13,7 +13,8 @@ from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.tables.body import Body
 from coded_runtime.io.tables.cells import Row, find_decimal, is_number, is_text, proven_decimal
 from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.preamble import JUDGED_COLUMNS, find_layout, is_counter, take_sample
+from coded_runtime.io.tables.preamble import find_layout, is_counter
+from coded_runtime.io.tables.shape import JUDGED_COLUMNS, take_sample
 from coded_runtime.io.tables.splitting import split_rows
 from coded_runtime.io.text import Text
 

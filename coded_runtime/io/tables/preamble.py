@@ -4,27 +4,18 @@ from __future__ import annotations
 
 import logging
 import re
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-
-import numpy as np
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import folded, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.tables.cells import Row, is_number, is_text, parse_number
-from coded_runtime.io.tables.numeric_header import Likeness, header_likeness
+from coded_runtime.io.tables.cells import Row, is_number, is_text
+from coded_runtime.io.tables.numeric_header import Likeness
+from coded_runtime.io.tables.shape import JUDGED_COLUMNS, Shape, commonest, lacks_label
 
 logger = logging.getLogger(__name__)
 
-
-_SAMPLE_ROWS = 300
-_SAMPLE_CELLS = 10_000
-_FEWEST_SAMPLE_ROWS = 8
-# The layout of a wider table shows in this many columns.
-JUDGED_COLUMNS = 256
 ID_NAMES = {"#", "id", "idx", "index", "no", "no.", "nr", "nr.", "obs", "row", "sample", "x"}
 
 
@@ -38,19 +29,6 @@ class Layout:
     header_row: int | None = None
 
 
-def take_sample(rows: Iterable[Row]) -> list[Row]:
-    """Take the first rows, from which the table's layout is found."""
-    sample: list[Row] = []
-    counted = cells = 0
-    for row in rows:
-        sample.append(row)
-        counted += not row.is_comment
-        cells += len(row.cells)
-        if counted >= (_FEWEST_SAMPLE_ROWS if cells >= _SAMPLE_CELLS else _SAMPLE_ROWS):
-            break
-    return sample
-
-
 def find_layout(
     file: str, sample: list[Row], decimal: str, options: ReadOptions, wanted: Wanted
 ) -> Layout:
@@ -59,7 +37,7 @@ def find_layout(
     header, start = _find_header(file, sample, shape, options, wanted)
     if start == len(sample):
         raise InputError(f"{file} holds no rows of data")
-    first, width = sample[start], _commonest([len(row.cells) for row in shape.records])
+    first, width = sample[start], commonest([len(row.cells) for row in shape.records])
     if header is not None:
         names = _names(file, header, shape, options)
         names += [""] * (width - len(names))
@@ -70,61 +48,6 @@ def find_layout(
             f"{file}, row {first.number} ends after {len(first.cells)} of {shape.width} cells{hint}"
         )
     return Layout(first, max(width, shape.width))
-
-
-@dataclass(frozen=True)
-class Shape:
-    """What a table's typical rows, its ``records``, look like."""
-
-    records: list[Row]
-    left: int
-    width: int
-    numeric: list[int]
-    decimal: str
-    rows: list[Row]
-
-    @classmethod
-    def of(cls, name: str, sample: list[Row], decimal: str) -> Shape:
-        rows = [row for row in sample if not row.is_comment]
-        counts = [sum(map(is_number, row.cells[:JUDGED_COLUMNS])) for row in rows]
-        # Where few of many rows hold a number, the numbers say nothing about the layout.
-        if any(counts) and (len(rows) < 30 or any(counts[len(rows) // 2 :][:10])):
-            usual = _commonest([count for count in counts if count])
-            records = [row for count, row in zip(counts, rows, strict=True) if count >= usual]
-        elif len(rows) > 2:
-            usual = _commonest([len(row.cells) for row in rows])
-            records = [row for row in rows if len(row.cells) >= usual and row.extent >= usual / 2]
-            records = records or rows
-            if len(records) > 1 and not all(_recurs(records[0], c, rows) for c in range(usual)):
-                del records[0]
-        else:
-            starts = f"; it starts with {quoted(sample[0].cells[0])}" if sample else ""
-            raise InputError(f"{name} holds no rows of numbers{starts}")
-        if _lacks_label(records[0], records[1:]):
-            del records[0]
-        width = _commonest([row.extent for row in records])
-        below = rows[rows.index(records[0]) :][:20]
-        numeric = [
-            column
-            for column in range(min(width, JUDGED_COLUMNS))
-            if (cells := [row.cell(column) for row in below])
-            and sum(map(is_number, cells)) > sum(map(is_text, cells))
-        ]
-        left = min(next(c for c, cell in enumerate(row.cells) if cell.strip()) for row in records)
-        return cls(records, left, width, numeric, decimal, rows)
-
-    def is_odd(self, row: Row) -> bool:
-        """Whether ``row`` has text where numbers belong, and no other row has that text there."""
-        return any(is_text(row.cell(c)) and not _recurs(row, c, self.rows) for c in self.numeric)
-
-    def likeness(self, row: Row, columns: list[int]) -> Likeness:
-        """How much the numbers of ``row`` in these columns look like a header."""
-        below = [record for record in self.records if record.number > row.number]
-        values = np.array(
-            [[parse_number(r.cell(c), self.decimal) for c in columns] for r in [row, *below]],
-            dtype=np.float64,
-        )
-        return header_likeness(values[0], values[1:])
 
 
 def _find_header(
@@ -198,27 +121,10 @@ def _has_numbers(row: Row) -> bool:
     return any(map(is_number, row.cells[:JUDGED_COLUMNS]))
 
 
-def _recurs(row: Row, column: int, rows: list[Row]) -> bool:
-    cell = row.cell(column)
-    return any(other.cell(column) == cell for other in rows if other.number > row.number)
-
-
 def _is_data(row: Row, above: Row, shape: Shape, wanted: Wanted) -> bool:
     """Whether ``row``, below a header, is a sample that only has fewer numbers than most."""
     names_target = _holds_target(row, wanted) and not _holds_target(above, wanted)
     return not names_target and not shape.is_odd(row)
-
-
-def _commonest(values: list[int]) -> int:
-    counts = Counter(values)
-    return max(counts, key=lambda value: (counts[value], value))
-
-
-def _lacks_label(row: Row, below: list[Row]) -> bool:
-    """Whether ``row`` is full but for the text label that starts every row below it."""
-    if not below or not all(is_text(other.cell(0)) for other in below):
-        return False
-    return not is_text(row.cell(0)) and len(row.filled()) == len(below[0].filled()) - 1
 
 
 def _spans(row: Row, shape: Shape) -> bool:
@@ -252,7 +158,7 @@ def _has_values(row: Row, shape: Shape) -> bool:
 def _is_header(row: Row, shape: Shape, wanted: Wanted, after_header: bool) -> bool:
     if not _spans(row, shape):
         return False
-    if not after_header and _lacks_label(row, shape.records):
+    if not after_header and lacks_label(row, shape.records):
         return True
     numbers = [column for column in shape.numeric if is_number(row.cell(column))]
     # Na and Nd are gaps among the data, but elements above it.

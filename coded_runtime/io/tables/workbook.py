@@ -16,7 +16,8 @@ from coded_runtime.io.source import Source, damage_reported
 from coded_runtime.io.tables.body import Body
 from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
 from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.preamble import find_layout, take_sample
+from coded_runtime.io.tables.preamble import find_layout
+from coded_runtime.io.tables.shape import take_sample
 
 _BYTES_FOR_A_CELL = 40
 
