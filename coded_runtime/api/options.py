@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.backend import Backend, stores_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
@@ -147,6 +147,7 @@ def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
         _one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
         as_count(given.get("seed", 0), "seed"),
         round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
+        stores_copies=cluster is None or stores_copies(cluster),
     )
 
 

@@ -57,6 +57,7 @@ def solve_series(
         x, certificate = monitor.conclude(origin)
         if checkpointer is not None:
             checkpointer.save(x, monitor.iterations)
+        counted = plan.with_storage(solver.stored_bytes, problem.matrix.nbytes)
         result = Result(
             x=x + 0.0,  # a copy, and no negative zeros
             status=status,
@@ -75,10 +76,11 @@ def solve_series(
             redundancy=plan.redundancy,
             intercept=problem.intercept(x),
             gamma=gamma,
-            explanation=(*plan.explanation[:-1], *solver.notes, plan.explanation[-1]),
+            explanation=(*counted.explanation[:-1], *solver.notes, plan.explanation[-1]),
             missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
             history=tuple(monitor.history.items),
             switches=tuple(monitor.switches),
+            storage=counted.storage,
         )
         series.keep(result)
         _raise_if_stopped(result, series.results)

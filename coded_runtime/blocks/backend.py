@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.copies import Speculative, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.stored import Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
@@ -90,9 +92,11 @@ class Backend:
         """Encode and ship a matrix's columns once. Solves then take the result in its place.
 
         It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
-        fewer workers.
+        fewer workers. A sparse matrix is stored as two copies, unless ``redundancy`` is below 2.
         """
         checked, bound = _checked(matrix, redundancy)
+        if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
+            return PreparedMatrix(self, checked, self.workers, partial(Speculative, self))
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
         return PreparedMatrix(self, checked, replies)
 
@@ -147,6 +151,11 @@ class Backend:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def stores_copies(backend: object) -> bool:
+    """False for one that only supplies ``scatter``, and so can store nothing but a code."""
+    return getattr(type(backend), "store_shares", Backend.store_shares) is not Backend.store_shares
 
 
 def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:

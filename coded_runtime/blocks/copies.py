@@ -2,36 +2,47 @@
 
 from __future__ import annotations
 
-import itertools
+import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.operator import Operator
-from coded_runtime.blocks.stored import Round, Shares
+from coded_runtime.blocks.stored import Round, Shares, StoredBlocks
 from coded_runtime.coding.code import check_layers
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
 
+logger = logging.getLogger(__name__)
+
+
+class Store(Protocol):
+    """The part of a backend that copies need."""
+
+    workers: int
+
+    def store_shares(
+        self, segments: Iterable[Shares], columns: int, needed: int
+    ) -> StoredBlocks: ...
+
 
 class CopiedMatrix(Operator):
-    """An uncoded matrix, cut into pieces of rows that several workers hold."""
+    """An uncoded matrix, cut into pieces of equally many entries that several workers hold."""
 
-    def __init__(self, backend: Backend, layers: Sequence[Any], stacked: bool = False) -> None:
+    def __init__(self, backend: Store, layers: Sequence[Any], stacked: bool = False) -> None:
         *empty, matrix = matrices = check_layers(layers, backend.workers, same_width=not stacked)
         if not empty or any(layer.shape[0] for layer in empty) or not matrix.shape[0]:
             raise InputError("copies need two workers or more, and all rows in the last layer")
         super().__init__(matrices, stacked)
         self._held = self._place(backend.workers)
         self._pieces = 1 + max(map(max, self._held))
-        pieces = _cut(matrix, self._pieces)
+        self._rows, pieces = zip(*matrix.cut(self._pieces), strict=True)
         blocks = [[pieces[piece] for piece in held] for held in self._held]
-        stored = sum(piece.shape[0] for block in blocks for piece in block)
-        self.redundancy: float = stored / self.shape[0]
+        stored = sum(piece.entries for block in blocks for piece in block)
+        self.redundancy: float = stored / max(matrix.entries, 1)
         width, start = matrix.shape[1], self.input_starts[-1]
         segments = (Shares(enumerate(each), width, start) for each in zip(*blocks, strict=True))
         self.blocks = backend.store_shares(segments, self.shape[1], 1)
@@ -62,7 +73,10 @@ class CopiedMatrix(Operator):
                 pending.ask(asked, 1, 2)
                 backups.update(asked)
             seen = len(replies) - len(asked)
-        return np.concatenate([found[piece] for piece in range(self._pieces)])
+        product = np.zeros((self.shape[0], *found[0].shape[1:]))
+        for piece, rows in enumerate(self._rows):
+            product[rows] += found[piece]
+        return product
 
 
 class Replicated(CopiedMatrix):
@@ -94,6 +108,18 @@ class Speculative(CopiedMatrix):
 BASELINES: dict[str, type[CopiedMatrix]] = {"replication": Replicated, "speculative": Speculative}
 
 
-def _cut(matrix: Matrix, count: int) -> list[Matrix]:
-    edges = [matrix.shape[0] * piece // count for piece in range(count + 1)]
-    return [matrix[start:stop] for start, stop in itertools.pairwise(edges)]
+def prefers_copies(matrix: Matrix, workers: int, redundancy: float | None) -> bool:
+    """Whether to store it as ``Speculative`` does, in place of a code.
+
+    A parity has the non-zeros of all its stripes, so its worker would hold about as many as the
+    whole matrix. Where supports do not overlap, no code survives a loss on less than two copies.
+    """
+    if not matrix.fills_in or workers < 2:
+        return False
+    if redundancy is not None and 1 < redundancy < 2:
+        logger.warning(
+            "redundancy %g rules out two copies of the sparse matrix, so it is coded. That bounds "
+            "its rows but not its bytes, as parities fill in; redundancy 2 often takes less memory",
+            redundancy,
+        )
+    return redundancy is None or redundancy >= 2

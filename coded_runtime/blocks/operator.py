@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import Array, as_count
@@ -71,3 +72,8 @@ class Operator(ABC):
         if not 1 <= level <= self._workers:
             raise InputError(f"replies must be from 1 to {self._workers}, not {level}")
         return level
+
+
+def stored_bytes(operators: Iterable[object]) -> float:
+    """Their sum. It is NaN if a backend of the user's own makes operators that do not tell."""
+    return math.fsum(getattr(operator, "stored_bytes", math.nan) for operator in operators)

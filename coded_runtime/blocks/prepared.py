@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
-from coded_runtime.blocks.operator import Operator
+from coded_runtime.blocks.operator import Operator, stored_bytes
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
 
@@ -82,8 +82,8 @@ class PreparedMatrix:
         return self._rows
 
     @property
-    def stored_bytes(self) -> int:
-        return sum(side.operator.stored_bytes for side in (self.columns, self._rows) if side)
+    def stored_bytes(self) -> float:
+        return stored_bytes(side.operator for side in (self.columns, self._rows) if side)
 
     def check_unchanged(self, indices: Indices, difference: Array, vector: Array) -> None:
         """``difference`` is between the workers' products with some columns, and the master's."""

@@ -77,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
                 setup = make_setup(problem, penalty, layered)
                 note = f"The default is {reason} The plan below is for FISTA in its place.\n"
         plan = setup.plan(lambda: _round_times(args, settings))
+        plan = plan.with_storage(setup.planned_bytes(plan), problem.matrix.nbytes)
     transpose = "workers" if setup.transposed else "master"
     if args.report is not None:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -43,6 +44,11 @@ class Matrix(ABC):
         """How many numbers a product reads."""
 
     @property
+    def nbytes(self) -> int:
+        """What it takes in float64, with the indices of a sparse one in its smaller form."""
+        return 8 * self.entries
+
+    @property
     @abstractmethod
     def largest(self) -> float:
         """The largest magnitude."""
@@ -75,6 +81,11 @@ class Matrix(ABC):
     def block(self, indices: Indices) -> Matrix:
         """A copy of the entries whose row and column are both among ``indices``."""
         return self.columns(indices).T.columns(indices).T
+
+    def cut(self, count: int) -> list[tuple[slice, Matrix]]:
+        """Runs of rows with equally many entries. A row in several runs is the sum of its parts."""
+        edges = [self.shape[0] * piece // count for piece in range(count + 1)]
+        return [(slice(*rows), self[slice(*rows)]) for rows in itertools.pairwise(edges)]
 
     @cached_property
     def plain_moments(self) -> Moments:

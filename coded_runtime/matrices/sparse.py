@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,25 +22,43 @@ class SparseMatrix(Matrix):
     def __init__(self, values: Any, single_precision: bool = False) -> None:
         self._values, self.single_precision = values, single_precision
         self.shape = (int(values.shape[0]), int(values.shape[1]))
+        self._forms = {values.format: values}
 
     @property
     def entries(self) -> int:
         return int(self._values.nnz)
 
-    @cached_property
-    def largest(self) -> float:
-        return float(np.abs(self._values.data).max(initial=0.0))
+    @property
+    def nbytes(self) -> int:
+        index_bytes = 4 if max(self.entries, *self.shape) < 1 << 31 else 8
+        return 8 * self.entries + index_bytes * (self.entries + min(self.shape) + 1)
 
     @cached_property
+    def largest(self) -> float:
+        data = self._values.data
+        return float(max(data.max(initial=0.0), -data.min(initial=0.0)))
+
+    @property
     def _by_column(self) -> Any:
-        return self._values.tocsc()
+        if "csc" not in self._forms:
+            self._forms["csc"] = self._values.tocsc()
+        return self._forms["csc"]
+
+    def _by_row(self) -> Any:
+        return self._forms["csr"] if "csr" in self._forms else self._values.tocsr()
 
     @property
     def T(self) -> SparseMatrix:
-        return SparseMatrix(self._values.T)
+        """It takes over a conversion that has been made, as one costs about ten products."""
+        transpose = SparseMatrix(self._values.T)
+        converted = (form.T for form in self._forms.values() if form is not self._values)
+        transpose._forms.update((form.format, form) for form in converted)
+        return transpose
 
     def __getitem__(self, rows: slice) -> SparseMatrix:
-        return SparseMatrix(self._values[rows])
+        if not range(self.shape[0])[rows]:  # SciPy would read every entry of a CSC array for it
+            return SparseMatrix(sparse.csr_array((0, self.shape[1])))
+        return SparseMatrix(self._forms.get("csr", self._values)[rows])
 
     def __matmul__(self, x: Array) -> Array:
         return np.asarray(self._values @ x)
@@ -56,15 +75,31 @@ class SparseMatrix(Matrix):
     def columns(self, indices: Indices) -> SparseMatrix:
         return SparseMatrix(self._by_column[:, indices])
 
+    def cut(self, count: int) -> list[tuple[slice, Matrix]]:
+        """The cuts fall between entries, so even a row with most of them is shared out evenly."""
+        values = self._by_row()
+        edges = [self.entries * piece // count for piece in range(count + 1)]
+        starts = [0, *(np.searchsorted(values.indptr, edges[1:-1], side="right") - 1).tolist()]
+        stops = [min(row + 1, self.shape[0]) for row in starts[1:]] + [self.shape[0]]
+        pieces: list[tuple[slice, Matrix]] = []
+        for start, stop, (low, high) in zip(starts, stops, itertools.pairwise(edges), strict=True):
+            pointers = values.indptr[start : stop + 1].clip(low, high) - low
+            runs = (values.data[low:high], values.indices[low:high], pointers)
+            # By column, as workers keep it. A piece converts faster than the whole, in the cache.
+            piece = sparse.csr_array(runs, shape=(stop - start, self.shape[1])).tocsc()
+            pieces.append((slice(start, stop), SparseMatrix(piece)))
+        return pieces
+
     def measure(self, weights: Array) -> Moments:
-        values, total = self._by_column, weights.sum()
-        origin = values[[int(weights.argmax())]].toarray().ravel()
-        moved = values.data - self._for_each_entry(origin)
-        weighted = weights[values.indices]
-        # Stored and absent entries are summed apart, so that a large mean does not cancel.
-        absent = np.where(self._is_full(weights), 0.0, total - self._column_sums(weighted))
-        sums = self._column_sums(weighted * moved) - absent * origin
-        squares = self._column_sums(weighted * moved**2) + absent * origin**2
+        values, total, full = self._by_column, weights.sum(), self._is_full(weights)
+        # Only a full column can have a mean that is large enough to cancel its spread. Each is
+        # measured from one of its own entries.
+        origin, moved = np.zeros(self.shape[1]), values.data
+        if full.any():
+            origin[full] = values[:, full][[int(weights.argmax())]].toarray().ravel()
+            moved = moved - self._for_each_entry(origin)
+        sums = self._column_sums(moved, weights)
+        squares = self._column_sums(moved**2, weights)
         return Moments(origin + sums / total, np.maximum(squares - sums**2 / total, 0.0))
 
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[SparseMatrix, Array]:
@@ -78,7 +113,7 @@ class SparseMatrix(Matrix):
         return SparseMatrix(values), shifts - applied
 
     def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        by_row = self._values.tocsr()
+        by_row = self._by_row()
         sources = [(by_row[rows], parity, list(holders)) for rows, parity, holders in mixings]
         for holder in sorted({holder for mixing in mixings for holder in mixing.holders}):
             share = [
@@ -89,25 +124,27 @@ class SparseMatrix(Matrix):
             yield holder, SparseMatrix(sparse.vstack(share, format="csr"))
 
     def flattened(self) -> tuple[int, Iterable[Array]]:
-        values = self._values.tocsc()
+        values = self._forms["csc"] if "csc" in self._forms else self._values.tocsc()
         runs = (values.indptr, values.indices, values.data)
         return values.nnz + 1, (np.asarray(run, dtype=np.float64) for run in runs)
 
     def identity(self) -> Any:
-        return self._values.tocsr()
+        return self._by_row()
 
     def _for_each_entry(self, by_column: Array) -> Array:
         return np.repeat(by_column, np.diff(self._by_column.indptr))
 
-    def _column_sums(self, entries: Array) -> Array:
+    def _column_sums(self, entries: Array, weights: Array) -> Array:
         values = self._by_column
         summed = sparse.csc_array((entries, values.indices, values.indptr), shape=self.shape)
-        return np.asarray(summed.T @ np.ones(self.shape[0]))
+        return np.asarray(summed.T @ weights)
 
     def _is_full(self, weights: Array) -> Any:
         """Whether each column has an entry in every row that counts."""
         counted = (weights != 0).astype(np.float64)
-        return self._column_sums(counted[self._by_column.indices]) == counted.sum()
+        if counted.all():
+            return np.diff(self._by_column.indptr) == len(weights)
+        return self._column_sums(np.ones(self.entries), counted) == counted.sum()
 
 
 def _mixture(rows: Any, parity: Array, number: int) -> Any:

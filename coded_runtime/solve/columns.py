@@ -8,12 +8,16 @@ from collections.abc import Callable
 import numpy as np
 
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.copies import Speculative, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.tally import Tally
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.feasibility import top_level
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
+from coded_runtime.solve.methods.copies import Speculation
 from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace
+from coded_runtime.solve.methods.registry import SCHEMES
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan, Shape
 from coded_runtime.solve.planner import Preferences, plan_one_layer
@@ -46,7 +50,9 @@ class ColumnSetup(Setup):
         self._given = (
             prepared if prepared and prepared.matrix is matrix and not own_storage else None
         )
-        if self._given:
+        if self._copied(preferences):
+            preferences = dataclasses.replace(preferences, scheme=SCHEMES[Speculation.name])
+        elif self._given:
             config = [0] * preferences.workers
             config[self._given.columns.replies - 1] = problem.size
             preferences = dataclasses.replace(preferences, config=tuple(config))
@@ -55,6 +61,13 @@ class ColumnSetup(Setup):
         reason = algorithm.explain(problem, penalty, preferences.memory)
         self._plan = dataclasses.replace(plan, explanation=(*reason, *plan.explanation))
         self._lengths = problem.balancing_lengths()
+
+    def _copied(self, preferences: Preferences) -> bool:
+        if self._given:
+            return isinstance(self._given.columns.operator, Speculative)
+        if preferences.scheme or preferences.config or not preferences.stores_copies:
+            return False
+        return prefers_copies(self._problem.matrix, preferences.workers, preferences.redundancy)
 
     def plan(self, round_times: Callable[[], RoundTimes]) -> Plan:
         return self._plan
@@ -73,6 +86,12 @@ class ColumnSetup(Setup):
         products = Products(self._prepared, self.transposed)
         rng = np.random.default_rng(preferences.seed)
         return self._algorithm.solver(Workspace(problem, products, preferences.memory, rng))
+
+    def planned_bytes(self, plan: Plan) -> float:
+        self.ship(Tally(len(plan.config)), plan)
+        if self.solver(self._problem).transposed:
+            _ = self._prepared.rows  # a solve would store them at their first use
+        return self._prepared.stored_bytes
 
     def free(self) -> None:
         if self._prepared is not self._given:

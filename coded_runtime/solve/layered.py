@@ -9,6 +9,7 @@ from functools import partial
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.tally import Tally
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.algorithm import Algorithm
@@ -70,6 +71,14 @@ class LayeredSetup(Setup, Solver):
     def solver(self, problem: Problem) -> Solver | None:
         """The layers are rotated along with b, and so serve no other problem."""
         return self if problem is self._problem else None
+
+    def planned_bytes(self, plan: Plan) -> float:
+        self.ship(Tally(len(plan.config)), plan)
+        return self.stored_bytes
+
+    @property
+    def stored_bytes(self) -> float:
+        return self.oracle.stored_bytes
 
     def free(self) -> None:
         self.oracle.free()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.operator import Operator
+from coded_runtime.blocks.operator import Operator, stored_bytes
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.problems.factors import Factor
@@ -81,6 +81,10 @@ class Oracle:
         except BaseException:
             self._first.free()
             raise
+
+    @property
+    def stored_bytes(self) -> float:
+        return stored_bytes(filter(None, (self._first, self._second)))
 
     def free(self) -> None:
         self._first.free()

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from coded_runtime.arrays import as_count
@@ -51,6 +52,18 @@ class Plan:
     explanation: tuple[str, ...]
     spare_workers: int
     """How many workers the highest level can lose."""
+    storage: float = math.nan
+    """Bytes on the workers over the matrix's bytes in float64, once they have been counted."""
+
+    def with_storage(self, stored_bytes: float, matrix_bytes: int) -> Plan:
+        if math.isnan(stored_bytes):
+            return self
+        storage, (*reasons, survival) = stored_bytes / matrix_bytes, self.explanation
+        words = (
+            f"The workers hold {stored_bytes / 2**20:,.2f} MiB, "
+            f"{storage:.2f} times the matrix's bytes in float64."
+        )
+        return replace(self, storage=storage, explanation=(*reasons, words, survival))
 
 
 def as_schedule(schedule: Any) -> tuple[Stage, ...]:

@@ -39,6 +39,8 @@ class Preferences:
     seed: int = 0
     memory: int = DEFAULT_MEMORY_MIB << 20
     """Bytes for a working set, or for a first layer that stays on the master."""
+    stores_copies: bool = True
+    """The backend can store uncoded copies."""
 
     def transposes_on_workers(self, entries: int) -> bool:
         large = entries >= _TRANSPOSE_ON_WORKERS_FROM and self.workers > 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -73,6 +74,8 @@ class Result:
     history: tuple[Check, ...] = field(default=(), repr=False)
     """Exact rounds, thinned evenly in a long run."""
     switches: tuple[Switch, ...] = field(default=(), repr=False)
+    storage: float = math.nan
+    """Bytes on the workers over the matrix's bytes in float64."""
 
     @property
     def converged(self) -> bool:

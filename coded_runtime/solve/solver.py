@@ -27,6 +27,11 @@ class Solver(ABC):
     transposed = False
     """The workers do both products of a gradient."""
 
+    @property
+    @abstractmethod
+    def stored_bytes(self) -> float:
+        """What its blocks take on all the workers together."""
+
     @abstractmethod
     def step(self, penalty: Penalty) -> Step:
         """The step that sets the units of the stopping test."""
@@ -61,6 +66,10 @@ class Setup(ABC):
     @abstractmethod
     def solver(self, problem: Problem) -> Solver | None:
         """None if this problem needs a set-up of its own, though it has the same matrix."""
+
+    @abstractmethod
+    def planned_bytes(self, plan: Plan) -> float:
+        """What the plan would put on the workers. This takes the place of ``ship``."""
 
     @abstractmethod
     def free(self) -> None: ...

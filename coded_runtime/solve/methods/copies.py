@@ -47,3 +47,7 @@ class Speculation(Replication):
 
     def redundancy(self, layers: Layers, costs: Costs) -> float:
         return 2.0
+
+    def describe(self, layers: Layers, costs: Costs) -> str:
+        held = super().describe(layers, costs)
+        return f"{held}, in equal shares of the entries, and the second steps in for a late one"

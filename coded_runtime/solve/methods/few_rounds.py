@@ -50,6 +50,10 @@ class FewRoundSolver(Solver):
         self._problem, self._products = workspace.problem, workspace.products
         self.rounds, self._replies = self._products.rounds, self._products.prepared.columns.replies
 
+    @property
+    def stored_bytes(self) -> float:
+        return self._products.prepared.stored_bytes
+
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if x0 is not None:
             x = monitor.feasible(x0)
