@@ -45,6 +45,7 @@ _FOR_OWN_CLUSTER = (
     "wait_timeout",
     "heartbeat_timeout",
     "join_timeout",
+    "blocks",
 )
 
 

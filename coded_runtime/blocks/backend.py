@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.copies import Speculative, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.blocks.stored import Shares, StoredBlocks
+from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.coding.code import check_layers
@@ -38,11 +39,19 @@ class Backend:
     workers: int = 0
     wait_timeout = math.inf
     delay: DelayModel = NoDelay()
+    takes_files = False
+    """It supplies ``store_kept``."""
+    shared_folder: Path | None = None
+    """Where blocks are written, if not in the system's temporary folder."""
     _closed = False
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         """Store checked blocks, of which at least ``needed`` must reach their workers."""
+        raise NotImplementedError
+
+    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
+        """Likewise for blocks that are written already. The backend closes them in the end."""
         raise NotImplementedError
 
     def now(self) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from coded_runtime.arrays import FLOAT64, Array, all_finite, as_count, as_real
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.wire.blocks import Segment
+from coded_runtime.wire.blocks import BlockFile, Segment
 
 ArrivalLog: TypeAlias = list[tuple[int, float, float, float]]
 """The fields of each Arrival. A round has no time to build the named tuples."""
@@ -33,6 +33,25 @@ class Shares(NamedTuple):
     pieces: Iterable[tuple[int, Matrix]]
     columns: int
     input_start: int = 0
+
+
+class KeptBlocks(ABC):
+    """Encoded blocks, kept for as long as a worker may need its own again."""
+
+    segments: list[list[Segment]]
+    """Those of each slot."""
+
+    @abstractmethod
+    def file(self, slot: int) -> BlockFile | None:
+        """Where a worker may be able to map its block from."""
+
+    @abstractmethod
+    def read(self, slot: int, offset: int, count: int) -> Array:
+        """From one up to ``count`` values of a block, in the order of the wire."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """No worker will need them again."""
 
 
 class Owner(Protocol):

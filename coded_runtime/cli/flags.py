@@ -23,6 +23,7 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add("--listen", metavar="ADDRESS", help="wait for workers there, in place of a local pool")
     add("--keys", metavar="PATH", help="master.key from `keygen`, or its folder")
     add("--insecure", action="store_true", help="listen beyond loopback without keys")
+    add("--blocks", metavar="FOLDER", help="write blocks there, for workers that share it to map")
     for flag, what, seconds in (
         ("wait", "how long to go on with too few workers", cluster.DEFAULT_WAIT_TIMEOUT),
         ("heartbeat", "silence after which a worker is dead", cluster.DEFAULT_HEARTBEAT_TIMEOUT),

@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import sys
+from pathlib import Path
 
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.errors import InputError
@@ -26,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--connect", required=True, metavar="ADDRESS", help="the master's --listen address")
     add("--keys", metavar="PATH", help="worker.key from `keygen`, or its folder")
     add("--insecure", action="store_true", help="no warning about a network link without keys")
+    add("--blocks", metavar="FOLDER", help="a shared folder in which blocks may be mapped")
     add("--delay", metavar="SPEC", help="inject this delay, in place of the master's")
     add("--seed", type=int, metavar="N", help="seed the delays, in place of the master's seed")
     add("--name", help="what the master calls this worker (default: HOST:PID)")
@@ -60,6 +62,9 @@ def run(args: argparse.Namespace) -> int:
     timeout = as_number(args.master_timeout, "--master-timeout", 1.0)
     if args.name and not (args.name.isprintable() and len(args.name) <= MAX_TEXT):
         raise InputError(f"--name must be at most {MAX_TEXT} printable characters")
+    blocks = None if args.blocks is None else Path(args.blocks)
+    if blocks and not (args.blocks and blocks.is_dir()):
+        raise InputError(f"--blocks must be a folder that exists, not {args.blocks!r}")
     if keys is None and not args.insecure and not is_local(address):
         logger.warning("no --keys given: the traffic to %s is open to the network", address)
 
@@ -74,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     link = Link(address, keys)
     try:
-        Worker(link, lifetime, name=args.name, delay=delay, seed=seed).run()
+        Worker(link, lifetime, name=args.name, delay=delay, seed=seed, blocks=blocks).run()
     finally:
         link.close()
     if lifetime.master_lost:

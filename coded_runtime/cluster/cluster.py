@@ -6,12 +6,13 @@ import contextlib
 import os
 import weakref
 from collections.abc import Iterable
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.backend import Backend
-from coded_runtime.blocks.stored import Shares, StoredBlocks
+from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cluster.interrupts import interrupts_deferred
 from coded_runtime.cluster.keeper import Keeper, Launcher
@@ -19,7 +20,7 @@ from coded_runtime.cluster.local import LocalPool
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.member import QUIET_SECONDS, Transition
 from coded_runtime.cluster.probe import probe_round_times
-from coded_runtime.cluster.spool import Spool
+from coded_runtime.cluster.spool import Spool, SpooledShares, check_columns
 from coded_runtime.cluster.stored import LiveBlocks
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
@@ -48,6 +49,8 @@ class ClusterOptions(TypedDict, total=False):
     """Seconds of silence after which a worker is dead, and may be replaced."""
     join_timeout: float
     """Seconds to wait for the workers at the start; 0 returns at once."""
+    blocks: str | os.PathLike[str] | None
+    """A folder to write large blocks in. Workers that have it as ``--blocks`` map them there."""
 
 
 class Cluster(Backend):
@@ -55,6 +58,8 @@ class Cluster(Backend):
 
     Threads may share a cluster; their rounds take turns.
     """
+
+    takes_files = True
 
     def __init__(
         self,
@@ -78,6 +83,7 @@ class Cluster(Backend):
             join = as_number(options.get("join_timeout", DEFAULT_JOIN_TIMEOUT), "join_timeout")
             delay = parse_delay(options.get("delay"))
             seed = as_count(options.get("seed", 0), "seed")
+            self.shared_folder = _as_folder(options.get("blocks"))
             slot_for = launcher.slot_for if launcher else lambda name: None
             # A half-made socket or thread cannot be cleaned up, and would hang the interpreter.
             with interrupts_deferred():
@@ -178,7 +184,12 @@ class Cluster(Backend):
         self._master.wait_for_workers(count, timeout, self._launcher is not None)
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
-        spool = Spool(self._master.new_matrix_id(), self.workers, columns, segments)
+        check_columns(columns)
+        blocks = SpooledShares(self.workers, segments, self.shared_folder)
+        return self.store_kept(blocks, columns, needed)
+
+    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
+        spool = Spool(self._master.new_matrix_id(), columns, blocks)
         return LiveBlocks(self, self._master, spool, needed)
 
     def now(self) -> float:
@@ -207,6 +218,12 @@ class Cluster(Backend):
     def __reduce__(self) -> tuple[Any, ...]:
         """scikit-learn hashes parameters by serialising them, so only loading is refused."""
         return _refuse_to_load, (self.address,)
+
+
+def _as_folder(value: Any) -> Path | None:
+    if value is not None and not (isinstance(value, str | os.PathLike) and os.path.isdir(value)):
+        raise InputError(f"blocks must be a folder that exists, not {value!r}")
+    return None if value is None else Path(os.path.abspath(value))
 
 
 def _refuse_to_load(address: str) -> NoReturn:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import logging
-import shutil
 import subprocess
-import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +13,7 @@ import zmq
 from coded_runtime.cluster.processes import last_words, start_worker, stop_processes
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.machine import available_memory, usable_cores
+from coded_runtime.scratch import ScratchFolder
 from coded_runtime.wire.keys import Keys, generate_keys, save_keys
 
 logger = logging.getLogger(__name__)
@@ -52,7 +51,8 @@ class LocalPool:
         self._start_seconds = _START_SECONDS + workers / cores
         self._children: list[_Child | None] = [None] * workers
         self._started = 0
-        self._folder = Path(tempfile.mkdtemp(prefix="coded-runtime-"))
+        self._scratch = ScratchFolder()
+        self._folder = self._scratch.path
         self.keys: Keys | None = None
         self.address = f"ipc://{self._folder / 'master'}"
         if transport == "tcp" or not zmq.has("ipc") or len(self.address.encode()) > _MAX_IPC_PATH:
@@ -90,12 +90,13 @@ class LocalPool:
 
     def stop(self) -> None:
         stop_processes([child.process for child in self._children if child])
-        shutil.rmtree(self._folder, ignore_errors=True)
+        self._scratch.remove()
 
     def _start(self, slot: int, address: str, failed_starts: int) -> None:
         name = f"local-{self._started}"
         self._started += 1
-        arguments = ["--connect", address, "--name", name]
+        # They are the master's own children, so they may map whatever it can read.
+        arguments = ["--connect", address, "--name", name, "--blocks", self._folder.anchor]
         if self.keys is not None:
             arguments += ["--keys", str(self._folder)]
         try:

@@ -1,4 +1,4 @@
-"""Send blocks in acknowledged chunks, between whatever else the master is doing."""
+"""Have workers map their blocks, or send them in acknowledged chunks between other work."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from coded_runtime.cluster.member import Member
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.spool import Spool
+from coded_runtime.errors import CodedRuntimeError
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import ProtocolError
 
@@ -101,7 +102,11 @@ class Shipping:
             del self._transfers[member]
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
-            values = spool.read(member.slot, transfer.sent, m.CHUNK_VALUES)
+            try:
+                values = spool.read(member.slot, transfer.sent, m.CHUNK_VALUES)
+            except CodedRuntimeError as error:
+                self.on_refusal(member, m.Refusal(transfer.matrix_id, str(error)))
+                break
             transfer.serial = member.serial
             if not self._send(member, m.Chunk(transfer.matrix_id, transfer.sent, values)):
                 break
@@ -129,4 +134,9 @@ class Shipping:
         spool = self.spools[transfer.matrix_id]
         transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
         segments = [list(segment) for segment in spool.segments[member.slot]]
-        self._send(member, m.Allocate(transfer.matrix_id, spool.columns, segments))
+        order = m.Allocate(transfer.matrix_id, spool.columns, segments)
+        file = spool.file(member.slot) if member.token.endswith(m.MAPS) else None
+        if file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT:
+            self._send(member, m.Map(*order, file.path, file.stamp, list(map(list, file.panels))))
+        else:
+            self._send(member, order)

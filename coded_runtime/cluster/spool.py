@@ -1,57 +1,88 @@
-"""Encoded blocks, kept so that any of them can be shipped again.
+"""Encoded blocks, kept so that any of them can be mapped or shipped again.
 
-They live in an unnamed temporary file, unless small. So the master holds no coded copy in
-memory, and a caller's later writes to its own arrays cannot reach a replacement worker.
+They live in temporary files, unless small. So the master holds no coded copy in memory, and a
+caller's later writes to its own arrays cannot reach a replacement worker.
 """
 
 from __future__ import annotations
 
-import bisect
 import itertools
-import tempfile
+import os
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
-from coded_runtime.blocks.stored import Shares
+from coded_runtime.blocks.stored import KeptBlocks, Shares
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.wire.blocks import Segment
+from coded_runtime.scratch import ScratchFolder, room_reported
+from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment
 from coded_runtime.wire.messages import MAX_VALUES
 
 _IN_MEMORY_BYTES = 16 << 20
 
 
 class Spool:
-    """For each slot, its segments and the run of values that holds them."""
+    """One matrix's blocks, with the sizes that shipping and rounds go by."""
 
-    def __init__(
-        self, matrix_id: int, workers: int, columns: int, segments: Iterable[Shares]
-    ) -> None:
-        if columns > MAX_VALUES:
-            raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
-        self.matrix_id, self.columns = matrix_id, columns
-        self.segments: list[list[Segment]] = [[] for _ in range(workers)]
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._written = 0
-        # Slots are written in turns, so each is a list of extents: where each ends in the
-        # block, and where it starts in the file.
-        self._ends: list[list[int]] = [[0] for _ in range(workers)]
-        self._places: list[list[int]] = [[] for _ in range(workers)]
-        try:
-            for shares in segments:
-                self._add_segment(shares)
-            self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
-            self.entry_ends = _ends(segment.size for segment in self.segments[0])
-            if (rows := max(ends[-1] for ends in self.row_ends)) > MAX_VALUES:
-                raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
-        except BaseException:
+    def __init__(self, matrix_id: int, columns: int, blocks: KeptBlocks) -> None:
+        self.matrix_id, self.columns, self.segments = matrix_id, columns, blocks.segments
+        self.read, self.file, self.close = blocks.read, blocks.file, blocks.close
+        self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
+        self.entry_ends = _ends(segment.size for segment in self.segments[0])
+        rows = max(ends[-1] for ends in self.row_ends)
+        if max(rows, columns) > MAX_VALUES:
             self.close()
-            raise
+            check_columns(columns)
+            raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
         self.most_vectors = MAX_VALUES // max(columns, rows, 1)
 
     def size(self, slot: int) -> int:
-        return self._ends[slot][-1]
+        return sum(segment.size for segment in self.segments[slot])
+
+
+def check_columns(columns: int) -> None:
+    if columns > MAX_VALUES:
+        raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
+
+
+class SpooledShares(KeptBlocks):
+    """For each slot, the run of values that goes on the wire. Files go under ``parent``."""
+
+    def __init__(self, workers: int, segments: Iterable[Shares], parent: Path | None) -> None:
+        self.segments = [[] for _ in range(workers)]
+        self._parent, self._stamp = parent, os.urandom(STAMP_BYTES)
+        self._in_memory = [bytearray() for _ in range(workers)]
+        self._bytes = 0
+        self._folder: ScratchFolder | None = None
+        try:
+            for shares in segments:
+                self._add_segment(shares)
+            for slot in range(workers if self._folder else 0):
+                self._write(slot, self._stamp)
+        except BaseException:
+            self.close()
+            raise
+
+    def file(self, slot: int) -> BlockFile | None:
+        return BlockFile(self._path(slot).as_posix(), self._stamp.hex()) if self._folder else None
+
+    def read(self, slot: int, offset: int, count: int) -> Array:
+        count = min(count, sum(segment.size for segment in self.segments[slot]) - offset)
+        if self._folder is None:
+            return np.frombuffer(self._in_memory[slot], "<f8", count, 8 * offset)
+        try:
+            with self._path(slot).open("rb") as file:
+                file.seek(8 * offset)
+                return np.frombuffer(file.read(8 * count), "<f8", count)
+        except (OSError, ValueError):
+            raise ClusterError(f"{self._path(slot)} was removed or cut short") from None
+
+    def close(self) -> None:
+        self._in_memory = []
+        if self._folder is not None:
+            self._folder.remove()
 
     def _add_segment(self, shares: Shares) -> None:
         pieces, columns, input_start = shares
@@ -64,39 +95,31 @@ class Spool:
         for segments, segment in zip(self.segments, added, strict=True):
             segments.append(segment)
 
-    def read(self, slot: int, offset: int, count: int) -> Array:
-        """Up to ``count`` values of a block, from ``offset`` on."""
-        ends = self._ends[slot]
-        stop = min(offset + count, ends[-1])
-        runs = []
-        while offset < stop:
-            extent = bisect.bisect_right(ends, offset) - 1
-            length = min(stop, ends[extent + 1]) - offset
-            self._file.seek(self._places[slot][extent] + 8 * (offset - ends[extent]))
-            runs.append(self._file.read(8 * length))
-            offset += length
-        return np.frombuffer(b"".join(runs))
-
-    def close(self) -> None:
-        self._file.close()
-
     def _append(self, slot: int, values: Array) -> None:
         if not values.size:
             return
-        values = np.ascontiguousarray(values, dtype=np.float64)
+        values = np.ascontiguousarray(values, dtype="<f8")
         if not all_finite(values):
             raise InputError("the matrix is so large in magnitude that encoding it overflows")
-        try:
-            self._file.write(values.data)
-            self._file.flush()
-        except OSError as error:
-            raise ClusterError(
-                f"cannot keep the encoded blocks in {tempfile.gettempdir()}: {error.strerror}; "
-                "set TMPDIR to a folder with more room"
-            ) from None
-        self._places[slot].append(self._written)
-        self._ends[slot].append(self.size(slot) + values.size)
-        self._written += values.nbytes
+        self._bytes += values.nbytes
+        if self._bytes <= _IN_MEMORY_BYTES:
+            self._in_memory[slot] += values.data
+            return
+        if self._folder is None:
+            with room_reported(self._parent):
+                self._folder = ScratchFolder(self._parent)
+            while self._in_memory:
+                earlier = self._in_memory.pop()
+                self._write(len(self._in_memory), earlier)
+        self._write(slot, values.data)
+
+    def _write(self, slot: int, content: bytes | bytearray | memoryview) -> None:
+        with room_reported(self._parent), self._path(slot).open("ab") as file:
+            file.write(content)
+
+    def _path(self, slot: int) -> Path:
+        assert self._folder is not None
+        return self._folder.path / f"block-{slot}"
 
 
 def _ends(sizes: Iterable[int]) -> list[int]:

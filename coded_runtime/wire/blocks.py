@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.wire.codec import ProtocolError
+
+STAMP_BYTES = 16
+
+
+class BlockFile(NamedTuple):
+    """A file with a block's values, and after them a random stamp that tells it from any other."""
+
+    path: str
+    stamp: str
+    """In hexadecimal."""
+    panels: Sequence[Sequence[int]] = ()
+    """For each segment that is stored by column, the heights of the panels that it is cut into."""
 
 
 class Segment(NamedTuple):

@@ -64,18 +64,21 @@ def _list_of(rule: _Rule) -> _Rule:
     return lambda value: type(value) is list and all(map(rule, value))
 
 
+_TABLE = _list_of(_list_of(_count))
+
 # A message's kind on the wire is its position here.
 _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Heartbeat: (_text, _text, _text, _count, _count, _count, _flag),
     m.Assignment: (_text, _count, _optional_count, _list_of(_count)),
     m.Delays: (_count, lambda model: type(model) is list, _count, _count),
-    m.Allocate: (_count, _count, _list_of(_list_of(_count))),
+    m.Allocate: (_count, _count, _TABLE),
     m.Chunk: (_count, _count),
     m.Stored: (_count, _count),
     m.Refusal: (_count, _text),
     m.Request: (_count, _count, _count, _count, _count, _optional_count),
     m.Reply: (_count, _seconds, _seconds),
     m.Goodbye: (_text,),
+    m.Map: (_count, _count, _TABLE, _text, _text, _TABLE),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.

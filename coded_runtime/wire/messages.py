@@ -23,6 +23,8 @@ HEARTBEAT_SECONDS = 0.25
 REQUEST_WINDOW = 16
 """Requests that may be unacknowledged at one worker. It acknowledges at half of that."""
 CHUNK_WINDOW = 4
+MAPS = ";maps"
+"""Ends the token of a worker that understands Map. To any other master it is just a token."""
 
 
 class Heartbeat(NamedTuple):
@@ -69,6 +71,17 @@ class Allocate(NamedTuple):
     segments: list[list[int]]
 
 
+class Map(NamedTuple):
+    """Master to worker: an Allocate whose values are also in a ``blocks.BlockFile``."""
+
+    matrix_id: int
+    columns: int
+    segments: list[list[int]]
+    path: str
+    stamp: str
+    panels: list[list[int]]
+
+
 class Chunk(NamedTuple):
     """Master to worker: a block's values from ``offset`` on."""
 
@@ -78,7 +91,7 @@ class Chunk(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """Worker to master, after each Allocate and Chunk: how many values it holds."""
+    """Worker to master, after each Allocate, Map and Chunk: how many values it holds."""
 
     matrix_id: int
     held: int
@@ -134,4 +147,5 @@ Message: TypeAlias = (
     | Request
     | Reply
     | Goodbye
+    | Map
 )

@@ -1,7 +1,9 @@
-"""A worker's block: received in chunks, and multiplied as requests ask."""
+"""A worker's block: mapped or received in chunks, and multiplied as requests ask."""
 
 from __future__ import annotations
 
+import logging
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,11 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.wire.blocks import Segment, sparse_matrix
 from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Request
-from coded_runtime.worker.segments import DenseSegment, SparseSegment, Superseded
+from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, Request
+from coded_runtime.worker.mapping import map_values
+from coded_runtime.worker.segments import DenseSegment, PanelSegment, SparseSegment, Superseded
+
+logger = logging.getLogger(__name__)
 
 _SMALL_ENTRIES = 1 << 16
 _CHECK_MEMORY_ABOVE = 1 << 23
@@ -19,7 +24,7 @@ _CHECK_MEMORY_ABOVE = 1 << 23
 class Block:
     """Raises MemoryError at once if the block cannot fit."""
 
-    def __init__(self, order: Allocate) -> None:
+    def __init__(self, order: Allocate | Map, folder: Path | None = None) -> None:
         if any(len(fields) != len(Segment._fields) for fields in order.segments):
             raise ProtocolError("a segment has the wrong number of fields")
         self._layout = [Segment(*fields) for fields in order.segments]
@@ -29,11 +34,13 @@ class Block:
         ):
             raise ProtocolError("a segment does not fit its matrix")
         self.size = sum(segment.size for segment in self._layout)
-        self.stored = 0
-        self._values = _allocate(self.size)
+        self._panels: dict[int, list[int]] = {}
+        mapped = self._map(order, folder) if folder and isinstance(order, Map) else None
+        self.stored = 0 if mapped is None else self.size
+        self._values = _allocate(self.size) if mapped is None else mapped
         self._rows = sum(segment.rows for segment in self._layout)
         self._complete = False
-        if not self.size:
+        if self.stored == self.size:
             self._finish()
 
     def store(self, chunk: Chunk) -> None:
@@ -89,21 +96,37 @@ class Block:
         """One dense matrix that serves an unpacked request, if it is too small to cut short."""
         if request.nonzero is not None or request.vectors > 1 or not len(self._values):
             return None
+        if self._panels:
+            return None
         before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
         start, size = (sum(segment.size for segment in part) for part in (before, asked))
         if not 0 < size <= _SMALL_ENTRIES or any(s.columns != self._columns for s in asked):
             return None
         return self._values[start : start + size].reshape(-1, self._columns)
 
+    def _map(self, order: Map, folder: Path) -> Array | None:
+        panels = {index: heights for index, heights in enumerate(order.panels) if heights}
+        dense_rows = {i: s.rows for i, s in enumerate(self._layout) if not s.nonzeros}
+        if any(sum(heights) != dense_rows.get(index) for index, heights in panels.items()):
+            raise ProtocolError("a segment's panels do not add up to it")
+        values = map_values(folder, order.path, order.stamp, self.size)
+        if values is None:
+            logger.info("%s is not in %s, so the block will be shipped", order.path, folder)
+        else:
+            self._panels = panels
+        return values
+
     def _finish(self) -> None:
         mixed = any(segment.nonzeros for segment in self._layout)
-        segments: list[DenseSegment | SparseSegment] = []
+        segments: list[DenseSegment | PanelSegment | SparseSegment] = []
         end = 0
-        for segment in self._layout:
+        for index, segment in enumerate(self._layout):
             start, end = end, end + segment.size
             values = self._values[start:end]
             if segment.nonzeros:
                 segments.append(SparseSegment(sparse_matrix(segment, values)))
+            elif index in self._panels:
+                segments.append(PanelSegment(values, self._panels[index], segment.columns))
             else:
                 matrix = values.reshape(segment.rows, segment.columns)
                 segments.append(DenseSegment(matrix.copy() if mixed else matrix))

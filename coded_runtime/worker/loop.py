@@ -8,6 +8,7 @@ import socket
 from collections.abc import Callable
 from functools import partial
 from math import isfinite
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple, TypeAlias
 
@@ -44,6 +45,7 @@ class Worker:
 
     It runs on one thread. Delays and long products are cut into short waits and pieces, between
     which it sends heartbeats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
+    It may map blocks from files in the folder ``blocks``.
     """
 
     def __init__(
@@ -54,11 +56,13 @@ class Worker:
         name: str | None = None,
         delay: DelayModel | None = None,
         seed: int | None = None,
+        blocks: Path | None = None,
     ) -> None:
         self._link, self._lifetime = link, lifetime
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
         self._own_delay, self._own_seed = delay, seed
-        self._token = os.urandom(16).hex()
+        self._folder = blocks
+        self._token = os.urandom(16).hex() + (m.MAPS if blocks else "")
         self._drops = DropLog(logger)
         self._next_heartbeat = 0.0
         self._busy = False
@@ -67,6 +71,7 @@ class Worker:
             m.Assignment: self._on_assignment,
             m.Delays: self._on_delays,
             m.Allocate: self._on_allocate,
+            m.Map: self._on_allocate,
             m.Chunk: self._on_chunk,
             m.Goodbye: self._on_goodbye,
         }
@@ -215,10 +220,10 @@ class Worker:
             self._stream.at(0)  # the first draw imports and allocates; keep that out of a round
         self._delays_version, self._first_request = delays.version, delays.first_request
 
-    def _on_allocate(self, order: m.Allocate) -> None:
+    def _on_allocate(self, order: m.Allocate | m.Map) -> None:
         try:
             if order.matrix_id not in self._blocks:
-                self._blocks[order.matrix_id] = Block(order)
+                self._blocks[order.matrix_id] = Block(order, self._folder)
         except MemoryError as error:
             self._link.send(m.Refusal(order.matrix_id, f"out of memory: {error}"[: m.MAX_TEXT]))
         else:

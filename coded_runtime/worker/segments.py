@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,6 +16,7 @@ Superseded: TypeAlias = Callable[[], bool]
 # A product stops to look for a newer request after about a millisecond of work.
 _PIECE_ENTRIES = 1 << 21
 _VECTORS_PER_PASS = 8  # BLAS multiplies about this many in the time that reading the rows takes
+_COLUMNS_PER_PIECE = 128  # with fewer, adding up the pieces costs as much as reading them
 _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
@@ -71,6 +73,31 @@ class DenseSegment:
             self._cache[:, start : self._cached] = self._matrix.take(admitted, axis=1)
             self._places[admitted] = np.arange(start, self._cached)
         return len(admitted) == len(missing)
+
+
+class PanelSegment:
+    """Dense panels one below the other, each stored by column as its source was."""
+
+    def __init__(self, values: Array, heights: list[int], width: int) -> None:
+        self._rows = sum(heights)
+        ends = itertools.pairwise(itertools.accumulate(heights, initial=0))
+        self._panels = [
+            (start, values[start * width : stop * width].reshape(width, stop - start))
+            for start, stop in ends
+        ]
+
+    def multiply(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
+        """With ``columns``, ``z`` holds the values of only those. None if superseded."""
+        product = np.zeros((*z.shape[1:], self._rows))
+        entries = _PIECE_ENTRIES // math.ceil(math.prod(z.shape[1:]) / _VECTORS_PER_PASS)
+        for start, panel in self._panels:
+            for rows in pieces(panel.shape[1], _COLUMNS_PER_PIECE, entries):
+                sums = product[..., start + rows.start : start + rows.stop]
+                for span in pieces(len(z), rows.stop - rows.start, entries):
+                    if (rows.start or span.start) and superseded():
+                        return None
+                    sums += z[span].T @ panel[span if columns is None else columns[span], rows]
+        return product.T
 
 
 class SparseSegment:

@@ -1,0 +1,88 @@
+"""Temporary folders that the next run clears if their owner was killed."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+
+from coded_runtime.errors import ClusterError, CodedRuntimeError
+
+_PREFIX = "coded-runtime-"
+_LOCK = "in-use.lock"
+
+
+class ScratchFolder:
+    """Its owner holds a lock on a file in it, which the kernel lets go when the owner dies.
+
+    In the system's temporary folder it is private. In another ``parent`` it is for sharing, and
+    follows the umask.
+    """
+
+    def __init__(self, parent: Path | None = None, prefix: str = _PREFIX) -> None:
+        home = Path(os.path.abspath(parent or tempfile.gettempdir()))
+        _clear_abandoned(home, prefix)
+        self.path = home / f"{prefix}{os.urandom(6).hex()}"
+        self.path.mkdir(0o777 if parent else 0o700)
+        held: list[int] = []
+        self._finalizer = weakref.finalize(self, _remove, self.path, held, os.getpid())
+        try:
+            # It gets its name only once locked, or another run could take it for abandoned.
+            held.append(os.open(self.path / "new.lock", os.O_CREAT | os.O_RDWR, 0o600))
+            if _lock(held[0]):
+                os.rename(self.path / "new.lock", self.path / _LOCK)
+        except BaseException:
+            self.remove()
+            raise
+
+    def remove(self) -> None:
+        self._finalizer()
+
+
+@contextlib.contextmanager
+def room_reported(parent: Path | None) -> Iterator[None]:
+    """Turn a failure to write scratch files into one line."""
+    try:
+        yield
+    except CodedRuntimeError:
+        raise
+    except OSError as error:
+        remedy = "give blocks" if parent else "set TMPDIR to"
+        raise ClusterError(
+            f"cannot keep the encoded blocks in {parent or tempfile.gettempdir()}: "
+            f"{error.strerror}; {remedy} a folder with more room"
+        ) from None
+
+
+def _remove(path: Path, held: list[int], owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave its parent's files alone
+        shutil.rmtree(path, ignore_errors=True)
+    for descriptor in held:
+        os.close(descriptor)
+
+
+def _clear_abandoned(home: Path, prefix: str) -> None:
+    with contextlib.suppress(OSError):
+        for name in os.listdir(home):
+            if name.startswith(prefix):
+                with contextlib.suppress(OSError), open(home / name / _LOCK, "rb+") as lock:
+                    if _lock(lock.fileno()):
+                        shutil.rmtree(home / name)
+
+
+def _lock(descriptor: int) -> bool:
+    """False if another has the lock, or the system has no such locks."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
