@@ -156,7 +156,8 @@ class Cluster(Backend):
         from coded_runtime.cluster.dask_pool import DaskPool
 
         silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
-        pool = DaskPool(client, workers, listen, advertise, silence)
+        join = options.get("join_timeout", DEFAULT_JOIN_TIMEOUT)
+        pool = DaskPool(client, workers, listen, advertise, silence, join)
         return cls(pool.address, pool.workers, pool.keys, pool, **options)
 
     @property

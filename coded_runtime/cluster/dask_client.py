@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import socket
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from typing import Any
@@ -15,6 +16,7 @@ from coded_runtime.version import __version__
 from coded_runtime.wire.addresses import host_of, is_local
 
 _SURVEY_SECONDS = 60.0
+_PAUSE_SECONDS = 0.05
 
 
 class DaskClient:
@@ -44,10 +46,18 @@ class DaskClient:
 
         return self._submit(call)
 
-    def survey(self) -> dict[str, int]:
+    def task(self, function: Callable[..., Any], *arguments: object, host: str = "") -> Any:
+        """A task that Dask sees, on any Dask worker or on one. Dropping its future cancels it."""
+        if self.closed:
+            raise ClusterError("the Dask client was closed")
+        return self._client.submit(function, *arguments, pure=False, workers=host or None)
+
+    def survey(self, join_timeout: float) -> dict[str, int]:
         """``threads``, once it is known that every Dask worker can run ours. This one blocks."""
         try:
             hosts = self.threads().result(_SURVEY_SECONDS)
+            if not hosts and getattr(self._client.cluster, "_adaptive", None):
+                hosts = self._scale_up(join_timeout or _SURVEY_SECONDS)
         except OSError as error:
             raise ClusterError(f"the Dask scheduler does not answer: {error!r}") from None
         if not hosts:
@@ -66,6 +76,14 @@ class DaskClient:
                     f"the Dask worker at {host} has coded-runtime {call.result()}; "
                     f"install {__version__} there, as on the master"
                 )
+        return hosts
+
+    def _scale_up(self, seconds: float) -> dict[str, int]:
+        """An adaptive cluster starts a worker once a task waits for one."""
+        demand, deadline = self.task(dask_host.release), time.monotonic() + seconds
+        while not (hosts := self.threads().result(_SURVEY_SECONDS)) and time.monotonic() < deadline:
+            time.sleep(_PAUSE_SECONDS)
+        demand.release()
         return hosts
 
     def _submit(self, call: Callable[[], Any]) -> Future[Any]:

@@ -1,6 +1,6 @@
 """The part of ``Cluster.from_dask`` that runs inside a Dask worker.
 
-Dask calls these functions on its event loop. That thread lasts as long as the Dask worker,
+Dask calls ``follow`` on its event loop. That thread lasts as long as the Dask worker,
 so on Linux our workers end exactly when it does.
 """
 
@@ -14,6 +14,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import psutil
 
 from coded_runtime.cluster.processes import last_words, start_worker, stop_processes
 from coded_runtime.version import __version__
@@ -30,7 +32,7 @@ class Order:
     address: str
     keys: Keys
     lease_seconds: float
-    """With no further order for this long, the master counts as gone."""
+    """The master counts as gone when neither we nor its workers hear from it for this long."""
     names: frozenset[str]
     joined: frozenset[str]
 
@@ -49,9 +51,10 @@ class _Tenancy:
         self._key_file = self._folder / "worker.key"
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._lease_left = 0.0
+        self._joined: frozenset[str] = frozenset()
 
     def follow(self, order: Order, threads: int) -> dict[str, Report]:
-        self._lease_left = order.lease_seconds
+        self._lease_left, self._joined = order.lease_seconds, order.joined
         unwanted = self._processes.keys() - order.names
         stop_processes([self._processes.pop(name) for name in unwanted])
         for name in unwanted:
@@ -63,6 +66,7 @@ class _Tenancy:
             if not key_file.exists():
                 save_keys(order.keys, key_file)
             arguments = ["--connect", order.address, "--name", name, "--keys", str(key_file)]
+            arguments += ["--exit-with-master", "--master-timeout", str(order.lease_seconds)]
             share = max(1, threads // len(order.names))
             self._processes[name] = start_worker(arguments, share, self._log(name))
         return {
@@ -75,7 +79,10 @@ class _Tenancy:
         if all(process.poll() is not None for process in self._processes.values()):
             self._key_file.unlink(missing_ok=True)
         self._lease_left -= _TICK_SECONDS
-        return self._lease_left >= 0
+        # Orders come through Dask's scheduler, which may stall. A worker that has joined hears
+        # the master itself, and exits when it no longer does.
+        joined = (process for name, process in self._processes.items() if name in self._joined)
+        return self._lease_left >= 0 or any(map(_is_listening, joined))
 
     def end(self) -> None:
         stop_processes(list(self._processes.values()))
@@ -83,6 +90,15 @@ class _Tenancy:
 
     def _log(self, name: str) -> Path:
         return self._folder / f"{name}.log"
+
+
+def _is_listening(process: subprocess.Popen[bytes]) -> bool:
+    try:
+        return (
+            process.poll() is None and psutil.Process(process.pid).status() != psutil.STATUS_STOPPED
+        )
+    except psutil.NoSuchProcess:
+        return False
 
 
 # Keyed by pool and by Dask worker, as several Dask workers may share one process.
@@ -104,6 +120,20 @@ def follow(order: Order, dask_worker: Any) -> dict[str, Report]:
                 target=_watch, args=(key, dask_worker), name="coded-runtime lease", daemon=True
             ).start()
         return _tenancies[key].follow(order, dask_worker.state.nthreads)
+
+
+def occupy(pool: str) -> None:
+    """A task that lasts as long as the pool's workers here, and takes none of Dask's threads.
+
+    Dask retires a worker, or closes its whole cluster, when it sees no task.
+    """
+    import distributed
+
+    api: Any = distributed
+    dask_worker = api.get_worker()
+    api.secede()
+    while (pool, dask_worker.address) in _tenancies and "clos" not in dask_worker.status.name:
+        time.sleep(_TICK_SECONDS)
 
 
 def vacate(pool: str, dask_worker: Any) -> None:

@@ -40,6 +40,8 @@ class _Host:
     ordered: frozenset[str] = frozenset()
     failures: int = 0
     """Starts and orders that failed since a worker last joined from here."""
+    occupation: Any = None
+    """The task that shows Dask that this worker is in use."""
 
     def late(self, now: float) -> bool:
         return self.call is not None and now - self.called > _LATE_SECONDS
@@ -64,11 +66,14 @@ class DaskPool:
         listen: str | None,
         advertise: str | None,
         heartbeat_timeout: float,
+        join_timeout: float,
     ) -> None:
         silence = as_number(heartbeat_timeout, "heartbeat_timeout")
         self._lease_seconds = max(_MIN_LEASE_SECONDS, 2 * silence)
         self._client = DaskClient(client)
-        self._hosts = {host: _Host(threads) for host, threads in self._client.survey().items()}
+        hosts = self._client.survey(as_number(join_timeout, "join_timeout"))
+        self._hosts = {host: _Host(threads) for host, threads in hosts.items()}
+        self._demand: Any = None
         self.workers = len(self._hosts) if workers is None else as_count(workers, "workers", 1)
         self.address = endpoint(listen or f"{own_host(self._hosts)}:0", bind=True)
         self._advertised = None if advertise is None else endpoint(advertise, bind=False)
@@ -109,6 +114,7 @@ class DaskPool:
                 self._children[slot] = self._place(now)
         for name, host in self._hosts.items():
             self._order(name, host, address, now)
+        self._show_demand()
 
     def stop(self) -> None:
         """A Dask worker that cannot be told ends our workers when their lease runs out."""
@@ -118,6 +124,18 @@ class DaskPool:
             wait([host.call for host in hosts.values() if host.call], _LATE_SECONDS)
             calls = [self._client.run(name, dask_host.vacate, self._id) for name in hosts]
             wait(calls, _STOP_SECONDS)
+        self._demand = None
+        for host in self._hosts.values():
+            host.occupation = None
+
+    def _show_demand(self) -> None:
+        """Keep Dask from scaling our workers' hosts away, and ask for one if none is left."""
+        self._demand = None if self._hosts else self._demand or self._client.task(dask_host.release)
+        for name, host in self._hosts.items():
+            if not any(child.report and child.report.pid for child in self._children_on(name)):
+                host.occupation = None
+            elif host.occupation is None or host.occupation.status in ("finished", "cancelled"):
+                host.occupation = self._client.task(dask_host.occupy, self._id, host=name)
 
     def _take_census(self, now: float) -> None:
         if self._client.closed:

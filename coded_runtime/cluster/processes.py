@@ -28,6 +28,9 @@ def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subproces
         search_path.insert(0, package_parent)
     environment = os.environ | blas_environment(threads)
     environment["PYTHONPATH"] = os.pathsep.join(search_path)
+    if "distributed" in sys.modules:
+        # Dask sets it for its own workers. Ours would fetch every reply's memory from the system.
+        environment.pop("MALLOC_TRIM_THRESHOLD_", None)
     command = [sys.executable, "-P", "-m", "coded_runtime", "worker", *arguments]
     with log.open("wb") as output:
         return subprocess.Popen(

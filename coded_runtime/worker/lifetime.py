@@ -41,7 +41,8 @@ class Lifetime:
         """Called at every heartbeat. Ends the lifetime if that is due, too."""
         if self._parent is not None:
             self.over = self.over or not _is_alive_parent(self._parent)
-            return False
+            if self._master_timeout is None:
+                return False
         if self._last_reconnect is None:
             self._last_reconnect = now
         stall, self._last_beat = now - (self._last_beat or now), now

@@ -1,4 +1,3 @@
-import contextlib
 import os
 import signal
 import subprocess
@@ -14,30 +13,10 @@ from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cluster import dask_pool
 from coded_runtime.errors import ClusterError, InputError
+from tests.cluster.dask_support import dask_client, distributed
 from tests.support import free_address
 
-distributed = pytest.importorskip("distributed")
-
 A = np.random.default_rng(0).standard_normal((12, 5))
-
-
-@contextlib.contextmanager
-def dask_client(workers, scratch, processes=True):
-    with (
-        distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=2,
-            processes=processes,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-            local_directory=str(scratch),
-        ) as dask,
-        distributed.Client(dask, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(scope="module")
@@ -249,3 +228,72 @@ def test_a_worker_moves_when_its_dask_worker_goes(tmp_path):
         until(lambda: ended(orphan))
         assert_all_answer(cluster, operator)
         assert parents(cluster) == [staying, staying]
+
+
+def test_dasks_setting_for_malloc_is_not_inherited(client):
+    assert all(client.run(lambda: "MALLOC_TRIM_THRESHOLD_" in os.environ).values())
+    with Cluster.from_dask(client, 1) as cluster:
+        assert "MALLOC_TRIM_THRESHOLD_" not in psutil.Process(cluster.pids[0]).environ()
+
+
+def test_workers_outlast_a_stalled_scheduler(client, scratch):
+    with Cluster.from_dask(client, heartbeat_timeout=2) as cluster:
+        operator, pids = scatter_for_all(cluster), cluster.pids
+        until(lambda: not list(scratch.rglob("*.key")))
+        client.run_on_scheduler(time.sleep, 1.5 * cluster._launcher._lease_seconds)
+        assert not any(map(ended, pids))
+        assert_all_answer(cluster, operator)
+        assert cluster.pids == pids
+
+
+def test_dasks_own_tasks_still_get_every_thread(client):
+    def meet(name):
+        distributed.Event(name).set()
+        return all(distributed.Event(f"thread-{other}").wait(30) for other in range(4))
+
+    with Cluster.from_dask(client):
+        until(lambda: sum(map(len, client.processing().values())) == 2)
+        places = enumerate(2 * list(client.nthreads()))
+        tasks = [client.submit(meet, f"thread-{i}", workers=[host]) for i, host in places]
+        assert all(client.gather(tasks))
+    until(lambda: not any(client.processing().values()))
+
+
+def test_an_adaptive_cluster_grows_from_nothing_stays_for_the_solve_and_shrinks_after(tmp_path):
+    F, b, gamma = generate_lasso(40, 90)
+    with dask_client(0, tmp_path) as client:
+        adaptive = client.cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=10)
+        with Cluster.from_dask(client, 2) as cluster:
+            pids, checks, target = cluster.pids, [], adaptive.target
+
+            async def counted():
+                checks.append(await target())
+                return checks[-1]
+
+            adaptive.target = counted
+            until(lambda: len(checks) > 2 * adaptive.wait_count)
+            assert min(checks) >= 1
+            assert solve_lasso(F, b, gamma, cluster=cluster).converged
+            assert cluster.pids == pids
+
+            operator = scatter_for_all(cluster)
+            client.cluster.scale(0)
+            until(lambda: all(map(ended, pids)))
+            assert_all_answer(cluster, operator)
+        until(lambda: not client.nthreads())
+
+
+def test_a_scheduler_with_an_idle_timeout_is_not_idle_while_our_workers_run(tmp_path):
+    with dask_client(1, tmp_path, processes=False, idle_timeout="1h") as client:
+        scheduler = client.cluster.scheduler
+        with Cluster.from_dask(client) as cluster:
+            until(lambda: any(client.processing().values()))
+            scheduler.idle_timeout = 1e-6
+            for _ in range(5):
+                assert (
+                    client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle())
+                    is None
+                )
+            assert_all_answer(cluster, scatter_for_all(cluster))
+            scheduler.idle_timeout = 3600
+        until(lambda: client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle()))
