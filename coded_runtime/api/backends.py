@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from coded_runtime.api.options import Settings
+from coded_runtime.blocks.activity import announce
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.cluster.cluster import Cluster
 
@@ -16,6 +17,7 @@ def open_backend(
 ) -> Iterator[Backend]:
     """The caller's backend, or a cluster of our own. ``meanwhile`` runs while its workers start."""
     if settings.cluster is not None:
+        announce(settings.cluster)
         meanwhile()
         yield settings.cluster
         return
@@ -25,6 +27,7 @@ def open_backend(
     else:
         own = Cluster.local(settings.preferences.workers, **options)
     with own:
+        announce(own)
         meanwhile()
         if settings.join_timeout:
             own.wait_for_workers(timeout=settings.join_timeout)

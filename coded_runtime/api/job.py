@@ -72,8 +72,8 @@ class Job:
             solver = self._solver_for(series.problem)
             # Only the first solve after a set-up is charged with its time.
             seconds, self._setup_seconds = self._setup_seconds, 0.0
-            now = self._backend.now
-            solves.append(solve_series(series, solver, self.plan, self._settings, now, seconds))
+            settings, backend = self._settings, self._backend
+            solves.append(solve_series(series, solver, self.plan, settings, backend, seconds))
         run_together(solves)
 
     def _solver_for(self, problem: Problem) -> Solver:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from coded_runtime.api.options import Settings
 from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.activity import tallying
+from coded_runtime.blocks.backend import Backend
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer
 from coded_runtime.solve.monitor import Finished, Leap, Monitor
@@ -37,7 +39,7 @@ def solve_series(
     solver: Solver,
     plan: Plan,
     settings: Settings,
-    clock: Callable[[], float],
+    backend: Backend,
     setup_seconds: float,
 ) -> Asking[None]:
     """Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results."""
@@ -45,14 +47,15 @@ def solve_series(
     for penalty, gamma in series.penalties:
         done = start.iterations if start else 0
         budget = range(done, done + settings.max_iter)
-        monitor = Monitor(problem, penalty, solver.step(penalty), settings.tol, budget, clock)
+        monitor = Monitor(problem, penalty, solver.step(penalty), settings.tol, budget, backend.now)
         origin, warm = solver.start(monitor, start.x if start else None)
         if checkpointer is not None:
             checkpointer.save(origin, done)
             _offer_checkpoints(monitor, checkpointer)
         if settings.callback is not None:
             monitor.observers.append(settings.callback)
-        status, failure = yield from _iterate(solver, monitor, origin, warm)
+        with tallying(backend) as tally:
+            status, failure = yield from _iterate(solver, monitor, origin, warm)
         seconds = monitor.seconds
         x, certificate = monitor.conclude(origin)
         if checkpointer is not None:
@@ -81,6 +84,8 @@ def solve_series(
             history=tuple(monitor.history.items),
             switches=tuple(monitor.switches),
             storage=counted.storage,
+            spare_workers=plan.spare_workers,
+            workers=tally.records(),
         )
         series.keep(result)
         _raise_if_stopped(result, series.results)

@@ -69,6 +69,7 @@ class Backend:
     def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
         """Inject these delays from the next round on. The same seed gives the same sequence."""
         model = parse_delay(delay)
+        model.check(self.workers)
         self._inject(model, as_count(seed, "seed"))
         self.delay = model
 

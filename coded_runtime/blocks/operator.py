@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import Array, as_count
-from coded_runtime.blocks.stored import Arrival, ArrivalLog, StoredBlocks
+from coded_runtime.blocks.activity import ArrivalLog
+from coded_runtime.blocks.stored import Arrival, StoredBlocks
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
 

@@ -56,8 +56,8 @@ class Simulator(Backend):
 
     def _time_rounds(self) -> RoundTimes:
         # With no cost at all every plan ties; a token one favours fewer rounds.
-        waits = self.delay.expected_waits(self.workers) + (self.overhead or 1e-12)
-        return RoundTimes(tuple(waits.tolist()), str(self.delay), self.seconds_per_entry)
+        overhead = self.overhead or 1e-12
+        return RoundTimes.from_model(self.delay, self.workers, overhead, self.seconds_per_entry)
 
     def next_delays(self) -> list[float]:
         """Each worker's delay in a round that starts now."""
@@ -95,6 +95,7 @@ class _Blocks(StoredBlocks):
                 layout[slot].append(Segment(share.shape[0], width, start, nonzeros))
                 self.held[slot].append((share, slice(start, start + width)))
         self.entry_ends = np.cumsum([[0, *(a.size for a, _ in b)] for b in self.held], axis=1)
+        self.row_ends = np.cumsum([[0, *(each.rows for each in b)] for b in layout], axis=1)
         super().__init__(simulator, columns, layout)
         self.round_type = _Round
 
@@ -115,6 +116,9 @@ class _Round(Round):
     def _ask(self, slots: list[int], first: int, stop: int) -> None:
         simulator, ends, asked = self._simulator, self.blocks.entry_ends, set(slots)
         delays, sent = simulator.next_delays(), simulator.now() + simulator.overhead
+        if simulator.delay.per_row:
+            rows = self.blocks.row_ends[:, stop] - self.blocks.row_ends[:, first]
+            delays = (rows * delays).tolist()
         compute = (simulator.seconds_per_entry * (ends[:, stop] - ends[:, first])).tolist()
         due = [
             (sent + delays[s] + compute[s], s, compute[s], delays[s], first, stop) for s in asked

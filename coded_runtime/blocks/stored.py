@@ -5,17 +5,15 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from coded_runtime.arrays import FLOAT64, Array, all_finite, as_count, as_real
+from coded_runtime.blocks.activity import ArrivalLog, count_round
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.blocks import BlockFile, Segment
-
-ArrivalLog: TypeAlias = list[tuple[int, float, float, float]]
-"""The fields of each Arrival. A round has no time to build the named tuples."""
 
 
 class Arrival(NamedTuple):
@@ -94,7 +92,9 @@ class StoredBlocks(ABC):
         if not all_finite(z):
             raise InputError("z holds NaN or infinity")
         first, stop = self.check_span(first, stop)
-        return self.round_type(self, z.copy() if copy else z, first, stop)
+        started = self.round_type(self, z.copy() if copy else z, first, stop)
+        count_round(self.owner, started.log)
+        return started
 
     def check_span(self, first: int, stop: int) -> tuple[int, int]:
         if self.freed:

@@ -134,9 +134,6 @@ def _read_problem(args: argparse.Namespace) -> Problem:
 
 def _round_times(args: argparse.Namespace, settings: Settings) -> RoundTimes:
     if args.delay is not None and args.listen is None:
-        delay = parse_delay(args.delay)
-        return RoundTimes.from_delays(
-            delay.expected_waits(settings.preferences.workers), str(delay)
-        )
+        return RoundTimes.from_model(parse_delay(args.delay), settings.preferences.workers)
     with open_backend(settings) as backend:
         return backend.round_times()

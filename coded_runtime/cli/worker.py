@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> int:
     address = endpoint(args.connect, bind=False)
     keys = None if args.keys is None else load_keys(args.keys, "worker")
     delay = None if args.delay is None else parse_delay(args.delay)
+    if delay is not None and delay.on_master:
+        raise InputError(f"only the master can draw the delays {delay}; give it this --delay")
     seed = None if args.seed is None else as_count(args.seed, "--seed")
     timeout = as_number(args.master_timeout, "--master-timeout", 1.0)
     if args.name and not (args.name.isprintable() and len(args.name) <= MAX_TEXT):

@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
 from coded_runtime.arrays import as_count, as_number
+from coded_runtime.blocks.activity import PoolStatus
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
@@ -179,6 +180,10 @@ class Cluster(Backend):
     def closed(self) -> bool:
         return self._master.closed
 
+    def status(self) -> PoolStatus:
+        """Each worker's state, the spares, and what a round is waiting for. It never blocks."""
+        return self._master.status()
+
     def wait_for_workers(self, count: int | None = None, timeout: float = 60.0) -> None:
         """Wait until ``count`` workers (default: all) answer and hold every scattered block."""
         count = self.workers if count is None else as_count(count, "count")
@@ -200,8 +205,9 @@ class Cluster(Backend):
         self._master.set_delay(delay, seed)
 
     def _time_rounds(self) -> RoundTimes:
-        if isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay):
-            return RoundTimes.from_delays(self.delay.expected_waits(self.workers), str(self.delay))
+        modelled = isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay)
+        if modelled or self.delay.per_row:  # a probe has next to no rows
+            return RoundTimes.from_model(self.delay, self.workers)
         return probe_round_times(self)
 
     def close(self) -> None:

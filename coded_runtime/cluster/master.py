@@ -14,6 +14,7 @@ from time import perf_counter
 from typing import Any, TypeVar, cast
 
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.activity import PoolStatus
 from coded_runtime.cluster.hub import TICK_SECONDS, Hub
 from coded_runtime.cluster.loop import Loop, no_broadcast
 from coded_runtime.cluster.member import State, Transition
@@ -21,6 +22,7 @@ from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast
 from coded_runtime.cluster.shortage import Shortage, workers_lost
 from coded_runtime.cluster.spool import Spool
+from coded_runtime.cluster.status import Waiting, describe_pool
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.wire.keys import Keys
@@ -70,6 +72,7 @@ class Master:
         """A round leaves at its first wait, and resumes after any other that interrupts it."""
         self.release = self._loop.released.append
         """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
+        self._waiting: Waiting | None = None
         _masters.add(self)
 
     @property
@@ -86,6 +89,10 @@ class Master:
 
     def transitions(self) -> list[Transition]:
         return list(self._roster.transitions)
+
+    def status(self) -> PoolStatus:
+        members = list(self._roster.members.values())
+        return describe_pool(self._roster.slots[:], members, self.transitions(), self._waiting)
 
     def absence(self, slot: int, matrix_id: int) -> str:
         """Why no product of this matrix can be expected from a slot; empty if one can."""
@@ -218,6 +225,11 @@ class Master:
         if able < count:
             broadcast.blame(able, missing)
         shortage.check(self._loop.awake_seconds, count, able, missing)
+        reasons = [
+            self.absence(slot, broadcast.matrix_id) or f"{member} is still at work"
+            for slot, member in enumerate(self._roster.slots)
+        ]
+        self._waiting = Waiting.of(count, broadcast.replies, able, reasons, shortage)
 
     def _check_stored(self, broadcast: Broadcast) -> None:
         if broadcast.matrix_id not in self._shipping.spools:

@@ -9,6 +9,7 @@ from coded_runtime.wire.messages import HEARTBEAT_SECONDS
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
+SILENT = "has stopped sending heartbeats"
 
 State: TypeAlias = Literal[
     "new", "spare", "faulty spare", "joining", "working", "faulty", "lost", "gone"

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from time import perf_counter
 
-from coded_runtime.cluster.member import TRANSITIONS, Event, Member, Transition
+from coded_runtime.cluster.member import SILENT, TRANSITIONS, Event, Member, Transition
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import Heartbeat
 
@@ -54,7 +54,8 @@ class Roster:
 
     def heard(self, route: bytes, heartbeat: Heartbeat, now: float) -> Member:
         """Register or refresh the sender of a heartbeat."""
-        member = self.members.get(heartbeat.token) or self._admit(heartbeat, now)
+        known = self.members.get(heartbeat.token)
+        member = known or self._admit(heartbeat, now)
         if self.by_route.get(route) is not member:
             self._reroute(member, route)
         member.last_heard = now
@@ -67,6 +68,8 @@ class Roster:
             self._move(member, member.slot, "restarts")
         if member.slot is None:
             self._offer_slot(member)
+        if member.slot is None and not known:
+            logger.info("%s has joined, and will take the place of a worker that is lost", member)
         return member
 
     def disconnected(self, route: bytes) -> None:
@@ -77,7 +80,7 @@ class Roster:
         """Declare silent workers lost."""
         for member in list(self.members.values()):
             if now - member.last_heard > self._timeout:
-                self._lose(member, "has stopped sending heartbeats")
+                self._lose(member, SILENT)
 
     def forgive(self, seconds: float, now: float) -> None:
         """The master itself was not listening for this long, so silence proves nothing."""

@@ -9,13 +9,13 @@ from time import perf_counter
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.stored import ArrivalLog
+from coded_runtime.blocks.activity import ArrivalLog
 from coded_runtime.cluster.member import Member
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.shipping import MAX_ATTEMPTS
 from coded_runtime.cluster.shortage import workers_lost
 from coded_runtime.cluster.spool import Spool
-from coded_runtime.delays.models import DelayFunction, DelayModel, NoDelay, SlowWorkers
+from coded_runtime.delays.models import DelayModel, NoDelay, SlowWorkers
 from coded_runtime.delays.specs import to_wire
 from coded_runtime.wire.codec import ProtocolError, encode, encode_request
 from coded_runtime.wire.messages import REQUEST_WINDOW, Delays, ReplyFields
@@ -32,7 +32,7 @@ class _Task:
     stop: int
     frame: bytes
     delays: list[float] | None
-    """By slot, if they come from a function."""
+    """By slot, if the master draws them."""
 
 
 class Requests:
@@ -42,34 +42,39 @@ class Requests:
         self.roster, self.send = roster, send
         self.last_id = self._round = 0
         self._delays = Delays(0, [], 0, 0)
-        self.function: DelayFunction | None = None
+        self.streams: list[Callable[[int], float]] = []
+        """Each slot's delays, if the master draws them."""
+        self._per_row = False
 
     def set_delay(self, model: DelayModel, seed: int) -> None:
-        function = model if isinstance(model, DelayFunction) else None
-        fields = to_wire(NoDelay() if function else model)
+        fields = to_wire(NoDelay() if model.on_master else model)
         self._delays = Delays(self._delays.version + 1, fields, seed % (1 << 63), self.last_id + 1)
-        self.function, self._round = function, 0
+        drawn = range(len(self.roster.slots)) if model.on_master else ()
+        self.streams = [model.stream(seed, slot) for slot in drawn]
+        self._per_row, self._round = model.per_row, 0
         for member in self.roster.responsive(perf_counter()):
             self.update_delays(member, None)
 
     def update_delays(self, member: Member, version: int | None) -> None:
         """Send the model to a worker that has another version of it."""
-        if version != self._delays.version and self.function is None:
+        if version != self._delays.version and not self.streams:
             self.send(member.route, encode(self._delays))
 
     def next_delays(self) -> list[float] | None:
-        """Call the delay function, if there is one, for a round that starts now."""
-        if self.function is None:
+        """Draw the delays of a round that starts now, unless the workers do so."""
+        if not self.streams:
             return None
-        delays = self.function.row(self._round, len(self.roster.slots))
+        delays = [stream(self._round) for stream in self.streams]
         self._round += 1
         return delays
 
-    def send_delay(self, member: Member, delays: list[float]) -> bool:
-        """A function's value travels as a constant model, just ahead of its request."""
-        if self.function is None or member.slot is None:  # a model has taken its place since
-            return True
-        seconds = delays[member.slot]
+    def send_delay(self, member: Member, task: _Task, spool: Spool) -> bool:
+        """A value drawn here travels as a constant model, just ahead of its request."""
+        if not self.streams or task.delays is None or member.slot is None:
+            return True  # another model has taken its place since
+        delays, ends = task.delays, spool.row_ends[member.slot]
+        rows = ends[task.stop] - ends[task.first] if self._per_row else 1
+        seconds = rows * delays[member.slot]
         model = SlowWorkers(len(delays), seconds) if seconds else NoDelay()
         return self.send(member.route, encode(self._delays._replace(model=to_wire(model))))
 
@@ -93,7 +98,7 @@ class Broadcast:
     def resume(self) -> None:
         """Send the first requests, or again those that another round has cancelled."""
         if not self._started:
-            delays = self._requests.next_delays() if self._requests.function else None
+            delays = self._requests.next_delays() if self._requests.streams else None
             self._started = perf_counter()
             self.assign(range(len(self._spool.row_ends)), *self._span, delays)
             return
@@ -170,7 +175,7 @@ class Broadcast:
             and member.in_flight < REQUEST_WINDOW
             and self.matrix_id in member.ready
             and member.state != "lost"
-            and (task.delays is None or self._requests.send_delay(member, task.delays))
+            and (task.delays is None or self._requests.send_delay(member, task, self._spool))
             and self._requests.send(member.route, task.frame)
         ):
             member.last_request, member.request_serial = task.id, member.serial

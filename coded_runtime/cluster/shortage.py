@@ -18,7 +18,15 @@ class Shortage:
     def __init__(self, seconds: float, now: float) -> None:
         self._seconds = seconds
         self._spent = 0.0
-        self._last_check = now
+        self._first_check = self._last_check = now
+
+    @property
+    def waited(self) -> float:
+        return self._last_check - self._first_check
+
+    @property
+    def seconds_left(self) -> float:
+        return self._seconds - self._spent
 
     def check(self, now: float, needed: int, able: int, missing: Sequence[str]) -> None:
         """Raise WorkersLostError once ``able`` has been below ``needed`` for too long."""

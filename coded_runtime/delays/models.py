@@ -6,9 +6,9 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,10 +24,22 @@ class DelayModel(ABC):
     """A distribution of delays, in seconds."""
 
     name: ClassVar[str]
+    times: ClassVar[tuple[str, ...]] = ()
+    """The fields that are in seconds."""
+    on_master: ClassVar[bool] = False
+    """The master draws its values and sends them as numbers, which any worker understands."""
+
+    @property
+    def per_row(self) -> bool:
+        """Whether its values are seconds for each row that a worker multiplies."""
+        return False
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
         """One worker's delays over consecutive rounds."""
+
+    def check(self, workers: int) -> None:  # noqa: B027
+        """Raise InputError if it does not suit this many workers."""
 
     def stream(self, seed: int, slot: int) -> Callable[[int], float]:
         """One worker's delay as a function of the round's number."""
@@ -45,6 +57,13 @@ class DelayModel(ABC):
             table = [self.draw(np.random.default_rng(s), s, rounds) for s in range(workers)]
             waits = np.sort(table, axis=0).mean(axis=1)
         return waits
+
+    def scaled(self, factor: float) -> DelayModel:
+        """The same delays, ``factor`` times as long."""
+        model: Any = self
+        longer = {name: factor * getattr(self, name) for name in self.times}
+        scaled: DelayModel = replace(model, **longer)
+        return scaled
 
     def __str__(self) -> str:
         numbers = ",".join(f"{value:g}" for value in vars(self).values())
@@ -82,6 +101,7 @@ class NoDelay(DelayModel):
 @dataclass(frozen=True)
 class Exponential(DelayModel):
     name = "exp"
+    times = ("mean",)
     mean: float
 
     def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
@@ -96,6 +116,7 @@ class ShiftedExponential(DelayModel):
     """A constant ``shift`` plus an exponential of the given ``mean``."""
 
     name = "shifted"
+    times = ("shift", "mean")
     shift: float
     mean: float
 
@@ -107,10 +128,26 @@ class ShiftedExponential(DelayModel):
 
 
 @dataclass(frozen=True)
+class Work(ShiftedExponential):
+    """A shifted exponential for each row, so that a worker that holds more also takes longer.
+
+    One draw serves all the rows of a request.
+    """
+
+    name = "work"
+    on_master = True
+
+    @property
+    def per_row(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
 class Pareto(DelayModel):
     """P(delay > t) = (minimum / t) ** shape. The mean is infinite from shape 1 down."""
 
     name = "pareto"
+    times = ("minimum",)
     minimum: float
     shape: float
 
@@ -132,6 +169,7 @@ class SlowWorkers(DelayModel):
     """The first ``count`` workers take ``seconds`` longer in every round."""
 
     name = "slow"
+    times = ("seconds",)
     count: float
     seconds: float
 
@@ -151,6 +189,7 @@ class Bursts(DelayModel):
     """Exponential delays whose mean follows a two-state Markov chain, stepped once a round."""
 
     name = "burst"
+    times = ("calm_mean", "burst_mean")
     calm_mean: float
     burst_mean: float
     enter: float = 0.02
@@ -196,8 +235,40 @@ class Trace(DelayModel):
         start = rounds.start + (slot // self.width) * round(0.382 * len(column))
         return column[(start % len(column) + np.arange(len(rounds))) % len(column)]
 
+    def scaled(self, factor: float) -> DelayModel:
+        return Trace(self.width, tuple(factor * sample for sample in self.samples))
+
     def __str__(self) -> str:
         return f"a trace of {len(self.samples)} times"
+
+
+@dataclass(frozen=True)
+class Slowdown(DelayModel):
+    """The delays of ``model``, which are ``factor`` times as long for the workers in ``slots``."""
+
+    name = "slowdown"
+    on_master = True
+    model: DelayModel
+    factor: float
+    slots: tuple[int, ...]
+
+    @property
+    def per_row(self) -> bool:
+        return self.model.per_row
+
+    def check(self, workers: int) -> None:
+        self.model.check(workers)
+        if (last := max(self.slots)) >= workers:
+            raise InputError(f"the slowdown names worker {last}, but they end at {workers - 1}")
+
+    def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
+        return self.model.draw(rng, slot, rounds) * (self.factor if slot in self.slots else 1.0)
+
+    def scaled(self, factor: float) -> DelayModel:
+        return replace(self, model=self.model.scaled(factor))
+
+    def __str__(self) -> str:
+        return f"{self.model}+{self.name}:{self.factor:g},{','.join(map(str, self.slots))}"
 
 
 @dataclass(frozen=True)
@@ -205,6 +276,7 @@ class DelayFunction(DelayModel):
     """A user's ``function(round, worker)``. It stays on the master, and only its values travel."""
 
     name = "function"
+    on_master = True
     function: Callable[[int, int], float]
 
     def at(self, round_number: int, slot: int) -> float:
@@ -232,6 +304,9 @@ class DelayFunction(DelayModel):
                 table.append(self.row(len(table), workers))
         waits: Array = np.sort(table, axis=1).mean(axis=0)
         return waits
+
+    def scaled(self, factor: float) -> DelayModel:
+        return DelayFunction(lambda number, slot: factor * self.at(number, slot))
 
     def __str__(self) -> str:
         return "a delay function"

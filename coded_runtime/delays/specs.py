@@ -18,17 +18,20 @@ DelaySpec: TypeAlias = str | DelayModel | Callable[[int, int], float] | None
 
 SYNTAX = (
     "none, exp:MEAN, shifted:SHIFT,MEAN, pareto:MINIMUM,SHAPE, slow:COUNT,SECONDS, "
-    "burst:CALM_MEAN,BURST_MEAN[,ENTER,LEAVE] or trace:FILE[,SCALE]"
+    "burst:CALM_MEAN,BURST_MEAN[,ENTER,LEAVE], work:SHIFT,MEAN (for each row) or "
+    "trace:FILE[,SCALE]; any may end in +slowdown:FACTOR,WORKER[,WORKER...]"
 )
 TRACE_MARK = "# coded-runtime/trace version"
 TRACE_VERSION = 1
 
+_SLOWDOWN = "+slowdown:"
 _MODELS: dict[str, Any] = {
     model.name: model
     for model in (
         models.NoDelay,
         models.Exponential,
         models.ShiftedExponential,
+        models.Work,
         models.Pareto,
         models.SlowWorkers,
         models.Bursts,
@@ -42,6 +45,8 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
         return spec or NoDelay()
     if callable(spec):
         return models.DelayFunction(spec)
+    if _SLOWDOWN in str(spec):
+        return _slowed(*str(spec).rsplit(_SLOWDOWN, 1))
     name, _, rest = str(spec).strip().partition(":")
     if (path := replayed_file(spec)) is not None:
         return read_trace(path, as_number(_split_scale(rest)[1], "the scale of a trace"))
@@ -54,7 +59,7 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
 
 def replayed_file(spec: DelaySpec) -> Path | None:
     """The file that ``spec`` reads, if it is ``trace:FILE[,SCALE]``."""
-    name, _, rest = str(spec).strip().partition(":")
+    name, _, rest = str(spec).partition(_SLOWDOWN)[0].strip().partition(":")
     return Path(_split_scale(rest)[0]).expanduser() if name == Trace.name and rest else None
 
 
@@ -75,7 +80,9 @@ def from_wire(fields: list[Any]) -> DelayModel:
     if name == Trace.name and numbers:
         samples = tuple(as_number(sample, "a traced time") for sample in numbers[1:])
         return Trace(as_count(numbers[0], "a trace's width", 1), samples)
-    return _build(name, numbers, name[:20])
+    if (model := _build(name, numbers, name[:20])).on_master:
+        raise InputError(f"only the master can draw the delays of {name}")
+    return model
 
 
 def read_trace(path: Path, scale: float = 1.0) -> Trace:
@@ -121,6 +128,20 @@ def _read_lines(path: Path) -> list[str]:
         raise InputError(f"cannot read the trace {path}: {error.strerror}") from None
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     return content.decode(encoding, errors="replace").splitlines()
+
+
+def _slowed(spec: str, text: str) -> DelayModel:
+    model, (first, *others) = parse_delay(spec), text.split(",")
+    if isinstance(model, NoDelay):
+        raise InputError("a slowdown multiplies the injected delay, so it needs one to follow")
+    try:
+        factor, slots = float(first), [int(word) for word in others]
+    except ValueError:
+        slots = []
+    if not slots:
+        raise InputError(f"a slowdown is FACTOR,WORKER[,WORKER...], such as 3,0, not {text!r}")
+    chosen = tuple(as_count(slot, "a slowed worker") for slot in slots)
+    return models.Slowdown(model, as_number(factor, "the factor of a slowdown"), chosen)
 
 
 def _split_scale(rest: str) -> tuple[str, float]:

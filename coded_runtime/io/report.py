@@ -48,4 +48,5 @@ def _fields(result: Result) -> dict[str, Any]:
     fields = {name: value for name, value in vars(result).items() if name != "x"}
     fields["history"] = [check._asdict() for check in result.history]
     fields["switches"] = [switch._asdict() for switch in result.switches]
+    fields["workers"] = [worker._asdict() for worker in result.workers]
     return fields | {"nonzeros": np.count_nonzero(result.x)}

@@ -167,8 +167,11 @@ def _scheme_for(layers: Layers, costs: Costs, asked: Scheme | None) -> Scheme:
 def _reasons(scheme: Scheme, layers: Layers, costs: Costs, asked: Scheme | None) -> list[str]:
     times, known = costs.times, len(costs.spectrum) - 1
     shown = sorted({*layers, times.workers})
-    waits = ", ".join(f"{_duration(times.waits[i - 1])} for {i}" for i in shown)
-    lines = [f"Expected wait for replies ({times.source}): {waits}."]
+    waits = ", ".join(
+        f"{_duration((times.row_waits or times.waits)[i - 1])} for {i}" for i in shown
+    )
+    each = ", for each row on a worker" if times.row_waits else ""
+    lines = [f"Expected wait for replies{each} ({times.source}): {waits}."]
     if len(layers) == 1 and scheme is not asked:
         if asked or not known:
             lines.append("There is no room for a first layer, so every round is exact.")

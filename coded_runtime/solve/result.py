@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.activity import WorkerRecord
 
 Status: TypeAlias = Literal[
     "converged", "approximate", "max_iter", "unbounded", "diverged", "workers_lost", "interrupted"
@@ -76,6 +77,9 @@ class Result:
     switches: tuple[Switch, ...] = field(default=(), repr=False)
     storage: float = math.nan
     """Bytes on the workers over the matrix's bytes in float64."""
+    spare_workers: int = field(default=0, repr=False)
+    """How many workers the plan can lose."""
+    workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:

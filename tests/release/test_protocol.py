@@ -64,6 +64,13 @@ def test_old_workers_get_the_delay_models_that_they_know():
             wait_until(lambda model=model: [model, 7] in delays_heard(worker), timeout=20)
 
 
+def test_old_workers_get_work_delays_as_a_model_that_they_know():
+    with old_workers(1) as (cluster, (worker,)):
+        cluster.set_delay("work:0.25,0+slowdown:2,0")
+        cluster.scatter([np.ones((3, 2))]).matvec(np.ones(2))
+        assert delays_heard(worker)[-1][0] == ["slow", 1, 0.25 * 2 * 3]
+
+
 def delays_heard(worker):
     return [message[2:4] for message in worker.heard if message[0] == "Delays"]
 

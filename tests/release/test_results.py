@@ -5,6 +5,15 @@ import pytest
 from tests.release.cases import solve, stored_json
 
 RESULTS = stored_json("results")
+# The release wrongly gave these the layers that it had priced for the anchored scheme. They now get
+# their own, and still run as they did when they are given the released ones.
+REPLANNED = {
+    "dense sequential",
+    "dense sequential fista",
+    "dense sequential ista",
+    "sparse sequential",
+    "qp sequential",
+}
 
 
 @pytest.mark.parametrize("label", RESULTS)
@@ -13,8 +22,10 @@ def test_call(label):
     result, released = solve(call["problem"], **call["options"]), call["outcome"]
     for name in ("status", "criterion", "scheme", "algorithm", "transpose"):
         assert getattr(result, name) == released[name], name
-    assert list(result.config) == released["config"]
     assert result.objective == pytest.approx(released["objective"], rel=2e-6)
+    if label in REPLANNED:
+        result = solve(call["problem"], **call["options"], config=released["config"])
+    assert list(result.config) == released["config"]
     # Rounding can move a restart or the last test by a few steps.
     rounds = {int(replies): count for replies, count in released["rounds"].items()}
     assert result.rounds == pytest.approx(rounds, rel=0.05, abs=2)

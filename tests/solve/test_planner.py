@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coded_runtime import InputError, LayeredCode
+from coded_runtime import InputError, LayeredCode, Simulator, solve_lasso
 from coded_runtime.api.options import check_options
+from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.delays.models import Exponential
 from coded_runtime.errors import InfeasibleConfigError
@@ -128,3 +129,16 @@ def test_a_config_above_an_explicit_bound_is_refused_with_its_rows():
 def test_bad_schedules_are_refused(text):
     with pytest.raises(InputError, match="schedule"):
         as_schedule(text)
+
+
+def test_the_sequential_scheme_gets_layers_of_its_own():
+    """Most of its rounds are exact, so it must not give up the exact level's spare reply."""
+    lasso = generate_lasso(120, 600, share=0.1)
+
+    def solve(**options):
+        return solve_lasso(*lasso, cluster=Simulator(8, delay="exp:1"), redundancy=1.25, **options)
+
+    own, anchored = solve(scheme="sequential"), solve(scheme="anchored")
+    borrowed = solve(scheme="sequential", config=anchored.config)
+    assert (max(own.rounds), max(borrowed.rounds)) == (7, 8)
+    assert own.solve_seconds < 0.85 * borrowed.solve_seconds

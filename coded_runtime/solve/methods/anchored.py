@@ -38,6 +38,11 @@ class Anchored(TwoLayers):
     def suits(self, layers: Layers, costs: Costs) -> bool:
         return len(layers) > 1
 
+    def cost_at(self, cheap_replies: int, rank: int, exact_replies: int, costs: Costs) -> float:
+        cheap = costs.cheap(cheap_replies, rank)
+        exact = costs.exact(exact_replies, (cheap_replies, rank))
+        return costs.algorithm.anchored_cost(cheap, exact, costs.ratio(rank))
+
     def stages(self, layers: Layers, costs: Costs) -> tuple[Stage, ...]:
         """The best of the cheap levels, and the exact one."""
         *cheap, (top, exact) = zip(sorted(layers), super().stages(layers, costs), strict=True)

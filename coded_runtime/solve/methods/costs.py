@@ -27,12 +27,25 @@ class Costs:
         following = float(self.spectrum[min(rank, len(self.spectrum) - 1)])
         return float(self.spectrum[0]) / following if following else math.inf
 
-    def exact(self, replies: int) -> float:
-        return self._gradient(replies, self.shape.entries)
+    def exact(self, replies: int, first_layer: tuple[int, int] | None = None) -> float:
+        """``first_layer`` gives the replies and the rank of one, which the round multiplies too."""
+        layers = [(replies, self.shape.rows)]
+        if first_layer:
+            layers = [
+                first_layer,
+                (replies, self.shape.rows - first_layer[1] * (not self.shape.overlay)),
+            ]
+        return self._gradient(layers, self.shape.entries)
 
     def cheap(self, replies: int, rank: int) -> float:
-        return self._gradient(replies, rank * self.shape.columns)
+        return self._gradient([(replies, rank)], rank * self.shape.columns)
 
-    def _gradient(self, replies: int, entries: int) -> float:
-        first = self.times.cost(replies, entries * self.times.workers / replies)
-        return first + (first if self.shape.transposed else self.times.seconds_per_entry * entries)
+    def _gradient(self, layers: list[tuple[int, int]], entries: int) -> float:
+        times, replies = self.times, layers[-1][0]
+        coded_entries = entries * times.workers / replies
+        rows = sum(height * times.workers / level for level, height in layers)
+        first = times.cost(replies, coded_entries, rows)
+        if not self.shape.transposed:
+            return first + times.seconds_per_entry * entries
+        columns = sum(self.shape.columns * times.workers / level for level, _ in layers)
+        return first + times.cost(replies, coded_entries, columns)

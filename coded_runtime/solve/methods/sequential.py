@@ -20,6 +20,10 @@ from coded_runtime.solve.result import Status, Switch
 
 _SCHEDULES_TRIED = 20_000
 _OPEN_STAGE_ITERATIONS = 1000
+# On decaying spectra, a truncated level stops paying after about this many iterations for each unit
+# of the spectral ratio. Each of them saves about one of the exact level's, of which there are many.
+_CHEAP_ITERATIONS_PER_RATIO = 6.0
+_EXACT_ITERATIONS = 2000.0
 
 
 class Sequential(TwoLayers):
@@ -28,6 +32,12 @@ class Sequential(TwoLayers):
 
     def suits(self, layers: Layers, costs: Costs) -> bool:
         return True
+
+    def cost_at(self, cheap_replies: int, rank: int, exact_replies: int, costs: Costs) -> float:
+        """It never returns to the cheap level, so most of its rounds wait for the exact one."""
+        share = _cheap_share(rank, costs)
+        exact = costs.exact(exact_replies, (cheap_replies, rank))
+        return share * costs.cheap(cheap_replies, rank) + (1 - share) * exact
 
     def run(self, algorithm: Algorithm, solve: Solve, start: Array, warm: bool) -> Status:
         monitor, x, cut_short = solve.monitor, start, False
@@ -114,6 +124,12 @@ class Scheduled(Sequential):
         if len(exact) > 1:
             raise InputError(f"the schedule goes on after rank {exact[0]}, which is exact already")
         return tuple(Stage(min(rank, shape.rows), count) for rank, count in self.schedule)
+
+
+def _cheap_share(rank: int, costs: Costs) -> float:
+    """The expected share of a solve's iterations that a first layer of this rank serves."""
+    cheap = _CHEAP_ITERATIONS_PER_RATIO * (costs.ratio(rank) - 1)
+    return 1 - _EXACT_ITERATIONS / (_EXACT_ITERATIONS + cheap)
 
 
 def _remaining(stages: tuple[Stage, ...], done: int, warm: bool) -> list[Stage]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -40,9 +41,9 @@ class TwoLayers(Scheme):
         cheap = min(layers)
         return self.cost_at(cheap, layers[cheap], max(layers), costs)
 
+    @abstractmethod
     def cost_at(self, cheap_replies: int, rank: int, exact_replies: int, costs: Costs) -> float:
-        cheap, exact = costs.cheap(cheap_replies, rank), costs.exact(exact_replies)
-        return costs.algorithm.anchored_cost(cheap, exact, costs.ratio(rank))
+        """Predicted seconds for an iteration, with a first layer of this rank."""
 
     def explain(self, layers: Layers, costs: Costs) -> list[str]:
         rank = layers[min(layers)]

@@ -1,0 +1,160 @@
+"""What each worker has done in some rounds, and what state a backend's workers are in."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
+
+ArrivalLog: TypeAlias = list[tuple[int, float, float, float]]
+"""The fields of each Arrival. A round has no time to build the named tuples."""
+
+_BATCH_ROUNDS = 64
+
+
+class WorkerRecord(NamedTuple):
+    """One slot's part in a solve. Only replies that came in time for their round are counted."""
+
+    slot: int
+    name: str | None
+    rounds_used: int
+    rounds: int
+    """How many there were in all."""
+    mean_seconds: float
+    longest_seconds: float
+    recent_seconds: float
+    """The time of its latest reply. Like the two above, it is NaN if there was none."""
+    deaths: int
+    """How often the master lost the worker in this slot."""
+
+
+class Stall(NamedTuple):
+    """A round that has waited for ``seconds``, and still lacks replies."""
+
+    needed: int
+    received: int
+    missing: tuple[str, ...]
+    """In words, each worker that has not replied."""
+    seconds: float
+    seconds_left: float
+    """Until the round fails. It is infinite while enough workers are alive."""
+
+
+class PoolStatus(NamedTuple):
+    names: list[str | None]
+    states: list[str]
+    spares: tuple[str, ...] = ()
+    deaths: tuple[tuple[float, int], ...] = ()
+    """The time and the slot of each recent one."""
+    stall: Stall | None = None
+
+
+def pool_status(backend: Any) -> PoolStatus:
+    """Any thread may ask. The workers of a backend that has no ``status`` never fail."""
+    if hasattr(backend, "status"):
+        status: PoolStatus = backend.status()
+        return status
+    return PoolStatus([None] * backend.workers, ["working"] * backend.workers)
+
+
+@dataclass(slots=True)
+class _Sums:
+    replies: int = 0
+    rounds: int = 0
+    last_round: int = 0
+    seconds: float = 0.0
+    longest: float = 0.0
+    recent: float = math.nan
+
+
+class Tally:
+    """Adds up the rounds that one thread runs on a backend. Any thread may read it.
+
+    A round only hands over its log. The sums are made in batches, which costs far less.
+    """
+
+    def __init__(self) -> None:
+        self.backend: Any = None
+        self.logs: list[ArrivalLog] = []
+        self._lock, self._rounds = threading.RLock(), 0
+
+    def begin(self, backend: Any) -> None:
+        self._sums, self._started = [_Sums() for _ in range(backend.workers)], backend.now()
+        self.backend = backend
+
+    def fold(self) -> None:
+        """Add up every log but the last, whose round may still be under way."""
+        with self._lock:
+            finished = self.logs[:-1]
+            del self.logs[: len(finished)]
+            self._rounds = _add(self._sums, finished, self._rounds)
+
+    def records(self) -> tuple[WorkerRecord, ...]:
+        with self._lock:
+            self.fold()
+            sums = [replace(each) for each in self._sums]
+            rounds = _add(sums, self.logs[:], self._rounds)
+        status = pool_status(self.backend)
+        deaths = [slot for moment, slot in status.deaths if moment >= self._started]
+        records = []
+        for slot, (name, own) in enumerate(zip(status.names, sums, strict=True)):
+            times = (own.seconds / own.replies, own.longest) if own.replies else (math.nan,) * 2
+            records.append(
+                WorkerRecord(slot, name, own.rounds, rounds, *times, own.recent, deaths.count(slot))
+            )
+        return tuple(records)
+
+
+def _add(sums: list[_Sums], logs: Iterable[ArrivalLog], rounds: int) -> int:
+    for log in logs:
+        rounds += 1
+        for slot, seconds, _, _ in log:
+            own = sums[slot]
+            own.replies += 1
+            own.seconds += seconds
+            own.recent = seconds
+            if seconds > own.longest:
+                own.longest = seconds
+            if own.last_round != rounds:  # a speculative backup is a second reply
+                own.last_round = rounds
+                own.rounds += 1
+    return rounds
+
+
+class _Listening(threading.local):
+    def __init__(self) -> None:
+        self.tallies: list[Tally] = []
+
+
+_listening = _Listening()
+
+
+@contextlib.contextmanager
+def tallying(backend: Any = None) -> Iterator[Tally]:
+    """Count this thread's rounds on ``backend``; without one, on the next that is announced."""
+    tally, tallies = Tally(), _listening.tallies
+    if backend is not None:
+        tally.begin(backend)
+    tallies.append(tally)
+    try:
+        yield tally
+    finally:
+        tallies.remove(tally)
+
+
+def announce(backend: Any) -> None:
+    """A solve in this thread is about to use ``backend``."""
+    for tally in _listening.tallies:
+        if tally.backend is None:
+            tally.begin(backend)
+
+
+def count_round(backend: Any, log: ArrivalLog) -> None:
+    for tally in _listening.tallies:
+        if tally.backend is backend:
+            tally.logs.append(log)
+            if len(tally.logs) > _BATCH_ROUNDS:
+                tally.fold()
