@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from coded_runtime import Cluster, InputError, Simulator, WorkersLostError
-from coded_runtime.sklearn import CodedElasticNet, CodedLasso
+from coded_runtime.sklearn import CodedElasticNet, CodedElasticNetCV, CodedLasso, CodedLassoCV
 from tests.references import lasso_problem
 
 X, Y, _ = lasso_problem("tall")
@@ -36,9 +36,10 @@ def cluster():
         yield shared
 
 
-@pytest.mark.parametrize("kind", [CodedLasso, CodedElasticNet])
+@pytest.mark.parametrize("kind", [CodedLasso, CodedElasticNet, CodedLassoCV, CodedElasticNetCV])
 def test_check_estimator(cluster, kind):
-    checks = check_estimator(kind(cluster=cluster), on_fail=None, on_skip=None)
+    few = {"alphas": 4, "cv": 2} if issubclass(kind, CodedElasticNetCV) else {}
+    checks = check_estimator(kind(cluster=cluster, **few), on_fail=None, on_skip=None)
     others = {c["check_name"]: c["exception"] for c in checks if c["status"] != "passed"}
     others.pop("check_array_api_input", None)  # it runs only if SciPy was started for it
     assert not others

@@ -87,14 +87,20 @@ class PreparedMatrix:
 
     def check_unchanged(self, indices: Indices, difference: Array, vector: Array) -> None:
         """``difference`` is between the workers' products with some columns, and the master's."""
+        wrong = np.abs(difference) > self._rounding(indices, vector)
+        if wrong.any():
+            raise _changed(f"column {indices[wrong][0]} of the matrix")
+
+    def check_combination(self, x: Array, difference: float, vector: Array) -> None:
+        """The same for the sum of all those products, each times its entry of ``x``."""
+        used = np.flatnonzero(x)
+        if abs(difference) > np.abs(x[used]).dot(self._rounding(used, vector)):
+            raise _changed("the matrix")
+
+    def _rounding(self, indices: Indices, vector: Array) -> Array:
         sizes = self._longest / self._scales[indices]
         sizes += np.abs(self._shifts[indices]) * np.sqrt(len(vector))
-        wrong = np.abs(difference) > _MISMATCH * sizes * norm(vector)
-        if wrong.any():
-            raise InputError(
-                f"column {indices[wrong][0]} of the matrix differs from the one on the workers; "
-                "it has changed since it was shipped, so prepare it again"
-            )
+        return _MISMATCH * sizes * norm(vector)
 
     def free(self) -> None:
         """Release the workers' memory. Further solves are refused."""
@@ -114,6 +120,13 @@ class PreparedMatrix:
         layers = [stored[:0]] * self.backend.workers
         layers[self._replies - 1] = stored
         return Side(self._scatter(layers), self._replies, self._scales, self._shifts, transposed)
+
+
+def _changed(what: str) -> InputError:
+    return InputError(
+        f"{what} differs from the one on the workers; "
+        "it has changed since it was shipped, so prepare it again"
+    )
 
 
 def _balancing_scales(lengths: Array) -> Array:

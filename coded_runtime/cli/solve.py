@@ -24,6 +24,7 @@ from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solv
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression, read_vector
+from coded_runtime.io.solution import check_solution_path
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
 _LASSO_EXAMPLES = """examples:
@@ -109,6 +110,8 @@ def run(args: argparse.Namespace) -> int:
         task: _Task = args.read(args)
         options = task.options | flags.solve_options(args)
         size, names = task.data[0].shape[1], task.names
+        for table in filter(None, (args.out, getattr(args, "coefficients", None))):
+            check_solution_path(table, size)
         options |= {name: _number_or_file(name, text, size, names) for name, text in given.items()}
         if args.equal:
             options["equal"] = _read_equalities(args.equal, size, names)

@@ -5,7 +5,7 @@ from scipy import sparse
 from coded_runtime import ConvergenceWarning, InputError, solve_qp
 from tests.references import lasso_optimum, lasso_problem, osqp_solution, qp_objective, qp_problem
 
-algorithms = pytest.mark.parametrize("algorithm", ["fista", "ista", "admm"])
+algorithms = pytest.mark.parametrize("algorithm", ["auto", "metric", "fista", "ista", "admm"])
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 
 
@@ -47,7 +47,8 @@ def assert_agrees_with_osqp(form, rank, upper, **options):
     ("scheme", "transpose"), [("anchored", "workers"), ("sequential", "master")]
 )
 def test_boxes_agree_with_osqp(simulated, algorithm, form, rank, upper, scheme, transpose):
-    options = {"algorithm": algorithm, "scheme": scheme, "transpose": transpose}
+    options = {"algorithm": algorithm}
+    options |= {} if algorithm in ("auto", "metric") else {"scheme": scheme, "transpose": transpose}
     assert_agrees_with_osqp(form, rank, upper, cluster=simulated, **options)
 
 
@@ -169,7 +170,8 @@ def tilted(seed=0):
 )
 def test_an_unbounded_problem_is_reported(simulated, algorithm, form, scheme, g):
     H, h = tilted()
-    options = {"algorithm": algorithm, "scheme": scheme, "redundancy": 3, "max_iter": 5000}
+    options = {"algorithm": algorithm, "redundancy": 3, "max_iter": 5000}
+    options |= {} if algorithm in ("auto", "metric") else {"scheme": scheme}
     with pytest.warns(ConvergenceWarning, match="unbounded below"):
         result = solve_qp(form(H), h, cluster=simulated, **g, **options)
     assert result.status == "unbounded"

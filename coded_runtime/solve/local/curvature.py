@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
 from coded_runtime.arrays import Array, Indices, dense
@@ -96,13 +96,16 @@ def _worth_factoring(size: int, entries: int) -> bool:
 
 
 def _solve_with_gram(gram: Array, face: Face, rhs: Array) -> Array:
-    return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
+    if face.axes is not None:
+        return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
+    scaled = gram * face.scales
+    scaled *= face.scales[:, np.newaxis]
+    return _solve_shifted(scaled.T, rhs)  # LAPACK reads by column
 
 
 def _solve_shifted(matrix: Array, rhs: Array) -> Array:
     """Solve with I + matrix, writing over it. LinAlgError means that rounding has swamped the I."""
-    matrix[np.diag_indices_from(matrix)] += 1.0
+    np.einsum("ii->i", matrix)[:] += 1.0
     # NumPy's factorisation, since SciPy's threads would compete with NumPy's for the cores.
     upper = np.linalg.cholesky(matrix).T
-    half = solve_triangular(upper, rhs, trans="T", check_finite=False)
-    return np.asarray(solve_triangular(upper, half, check_finite=False))
+    return np.asarray(dtrsv(upper, dtrsv(upper, rhs, trans=1)))

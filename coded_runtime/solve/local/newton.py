@@ -22,13 +22,14 @@ from coded_runtime.solve.local.model import Model
 from coded_runtime.solve.penalties.face import Face
 from coded_runtime.solve.penalties.penalty import Step
 
-_FIRST_REACH = 10.0
+_FIRST_REACH = 100.0
 _LONGEST_REACH = 1e13  # times the largest eigenvalue; beyond it the Newton systems are all rounding
 _SAFE_CONDITION = 1e5
 _STAGES = 60
 _NEWTON_STEPS = 40
 _STAGE_ACCURACY = 0.1
 _FLAT = 1e-13
+_RAY_REACH = 1e9  # a move along a ray must dwarf the rounding of the point that it starts from
 
 
 class _Stage(NamedTuple):
@@ -66,7 +67,8 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
         left = model.stationarity(x, gradient)
         length = norm(movement / np.sqrt(model.units))
         flat = not model.ridge and length and movement.dot(change) <= _FLAT * length**2
-        if flat and model.penalty.falls_for_ever(x, movement, gradient, model.units):
+        far = reach >= min(_RAY_REACH, longest)
+        if flat and far and model.penalty.falls_for_ever(x, movement, gradient, model.units):
             break
         blocked = reach >= longest and length < left / (10 / reach + 10 * model.ridge)
         if left > before / 1.5 and (blocked or left <= 1e3 * model.rounding(x)):
@@ -85,13 +87,14 @@ def _proximal_step(
     origin = anchor + model.ridge / (damping + model.ridge) * (model.centre - anchor)
     u, left = anchor, math.inf
     v = origin - step * bend
-    x = model.penalty.prox(v, step)
+    face, x = _linearised(model, anchor, bend, v, step)
     for count in range(1, _NEWTON_STEPS + 1):
-        face = model.penalty.face(v, step, x)
         direction = _newton_direction(model, face, u - x)
         change = model.curvature.times(direction)
-        length, v, x = _search(model, u, x, v, step, direction, change)
+        slope = float(change.dot(u - x)) if count > 1 else 0.0  # the first guess is taken whole
+        length, v, x = _search(model, u, v, step, direction, change, slope)
         u, bend = u + length * direction, bend + length * change
+        face = model.penalty.face(v, step, x)
         before, left = left, model.stationarity(u, bend + (u - origin) / step)
         if left <= max(goal / 2, _STAGE_ACCURACY * damping * norm((u - anchor) / roots)):
             return _Stage(u, bend, count)
@@ -99,6 +102,20 @@ def _proximal_step(
         if before / 2 < left <= 1e3 * model.rounding(u):
             return _Stage(u, bend, count)
     return None
+
+
+def _linearised(model: Model, u: Array, bend: Array, v: Array, step: Step) -> tuple[Face, Array]:
+    """The face on which a short step from u ends, and where the prox would take v on that face.
+
+    The prox itself would fling v far off, since its step is long. This first guess is much better.
+    """
+    gradient = model.full_gradient(u, bend)
+    near = model.penalty.prox(u - model.units * gradient, model.units)
+    subgradient = (u - near) / model.units - gradient
+    face = model.penalty.face(near + step * subgradient, step, near)
+    push = ((v - near) / step - subgradient)[face.free]
+    near[face.free] += face.times(face.transposed_times(push))
+    return face, near
 
 
 def _newton_direction(model: Model, face: Face, residual: Array) -> Array:
@@ -117,11 +134,10 @@ def _newton_direction(model: Model, face: Face, residual: Array) -> Array:
 
 
 def _search(
-    model: Model, u: Array, x: Array, v: Array, step: Step, direction: Array, change: Array
+    model: Model, u: Array, v: Array, step: Step, direction: Array, change: Array, slope: float
 ) -> tuple[float, Array, Array]:
     """The length to go, and there the prox's argument and its result."""
-    slope, shift = float(change.dot(u - x)), step * change
-    moved = v
+    shift, moved, x = step * change, v, u
 
     def slope_at(length: float) -> float:
         nonlocal moved, x
@@ -131,5 +147,5 @@ def _search(
 
     if slope < 0:
         return step_length(slope_at, slope), moved, x
-    slope_at(1.0)  # G is zero along the direction, so the whole of it is right
+    slope_at(1.0)  # where G is zero along the direction, the whole of it is right
     return 1.0, moved, x

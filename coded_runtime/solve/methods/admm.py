@@ -56,7 +56,7 @@ class Admm(Algorithm):
             iteration += 1
             if iteration >= next_revision:
                 next_revision = iteration + 2 + iteration // 5
-                self._balance(z, level.lipschitz)
+                self._balance(z, level.monitor.certify.origin, level.lipschitz)
             yield self._z
 
     def anchored_cost(self, cheap: float, exact: float, ratio: float) -> float:
@@ -77,11 +77,11 @@ class Admm(Algorithm):
             lambda v: oracle.curvature(v, level.rank) + rho * v, residual, precondition
         )
 
-    def _balance(self, previous_z: Array, lipschitz: float) -> None:
+    def _balance(self, previous_z: Array, origin: Array, lipschitz: float) -> None:
         assert self._multiplier is not None
         x, z = self._smooth_x, self._z
         primal = norm(x - z) * norm(self._multiplier)
-        dual = self._rho * norm(z - previous_z) * max(norm(x), norm(z))
+        dual = self._rho * norm(z - previous_z) * max(norm(x - origin), norm(z - origin))
         if not primal and not dual:
             return
         change = math.sqrt(primal / dual) if dual else math.inf

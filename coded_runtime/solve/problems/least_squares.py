@@ -66,9 +66,12 @@ class LeastSquares(Problem):
         return Evaluation(0.5 * float(residual.dot(residual)), gradient)
 
     def evaluation(self, x: Array, products: Products) -> Asking[Evaluation]:
-        image = (yield from self._image(x, products)) if x.any() else 0.0
+        image = (yield from self._image(x, products)) if x.any() else 0 * self._targets
         residual = image - self._targets
         gradient = yield from self._pulled_back(residual, products)
+        if x.any():  # these agree only if the master's F is still the workers' F
+            difference = float(x.dot(gradient) - residual.dot(image))
+            products.prepared.check_combination(x, difference, self._roots * residual)
         return Evaluation(0.5 * float(residual.dot(residual)), gradient)
 
     def hessian_times(self, vectors: Array, products: Products | None) -> Asking[Array]:

@@ -98,7 +98,8 @@ class HeldColumns(Subproblem):
             return Factored(self._parts[0])
         if count > len(self._gram):
             room = min(2 * count, self._gram_up_to, max(count, self.capacity))
-            self._gram = np.pad(self._gram[:known, :known], (0, room - known))
+            old, self._gram = self._gram, np.empty((room, room))
+            self._gram[:known, :known] = old[:known, :known]
         spans = self._spans()
         for number, (span, part) in enumerate(spans):
             for other_span, other in spans[: number + 1] if span.stop > known else ():
