@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -22,20 +23,47 @@ _CG_STEPS = 2000
 
 
 class Curvature(ABC):
+    """G, which is the subclass's matrix plus E'E for a few dense rows E, the ``extra`` ones."""
+
+    extra: Array | None = None
     iterated = False
     """Some system was too large to factor, and was solved only roughly."""
 
-    @abstractmethod
     def times(self, v: Array) -> Array:
         """G v."""
+        return (
+            self._times(v) if self.extra is None else self._times(v) + self.extra @ v @ self.extra
+        )
 
-    @abstractmethod
     def part(self, indices: Indices) -> Curvature:
         """The same for some of the variables."""
+        part = self._part(indices)
+        part.extra = None if self.extra is None else self.extra[:, indices]
+        return part
+
+    def with_rows(self, extra: Array) -> Curvature:
+        stiffer = copy.copy(self)
+        stiffer.extra = extra
+        return stiffer
 
     @abstractmethod
     def solve(self, face: Face, rhs: Array) -> Array:
         """The z with (I + B'GB) z = rhs, for a G of the face's free variables alone."""
+
+    @abstractmethod
+    def _times(self, v: Array) -> Array: ...
+
+    @abstractmethod
+    def _part(self, indices: Indices) -> Curvature: ...
+
+    def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
+        if self.extra is not None:
+            gram = gram + self.extra.T @ self.extra
+        if face.axes is not None:
+            return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
+        scaled = gram * face.scales
+        scaled *= face.scales[:, np.newaxis]
+        return _solve_shifted(scaled.T, rhs)  # LAPACK reads by column
 
     def _iterate(self, face: Face, rhs: Array) -> Array:
         self.iterated = True
@@ -53,54 +81,48 @@ class Explicit(Curvature):
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
 
-    def times(self, v: Array) -> Array:
+    def _times(self, v: Array) -> Array:
         return self._matrix @ v
 
-    def part(self, indices: Indices) -> Explicit:
+    def _part(self, indices: Indices) -> Explicit:
         return Explicit(self._matrix.block(indices))
 
     def solve(self, face: Face, rhs: Array) -> Array:
         if not _worth_factoring(len(rhs), self._matrix.entries):
             return self._iterate(face, rhs)
-        return _solve_with_gram(dense(self._matrix.array()), face, rhs)
+        return self._factor(dense(self._matrix.array()), face, rhs)
 
 
 class Factored(Curvature):
     """G = A'A."""
 
     def __init__(self, factor: Centred) -> None:
-        self._factor = factor
+        self._rows = factor
 
-    def times(self, v: Array) -> Array:
-        return self._factor.transposed_times(self._factor.times(v))
+    def _times(self, v: Array) -> Array:
+        return self._rows.transposed_times(self._rows.times(v))
 
-    def part(self, indices: Indices) -> Factored:
-        return Factored(self._factor.columns(indices))
+    def _part(self, indices: Indices) -> Factored:
+        return Factored(self._rows.columns(indices))
 
     def solve(self, face: Face, rhs: Array) -> Array:
-        stored = self._factor.stored
+        stored = self._rows.stored
         rows, size = stored.shape
         if rows < size and rows * size <= max(4 * stored.entries, 1 << 22):
             # By Woodbury's identity, the system is only as large as A has rows.
-            tall = face.transposed_times(self._factor.dense().T)
+            wide = self._rows.dense()
+            wide = wide if self.extra is None else np.vstack([wide, self.extra])
+            tall = face.transposed_times(wide.T)
             return np.asarray(rhs - tall @ _solve_shifted(tall.T @ tall, rhs @ tall))
         if not _worth_factoring(size, stored.entries):
             return self._iterate(face, rhs)
-        return _solve_with_gram(self._factor.gram(self._factor), face, rhs)
+        return self._factor(self._rows.gram(self._rows), face, rhs)
 
 
 def _worth_factoring(size: int, entries: int) -> bool:
     if size <= _ALWAYS_FACTOR_UP_TO or size**2 <= entries:
         return True
     return size**3 <= _FACTOR_UP_TO_CUBE_PER_ENTRY * entries and size**2 <= 1 << 23
-
-
-def _solve_with_gram(gram: Array, face: Face, rhs: Array) -> Array:
-    if face.axes is not None:
-        return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
-    scaled = gram * face.scales
-    scaled *= face.scales[:, np.newaxis]
-    return _solve_shifted(scaled.T, rhs)  # LAPACK reads by column
 
 
 def _solve_shifted(matrix: Array, rhs: Array) -> Array:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from coded_runtime.arrays import Array
-from coded_runtime.solve.local import newton
+from coded_runtime.solve.local import multipliers, newton
 from coded_runtime.solve.local.model import Model
 from coded_runtime.solve.momentum import Momentum
+from coded_runtime.solve.penalties.equalities import WithEqualities
 
 _FISTA_STEPS = 5000
 _STEPS_PER_TEST = 10
@@ -13,6 +14,8 @@ _STEPS_PER_TEST = 10
 
 def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
     """By Newton's method where the prox has a known Jacobian, and otherwise by FISTA."""
+    if isinstance(model.penalty, WithEqualities):
+        start = multipliers.approach(model, model.penalty, start, rough)
     if model.penalty.has_faces:
         return newton.minimise(model, start, reduction, rough)
     state, goal = Momentum(start), None

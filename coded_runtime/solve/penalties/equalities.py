@@ -36,71 +36,75 @@ class WithEqualities(Restrictable):
     """
 
     def __init__(self, base: Separable, A: Array, c: Array) -> None:
-        self._base, self._given = base, (A, c)
-        self._A, self._c = _independent(*self._given)
-        self._multipliers = np.zeros(len(self._c))  # the last ones, which the next search may use
+        self.base, self._given = base, (A, c)
+        self.A, self.c = _independent(*self._given)
+        self.multipliers = np.zeros(len(self.c))  # the last ones, which the next search may use
         self._vertex = self._find_vertex()
 
     def prox(self, v: Array, step: Step) -> Array:
-        A, c, base = self._A, self._c, self._base
-        y = min(self._multipliers, 0 * c, key=lambda y: self._misfit(v - step * (y @ A), step))
-        sizes = np.sqrt((A * A) @ np.broadcast_to(step, v.shape))
-        sizes[sizes == 0] = 1.0
-        for _ in range(100 + 20 * len(c)):
+        A, c, base = self.A, self.c, self.base
+        y = min(self.multipliers, 0 * c, key=lambda y: self._misfit(v - step * (y @ A), step))
+        steps, magnitudes, sizes = np.broadcast_to(step, v.shape), np.abs(A), self.row_sizes(step)
+        damping = _LEAST_DAMPING
+        for _ in range(100 + 50 * len(c)):
             shifted = v - step * (y @ A)
             x = base.prox(shifted, step)
-            residual, face = A @ x - c, base.face(shifted, step, x)
-            rows = A[:, face.free] * face.scales / sizes[:, np.newaxis]
-            normal = rows @ rows.T + _LEAST_DAMPING * np.eye(len(c))
-            direction = np.linalg.solve(normal, residual / sizes) / sizes
-            free = face.free
-            pushed = np.abs(v[free]) + np.broadcast_to(step, v.shape)[free] * (
-                abs(y) @ abs(A[:, free])
-            )
-            rounding = 8 * EPSILON * (abs(A) @ abs(x) + abs(A[:, free]) @ pushed + abs(c))
+            residual, (free, scales, _, _) = A @ x - c, base.face(shifted, step, x)
+            rows = A[:, free] * scales / sizes[:, np.newaxis]
+            terms = np.abs(x)
+            terms[free] += (np.abs(v) + steps * (np.abs(y) @ magnitudes))[free]
+            rounding = 8 * EPSILON * (magnitudes @ terms + np.abs(c))
             if (np.abs(residual) <= rounding).all():
                 break
-            moved = y + self._length(shifted, step, direction, residual) * direction
-            if (moved == y).all():
+            direction = _damped_solve(rows, residual / sizes, damping) / sizes
+            length = self._length(shifted, step, direction, residual)
+            # With fewer free entries than rows, the damping alone sets the direction's length.
+            damping = max(_LEAST_DAMPING, min(damping / length / 1.5, 1.0))
+            if (y + length * direction == y).all():
                 break
-            y = moved
+            y = y + length * direction
         else:
             if (np.abs(residual) > _SATISFIED / EPSILON * rounding).any():
                 raise InputError(f"{_INFEASIBLE}, to working precision")
-        self._multipliers = y
+        self.multipliers = y
         # A long step leaves its rounding in x, so the last correction is made to x itself.
-        x[free] -= face.scales * ((direction * sizes) @ rows)
+        x[free] -= scales * (_damped_solve(rows, residual / sizes, _LEAST_DAMPING) @ rows)
         return base.clip(x)
 
+    def row_sizes(self, step: Step) -> Array:
+        """The length of each row of A, in the units of ``step``."""
+        sizes = np.sqrt((self.A**2 * step).sum(axis=1))
+        return np.where(sizes > 0, sizes, 1.0)
+
     def face(self, v: Array, step: Step, x: Array) -> Face:
-        free, scales, _, _ = self._base.face(v - step * (self._multipliers @ self._A), step, x)
-        rows = self._A[:, free] * scales
+        free, scales, _, _ = self.base.face(v - step * (self.multipliers @ self.A), step, x)
+        rows = self.A[:, free] * scales
         lengths = np.linalg.norm(rows, axis=1)
         if not lengths.any():
             return Face(free, scales)
         return Face(free, scales, scipy.linalg.orth(rows[lengths > 0].T / lengths[lengths > 0]))
 
     def value(self, x: Array) -> float:
-        return self._base.value(x)
+        return self.base.value(x)
 
     def duality_gap(self, x: Array, gradient: Array, step: Step) -> tuple[float, float]:
-        scale, gap = self._base.duality_gap(x, self._reduced(x, gradient, step), step)
-        return scale, gap + scale * abs(float(self._multipliers.dot(self._A @ x - self._c)))
+        scale, gap = self.base.duality_gap(x, self._reduced(x, gradient, step), step)
+        return scale, gap + scale * abs(float(self.multipliers.dot(self.A @ x - self.c)))
 
     def has_conjugate(self, size: int) -> bool:
-        return self._base.has_conjugate(size)
+        return self.base.has_conjugate(size)
 
     @property
     def has_finite_conjugate(self) -> bool:
-        return self._base.has_finite_conjugate
+        return self.base.has_finite_conjugate
 
     @property
     def widths(self) -> Step:
-        return self._base.widths
+        return self.base.widths
 
     @property
     def favours_zeros(self) -> bool:
-        return self._base.favours_zeros
+        return self.base.favours_zeros
 
     def sparsest(self, size: int) -> Array:
         return self._vertex
@@ -111,33 +115,33 @@ class WithEqualities(Restrictable):
         chosen, more = np.flatnonzero(x), False
         reduced = self._reduced(x, gradient, step)
         for size in np.linspace(len(chosen), count, _BATCHES + 1)[1:]:
-            chosen, more = hardest(self._base.pulls(x, reduced), step, chosen, math.ceil(size))
+            chosen, more = hardest(self.base.pulls(x, reduced), step, chosen, math.ceil(size))
             part = self.restricted(chosen)
             part._reduced(x[chosen], gradient[chosen], step[chosen])
-            reduced = gradient + part._multipliers @ self._A
+            reduced = gradient + part.multipliers @ self.A
         return chosen, more
 
     def restricted(self, indices: Indices) -> WithEqualities:
         part = copy.copy(self)
-        part._base, part._A = self._base.restricted(indices), self._A[:, indices]
+        part.base, part.A = self.base.restricted(indices), self.A[:, indices]
         return part
 
     def identity(self, size: int) -> list[Any]:
-        return [*self._base.identity(size), *self._given]
+        return [*self.base.identity(size), *self._given]
 
     def _reduced(self, x: Array, gradient: Array, step: Step) -> Array:
         """The gradient with the force of the equalities added."""
         self.prox(x - step * gradient, step)
-        return np.asarray(gradient + self._multipliers @ self._A)
+        return np.asarray(gradient + self.multipliers @ self.A)
 
     def _misfit(self, shifted: Array, step: Step) -> float:
-        return float(np.abs(self._A @ self._base.prox(shifted, step) - self._c).sum())
+        return float(np.abs(self.A @ self.base.prox(shifted, step) - self.c).sum())
 
     def _length(self, shifted: Array, step: Step, direction: Array, residual: Array) -> float:
-        push, target = direction @ self._A, float(direction.dot(self._c))
+        push, target = direction @ self.A, float(direction.dot(self.c))
 
         def slope_at(length: float) -> float:
-            return target - float(push.dot(self._base.prox(shifted - length * step * push, step)))
+            return target - float(push.dot(self.base.prox(shifted - length * step * push, step)))
 
         return step_length(slope_at, -float(direction.dot(residual)), _LONGEST_STEP)
 
@@ -145,12 +149,12 @@ class WithEqualities(Restrictable):
         """A feasible point of least l1 norm, which has few non-zeros."""
         from scipy.optimize import linprog
 
-        A, c = self._A, self._c
-        x = self._base.sparsest(A.shape[1])
+        A, c = self.A, self.c
+        x = self.base.sparsest(A.shape[1])
         if (A @ x == c).all():
             return x
         units = np.where(A.any(axis=0), np.abs(A).max(axis=0), 1.0)
-        room = np.concatenate([(self._base.upper - x) * units, (x - self._base.lower) * units])
+        room = np.concatenate([(self.base.upper - x) * units, (x - self.base.lower) * units])
         missing = c - A @ x
         size = np.abs(missing).max()  # the solver's tolerances are absolute
         found = linprog(
@@ -161,12 +165,16 @@ class WithEqualities(Restrictable):
         )
         if found.x is None:
             raise InputError(_INFEASIBLE)
-        x = self._base.clip(x + size * np.subtract(*np.split(found.x, 2)) / units)
+        x = self.base.clip(x + size * np.subtract(*np.split(found.x, 2)) / units)
         if (np.abs(A @ x - c) > 1e3 * EPSILON * (abs(A) @ abs(x) + abs(c))).any():
             x = self.prox(x, 1e-30 / units**2)
         if (np.abs(A @ x - c) > _SATISFIED * (abs(A) @ abs(x) + abs(c) + size)).any():
             raise InputError(_INFEASIBLE)
         return x
+
+
+def _damped_solve(rows: Array, residual: Array, damping: float) -> Array:
+    return np.asarray(np.linalg.solve(rows @ rows.T + damping * np.eye(len(rows)), residual))
 
 
 def with_equalities(penalty: Penalty, equal: Any, size: int) -> Penalty:
