@@ -1,4 +1,5 @@
-# `docker compose up --build` solves the example job, writes ./output, and ends.
+# `docker compose up --build --abort-on-container-failure` solves the example job, writes ./output,
+# and ends with the master's exit code.
 # The CODED_* settings come from the environment or from .env; see docs/deployment.md.
 
 x-confined: &confined

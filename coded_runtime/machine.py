@@ -40,11 +40,20 @@ def available_memory(root: Path = Path("/")) -> int:
             limits.append(address_space - process.memory_info().vms)
     for folder in _cgroups(root, "memory"):
         for limit in _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes"):
-            # Only anonymous pages count as used, since the kernel gives the page cache back.
+            # The kernel gives the page cache back, but for the part that holds files in tmpfs.
             words = _text(folder / "memory.stat").split()
             usage = dict(zip(words[::2], words[1::2], strict=False))
-            limits.append(limit - int(usage.get("anon") or usage.get("total_rss") or 0))
+            kinds = ("anon", "shmem") if "anon" in usage else ("total_rss", "total_shmem")
+            limits.append(limit - sum(int(usage.get(kind, 0)) for kind in kinds))
     return max(0, min(limits))
+
+
+def threads_for_each(workers: int) -> int:
+    """A share of the cores for workers on this machine, within any limit that the user has set."""
+    # OMP_NUM_THREADS may list a number for each level of nesting.
+    given = [os.environ.get(name, "").partition(",")[0].strip() for name in _BLAS_VARIABLES]
+    limits = [int(text) for text in given if text.isdecimal() and int(text)]
+    return min([max(1, usable_cores() // workers), *limits])
 
 
 def blas_environment(threads: int) -> dict[str, str]:

@@ -26,12 +26,12 @@ def free_address():
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-def wait_until(condition, timeout=60):
+def wait_until(condition, timeout=60, pause=0.01):
     """Poll for a state that another process will bring about. The timeout only bounds a failure."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, "the awaited state never came"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
 
 

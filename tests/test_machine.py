@@ -51,6 +51,15 @@ def test_cores_are_the_smaller_of_affinity_and_quota(
             "4:memory:/x",
             {"memory/memory.limit_in_bytes": "5000", "memory/memory.stat": "total_rss 1000"},
         ),
+        # Simulated: files in tmpfs count as cache, but the kernel cannot give them back.
+        ("0::/", {"memory.max": "5000", "memory.stat": "anon 100\nfile 3000\nshmem 900"}),
+        (
+            "4:memory:/",
+            {
+                "memory/memory.limit_in_bytes": "5000",
+                "memory/memory.stat": "shmem 7\ntotal_rss 100\ntotal_shmem 900",
+            },
+        ),
     ],
 )
 def test_a_containers_memory_limit_counts_but_its_file_cache_does_not(tmp_path, membership, files):

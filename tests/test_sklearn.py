@@ -204,3 +204,14 @@ def test_without_scikit_learn_the_import_names_the_extra():
     last = done.stderr.splitlines()[-1]
     assert last.startswith("ImportError: coded_runtime.sklearn needs")
     assert "'sklearn' extra" in last
+
+
+def test_a_subclass_may_have_parameters_of_its_own():
+    class Tagged(CodedLasso):
+        def __init__(self, alpha=1.0, *, tag="", cluster=None):
+            super().__init__(alpha, cluster=cluster)
+            self.tag = tag
+
+    model = clone(Tagged(0.01, tag="mine", cluster=Simulator(3))).fit(X, Y)
+    assert model.get_params()["tag"] == "mine"
+    np.testing.assert_allclose(model.coef_, Lasso(0.01, **TIGHT).fit(X, Y).coef_, atol=1e-3)

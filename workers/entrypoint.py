@@ -8,7 +8,7 @@ import time
 
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.main import main as coded_runtime
-from coded_runtime.machine import usable_cores
+from coded_runtime.machine import threads_for_each
 
 # The master starts before the workers, and takes its lock as its first act.
 MASTER_START_SECONDS = 5.0
@@ -37,7 +37,7 @@ def main() -> int:
         lock = os.open("/job-lock", os.O_RDONLY)
         threading.Thread(target=end_with_master, args=(lock,), daemon=True).start()
     # Compose runs every worker on one machine, so they share its cores.
-    threads = max(1, usable_cores() // max(1, int(os.environ.get("CODED_WORKERS", "1"))))
+    threads = threads_for_each(max(1, int(os.environ.get("CODED_WORKERS", "1"))))
     defaults = ["--connect", "tcp://master:5555", "--keys", "/keys/worker"]
     return coded_runtime(["worker", *defaults, "--threads", str(threads), *sys.argv[1:]])
 

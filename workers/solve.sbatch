@@ -8,13 +8,35 @@
 set -euo pipefail
 
 port=${CODED_PORT:-$((20000 + SLURM_JOB_ID % 10000))}
+cpus=${SLURM_CPUS_PER_TASK:-1}
+threads=${OPENBLAS_NUM_THREADS:-${MKL_NUM_THREADS:-${OMP_NUM_THREADS:-$cpus}}}
+threads=${threads%%,*}
+
+# A node's name need not resolve; its NodeAddr is what Slurm itself dials.
+host=$(scontrol show node "$SLURMD_NODENAME" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+listen='*'
+if [[ $host == *:* ]]; then
+    host="[$host]" listen='[::]'
+fi
+
 keys=$(mktemp -d "$PWD/.coded-runtime-keys.XXXXXX")
-trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$keys"' EXIT
+trap 'trap "" TERM INT; kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$keys"' EXIT
 coded-runtime keygen "$keys" >/dev/null
 
 # One lost task or node must not take the others with it.
-srun --kill-on-bad-exit=0 --no-kill --wait=0 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-    coded-runtime worker --connect "tcp://$SLURMD_NODENAME:$port" --keys "$keys" \
-    --threads "${SLURM_CPUS_PER_TASK:-1}" --exit-with-master &
+srun --kill-on-bad-exit=0 --no-kill --wait=0 --cpus-per-task="$cpus" \
+    coded-runtime worker --connect "tcp://$host:$port" --keys "$keys" \
+    --threads "$((threads > 0 && threads < cpus ? threads : cpus))" --exit-with-master &
 
-coded-runtime solve "$@" --listen "tcp://*:$port" --keys "$keys" --workers "$SLURM_NTASKS"
+coded-runtime solve "$@" --listen "tcp://$listen:$port" --keys "$keys" --workers "$SLURM_NTASKS" &
+master=$!
+
+# The time limit and scancel send SIGTERM, and Slurm kills whatever is left once this script ends.
+# So it passes the signal on, and stays until the master has written its best iterate.
+trap 'signalled=1; kill -TERM "$master" 2>/dev/null || true' TERM INT
+signalled=1
+while ((signalled)); do
+    signalled=0 code=0
+    wait "$master" || code=$?
+done
+exit "$code"

@@ -66,6 +66,10 @@ class Backend:
         """Work out or measure the waits under the present delays."""
         raise NotImplementedError
 
+    def _still_hold(self, times: RoundTimes) -> bool:
+        """Whether waits that were found under the present delays still describe the workers."""
+        return True
+
     def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
         """Inject these delays from the next round on. The same seed gives the same sequence."""
         model = parse_delay(delay)
@@ -79,10 +83,11 @@ class Backend:
         Those of recent delay models are kept, since a probe would use up seeded delays.
         """
         for model, times in self._known_times:
-            if model == self.delay:
+            if model == self.delay and self._still_hold(times):
                 return times
         times = self._time_rounds()
-        self._known_times = ((self.delay, times), *self._known_times)[:_TIMED_MODELS]
+        others = [known for known in self._known_times if known[0] != self.delay]
+        self._known_times = ((self.delay, times), *others)[:_TIMED_MODELS]
         return times
 
     def scatter(

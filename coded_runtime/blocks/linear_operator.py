@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
@@ -40,7 +41,7 @@ class CodedLinearOperator(_Base):
         self.stored_bytes = sum(layers.stored_bytes for layers in self._stored)
 
     def _matmat(self, x: Any) -> Array:
-        return np.concatenate(self.forward.matvec(x))
+        return _multiply(self.forward, x)
 
     def _rmatmat(self, x: Any) -> Array:
         if self.transposed is None:
@@ -48,10 +49,13 @@ class CodedLinearOperator(_Base):
                 "the transpose of this matrix is not on the workers; "
                 "cluster.linear_operator(matrix) scatters both"
             )
-        return np.concatenate(self.transposed.matvec(x))
+        return _multiply(self.transposed, x)
 
-    _matvec = _matmat
-    _rmatvec = _rmatmat
+    def _matvec(self, x: Any) -> Array:
+        return _on_vectors(self._matmat, x, self.shape[1])
+
+    def _rmatvec(self, x: Any) -> Array:
+        return _on_vectors(self._rmatmat, x, self.shape[0])
 
     def free(self) -> None:
         """Release the workers' memory."""
@@ -63,3 +67,20 @@ class CodedLinearOperator(_Base):
 
     def __exit__(self, *exception: object) -> None:
         self.free()
+
+
+def _on_vectors(matmat: Callable[[Any], Array], x: Any, length: int) -> Array:
+    """SciPy passes one vector or one column, and from 1.18 on also a stack of shape (..., N)."""
+    if x.ndim == 1 or x.shape == (length, 1):
+        return matmat(x)
+    return matmat(x[..., np.newaxis])[..., 0]
+
+
+def _multiply(layers: Layers, x: Any) -> Array:
+    """A stack of matrices, of shape (..., N, K), goes side by side in one round."""
+    if x.ndim <= 2:
+        return np.concatenate(layers.matvec(x))
+    columns = np.moveaxis(x, -2, 0)
+    shape = (layers.shape[0], *columns.shape[1:])
+    product = _multiply(layers, columns.reshape(len(columns), -1)) if x.size else np.empty(shape)
+    return np.moveaxis(product.reshape(shape), 0, -2)

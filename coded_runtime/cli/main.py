@@ -79,6 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except OSError as error:
+        return _fail(f"the system refused: {error}", STOPPED_SHORT)
     finally:
         logger.removeHandler(handler)
         for adjusted in (logger, logger.getChild("cluster")):

@@ -40,6 +40,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="with --exit-with-master, the silence after which a master is gone (default: 30)",
     )
+    add(
+        "--keep-blocks",
+        type=float,
+        default=600.0,
+        metavar="SECONDS",
+        help="how long to hold the blocks of a master that has fallen silent (default: 600)",
+    )
     add("--parent", type=int, help=argparse.SUPPRESS)
 
 
@@ -72,7 +79,9 @@ def run(args: argparse.Namespace) -> int:
 
     logging.getLogger("coded_runtime").setLevel(logging.INFO)
     lifetime = Lifetime(
-        master_timeout=timeout if args.exit_with_master else None, parent=args.parent
+        master_timeout=timeout if args.exit_with_master else None,
+        parent=args.parent,
+        keep_blocks=as_number(args.keep_blocks, "--keep-blocks", 1.0),
     )
     if args.parent is None:
         # A container's first process has no default action for SIGTERM.

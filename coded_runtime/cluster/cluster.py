@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import weakref
 from collections.abc import Iterable
@@ -20,7 +21,7 @@ from coded_runtime.cluster.keeper import Keeper, Launcher
 from coded_runtime.cluster.local import LocalPool
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.member import QUIET_SECONDS, Transition
-from coded_runtime.cluster.probe import probe_round_times
+from coded_runtime.cluster.probe import ProbedTimes, probe_round_times
 from coded_runtime.cluster.spool import Spool, SpooledShares, check_columns
 from coded_runtime.cluster.stored import LiveBlocks
 from coded_runtime.delays.models import DelayModel, NoDelay
@@ -28,6 +29,7 @@ from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.wire.addresses import endpoint, is_local
 from coded_runtime.wire.keys import Keys, load_keys
+from coded_runtime.wire.limits import refusals_as_errors
 
 DEFAULT_WORKERS = 4
 DEFAULT_WAIT_TIMEOUT = 30.0
@@ -87,7 +89,7 @@ class Cluster(Backend):
             self.shared_folder = _as_folder(options.get("blocks"))
             slot_for = launcher.slot_for if launcher else lambda name: None
             # A half-made socket or thread cannot be cleaned up, and would hang the interpreter.
-            with interrupts_deferred():
+            with interrupts_deferred(), refusals_as_errors("start the master"):
                 self._master = Master(address, keys, self.workers, silence, slot_for)
                 self.address = self._master.address
                 self._keeper = Keeper(self._master, launcher)
@@ -112,7 +114,8 @@ class Cluster(Backend):
 
         ``transport="tcp"`` uses encrypted loopback TCP in place of a Unix socket.
         """
-        pool = LocalPool(as_count(workers, "workers", 1), replace=replace, transport=transport)
+        with refusals_as_errors("prepare a local pool"):
+            pool = LocalPool(as_count(workers, "workers", 1), replace=replace, transport=transport)
         return cls(pool.address, workers, pool.keys, pool, **options)
 
     @classmethod
@@ -208,7 +211,15 @@ class Cluster(Backend):
         modelled = isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay)
         if modelled or self.delay.per_row:  # a probe has next to no rows
             return RoundTimes.from_model(self.delay, self.workers)
-        return probe_round_times(self)
+        return dataclasses.replace(probe_round_times(self), absent=self._master.absent_slots())
+
+    def _still_hold(self, times: RoundTimes) -> bool:
+        if not isinstance(times, ProbedTimes):
+            return True
+        # Under injected delays a fresh round would use up a seeded one.
+        return times.absent == self._master.absent_slots() and (
+            not isinstance(self.delay, NoDelay) or times.still_hold(self)
+        )
 
     def close(self) -> None:
         """Stop the workers that this cluster started. Others stay for the next master."""

@@ -8,20 +8,20 @@ import logging
 import os
 import socket
 from collections.abc import Callable
-from typing import Any
 
 import zmq
 
+from coded_runtime.cluster.doorman import require_keys
 from coded_runtime.errors import InputError
-from coded_runtime.wire.addresses import host_of
-from coded_runtime.wire.drop_log import DropLog
+from coded_runtime.wire.addresses import host_of, is_local, resolve
 from coded_runtime.wire.keys import Keys
 from coded_runtime.wire.sockets import DONTWAIT, SNDMORE, RawSocket, discard_rest, new_socket
 
 logger = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05
-_ZAP_DOMAIN = "coded-runtime"
+ALARM_ROUTE = b"alarm"
+_ALARM_ADDRESS = "inproc://alarm"
 _ROUTE_FLAGS = SNDMORE | DONTWAIT
 
 
@@ -38,13 +38,16 @@ class Hub:
         self.torn = False
         """Set while between two frames, so that Ctrl-C there is noticed afterwards."""
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._authenticator: Any = None
-        self.socket = new_socket(self._context, zmq.ROUTER, address)
+        self.socket = new_socket(self._context, zmq.ROUTER)
+        self._alarm = new_socket(self._context, zmq.DEALER)
         try:
             self.socket.router_mandatory = True
             self.socket.rcvtimeo = round(1000 * TICK_SECONDS)
+            self.socket.bind(_ALARM_ADDRESS)
+            self._alarm.routing_id = ALARM_ROUTE
+            self._alarm.connect(_ALARM_ADDRESS)
             if keys is not None:
-                self._require(keys)
+                require_keys(self.socket, keys)
             self._bind(address)
         except BaseException:
             self.close()
@@ -75,27 +78,24 @@ class Hub:
             self.socket.send(b"", DONTWAIT)
         self.torn = False
 
+    def wake(self) -> None:
+        """End a receive on another thread. Only the thread that will close the hub may call it.
+
+        pyzmq starts a receive's timeout again after every signal, so it may never run out.
+        """
+        with contextlib.suppress(zmq.Again):
+            self._alarm.send(b"", DONTWAIT)
+
     def close(self) -> None:
+        self._alarm.close()
         self.socket.close()
-        if self._authenticator is not None:
-            self._authenticator.stop()
         self._context.term()
-
-    def _require(self, keys: Keys) -> None:
-        from zmq.auth.thread import ThreadAuthenticator
-
-        # CURVE alone encrypts for any client; only this handler checks who the client is.
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.configure_curve_callback(_ZAP_DOMAIN, _TrustedKey(keys.peer))
-        self._authenticator.start()
-        self.socket.zap_domain = _ZAP_DOMAIN.encode()
-        self.socket.curve_secretkey = keys.secret.encode()
-        self.socket.curve_publickey = keys.public.encode()
-        self.socket.curve_server = True
 
     def _bind(self, address: str) -> None:
         try:
-            self.socket.bind(_bindable(address))
+            bindable = _bindable(address)
+            self.socket.ipv6 = bindable.startswith("tcp://[")
+            self.socket.bind(bindable)
         except UnicodeError:
             raise InputError(f"cannot listen on {address}: that is not a host name") from None
         except (zmq.ZMQError, OSError) as error:
@@ -105,10 +105,19 @@ class Hub:
                 errno.EADDRNOTAVAIL: "this machine has no such address",
             }.get(error.errno or 0, error.strerror)
             raise InputError(f"cannot listen on {address}: {reason}") from None
+        if is_local(bindable) and not is_local(address):
+            logger.warning(
+                "%s resolves to %s here, which no other machine can reach; "
+                "listen on this machine's network address, or on *",
+                host_of(address),
+                host_of(bindable),
+            )
 
 
 def _bindable(address: str) -> str:
     if address.startswith("ipc://"):
+        if not zmq.has("ipc"):
+            raise OSError(errno.EPROTONOSUPPORT, "this system has no Unix sockets; use tcp://")
         # ZeroMQ deletes whatever is at the path: a live master's socket, or a user's file.
         path = address.removeprefix("ipc://")
         if os.path.isfile(path):
@@ -117,20 +126,6 @@ def _bindable(address: str) -> str:
             if os.path.exists(path) and probe.connect_ex(path) == 0:
                 raise OSError(errno.EADDRINUSE, "")
         return address
-    host = host_of(address)
-    if host == "*" or ":" in host:
-        return address
     # ZeroMQ binds addresses and interfaces, but not host names.
     interfaces = {name for _, name in socket.if_nameindex()}
-    return address if host in interfaces else address.replace(host, socket.gethostbyname(host), 1)
-
-
-class _TrustedKey:
-    def __init__(self, public: str) -> None:
-        self._public = public.encode()
-        self._refusals = DropLog(logger)
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key != self._public:
-            self._refusals.record("an unknown peer", "its key is not the workers' key")
-        return key == self._public
+    return address if host_of(address) in interfaces else resolve(address)

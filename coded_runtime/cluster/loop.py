@@ -12,7 +12,7 @@ from typing import Any
 
 import zmq
 
-from coded_runtime.cluster.hub import TICK_SECONDS, Hub
+from coded_runtime.cluster.hub import ALARM_ROUTE, TICK_SECONDS, Hub
 from coded_runtime.cluster.member import QUIET_SECONDS, Member
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast, Requests
@@ -36,10 +36,10 @@ def no_broadcast() -> None:
 class Loop:
     """It runs only while someone calls ``step``, and ``Master`` lets one thread do so at a time."""
 
-    def __init__(self, hub: Hub, roster: Roster) -> None:
-        self.hub, self.roster = hub, roster
+    def __init__(self, open_hub: Callable[[Callable[[bytes], None]], Hub], roster: Roster) -> None:
+        self.hub, self.roster = open_hub(self.disconnected), roster
         self.shipping = Shipping(roster, self.send)
-        self.requests = Requests(roster, hub.send)
+        self.requests = Requests(roster, self.hub.send)
         self.drops = DropLog(logger)
         self.closed = ""
         """Why it can no longer be used, or empty."""
@@ -50,10 +50,11 @@ class Loop:
         self.awake_seconds = 0.0
         """A clock that stands still while the master itself is stalled."""
         self._next_tick = perf_counter() + TICK_SECONDS
+        self._caught_up_at = 0.0
         self._handlers: dict[type, Callable[[Member, Any], None]] = {
             m.Reply: self._on_reply,
             m.Stored: self._on_stored,
-            m.Refusal: self.shipping.on_refusal,
+            m.Refusal: self._on_refusal,
         }
 
     def begin(self) -> None:
@@ -85,6 +86,21 @@ class Loop:
         if perf_counter() >= self._next_tick:
             self._tick()
 
+    def overdue(self, seconds: float) -> bool:
+        """Whether the clock should have ticked this long ago. Any thread may ask."""
+        return perf_counter() > self._next_tick + seconds
+
+    def tick_soon(self) -> None:
+        """Make a thread that is waiting in ``step`` look at the clock and at ``closed``."""
+        self._next_tick = min(self._next_tick, perf_counter())
+        self.hub.wake()
+
+    def disconnected(self, route: bytes) -> None:
+        # Workers reconnect when the master stalls. Until it has read up to their new connections,
+        # the closed ones say nothing about them.
+        if not self.overdue(_STALL_SECONDS) and perf_counter() >= self._caught_up_at:
+            self.roster.disconnected(route)
+
     def send(self, member: Member, message: m.Message) -> bool:
         return self.hub.send(member.route, encode(message))
 
@@ -108,6 +124,8 @@ class Loop:
             if self.send(member, m.Goodbye(self.roster.session)) and alive:
                 waiting.add(member.route)
         while waiting and perf_counter() - started < timeout:
+            if not self.hub.socket.poll(round(1000 * TICK_SECONDS)):
+                continue
             with contextlib.suppress(zmq.Again, ProtocolError):
                 route = self.hub.socket.recv()
                 if type(decode(receive_body(self.hub.socket))) is m.Goodbye:
@@ -123,7 +141,8 @@ class Loop:
             else:
                 self._dispatch(route, member, decode(frame))
         except ProtocolError as error:
-            self.drops.record(str(member or "an unknown peer"), error)
+            if route != ALARM_ROUTE:
+                self.drops.record(str(member or "an unknown peer"), error)
             if member is not None:
                 member.last_fault = str(error)
 
@@ -149,6 +168,8 @@ class Loop:
 
     def _on_heartbeat(self, route: bytes, heartbeat: m.Heartbeat) -> None:
         member = self.roster.heard(route, heartbeat, perf_counter())
+        if member.state == "spare":
+            self._relieve_refusers()
         self._assign(member)
         if not member.confirmed:
             return
@@ -164,6 +185,16 @@ class Loop:
         if (current := self.broadcast()) is not None:
             current.remind(member)
 
+    def _on_refusal(self, member: Member, refusal: m.Refusal) -> None:
+        self.shipping.on_refusal(member, refusal)
+        self._relieve_refusers()
+
+    def _relieve_refusers(self) -> None:
+        """A spare may have room for a block that the holder of a slot has refused."""
+        for member in self.roster.responsive(now := perf_counter()):
+            if any(self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.spools):
+                self.roster.hand_over(member, now)
+
     def _assign(self, member: Member) -> None:
         member.serial += 1
         matrix_ids = list(self.shipping.spools)
@@ -176,6 +207,7 @@ class Loop:
         elapsed, self._next_tick = now - self._next_tick + TICK_SECONDS, now + TICK_SECONDS
         if elapsed > _STALL_SECONDS:
             self.roster.forgive(elapsed, now)
+            self._caught_up_at = now + QUIET_SECONDS
         self.awake_seconds += min(elapsed, _STALL_SECONDS)
         self.roster.sweep(now)
         self.free_released()

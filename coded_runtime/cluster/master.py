@@ -26,6 +26,7 @@ from coded_runtime.cluster.status import Waiting, describe_pool
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.wire.keys import Keys
+from coded_runtime.wire.limits import check_threads, reserve_files
 
 logger = logging.getLogger(__name__)
 
@@ -63,8 +64,10 @@ class Master:
         heartbeat_timeout: float,
         slot_for: Callable[[str], int | None],
     ) -> None:
+        reserve_files(workers)
+        check_threads()
         self._roster = Roster(workers, os.urandom(8).hex(), heartbeat_timeout, slot_for)
-        self._loop = Loop(Hub(address, keys, self._roster.disconnected), self._roster)
+        self._loop = Loop(functools.partial(Hub, address, keys), self._roster)
         self._lock, self._shipping = threading.RLock(), self._loop.shipping
         self.address = self._loop.hub.address
         self.new_matrix_id = itertools.count(1).__next__
@@ -93,6 +96,10 @@ class Master:
     def status(self) -> PoolStatus:
         members = list(self._roster.members.values())
         return describe_pool(self._roster.slots[:], members, self.transitions(), self._waiting)
+
+    def absent_slots(self) -> tuple[int, ...]:
+        now, slots = perf_counter(), range(len(self._roster.slots))
+        return tuple(slot for slot in slots if self._roster.absence(slot, now))
 
     def absence(self, slot: int, matrix_id: int) -> str:
         """Why no product of this matrix can be expected from a slot; empty if one can."""
@@ -158,12 +165,10 @@ class Master:
         loop, replies, shortage = self._loop, broadcast.replies, None
         with self._lock:  # as @_exclusive does, whose own cost would show in a small round
             loop.begin()
-            if len(replies) < count and loop.broadcast() is not broadcast:
-                self._switch_to(broadcast)
             if timeout is not None:
-                deadline = perf_counter() + timeout
-                while len(replies) < count and (left := deadline - perf_counter()) > 0:
-                    loop.step(left)
+                self._poll(broadcast, count, perf_counter() + timeout)
+            elif len(replies) < count and loop.broadcast() is not broadcast:
+                self._switch_to(broadcast)
             while timeout is None and len(replies) < count:
                 if loop.step():
                     shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
@@ -187,6 +192,8 @@ class Master:
     def tend(self) -> float:
         """Handle what has come, unless another thread is at it. Says how soon to call again."""
         if not self._lock.acquire(blocking=False):
+            if self._loop.overdue(TICK_SECONDS):
+                self._loop.hub.wake()
             return TICK_SECONDS
         try:
             return self._tend()
@@ -196,6 +203,7 @@ class Master:
     def shut_down(self, goodbye_timeout: float) -> None:
         """Dismiss the workers, and give up the socket and the blocks."""
         with contextlib.ExitStack() as afterwards:
+            self._loop.tick_soon()
             # A round lets go at its next tick, unless a signal handler is closing from inside it.
             if self._lock.acquire(timeout=_ROUND_RELEASE_SECONDS):
                 afterwards.callback(self._lock.release)
@@ -212,6 +220,16 @@ class Master:
     @_exclusive
     def _free_released(self) -> None:
         self._loop.free_released()
+
+    def _poll(self, broadcast: Broadcast, count: int, deadline: float) -> None:
+        broadcast.polled_for = count
+        while len(broadcast.replies) < count:
+            if broadcast.may_interrupt(self._loop.broadcast()):
+                self._switch_to(broadcast)
+                broadcast.start_turn()
+            if (left := deadline - perf_counter()) <= 0:
+                return
+            self._loop.step(left)
 
     def _switch_to(self, broadcast: Broadcast) -> None:
         self._check_stored(broadcast)

@@ -11,9 +11,24 @@ from pathlib import Path
 
 import psutil
 
+from coded_runtime.errors import ClusterError
 from coded_runtime.machine import blas_environment
 
 _TERMINATE_SECONDS = 1.0
+
+
+def check_interpreter() -> None:
+    """Workers are started as ``python -m``. A frozen program would start itself instead."""
+    if getattr(sys, "frozen", False) or "__compiled__" in globals() or not sys.executable:
+        raise ClusterError(
+            "a frozen or embedded program has no Python to start local workers with; start "
+            "`coded-runtime worker` from an ordinary installation, and listen for it"
+        )
+    if subprocess.Popen.__module__.startswith("gevent"):
+        raise ClusterError(
+            "gevent has replaced the subprocess module with one that cannot start local workers; "
+            "solve in a process that is not monkey-patched"
+        )
 
 
 def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subprocess.Popen[bytes]:
@@ -23,7 +38,9 @@ def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subproces
     """
     package_parent = str(Path(__file__).parents[2])
     # The child sees the modules that we see, but not a stray numpy.py in the working folder.
-    search_path = [entry for entry in sys.path[0 if sys.flags.safe_path else 1 :] if entry]
+    # Imports pass over any entry that is not a string.
+    entries = sys.path[0 if sys.flags.safe_path else 1 :]
+    search_path = [entry for entry in entries if isinstance(entry, str) and entry]
     if package_parent not in search_path:
         search_path.insert(0, package_parent)
     environment = os.environ | blas_environment(threads)
@@ -65,5 +82,7 @@ def stop_processes(processes: Sequence[subprocess.Popen[bytes]]) -> None:
 
 def last_words(log: Path) -> str:
     """The last line that a worker wrote."""
-    lines = log.read_text(errors="replace").strip().splitlines() if log.exists() else []
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = log.read_text(errors="replace").strip().splitlines()
     return lines[-1] if lines else "it wrote nothing"

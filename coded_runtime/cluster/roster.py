@@ -7,7 +7,14 @@ from collections import deque
 from collections.abc import Callable
 from time import perf_counter
 
-from coded_runtime.cluster.member import SILENT, TRANSITIONS, Event, Member, Transition
+from coded_runtime.cluster.member import (
+    QUIET_SECONDS,
+    SILENT,
+    TRANSITIONS,
+    Event,
+    Member,
+    Transition,
+)
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import Heartbeat
 
@@ -87,6 +94,15 @@ class Roster:
         for member in self.members.values():
             member.last_heard = min(now, member.last_heard + seconds)
 
+    def hand_over(self, holder: Member, now: float) -> None:
+        """Give a worker's slot to a live spare that has not failed yet, if there is one."""
+        for spare in self.members.values():
+            live = spare.state == "spare" and now - spare.last_heard <= QUIET_SECONDS
+            if live and holder.slot is not None:
+                self.apply(holder, "fails")
+                self._give_slot(spare, holder.slot)
+                return
+
     def responsive(self, now: float) -> list[Member]:
         return [member for member in self.slots if member and member.responsive(now)]
 
@@ -138,8 +154,10 @@ class Roster:
             empty = [s for s, holder in enumerate(self.slots) if holder is None]
             dead = [s for s, holder in enumerate(self.slots) if holder and holder.state in worse]
             slot = next(iter(empty + dead), None)
-        if slot is None:
-            return
+        if slot is not None:
+            self._give_slot(spare, slot)
+
+    def _give_slot(self, spare: Member, slot: int) -> None:
         if (holder := self.slots[slot]) is not None:
             self._move(holder, None, "is replaced")
         self.slots[slot] = spare

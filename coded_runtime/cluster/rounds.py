@@ -86,6 +86,11 @@ class Broadcast:
     is asked again.
     """
 
+    polled_for = 0
+    """The replies that its latest wait with a timeout asked for."""
+    _turn_seconds = 0.05
+    _turn_ends = 0.0
+
     def __init__(self, requests: Requests, spool: Spool, z: Array, first: int, stop: int) -> None:
         self.matrix_id = spool.matrix_id
         self.replies: dict[int, Array] = {}
@@ -105,6 +110,18 @@ class Broadcast:
         for task in {task.id: task for task in self._tasks.values()}.values():
             slots = [slot for slot, own in self._tasks.items() if own is task]
             self.assign(slots, task.first, task.stop, self._requests.next_delays())
+
+    def may_interrupt(self, current: Broadcast | None) -> bool:
+        """A request cancels the one before it, so rounds that are polled in turn take turns."""
+        if current is None or not self._started:
+            return current is not self
+        waiting = len(current.replies) < current.polled_for
+        return current is not self and not (waiting and perf_counter() < current._turn_ends)
+
+    def start_turn(self) -> None:
+        """Each turn is twice the last, so that one is long enough in the end."""
+        self._turn_ends = perf_counter() + self._turn_seconds
+        self._turn_seconds *= 2
 
     def assign(
         self, slots: Iterable[int], first: int, stop: int, delays: list[float] | None

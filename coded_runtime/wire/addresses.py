@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import re
+import socket
 
 from coded_runtime.errors import InputError
 
@@ -33,6 +34,20 @@ def endpoint(address: str, *, bind: bool) -> str:
 def host_of(tcp_endpoint: str) -> str:
     """The host part of a TCP endpoint, without brackets."""
     return tcp_endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+
+
+def resolve(address: str) -> str:
+    """The endpoint with a host's IPv4 address for its name, or the IPv6 one if it has no other.
+
+    Masters and workers both use it, and so agree. ZeroMQ looks up only one family of addresses.
+    """
+    host = host_of(address)
+    if address.startswith("ipc://") or host == "*" or ":" in host:
+        return address
+    found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    family, *_, (number, *_) = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    host = str(number) if family == socket.AF_INET else f"[{number}]"
+    return f"tcp://{host}:{address.rpartition(':')[2]}"
 
 
 def is_local(address: str) -> bool:

@@ -22,15 +22,12 @@ RCVMORE = zmq.RCVMORE
 _QUEUE_MESSAGES = 128
 
 
-def new_socket(
-    context: zmq.Context[zmq.Socket[bytes]], kind: int, address: str
-) -> zmq.Socket[bytes]:
+def new_socket(context: zmq.Context[zmq.Socket[bytes]], kind: int) -> zmq.Socket[bytes]:
     """A socket with bounded queues and frames, which never holds up a shutdown."""
     socket = context.socket(kind)
     socket.linger = 0
     socket.sndhwm = socket.rcvhwm = _QUEUE_MESSAGES
     socket.maxmsgsize = MAX_FRAME_BYTES
-    socket.ipv6 = address.startswith("tcp://[")
     # Lets the kernel clear away connections whose other end has vanished.
     socket.tcp_keepalive = 1
     socket.tcp_keepalive_idle = 60

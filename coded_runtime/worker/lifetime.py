@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import sys
@@ -16,9 +17,17 @@ class Lifetime:
 
     With ``master_timeout`` it exits when its master says goodbye, or has been silent for that
     many seconds. With ``parent`` it exits when that process, which started it, has ended.
+    One that stays holds a silent master's blocks for ``keep_blocks`` seconds.
     """
 
-    def __init__(self, *, master_timeout: float | None = None, parent: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        master_timeout: float | None = None,
+        parent: int | None = None,
+        keep_blocks: float = math.inf,
+    ) -> None:
+        self._keep_blocks = keep_blocks
         self.over = False
         self.master_lost = False
         self._master_timeout, self._parent = master_timeout, parent
@@ -36,6 +45,11 @@ class Lifetime:
         self._last_heard = None
         self._reconnect_after = _FIRST_RECONNECT_SECONDS
         self.over = self._master_timeout is not None or self._parent is not None
+
+    def should_free(self, now: float) -> bool:
+        """Called after ``should_reconnect``, which discounts this worker's own stalls."""
+        heard = self._last_heard
+        return self._parent is None and heard is not None and now - heard > self._keep_blocks
 
     def should_reconnect(self, now: float) -> bool:
         """Called at every heartbeat. Ends the lifetime if that is due, too."""

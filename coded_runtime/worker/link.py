@@ -7,8 +7,10 @@ import select
 import zmq
 
 from coded_runtime.errors import InputError
+from coded_runtime.wire.addresses import resolve
 from coded_runtime.wire.codec import encode
 from coded_runtime.wire.keys import Keys
+from coded_runtime.wire.limits import check_threads, reserve_files
 from coded_runtime.wire.messages import HEARTBEAT_SECONDS, Message
 from coded_runtime.wire.sockets import DONTWAIT, RawSocket, new_socket
 
@@ -19,6 +21,10 @@ class Link:
     def __init__(self, address: str, keys: Keys | None) -> None:
         self.address = address
         self._keys = keys
+        self.advice = ""
+        """What to check if no master answers."""
+        reserve_files(1)
+        check_threads()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         try:
             self._connect()
@@ -27,7 +33,12 @@ class Link:
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def _connect(self) -> None:
-        socket = self.socket = new_socket(self._context, zmq.DEALER, self.address)
+        socket = self.socket = new_socket(self._context, zmq.DEALER)
+        try:
+            address, self.advice = resolve(self.address), "If one is there, check the keys"
+        except (OSError, UnicodeError):  # it may yet, as a container's name does once it runs
+            address, self.advice = self.address, "That name does not resolve here"
+        socket.ipv6 = address.startswith("tcp://[")
         # Nothing is queued for a master that is not there yet, or not there any more.
         socket.immediate = True
         socket.sndtimeo = socket.rcvtimeo = round(1000 * HEARTBEAT_SECONDS)
@@ -37,7 +48,7 @@ class Link:
             socket.curve_secretkey = self._keys.secret.encode()
             socket.curve_publickey = self._keys.public.encode()
             socket.curve_serverkey = self._keys.peer.encode()
-        socket.connect(self.address)
+        socket.connect(address)
         self._descriptor = socket.fileno()
 
     def reconnect(self) -> None:

@@ -157,10 +157,14 @@ class Worker:
         self._unanswered = 0
         if self._lifetime.should_reconnect(now):
             logger.info(
-                "no word from a master at %s; still trying. If one is there, check the keys",
+                "no word from a master at %s; still trying. %s",
                 self._link.address,
+                self._link.advice,
             )
             self._link.reconnect()
+        if self._blocks and self._lifetime.should_free(now):
+            logger.warning("the master has stayed silent, so its blocks are freed")
+            self._start_session("")
         busy = self._busy or self._pending is not None
         state = (self._session, self._serial, self._delays_version, self._last_request, busy)
         # With no master yet, block: the greeting then leaves the moment there is one.

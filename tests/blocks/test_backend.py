@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import aslinearoperator, lsqr
 
 from coded_runtime import Cluster, ClusterError, InputError, LayeredCode, Simulator, solve_lasso
 from coded_runtime.blocks.copies import Replicated, Speculative
@@ -136,11 +136,40 @@ def test_a_worker_that_joins_late_is_sent_its_delay_as_a_number():
         assert product.result()[0].tolist() == Z.tolist()
 
 
+def test_two_rounds_that_are_polled_in_turn_both_finish(backend):
+    backend.set_delay("slow:4,0.12")
+    with backend.store(ONES) as blocks:
+        rounds = [blocks.round(scale * Z, 0, 1) for scale in (1, 2)]
+        for _ in range(2000):
+            replies = [pending.wait(4, timeout=0.005) for pending in rounds]
+            if all(len(each) == 4 for each in replies):
+                break
+    assert [[each[slot][0] for slot in range(4)] for each in replies] == [[6] * 4, [12] * 4]
+
+
+@pytest.mark.parametrize("method", ["matvec", "rmatvec", "matmat", "rmatmat"])
+@pytest.mark.parametrize("shape", [(4,), (4, 1), (4, 4), (1, 4), (2, 4, 4), (2, 3, 4), (0, 4)])
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_an_operator_takes_the_shapes_that_scipys_own_does(backend, method, shape):
+    """Stacks came with SciPy 1.18. Earlier ones refuse them, and so must we."""
+    rng = np.random.default_rng(0)
+    matrix, x = rng.standard_normal((4, 4)), rng.standard_normal(shape)
+    with backend.linear_operator(matrix) as op:
+        try:
+            expected = getattr(aslinearoperator(matrix), method)(x)
+        except ValueError:
+            with pytest.raises(ValueError, match=r"(?i)dimension|expected"):
+                getattr(op, method)(x)
+        else:
+            np.testing.assert_allclose(getattr(op, method)(x), expected, strict=True)
+
+
 def test_known_round_times_outlast_a_change_of_delay(backend):
+    backend.set_delay("exp:2")
     times = backend.round_times()
     backend.set_delay("exp:1")
     assert backend.round_times() != times
-    backend.set_delay("none", seed=3)
+    backend.set_delay("exp:2", seed=3)
     assert backend.round_times() is times
 
 

@@ -3,9 +3,12 @@
 import contextlib
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 
 from coded_runtime import Cluster, ClusterError, WorkersLostError, solve_lasso
@@ -13,8 +16,16 @@ from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import encode
+from tests.references import assert_solves_lasso
 from tests.scripted import ScriptedWorker
-from tests.support import assert_products, has_ended, random_layers, running, wait_until
+from tests.support import (
+    assert_products,
+    free_address,
+    has_ended,
+    random_layers,
+    running,
+    wait_until,
+)
 
 FAULTS = [signal.SIGKILL, signal.SIGSTOP]
 LAYERS = random_layers((1, 0, 6, 2), 10)
@@ -223,6 +234,73 @@ def test_a_refused_block_is_reported_with_its_reason(scripted):
     with pytest.raises(ClusterError, match=r"cannot store.*out of memory"):
         scattering.result()
     assert not cluster._master._loop.shipping.spools
+
+
+@pytest.mark.parametrize("spare_comes", ["first", "later"])
+def test_a_spare_takes_the_slot_of_a_worker_with_no_room(spare_comes):
+    """The lack of memory is simulated: a scripted worker refuses its block."""
+    with (
+        ThreadPoolExecutor(1) as thread,
+        Cluster.listen("127.0.0.1:0", 2, join_timeout=0) as cluster,
+        ScriptedWorker(cluster.address) as full,
+        contextlib.ExitStack() as stack,
+    ):
+
+        def start(name):
+            stack.enter_context(running("worker", "--connect", cluster.address, "--name", name))
+            wait_until(lambda: name in [change.name for change in cluster.transitions])
+
+        wait_until(lambda: cluster.names[0])
+        layers = random_layers((0, 4) if spare_comes == "first" else (2, 2), 10)
+        for name in ("other", "spare") if spare_comes == "first" else ("other",):
+            start(name)
+        scattering = thread.submit(cluster.scatter, layers)
+        full.send(m.Refusal(full.expect(m.Allocate).matrix_id, "out of memory"))
+        op = scattering.result()
+        if spare_comes == "later":
+            thread.submit(start, "spare")
+        full.expect(m.Assignment, lambda assignment: assignment.slot is None)
+        assert_products(op.matvec(Z), layers, Z)
+        assert cluster.names == ["spare", "other"]
+        assert "lost" not in [change.after for change in cluster.transitions]
+
+
+def test_waits_that_were_probed_during_a_freeze_do_not_outlast_it(monkeypatch):
+    with Cluster.local(2, heartbeat_timeout=600) as cluster:
+        for silent_slots in [(), (1,)]:  # a freeze too short to be noticed, and a long one
+            monkeypatch.setattr(cluster, "_known_times", ())
+            with monkeypatch.context() as patch:
+                patch.setattr(cluster._master, "absent_slots", lambda slots=silent_slots: slots)
+                os.kill(cluster.pids[1], signal.SIGSTOP)
+                frozen = cluster.round_times()
+                assert cluster.round_times() is frozen
+                os.kill(cluster.pids[1], signal.SIGCONT)
+                cluster.wait_for_workers()
+                if silent_slots:
+                    patch.undo()
+                wait_until(lambda old=frozen: cluster.round_times().waits[1] < old.waits[1] / 5, 20)
+
+
+def test_a_worker_frees_the_blocks_of_a_killed_master_and_serves_the_next():
+    address = free_address()
+    code = f"""
+import numpy as np, coded_runtime
+op = coded_runtime.Cluster.listen({address!r}, 1).scatter([np.ones((100, 100_000))])
+print(flush=True)
+input()
+"""
+    with running("worker", "--connect", address, "--keep-blocks", 1) as worker:
+        with running("-c", code, command=[sys.executable], stdin=subprocess.PIPE) as master:
+            master.stdout.readline()
+            holding = psutil.Process(worker.pid).memory_info().rss
+        wait_until(lambda: psutil.Process(worker.pid).memory_info().rss < holding - 60e6, 20)
+        with Cluster.listen(address, 1) as cluster:
+            assert cluster.scatter([np.eye(1)]).matvec([2])[0].tolist() == [2]
+
+
+def test_a_solve_need_not_wait_for_its_workers_to_join():
+    F, b, gamma = generate_lasso(20, 30)
+    assert_solves_lasso(solve_lasso(F, b, gamma, workers=2, join_timeout=0), F, b, gamma)
 
 
 def test_closing_a_cluster_wakes_a_waiting_round(scripted):

@@ -18,6 +18,7 @@ from coded_runtime.cli.signals import interruptible
 from coded_runtime.cluster import hub
 from coded_runtime.cluster.processes import stop_processes
 from coded_runtime.cluster.shipping import Shipping
+from coded_runtime.machine import blas_environment
 from tests.support import assert_products, has_ended, random_layers, running, wait_until
 
 PYTHON = [sys.executable]
@@ -159,11 +160,24 @@ def test_an_interrupt_as_a_matrix_is_registered_leaves_the_pool_usable(monkeypat
         assert cluster.scatter([np.eye(1)]).matvec([2])[0].tolist() == [2]
 
 
-def test_blas_threads_are_limited_in_the_children_only(monkeypatch):
-    monkeypatch.setattr("coded_runtime.cluster.local.usable_cores", lambda: 7)
+@pytest.mark.parametrize(
+    ("limits", "threads"),
+    [
+        ({}, "3"),
+        ({"OPENBLAS_NUM_THREADS": "1"}, "1"),
+        ({"OMP_NUM_THREADS": "2,1", "MKL_NUM_THREADS": "0"}, "2"),
+        ({"OPENBLAS_NUM_THREADS": "64", "OMP_NUM_THREADS": "many"}, "3"),
+    ],
+)
+def test_blas_threads_are_limited_in_the_children_only(monkeypatch, limits, threads):
+    monkeypatch.setattr("coded_runtime.machine.usable_cores", lambda: 3)
+    for name in blas_environment(1):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in limits.items():
+        monkeypatch.setenv(name, value)
     before = dict(os.environ)
-    with Cluster.local(2) as cluster:
-        assert psutil.Process(cluster.pids[0]).environ()["OPENBLAS_NUM_THREADS"] == "3"
+    with Cluster.local(1) as cluster:
+        assert psutil.Process(cluster.pids[0]).environ()["OPENBLAS_NUM_THREADS"] == threads
     assert dict(os.environ) == before
 
 

@@ -93,7 +93,9 @@ def test_the_example_runs_unedited_and_then_a_job_of_the_users_own(project, tmp_
     assert [path.read_bytes() for path in key_files(project)] == keys
 
 
-def test_workers_end_when_the_master_failed_before_they_started(project):
+def test_a_failed_master_is_the_only_service_that_fails_and_its_workers_end(project):
+    """So the manual's flag returns its code. That part is read from Compose's documents."""
+    assert "up --build --abort-on-container-failure" in (ROOT / "docs/deployment.md").read_text()
     project.configure(CODED_WORKERS="2", CODED_JOB="lasso absent.csv --target y --gamma 1")
     assert project.start("setup").wait() == 0
     master = project.start("master")

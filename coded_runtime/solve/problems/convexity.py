@@ -9,13 +9,13 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import lobpcg
 
 from coded_runtime.arrays import Array, dense
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.solve.lapack import eigenpairs
 
 ROUNDING = 1e-9
 SINGLE_PRECISION_ROUNDING = 1e-5
@@ -76,7 +76,7 @@ class UnitDiagonal:
         try:
             np.linalg.cholesky(shifted)
         except np.linalg.LinAlgError:
-            return np.asarray(scipy.linalg.eigh(shifted, subset_by_index=(0, 0))[1][:, 0])
+            return eigenpairs(shifted, 0, 1)[1][:, 0]
         return None
 
     def _search(self, bound: float) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +14,7 @@ from coded_runtime.coding.feasibility import Config
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.solve.lapack import householder_qr
 from coded_runtime.solve.plan import Shape
 from coded_runtime.solve.problems.spectrum import Spectrum, from_gram, from_products
 
@@ -153,8 +153,7 @@ class _Reflections:
     """Q' for an orthogonal Q that starts with the given columns, as Householder reflections."""
 
     def __init__(self, basis: Array) -> None:
-        raw: Any = scipy.linalg.qr(basis, mode="raw")[0]
-        self._vectors, self._scales = raw
+        self._vectors, self._scales = householder_qr(basis)
 
     def __call__(self, matrix: Array) -> Array:
         workspace = 64 * matrix.shape[1] + 4160

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from coded_runtime.arrays import PIECE_ENTRIES, Array, as_vector, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Moments
+from coded_runtime.solve.lapack import householder_qr
 from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseRows
 from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
 from coded_runtime.solve.problems.subproblems import HeldColumns
@@ -146,8 +146,7 @@ class LeastSquares(Problem):
         triangle = np.empty((0, size + 1))
         for rows in pieces(self.matrix.shape[0], size, max(PIECE_ENTRIES, 2 * size * size)):
             piece = np.column_stack([self._centred.stored[rows].array(), self._targets[rows]])
-            stacked = np.vstack([triangle, piece])
-            triangle = scipy.linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
+            triangle = np.triu(householder_qr(np.vstack([triangle, piece]))[0][: size + 1])
         self.unexplained = 0.5 * float(triangle[size, size]) ** 2
         return DenseFactor(triangle[:size, :size].copy(), triangle[:size, size].copy())
 

@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from coded_runtime.arrays import Array, as_vector, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.solve.lapack import eigenpairs, pivoted_cholesky
 from coded_runtime.solve.problems.convexity import ROUNDING, UnitDiagonal
 from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseHessian
 from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
@@ -56,7 +56,7 @@ class Quadratic(Problem):
         factor = self._cholesky()
         if factor is None:
             self.check_convex()
-            eigenvalues, vectors = scipy.linalg.eigh(self._scaled(), overwrite_a=True)
+            eigenvalues, vectors = eigenpairs(self._scaled(), 0, self.size)
             kept = eigenvalues > -eigenvalues[0]
             factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T)
         factor *= np.sqrt(self.diagonal)
@@ -94,8 +94,8 @@ class Quadratic(Problem):
 
     def _cholesky(self) -> Array | None:
         """A factor of the scaled H with as many rows as its rank, or None if that is no factor."""
-        triangle, pivots, rank, _ = scipy.linalg.lapack.dpstrf(self._scaled().T, overwrite_a=True)
-        order = pivots - 1
+        triangle, order = pivoted_cholesky(self._scaled())
+        rank = len(triangle)
         factor = np.empty((rank, self.size))
         for rows in pieces(rank, self.size):
             factor[rows, order] = np.triu(triangle[rows], rows.start)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from coded_runtime.arrays import Array
+from coded_runtime.solve.lapack import eigenpairs
 
 _OVERSAMPLING = 10
 _POWER_STEPS = 3
@@ -32,7 +32,7 @@ def from_gram(gram: Array, count: int) -> Spectrum:
     """The ``count`` leading pairs, from A A' itself."""
     size = len(gram)
     count = min(count, size)
-    squares, basis = scipy.linalg.eigh(gram, subset_by_index=(size - count, size - 1))
+    squares, basis = eigenpairs(gram.copy(), size - count, size)
     if len(squares) < count:  # LAPACK's subset driver can come back short on tight clusters
         squares, basis = np.linalg.eigh(gram)
     values = np.sqrt(np.maximum(squares[::-1][:count], 0.0))

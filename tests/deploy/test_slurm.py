@@ -1,0 +1,90 @@
+"""workers/solve.sbatch under Slurm itself."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.io.report import read_report
+from tests.deploy.hosts import Network
+from tests.deploy.slurm import PATH, PROGRAMS, Slurm
+from tests.references import lasso_objective, lasso_optimum
+from tests.support import wait_until
+
+F, B, GAMMA = generate_lasso(20, 30)
+SOLVE = ["--gamma", repr(GAMMA), "--report", "run.json", "--out", "x.npy"]
+ENDLESS = ["--algorithm", "ista", "--tol", "0", "--delay", "exp:0.2", "--checkpoint", "run.npz"]
+
+
+@pytest.fixture(scope="module")
+def slurm(namespaces):
+    if missing := [name for name in PROGRAMS if not shutil.which(name, path=PATH)]:
+        pytest.skip(f"{missing[0]} is missing: install slurmctld, slurmd, slurm-client and munge")
+    # Not tmp_path, which can be too long for a Unix socket.
+    with tempfile.TemporaryDirectory() as folder, Network() as network:
+        slurm = Slurm(network, Path(folder))
+        yield slurm
+        slurm.cancel_all()
+
+
+def submit(slurm, folder, *flags, vector="b.npy"):
+    np.save(folder / "F.npy", F)
+    np.save(folder / "b.npy", B)
+    return slurm.submit(folder, "lasso", "F.npy", vector, *SOLVE, *flags)
+
+
+def start_endless(slurm, folder):
+    job = submit(slurm, folder, *ENDLESS)
+    checkpoint = folder / "run.npz"
+    wait_until(lambda: checkpoint.exists() and np.load(checkpoint)["x"].any(), pause=0.1)
+    return job
+
+
+@pytest.fixture(scope="module", autouse=True)
+def overdue(slurm, tmp_path_factory):
+    """Slurm looks at time limits twice a minute, so the other tests run meanwhile."""
+    folder = tmp_path_factory.mktemp("overdue")
+    job = start_endless(slurm, folder)
+    slurm.run("scontrol", "update", f"JobId={job}", "EndTime=now+1")
+    return job, folder
+
+
+def assert_wrote_its_best_iterate(folder):
+    assert (folder / "run.json").exists(), (folder / "job.log").read_text()
+    report, x = read_report(folder / "run.json"), np.load(folder / "x.npy")
+    assert report["status"] == "interrupted"
+    assert report["objective"] == pytest.approx(lasso_objective(F, B, GAMMA, x))
+    assert report["objective"] < 0.5 * B @ B
+    assert not list(folder.glob(".coded-runtime-keys*"))
+
+
+def test_a_job_runs_to_its_end_on_a_node_whose_name_does_not_resolve(slurm, tmp_path):
+    ending = slurm.ending(submit(slurm, tmp_path))
+    assert ending == ("COMPLETED", 0), (tmp_path / "job.log").read_text()
+    reached = lasso_objective(F, B, GAMMA, np.load(tmp_path / "x.npy"))
+    assert reached == pytest.approx(lasso_optimum(F, B, GAMMA), rel=1e-6)
+    assert not list(tmp_path.glob(".coded-runtime-keys*"))
+
+
+def test_a_job_fails_with_its_masters_code(slurm, tmp_path):
+    assert slurm.ending(submit(slurm, tmp_path, vector="absent.npy")) == ("FAILED", 2)
+    assert not list(tmp_path.glob(".coded-runtime-keys*"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "state"), [([], "CANCELLED"), (["--batch", "--signal=TERM"], "FAILED")]
+)
+def test_scancel_leaves_the_best_iterate(slurm, tmp_path, flags, state):
+    job = start_endless(slurm, tmp_path)
+    slurm.run("scancel", *flags, job)
+    assert slurm.ending(job)[0] == state
+    assert_wrote_its_best_iterate(tmp_path)
+
+
+def test_the_time_limit_leaves_the_best_iterate(slurm, overdue):
+    job, folder = overdue
+    assert slurm.ending(job)[0] == "TIMEOUT"
+    assert_wrote_its_best_iterate(folder)
