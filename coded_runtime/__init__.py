@@ -11,6 +11,8 @@ from coded_runtime.version import __version__ as __version__
 if TYPE_CHECKING:
     from coded_runtime.api.cross_validation import CrossValidation as CrossValidation
     from coded_runtime.api.cross_validation import solve_lasso_cv as solve_lasso_cv
+    from coded_runtime.api.folders import encode as encode
+    from coded_runtime.api.folders import open_matrix as open_matrix
     from coded_runtime.api.lasso import solve_lasso as solve_lasso
     from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
     from coded_runtime.api.lasso import solve_lasso_targets as solve_lasso_targets
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
+    from coded_runtime.matrices.progress import reading_progress as reading_progress
     from coded_runtime.solve import prox as prox
     from coded_runtime.solve.result import Progress as Progress
     from coded_runtime.solve.result import Result as Result
@@ -40,7 +43,10 @@ _HOMES = {
     "Simulator": "blocks.simulator",
     "SolveInterrupted": "solve.result",
     "WorkersLostError": "errors",
+    "encode": "api.folders",
+    "open_matrix": "api.folders",
     "prox": "solve.prox",
+    "reading_progress": "matrices.progress",
     "solve_lasso": "api.lasso",
     "solve_lasso_cv": "api.cross_validation",
     "solve_lasso_path": "api.lasso",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
 import sys
@@ -42,6 +43,14 @@ class ScratchFolder:
 
     def remove(self) -> None:
         self._finalizer()
+
+
+def check_room(folder: Path, needed: int) -> None:
+    """Raise the OSError of a full disk now, in place of halfway through."""
+    usage = shutil.disk_usage(folder)
+    if usage.total and needed > usage.free:  # some file systems give no sizes
+        sizes = f"that takes {needed / 1e6:,.0f} MB, and {usage.free / 1e6:,.0f} MB are free"
+        raise OSError(errno.ENOSPC, sizes)
 
 
 @contextlib.contextmanager

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.backend import Backend, stores_copies
+from coded_runtime.blocks.encoded import encoded_already
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
@@ -92,8 +94,11 @@ class Settings:
     checkpoint: Path | None
     checkpoint_interval: float
     resume: Path | None
+    opened: Any = None
+    """The matrix, if the solve was given its path."""
 
     def matrix(self, data: Any) -> Any:
+        data = data if self.opened is None else self.opened
         return self.prepared.matrix if self.prepared else data
 
 
@@ -120,6 +125,10 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function that takes a Progress")
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
+    opened = open_matrix(data) if isinstance(data, str | os.PathLike) else None
+    encoded = encoded_already(data if opened is None else opened)
+    if encoded and given.keys().isdisjoint(("cluster", "config")):
+        given.setdefault("workers", encoded.code.workers)
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
@@ -134,6 +143,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         checkpoint=checkpoint,
         checkpoint_interval=as_number(interval, "checkpoint_interval"),
         resume=_resume_path(given.get("resume", False), checkpoint),
+        opened=opened,
     )
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.copies import Speculative, prefers_copies
+from coded_runtime.blocks.encoded import encoded_replies
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
@@ -113,6 +114,8 @@ class Backend:
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
             return PreparedMatrix(self, checked, self.workers, partial(Speculative, self))
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
+        if redundancy is None:
+            replies = encoded_replies(checked, self.workers) or replies
         return PreparedMatrix(self, checked, replies)
 
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
@@ -174,7 +177,7 @@ def stores_copies(backend: object) -> bool:
 
 
 def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
-    checked = as_matrix(matrix, "matrix")
+    checked = as_matrix(matrix, "matrix", check_later=True)
     bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
     if 0 in checked.shape:
         raise InputError(f"matrix is empty: its shape is {checked.shape}")

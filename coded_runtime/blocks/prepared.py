@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
+from coded_runtime.blocks.balance import Balance
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.coded_files import CodedFiles, KeptFiles
+from coded_runtime.blocks.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.blocks.operator import Operator, stored_bytes
+from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.scratch import ScratchFolder, room_reported
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
 
-# A parity mixes columns, so each decoded product carries the rounding of the largest. Columns are
-# therefore stored within this many powers of two of each other, and without a much larger mean.
-_SPREAD = 10
+logger = logging.getLogger(__name__)
+
 _MISMATCH = 1e-6
 
 
@@ -59,26 +68,33 @@ class PreparedMatrix:
         scatter: Scatter | None = None,
         lengths: Array | None = None,
     ) -> None:
-        """``lengths`` are the sizes to balance the columns by, if not their own."""
+        """``scatter`` is for anything but the plain code. ``lengths`` are as for ``Balance``."""
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._scatter = replies, scatter or backend.scatter
-        height = matrix.shape[0]
-        means, squares = matrix.plain_moments
-        far = (height * means**2 > 4.0**_SPREAD * squares) & (lengths is None)
-        centred, left = matrix.adjusted(far * means, np.ones(height))
-        self._shifts = far * means - left
-        own_lengths = np.sqrt(squares + height * (means - self._shifts) ** 2)
-        self._scales = _balancing_scales(own_lengths if lengths is None else lengths)
-        self._stored = centred.T.adjusted(np.zeros(height), self._scales)[0]
-        self._longest = float((own_lengths * self._scales).max())
         self._rows: Side | None = None
-        self.columns = self._side(self._stored, transposed=False)
+        large = isinstance(matrix, DenseMatrix) and matrix.is_large
+        self._in_files = large and scatter is None and getattr(backend, "takes_files", False)
+        if self._in_files:
+            operator = self._store_columns(lengths)
+        else:
+            self._balance = Balance.of(matrix, lengths)
+            operator = self._scatter(self._layers(self._balance.stored(matrix)))
+        self._shifts, self._scales = self._balance
+        self._longest = self._balance.longest(matrix)
+        self.columns = Side(operator, replies, self._scales, self._shifts, transposed=False)
 
     @property
     def rows(self) -> Side:
         """Multiplies by F itself. Its blocks are shipped at the first use."""
         if self._rows is None:
-            self._rows = self._side(self._stored.T, transposed=True)
+            stored = self._balance.stored(self.matrix).T
+            if self._in_files and isinstance(stored, DenseMatrix):
+                with self._scratch() as folder:
+                    coded = encode_rows(stored, self._code(stored), folder.path)
+                operator = self._store_files(stored, coded, folder.remove)
+            else:
+                operator = self._scatter(self._layers(stored))
+            self._rows = Side(operator, self._replies, self._scales, self._shifts, transposed=True)
         return self._rows
 
     @property
@@ -116,10 +132,50 @@ class PreparedMatrix:
     def __repr__(self) -> str:
         return f"<PreparedMatrix of shape {self.shape} on {self.backend.workers} workers>"
 
-    def _side(self, stored: Matrix, transposed: bool) -> Side:
-        layers = [stored[:0]] * self.backend.workers
-        layers[self._replies - 1] = stored
-        return Side(self._scatter(layers), self._replies, self._scales, self._shifts, transposed)
+    def _store_columns(self, lengths: Array | None) -> Operator:
+        matrix, code = self.matrix, self._code(self.matrix.T)
+        assert isinstance(matrix, DenseMatrix)
+        if encoded := encoded_already(matrix):
+            if encoded.code.config == code.config:
+                encoded.check_unchanged()
+                self._balance = encoded.balance
+                return self._store_files(matrix.T, encoded.coded, lambda: None)
+            logger.warning(
+                "%s is encoded for any %d of %d workers, so it is encoded again for %d of %d",
+                *(encoded.name, encoded.code.top_level, encoded.code.workers),
+                *(code.top_level, code.workers),
+            )
+        with self._scratch() as folder:
+            columns = encode_columns(matrix, code, folder.path, lengths)
+        if isinstance(matrix, ChunkedMatrix) and not encoded:
+            matrix.serve_from(columns)
+        self._balance = columns.balance
+        return self._store_files(matrix.T, columns.coded, folder.remove)
+
+    def _store_files(
+        self, layer: Matrix, coded: CodedFiles, release: Callable[[], object]
+    ) -> Operator:
+        operator = CodedOperator(self._layers(layer), stacked=False)
+        operator.code, kept = coded.code, KeptFiles(coded, release)
+        operator.blocks = self.backend.store_kept(kept, coded.width, self._replies)
+        return operator
+
+    @contextlib.contextmanager
+    def _scratch(self) -> Iterator[ScratchFolder]:
+        """It stays, unless the block fails."""
+        with room_reported(self.backend.shared_folder), contextlib.ExitStack() as on_failure:
+            folder = ScratchFolder(self.backend.shared_folder)
+            on_failure.callback(folder.remove)
+            yield folder
+            on_failure.pop_all()
+
+    def _code(self, layer: Matrix) -> LayeredCode:
+        return LayeredCode(each.shape[0] for each in self._layers(layer))
+
+    def _layers(self, layer: Matrix) -> list[Matrix]:
+        layers = [layer[:0]] * self.backend.workers
+        layers[self._replies - 1] = layer
+        return layers
 
 
 def _changed(what: str) -> InputError:
@@ -127,13 +183,3 @@ def _changed(what: str) -> InputError:
         f"{what} differs from the one on the workers; "
         "it has changed since it was shipped, so prepare it again"
     )
-
-
-def _balancing_scales(lengths: Array) -> Array:
-    """Powers of two, which scale exactly. Most matrices get all ones, and so need no scaling."""
-    real = lengths > 0
-    powers = np.log2(lengths[real])
-    scales = np.ones(len(lengths))
-    if len(powers) and np.ptp(powers) > _SPREAD:
-        scales[real] = np.exp2(np.round(np.median(powers) - powers))
-    return scales

@@ -19,6 +19,7 @@ from coded_runtime.version import __version__
 _COMMANDS = {
     "demo": "solve one lasso coded and uncoded, under the same delays",
     "solve": "solve a lasso or a quadratic programme from files",
+    "encode": "keep a matrix as coded blocks in a folder, for later solves",
     "plan": "choose a scheme and a configuration, and explain the choice",
     "worker": "run one worker, and connect it to a master",
     "bench": "measure straggler latency, or compare schemes",

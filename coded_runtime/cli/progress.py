@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from coded_runtime.matrices.progress import reading_progress
 from coded_runtime.solve.result import Progress
 
 _REDRAW_SECONDS = 0.1
@@ -21,6 +22,7 @@ def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None] 
         return
     from rich import progress as rich
     from rich.console import Console
+    from rich.markup import escape
 
     columns = (rich.TextColumn(label), rich.BarColumn(bar_width=24), rich.TimeElapsedColumn())
     bar = rich.Progress(
@@ -48,5 +50,9 @@ def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None] 
             text += f", gap {progress.gap:.1e}"
         bar.update(task, description=text, completed=done, total=None if first is None else 1.0)
 
-    with bar:
+    def show_pass(what: str, share: float) -> None:
+        # A bar that is once full stops its clock.
+        bar.update(task, description=escape(what), completed=min(share, 0.999), total=1.0)
+
+    with bar, reading_progress(show_pass):
         yield show

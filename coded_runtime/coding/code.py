@@ -50,10 +50,10 @@ class LayeredCode:
             parity = partial(parity_weights, seed=as_count(seed, "seed"))
         elif not callable(parity):
             raise InputError("parity must be a function of (stripes, workers) that gives a matrix")
-        self._parts, self.loads = place(self.config, parity)
+        self.parts, self.loads = place(self.config, parity)
         self.block_rows = tuple(self.loads[-1])
         self.rows_per_worker = rows_per_worker or max(self.block_rows)
-        self.decoder = Decoder(self._parts)
+        self.decoder = Decoder(self.parts)
 
     def __repr__(self) -> str:
         return f"LayeredCode({self.config})"
@@ -84,7 +84,7 @@ class LayeredCode:
 
     def shares(self, index: int, layer: Matrix) -> Iterator[tuple[int, Matrix]]:
         """``encode_pieces`` for a checked layer."""
-        return layer.mixed([Mixing(p.rows, p.parity, list(p.holders)) for p in self._parts[index]])
+        return layer.mixed([Mixing(p.rows, p.parity, list(p.holders)) for p in self.parts[index]])
 
     def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
         """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.

@@ -20,7 +20,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 def check_writable(path: FilePath) -> None:
     """Raise ``InputError`` unless ``atomic_write(path)`` can start. Changes nothing."""
-    with _explained(path):
+    with explained(path):
         if not _is_stream(path, _existing(path)):
             draft, file = _open_draft(Path(os.path.realpath(path)), 0o600)
             file.close()
@@ -33,7 +33,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
 
     A device, a pipe or the process's own output is written to instead of being replaced.
     """
-    with _explained(path):
+    with explained(path):
         existing = _existing(path)
         if _is_stream(path, existing):
             # Buffered, as some writers need to seek and a failed block must write nothing.
@@ -47,7 +47,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
 
 def is_stream(path: FilePath) -> bool:
     """Whether ``path`` is a device, a pipe or the process's own output, not a file to replace."""
-    with _explained(path):
+    with explained(path):
         return _is_stream(path, _existing(path))
 
 
@@ -57,7 +57,8 @@ def is_standard_output(path: FilePath) -> bool:
 
 
 @contextmanager
-def _explained(path: FilePath) -> Iterator[None]:
+def explained(path: FilePath) -> Iterator[None]:
+    """Turn a failure to write ``path`` into one line."""
     try:
         yield
     except OSError as error:
@@ -126,7 +127,7 @@ def _replacing(target: Path, existing: os.stat_result | None) -> Iterator[Binary
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    sync_folder(target.parent)
 
 
 def _inherit(draft: Path, existing: os.stat_result) -> None:
@@ -137,7 +138,7 @@ def _inherit(draft: Path, existing: os.stat_result) -> None:
         draft.chmod(stat.S_IMODE(existing.st_mode))
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make the new name survive a power cut, where the system can sync a folder."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

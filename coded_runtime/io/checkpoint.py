@@ -16,6 +16,7 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite, is_sparse, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import atomic_write, check_writable
+from coded_runtime.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +37,10 @@ def fingerprint(parts: Iterable[Any]) -> str:
             digest.update(part.encode())
         elif is_sparse(part):
             digest.update(fingerprint([part.shape, part.indptr, part.indices, part.data]).encode())
+        elif isinstance(part, Matrix):
+            digest.update(str(part.shape).encode())
+            for _, piece in part.row_pieces():
+                digest.update(np.ascontiguousarray(piece, dtype="<f8").data)
         else:
             array = np.atleast_1d(part)
             digest.update(str(array.shape).encode())

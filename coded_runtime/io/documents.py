@@ -30,9 +30,16 @@ def write_document(path: FilePath, kind: str, version: int, fields: Mapping[str,
 def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:
     """Read a document of this kind, at most this new. ``format`` and ``version`` stay in it."""
     try:
-        document = json.loads(Path(path).read_bytes(), parse_constant=_refuse_constant)
+        content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    return parse_document(content, path, kind, version)
+
+
+def parse_document(content: bytes, path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    """``read_document`` for the bytes of the file at ``path``."""
+    try:
+        document = json.loads(content, parse_constant=_refuse_constant)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "format" not in document:

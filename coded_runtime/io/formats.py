@@ -6,7 +6,10 @@ import re
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.archives import archive_kind, open_member
+from coded_runtime.io.arrays.directories import read_directory
+from coded_runtime.io.arrays.hdf5 import read_hdf5
 from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
+from coded_runtime.io.arrays.parquet import read_parquet
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.options import ReadOptions, Wanted
@@ -21,12 +24,10 @@ from coded_runtime.io.text import as_text
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
 _REFUSED = {
-    rb"MATLAB 7\.3": f"a MATLAB v7.3 (HDF5) file; {_SAVE_AS_V7}",
     rb"# Created by Octave": f"in Octave's own format; {_SAVE_AS_V7}",
-    rb"\x89HDF": "an HDF5 file; save the array as .npy",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded as it can run code; save it as .npy",
     rb"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
-    rb"PAR1\x15|ARROW1\0": "a Parquet or Arrow file; save it as .csv or .npy",
+    rb"ARROW1\0": "an Arrow file; save it as Parquet, .csv or .npy",
     rb"%PDF-": "a PDF document; export the table as .csv",
     rb"(?i)\s*<(\?xml|!doctype|html|table)": "HTML or XML; export the table as .csv",
 }
@@ -35,6 +36,8 @@ _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
+    if (stored := read_directory(path, options, wanted)) is not None:
+        return stored
     with open_source(path) as source:
         table = _read_source(source, options, wanted)
     if isinstance(table, Grid):
@@ -50,10 +53,14 @@ def _read_source(source: Source, options: ReadOptions, wanted: Wanted) -> Table 
     kind = _binary_kind(source, head)
     if kind and source.compression:
         raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
-    if source.part is not None and kind in (None, ".npy"):
+    if source.part is not None and kind in (None, ".npy", "Parquet"):
         raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
     if kind == ".npy":
         return read_npy(source, options, wanted)
+    if kind == "HDF5":
+        return read_hdf5(source, options, wanted)
+    if kind == "Parquet":
+        return read_parquet(source, options, wanted)
     if kind == ".mat":
         from coded_runtime.io.arrays.matlab import read_matlab
 
@@ -68,6 +75,11 @@ def _binary_kind(source: Source, head: bytes) -> str | None:
         return ".npy"
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return "zip"
+    # HDF5 may come after a block of the user's own, which is where MATLAB 7.3 has its header.
+    if any(head.startswith(b"\x89HDF", start) for start in (0, 512, 1024, 2048, 4096)):
+        return "HDF5"
+    if head.startswith(b"PAR1\x15"):
+        return "Parquet"
     # Version 4 has no signature, and `save -ascii` writes plain text under the same suffix.
     if re.match(rb"MATLAB \d\.\d MAT-file", head) or (source.suffix == ".mat" and b"\0" in head):
         return ".mat"

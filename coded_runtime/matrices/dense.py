@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from coded_runtime.arrays import FLOAT64, Array, Indices, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, not_finite, pieces
+from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
+from coded_runtime.matrices.survey import (
+    CACHED_ENTRIES,
+    Findings,
+    NotFiniteError,
+    Survey,
+    Tile,
+    on_threads,
+)
 
 ALL = slice(None)
+LARGE_ENTRIES = 1 << 22
+"""Above this, a pass takes long enough to be shared between checking, measuring and encoding."""
 
-_TILE_ENTRIES = 1 << 16  # several passes over one tile then find it in the cache
+_SURVEYED_ENTRIES = 1 << 20
 # BLAS threads would save a mid-sized product a fraction of a millisecond, and then spin on cores
 # that local workers need. So it goes in pieces that are too small for them.
 _UNTHREADED_ENTRIES = 1 << 17
@@ -27,28 +37,65 @@ class DenseMatrix(Matrix):
     """``values`` keeps its dtype and memory order. Adjustments are made to each piece as read."""
 
     fills_in = False
+    unchecked = ""
+    """Its name, while its first pass is still to find out whether it is finite."""
 
-    def __init__(self, values: NDArray[Any], adjustments: Sequence[_Adjustment] = ()) -> None:
+    def __init__(self, values: Any, adjustments: Sequence[_Adjustment] = ()) -> None:
         self._values, self._adjustments = values, adjustments
         self.shape = (values.shape[0], values.shape[1])
         self.single_precision = values.dtype == np.float32
-        self._plain = not adjustments and values.dtype == FLOAT64
+        self._plain = not adjustments and values.dtype == FLOAT64 and not self.on_disk
+        self._checks: tuple[Callable[[float], None], ...] = ()
 
     @property
     def entries(self) -> int:
-        return self._values.size
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def is_large(self) -> bool:
+        return self.on_disk or is_large(self.shape)
+
+    @property
+    def by_column(self) -> bool:
+        """Each column's entries lie side by side."""
+        return bool(abs(self._values.strides[0]) < abs(self._values.strides[1]))
 
     @cached_property
     def largest(self) -> float:
+        if self.unchecked:
+            return self._first_pass()[0]
         extremes = [(tile.max(), -tile.min()) for _, _, tile in self.tiles()]
         return float(np.max(extremes, initial=0.0))
 
-    @property
-    def T(self) -> DenseMatrix:
-        return DenseMatrix(self._values.T, [(act, by.T) for act, by in self._adjustments])
+    @cached_property
+    def plain_moments(self) -> Moments:
+        return self._first_pass()[1] if self.unchecked else self.measure(np.ones(self.shape[0]))
 
-    def __getitem__(self, rows: slice) -> DenseMatrix:
-        return DenseMatrix(self._values[rows], [(act, by[rows]) for act, by in self._adjustments])
+    def check_largest(self, check: Callable[[float], None]) -> None:
+        if self.unchecked:
+            self._checks += (check,)
+        else:
+            check(self.largest)
+
+    def know(self, largest: float, moments: Moments) -> None:
+        """Take these as what a pass finds, and the matrix as finite."""
+        for check in self._checks:
+            check(largest)
+        self.largest, self.plain_moments, self.unchecked = largest, moments, ""
+
+    def copy_out(self, write: Callable[[Tile], None]) -> None:
+        """Hand all its tiles to ``write``, on several threads. The same pass measures it."""
+        before = vars(self).get("plain_moments")
+        after = self._first_pass(write)[1]
+        if before and not np.allclose(before, after, 1e-6, 1e-9 * self.largest, equal_nan=True):
+            raise self._changed()
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self._values.T, [(act, by.T) for act, by in self._adjustments])
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(self._values[rows], [(act, by[rows]) for act, by in self._adjustments])
 
     def __matmul__(self, x: Array) -> Array:
         if self._plain and not _UNTHREADED_ENTRIES < self._values.size <= _THREADS_PAY_FROM:
@@ -65,14 +112,15 @@ class DenseMatrix(Matrix):
             piece = act(piece, by[rows, columns])
         return piece
 
-    def tiles(self, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, slice, Array]]:
-        """Pieces that cover it, in the order in which it lies in memory."""
+    def tiles(self, entries: int = CACHED_ENTRIES, last: bool = False) -> Iterator[Tile]:
+        """Pieces that cover it, in the order of its memory. ``last`` is for a pass that copies."""
         height, width = self.shape
-        if not self._values.size:
+        if not self.entries:
             return iter(())
-        if abs(self._values.strides[0]) < abs(self._values.strides[1]):
-            return ((ALL, span, self.read(ALL, span)) for span in pieces(width, height, entries))
-        return ((span, ALL, self.read(span)) for span in pieces(height, width, entries))
+        if self.by_column:
+            spans = pieces(width, height, entries)
+            return ((slice(0, height), span, self.read(ALL, span)) for span in spans)
+        return ((span, slice(0, width), self.read(span)) for span in pieces(height, width, entries))
 
     def array(self) -> Array:
         return self.read()
@@ -96,15 +144,9 @@ class DenseMatrix(Matrix):
         return DenseMatrix(self.read(*np.ix_(indices, indices)))
 
     def measure(self, weights: Array) -> Moments:
-        # Measured from one of its own rows, a large mean cannot cancel the spread.
-        origin = self.read(int(weights.argmax()))
-        sums, squares = np.zeros((2, self.shape[1]))
-        for rows, columns, tile in self.tiles():
-            moved = tile - origin[columns]
-            sums[columns] += weights[rows] @ moved
-            squares[columns] += weights[rows] @ np.square(moved, out=moved)
-        means = sums / weights.sum()
-        return Moments(origin + means, np.maximum(squares - sums * means, 0.0))
+        if self.unchecked:
+            self._first_pass()
+        return self._survey(weights).moments
 
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[DenseMatrix, Array]:
         wanted = ((np.subtract, shifts), (np.multiply, row_scales[:, np.newaxis]))
@@ -113,7 +155,7 @@ class DenseMatrix(Matrix):
             for (act, by), neutral in zip(wanted, (0.0, 1.0), strict=True)
             if (by != neutral).any()
         ]
-        return DenseMatrix(self._values, [*self._adjustments, *added]), np.zeros_like(shifts)
+        return type(self)(self._values, [*self._adjustments, *added]), np.zeros_like(shifts)
 
     def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
         width = self.shape[1]
@@ -132,3 +174,45 @@ class DenseMatrix(Matrix):
 
     def identity(self) -> Any:
         return self._values
+
+    def _first_pass(self, write: Callable[[Tile], None] | None = None) -> tuple[float, Moments]:
+        with np.errstate(all="ignore"):  # whatever overflows is refused by its magnitude
+            survey = self._survey(np.ones(self.shape[0]), write)
+            self.know(survey.largest, survey.moments)
+        return self.largest, self.plain_moments
+
+    def _survey(self, weights: Array, write: Callable[[Tile], None] | None = None) -> Survey:
+        heaviest = int(weights.argmax())
+        origin = self.read(slice(heaviest, heaviest + 1))[0] if heaviest else None
+        survey = Survey(weights, np.zeros(self.shape[1]) if origin is None else origin)
+
+        def tiles() -> Iterator[Tile]:
+            for rows, columns, values in self.tiles(_SURVEYED_ENTRIES, last=write is not None):
+                if origin is None and not rows.start:
+                    survey.origin[columns] = values[0]
+                yield rows, columns, values
+
+        def examine(tile: Tile) -> Findings:
+            findings = survey.examine(tile)
+            if write is not None:
+                write(tile)
+            return findings
+
+        try:
+            for findings in (
+                on_threads(examine, tiles()) if self.is_large else map(examine, tiles())
+            ):
+                survey.add(findings)
+        except NotFiniteError as place:
+            raise (self._not_finite(*place.args) if self.unchecked else self._changed()) from None
+        return survey
+
+    def _not_finite(self, row: int, column: int) -> InputError:
+        return not_finite(self.unchecked, row, column)
+
+    def _changed(self) -> InputError:
+        return InputError("the matrix changed while it was read")
+
+
+def is_large(shape: Sequence[int]) -> bool:
+    return shape[0] * shape[1] > LARGE_ENTRIES

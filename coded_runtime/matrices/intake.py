@@ -4,29 +4,48 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import all_finite, as_real, is_sparse, not_finite
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.dense import DenseMatrix, is_large
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.sources import ArraySource, MappedSource, Source
 
 
-def as_matrix(value: Any, name: str) -> Matrix:
-    """Check a finite real matrix. Dense input keeps its dtype and memory."""
-    if isinstance(value, Matrix):
-        return value
+def as_matrix(value: Any, name: str, *, check_later: bool = False) -> Matrix:
+    """Check a finite real matrix. Dense input keeps its dtype and memory, or stays on its disk.
+
+    With ``check_later``, the entries of a large dense one are left for its first pass to check.
+    """
+    matrix = value if isinstance(value, Matrix) else _new_matrix(value, name)
+    if isinstance(matrix, DenseMatrix) and matrix.unchecked:
+        matrix.unchecked = name
+        if not check_later:
+            _ = matrix.largest
+    return matrix
+
+
+def _new_matrix(value: Any, name: str) -> Matrix:
     if is_sparse(value):
         from coded_runtime.matrices.sparse import SparseMatrix
 
         return SparseMatrix(checked_sparse(value, name), value.dtype == np.float32)
+    if (source := as_source(value, name)) is not None:
+        if is_large(source.shape):
+            return ChunkedMatrix.of(source, name)
+        value = source.read(*(slice(0, length) for length in source.shape))
     values = as_real(value, name)
     if values.ndim != 2:
         raise InputError(f"{name} must be a matrix, but has shape {values.shape}")
     matrix = DenseMatrix(values)
-    if not math.isfinite(matrix.largest):
+    if matrix.is_large:
+        matrix.unchecked = name
+    elif not math.isfinite(matrix.largest):
         rows, piece = next(part for part in matrix.row_pieces() if not all_finite(part[1]))
         row, column = np.argwhere(~np.isfinite(piece))[0]
         error = not_finite(name, rows.start + row, column)
@@ -35,6 +54,39 @@ def as_matrix(value: Any, name: str) -> Matrix:
             raise InputError(f"{error}: {place} of the array from {value.filename}")
         raise error
     return matrix
+
+
+def as_source(value: Any, name: str) -> Source | None:
+    """None for what is in memory already, or is not sliced as an array is."""
+    shape = getattr(value, "shape", None)
+    if not (isinstance(shape, tuple) and len(shape) == 2 and hasattr(value, "__getitem__")):
+        return None
+    if isinstance(value, np.ndarray):
+        # In mode "c", letting go of a page would undo the caller's writes to it.
+        if isinstance(value, np.memmap) and value.mode not in (None, "c") and is_large(shape):
+            return MappedSource(value, f"the array from {value.filename or 'a file'}")
+        return None
+    if any(length != length for length in shape):
+        raise InputError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it")
+    if hasattr(value, "__array__") and not (is_large(shape) and _slices_like_an_array(value)):
+        return None
+    return ArraySource(value, name, _home(value))
+
+
+def _slices_like_an_array(value: Any) -> bool:
+    """A data frame does not."""
+    try:
+        return hasattr(type(value), "chunks") or np.shape(value[:1, :1]) == (1, 1)
+    except Exception:
+        return False
+
+
+def _home(array: Any) -> Path | None:
+    """The file of an HDF5 array that is open for reading, or the folder of a Zarr array."""
+    file, root = getattr(array, "file", None), getattr(getattr(array, "store", None), "root", None)
+    if getattr(file, "mode", None) == "r" and (name := getattr(file, "filename", None)):
+        return Path(name).absolute()
+    return root.absolute() / getattr(array, "path", "") if isinstance(root, Path) else None
 
 
 def valid_sparse(value: Any, name: str) -> Any:

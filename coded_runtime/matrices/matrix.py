@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -35,6 +35,8 @@ class Matrix(ABC):
     shape: tuple[int, int]
     single_precision = False
     """It came as float32, and so carries that much rounding."""
+    on_disk = False
+    """It is not in memory, and may not fit there."""
     fills_in: ClassVar[bool]
     """Mixing its rows would take far more memory than it does now."""
 
@@ -52,6 +54,10 @@ class Matrix(ABC):
     @abstractmethod
     def largest(self) -> float:
         """The largest magnitude."""
+
+    def check_largest(self, check: Callable[[float], None]) -> None:
+        """Call ``check(largest)``: now, or in its first pass if that is still to come."""
+        check(self.largest)
 
     @property
     @abstractmethod
@@ -117,4 +123,4 @@ class Matrix(ABC):
 
     @abstractmethod
     def identity(self) -> Any:
-        """An array that tells it from any other matrix, for a checkpoint."""
+        """An array, or itself, whose entries tell it from any other, for a checkpoint."""

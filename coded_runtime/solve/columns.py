@@ -9,6 +9,7 @@ import numpy as np
 
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.copies import Speculative, prefers_copies
+from coded_runtime.blocks.encoded import encoded_replies
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.tally import Tally
 from coded_runtime.blocks.timing import RoundTimes
@@ -18,6 +19,7 @@ from coded_runtime.machine import available_memory
 from coded_runtime.solve.methods.copies import Speculation
 from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace
 from coded_runtime.solve.methods.registry import SCHEMES
+from coded_runtime.solve.methods.scheme import Scheme
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan, Shape
 from coded_runtime.solve.planner import Preferences, plan_one_layer
@@ -50,11 +52,12 @@ class ColumnSetup(Setup):
         self._given = (
             prepared if prepared and prepared.matrix is matrix and not own_storage else None
         )
+        in_folder = None if own_storage else encoded_replies(matrix, preferences.workers)
         if self._copied(preferences):
             preferences = dataclasses.replace(preferences, scheme=SCHEMES[Speculation.name])
-        elif self._given:
+        elif replies := self._given.columns.replies if self._given else in_folder:
             config = [0] * preferences.workers
-            config[self._given.columns.replies - 1] = problem.size
+            config[replies - 1] = problem.size
             preferences = dataclasses.replace(preferences, config=tuple(config))
         shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
         self._scheme, plan = plan_one_layer(shape, preferences)
@@ -73,11 +76,12 @@ class ColumnSetup(Setup):
         return self._plan
 
     def ship(self, backend: Backend, plan: Plan) -> None:
+        plain = type(self._scheme).scatter is Scheme.scatter
         self._prepared = self._given or PreparedMatrix(
             backend,
             self._problem.matrix,
             top_level(plan.config),
-            lambda layers: self._scheme.scatter(backend, layers, False),
+            None if plain else lambda layers: self._scheme.scatter(backend, layers, False),
             self._lengths,
         )
 

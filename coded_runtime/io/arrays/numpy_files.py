@@ -11,23 +11,31 @@ from numpy.lib import format as npy
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import as_table, check_form, read_named
+from coded_runtime.io.arrays.streamed import watched
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source, damage_reported
 from coded_runtime.io.table import Table
+from coded_runtime.matrices.dense import is_large
+from coded_runtime.matrices.files import File, FileArray
+from coded_runtime.matrices.sources import Source as ChunkedSource
 
 
 def read_npy(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
-    """Map a .npy file into memory, read-only."""
+    """A large matrix stays in its file, and anything else is mapped into memory, read-only."""
     with damage_reported(source, ".npy"):
         with source.open() as file:
-            shape, dtype = _header(file)
-            present = source.path.stat().st_size - file.tell()
+            shape, by_column, dtype = _header(file)
+            start = file.tell()
+        present = source.path.stat().st_size - start
         check_form(source.name, shape, dtype)
         if present < (promised := math.prod(shape) * dtype.itemsize):
             raise InputError(
                 f"{source.name} is truncated: it has {present:,} of {promised:,} bytes of data"
             )
+        if len(shape) == 2 and is_large(shape):
+            array = FileArray(File(source.path), start, (shape[0], shape[1]), by_column, dtype)
+            return as_table(source.name, _Contents(array, source), options, wanted)
         copied = not wanted.vector and (wanted.target is not None or bool(options.ignore))
         check_dense(source.name, shape, dtype.itemsize if copied else 0)
         values = np.load(source.path, mmap_mode="r", allow_pickle=False)
@@ -41,7 +49,7 @@ def read_npz(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    headers[member.removesuffix(".npy")] = _header(file)
+                    headers[member.removesuffix(".npy")] = _header(file)[::2]
 
         def load(name: str) -> Any:
             shape, dtype = headers[name]
@@ -62,9 +70,19 @@ def read_npz(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
         return read_named(source, shapes, load, options, wanted)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     read = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     )
-    shape, _, dtype = read(file)
-    return shape, dtype
+    return read(file)
+
+
+class _Contents(ChunkedSource):
+    """It may be on a slow disk, so the stored blocks take over from it as from any source."""
+
+    def __init__(self, array: FileArray, source: Source) -> None:
+        super().__init__(source.name, array.shape, array.dtype, watched(source))
+        self._array, self.by_column = array, array.by_column
+
+    def fetch(self, rows: slice, columns: slice) -> Any:
+        return self._array.take(rows, columns)

@@ -14,16 +14,15 @@ import numpy as np
 
 from coded_runtime.arrays import Array, is_sparse, pieces
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.streamed import streamed_table
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import Source
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.intake import valid_sparse
+from coded_runtime.matrices.sources import Source as ChunkedSource
 
 logger = logging.getLogger(__name__)
-
-# Reading a mapped matrix of more entries takes long, and the problem checks it in its first pass.
-_MOST_MAPPED_ENTRIES_CHECKED = 1 << 22
 
 
 def read_named(
@@ -58,13 +57,13 @@ def read_named(
 def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
     """Check an array from a file, and take out the columns that the user gave by number."""
     check_form(file, stored.shape, stored.dtype)
+    if isinstance(stored, ChunkedSource):
+        return streamed_table(file, stored, options, wanted, as_table)
     values = stored.reshape(-1, 1) if stored.ndim < 2 else stored
     if is_sparse(values):
         values = valid_sparse(values, file).tocsr()
     whole = wanted.target is None and (wanted.vector or not options.ignore)
-    large = isinstance(values, np.memmap) and values.size > _MOST_MAPPED_ENTRIES_CHECKED
-    if wanted.vector or options.missing or not (whole and large):
-        _check_finite(file, values, options, wanted)
+    _check_finite(file, values, options, wanted)
     if whole:
         return Table(file, values)
     unnamed = [""] * values.shape[1]

@@ -50,7 +50,7 @@ class WorkingSet(FewRounds):
 
     def explain(self, problem: Problem, penalty: Penalty, memory: int) -> list[str]:
         likely = math.isfinite(self.expected_rounds(penalty))
-        capacity = problem.subproblem(memory).capacity
+        capacity = problem.capacity(memory)
         room = f"All {capacity} fit the master's {memory / 2**20:.3g} MiB."
         if capacity < problem.size:
             room = (

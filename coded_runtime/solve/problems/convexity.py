@@ -16,6 +16,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.lapack import eigenpairs
+from coded_runtime.solve.problems.problem import check_memory
 
 ROUNDING = 1e-9
 SINGLE_PRECISION_ROUNDING = 1e-5
@@ -63,6 +64,7 @@ class UnitDiagonal:
         allowance = self._rounding * min(float(sums.max()), size)
         affordable = not self.matrix.fills_in and 24 * size**2 < available_memory()
         if size <= _ALWAYS_PROVE_UP_TO or affordable:
+            check_memory(3 * size**2, "proving that H is convex", self._given)
             direction = self._factor_or_refute(allowance)
         else:
             direction = self._search(float(sums.max()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,12 @@ class LeastSquares(Problem):
     least_squares = True
 
     def __init__(self, F: Any, b: Any, intercept: bool = False, sample_weight: Any = None) -> None:
-        self.matrix = as_matrix(F, "F")
+        self.matrix = as_matrix(F, "F", check_later=True)
         rows, self.size = self.matrix.shape
         if not rows or not self.size:
             raise InputError(f"F is empty: its shape is {self.matrix.shape}")
         b = self._b = as_vector(b, "b", rows, f"F has {rows} rows")
-        check_magnitude(self.matrix.largest, "F")
+        self.matrix.check_largest(partial(check_magnitude, name="F"))
         check_magnitude(np.abs(b).max(), "b")
         weights = self.weights = _check_weights(sample_weight, rows)
         self._roots, self.total_weight = np.sqrt(weights), float(weights.sum())
@@ -54,7 +54,8 @@ class LeastSquares(Problem):
             return SparseRows(self._centred, self._targets)
         if self.matrix.shape[0] > self.size:
             return self._shrink()
-        check_memory(self.matrix.entries, "a float64 working copy of F")
+        check_memory(self.matrix.entries, "a float64 working copy of F", self.matrix)
+        _ = self.matrix.largest  # a large F is checked only now
         matrix = np.empty(self.matrix.shape)
         for rows, piece in self._centred.stored.row_pieces():
             matrix[rows] = piece
@@ -84,8 +85,13 @@ class LeastSquares(Problem):
     def subproblem(self, memory: int) -> HeldColumns:
         return HeldColumns(self._centred, self._means, self._targets, memory)
 
+    def capacity(self, memory: int) -> int:
+        zeros = np.zeros(self.size)  # the means would take a pass, and make no difference
+        uncentred = Centred(self.matrix, self._roots, zeros)
+        return HeldColumns(uncentred, zeros, self._targets, memory).capacity
+
     def balancing_lengths(self) -> None:
-        _ = self.matrix.plain_moments  # found now, while the workers start
+        """Their own, which the pass that encodes them finds."""
 
     @property
     def deviations(self) -> Array:
@@ -142,7 +148,8 @@ class LeastSquares(Problem):
     def _shrink(self) -> Factor:
         """A tall F becomes the triangle of its QR factorisation, built a few rows at a time."""
         size = self.size
-        check_memory(8 * size * size, "the QR factorisation of F")
+        check_memory(8 * size * size, "the QR factorisation of F", self.matrix)
+        _ = self.matrix.largest  # a large F is checked only now
         triangle = np.empty((0, size + 1))
         for rows in pieces(self.matrix.shape[0], size, max(PIECE_ENTRIES, 2 * size * size)):
             piece = np.column_stack([self._centred.stored[rows].array(), self._targets[rows]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from coded_runtime.solve.problems.factors import Factor
 from coded_runtime.solve.problems.subproblems import Evaluation as Evaluation
 from coded_runtime.solve.problems.subproblems import Subproblem
 from coded_runtime.solve.products import Asking, Products
+
+logger = logging.getLogger(__name__)
 
 # Squared norms of products of two such values still fit a float64.
 _MAGNITUDES = (1e-60, 1e60)
@@ -69,6 +72,10 @@ class Problem(ABC):
     def subproblem(self, memory: int) -> Subproblem:
         """An empty working set, which may grow to this many bytes."""
 
+    def capacity(self, memory: int) -> int:
+        """The most variables of such a working set. It takes no pass over the matrix."""
+        return self.subproblem(memory).capacity
+
     @abstractmethod
     def balancing_lengths(self) -> Array | None:
         """The sizes by which stored columns are balanced, if not their own."""
@@ -93,11 +100,15 @@ def check_magnitude(largest: float, name: str) -> None:
         )
 
 
-def check_memory(entries: int, purpose: str) -> None:
-    """Refuse a working copy that cannot fit, before the kernel kills the process for it."""
+def check_memory(entries: int, purpose: str, source: Matrix | None = None) -> None:
+    """Refuse a working copy that cannot fit, before the kernel kills the process for it.
 
+    One of a ``source`` that was left on its disk is announced, since nobody would expect it.
+    """
     if entries > 1 << 24 and 8 * entries > (free := available_memory()):
         raise InputError(
             f"{purpose} needs {8 * entries / 2**30:.1f} GiB of memory, "
             f"but {free / 2**30:.1f} GiB are free"
         )
+    if source is not None and source.on_disk:
+        logger.warning("%s takes %s MB of the master's memory", purpose, f"{8e-6 * entries:,.0f}")

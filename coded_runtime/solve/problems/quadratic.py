@@ -34,7 +34,7 @@ class Quadratic(Problem):
         check_magnitude(matrix.largest, "H")
         self._given, self._unit = matrix, UnitDiagonal(matrix)
         if self._unit.asymmetry() > _HARMLESS_ASYMMETRY:
-            check_memory(matrix.entries, "making H exactly symmetric")
+            check_memory(3 * matrix.entries, "making H exactly symmetric", matrix)
             self.matrix = as_matrix((matrix.array() + matrix.array().T) / 2, "H")
 
     @property
@@ -52,7 +52,7 @@ class Quadratic(Problem):
         if self.matrix.fills_in:
             self.check_convex()
             return SparseHessian(self.matrix, None)
-        check_memory(3 * self.size**2, "factoring H")
+        check_memory(3 * self.size**2, "factoring H", self.matrix)
         factor = self._cholesky()
         if factor is None:
             self.check_convex()

@@ -1,0 +1,65 @@
+"""Keep a matrix as coded blocks in a folder, and open a matrix from a path."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.cluster.cluster import DEFAULT_WORKERS
+from coded_runtime.cluster.spool import check_columns
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
+from coded_runtime.coding.code import LayeredCode
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.folders.writing import check_replaceable, write_folder
+from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.solve.problems.problem import check_magnitude
+
+
+def open_matrix(path: FilePath) -> Any:
+    """The matrix in an encoded folder, or in any file that the command line reads.
+
+    A folder, or a large array, stays on its disk. Pass the result to a solve in place of F.
+    """
+    from coded_runtime.io.problems import read_matrix
+
+    return read_matrix(path).values
+
+
+def encode(
+    F: Any,
+    folder: FilePath,
+    workers: int = DEFAULT_WORKERS,
+    *,
+    redundancy: float | None = None,
+    names: Sequence[str] | None = None,
+) -> LayeredCode:
+    """Write the coded blocks of a dense F to ``folder``, which then stands for F in any solve.
+
+    All of ``redundancy`` goes to waiting for fewer ``workers``. ``names`` are those of the columns.
+    It returns the code. An earlier encoding in that place is replaced, and nothing else is.
+    """
+    count = as_count(workers, "workers", 1)
+    bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
+    check_replaceable(folder)
+    matrix = as_matrix(
+        open_matrix(F) if isinstance(F, str | os.PathLike) else F, "F", check_later=True
+    )
+    if not isinstance(matrix, DenseMatrix):
+        raise InputError(
+            "only a dense matrix can be encoded; give a sparse one to the solve as it is"
+        )
+    if 0 in matrix.shape:
+        raise InputError(f"F is empty: its shape is {matrix.shape}")
+    check_columns(matrix.shape[0])
+    names = getattr(matrix, "names", None) if names is None else names
+    if names is not None and len(names) != matrix.shape[1]:
+        raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
+    matrix.check_largest(partial(check_magnitude, name="F"))
+    code = LayeredCode(Budget(matrix.shape[1], count, bound).widest_mds())
+    write_folder(folder, matrix, code, None if names is None else [str(name) for name in names])
+    return code

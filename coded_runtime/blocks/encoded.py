@@ -1,0 +1,102 @@
+"""Encode a large dense matrix straight into files, which then serve its entries too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from coded_runtime.arrays import Array, pieces
+from coded_runtime.blocks.balance import Balance
+from coded_runtime.blocks.coded_files import CodedFiles
+from coded_runtime.coding.code import LayeredCode
+from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.sources import Lines, QuickSource
+from coded_runtime.matrices.survey import on_threads
+
+
+class EncodedColumns(QuickSource):
+    """The matrix whose balanced columns are the layer of some coded files."""
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, int],
+        code: LayeredCode,
+        by_column: bool,
+        balance: Balance,
+        open_files: Callable[[], CodedFiles],
+    ) -> None:
+        super().__init__(name, shape)
+        self.code, self.by_column, self.balance = code, by_column, balance
+        self._open_files, self._plain = open_files, not balance.changed.any()
+
+    @cached_property
+    def coded(self) -> CodedFiles:
+        return self._open_files()
+
+    def take(self, rows: Lines, columns: Lines) -> Array:
+        taken = self.coded.take(columns, rows).T
+        if not self._plain:
+            taken /= self.balance.scales[columns]
+            taken += self.balance.shifts[columns]
+        return taken
+
+    def check_unchanged(self) -> None:
+        for file in self.coded.files:
+            file.check_unchanged()
+
+
+def encoded_already(matrix: object) -> EncodedColumns | None:
+    """The blocks of a matrix that was opened from an encoded folder."""
+    if isinstance(matrix, ChunkedMatrix) and isinstance(matrix.source, EncodedColumns):
+        return matrix.source if matrix.is_whole else None
+    return None
+
+
+def encoded_replies(matrix: Matrix, workers: int) -> int | None:
+    """The replies that its folder's code waits for, if that is a code for so many workers."""
+    encoded = encoded_already(matrix)
+    return encoded.code.top_level if encoded and encoded.code.workers == workers else None
+
+
+def encode_columns(
+    matrix: DenseMatrix, code: LayeredCode, folder: Path, lengths: Array | None = None
+) -> EncodedColumns:
+    """One pass checks, measures and writes it. The few columns that need it are balanced after."""
+    coded = CodedFiles.create(folder, code, matrix.shape[0], not matrix.by_column)
+    matrix.copy_out(lambda tile: coded.put((tile[1], tile[0], tile[2].T)))
+    balance = Balance.of(matrix, lengths)
+    _apply(balance, coded)
+    coded.add_parities()
+    name = "the stored blocks"
+    return EncodedColumns(name, matrix.shape, code, matrix.by_column, balance, lambda: coded)
+
+
+def encode_rows(matrix: DenseMatrix, code: LayeredCode, folder: Path) -> CodedFiles:
+    """For a matrix that is checked and balanced already."""
+    coded = CodedFiles.create(folder, code, matrix.shape[1], matrix.by_column)
+    for _ in on_threads(coded.put, matrix.tiles(1 << 20)):
+        pass
+    coded.add_parities()
+    return coded
+
+
+def _apply(balance: Balance, coded: CodedFiles) -> None:
+    changed = balance.changed
+    for span, stripe in coded.stripes:
+        shifts, scales = (each[span, np.newaxis] for each in balance)
+        if not changed[span].any():
+            continue
+        down, across = slice(0, stripe.shape[0]), slice(0, coded.width)
+        for lines in pieces(*(stripe.shape[::-1] if coded.by_column else stripe.shape)):
+            rows, columns = (down, lines) if coded.by_column else (lines, across)
+            if changed[span][rows].any():
+                values = stripe.take(rows, columns)
+                values -= shifts[rows]
+                values *= scales[rows]
+                stripe.put(rows, columns, values)

@@ -1,0 +1,58 @@
+"""Read the formats that are folders: Zarr, and our own encoded blocks."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from coded_runtime.errors import InputError
+from coded_runtime.extras import require
+from coded_runtime.io.arrays.stored import check_form, read_named
+from coded_runtime.io.arrays.streamed import stored_array
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.folders.reading import is_encoded_folder, open_folder
+from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.table import Table
+
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def read_directory(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | None:
+    """None unless ``path`` is such a folder, or FOLDER:NAME for an array in a Zarr group."""
+    name, part = os.fspath(path), None
+    if not os.path.lexists(name):
+        name, _, part = name.rpartition(":")
+    if not os.path.isdir(name):
+        return None
+    if any(Path(name, mark).is_file() for mark in _ZARR_MARKS):
+        return _read_zarr(Source(name, Path(name), part, None), options, wanted)
+    if not is_encoded_folder(Path(name)):
+        return None
+    if wanted.vector or wanted.target is not None or wanted.with_target:
+        raise InputError(
+            f"{name} holds an encoded matrix and no vector; give a second file for that"
+        )
+    if part or options.ignore or options.missing == "drop":
+        raise InputError(
+            f"{name} is encoded as a whole; choose its rows and columns as you encode it"
+        )
+    matrix: Any = open_folder(Path(name))
+    return Table(name, matrix, matrix.names)
+
+
+def _read_zarr(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    zarr = require("zarr", "zarr", f"reading {source.name}")
+
+    def load(name: str) -> Any:
+        array = arrays[name]
+        check_form(f"{source.name}:{name}", array.shape, array.dtype)
+        return stored_array(array, source.name, source.path.absolute() / array.path)
+
+    with damage_reported(source, "Zarr"):
+        root = zarr.open(source.path.absolute(), mode="r")
+        members = root.members(None) if isinstance(root, zarr.Group) else [(source.path.stem, root)]
+        arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
+        shapes = {name: a.shape for name, a in arrays.items() if a.dtype.kind not in "SUOT"}
+        return read_named(source, shapes, load, options, wanted)

@@ -1,0 +1,1 @@
+"""Folders that keep a matrix as coded blocks. docs/large.md describes the format."""

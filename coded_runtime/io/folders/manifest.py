@@ -1,0 +1,118 @@
+"""The manifest of an encoded folder: what it holds, and the checksums."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import zlib
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from coded_runtime.coding.code import LayeredCode
+from coded_runtime.errors import InputError
+from coded_runtime.io.documents import parse_document
+from coded_runtime.matrices.files import File
+from coded_runtime.wire.messages import MAX_VALUES
+
+MANIFEST = "manifest.json"
+STATISTICS = "statistics"
+VERSION = 1
+
+_KIND = "blocks"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    rows: int
+    columns: int
+    workers: int
+    replies: int
+    by_column: bool
+    """The entries of each column of the matrix lie side by side."""
+    single_precision: bool
+    largest: float
+    names: list[str] | None
+    parities: list[list[list[float]]]
+    """The weights of each part of the code. They are kept, as a seed's numbers may change."""
+    stamps: list[str]
+    checksums: list[int]
+    statistics_checksum: int
+
+    def code(self) -> LayeredCode:
+        config = [self.columns * (i == self.replies) for i in range(1, self.workers + 1)]
+        weights = {len(parity[0]): parity for parity in self.parities if parity}
+        return LayeredCode(config, parity=lambda stripes, _: weights[stripes])
+
+    def content(self) -> bytes:
+        document = {"format": f"coded-runtime/{_KIND}", "version": VERSION} | asdict(self)
+        return json.dumps(document | {"checksum": _checksum(document)}, indent=1).encode()
+
+
+def parse_manifest(content: bytes, name: str = MANIFEST) -> Manifest:
+    """Any fault raises InputError, and nothing else."""
+    document = parse_document(content, name, _KIND, VERSION)
+    found: dict[str, Any] = {field.name: document.get(field.name) for field in fields(Manifest)}
+    manifest = Manifest(**found)
+    if field := _first_invalid(manifest):
+        raise InputError(f"{name} is damaged: its field {field!r} is missing or not valid")
+    if document.pop("checksum", None) != _checksum(document):
+        raise InputError(f"{name} is damaged: its checksum does not match")
+    return manifest
+
+
+def file_checksum(file: File) -> int:
+    """The CRC-32 of all its bytes."""
+    checksum = 0
+    for piece in file.pieces():
+        checksum = zlib.crc32(piece.data, checksum)
+    return checksum
+
+
+def _checksum(document: dict[str, Any]) -> int:
+    try:
+        return zlib.crc32(json.dumps(document, sort_keys=True, separators=(",", ":")).encode())
+    except RecursionError:
+        return -1
+
+
+def _first_invalid(m: Manifest) -> str:
+    def whole(value: Any, least: int, most: int) -> bool:
+        return type(value) is int and least <= value <= most
+
+    def real(value: Any) -> bool:
+        return type(value) is float and math.isfinite(value)
+
+    def crc(value: Any) -> bool:
+        return whole(value, 0, (1 << 32) - 1)
+
+    def stamp(value: Any) -> bool:
+        return type(value) is str and bool(re.fullmatch("[0-9a-f]{32}", value))
+
+    def list_of(value: Any, length: int, rule: Any) -> bool:
+        return type(value) is list and len(value) == length and all(map(rule, value))
+
+    def parities() -> bool:
+        widths = [m.replies] * (m.columns >= m.replies) + [m.columns % m.replies]
+        widths = [width for width in widths if width]
+        return list_of(m.parities, len(widths), lambda _: True) and all(
+            list_of(parity, m.workers - m.replies, lambda row, n=width: list_of(row, n, real))
+            for parity, width in zip(m.parities, widths, strict=True)
+        )
+
+    # Each rule may rely on those before it.
+    rules = {
+        "rows": lambda: whole(m.rows, 1, MAX_VALUES),
+        "workers": lambda: whole(m.workers, 1, MAX_VALUES),
+        "columns": lambda: whole(m.columns, 1, m.workers * MAX_VALUES),
+        "replies": lambda: whole(m.replies, 1, m.workers),
+        "by_column": lambda: type(m.by_column) is bool,
+        "single_precision": lambda: type(m.single_precision) is bool,
+        "largest": lambda: real(m.largest) and m.largest >= 0,
+        "names": lambda: m.names is None or list_of(m.names, m.columns, lambda n: type(n) is str),
+        "stamps": lambda: list_of(m.stamps, m.workers, stamp),
+        "checksums": lambda: list_of(m.checksums, m.workers, crc),
+        "statistics_checksum": lambda: crc(m.statistics_checksum),
+        "parities": parities,
+    }
+    return next((field for field, rule in rules.items() if not rule()), "")

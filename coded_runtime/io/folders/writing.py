@@ -1,0 +1,94 @@
+"""Write an encoded folder, whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from coded_runtime.blocks.encoded import encode_columns
+from coded_runtime.coding.code import LayeredCode
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import FilePath, explained, sync_folder
+from coded_runtime.io.folders.manifest import MANIFEST, STATISTICS, Manifest, file_checksum
+from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.files import File
+from coded_runtime.matrices.progress import report
+from coded_runtime.matrices.survey import on_threads
+from coded_runtime.scratch import ScratchFolder
+
+_DRAFT_PREFIX = ".coded-runtime-draft-"
+
+
+def check_replaceable(path: FilePath) -> None:
+    """Refuse a place that holds anything but an earlier encoding."""
+    if not os.fspath(path) or "\0" in os.fspath(path):
+        raise InputError(f"cannot write {os.fspath(path)!r}: it is not a folder's name")
+    with explained(path):
+        if not (parent := Path(os.path.realpath(path)).parent).is_dir():
+            raise OSError(f"the folder {parent} does not exist")
+        names = os.listdir(path) if os.path.exists(path) else []
+        encoded = MANIFEST in names and b"coded-runtime/" in Path(path, MANIFEST).read_bytes()
+        ours = re.compile(rf"{re.escape(MANIFEST)}|{STATISTICS}|block-\d+")
+        if foreign := [name for name in names if not (encoded and ours.fullmatch(name))]:
+            raise OSError(f"it holds {min(foreign)}, which is no part of an encoded folder")
+
+
+def write_folder(
+    path: FilePath, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None
+) -> None:
+    """It is made in a hidden folder beside ``path``, and then takes that name."""
+    check_replaceable(path)
+    target = Path(os.path.realpath(path))
+    with explained(path):
+        scratch = ScratchFolder(target.parent, _DRAFT_PREFIX)
+        new, old = scratch.path / "new", scratch.path / "old"
+        try:
+            new.mkdir()
+            _fill(new, matrix, code, names)
+            check_replaceable(path)
+            if target.exists():
+                target.rename(old)
+            new.rename(target)
+            sync_folder(target.parent)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+            scratch.remove()
+
+
+def _fill(folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None) -> None:
+    encoded = encode_columns(matrix, code, folder)
+    statistics = np.array([*matrix.plain_moments, *encoded.balance], "<f8").tobytes()
+    checksums = []
+    for checksum in on_threads(_finish, encoded.coded.files):
+        checksums.append(checksum)
+        report("writing to disk", len(checksums) / code.workers)
+    manifest = Manifest(
+        rows=matrix.shape[0],
+        columns=matrix.shape[1],
+        workers=code.workers,
+        replies=code.top_level,
+        by_column=encoded.by_column,
+        single_precision=bool(matrix.single_precision),
+        largest=matrix.largest,
+        names=names,
+        parities=[part.parity.tolist() for part in encoded.coded.parts],
+        stamps=list(encoded.coded.stamps),
+        checksums=checksums,
+        statistics_checksum=zlib.crc32(statistics),
+    )
+    for name, content in ((STATISTICS, statistics), (MANIFEST, manifest.content())):
+        with (folder / name).open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    sync_folder(folder)
+
+
+def _finish(file: File) -> int:
+    os.fsync(file.descriptor)
+    return file_checksum(file)

@@ -1,0 +1,148 @@
+"""Matrices in plain files. They are read and written so that no page stays in this process."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import threading
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.arrays import pieces
+from coded_runtime.errors import InputError
+from coded_runtime.matrices.sources import Lines, QuickSource, count, within
+
+_WORTH_A_CALL = 1 << 12  # entries; shorter runs are picked out of a map
+_MAPPED_ENTRIES = 1 << 22
+_READ_BYTES = 1 << 19
+_MOST_BUFFERS = 512
+_POSITIONED = hasattr(os, "preadv")
+
+
+class File:
+    """Threads may share it. It stays open, and readable even if removed, until it is dropped."""
+
+    def __init__(self, path: Path, new: bool = False) -> None:
+        self.path = Path(os.path.abspath(path))
+        self._file = open(path, "xb+" if new else "rb", buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.descriptor, self._seeking = self._file.fileno(), threading.Lock()
+        self._state = None if new else self._current_state()
+
+    @property
+    def size(self) -> int:
+        return os.fstat(self.descriptor).st_size
+
+    def read_into(self, values: NDArray[Any], position: int) -> None:
+        left = values.reshape(-1).view(np.uint8).data
+        while left:
+            if _POSITIONED:
+                done = os.preadv(self.descriptor, [left], position)
+            else:
+                with self._seeking:
+                    self._file.seek(position)
+                    done = self._file.readinto(left)
+            if not done:
+                raise self._changed()
+            left, position = left[done:], position + done
+
+    def pieces(self) -> Iterator[NDArray[np.uint8]]:
+        """All its bytes. Each piece is overwritten by the next."""
+        buffer = np.empty(_READ_BYTES, np.uint8)
+        for span in pieces(self.size, 1, _READ_BYTES):
+            self.read_into(buffer[: count(span)], span.start)
+            yield buffer[: count(span)]
+
+    def write(self, runs: list[NDArray[Any]], position: int) -> None:
+        """Write contiguous arrays one after another."""
+        left = [run.reshape(-1).view(np.uint8).data for run in runs if run.size]
+        while left:
+            if _POSITIONED:
+                done = os.pwritev(self.descriptor, left[:_MOST_BUFFERS], position)
+            else:
+                with self._seeking:
+                    self._file.seek(position)
+                    done = self._file.write(left[0])
+            position += done
+            while left and done >= len(left[0]):
+                done -= len(left.pop(0))
+            if done:
+                left[0] = left[0][done:]
+
+    def check_unchanged(self, end: int = 0) -> None:
+        """It must reach up to byte ``end``, and be as it was found, unless it is our own."""
+        state = self._current_state()
+        if state[0] < end or self._state not in (None, state):
+            raise self._changed()
+
+    def _current_state(self) -> tuple[int, int]:
+        status = os.fstat(self.descriptor)
+        return status.st_size, status.st_mtime_ns
+
+    def _changed(self) -> InputError:
+        return InputError(f"{self.path} changed while it was read")
+
+
+class FileArray(QuickSource):
+    """A matrix that begins at byte ``start`` of a file, row by row or column by column."""
+
+    def __init__(
+        self, file: File, start: int, shape: tuple[int, int], by_column: bool, dtype: Any = "<f8"
+    ) -> None:
+        super().__init__(file.path.name, shape, dtype)
+        self.file, self.start, self.by_column = file, start, by_column
+        self._lines, self._length = shape[::-1] if by_column else shape
+        self.end = self._position(self._lines)
+
+    def take(self, rows: Lines, columns: Lines) -> NDArray[Any]:
+        self.file.check_unchanged(self.end)
+        return self._take(columns, rows).T if self.by_column else self._take(rows, columns)
+
+    def put(self, rows: slice, columns: slice, values: NDArray[Any]) -> None:
+        lines, span, values = (
+            (columns, rows, values.T) if self.by_column else (rows, columns, values)
+        )
+        long_lines = count(span) >= _WORTH_A_CALL and values[:1].flags.c_contiguous
+        if not long_lines or values.dtype != self.dtype:
+            values = np.ascontiguousarray(values, self.dtype)
+        if count(span) == self._length:
+            self.file.write(list(values) if long_lines else [values], self._position(lines.start))
+        else:
+            for line, run in enumerate(values, lines.start):
+                self.file.write([run], self._position(line, span.start))
+
+    def check_unchanged(self) -> None:
+        self.file.check_unchanged(self.end)
+
+    def _take(self, lines: Lines, span: Lines) -> NDArray[Any]:
+        taken = np.empty((count(lines), count(span)), self.dtype)
+        if not taken.size:
+            return taken
+        if isinstance(span, slice) and isinstance(lines, slice) and count(span) == self._length:
+            self.file.read_into(taken, self._position(lines.start))
+        elif isinstance(span, slice) and count(span) >= min(self._length, _WORTH_A_CALL):
+            numbers = range(lines.start, lines.stop) if isinstance(lines, slice) else lines.tolist()
+            for run, line in zip(taken, numbers, strict=True):
+                self.file.read_into(run, self._position(line, span.start))
+        else:
+            for band in pieces(self._lines, self._length, _MAPPED_ENTRIES):
+                places, own = within(lines, band)
+                if count(own):
+                    both = not isinstance(own, slice) and not isinstance(span, slice)
+                    taken[places] = self._mapped(band)[np.ix_(own, span) if both else (own, span)]  # type: ignore[arg-type]
+        return taken
+
+    def _mapped(self, band: slice) -> NDArray[Any]:
+        start, stop = self._position(band.start), self._position(band.stop)
+        before = start % mmap.ALLOCATIONGRANULARITY
+        length, offset = stop - start + before, start - before
+        mapped = mmap.mmap(self.file.descriptor, length, access=mmap.ACCESS_READ, offset=offset)
+        return np.frombuffer(mapped, self.dtype, offset=before).reshape(-1, self._length)
+
+    def _position(self, line: int, entry: int = 0) -> int:
+        return self.start + (line * self._length + entry) * self.dtype.itemsize

@@ -1,0 +1,103 @@
+"""One pass over a dense matrix, on a few threads, for its largest entry and its moments."""
+
+from __future__ import annotations
+
+import contextvars
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from coded_runtime.arrays import Array, pieces
+from coded_runtime.machine import usable_cores
+from coded_runtime.matrices.matrix import Moments
+
+Tile: TypeAlias = tuple[slice, slice, Array]
+"""Some rows, some columns, and the entries where they cross."""
+
+CACHED_ENTRIES = 1 << 16
+"""Several passes over this many find them in the cache, and BLAS starts no threads for them."""
+
+_MOST_THREADS = 4
+_FEWEST_LINES = 16
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+
+
+def on_threads(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
+    """``map``, with a few items under way at once. The calling thread alone draws the items."""
+    threads = min(_MOST_THREADS, usable_cores())
+    under_way: deque[Future[_Value]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            # NumPy keeps its error settings in the context.
+            under_way.append(pool.submit(contextvars.copy_context().run, work, item))
+            if len(under_way) > 2 * threads:
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()
+
+
+class NotFiniteError(Exception):
+    """Its arguments are the entry's row and column."""
+
+
+class Findings(NamedTuple):
+    columns: slice
+    largest: float
+    sums: Array
+    squares: Array
+
+
+class Survey:
+    """Each column is measured from its ``origin``, one of its own entries.
+
+    A large mean then cannot cancel the spread. The origin must be set before a tile is examined.
+    """
+
+    def __init__(self, weights: Array, origin: Array) -> None:
+        self.origin, self.largest = origin, 0.0
+        self._weights = weights
+        self._sums, self._squares = np.zeros((2, len(origin)))
+
+    def examine(self, tile: Tile) -> Findings:
+        """Any thread may call it."""
+        rows, columns, values = tile
+        origin, weights = self.origin[columns], self._weights[rows]
+        (sums, squares), largest = np.zeros((2, len(origin))), 0.0
+        for down, across in _cached_parts(values):
+            part = values[down, across]
+            moved = part - origin[across]
+            extreme = max(part.max(), -part.min())
+            if not math.isfinite(extreme):
+                row, column = np.argwhere(~np.isfinite(values))[0]
+                raise NotFiniteError(rows.start + row, columns.start + column)
+            largest = max(largest, float(extreme))
+            sums[across] += weights[down] @ moved
+            squares[across] += weights[down] @ np.square(moved, out=moved)
+        return Findings(columns, largest, sums, squares)
+
+    def add(self, findings: Findings) -> None:
+        self.largest = max(self.largest, findings.largest)
+        self._sums[findings.columns] += findings.sums
+        self._squares[findings.columns] += findings.squares
+
+    @property
+    def moments(self) -> Moments:
+        means = self._sums / self._weights.sum()
+        return Moments(self.origin + means, np.maximum(self._squares - self._sums * means, 0.0))
+
+
+def _cached_parts(values: Array) -> Iterator[tuple[slice, slice]]:
+    if abs(values.strides[0]) < abs(values.strides[1]):
+        return ((down, across) for across, down in _cached_parts(values.T))
+    height, width = values.shape
+    return (
+        (down, across)
+        for across in pieces(width, min(height, _FEWEST_LINES), CACHED_ENTRIES)
+        for down in pieces(height, across.stop - across.start, CACHED_ENTRIES)
+    )
