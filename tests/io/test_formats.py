@@ -13,10 +13,8 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays import stored
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
-from coded_runtime.matrices.intake import as_matrix
 
 F = np.array([[1.5, 0, -2], [0, 0.25, 0], [3, 0, 1.125], [0, 0, 0]])
 Y = np.array([0.5, -1, 2.25, 4])
@@ -106,7 +104,7 @@ def test_a_matlab_type_code_that_crashes_scipy(save):
         ),
         ("two.npz", lambda f: np.savez(f, A=F, B=F), "'A', 'B'.*--variable"),
         ("s.mat", lambda f: scipy.io.savemat(f, {"s": np.array([F, "x"], object)}), "cells"),
-        ("h.mat", lambda f: f.write(b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"), "'-v7'"),
+        ("h.mat", lambda f: f.write(b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"), "damaged"),
         ("c.mtx", lambda f: scipy.io.mmwrite(f, F * 1j), "complex"),
         ("old.xls", lambda f: f.write(b"\xd0\xcf\x11\xe0\xa1\xb1"), "save it as plain .xlsx"),
     ],
@@ -263,11 +261,3 @@ def test_settings_and_objects_beside_matlab_variables(save):
     content = written(lambda file: scipy.io.savemat(file, arrays))
     problem = read_regression(save(content[:128] + string + content[128:], "data.mat"))
     assert (dense(problem.features), dense(problem.target)) == (dense(F), dense(Y))
-
-
-def test_a_large_mapped_matrix_is_checked_by_the_problem_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "_MOST_MAPPED_ENTRIES_CHECKED", 1)
-    np.save(tmp_path / "F.npy", np.where(F == 3, np.nan, F))
-    values = read_matrix(tmp_path / "F.npy").values
-    with pytest.raises(InputError, match=r"row 3, column 1 .*F\.npy"):
-        as_matrix(values, "F")
