@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from coded_runtime.api.options import Settings
 from coded_runtime.api.verdicts import describe
@@ -43,54 +43,82 @@ def solve_series(
     setup_seconds: float,
 ) -> Asking[None]:
     """Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results."""
-    problem, start, checkpointer = series.problem, series.start, series.checkpointer
-    for penalty, gamma in series.penalties:
-        done = start.iterations if start else 0
-        budget = range(done, done + settings.max_iter)
-        monitor = Monitor(problem, penalty, solver.step(penalty), settings.tol, budget, backend.now)
-        origin, warm = solver.start(monitor, start.x if start else None)
-        if checkpointer is not None:
-            checkpointer.save(origin, done)
-            _offer_checkpoints(monitor, checkpointer)
-        if settings.callback is not None:
-            monitor.observers.append(settings.callback)
-        with tallying(backend) as tally:
-            status, failure = yield from _iterate(solver, monitor, origin, warm)
-        seconds = monitor.seconds
-        x, certificate = monitor.conclude(origin)
-        if checkpointer is not None:
-            checkpointer.save(x, monitor.iterations)
-        counted = plan.with_storage(solver.stored_bytes, problem.matrix.nbytes)
-        result = Result(
-            x=x + 0.0,  # a copy, and no negative zeros
-            status=status,
-            message=describe(status, certificate, monitor, plan, failure),
-            objective=certificate.objective,
-            gap=certificate.gap,
-            criterion=certificate.criterion,
-            iterations=monitor.iterations,
-            rounds=dict(sorted(solver.rounds.items())),
-            setup_seconds=setup_seconds,
-            solve_seconds=seconds,
-            scheme=plan.scheme,
-            algorithm=solver.algorithm,
-            transpose="workers" if solver.transposed else "master",
-            config=plan.config,
-            redundancy=plan.redundancy,
-            intercept=problem.intercept(x),
-            gamma=gamma,
-            explanation=(*counted.explanation[:-1], *solver.notes, plan.explanation[-1]),
-            missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
-            history=tuple(monitor.history.items),
-            switches=tuple(monitor.switches),
-            storage=counted.storage,
-            spare_workers=plan.spare_workers,
-            workers=tally.records(),
+    start, results = series.start, series.results
+    try:
+        for penalty, gamma in series.penalties:
+            result = yield from _solve(series, penalty, start, solver, plan, settings, backend)
+            result = replace(result, gamma=gamma, setup_seconds=setup_seconds)
+            series.keep(result)
+            if result.status == "interrupted":
+                raise SolveInterrupted(result)
+            if result.status == "workers_lost":
+                raise WorkersLostError(result.message, result.missing_workers)
+            solver.rounds.clear()
+            start, setup_seconds = Checkpoint(result.x, 0), 0.0
+    except (SolveInterrupted, WorkersLostError) as error:
+        error.results = results
+        raise
+    except KeyboardInterrupt:  # between two solves
+        if not results:
+            raise
+        interrupt = SolveInterrupted(
+            replace(results[-1], status="interrupted", message="interrupted")
         )
-        series.keep(result)
-        _raise_if_stopped(result, series.results)
-        solver.rounds.clear()
-        start, setup_seconds = Checkpoint(x, 0), 0.0
+        interrupt.results = results
+        raise interrupt from None
+
+
+def _solve(
+    series: Series,
+    penalty: Penalty,
+    start: Checkpoint | None,
+    solver: Solver,
+    plan: Plan,
+    settings: Settings,
+    backend: Backend,
+) -> Asking[Result]:
+    problem, checkpointer = series.problem, series.checkpointer
+    done = start.iterations if start else 0
+    budget = range(done, done + settings.max_iter)
+    monitor = Monitor(problem, penalty, solver.step(penalty), settings.tol, budget, backend.now)
+    origin, warm = solver.start(monitor, start.x if start else None)
+    if checkpointer is not None:
+        checkpointer.save(origin, done)
+        _offer_checkpoints(monitor, checkpointer)
+    if settings.callback is not None:
+        monitor.observers.append(settings.callback)
+    with tallying(backend) as tally:
+        status, failure = yield from _iterate(solver, monitor, origin, warm)
+    seconds = monitor.seconds
+    x, certificate = monitor.conclude(origin)
+    if checkpointer is not None:
+        checkpointer.save(x, monitor.iterations)
+    counted = plan.with_storage(solver.stored_bytes, problem.matrix.nbytes)
+    return Result(
+        x=x + 0.0,  # a copy, and no negative zeros
+        status=status,
+        message=describe(status, certificate, monitor, plan, failure),
+        objective=certificate.objective,
+        gap=certificate.gap,
+        criterion=certificate.criterion,
+        iterations=monitor.iterations,
+        rounds=dict(sorted(solver.rounds.items())),
+        setup_seconds=0.0,
+        solve_seconds=seconds,
+        scheme=plan.scheme,
+        algorithm=solver.algorithm,
+        transpose="workers" if solver.transposed else "master",
+        config=plan.config,
+        redundancy=plan.redundancy,
+        intercept=problem.intercept(x),
+        explanation=(*counted.explanation[:-1], *solver.notes, plan.explanation[-1]),
+        missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
+        history=tuple(monitor.history.items),
+        switches=tuple(monitor.switches),
+        storage=counted.storage,
+        spare_workers=plan.spare_workers,
+        workers=tally.records(),
+    )
 
 
 def _iterate(
@@ -114,15 +142,3 @@ def _offer_checkpoints(monitor: Monitor, checkpointer: Checkpointer) -> None:
     monitor.observers.append(
         lambda p: checkpointer.offer(monitor.best.x if monitor.best else p.x, p.iteration)
     )
-
-
-def _raise_if_stopped(result: Result, results: list[Result]) -> None:
-    error: SolveInterrupted | WorkersLostError
-    if result.status == "interrupted":
-        error = SolveInterrupted(result)
-    elif result.status == "workers_lost":
-        error = WorkersLostError(result.message, result.missing_workers)
-    else:
-        return
-    error.results = results
-    raise error

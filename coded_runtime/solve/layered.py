@@ -35,7 +35,7 @@ class LayeredSetup(Setup, Solver):
         self._problem, self._preferences = problem, preferences
         assert isinstance(preferences.algorithm, Algorithm)
         self._algorithm, self.algorithm = preferences.algorithm, preferences.algorithm.name
-        schedule, rows = getattr(preferences.scheme, "schedule", ()), problem.matrix.shape[0]
+        schedule, rows = preferences.schedule, problem.matrix.shape[0]
         if schedule and rows < (rank := schedule[-1].rank) < FULL_RANK:
             raise InputError(f"the schedule asks for rank {rank}, but there are {rows} rows")
         self._factor = problem.factor()

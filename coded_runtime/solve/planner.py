@@ -17,7 +17,7 @@ from coded_runtime.solve.methods.costs import Costs
 from coded_runtime.solve.methods.few_rounds import FewRounds
 from coded_runtime.solve.methods.registry import LAYERED_DEFAULT, SCHEMES
 from coded_runtime.solve.methods.scheme import Layers, Scheme
-from coded_runtime.solve.plan import Plan, Shape
+from coded_runtime.solve.plan import Plan, Shape, Stage
 
 DEFAULT_MEMORY_MIB = 256
 
@@ -42,6 +42,10 @@ class Preferences:
     stores_copies: bool = True
     """The backend can store uncoded copies."""
 
+    @property
+    def schedule(self) -> tuple[Stage, ...]:
+        return self.scheme.schedule if self.scheme else ()
+
     def transposes_on_workers(self, entries: int) -> bool:
         large = entries >= _TRANSPOSE_ON_WORKERS_FROM and self.workers > 1
         return large if self.transpose == "auto" else self.transpose == "workers"
@@ -61,8 +65,11 @@ class Preferences:
         return self.config is None and (self.scheme is None or self.scheme.weighs_delays)
 
     def _configured_ranks(self, shape: Shape) -> list[int]:
-        stages = getattr(self.scheme, "schedule", ())
-        ranks = [0, *(stage.rank for stage in stages), *itertools.accumulate(self.config or ())]
+        ranks = [
+            0,
+            *(stage.rank for stage in self.schedule),
+            *itertools.accumulate(self.config or ()),
+        ]
         return [rank for rank in ranks if rank < shape.rows]
 
 

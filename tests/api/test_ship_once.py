@@ -202,6 +202,19 @@ def test_ctrl_c_keeps_the_weights_solved_so_far(solve):
     assert_solves_lasso(solved, F, B, solved.gamma)
 
 
+def test_ctrl_c_between_two_weights_keeps_them_too(monkeypatch):
+    def interrupt(solver, monitor, x0):
+        if x0 is not None:
+            raise KeyboardInterrupt
+        return np.zeros(F.shape[1]), False
+
+    monkeypatch.setattr("coded_runtime.solve.methods.working_set.WorkingSetSolver.start", interrupt)
+    with pytest.raises(SolveInterrupted) as caught:
+        solve_lasso_path(F, B, [GAMMA, GAMMA / 2], cluster=Simulator(4))
+    (solved,) = caught.value.results
+    assert_solves_lasso(solved, F, B, GAMMA)
+
+
 def test_cross_validation_survives_a_killed_worker():
     with Cluster.local(4, replace=False) as cluster:
         victims = [psutil.Process(cluster.pids[0])]

@@ -33,7 +33,7 @@ class FirstLayer(NamedTuple):
 
 def first_layer_rank(problem: Problem, memory: int) -> int:
     whole = min(problem.matrix.shape)
-    affordable = memory // (8 * _COPIES * max(problem.matrix.shape)) - _OVERSAMPLING
+    affordable = memory // (8 * _COPIES * problem.size) - _OVERSAMPLING
     if whole <= _WHOLE_UP_TO and 8 * _COPIES * whole * problem.size <= memory:
         return whole
     return max(1, min(_RANK, whole, affordable))

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from coded_runtime.errors import InputError
-from coded_runtime.solve.methods import (
-    admm,
-    anchored,
-    copies,
-    fista,
-    mds,
-    metric,
-    sequential,
-    uncoded,
-    working_set,
-)
+from coded_runtime.solve.methods import fista
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.few_rounds import FewRounds
 from coded_runtime.solve.methods.scheme import Scheme
+
+# A new method is one file and one line here. Of two equally good schemes, the earlier is chosen.
+_BUILT_IN = (
+    "uncoded:Uncoded",
+    "copies:Replication",
+    "copies:Speculation",
+    "mds:Mds",
+    "sequential:Sequential",
+    "anchored:Anchored",
+    "working_set:WorkingSet",
+    "metric:Metric",
+    "fista:Fista",
+    "fista:Ista",
+    "admm:Admm",
+)
 
 AUTO = "auto"
 SCHEMES: dict[str, Scheme] = {}
@@ -39,7 +45,7 @@ def register(method: Scheme | Algorithm | FewRounds) -> None:
         or "," in name
     ):
         raise InputError("a method is an instance of Scheme or Algorithm, named without a comma")
-    if name == AUTO or name in _BUILT_IN:
+    if name in _taken:
         raise InputError(f"the name {name!r} is taken")
     table: dict[str, Any] = SCHEMES if isinstance(method, Scheme) else ALGORITHMS
     table[name] = method
@@ -52,17 +58,7 @@ def look_up(name: Any, table: Mapping[str, _Method], kind: str) -> _Method | Non
     return table.get(name)
 
 
-_BUILT_IN: set[str] = set()
-# Where several schemes suit a configuration equally, the earlier one is chosen.
-register(uncoded.Uncoded())
-register(copies.Replication())
-register(copies.Speculation())
-register(mds.Mds())
-register(sequential.Sequential())
-register(anchored.Anchored())
-register(working_set.WorkingSet())
-register(metric.Metric())
-register(LAYERED_DEFAULT)
-register(fista.Ista())
-register(admm.Admm())
-_BUILT_IN.update(SCHEMES, ALGORITHMS)
+_taken = {AUTO}
+for _place in _BUILT_IN:
+    register(pkgutil.resolve_name(f"{__package__}.{_place}")())
+_taken.update(SCHEMES, ALGORITHMS)

@@ -32,6 +32,8 @@ class Scheme(ABC):
     """Its choice among candidates depends on the waits, which may have to be measured."""
     approximates = False
     """It may run on fewer rows than the matrix has."""
+    schedule: tuple[Stage, ...] = ()
+    """The levels that the user has fixed, if any."""
     form = "one layer"
     """Where it keeps the rows, in words. If empty, a config that does not suit it is no error."""
 

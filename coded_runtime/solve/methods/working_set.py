@@ -83,8 +83,8 @@ class WorkingSetSolver(FewRoundSolver):
         self._successor: MetricSolver | None = None
 
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
-        if self._last is not None and x0 is self._last.x:
-            return x0, True
+        if self._last is not None and x0 is not None and np.array_equal(x0, self._last.x):
+            return self._last.x, True
         x, warm = super().start(monitor, x0)
         return self._last.x if self._last and np.array_equal(x, self._last.x) else x, warm
 

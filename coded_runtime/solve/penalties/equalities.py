@@ -82,7 +82,9 @@ class WithEqualities(Restrictable):
         lengths = np.linalg.norm(rows, axis=1)
         if not lengths.any():
             return Face(free, scales)
-        return Face(free, scales, scipy.linalg.orth(rows[lengths > 0].T / lengths[lengths > 0]))
+        unit = rows[lengths > 0].T / lengths[lengths > 0]
+        axes, values, _ = np.linalg.svd(unit, full_matrices=False)
+        return Face(free, scales, axes[:, values > EPSILON * max(unit.shape) * values[0]])
 
     def value(self, x: Array) -> float:
         return self.base.value(x)
