@@ -28,7 +28,7 @@ services:
   master:
     <<: *confined
     build: {context: ., dockerfile: master/Dockerfile}
-    command: "${CODED_JOB:-lasso table.csv --target y --alpha 0.02 --intercept}"
+    command: "${CODED_JOB:-lasso table.csv --target y --alpha 0.02 --intercept --scheme sequential}"
     depends_on:
       setup: {condition: service_completed_successfully}
     environment:

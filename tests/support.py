@@ -53,6 +53,15 @@ def running(*arguments, command=COMMAND, **options):
             process.kill()
 
 
+def assert_drawn(path):
+    """The picture holds data in colour, and not only its axes and a legend."""
+    from matplotlib.image import imread
+
+    pixels = imread(path)[..., :3]
+    coloured = np.ptp(pixels, axis=-1) > 0.3
+    assert coloured.any(axis=0).mean() > 0.3
+
+
 def random_layers(config, columns, seed=0):
     rng = np.random.default_rng(seed)
     return [rng.standard_normal((rows, columns)) for rows in config]

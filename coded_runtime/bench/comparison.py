@@ -1,4 +1,4 @@
-"""Solve one lasso under several schemes, on one pool and with the same seeded delays."""
+"""Solve one lasso by several algorithms and schemes, on one pool and with the same delays."""
 
 from __future__ import annotations
 
@@ -7,12 +7,11 @@ import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from coded_runtime.bench.entrants import Entrant, at_equal_storage, enter
 from coded_runtime.bench.scoring import Curve, Snapshots, Task
 from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.errors import InputError, WorkersLostError
-from coded_runtime.solve.methods.registry import AUTO, SCHEMES
-from coded_runtime.solve.methods.sequential import Scheduled
+from coded_runtime.errors import WorkersLostError
 from coded_runtime.solve.result import Result
 
 _WARM_UP_ITERATIONS = 20
@@ -23,10 +22,13 @@ class Run(NamedTuple):
     seed: int
     result: Result
     curve: Curve
+    algorithm: str = "fista"
+    swept: float | None = None
+    """The value of the setting that a sweep changes."""
 
 
 class Standing(NamedTuple):
-    """One scheme over its repeats. Solve times are NaN unless every repeat converged."""
+    """One algorithm and scheme over its repeats. Times are NaN unless every repeat converged."""
 
     scheme: str
     ran_as: str
@@ -36,17 +38,17 @@ class Standing(NamedTuple):
     min_seconds: float
     max_seconds: float
     speed_up: float
+    """What the scheme adds: the gain over the same algorithm, uncoded."""
     storage: float
+    """Stored rows for each source row."""
     setup_seconds: float
     rounds: float
-
-
-def check_schemes(schemes: Sequence[str]) -> None:
-    for scheme in schemes:
-        if scheme not in (AUTO, *SCHEMES):
-            raise InputError(f"{scheme!r} is not a scheme; use {', '.join([*SCHEMES, AUTO])}")
-    if len(set(schemes)) < len(schemes):
-        raise InputError(f"a scheme is named twice in {','.join(schemes)}")
+    algorithm: str
+    algorithm_gain: float
+    """What the algorithm gives uncoded, over the first algorithm uncoded."""
+    true_storage: float
+    spare_workers: int
+    swept: float | None
 
 
 def compare_schemes(
@@ -54,34 +56,37 @@ def compare_schemes(
     task: Task,
     schemes: Sequence[str],
     seeds: Sequence[int],
+    algorithms: Sequence[str] = ("fista",),
+    equal_storage: bool = False,
     **options: Any,
 ) -> Iterator[Run]:
-    """Yield a run for each seed of the pool's delay model, and each scheme.
+    """Yield a run for each seed of the pool's delay model, each algorithm and each scheme.
 
-    ``options`` are those of ``solve_lasso``. Schemes take turns, so that a change in the machine's
-    load falls on all of them. It stops after a run that lost its workers.
+    ``options`` are those of ``solve_lasso``. The entrants take turns, so that a change in the
+    machine's load falls on all of them. It stops after a run that lost its workers.
     """
-    check_schemes(schemes)
-    model, schedule = pool.delay, options.pop("schedule", None)
+    model, entrants = pool.delay, enter(algorithms, schemes, options)
 
-    def solve(scheme: str, **changes: Any) -> Result:
-        own = {"scheme": scheme, "schedule": schedule if scheme == Scheduled.name else None}
-        return task.solve(cluster=pool, **(options | own | changes))
+    def warm_up(entrant: Entrant) -> Result:
+        result = task.solve(cluster=pool, **entrant.options | {"max_iter": _WARM_UP_ITERATIONS})
+        if result.status == "workers_lost":
+            raise WorkersLostError(result.message, result.missing_workers)
+        return result
 
     try:
         pool.set_delay(None)
-        for scheme in schemes:
-            result = solve(scheme, max_iter=_WARM_UP_ITERATIONS)
-            if result.status == "workers_lost":
-                raise WorkersLostError(result.message, result.missing_workers)
+        if equal_storage:
+            entrants = at_equal_storage(entrants, warm_up)
+        for entrant in entrants:
+            warm_up(entrant)
         pool.set_delay(model)
         pool.round_times()  # measured now, since a probe would use up some of the seeded delays
         for seed in seeds:
-            for scheme in schemes:
+            for algorithm, scheme, own in entrants:
                 pool.set_delay(model, seed)
                 snapshots = Snapshots(task.size)
-                result = solve(scheme, callback=snapshots)
-                yield Run(scheme, seed, result, task.curve(snapshots, result))
+                result = task.solve(cluster=pool, callback=snapshots, **own)
+                yield Run(scheme, seed, result, task.curve(snapshots, result), algorithm)
                 if result.status == "workers_lost":
                     return
     finally:
@@ -89,33 +94,41 @@ def compare_schemes(
             pool.set_delay(model)
 
 
-def by_scheme(runs: Sequence[Run]) -> dict[str, list[Run]]:
-    groups: dict[str, list[Run]] = {}
+def repeats_of(runs: Sequence[Run]) -> dict[tuple[float | None, str, str], list[Run]]:
+    """The runs by swept value, algorithm and scheme."""
+    groups: dict[tuple[float | None, str, str], list[Run]] = {}
     for run in runs:
-        groups.setdefault(run.scheme, []).append(run)
+        groups.setdefault((run.swept, run.algorithm, run.scheme), []).append(run)
     return groups
 
 
 def standings(runs: Sequence[Run]) -> list[Standing]:
-    groups = by_scheme(runs)
-    uncoded = statistics.median(_solve_times(groups.get("uncoded", [])))
-    table = []
-    for scheme, group in groups.items():
-        seconds = _solve_times(group)
+    groups, table = repeats_of(runs), []
+    for (swept, algorithm, scheme), group in groups.items():
+        seconds, results = _solve_times(group), [run.result for run in group]
         median = statistics.median(seconds)
+        baseline, uncoded = (
+            statistics.median(_solve_times(groups.get((swept, name, "uncoded"), [])))
+            for name in (runs[0].algorithm, algorithm)
+        )
         table.append(
             Standing(
                 scheme=scheme,
-                ran_as=group[0].result.scheme,
+                ran_as=results[0].scheme,
                 repeats=len(group),
-                converged=sum(run.result.converged for run in group),
+                converged=sum(result.converged for result in results),
                 median_seconds=median,
                 min_seconds=min(seconds),
                 max_seconds=max(seconds),
                 speed_up=uncoded / median if median else math.nan,
-                storage=max(run.result.redundancy for run in group),
-                setup_seconds=statistics.median(run.result.setup_seconds for run in group),
-                rounds=statistics.median(sum(run.result.rounds.values()) for run in group),
+                storage=max(result.redundancy for result in results),
+                setup_seconds=statistics.median(result.setup_seconds for result in results),
+                rounds=statistics.median(sum(result.rounds.values()) for result in results),
+                algorithm=algorithm,
+                algorithm_gain=baseline / uncoded if uncoded else math.nan,
+                true_storage=max(result.storage for result in results),
+                spare_workers=min(result.spare_workers for result in results),
+                swept=swept,
             )
         )
     return table

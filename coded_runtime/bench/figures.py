@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
 BLUE, VERMILION, PURPLE, GREY = "#0072B2", "#D55E00", "#CC79A7", "#999999"
 ERROR_FLOOR = 1e-16
+_LINE_STYLES = ("-", "--", ":", "-.")
 
 _PALETTE = (VERMILION, BLACK, ORANGE, SKY, GREEN, PURPLE, BLUE, "#882255", "#999933", "#332288")
 
@@ -25,6 +26,10 @@ _PALETTE = (VERMILION, BLACK, ORANGE, SKY, GREEN, PURPLE, BLUE, "#882255", "#999
 def colour_of(method: str) -> str:
     """A method has the same colour in every figure."""
     return _PALETTE[[AUTO, *SCHEMES].index(method) % len(_PALETTE)]
+
+
+def line_style(number: int) -> str:
+    return _LINE_STYLES[number % len(_LINE_STYLES)]
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -38,6 +43,17 @@ def label_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_title(title, loc="left", fontsize="medium", fontweight="bold")
     axes.grid(color="#E5E5E5")
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def plain_log_labels(axis: Any) -> None:
+    """0.5, 1, 2 read better than powers of ten over a few decades."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 1000 * low else (1, 2, 5)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def mark_switches(axes: Axes, points: Iterable[tuple[float, float]], colour: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from time import perf_counter, sleep
 
 import numpy as np
@@ -60,6 +61,10 @@ class Latencies:
     """The times of coded rounds, decoding included, by the replies that they waited for."""
     failure: str = ""
     """Why the measurement ended early, if it did."""
+    needed_parity: dict[int, float] = field(default_factory=dict)
+    """The share of each level's coded rounds that had more to do than to copy stripes."""
+    rows: int = 1
+    """What each worker multiplied in a round."""
 
     @property
     def workers(self) -> int:
@@ -75,6 +80,11 @@ class Latencies:
         """Column l - 1 is each round's wait for l replies."""
         return np.sort(self.total, axis=1)
 
+    @property
+    def common_rounds(self) -> int:
+        """How many rounds every pass has run. Only means over these meet the same delays."""
+        return min(map(len, (self.total, *self.coded.values())))
+
 
 def measure_latency(
     cluster: Cluster, workload: Workload, advance: Callable[[], object] = lambda: None
@@ -88,11 +98,13 @@ def measure_latency(
     table = np.full((3, workload.rounds, workers), np.nan)
     done, failure = 0, ""
     coded: dict[int, Array] = {}
+    parity: dict[int, float] = {}
     blocks = cluster.store([[block]] * workers)
+    gather = partial(_gather, cluster, blocks, z, workload.round_timeout, set())
     try:
-        _warm_up(cluster, workload.seed, lambda: _gather(blocks, z, workload.round_timeout))
+        _warm_up(cluster, workload.seed, gather)
         while done < workload.rounds:
-            for slot, *seconds in _gather(blocks, z, workload.round_timeout):
+            for slot, *seconds in gather():
                 table[:, done, slot] = seconds
             done += 1
             advance()
@@ -101,7 +113,8 @@ def measure_latency(
         for level in range(1, reliable + 1 if workload.coded_rounds else 0):
             if level <= sum(not blocks.absence(slot) for slot in range(workers)):
                 try:
-                    coded[level] = _time_coded(cluster, workload, block, z, level, advance)
+                    timed = _time_coded(cluster, workload, block, z, level, advance)
+                    coded[level], parity[level] = timed
                 except DecodeError as error:
                     logger.warning("coded rounds at %d replies are left out: %s", level, error)
     except ClusterError as error:
@@ -113,7 +126,8 @@ def measure_latency(
     if np.isnan(table[0]).all():
         raise ClusterError(f"no reply came within the round timeout, {workload.round_timeout:g} s")
     total, compute, delay = table[:, :done]
-    return Latencies(total, compute, delay, model, cluster.names, coded, failure)
+    names = cluster.names
+    return Latencies(total, compute, delay, model, names, coded, failure, parity, workload.rows)
 
 
 def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> None:
@@ -129,19 +143,32 @@ def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> No
         sleep(_SETTLE_SECONDS)
 
 
-def _gather(blocks: StoredBlocks, z: Array, timeout: float) -> list[Arrival]:
-    """One round. It waits for every worker that still shows signs of life."""
-    slots = range(blocks.owner.workers)
+def _gather(
+    cluster: Cluster, blocks: StoredBlocks, z: Array, timeout: float, given_up: set[int]
+) -> list[Arrival]:
+    """One round. It waits out a silence, which is just the kind of stall that is being measured.
+
+    A worker that outlasts the timeout joins ``given_up``, and is left out while it stays silent.
+    """
+
+    def awaited(slot: int) -> bool:
+        if not blocks.absence(slot):
+            return True
+        return slot not in given_up and cluster.status().states[slot] != "lost"
+
+    slots = range(cluster.workers)
     pending, deadline = blocks.round(z, 0, 1), perf_counter() + timeout
     replies: dict[int, Array] = {}
     while (left := deadline - perf_counter()) > 0:
-        expected = sum(slot in replies or not blocks.absence(slot) for slot in slots)
+        expected = sum(slot in replies or awaited(slot) for slot in slots)
         if replies and len(replies) >= expected:
             break
         if expected:
             replies = pending.wait(expected, min(left, _LOOK_UP_SECONDS))
         else:  # this raises unless some worker comes back in time
             replies = pending.wait(1)
+    given_up.clear()
+    given_up.update(slot for slot in slots if slot not in replies)
     return pending.arrivals
 
 
@@ -152,15 +179,17 @@ def _time_coded(
     z: Array,
     level: int,
     advance: Callable[[], object],
-) -> Array:
+) -> tuple[Array, float]:
     layers = [block[:0]] * cluster.workers
     layers[level - 1] = np.tile(block, (level, 1))  # each worker's share is one block again
-    seconds = np.empty(workload.coded_rounds)
+    seconds, needed_parity = np.empty(workload.coded_rounds), 0
     with cluster.scatter(layers) as matrix:
         _warm_up(cluster, workload.seed, lambda: matrix.matvec(z, level))
         for number in range(len(seconds)):
             started = perf_counter()
             matrix.matvec(z, level)
             seconds[number] = perf_counter() - started
+            # The first workers hold the stripes themselves.
+            needed_parity += sum(arrival.slot < level for arrival in matrix.arrivals) < level
             advance()
-    return seconds
+    return seconds, needed_parity / len(seconds)

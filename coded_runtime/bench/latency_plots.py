@@ -9,13 +9,14 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
 from coded_runtime.bench.latency import Latencies
-from coded_runtime.bench.latency_summary import slow_workers, summarise_waits, summarise_workers
+from coded_runtime.bench.latency_summary import summarise_waits, summarise_workers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MS = 1e3
+_ELL = r"$\ell$"  # a plain one looks like a capital I
 _PARTS = {"compute": figures.GREEN, "delay": figures.ORANGE, "transport": figures.SKY}
 
 
@@ -38,7 +39,7 @@ def _draw_tails(axes: Axes, data: Latencies) -> None:
         seen = np.sort(seconds[np.isfinite(seconds)])
         axes.step(_MS * seen, 1 - np.arange(len(seen)) / seconds.size, where="pre", **style)
 
-    slow = slow_workers(data.total)
+    slow = [row.worker for row in summarise_workers(data) if row.slow]
     others = [slot for slot in range(data.workers) if slot not in slow]
     kinds = ((others, "one worker", figures.GREY), (slow, "a slow worker", figures.VERMILION))
     for slots, label, colour in kinds:
@@ -48,7 +49,7 @@ def _draw_tails(axes: Axes, data: Latencies) -> None:
     tail(data.total, color=figures.BLUE, linewidth=2, label="all replies")
     tail(data.waits[:, -1], color=figures.BLACK, linestyle="--", label="a round's last reply")
     axes.set(xscale="log", yscale="log")
-    _plain_log_labels(axes.xaxis)
+    figures.plain_log_labels(axes.xaxis)
     figures.label_axes(axes, "reply time (ms)", "share that took this long or longer", "Tails")
     axes.legend(loc="lower left", frameon=False)
 
@@ -57,14 +58,20 @@ def _draw_waits(axes: Axes, data: Latencies) -> None:
     rows = summarise_waits(data)
     series = (
         ("theory (delay alone)", [row.theory for row in rows], "x--", figures.BLACK),
-        ("l-th reply of a full round", [row.measured.mean for row in rows], "o-", figures.BLUE),
-        ("coded round, decoded", [row.coded.mean for row in rows], "s-", figures.ORANGE),
+        (
+            f"{_ELL}-th reply of a full round",
+            [row.measured.mean for row in rows],
+            "o-",
+            figures.BLUE,
+        ),
+        ("coded round", [row.coded.mean for row in rows], "s-", figures.ORANGE),
     )
     for label, seconds, style, colour in series:
         if np.isfinite(seconds).any():
             levels = [row.replies for row in rows]
             axes.plot(levels, _MS * np.array(seconds), style, color=colour, label=label)
-    figures.label_axes(axes, "replies waited for, l", "mean wait (ms)", "Wait against l")
+    title = "Wait against the number of replies"
+    figures.label_axes(axes, f"replies waited for, {_ELL}", "mean wait (ms)", title)
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
 
@@ -76,7 +83,7 @@ def _draw_heat_map(figure: Figure, axes: Axes, data: Latencies) -> None:
         times, aspect="auto", cmap="viridis", norm="log", vmin=low, vmax=max(high, 2 * low)
     )
     image.set_interpolation("nearest")
-    _plain_log_labels(figure.colorbar(image, ax=axes, label="reply time (ms)").ax.yaxis)
+    figures.plain_log_labels(figure.colorbar(image, ax=axes, label="reply time (ms)").ax.yaxis)
     blank = " (white: none came)" if np.isnan(times).any() else ""
     figures.label_axes(axes, "round", "worker", f"Every reply{blank}")
     axes.grid(False)
@@ -91,14 +98,3 @@ def _draw_parts(axes: Axes, data: Latencies) -> None:
     axes.set_ylim(0, 1.18 * bottom.max())
     figures.label_axes(axes, "worker", "mean reply time (ms)", "Where the time goes")
     axes.legend(loc="upper center", ncols=len(_PARTS), frameon=False)
-
-
-def _plain_log_labels(axis: Any) -> None:
-    """0.5, 1, 2 read better than powers of ten over the few decades of a latency."""
-    from matplotlib import ticker
-
-    low, high = axis.get_view_interval()
-    steps = (1,) if high > 1000 * low else (1, 2, 5)
-    axis.set_major_locator(ticker.LogLocator(subs=steps))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(ticker.NullFormatter())

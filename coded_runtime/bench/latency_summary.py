@@ -16,6 +16,7 @@ _FALSE_ALARM = 1e-3
 _SLOW_FACTOR = 1.5
 _SLOW_SECONDS = 1e-3  # the order of the broadcast alone explains smaller differences
 _STRETCHES = 4
+_STALL_SECONDS, _STALL_FACTOR = 0.25, 20.0
 
 
 class Spread(NamedTuple):
@@ -25,6 +26,12 @@ class Spread(NamedTuple):
     p50: float
     p95: float
     p99: float
+    longest: float
+
+
+class Stall(NamedTuple):
+    round: int
+    seconds: float
 
 
 class WorkerSummary(NamedTuple):
@@ -36,6 +43,7 @@ class WorkerSummary(NamedTuple):
     compute: Spread
     delay: Spread
     transport: Spread
+    stalls: list[Stall]
 
 
 class WaitSummary(NamedTuple):
@@ -47,36 +55,48 @@ class WaitSummary(NamedTuple):
     measured: Spread
     coded: Spread
     missed: int
+    rounds: int
+    """The figures above are over this many first rounds, which every pass has run."""
+    needed_parity: float
 
 
 def spread(seconds: Array) -> Spread:
     seen = seconds[np.isfinite(seconds)]
     if not seen.size:
-        return Spread(*[math.nan] * 4)
-    return Spread(float(seen.mean()), *np.percentile(seen, [50, 95, 99]).tolist())
+        return Spread(*[math.nan] * 5)
+    return Spread(float(seen.mean()), *np.percentile(seen, [50, 95, 99, 100]).tolist())
 
 
 def summarise_workers(data: Latencies) -> list[WorkerSummary]:
-    slow = slow_workers(data.total)
-    tables = (data.total, data.compute, data.delay, data.transport)
-    missed = np.isnan(data.total).sum(axis=0).tolist()
-    return [
-        WorkerSummary(slot, name, missed[slot], slot in slow, *(spread(t[:, slot]) for t in tables))
-        for slot, name in enumerate(data.names)
-    ]
+    slow, summaries = slow_workers(data.total), []
+    for slot, name in enumerate(data.names):
+        times = data.total[:, slot]
+        missed = int(np.isnan(times).sum())
+        parts = (data.total, data.compute, data.delay, data.transport)
+        total, compute, delay, transport = (spread(part[:, slot]) for part in parts)
+        limit = max(_STALL_SECONDS, _STALL_FACTOR * total.p50)
+        stalls = [Stall(int(k), float(times[k])) for k in np.flatnonzero(times > limit)]
+        throughout = slot in slow and 2 * missed < len(times)  # or else it was gone, not slow
+        summaries.append(
+            WorkerSummary(slot, name, missed, throughout, total, compute, delay, transport, stalls)
+        )
+    return summaries
 
 
 def summarise_waits(data: Latencies) -> list[WaitSummary]:
     theory = None if isinstance(data.model, NoDelay) else data.model.theory(data.workers)
-    waits, delays = data.waits, np.sort(data.delay, axis=1)
+    rows, rounds = data.rows if data.model.per_row else 1, data.common_rounds
+    waits, delays = data.waits[:rounds], np.sort(data.delay[:rounds], axis=1)
     return [
         WaitSummary(
             replies=index + 1,
-            theory=math.nan if theory is None else float(theory[index]),
+            theory=math.nan if theory is None else rows * float(theory[index]),
             injected=spread(delays[:, index]).mean,
             measured=spread(waits[:, index]),
-            coded=spread(data.coded.get(index + 1, np.empty(0))),
+            coded=spread(data.coded.get(index + 1, np.empty(0))[:rounds]),
             missed=int(np.isnan(waits[:, index]).sum()),
+            rounds=rounds,
+            needed_parity=data.needed_parity.get(index + 1, math.nan),
         )
         for index in range(data.workers)
     ]

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".svg", ".pdf")
-_LINE_STYLES = ("-", "--", ":", "-.")
 _MOST_DOTS = 60
 
 
@@ -41,7 +40,7 @@ def runs_figure(runs: Mapping[str, Result]) -> Figure:
     axes.set_yscale("log")
     schemes: list[str] = []
     for label, result in runs.items():
-        style = _LINE_STYLES[schemes.count(result.scheme) % len(_LINE_STYLES)]
+        style = figures.line_style(schemes.count(result.scheme))
         schemes.append(result.scheme)
         _draw_run(axes, label, result, style)
     criteria = " or ".join(dict.fromkeys(result.criterion for result in runs.values()))

@@ -95,6 +95,10 @@ def _run_fields(run: Run) -> dict[str, Any]:
         "objective": result.objective,
         "gap": result.gap,
         "error": run.curve.errors[-1],
+        "algorithm": result.algorithm,
+        "true_storage": result.storage,
+        "spare_workers": result.spare_workers,
+        "swept": run.swept,
     }
 
 

@@ -44,7 +44,7 @@ class Task:
         self._problem = LeastSquares(F, b, intercept)
         self.size = self._problem.size
         tight = max(_REFERENCE_MARGIN * tol, _ROUNDING)
-        self.reference = self.solve(cluster=Simulator(1), scheme="uncoded", tol=tight)
+        self.reference = self.solve(cluster=Simulator(1), tol=tight)
         # An exact fit has an optimum of zero, which nothing can be relative to.
         at_zero, optimum = self._problem.value_at_zero, self.reference.objective
         self._scale = optimum if gamma and optimum > _ROUNDING * at_zero else at_zero or 1.0

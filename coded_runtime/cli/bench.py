@@ -9,7 +9,7 @@ from coded_runtime.cli.signals import interruptible
 
 _BENCHMARKS = {
     "latency": (bench_latency, "record each worker's reply time in each round"),
-    "solve": (bench_solve, "time one lasso under each scheme, with the same delays"),
+    "solve": (bench_solve, "time one lasso under each scheme and algorithm, with the same delays"),
 }
 
 

@@ -16,6 +16,7 @@ from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import write_files
+from coded_runtime.cli.stragglers import printable
 from coded_runtime.delays.models import MAX_TRACE_SAMPLES
 from coded_runtime.errors import InputError
 
@@ -33,13 +34,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--columns", Workload.columns, "columns of the block"),
     ):
         add(flag, type=int, default=default, metavar="N", help=f"{about} (default: {default})")
-    add("--coded-rounds", type=int, metavar="N", help="for each l; 0 skips (default: --rounds)")
+    add("--coded-rounds", type=int, metavar="N", help="per level; 0 skips (default: --rounds)")
     add(
         "--round-timeout",
         type=float,
         default=Workload.round_timeout,
         metavar="SECONDS",
-        help="give up on a live worker's reply after this long (default: %(default)g)",
+        help="give up on a worker's reply after this long (default: %(default)g)",
     )
     outputs = shared.add_shared_flags(parser)
     outputs.add_argument("--trace", metavar="FILE", help="reply times, for --delay trace:FILE")
@@ -98,19 +99,27 @@ def _print_workers(data: Latencies) -> None:
     ]
     means = [spread(part).mean for part in (data.compute, data.delay, data.transport)]
     rows.append(["all", *_ms(*spread(data.total)[1:], *means)])
-    headers = ["worker", "p50", "p95", "p99", "mean\ncompute", "mean\ndelay", "mean\ntransport"]
+    headers = ["worker", "p50", "p95", "p99", "longest"]
+    headers += ["mean\ncompute", "mean\ndelay", "mean\ntransport"]
     shared.print_table("Reply time (ms)", headers, rows)
 
 
 def _print_waits(data: Latencies) -> None:
     rows = [
-        [str(w.replies), *_ms(w.theory, w.injected, *w.measured, w.coded.mean, w.coded.p99)]
+        [
+            str(w.replies),
+            *_ms(w.theory, w.injected, *w.measured[:4], w.coded.mean, w.coded.p99),
+            shared.figure(100 * w.needed_parity, 0),
+        ]
         for w in summarise_waits(data)
     ]
-    headers = ["l", "theory", "injected", "mean", "p50", "p95", "p99", "coded\nmean", "coded\np99"]
-    shared.print_table("Wait for l replies (ms)", headers, rows)
+    headers = ["replies", "theory", "injected", "mean", "p50", "p95", "p99"]
+    headers += ["coded\nmean", "coded\np99", "parity\n%"]
+    title = f"Wait for so many replies (ms), in the first {data.common_rounds} rounds of each pass"
+    shared.print_table(title, headers, rows)
     print("\ntheory, injected: the mean delay alone, by the model and as workers reported it")
-    print("coded: real rounds that return at the l-th reply, decoding included\n")
+    print("coded: real rounds that return at that reply")
+    print("parity: the coded rounds that had to decode; the others only copy\n")
 
 
 def _print_findings(data: Latencies, hogged: list[int]) -> None:
@@ -118,11 +127,14 @@ def _print_findings(data: Latencies, hogged: list[int]) -> None:
         print(f"Workers that shared a core with a hog: {', '.join(map(str, hogged))}.")
     workers = summarise_workers(data)
     for worker in workers:
-        name = "".join(filter(str.isprintable, worker.name or "gone"))
-        who = f"Worker {worker.worker} ({name})"
+        who = f"Worker {worker.worker} ({printable(worker.name or 'gone')})"
+        if stalls := worker.stalls:
+            number, seconds = max(stalls, key=lambda stall: stall.seconds)
+            often = "once, for" if len(stalls) == 1 else f"{len(stalls)} times, for up to"
+            print(f"{who} stalled {often} {seconds:.2f} s in round {number}.")
         if worker.missed:
             print(f"{who} missed {worker.missed} of {len(data.total)} rounds, left out above.")
-        if worker.slow and worker.missed < len(data.total):
+        if worker.slow:
             print(f"{who} is slow throughout.")
     if not any(worker.slow for worker in workers):
         print("No worker was found to be slow throughout.")

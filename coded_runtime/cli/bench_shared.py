@@ -65,10 +65,11 @@ def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int
             yield cluster, hogged
 
 
-def describe_pool(args: argparse.Namespace, workers: int, kind: str) -> str:
+def describe_pool(args: argparse.Namespace, workers: int | None, kind: str) -> str:
     delay = f"delay {args.delay}" if args.delay not in (None, "none") else "no injected delay"
     hogs = f", {counted(args.hogs, 'CPU hog')}" if args.hogs else ""
-    return f"{counted(workers, f'{kind} worker')}, {delay}{hogs}"
+    pool = f"{kind} workers" if workers is None else counted(workers, f"{kind} worker")
+    return f"{pool}, {delay}{hogs}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -97,7 +98,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]
         table.add_column(header, justify="right" if number else "left", no_wrap=True)
     for row in rows:
         table.add_row(*row)
-    print(f"\n{title}", flush=True)
+    print(f"\n{title}".rstrip(), flush=True)
     Console(width=1000, markup=False, highlight=False).print(table)
 
 

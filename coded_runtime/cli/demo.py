@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import argparse
-
-from rich.console import Console
-from rich.table import Table
+from collections.abc import Callable
+from typing import Any
 
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
 from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.cli.bench_shared import print_table
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, write_outputs
 from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cli.summary import describe_rounds
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.solve.result import Result
 
 _ROWS, _COLUMNS, _SHARE = 120, 600, 0.1
+_RUNS: dict[str, tuple[dict[str, Any], str]] = {
+    "uncoded": ({"scheme": "uncoded"}, "Every round waits for the slowest worker."),
+    "paper": (
+        {"scheme": "sequential"},
+        "Rough steps from the first few replies, then exact ones from most.",
+    ),
+    "default": ({}, "A small problem on the master, checked by a few coded rounds."),
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,35 +42,39 @@ def run(args: argparse.Namespace) -> int:
     runs: dict[str, Result] = {}
     with interruptible(), Cluster.local(args.workers, delay=args.delay) as cluster:
         print(
-            f"A {_ROWS} x {_COLUMNS} lasso on {args.workers} worker processes, "
-            f"each delayed by {cluster.delay} in every round.",
+            f"A {_ROWS} x {_COLUMNS} lasso on {args.workers} worker processes, each delayed by "
+            f"{cluster.delay} in every round.\nIt is solved in {len(_RUNS)} ways, under the same "
+            "delays:\n",
             flush=True,
         )
-        for label, scheme in (("coded", "auto"), ("uncoded", "uncoded")):
+        for label, (options, about) in _RUNS.items():
+            print(f"{label:<10}{about}", flush=True)
             cluster.set_delay(args.delay, args.seed)
             with progress_bar(label, DEFAULT_TOL) as callback:
-                runs[label] = solve_lasso(
-                    *lasso, cluster=cluster, scheme=scheme, algorithm="fista", callback=callback
-                )
-    write_outputs(args, runs)
+                runs[label] = solve_lasso(*lasso, cluster=cluster, callback=callback, **options)
+    write_outputs(args, {"default": runs["default"]} | runs)  # the first is the one that is written
 
-    coded, uncoded = runs.values()
-    print("", *coded.explanation, "", sep="\n")
-    Console().print(_comparison(runs))
-    speed = uncoded.solve_seconds / coded.solve_seconds
-    print(f"\nUnder the same delays, the coded run was {speed:.1f} times as fast.")
-    return DONE if coded.converged and uncoded.converged else STOPPED_SHORT
+    print_table("", ["", *runs], _comparison(list(runs.values())))
+    print(
+        "\nThe paper's scheme gains by waiting less in each round. So does the default,"
+        "\nbut most of its gain comes from needing fewer rounds, and not from the code."
+    )
+    return DONE if all(result.converged for result in runs.values()) else STOPPED_SHORT
 
 
-def _comparison(runs: dict[str, Result]) -> Table:
-    table = Table("", *runs, box=None, pad_edge=False)
-    results = runs.values()
-    table.add_row("scheme", *(result.scheme for result in results))
-    table.add_row("status", *(result.status for result in results))
-    table.add_row("objective", *(f"{result.objective:.9g}" for result in results))
-    table.add_row("duality gap", *(f"{result.gap:.1e}" for result in results))
-    table.add_row("redundancy", *(f"{result.redundancy:.2f}" for result in results))
-    table.add_row("rounds", *map(describe_rounds, results))
-    table.add_row("set-up", *(f"{result.setup_seconds:.2f} s" for result in results))
-    table.add_row("solve", *(f"{result.solve_seconds:.2f} s" for result in results))
-    return table
+def _comparison(results: list[Result]) -> list[list[str]]:
+    uncoded = results[0].solve_seconds
+    rows: dict[str, Callable[[Result], object]] = {
+        "algorithm": lambda result: result.algorithm,
+        "scheme": lambda result: result.scheme,
+        "status": lambda result: result.status,
+        "objective": lambda result: f"{result.objective:.7g}",
+        "storage": lambda result: f"{result.storage:.2f} x",
+        "spare workers": lambda result: result.spare_workers,
+        "rounds": lambda result: sum(result.rounds.values()),
+        "replies awaited": lambda result: ", then ".join(map(str, result.rounds)),
+        "set-up": lambda result: f"{result.setup_seconds:.2f} s",
+        "solve": lambda result: f"{result.solve_seconds:.2f} s",
+        "speed-up": lambda result: f"{uncoded / result.solve_seconds:.1f} x",
+    }
+    return [[title, *(str(cell(result)) for result in results)] for title, cell in rows.items()]

@@ -17,7 +17,7 @@ from coded_runtime.version import __version__
 # Each names a module here with `configure(parser)` and `run(args)`. Only the chosen one is
 # imported, which keeps a worker small and lets it size BLAS before NumPy loads.
 _COMMANDS = {
-    "demo": "solve one lasso coded and uncoded, under the same delays",
+    "demo": "solve one lasso uncoded, by the paper's scheme and by the default",
     "solve": "solve a lasso or a quadratic programme from files",
     "encode": "keep a matrix as coded blocks in a folder, for later solves",
     "plan": "choose a scheme and a configuration, and explain the choice",

@@ -1,58 +1,174 @@
-"""A progress bar on standard error, when that is a terminal."""
+"""What an operator sees during a solve, on standard error.
+
+A terminal gets a live table of the workers, and a pipe gets a line every few seconds. Another
+thread draws both, so they go on while a round is stalled.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
+from datetime import datetime
 
+from coded_runtime.blocks.activity import PoolStatus, Stall, Tally, pool_status, tallying
+from coded_runtime.cli.stragglers import duration, name_stragglers, printable
 from coded_runtime.matrices.progress import reading_progress
 from coded_runtime.solve.result import Progress
 
-_REDRAW_SECONDS = 0.1
+LINE_SECONDS = 5.0
+STALL_SECONDS = 1.0
+
+_REDRAW_SECONDS = 0.5  # drawing takes time from the rounds
+_BAR_WIDTH = 24
+_MOST_ROWS = 12
+_MOST_NAMED = 4
+
+
+class View:
+    """The solve only hands over its latest progress. Everything else is worked out when read."""
+
+    def __init__(self, label: str, tol: float, tally: Tally) -> None:
+        self._label, self._tally, self._started = label, tally, time.monotonic()
+        self._goal = math.log(tol if tol > 0 else 1e-16)
+        self._latest: Progress | None = None
+        self._first_gap = 0.0
+        self._pass: tuple[str, float] | None = None
+
+    def note(self, progress: Progress) -> None:
+        self._latest, self._pass = progress, None
+        if not self._first_gap and progress.gap and progress.gap < math.inf:
+            self._first_gap = progress.gap
+
+    def note_pass(self, what: str, share: float) -> None:
+        """A pass over a large matrix has come so far."""
+        self._pass = (printable(what), share) if share < 1 else None
+
+    def table(self) -> list[str]:
+        filled = round(_BAR_WIDTH * self._done())
+        lines = [f"{self._label} [{'#' * filled:.<{_BAR_WIDTH}}] {self._progress()}"]
+        if (status := self._status()) is None:
+            return lines
+        records = self._tally.records()
+        worst = sorted(
+            records,
+            key=lambda r: (status.states[r.slot] == "working", r.rounds_used, -r.mean_seconds),
+        )
+        row = "{:>6}  {:<22.22}  {:<8}  {:>14}  {:>9}  {:>9}".format
+        lines.append(row("worker", "name", "state", "replies used", "recent", "longest"))
+        for r in sorted(worst[:_MOST_ROWS]):
+            who = r.slot, printable(r.name or "-"), status.states[r.slot]
+            times = duration(r.recent_seconds), duration(r.longest_seconds)
+            lines.append(row(*who, f"{r.rounds_used} of {r.rounds}", *times))
+        if others := len(worst[_MOST_ROWS:]):
+            lines.append(f"and {others} more, which do no worse")
+        return lines + _remarks(status)
+
+    def line(self) -> str:
+        stamp = datetime.now().astimezone().isoformat(timespec="seconds")
+        parts = [f"{stamp} {self._label}: {self._progress()}"]
+        if (status := self._status()) is not None:
+            parts.append(f"{status.states.count('working')} of {len(status.states)} workers up")
+            parts += _remarks(status) + name_stragglers(self._tally.records())[:_MOST_NAMED]
+        return "; ".join(parts)
+
+    @property
+    def stalled(self) -> bool:
+        return (status := self._status()) is not None and _long_stall(status) is not None
+
+    def _status(self) -> PoolStatus | None:
+        return None if self._tally.backend is None else pool_status(self._tally.backend)
+
+    def _progress(self) -> str:
+        elapsed, latest = f"{time.monotonic() - self._started:.0f} s", self._latest
+        if reading := self._pass:
+            return f"{elapsed}, {reading[0]}, {reading[1]:.0%}"
+        if latest is None:
+            return f"{elapsed}, setting up"
+        gap = "" if latest.gap is None else f", gap {latest.gap:.1e}"
+        return f"{elapsed}, iteration {latest.iteration}{gap}"
+
+    def _done(self) -> float:
+        """The share of the digits gained, from the first gap down to the tolerance."""
+        if reading := self._pass:
+            return reading[1]
+        if not (self._latest and self._latest.gap and self._first_gap):
+            return 0.0
+        first = max(math.log(self._first_gap), self._goal + 1)
+        return min(1.0, max(0.0, (first - math.log(self._latest.gap)) / (first - self._goal)))
+
+
+def describe_stall(stall: Stall) -> str:
+    needed = f"{stall.needed} {'reply' if stall.needed == 1 else 'replies'}"
+    if math.isinf(stall.seconds_left):
+        outlook = "it waits for as long as enough workers are alive"
+    else:
+        outlook = f"it gives up in {max(0.0, stall.seconds_left):.0f} s"
+    return (
+        f"stalled for {stall.seconds:.0f} s: needs {needed}, has {stall.received} "
+        f"({_some(stall.missing)}); {outlook}"
+    )
+
+
+def _long_stall(status: PoolStatus) -> Stall | None:
+    return status.stall if status.stall and status.stall.seconds >= STALL_SECONDS else None
+
+
+def _remarks(status: PoolStatus) -> list[str]:
+    spares = [f"spares: {_some(status.spares)}"] if status.spares else []
+    return spares + ([describe_stall(stall)] if (stall := _long_stall(status)) else [])
+
+
+def _some(items: tuple[str, ...]) -> str:
+    more = f", and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
+    return printable(", ".join(items[:_MOST_NAMED])) + more
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None] | None]:
-    """Yield a solve's callback. The bar measures the digits gained, from the first gap to tol."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress as rich
-    from rich.console import Console
-    from rich.markup import escape
+def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None]]:
+    """Yield the callback for a solve that runs in this thread."""
+    with tallying() as tally:
+        view = View(label, tol, tally)
+        display = _live_table(view) if sys.stderr.isatty() else _timed_lines(view)
+        with display, reading_progress(view.note_pass):
+            yield view.note
 
-    columns = (rich.TextColumn(label), rich.BarColumn(bar_width=24), rich.TimeElapsedColumn())
-    bar = rich.Progress(
-        *columns,
-        rich.TextColumn("{task.description}"),
+
+def _live_table(view: View) -> contextlib.AbstractContextManager[object]:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    return Live(
+        get_renderable=lambda: Text("\n".join(view.table())),
         console=Console(stderr=True),
         transient=True,
-        refresh_per_second=5,
+        refresh_per_second=1 / _REDRAW_SECONDS,
         redirect_stdout=False,
     )
-    task = bar.add_task("setting up", total=None)
-    goal = math.log(tol) if tol > 0 else math.log(1e-16)
-    due = done = 0.0
-    first: float | None = None
 
-    def show(progress: Progress) -> None:
-        nonlocal due, done, first
-        if time.monotonic() < due:
-            return
-        due = time.monotonic() + _REDRAW_SECONDS
-        text = f"iteration {progress.iteration}"
-        if progress.gap and math.isfinite(progress.gap):
-            first = max(math.log(progress.gap), goal + 1) if first is None else first
-            done = max(done, (first - math.log(progress.gap)) / (first - goal))
-            text += f", gap {progress.gap:.1e}"
-        bar.update(task, description=text, completed=done, total=None if first is None else 1.0)
 
-    def show_pass(what: str, share: float) -> None:
-        # A bar that is once full stops its clock.
-        bar.update(task, description=escape(what), completed=min(share, 0.999), total=1.0)
+@contextlib.contextmanager
+def _timed_lines(view: View) -> Iterator[None]:
+    over = threading.Event()
 
-    with bar, reading_progress(show_pass):
-        yield show
+    def write() -> None:
+        due, was_stalled = time.monotonic() + LINE_SECONDS, False
+        with contextlib.suppress(OSError, ValueError):  # the reader has gone; the solve goes on
+            while not over.wait(min(_REDRAW_SECONDS, LINE_SECONDS)):
+                stalled = view.stalled
+                if time.monotonic() >= due or (stalled and not was_stalled):
+                    print(f"{view.line()}\n", end="", file=sys.stderr, flush=True)
+                    due = time.monotonic() + LINE_SECONDS
+                was_stalled = stalled
+
+    thread = threading.Thread(target=write, name="progress", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join(_REDRAW_SECONDS)  # it may be stuck on a pipe that nobody reads

@@ -14,7 +14,8 @@ from coded_runtime.api.lasso import solve_lasso_path
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
-from coded_runtime.cli.summary import label, summarise
+from coded_runtime.cli.stragglers import over_a_path
+from coded_runtime.cli.summary import label, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.io.report import write_path_report
 from coded_runtime.io.solution import write_coefficients, write_solution
@@ -114,10 +115,11 @@ def _summary(path: Path, names: Sequence[str] | None, intercept: bool) -> str:
         lines[number] += "" if result.converged else f"  ({result.status})"
     if fit:
         lines[1 + fit.best_index] += "  <- best"
+        best = replace(fit.best, workers=())  # stragglers are judged over the whole path
         weight = f"gamma {fit.best.gamma:.9g}, alpha {fit.alphas[fit.best_index]:.9g}"
-        lines += ["", f"{'chosen':<11}{weight}", summarise(fit.best, names, intercept)]
+        lines += ["", f"{'chosen':<11}{weight}", summarise(best, names, intercept)]
         if 0 < fit.best_index == len(results) - 1:
             lines.append(
                 "The best weight is the smallest one tried; a lower --ratio may do better."
             )
-    return "\n".join(lines)
+    return "\n".join(lines + straggler_lines(over_a_path([r.workers for r in results])))

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coded_runtime.blocks.activity import WorkerRecord
+from coded_runtime.cli.stragglers import name_stragglers, printable
 from coded_runtime.solve.result import Result
 
 _LARGEST_SHOWN = 5
@@ -31,7 +33,12 @@ def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> s
         "rounds": describe_rounds(result),
         "time": f"{result.solve_seconds:.2f} s, after {result.setup_seconds:.2f} s of set-up",
     }
-    return "\n".join(f"{title:<11}{text}" for title, text in lines.items() if text)
+    rows = [f"{title:<11}{text}" for title, text in lines.items() if text]
+    return "\n".join(rows + straggler_lines(result.workers))
+
+
+def straggler_lines(workers: Sequence[WorkerRecord]) -> list[str]:
+    return [f"{'straggler':<11}{sentence}" for sentence in name_stragglers(workers)]
 
 
 def describe_rounds(result: Result) -> str:
@@ -42,6 +49,4 @@ def describe_rounds(result: Result) -> str:
 
 
 def label(names: Sequence[str] | None, index: int) -> str:
-    if names is None:
-        return f"x{index}"
-    return "".join(c if c.isprintable() else " " for c in names[index])
+    return f"x{index}" if names is None else printable(names[index])

@@ -2,12 +2,15 @@ import math
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.linear_model import Lasso
 
 from coded_runtime import Cluster, methods
 from coded_runtime.bench.comparison import compare_schemes, standings
+from coded_runtime.bench.comparison_plots import comparison_figure, sweep_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Snapshots, Task
+from coded_runtime.bench.sweeps import Sweep
 from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.delays.models import DelayStream, Exponential
 from coded_runtime.solve.result import Progress
@@ -62,6 +65,34 @@ def test_one_failed_repeat_leaves_a_scheme_without_a_time(task):
     (row,) = standings(runs)
     assert (row.converged, row.repeats) == (2, 3)
     assert all(map(math.isnan, (row.median_seconds, row.min_seconds, row.speed_up)))
+
+
+@pytest.mark.parametrize("density", [1, 0.05])
+def test_equal_storage_is_equal_in_bytes(density):
+    F = sparse.random_array((64, 200), density=density, rng=0, format="csr")
+    b = F @ np.ones(200)
+    task = Task(F.toarray() if density == 1 else F, b, 0.5 * abs(F.T @ b).max(), False, 1e-3)
+    schemes = ["uncoded", "replication", "mds"]
+    runs = compare_schemes(Simulator(8), task, schemes, [0], equal_storage=True, tol=1e-3)
+    uncoded, copies, coded = (run.result for run in runs)
+    assert uncoded.storage < coded.storage <= 1.02 * copies.storage
+    assert (coded.redundancy == 2) == (density == 1)
+
+
+def test_the_figures_show_the_runs(task):
+    pool, schemes = Simulator(4, delay="exp:1"), ["uncoded", "mds"]
+    runs = list(compare_schemes(pool, task, schemes, [0]))
+    seconds = [run.result.solve_seconds for run in runs]
+    curves, bars = comparison_figure(runs, "", 1e-6).axes
+    lines = {line.get_label(): line.get_xydata() for line in curves.lines}
+    assert [list(lines[name][:, 0]) for name in schemes] == [run.curve.seconds for run in runs]
+    assert [lines[name][1, 1] for name in schemes] == [run.curve.errors[1] for run in runs]
+    assert [bar.get_width() for bar in bars.patches] == seconds
+
+    swept = [run._replace(swept=value) for value in (1.0, 2.0) for run in runs]
+    times, gains = sweep_figure(swept, "", Sweep("delay", [1.0, 2.0])).axes
+    assert [[1, seconds[1]], [2, seconds[1]]] in [c.get_xydata().tolist() for c in times.lines]
+    assert [seconds[0] / seconds[1]] * 2 in [list(np.ravel(c.get_ydata())) for c in gains.lines]
 
 
 def test_snapshots_stay_few_and_even():

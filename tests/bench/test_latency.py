@@ -1,15 +1,18 @@
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from coded_runtime import Cluster
 from coded_runtime.bench.latency import Latencies, Workload, measure_latency
+from coded_runtime.bench.latency_plots import latency_figure
 from coded_runtime.bench.latency_summary import slow_workers, summarise_waits, summarise_workers
 from coded_runtime.bench.records import write_trace
 from coded_runtime.delays.models import DelayStream
 from coded_runtime.delays.specs import parse_delay, read_trace
+from tests.support import wait_until
 
 
 def drawn(spec, workers, rounds, seed):
@@ -23,6 +26,7 @@ def test_every_pass_meets_the_seeded_delays():
     delays = drawn("exp:0.004", 3, 25, 7)
     # Load can only make a reply later, so lower bounds are safe.
     assert (data.delay >= delays).all()
+    assert (data.delay / delays).min() < 1.5  # and it will not hold up every one of 75
     assert (data.compute > 0).all()
     assert (data.transport > 0).all()
     for level in (1, 2, 3):
@@ -43,7 +47,9 @@ def signal_after_first_round(pids, number):
 def test_a_lost_worker_is_recorded_as_missing(number, tmp_path):
     with Cluster.local(3, replace=False) as cluster:
         advance = signal_after_first_round([cluster.pids[1]], number)
-        data = measure_latency(cluster, Workload(rounds=40, coded_rounds=3), advance)
+        load = Workload(rounds=40, coded_rounds=3, round_timeout=2)
+        data = measure_latency(cluster, load, advance)
+    assert not any(worker.slow for worker in summarise_workers(data))
     assert [worker.missed for worker in summarise_workers(data)] == [0, 39, 0]
     assert sorted(data.coded) == [1, 2]
     write_trace(tmp_path / "trace.csv", data)
@@ -52,11 +58,50 @@ def test_a_lost_worker_is_recorded_as_missing(number, tmp_path):
     assert (replayed[1:, 1] > np.nanmax(data.total)).all()
 
 
+def test_a_freeze_is_one_stall_in_the_statistics_and_the_trace(tmp_path):
+    with Cluster.local(3) as cluster, ThreadPoolExecutor() as pool:
+        victim = cluster.pids[1]
+
+        def thaw_once_it_has_been_silent():
+            try:
+                wait_until(lambda: cluster.status().states[1] == "silent")
+                noticed = cluster.now()
+                wait_until(lambda: cluster.now() > noticed + 0.5)
+            finally:
+                os.kill(victim, signal.SIGCONT)
+
+        pool.submit(thaw_once_it_has_been_silent)
+        advance = signal_after_first_round([victim], signal.SIGSTOP)
+        data = measure_latency(cluster, Workload(rounds=40, coded_rounds=0), advance)
+    worker = summarise_workers(data)[1]
+    assert (worker.missed, worker.slow) == (0, False)
+    assert [stall for stall in worker.stalls if stall.seconds > 1] == [(1, worker.total.longest)]
+    write_trace(tmp_path / "trace.csv", data)
+    assert max(read_trace(tmp_path / "trace.csv").samples) == pytest.approx(worker.total.longest)
+
+
+def test_passes_of_different_lengths_are_compared_on_the_same_delays():
+    delays = drawn("work:0,1", 2, 30, 0) * 10
+    for coded_rounds in (5, 50):
+        coded = {1: 10 * drawn("work:0,1", 2, coded_rounds, 0).min(axis=1)}
+        model = parse_delay("work:0,1")
+        data = Latencies(delays, 0 * delays, delays, model, ["a", "b"], coded, rows=10)
+        row = summarise_waits(data)[0]
+        assert row.injected == row.measured.mean == row.coded.mean
+        assert (row.rounds, row.theory) == (min(30, coded_rounds), 10 / 2)
+
+
+def test_rounds_that_only_copy_stripes_are_told_apart():
+    with Cluster.local(2, delay="slow:1,0.2") as cluster:
+        data = measure_latency(cluster, Workload(rounds=1, coded_rounds=2))
+    assert data.needed_parity == {1: 1.0, 2: 0.0}
+
+
 def test_losing_every_worker_keeps_the_rounds_so_far():
     with Cluster.local(2, replace=False, wait_timeout=0.2) as cluster:
         advance = signal_after_first_round(cluster.pids, signal.SIGKILL)
-        data = measure_latency(cluster, Workload(), advance)
-    assert data.total.shape == (1, 2)
+        data = measure_latency(cluster, Workload(round_timeout=2), advance)
+    assert np.isfinite(data.total).any(axis=1).sum() == 1
     assert "had only 0" in data.failure
 
 
@@ -92,3 +137,15 @@ def test_waits_are_order_statistics():
     total = np.array([[3.0, 1.0], [2.0, 5.0], [np.nan, 6.0]])
     rows = summarise_waits(Latencies(total, 0 * total, total, parse_delay(None), ["a", "b"]))
     assert [(row.measured.mean, row.missed) for row in rows] == [(3, 0), (4, 1)]
+
+
+def test_every_panel_of_the_figure_shows_the_measurements():
+    total = drawn("exp:0.01", 3, 20, 0)
+    data = Latencies(total, 0 * total, total / 2, parse_delay(None), ["a", "b", "c"])
+    tails, waits, heat, parts, _ = latency_figure(data, "").axes
+    np.testing.assert_allclose(tails.lines[0].get_xdata(), 1e3 * np.sort(total[:, 0]))
+    np.testing.assert_allclose(waits.lines[0].get_ydata(), 1e3 * np.sort(total).mean(axis=0))
+    np.testing.assert_allclose(heat.images[0].get_array(), 1e3 * total.T)
+    tops = [bar.get_y() + bar.get_height() for bar in parts.patches[-3:]]
+    np.testing.assert_allclose(tops, 1e3 * total.mean(axis=0))
+    assert waits.get_xlabel().endswith(r"$\ell$")

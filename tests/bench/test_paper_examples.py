@@ -4,7 +4,7 @@ import runpy
 import numpy as np
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, assert_drawn
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_a_tiny_run_draws_both_figures_and_claims_no_time_it_lacks(script, tmp_p
     arguments = ["--seeds", "1", "--max-iter", "40", "--out", str(tmp_path)]
     assert script["main"](arguments) == 0
     for name in ("example1.png", "example2.png"):
-        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+        assert_drawn(tmp_path / name)
     report = json.loads((tmp_path / "paper_examples.json").read_text())
     assert report["simulated"]["gaussian"][0]["ratio"] is None
     assert "live, decaying" in report["seed_0"]

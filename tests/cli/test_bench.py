@@ -7,7 +7,7 @@ import pytest
 
 from coded_runtime.cli.main import main
 from coded_runtime.methods import SCHEMES
-from tests.support import COMMAND, free_address, run_cli
+from tests.support import COMMAND, assert_drawn, free_address, run_cli
 
 SMALL = "--rows 30 --columns 60 --share 0.3"
 
@@ -40,7 +40,7 @@ def test_measure_then_plan_then_replay(cli, tmp_path):
     total = np.array(report["seconds"]["total"])
     assert report["workers"][1]["total"]["p95"] == pytest.approx(np.percentile(total[:, 1], 95))
     assert [float(r["total_seconds"]) for r in read_csv(tmp_path / "c.csv")] == list(total.flat)
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert_drawn(tmp_path / "p.png")
 
     np.save("F.npy", np.eye(12))
     assert cli("plan F.npy --workers 2 --delay trace:t.csv")[0] == 0
@@ -72,7 +72,45 @@ def test_all_schemes_are_reported(cli, tmp_path):
         )
         assert summary["median_seconds"] == median
         assert f"{median:.3f}" in out
-    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert_drawn(tmp_path / "p.png")
+
+
+def test_the_gain_of_each_algorithm_and_scheme_is_split_in_two(cli, tmp_path):
+    flags = "--algorithms ista,working-set,metric --schemes uncoded,mds,anchored --repeats 1"
+    code, out, _ = cli(f"bench solve {SMALL} --simulate {flags} --csv c.csv --plot p.png")
+    rows = read_csv(tmp_path / "c.csv")
+    seconds = {(r["algorithm"], r["scheme"]): float(r["solve_seconds"]) for r in rows}
+    assert (code, len(seconds)) == (0, 3 + 2 + 2)
+    first, uncoded = seconds["ista", "uncoded"], seconds["metric", "uncoded"]
+    coded = seconds["metric", "mds"]
+    gains = [f"{gain:.2f}" for gain in (first / uncoded, uncoded / coded, first / coded)]
+    assert ["metric,", "mds", *gains] in [line.split() for line in out.splitlines()]
+    assert_drawn(tmp_path / "p.png")
+
+
+def test_a_config_goes_to_the_schemes_that_can_use_it(cli, tmp_path):
+    cli(f"bench solve {SMALL} --simulate --workers 3 --config 9,21,0 --repeats 1 --report r.json")
+    runs = json.loads((tmp_path / "r.json").read_text())["runs"]
+    assert [r["scheme"] for r in runs if r["config"] == [9, 21, 0]] == [
+        "sequential",
+        "anchored",
+        "auto",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sweep", "field", "expected"),
+    [
+        ("workers=3,5", "config", [[0, 30, 0], [0, 0, 0, 30, 0]]),
+        ("redundancy=1,2", "spare_workers", [0, 2]),
+        ("delay=1,3", "solve_seconds", None),
+    ],
+)
+def test_a_sweep_changes_its_setting(cli, tmp_path, sweep, field, expected):
+    flags = f"--workers 4 --delay exp:9 --schemes mds --repeats 1 --sweep {sweep}"
+    assert cli(f"bench solve {SMALL} --simulate {flags} --report r.json --plot p.svg")[0] == 0
+    found = [run[field] for run in json.loads((tmp_path / "r.json").read_text())["runs"]]
+    assert found == (expected or pytest.approx([found[0], 3 * found[0]], rel=1e-3))
 
 
 def test_a_users_table_beside_a_hog(cli, tmp_path):
@@ -122,6 +160,18 @@ def test_a_run_that_stops_short_has_no_time(cli, tmp_path):
         ("solve F.npy b.npy --rows 3", "generated"),
         ("solve F.npy b.npy --csv b.npy", "an input"),
         ("solve --simulate --hogs 1", "--simulate"),
+        ("solve --algorithms fista,quick", "'quick' is not an algorithm"),
+        ("solve --algorithm ista --algorithms fista", "not allowed with"),
+        ("solve --algorithm metric --schemes anchored", "one layer"),
+        ("solve --schemes mds --workers 2 --config 20,100", "can use this config"),
+        ("solve --schemes mds --schedule 3:5,full", "can use this schedule"),
+        ("solve --config 20,100", "2 entries"),
+        ("solve --workers 2 --config 20,100 --sweep workers=2,4", "cannot be swept"),
+        ("solve --sweep size=1,2", "not a sweep"),
+        ("solve --sweep workers=2,2.5", "whole"),
+        ("solve --sweep redundancy=0.5", "at least 1"),
+        ("solve --sweep delay=1,2 --delay none", "needs one"),
+        ("solve --equal-storage --redundancy 3", "sets the redundancy"),
     ],
 )
 def test_bad_input_is_one_line(cli, line, words):

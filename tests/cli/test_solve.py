@@ -191,9 +191,11 @@ def test_the_demo_compares_a_coded_run_with_an_uncoded_one(capsys):
     rows = {
         line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line
     }
-    assert rows["status"] == ["converged", "converged"]
-    assert rows["scheme"][1] == "uncoded" != rows["scheme"][0]
-    assert float(rows["objective"][0]) == pytest.approx(float(rows["objective"][1]), rel=1e-6)
+    assert rows["status"] == ["converged"] * 3
+    assert rows["scheme"] == ["uncoded", "sequential", "mds"]
+    assert rows["algorithm"] == ["fista", "fista", "working-set"]
+    first, *others = map(float, rows["objective"])
+    assert others == pytest.approx([first, first], rel=2e-6)
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_the_example_runs_unedited_and_then_a_job_of_the_users_own(project, tmp_
     expected = lasso_optimum(table[:, :-1], table[:, -1], 0.02 * len(table), intercept=True)
     report = read_report(tmp_path / "output/run.json")
     assert report["objective"] == pytest.approx(expected, rel=1e-6)
-    assert len(report["config"]) == 4
+    assert (report["scheme"], len(report["config"])) == ("sequential", 4)
     assert (tmp_path / "output/x.csv").stat().st_uid == 1000
     keys = [path.read_bytes() for path in key_files(project)]
 

@@ -1,0 +1,81 @@
+"""Which workers stand out in a solve's figures, in words."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Sequence
+
+from scipy.special import bdtr
+
+from coded_runtime.blocks.activity import WorkerRecord
+
+_FALSE_ALARM = 0.005
+_FEWEST_REPLIES = 3
+_NOTICEABLE_SECONDS = 0.002  # the order of the broadcast alone explains smaller differences
+_STALL_SECONDS, _STALL_FACTOR = 0.5, 10.0
+
+
+def name_stragglers(records: Sequence[WorkerRecord]) -> list[str]:
+    """A sentence for each worker that died, or that did worse than luck explains."""
+    sentences = []
+    for record in records:
+        if fault := _fault(record, [other for other in records if other is not record]):
+            name = f" ({printable(record.name)})" if record.name else ""
+            sentences.append(f"worker {record.slot}{name} {fault}")
+    return sentences
+
+
+def over_a_path(solves: Sequence[Sequence[WorkerRecord]]) -> list[WorkerRecord]:
+    """Each worker's figures for several solves together."""
+    totals = []
+    for records in zip(*solves, strict=True):
+        used = [record for record in records if record.rounds_used]
+        count = sum(record.rounds_used for record in used)
+        seconds = sum(record.rounds_used * record.mean_seconds for record in used)
+        totals.append(
+            records[-1]._replace(
+                rounds_used=count,
+                rounds=sum(record.rounds for record in records),
+                mean_seconds=seconds / count if count else math.nan,
+                longest_seconds=max((r.longest_seconds for r in used), default=math.nan),
+                deaths=sum(record.deaths for record in records),
+            )
+        )
+    return totals
+
+
+def duration(seconds: float) -> str:
+    if math.isnan(seconds):
+        return "-"
+    return f"{1000 * seconds:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"
+
+
+def printable(text: str) -> str:
+    """A worker chooses its own name, which must not steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _fault(own: WorkerRecord, others: list[WorkerRecord]) -> str:
+    if own.deaths:
+        return f"was lost {'once' if own.deaths == 1 else f'{own.deaths} times'}"
+    if not (seen := [other for other in others if other.rounds_used]):
+        return ""
+    # Under a code a straggler's replies come too late to be timed, so its absence is the sign.
+    usual = statistics.median_high(other.rounds_used for other in others)
+    share = sum(each.rounds_used for each in (own, *others)) / own.rounds / (len(others) + 1)
+    chance = bdtr(own.rounds_used, own.rounds, share) * (len(others) + 1)
+    if own.rounds_used < usual / 3 and chance < _FALSE_ALARM:
+        return f"was in time for {own.rounds_used} of {own.rounds} rounds, and others for {usual}"
+    if not own.rounds_used:
+        return ""
+    longest = statistics.median_low(other.longest_seconds for other in seen)
+    stalled = max(_STALL_SECONDS, _STALL_FACTOR * longest, 2 * own.mean_seconds)
+    if own.longest_seconds > stalled:
+        return f"stalled for {duration(own.longest_seconds)}"
+    mean = statistics.median_low(other.mean_seconds for other in seen)
+    luck = 6 / math.sqrt(own.rounds_used) + 30 / own.rounds_used**2
+    noticeable = _NOTICEABLE_SECONDS if own.rounds_used >= _FEWEST_REPLIES else _STALL_SECONDS
+    if own.mean_seconds > (1.5 + luck) * mean + noticeable:
+        return f"took {duration(own.mean_seconds)} for a reply, and others {duration(mean)}"
+    return ""
