@@ -1,140 +1,250 @@
-"""Seeded solves under random kills, freezes and restarts.
+"""Seeded solves while workers are killed and frozen, and masters are killed and resumed.
 
-Each solve must converge to scikit-learn's objective, within a time limit, and leave no process.
-Half of them run on a local pool, which replaces its own workers. The others run on workers that
-this script starts by hand and restarts. A seed fixes the problem, the options and the list of
-faults; where in the solve each fault lands depends on timing.
+Each run must give scikit-learn's or OSQP's answer within a time limit, and leave no process and
+no folder. A seed fixes the problem, the options, and the faults with the events at which they
+strike. Runs share a pool ten at a time: a local one, or workers started by hand. It needs Linux.
 
-    $(scripts/environment test) scripts/chaos.py --solves 100
+    $(scripts/environment test) scripts/chaos.py --solves 1000
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import ctypes
 import faulthandler
+import json
+import os
 import signal
 import subprocess
 import sys
-import threading
+import tempfile
 import time
+import traceback
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
-from sklearn.linear_model import Lasso
+from chaos_faults import FAULTS, ITERATION, PHASES, SET_UP, TIMEOUTS, Pool, watching
+from chaos_problems import FEW_ROUNDS, Problem
 
-from coded_runtime import Cluster, Result, solve_lasso
-from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.machine import blas_environment
 
 HANG_SECONDS = 180
-MOST_FAULTS = 8
+TIDY_SECONDS = 20
+RUNS_PER_POOL = 10
+FAILURES = WRONG, HUNG, LEAKED, LEFT = "wrong", "hung", "leaked a process", "left a file"
+_PR_SET_CHILD_SUBREAPER = 36
 
 
-class Victims:
-    """The workers of one cluster, and what can be done to them."""
+class Run:
+    """Everything that follows from one seed."""
 
-    def __init__(self, workers: int, by_hand: bool, seed: int) -> None:
-        options: dict[str, Any] = {"delay": "exp:0.002", "seed": seed, "heartbeat_timeout": 1.5}
-        self.started: list[subprocess.Popen[bytes]] = []
-        if by_hand:
-            self.cluster = Cluster.listen("127.0.0.1:0", workers, join_timeout=0, **options)
-            self.started = [self._start() for _ in range(workers)]
-        else:
-            self.cluster = Cluster.local(workers, **options)
+    def __init__(self, seed: int) -> None:
+        rng = np.random.default_rng([seed, 1])
+        self.seed, self.problem = seed, Problem(seed)
+        self.workers = 3 + seed // (2 * RUNS_PER_POOL) % 3
+        self.by_hand = bool(seed // RUNS_PER_POOL % 2)
+        self.in_files = bool(rng.random() < 0.3)
+        self.delay = "exp:0.0003" if rng.random() < 0.7 else None
+        # Only a single solve has a checkpoint.
+        self.kills_master = self.problem.kind in ("lasso", "qp") and seed % 7 == 0
+        typical = {SET_UP: 5, ITERATION: 1.5 if self.problem.algorithm in FEW_ROUNDS else 8}
 
-    def strike(self, fault: str, slot: int, stop: threading.Event, seconds: float) -> None:
-        pid = self.started[slot].pid if self.started else self.cluster.pids[slot]
-        with contextlib.suppress(psutil.NoSuchProcess):
-            process = psutil.Process(pid)
-            process.send_signal(signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
-            if fault == "freeze and thaw":
-                stop.wait(seconds)
-                process.resume()
-                return
-        if self.started:  # its operator notices, and restarts it
-            stop.wait(seconds)
-            self.started[slot].kill()
-            self.started[slot].wait()
-            self.started[slot] = self._start()
+        def event(phase: str) -> tuple[str, int]:
+            return phase, int(rng.geometric(1 / typical[phase])) - 1
 
-    def close(self) -> None:
-        self.cluster.close()
-        for process in self.started:
-            process.kill()
-            process.wait()
+        self.master_dies_at = event(SET_UP if rng.random() < 0.2 else ITERATION)
+        self.faults = [
+            (event(str(rng.choice(PHASES))), str(rng.choice(FAULTS)), *rng.random(2))
+            for _ in range(rng.integers(1, 5))
+        ]
+        # Every solve has a first round, and two blocks to ship; later events may never come.
+        (phase, number), *rest = self.faults[0]
+        self.faults[0] = ((phase, min(number, 3 if phase == SET_UP else 0)), *rest)
 
-    def _start(self) -> subprocess.Popen[bytes]:
-        command = ["-m", "coded_runtime", "worker", "--threads", "1", "--connect"]
-        return subprocess.Popen(
-            [sys.executable, *command, self.cluster.address], stderr=subprocess.DEVNULL
-        )
+    def solve(self, pool: Pool, **options: Any) -> Any:
+        def strike(phase: str, number: int) -> None:
+            for event, fault, victim, length in self.faults:
+                if event == (phase, number):  # some thaw before they count as dead, and some after
+                    pool.strike(fault, phase, int(victim * self.workers), 2 * length**3)
+
+        pool.cluster.set_delay(self.delay, self.seed)
+        with watching(strike, self.in_files):
+            return self.problem.solve(cluster=pool.cluster, **options)
+
+    def solve_until_killed(self, checkpoint: str, listen: str | None) -> None:
+        def strike(*event: Any) -> None:
+            if event == self.master_dies_at:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        options = {"workers": self.workers, "listen": listen, "delay": self.delay, **TIMEOUTS}
+        with watching(strike, self.in_files):
+            self.problem.solve(checkpoint=checkpoint, checkpoint_interval=0, **options)
+
+    def kill_and_resume(self, pool: Pool) -> Any:
+        """Workers that were started by hand serve all three masters; a local pool's end."""
+        checkpoint = Path("checkpoint.npz")
+        pool.cluster.close()
+        doomed = ["--doomed", str(self.seed), str(checkpoint), pool.address or ""]
+        code = subprocess.run([sys.executable, __file__, *doomed]).returncode
+        pool.start_master()
+        assert code in (0, -signal.SIGKILL), f"the first master ended with {code}"
+        pool.faults[f"master killed in {self.master_dies_at[0]}"] += bool(code)
+        done = _iterations(checkpoint)
+        result = self.solve(pool, checkpoint=checkpoint, resume=True)
+        checkpoint.unlink()
+        assert result.iterations >= done, "it did not resume from its checkpoint"
+        return result
 
 
-def wreak(victims: Victims, seed: int, stop: threading.Event, faults: Counter[str]) -> None:
-    rng = np.random.default_rng([seed, 1])
-    for number in range(MOST_FAULTS):
-        # The first comes early, so that it often lands in the first shipment.
-        if stop.wait(rng.exponential(0.2 if number else 0.02)):
-            return
-        fault = str(rng.choice(["kill", "freeze", "freeze and thaw"]))
-        faults[fault] += 1
-        victims.strike(
-            fault, int(rng.integers(victims.cluster.workers)), stop, rng.exponential(0.4)
-        )
+def _iterations(checkpoint: Path) -> int:
+    if not checkpoint.exists():
+        return 0
+    with np.load(checkpoint) as stored:
+        return int(stored["iterations"])
 
 
-def solve_under_faults(seed: int, faults: Counter[str]) -> tuple[Result, float]:
-    """The result, and its objective's relative distance from scikit-learn's."""
-    rng = np.random.default_rng(seed)
-    rows, columns = int(rng.integers(20, 60)), int(rng.integers(40, 200))
-    spectrum = str(rng.choice(["harmonic", "gaussian", "geometric:0.9"]))
-    F, b, gamma = generate_lasso(rows, columns, spectrum, seed, share=0.1)
-    options: dict[str, Any] = {
-        "scheme": str(rng.choice(["auto", "anchored", "sequential", "mds", "uncoded"])),
-        "algorithm": str(rng.choice(["fista", "fista", "admm"])),
-        "transpose": str(rng.choice(["master", "workers"])),
-    }
-    stop = threading.Event()
-    with contextlib.closing(Victims(int(rng.integers(3, 7)), bool(seed % 2), seed)) as victims:
-        victims.cluster.wait_for_workers()
-        monkey = threading.Thread(target=wreak, args=(victims, seed, stop, faults))
-        monkey.start()
+def run_shard(seeds: list[int], host: str) -> None:
+    """Print a line of JSON for each run. This process's folder is also its TMPDIR."""
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # orphans stay in sight
+    pool = None
+    for run, following in zip(map(Run, seeds), [*seeds[1:], -1], strict=True):
+        faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+        started, failures = time.perf_counter(), {}
+        pool = pool or Pool(run.workers, host if run.by_hand else None)
         try:
-            result = solve_lasso(F, b, gamma, cluster=victims.cluster, **options)
-        finally:
-            stop.set()
-            monkey.join()
-    reference = Lasso(gamma / rows, fit_intercept=False, tol=1e-12, max_iter=10**6).fit(F, b).coef_
-    found, best = (
-        0.5 * np.sum((F @ x - b) ** 2) + gamma * np.abs(x).sum() for x in (result.x, reference)
-    )
-    return result, abs(found - best) / best
+            run.problem.check(run.kill_and_resume(pool) if run.kills_master else run.solve(pool))
+            pool.recover()
+        except Exception:
+            failures[WRONG] = traceback.format_exc()
+        faults, pool.faults = +pool.faults, Counter()
+        if failures or following // RUNS_PER_POOL != run.seed // RUNS_PER_POOL:
+            pool.close()
+            pool = None
+        failures |= _leftovers(pool, adopts=run.kills_master)
+        seconds = time.perf_counter() - started
+        print(json.dumps([run.seed, str(run.problem), seconds, faults, failures]), flush=True)
+        if failures.keys() - {WRONG}:  # the next run would be blamed for them too
+            return
+
+
+def _leftovers(pool: Pool | None, adopts: bool) -> dict[str, str]:
+    """What is there beside a live pool's own workers, and the folder of its socket."""
+
+    def processes() -> list[Any]:
+        others = []
+        for child in psutil.Process().children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if pool is None or child.pid not in pool.pids:
+                    others.append(child)
+                    if adopts and child.status() == psutil.STATUS_ZOMBIE:  # a killed master's worker
+                        with contextlib.suppress(psutil.TimeoutExpired):
+                            child.wait(0)
+        return others
+
+    def files() -> list[Any]:
+        return [name for name in os.listdir() if pool is None or name not in pool.cluster.address]
+
+    found = {LEAKED: _lasting(processes), LEFT: _lasting(files)}
+    return {kind: str(things) for kind, things in found.items() if things}
+
+
+def _lasting(find: Callable[[], list[Any]]) -> list[Any]:
+    deadline = time.monotonic() + TIDY_SECONDS
+    while (found := find()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return found
+
+
+class Shard:
+    """Runs its seeds in a process of its own, and in a fresh one after a hang or a leak."""
+
+    def __init__(self, number: int, seeds: list[int]) -> None:
+        self.faults: list[Counter[str]] = []
+        self.failures: Counter[str] = Counter()
+        # Each has its own loopback address, so that none takes a port that another will reuse.
+        self._host, self._seeds = f"127.0.0.{number + 2}", seeds
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def run(self) -> None:
+        while left := self._seeds[len(self.faults) :]:
+            with tempfile.TemporaryDirectory(prefix="chaos-") as folder:
+                code = self._follow(left, folder)
+            if code and self._seeds:
+                seed = self._seeds[min(len(self.faults), len(self._seeds) - 1)]
+                self._record(seed, "it hung or crashed", HANG_SECONDS, {}, {HUNG: "see above"})
+
+    def stop(self) -> None:
+        self._seeds = []
+        self._end_processes()
+
+    def _follow(self, seeds: list[int], folder: str) -> int:
+        with subprocess.Popen(
+            [sys.executable, __file__, "--shard", self._host, *map(str, seeds)],
+            cwd=folder,
+            env=os.environ | blas_environment(1) | {"TMPDIR": folder},
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        ) as self._process:
+            for line in self._process.stdout:
+                self._record(*json.loads(line))
+            code = self._process.wait()
+            self._end_processes()
+        self._process = None
+        return code
+
+    def _end_processes(self) -> None:
+        if process := self._process:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+    def _record(self, seed: int, problem: str, seconds: float, faults: Any, failures: Any) -> None:
+        self.faults.append(Counter(faults))
+        self.failures.update(list(failures))
+        verdict = "; ".join(f"{kind.upper()}: {why}" for kind, why in failures.items()) or "right"
+        count = sum(faults.values())
+        line = f"seed {seed}: {problem}, {count} faults, {seconds:.1f} s, {verdict}\n"
+        print(line, end="", flush=True)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--solves", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--shards", type=int, default=5, help="runs at a time; they mostly wait")
+    parser.add_argument("--shard", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument("--doomed", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
-    faults: Counter[str] = Counter()
-    wrong = leaked = 0
-    for seed in range(args.first_seed, args.first_seed + args.solves):
-        faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-        started, before = time.perf_counter(), faults.total()
-        result, error = solve_under_faults(seed, faults)
-        wrong += not (result.converged and error <= 1e-6)
-        leaked += len(psutil.Process().children(recursive=True))
-        print(
-            f"seed {seed:3}: {result.status}, error {error:.0e}, {faults.total() - before} faults, "
-            f"{time.perf_counter() - started:.1f} s ({result.scheme} {result.algorithm}, "
-            f"transpose on the {result.transpose})",
-            flush=True,
-        )
-    print(f"{args.solves} solves, {faults.total()} faults {dict(faults)}")
-    print(f"{wrong} wrong or unfinished, {leaked} leaked processes")
-    return 1 if wrong or leaked else 0
+    if args.shard:
+        run_shard([int(seed) for seed in args.shard[1:]], args.shard[0])
+        return 0
+    if args.doomed:
+        Run(int(args.doomed[0])).solve_until_killed(args.doomed[1], args.doomed[2] or None)
+        return 0
+    seeds, started = range(args.first_seed, args.first_seed + args.solves), time.perf_counter()
+    shards = [
+        Shard(number, [seed for seed in seeds if seed // RUNS_PER_POOL % args.shards == number])
+        for number in range(args.shards)
+    ]
+    with ThreadPoolExecutor(args.shards) as threads:
+        try:
+            list(threads.map(Shard.run, shards))
+        finally:
+            for shard in shards:
+                shard.stop()
+    runs = [faults for shard in shards for faults in shard.faults]
+    faults, failures = sum(runs, Counter()), sum((shard.failures for shard in shards), Counter())
+    for fault, count in sorted(faults.items()):
+        print(f"{count:6} {fault}")
+    print(f"{len(runs)} solves, {faults.total()} faults, {time.perf_counter() - started:.0f} s")
+    print(f"{sum(not each for each in runs)} solves ended before their first fault was due")
+    print(", ".join(f"{failures[kind]} {kind}" for kind in FAILURES))
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":

@@ -16,10 +16,12 @@ def run_script(name, *arguments):
     return done.stdout
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux lets it")
 def test_chaos():
-    output = run_script("chaos.py", "--solves", "6")
-    assert "0 wrong or unfinished, 0 leaked processes" in output
-    assert int(re.search(r"6 solves, (\d+) faults", output)[1]) > 0
+    output = run_script("chaos.py", "--first-seed", "7", "--solves", "8")
+    assert "0 wrong, 0 hung, 0 leaked a process, 0 left a file" in output
+    assert "master killed" in output
+    assert int(re.search(r"8 solves, (\d+) faults", output)[1]) > 0
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
