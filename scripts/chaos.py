@@ -142,7 +142,9 @@ def _leftovers(pool: Pool | None, adopts: bool) -> dict[str, str]:
             with contextlib.suppress(psutil.NoSuchProcess):
                 if pool is None or child.pid not in pool.pids:
                     others.append(child)
-                    if adopts and child.status() == psutil.STATUS_ZOMBIE:  # a killed master's worker
+                    if (
+                        adopts and child.status() == psutil.STATUS_ZOMBIE
+                    ):  # a killed master's worker
                         with contextlib.suppress(psutil.TimeoutExpired):
                             child.wait(0)
         return others
