@@ -1,7 +1,7 @@
 """Fuzz our parsers with atheris. Whatever goes in, a value or our own error must come out.
 
-Any other exception is a finding, and so is an input that takes over 20 s or 2 GiB. The input is
-saved in the working folder, and `--replay TARGET FILE` runs it again without atheris.
+Any other exception is a finding, and so are an overflow and an input that takes over 20 s or
+2 GiB. The input is saved in the working folder, and `--replay TARGET FILE` runs it again.
 
     $(scripts/environment test,fuzz) scripts/fuzz.py --seconds 300
 """
@@ -18,6 +18,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -41,6 +42,7 @@ def load(name: str) -> Target:
     import fuzz_wire
 
     logging.disable()
+    warnings.simplefilter("error", RuntimeWarning)
     return {
         "to-master": Target(fuzz_wire.to_master, fuzz_wire.TO_MASTER, fuzz_wire.mutate_field),
         "to-worker": Target(fuzz_wire.to_worker, fuzz_wire.TO_WORKER, fuzz_wire.mutate_field),

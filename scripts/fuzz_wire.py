@@ -14,7 +14,6 @@ import weakref
 from collections import deque
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import msgpack
 import numpy as np
@@ -48,6 +47,11 @@ _EDGES: list[Any] = [
     (1 << 64) - 1,
 ]
 _EDGES += [0.0, 0.5, 1e-320, 1e308, math.inf, math.nan, None, True, "", "\0", b"x", [], [[]], {}]
+
+
+# In place of a socket, the hub below holds the next frame, and the link says if it has one.
+master_loop.receive_body = lambda socket: socket
+worker_loop.has_input = lambda socket: socket.ready
 
 
 def as_input(*messages: m.Message) -> bytes:
@@ -92,7 +96,7 @@ def _beat(name: str, serial: int, request: int = 0) -> m.Heartbeat:
 
 class _Hub:
     def __init__(self, disconnected: object) -> None:
-        self.socket = self
+        self.socket = b""
 
     def send(self, route: bytes, frame: bytes) -> bool:
         decode(frame)
@@ -107,8 +111,8 @@ def to_master(data: bytes) -> None:
         loop.shipping.add(Spool(number, 3, SpooledShares(1, [Shares([(0, block)], 3)], None)))
 
     def deliver(route: bytes, frame: bytes) -> None:
-        with mock.patch.object(master_loop, "receive_body", lambda socket: frame):
-            loop._receive(route)
+        loop.hub.socket = frame
+        loop._receive(route)
 
     for message in (_beat("a", 0), _beat("a", 1), m.Stored(1, 6)):
         deliver(b"known", encode(message))
@@ -168,8 +172,7 @@ def to_worker(data: bytes) -> None:
         file.write_bytes(np.ones(6).tobytes() + bytes(STAMP_BYTES))
     lifetime = Lifetime()
     link = _Link([encode(m.Assignment(_SESSION, 1, 0, [1])), *frames(data)], lifetime)
-    with mock.patch.object(worker_loop, "has_input", lambda socket: socket.ready):
-        worker_loop.Worker(link, lifetime, name="fuzzed", blocks=file.parent).run()
+    worker_loop.Worker(link, lifetime, name="fuzzed", blocks=file.parent).run()
 
 
 def _request(number: int, stop: int = 1, vectors: int = 1) -> m.Request:

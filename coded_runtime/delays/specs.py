@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import dataclasses
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,6 +26,10 @@ TRACE_MARK = "# coded-runtime/trace version"
 TRACE_VERSION = 1
 
 _SLOWDOWN = "+slowdown:"
+_MOST_SLOWDOWNS = 8
+_LARGEST_FACTOR = 1e6
+_FOR_EVER = 1e100  # no wait can tell a longer time from this one, and sums of it stay finite
+_LARGEST_TRACE_BYTES = 64 << 20
 _MODELS: dict[str, Any] = {
     model.name: model
     for model in (
@@ -45,6 +50,8 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
         return spec or NoDelay()
     if callable(spec):
         return models.DelayFunction(spec)
+    if str(spec).count(_SLOWDOWN) > _MOST_SLOWDOWNS:
+        raise InputError(f"a delay may have {_MOST_SLOWDOWNS} slowdowns at the most")
     if _SLOWDOWN in str(spec):
         return _slowed(*str(spec).rsplit(_SLOWDOWN, 1))
     name, _, rest = str(spec).strip().partition(":")
@@ -60,7 +67,7 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
 def replayed_file(spec: DelaySpec) -> Path | None:
     """The file that ``spec`` reads, if it is ``trace:FILE[,SCALE]``."""
     name, _, rest = str(spec).partition(_SLOWDOWN)[0].strip().partition(":")
-    return Path(_split_scale(rest)[0]).expanduser() if name == Trace.name and rest else None
+    return Path(os.path.expanduser(_split_scale(rest)[0])) if name == Trace.name and rest else None
 
 
 def to_wire(model: DelayModel) -> list[Any]:
@@ -78,7 +85,7 @@ def from_wire(fields: list[Any]) -> DelayModel:
         raise InputError("a delay model must start with its name")
     name, *numbers = fields
     if name == Trace.name and numbers:
-        samples = tuple(as_number(sample, "a traced time") for sample in numbers[1:])
+        samples = tuple(_bounded(sample, "a traced time") for sample in numbers[1:])
         return Trace(as_count(numbers[0], "a trace's width", 1), samples)
     if (model := _build(name, numbers, name[:20])).on_master:
         raise InputError(f"only the master can draw the delays of {name}")
@@ -95,7 +102,10 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
         # A comment needs its space, since a spreadsheet writes errors like #DIV/0!.
         if line.partition(" ")[0] == "#" or not line.strip(", \t"):
             continue
-        cells = next(csv.reader([line.rstrip(", \t")]))
+        try:
+            cells = next(csv.reader([line.rstrip(", \t")]))
+        except csv.Error as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
         try:
             row = [float(cell) for cell in cells]
         except ValueError:
@@ -118,14 +128,18 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
     if len(rows) * width > models.MAX_TRACE_SAMPLES:
         most = models.MAX_TRACE_SAMPLES
         raise InputError(f"{path} holds {len(rows) * width} times; a trace may have {most}")
-    return Trace(width, tuple(scale * seconds for row in rows for seconds in row))
+    return Trace(width, tuple(min(scale * seconds, _FOR_EVER) for row in rows for seconds in row))
 
 
 def _read_lines(path: Path) -> list[str]:
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the trace {path}: {error.strerror}") from None
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_TRACE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot read the trace {path}: {reason}") from None
+    if len(content) > _LARGEST_TRACE_BYTES:
+        raise InputError(f"{path} is over {_LARGEST_TRACE_BYTES >> 20} MiB, too long for a trace")
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     return content.decode(encoding, errors="replace").splitlines()
 
@@ -141,7 +155,14 @@ def _slowed(spec: str, text: str) -> DelayModel:
     if not slots:
         raise InputError(f"a slowdown is FACTOR,WORKER[,WORKER...], such as 3,0, not {text!r}")
     chosen = tuple(as_count(slot, "a slowed worker") for slot in slots)
-    return models.Slowdown(model, as_number(factor, "the factor of a slowdown"), chosen)
+    if (factor := _bounded(factor, "the factor of a slowdown")) > _LARGEST_FACTOR:
+        raise InputError(f"the factor of a slowdown may be {_LARGEST_FACTOR:g} at the most")
+    return models.Slowdown(model, factor, chosen)
+
+
+def _bounded(value: Any, name: str) -> float:
+    """NumPy takes -0.0 for a negative scale."""
+    return min(abs(as_number(value, name)), _FOR_EVER)
 
 
 def _split_scale(rest: str) -> tuple[str, float]:
@@ -158,7 +179,7 @@ def _build(name: str, numbers: list[Any], spec: object) -> DelayModel:
         raise _unknown(spec)
     if any(field.default is dataclasses.MISSING for field in fields[len(numbers) :]):
         raise _unknown(spec)
-    model: DelayModel = _MODELS[name](*(as_number(n, f"each value of {spec}") for n in numbers))
+    model: DelayModel = _MODELS[name](*(_bounded(n, f"each value of {spec}") for n in numbers))
     return model
 
 

@@ -118,3 +118,34 @@ def test_bad_traces_are_refused(tmp_path, text, cause):
 def test_the_file_that_a_spec_replays(spec, name):
     path = replayed_file(spec)
     assert (path and str(path)) == name
+
+
+@pytest.mark.parametrize(
+    "spec",
+    ["shifted:1e-3,-0", "exp:-0", "exp:1e308", "pareto:1,1e308", "slow:1,1e308+slowdown:9,0"],
+)
+def test_extreme_values_give_finite_delays(spec):
+    model = parse_delay(spec)
+    assert 0 <= model.stream(0, 0)(0) < np.inf
+    assert np.isfinite(model.expected_waits(3)).all()
+
+
+@pytest.mark.parametrize(
+    ("spec", "cause"),
+    [
+        ("exp:1" + "+slowdown:2,0" * 2000, "8 slowdowns"),
+        ("exp:1+slowdown:1e300,0", "factor"),
+        ("trace:~no-such-user/t.csv", "cannot read"),
+        ("trace:a\0b", "cannot read"),
+        ("trace:long-cell", "line 1"),
+        ("trace:huge", "64 MiB"),
+    ],
+    ids=range(6),
+)
+def test_a_spec_beyond_all_bounds_is_refused(spec, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "long-cell").write_text("1" * 200_000)
+    with open("huge", "wb") as file:
+        file.truncate(1 << 27)
+    with pytest.raises(InputError, match=cause):
+        parse_delay(spec)
