@@ -1,156 +1,120 @@
-"""Memory, start-up and scaling, each measured beside its target.
+"""Memory beside a frozen worker, start-up, and scaling.
 
-$(scripts/environment test) scripts/footprint.py size|frozen|startup|scaling
+python scripts/footprint.py frozen startup scaling
 """
 
 from __future__ import annotations
 
 import argparse
-import resource
 import statistics
 import time
-from typing import Any
 
 import numpy as np
 import psutil
+from tabulation import number, spread, table
 
-from coded_runtime import Cluster, LayeredCode, Progress, solve_lasso
+from coded_runtime import Cluster
 from coded_runtime.coding.budget import Budget
 
 MB = 1e6
+# Each change, by how much it grows the job, and its two cases: workers, rows and columns.
+SCALINGS = (
+    ("150 to 1,500 rows", 10, (4, 150, 20_000), (4, 1500, 20_000)),
+    ("600 to 6,000 rows", 10, (4, 600, 20_000), (4, 6000, 20_000)),
+    ("4 to 32 workers, 200 rows each", 8, (4, 600, 20_000), (32, 4800, 20_000)),
+    ("4 to 32 workers, 10 x 500 each", 8, (4, 30, 500), (32, 240, 500)),
+    ("4 to 32 workers, the same 1,440 rows", 1, (4, 1440, 20_000), (32, 1440, 20_000)),
+)
 
 
 def resident(pid: int | None = None) -> float:
     return psutil.Process(pid).memory_info().rss / MB
 
 
-def peak(pid: int) -> float:
-    with open(f"/proc/{pid}/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / MB
-
-
-def size(args: argparse.Namespace) -> None:
-    """Peak memory of a large dense solve."""
-    rng = np.random.default_rng(0)
-    F = rng.standard_normal((args.rows, args.columns))
-    F /= np.arange(1, args.rows + 1)[:, np.newaxis]
-    b = F[:, :50] @ rng.standard_normal(50)
-    during: list[float] = []
-
-    def sample(progress: Progress) -> None:
-        if progress.iteration == 1:
-            during.append(resident())
-
-    with Cluster.local(4) as cluster:
-        gamma = 0.1 * np.abs(F.T @ b).max()
-        options: dict[str, Any] = {"transpose": args.transpose, "tol": 1e-4, "callback": sample}
-        result = solve_lasso(F, b, gamma, cluster=cluster, **options)
-        worker = max(map(peak, cluster.pids))
-    matrix = F.nbytes / MB
-    products = 2 if result.transpose == "workers" else 1
-    blocks = products * LayeredCode(result.config).rows_per_worker * args.columns * 8 / MB
-    master = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / MB
-    print(f"{F.shape}, {matrix:.0f} MB: {result.status}, {result.scheme} {result.config}")
-    print(f"transpose on the {result.transpose}, {result.iterations} iterations")
-    print(f"set-up {result.setup_seconds:.1f} s, solve {result.solve_seconds:.1f} s")
-    print(f"master peak {master:.0f} MB (target {3 * matrix + 300:.0f})")
-    print(f"master while iterating {during[0] - matrix:.0f} MB, beside the caller's matrix")
-    print(f"worker peak {worker:.0f} MB, blocks {blocks:.0f} MB (target {1.2 * blocks + 100:.0f})")
-
-
 def frozen(args: argparse.Namespace) -> None:
-    """Memory over many rounds with one worker frozen, and never replaced."""
     rng = np.random.default_rng(0)
     layer, z = rng.standard_normal((30, 2000)), rng.standard_normal(2000)
+    rows = []
     with Cluster.local(4, replace=False, heartbeat_timeout=1e6) as cluster:
         op = cluster.scatter([layer[:0], layer[:0], layer, layer[:0]])
         victim = psutil.Process(cluster.pids[0])
-        victim.suspend()
-        print(f"{'rounds':>10} {'master':>8} {'frozen':>8} {'live':>8}  (resident MB)")
 
-        def report(label: object) -> None:
+        def report(label: str) -> None:
             sizes = resident(), resident(victim.pid), max(map(resident, cluster.pids[1:]))
-            print(f"{label:>10}", *(f"{value:8.1f}" for value in sizes))
+            rows.append([label, *(f"{size:.1f}" for size in sizes)])
 
-        for number in range(1, args.rounds + 1):
-            op.matvec(z)
-            if number == args.rounds // 100 or number % (args.rounds // 5) == 0:
-                report(number)
-        victim.resume()
+        victim.suspend()
+        try:
+            for done in range(1, args.rounds + 1):
+                op.matvec(z)
+                if done in (args.rounds // 100, args.rounds // 2, args.rounds):
+                    report(f"{done:,} rounds")
+        finally:
+            victim.resume()
         np.testing.assert_allclose(op.matvec(z, 4)[2], layer @ z, atol=1e-9)
-        report("thawed")
+        report("it has thawed")
+    title = "Resident memory in MB during one run, with one of four workers frozen."
+    table(title, ["After", "Master", "Frozen worker", "Live worker"], rows)
 
 
 def startup(args: argparse.Namespace) -> None:
-    """How soon a pool of 8 is ready, and what it costs when idle."""
-    seconds = []
+    ready, workers, master = [], [], []
     for _ in range(args.repeats):
         started = time.perf_counter()
-        with Cluster.local(8):
-            seconds.append(time.perf_counter() - started)
-    print(f"ready in {statistics.median(seconds):.2f} s, slowest {max(seconds):.2f} s (target 2 s)")
-    with Cluster.local(8) as cluster:
-        processes = [psutil.Process(pid) for pid in cluster.pids] + [psutil.Process()]
-        before = np.array([sum(process.cpu_times()[:2]) for process in processes])
-        time.sleep(args.idle_seconds)
-        after = np.array([sum(process.cpu_times()[:2]) for process in processes])
-    *workers, master = 100 * (after - before) / args.idle_seconds
-    print(
-        f"idle, % of a core: worker {np.mean(workers):.2f}, at most {max(workers):.2f} (target 1)"
-    )
-    print(f"idle, % of a core: master {master:.2f}")
+        with Cluster.local(8) as cluster:
+            ready.append(time.perf_counter() - started)
+            processes = [psutil.Process(pid) for pid in cluster.pids] + [psutil.Process()]
+            before = np.array([sum(process.cpu_times()[:2]) for process in processes])
+            time.sleep(args.idle_seconds)
+            after = np.array([sum(process.cpu_times()[:2]) for process in processes])
+        shares = 100 * (after - before) / args.idle_seconds
+        workers.append(shares[:-1].mean())
+        master.append(shares[-1])
+    header = ["Ready in (s)", "An idle worker (% of a core)", "The idle master (% of a core)"]
+    table("A pool of 8 workers.", header, [[spread(each) for each in (ready, workers, master)]])
 
 
 def scaling(args: argparse.Namespace) -> None:
-    """Round time and memory as the matrix, or the pool, grows."""
-    print("workers, rows x columns: round, all workers' memory, master's memory over the matrix")
-    for label, factor, cases in (
-        ("10 times the matrix", 10, [(4, 150, 20_000), (4, 1500, 20_000)]),
-        ("10 times the matrix, both beyond the cache", 10, [(4, 600, 20_000), (4, 6000, 20_000)]),
-        ("8 times the workers, small blocks", 8, [(4, 30, 500), (32, 240, 500)]),
-        ("8 times the workers, large blocks", 8, [(4, 600, 20_000), (32, 4800, 20_000)]),
-        ("8 times the workers, one matrix", 8, [(4, 1440, 20_000), (32, 1440, 20_000)]),
-    ):
-        small, large = (measure_round(*case, args.seconds) for case in cases)
-        ratios = f"round {large[0] / small[0]:.1f}, workers' memory {large[1] / small[1]:.1f}"
-        print(f"{label}: {ratios} times (target {factor})")
+    rows = []
+    for label, factor, *cases in SCALINGS:
+        (small, little), (large, much) = (measure_rounds(*case, args) for case in cases)
+        growth = statistics.median(large) / statistics.median(small)
+        times = spread(small), spread(large), f"x {number(growth)}"
+        rows.append([label, f"x {factor}", *times, f"{little:,.0f} to {much:,.0f}"])
+    header = ["Change", "Job", "Round before (ms)", "Round after (ms)", "Round", "Workers (MB)"]
+    table("Coded rounds at redundancy 4/3, with 20,000 columns unless stated.", header, rows)
 
 
-def measure_round(workers: int, rows: int, columns: int, seconds: float) -> tuple[float, float]:
+def measure_rounds(
+    workers: int, rows: int, columns: int, args: argparse.Namespace
+) -> tuple[list[float], float]:
+    """The median round of each batch in ms, and the memory of all the workers."""
     rng = np.random.default_rng(0)
-    matrix, z = rng.standard_normal((rows, columns)), rng.standard_normal(columns)
+    matrix, z = rng.random((rows, columns)), rng.standard_normal(columns)
     with Cluster.local(workers) as cluster:
-        before = resident()
-        config = Budget(rows, workers, 4 / 3).widest_mds()
-        op = cluster.scatter([matrix[:k] for k in config])
-        times: list[float] = []
-        while sum(times) < seconds or len(times) < 10:
-            started = time.perf_counter()
-            op.matvec(z)
-            times.append(time.perf_counter() - started)
-        median, memory = statistics.median(times), sum(map(resident, cluster.pids))
-        added = resident() - before
-    print(
-        f"  {workers}, {rows} x {columns}: {1000 * median:.2f} ms, {memory:.0f} MB, {added:+.0f} MB"
-    )
-    return median, memory
+        op = cluster.scatter([matrix[:k] for k in Budget(rows, workers, 4 / 3).widest_mds()])
+        medians = []
+        for _ in range(args.repeats):
+            times: list[float] = []
+            while sum(times) < args.seconds or len(times) < 5:
+                started = time.perf_counter()
+                op.matvec(z)
+                times.append(time.perf_counter() - started)
+            medians.append(1e3 * statistics.median(times))
+        return medians, sum(map(resident, cluster.pids))
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (frozen, startup, scaling)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    commands = parser.add_subparsers(required=True)
-    for measure, flags in (
-        (size, {"rows": 2000, "columns": 50_000, "transpose": "auto"}),
-        (frozen, {"rounds": 100_000}),
-        (startup, {"repeats": 7, "idle-seconds": 20.0}),
-        (scaling, {"seconds": 3.0}),
-    ):
-        command = commands.add_parser(measure.__name__, help=measure.__doc__)
-        command.set_defaults(measure=measure)
-        for flag, default in flags.items():
-            command.add_argument(f"--{flag}", type=type(default), default=default)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=30_000, help="for frozen")
+    parser.add_argument("--idle-seconds", type=float, default=4.0, help="for startup")
+    parser.add_argument("--seconds", type=float, default=0.4, help="for each batch of scaling")
     args = parser.parse_args()
-    args.measure(args)
+    for name in args.parts:
+        parts[name](args)
 
 
 if __name__ == "__main__":

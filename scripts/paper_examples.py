@@ -35,6 +35,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from tabulation import table
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.arrays import Array, as_count, as_number
@@ -42,7 +43,6 @@ from coded_runtime.bench import figures
 from coded_runtime.bench.environment import environment
 from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.blocks.simulator import Simulator
-from coded_runtime.cli.bench_shared import print_table
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.extras import require
 from coded_runtime.io.documents import write_document
@@ -175,7 +175,7 @@ def print_distribution(spectrum: str, seeds: list[dict[str, float]]) -> None:
         met = np.count_nonzero(values >= claim if larger else values <= claim)
         rows.append([label, f"{claim:g}", *cells, f"{met}/{len(values)}"])
     headers = ["example", "paper", "min", "25%", "median", "75%", "max", "met"]
-    print_table(f"Simulated, {spectrum} spectrum, {len(seeds)} seeds", headers, rows)
+    table(f"Simulated, {spectrum} spectrum, {len(seeds)} seeds.", headers, rows)
 
 
 def draw(name: str, runs: dict[tuple[str, str], dict[str, Trajectory]], path: Path) -> None:
@@ -226,14 +226,16 @@ def run(args: argparse.Namespace) -> None:
                 runs["live", spectrum] = trace_all(instance, pool, args.live_delay, args.max_iter)
     seed_zero = {", ".join(key): compare(paths) for key, paths in runs.items()}
     rows = [[key, *(f"{value:.2f}" for value in row.values())] for key, row in seed_zero.items()]
-    print_table("Seed 0", ["run", CLAIMS["ratio"][0], CLAIMS["speed_up"][0]], rows)
+    table("Seed 0.", ["run", CLAIMS["ratio"][0], CLAIMS["speed_up"][0]], rows)
 
     for name in ("example1", "example2"):
         draw(name, runs, args.out / f"{name}.png")
     fields = {"environment": environment(["scikit-learn"]), "settings": vars(args)}
     fields |= {"simulated": simulated, "seed_0": seed_zero}
-    write_document(args.out / "paper_examples.json", "paper-examples", 1, fields)
-    print(f"\nWrote example1.png, example2.png and paper_examples.json to {args.out}")
+    if args.report:
+        write_document(args.out / "paper_examples.json", "paper-examples", 1, fields)
+    written = "both figures and paper_examples.json" if args.report else "both figures"
+    print(f"\nWrote {written} to {args.out}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -244,6 +246,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--seeds", type=int, default=20, metavar="N", help="for each spectrum (default: 20)")
     add("--out", type=Path, default=Path("paper-examples"), help="folder (default: %(default)s)")
     add("--live", action=argparse.BooleanOptionalAction, default=True, help="run on real workers")
+    add("--report", action=argparse.BooleanOptionalAction, default=True, help="write the JSON")
     add("--live-delay", type=float, default=0.001, metavar="SECONDS", help="default: %(default)g")
     add("--max-iter", type=int, default=100_000, metavar="N", help="default: %(default)d")
     try:

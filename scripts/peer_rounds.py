@@ -60,6 +60,23 @@ def coded(config: tuple[int, ...], columns: int) -> Iterator[Gather]:
         yield op.matvec
 
 
+@contextlib.contextmanager
+def decoded(rows: int, columns: int) -> Iterator[Gather]:
+    """Rounds of a 3 of 4 code that all have to decode, since worker 0's stripe is never used."""
+    layer = np.vstack([block(worker, rows, columns) for worker in range(WORKERS - 1)])
+    with Cluster.local(WORKERS) as cluster:
+        op, z = cluster.scatter([layer[:0], layer[:0], layer, layer[:0]]), np.ones(columns)
+
+        def gather(z: Any) -> Any:
+            replies = op.blocks.round(z, 0, 1, copy=False).wait(WORKERS)
+            del replies[0]
+            return op.code.decoder.recipe(frozenset(replies), WORKERS - 1).apply(replies)
+
+        np.testing.assert_allclose(gather(z)[2], layer @ z, atol=1e-9)
+        del layer
+        yield gather
+
+
 def timer(gather: Gather, columns: int) -> Timer:
     z = np.random.default_rng(0).standard_normal(columns)
 
@@ -135,28 +152,34 @@ def serve_zmq(worker: int, rows: int, columns: int, address: str) -> None:
         socket.send(matrix @ np.frombuffer(socket.recv()))
 
 
-class _Actor:
-    def __init__(self, worker: int, rows: int, columns: int) -> None:
-        self.matrix = block(worker, rows, columns)
+class Actor:
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
 
     def multiply(self, z: Any) -> Any:
         return self.matrix @ z
 
 
 @contextlib.contextmanager
-def dask_actors(rows: int, columns: int) -> Iterator[Gather]:
+def dask_client() -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
-        LocalCluster(n_workers=WORKERS, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=WORKERS, threads_per_worker=1, memory_limit=0, **options) as cluster,
         Client(cluster) as client,
     ):
-        futures = [
-            client.submit(_Actor, worker, rows, columns, actor=True, workers=[address])
-            for worker, address in enumerate(client.nthreads())
-        ]
+        yield client
+
+
+@contextlib.contextmanager
+def dask_actors(rows: int, columns: int) -> Iterator[Gather]:
+    with dask_client() as client:
+        futures = []
+        for worker, address in enumerate(client.nthreads()):
+            matrix = client.submit(block, worker, rows, columns, workers=[address])
+            futures.append(client.submit(Actor, matrix, actor=True, workers=[address]))
         actors = [future.result() for future in futures]
 
         def gather(z: Any) -> list[Any]:

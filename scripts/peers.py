@@ -1,12 +1,12 @@
 """One broadcast-and-gather, timed on this runtime and on its peers in one run.
 
-Four workers each multiply a block by a dense x, and the master gathers all four products. Every
-process has one BLAS thread. The contenders take turns in short batches, so that a noisy moment
-hits them all; MPI runs afterwards, because its idle ranks spin.
+Four workers each multiply a block by a dense x. Every process has one BLAS thread. The contenders
+take turns in short batches, so that a noisy moment hits them all; MPI runs afterwards, because its
+idle ranks spin.
 
-    $(scripts/environment test,peers) scripts/peers.py rounds
-    $(scripts/environment test,peers) scripts/peers.py rounds --against ../another-checkout
-    $(scripts/environment test,peers) scripts/peers.py lasso
+    python scripts/peers.py rounds
+    python scripts/peers.py rounds --against ../another-checkout
+    python scripts/peers.py lasso
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import contextlib
 import statistics
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,27 +34,29 @@ from peer_rounds import (
     checkout,
     coded,
     dask_actors,
+    decoded,
     mpi_seconds,
     one_thread,
     timer,
 )
+from tabulation import number, spread, table
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import Lasso, generate_lasso
 
-CODED = "coded-runtime, 4 of 4"
+CODED = "ours, all four and a parity decoded"
 TOLERANCE = 1e-6
-PAIRS = 4
+PAIRS, BATCHES, REPEATS = 4, 10, 3
 
 
 def compare_rounds(args: argparse.Namespace) -> None:
     for rows, columns in args.blocks:
-        # A fifth of each block is a first layer at three replies, so that decoding is real work.
-        first = rows // 5
-        configs = {"4 of 4": (0, 0, 3 * first, 4 * (rows - first)), "3 of 4": (0, 0, 3 * rows, 0)}
+        configs = {"4 of 4": (0, 0, 0, 4 * rows), "3 of 4": (0, 0, 3 * rows, 0)}
         contenders = {
+            CODED: decoded(rows, columns),
+            "ours, all four, uncoded": coded(configs["4 of 4"], columns),
+            "ours, the first three, decoded if need be": coded(configs["3 of 4"], columns),
             "bare pyzmq": bare_zmq(rows, columns),
-            **{f"coded-runtime, {name}": coded(each, columns) for name, each in configs.items()},
             "Dask actors": dask_actors(rows, columns),
             "one NumPy thread": one_thread(rows, columns),
         }
@@ -65,16 +68,20 @@ def compare_rounds(args: argparse.Namespace) -> None:
             }
             medians = take_turns(rounds, args.seconds)
         if "mpi" not in args.skip:
-            medians["MPI"] = mpi_seconds(rows, columns, args.seconds)
-        print(f"\n{WORKERS} workers, blocks of {rows} x {columns}")
-        for name, seconds in medians.items():
-            print(
-                f"  {name:24}{1000 * seconds:9.3f} ms   ours / this {medians[CODED] / seconds:8.3f}"
-            )
+            medians["MPI"] = [
+                mpi_seconds(rows, columns, args.seconds / REPEATS) for _ in range(REPEATS)
+            ]
+        ours = statistics.median(medians[CODED])
+        cells = [
+            [name, spread(1e3 * np.array(own)), number(ours / statistics.median(own))]
+            for name, own in medians.items()
+        ]
+        title = f"{WORKERS} workers with blocks of {rows} x {columns}: each batch's median round."
+        table(title, ["Contender", "Round (ms)", "The first row over this"], cells)
         for name, config in configs.items() if args.against else ():
             ours, theirs = compare_checkouts(args.against, config, columns, args.seconds)
             print(
-                f"  {name}: {1000 * ours:.3f} ms here, {1000 * theirs:.3f} ms in {args.against}, "
+                f"\n{name}: {1000 * ours:.3f} ms here, {1000 * theirs:.3f} ms in {args.against}, "
                 f"ratio {ours / theirs:.3f}"
             )
 
@@ -92,33 +99,44 @@ def compare_checkouts(
                 for name in sorted(folders, reverse=bool(pair % 2))
             }
             medians.append(take_turns(timers, seconds / PAIRS))
-    ours, theirs = (statistics.mean(each[name] for each in medians) for name in folders)
+    ours, theirs = (np.mean([np.median(each[name]) for each in medians]) for name in folders)
     return ours, theirs
 
 
-def take_turns(rounds: dict[str, Timer], seconds: float) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in rounds}
-    batches = 20
-    for batch in range(batches + 1):
+def take_turns(rounds: dict[str, Timer], seconds: float) -> dict[str, list[float]]:
+    """The median round of each batch but the first, which warms up."""
+    medians: dict[str, list[float]] = {name: [] for name in rounds}
+    for _ in range(1 + BATCHES):
         for name, run in rounds.items():
-            samples = run(seconds / batches)
-            times[name] += samples if batch else []  # the first batch warms up
-    return {name: statistics.median(samples) for name, samples in times.items()}
+            medians[name].append(statistics.median(run(seconds / BATCHES)))
+    return {name: own[1:] for name, own in medians.items()}
 
 
 def compare_lasso(args: argparse.Namespace) -> None:
+    """With no delay, and a matrix that fits one machine. Our set-up counts, but not the pool's."""
     import celer
     from sklearn.linear_model import Lasso as Coordinates
 
-    for rows, columns in args.sizes:
-        problem = generate_lasso(rows, columns)
-        print(f"\nlasso, {rows} x {columns}, singular values 1/i, to a gap of {TOLERANCE:g}")
-        with Cluster.local(WORKERS) as cluster:
-            result = solve_lasso(*problem, cluster=cluster, tol=TOLERANCE)
-        note = f"and {result.setup_seconds:.2f} s of set-up"
-        show("coded-runtime", result.solve_seconds, relative_gap(problem, result.x), note)
-        for name, estimator in (("scikit-learn", Coordinates), ("celer", celer.Lasso)):
-            show(name, *fit_to_tolerance(estimator, problem))
+    def ours(problem: Lasso) -> tuple[float, float]:
+        result = solve_lasso(*problem, cluster=cluster, tol=TOLERANCE)
+        return result.setup_seconds + result.solve_seconds, relative_gap(problem, result.x)
+
+    solvers = {
+        f"ours, {WORKERS} workers": ours,
+        "scikit-learn": partial(fit_to_tolerance, Coordinates),
+        "celer": partial(fit_to_tolerance, celer.Lasso),
+    }
+    with Cluster.local(WORKERS) as cluster:
+        for rows, columns in args.sizes:
+            problem = generate_lasso(rows, columns)
+            turns = [[solve(problem) for solve in solvers.values()] for _ in range(1 + 2 * REPEATS)]
+            runs = np.transpose(turns[1:], (1, 2, 0))  # the first turn warms up
+            cells = [
+                [name, spread(seconds), f"{gaps.max():.0e}"]
+                for name, (seconds, gaps) in zip(solvers, runs, strict=True)
+            ]
+            title = f"A {rows} x {columns} lasso with singular values 1/i and no delay."
+            table(title, ["Solver", "Seconds, with set-up", "Gap"], cells)
 
 
 def fit_to_tolerance(estimator: Any, problem: Lasso) -> tuple[float, float]:
@@ -144,10 +162,6 @@ def relative_gap(problem: Lasso, x: Any) -> float:
     return float((primal - (dual @ b - 0.5 * dual @ dual)) / primal)
 
 
-def show(name: str, seconds: float, gap: float, note: str = "") -> None:
-    print(f"  {name:16}{seconds:8.3f} s   gap {gap:.1e}   {note}")
-
-
 def shape(text: str) -> tuple[int, int]:
     rows, columns = map(int, text.split("x"))
     return rows, columns
@@ -159,7 +173,7 @@ def main() -> None:
     rounds = commands.add_parser("rounds", help="time one round on each transport")
     rounds.set_defaults(run=compare_rounds)
     rounds.add_argument("--blocks", nargs="+", type=shape, default=[(10, 500), (500, 20_000)])
-    rounds.add_argument("--seconds", type=float, default=4.0, help="for each contender")
+    rounds.add_argument("--seconds", type=float, default=2.0, help="for each contender")
     rounds.add_argument("--skip", nargs="+", choices=["dask", "mpi", "numpy"], default=[])
     rounds.add_argument("--against", type=Path, metavar="FOLDER", help="another checkout to time")
     lasso = commands.add_parser("lasso", help="time one lasso in each solver")

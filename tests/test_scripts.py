@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, assert_drawn
 
 
 def run_script(name, *arguments):
@@ -24,23 +24,40 @@ def test_chaos():
     assert int(re.search(r"8 solves, (\d+) faults", output)[1]) > 0
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
-@pytest.mark.parametrize(
-    ("arguments", "expected"),
-    [("size --rows 40 --columns 400", "converged"), ("frozen --rounds 200", "thawed")],
-)
-def test_footprint(arguments, expected):
-    assert expected in run_script("footprint.py", *arguments.split())
+def rows_of(markdown):
+    """The cells of each table row, by its first."""
+    rows = (line.strip("| ").split(" | ") for line in markdown.splitlines() if line[:1] == "|")
+    return {first: cells for first, *cells in rows}
+
+
+def test_footprint():
+    assert "it has thawed" in rows_of(run_script("footprint.py", "frozen", "--rounds", "200"))
 
 
 def test_peers():
-    flags = "rounds --blocks 10x50 --seconds 0.2 --skip dask mpi"
-    assert run_script("peers.py", *flags.split()).count("ours / this") == 4
+    flags = "rounds --blocks 10x50 --seconds 0.05 --skip dask mpi"
+    assert len(rows_of(run_script("peers.py", *flags.split()))) == 2 + 5
 
 
 def test_decoding():
-    row = run_script("decoding.py", "--workers", "32", "--rounds", "50").splitlines()[1]
-    assert float(row.split()[2]) <= 1e-9
+    rows = rows_of(run_script("decoding.py", "--workers", "32", "--rounds", "50"))
+    assert 0 < float(rows["32"][1]) <= 1e-9
+
+
+def test_schemes(tmp_path):
+    flags = f"storage --shrink 6 --repeats 1 --figures {tmp_path}"
+    uncoded, _, mds, *_ = rows_of(run_script("schemes.py", *flags.split()))["2.0"]
+    assert (uncoded.split("; ")[1:], mds.split("; ")[1:]) == (["1.00", "no"], ["2.00", "yes, 4"])
+    assert_drawn(tmp_path / "storage.png")
+
+
+def test_a_section_that_fails_is_named_and_fails_the_run(tmp_path):
+    words = ["fermentation", "--data", tmp_path / "absent", "--figures", tmp_path]
+    command = [sys.executable, ROOT / "scripts" / "sections.py", *words]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "needs the public data" in done.stderr
+    assert "This section failed" in done.stdout
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")

@@ -63,7 +63,8 @@ def sweep_figure(runs: Sequence[Run], title: str, sweep: Sweep) -> Figure:
     figures.label_axes(gains, sweep.label, gain, "What the scheme adds")
     gains.set_ylim(bottom=0)
     for axes in (times, gains):
-        axes.set_xticks(sweep.values, [f"{value:g}" for value in sweep.values])
+        whole = sweep.setting == "workers"
+        axes.locator_params("x", integer=whole, min_n_ticks=1)
     figure.legend(loc="outside right center", frameon=False)
     return figure
 

@@ -30,17 +30,17 @@ while True:
 
 
 @contextlib.contextmanager
-def cpu_hogs(count: int, pids: Sequence[int]) -> Iterator[list[int]]:
+def cpu_hogs(count: int, pids: Sequence[int] | None) -> Iterator[list[int]]:
     """Run ``count`` hogs against the workers ``pids``, and yield the slots that compete with them.
 
     Hog i and worker i are pinned to one core. One worker at least, and one core if there are two,
-    stay free of hogs. A system that cannot pin leaves the placement to its scheduler.
+    stay free of hogs. Without ``pids``, or where the system cannot pin, its scheduler places them.
     """
     if as_count(count, "hogs") > (most := _MOST_PER_CORE * usable_cores()):
         raise InputError(f"hogs may be at most {most} on this machine, not {count}")
     with contextlib.ExitStack() as stack:
         hogs = [_start(stack).pid for _ in range(count)]
-        yield _place(stack, hogs, pids) if hogs else []
+        yield _place(stack, hogs, pids) if hogs and pids is not None else []
 
 
 def _start(stack: contextlib.ExitStack) -> subprocess.Popen[bytes]:

@@ -9,7 +9,9 @@ from tests.support import ROOT, assert_drawn
 
 @pytest.fixture(scope="module")
 def script():
-    return runpy.run_path(str(ROOT / "scripts" / "paper_examples.py"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "scripts")
+        return runpy.run_path(str(ROOT / "scripts" / "paper_examples.py"))
 
 
 @pytest.mark.parametrize("spectrum", ["gaussian", "decaying"])
