@@ -40,6 +40,15 @@ def test_a_linear_programme_with_many_rows(algorithm):
     assert result.objective == pytest.approx(optimize.linprog(h, A_eq=A, b_eq=c, bounds=(0, 1)).fun)
 
 
+def test_a_working_set_takes_both_sides_of_an_equality():
+    """The smaller class pulls hardest, and could fill a whole set that then cannot move."""
+    y = np.repeat([1.0, -1.0], [1500, 4500])
+    result = solve_qp(
+        sparse.eye_array(6000), -np.ones(6000), lower=0, equal=(y, 0), cluster=Simulator(4)
+    )
+    np.testing.assert_allclose(result.x, 1 + y / 2)
+
+
 def test_a_portfolio_with_a_required_return():
     H, _, _ = generated.programme("simplex", 2, size=40)
     returns = np.linspace(0, 1, 40)
