@@ -34,13 +34,16 @@ def generate_lasso(
     return Lasso(F, b, share * float(np.abs(F.T @ b).max()))
 
 
-def wide_lasso(rows: int = 2000, columns: int = 50_000, seed: int = 0) -> Lasso:
-    """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25."""
+def wide_lasso(rows: int = 2000, columns: int = 50_000, seed: int = 0, out: Array | None = None) -> Lasso:
+    """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25.
+
+    F is written to ``out`` if that is given, which may be a mapped file.
+    """
     from scipy.signal import lfilter
 
     rng, correlation, factors = np.random.default_rng(seed), 0.9, 10
     loadings = np.sqrt(0.25 / factors) * rng.standard_normal((factors, columns))
-    F = np.empty((rows, columns))
+    F = np.empty((rows, columns)) if out is None else out
     for span in pieces(rows, columns):
         fresh = rng.standard_normal(F[span].shape)
         fresh[:, 1:] *= np.sqrt(1 - correlation**2)
