@@ -72,3 +72,9 @@ def test_published_tables():
 @pytest.mark.parametrize("target", ["to-master", "to-worker", "delays", "tables"])
 def test_the_fuzzers_examples_reach_their_parsers(target):
     assert "inputs passed" in run_script("fuzz.py", "--replay", target)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
+def test_large():
+    flags = "files --rows 200 --columns 21000 --file-repeats 1"
+    assert run_script("large.py", *flags.split()).count("a worker killed") == 2

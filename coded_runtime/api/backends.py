@@ -29,6 +29,5 @@ def open_backend(
     with own:
         announce(own)
         meanwhile()
-        if settings.join_timeout:
-            own.wait_for_workers(timeout=settings.join_timeout)
+        own.wait_when_needed(settings.join_timeout)
         yield own

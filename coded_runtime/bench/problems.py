@@ -34,7 +34,9 @@ def generate_lasso(
     return Lasso(F, b, share * float(np.abs(F.T @ b).max()))
 
 
-def wide_lasso(rows: int = 2000, columns: int = 50_000, seed: int = 0, out: Array | None = None) -> Lasso:
+def wide_lasso(
+    rows: int = 2000, columns: int = 50_000, seed: int = 0, out: Array | None = None
+) -> Lasso:
     """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25.
 
     F is written to ``out`` if that is given, which may be a mapped file.

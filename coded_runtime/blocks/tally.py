@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.stored import Shares, StoredBlocks
+from coded_runtime.coding.placement import Parity
 from coded_runtime.wire.blocks import Segment
 
 
@@ -14,6 +17,17 @@ class Tally(Backend):
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
+
+    def scatter(
+        self, layers: Sequence[Any], *, stacked: bool = False, parity: Parity | None = None
+    ) -> CodedOperator:
+        """Layers that are on disk are dense, so they need not be read to be counted."""
+        if not all(getattr(layer, "on_disk", False) for layer in layers):
+            return super().scatter(layers, stacked=stacked, parity=parity)
+        op = CodedOperator(layers, stacked, parity)
+        layout = [[Segment(rows, op.shape[1], 0, 0)] for rows in op.code.block_rows]
+        op.blocks = _Counted(self, op.shape[1], layout)
+        return op
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         layout: list[list[Segment]] = [[] for _ in range(self.workers)]

@@ -61,6 +61,9 @@ def load_task(args: argparse.Namespace, tol: float) -> tuple[Task, dict[str, Any
         options = file_options(args)
         data = read_regression(args.matrix, args.vector, target=args.target, options=options)
         F, b = data.features, data.target
+        if getattr(F, "on_disk", False):  # each of the compared solves would read it on the clock
+            check_memory(F.entries, "a comparison on this matrix")
+            F = np.asarray(F)
         files = [path for path in (args.matrix, args.vector) if path is not None]
         source = {"files": files, "rows": F.shape[0], "columns": F.shape[1]}
     task = Task(F, b, _gamma(args, F, b), args.intercept, tol)

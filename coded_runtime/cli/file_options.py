@@ -56,7 +56,9 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1"
     )
-    group.add_argument("--variable", metavar="NAME", help="the array in a .mat or .npz file")
+    group.add_argument(
+        "--variable", metavar="NAME", help="the array in a .mat, .npz, HDF5 or Zarr file"
+    )
 
 
 def file_options(args: argparse.Namespace) -> ReadOptions:

@@ -63,6 +63,7 @@ class Cluster(Backend):
     """
 
     takes_files = True
+    _due_wait = 0.0
 
     def __init__(
         self,
@@ -192,6 +193,15 @@ class Cluster(Backend):
         count = self.workers if count is None else as_count(count, "count")
         self._master.wait_for_workers(count, timeout, self._launcher is not None)
 
+    def wait_when_needed(self, timeout: float) -> None:
+        """Put off ``wait_for_workers`` until the first blocks are encoded. 0 does not wait."""
+        self._due_wait = timeout
+
+    def _wait_if_due(self) -> None:
+        timeout, self._due_wait = self._due_wait, 0.0
+        if timeout:
+            self.wait_for_workers(timeout=timeout)
+
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         check_columns(columns)
         blocks = SpooledShares(self.workers, segments, self.shared_folder)
@@ -199,6 +209,11 @@ class Cluster(Backend):
 
     def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
         spool = Spool(self._master.new_matrix_id(), columns, blocks)
+        try:
+            self._wait_if_due()
+        except BaseException:
+            spool.close()
+            raise
         return LiveBlocks(self, self._master, spool, needed)
 
     def now(self) -> float:
@@ -211,6 +226,7 @@ class Cluster(Backend):
         modelled = isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay)
         if modelled or self.delay.per_row:  # a probe has next to no rows
             return RoundTimes.from_model(self.delay, self.workers)
+        self._wait_if_due()
         return dataclasses.replace(probe_round_times(self), absent=self._master.absent_slots())
 
     def _still_hold(self, times: RoundTimes) -> bool:

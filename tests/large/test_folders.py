@@ -99,6 +99,25 @@ def test_a_replacement_worker_maps_its_block(folder, data, cluster):
         cluster.wait_for_workers()
 
 
+def test_a_folder_is_repaired_by_encoding_it_onto_itself(folder, data, caplog):
+    flip_a_bit(folder / "block-0")
+    cr.encode(folder, folder)
+    caplog.clear()
+    np.testing.assert_allclose(cr.open_matrix(folder), data[0], rtol=1e-9)
+    assert not caplog.text
+
+
+def test_a_plan_is_that_of_the_matrix(data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("F.csv", data[0], delimiter=",")
+    np.save("F.npy", data[0])
+    plans = []
+    for file in ("F.csv", "F.npy"):
+        assert main(["plan", file, "--delay", "exp:0.005"]) == 0
+        plans.append(capsys.readouterr().out)
+    assert plans[0] == plans[1]
+
+
 def test_damage_elsewhere_is_named(folder):
     content = (folder / "manifest.json").read_bytes()
     document = json.loads(content)
