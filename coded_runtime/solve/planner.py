@@ -11,6 +11,7 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
 from coded_runtime.coding.feasibility import Config
+from coded_runtime.delays.models import DelayModel
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
@@ -41,6 +42,8 @@ class Preferences:
     """Bytes for a working set, or for a first layer that stays on the master."""
     stores_copies: bool = True
     """The backend can store uncoded copies."""
+    work_delays: DelayModel | None = None
+    """The injected delays, if they grow with the rows multiplied."""
 
     @property
     def schedule(self) -> tuple[Stage, ...]:
@@ -120,6 +123,10 @@ def plan_one_layer(shape: Shape, preferences: Preferences) -> tuple[Scheme, Plan
         raise InputError(
             f"this algorithm stores the {shape.rows} columns as one layer, unlike config {config}"
         )
+    if scheme is None and config is None and preferences.work_delays:
+        # Here more storage is known to cost time, so it is bought only where it pays.
+        times = RoundTimes.from_model(preferences.work_delays, preferences.workers)
+        return make_plan(shape, np.ones(1), times, preferences)
     if scheme is None and config is None:
         budget = Budget(
             shape.rows, preferences.workers, preferences.redundancy or DEFAULT_REDUNDANCY
