@@ -69,7 +69,8 @@ def run(args: argparse.Namespace) -> int:
         problem, penalty = _read_problem(args), _kind_of_penalty(args)
         setup, note = make_setup(problem, penalty, settings.preferences), ""
         default = setup.algorithm
-        if settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name:
+        open_choice = settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name
+        if open_choice and not problem.matrix.on_disk:  # FISTA would load the whole of it
             # Only FISTA has layers to choose, so its plan is shown too, if it can run at all.
             with contextlib.suppress(InputError):
                 reason = setup.plan(settings.preferences.assumed_times).explanation[0]

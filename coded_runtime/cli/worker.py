@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -52,6 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _size_blas(args.threads)
+    gc.disable()  # imports make no garbage, and looking for it slows a pool's start
     # Imported only now, because BLAS reads its thread count as NumPy loads.
     from coded_runtime.arrays import as_count, as_number
     from coded_runtime.delays.specs import parse_delay
@@ -62,6 +64,7 @@ def run(args: argparse.Namespace) -> int:
     from coded_runtime.worker.link import Link
     from coded_runtime.worker.loop import Worker
 
+    gc.enable()
     address = endpoint(args.connect, bind=False)
     keys = None if args.keys is None else load_keys(args.keys, "worker")
     delay = None if args.delay is None else parse_delay(args.delay)

@@ -17,6 +17,7 @@ Superseded: TypeAlias = Callable[[], bool]
 _PIECE_ENTRIES = 1 << 21
 _VECTORS_PER_PASS = 8  # BLAS multiplies about this many in the time that reading the rows takes
 _COLUMNS_PER_PIECE = 128  # with fewer, adding up the pieces costs as much as reading them
+_ONE_BY_ONE = 4
 _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
@@ -89,15 +90,26 @@ class PanelSegment:
     def multiply(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         """With ``columns``, ``z`` holds the values of only those. None if superseded."""
         product = np.zeros((*z.shape[1:], self._rows))
-        entries = _PIECE_ENTRIES // math.ceil(math.prod(z.shape[1:]) / _VECTORS_PER_PASS)
+        # A few vectors go one by one, over pieces that stay in the cache.
+        vectors = math.prod(z.shape[1:])
+        passes = _ONE_BY_ONE if vectors <= _ONE_BY_ONE else math.ceil(vectors / _VECTORS_PER_PASS)
+        entries = _PIECE_ENTRIES // passes
         for start, panel in self._panels:
             for rows in pieces(panel.shape[1], _COLUMNS_PER_PIECE, entries):
                 sums = product[..., start + rows.start : start + rows.stop]
                 for span in pieces(len(z), rows.stop - rows.start, entries):
                     if (rows.start or span.start) and superseded():
                         return None
-                    sums += z[span].T @ panel[span if columns is None else columns[span], rows]
+                    piece = panel[span if columns is None else columns[span], rows]
+                    sums += _weighted_sums(z[span].T, piece)
         return product.T
+
+
+def _weighted_sums(weights: Array, lines: Array) -> Array:
+    """For a few vectors, BLAS's matrix product would spend most of its time copying ``lines``."""
+    if weights.ndim == 1 or len(weights) > _ONE_BY_ONE:
+        return weights @ lines
+    return (np.ascontiguousarray(weights)[:, np.newaxis] @ lines)[:, 0]
 
 
 class SparseSegment:

@@ -113,9 +113,10 @@ def test_a_plan_is_that_of_the_matrix(data, tmp_path, monkeypatch, capsys):
     np.save("F.npy", data[0])
     plans = []
     for file in ("F.csv", "F.npy"):
-        assert main(["plan", file, "--delay", "exp:0.005"]) == 0
+        assert main(["plan", file, "--algorithm", "working-set"]) == 0
         plans.append(capsys.readouterr().out)
-    assert plans[0] == plans[1]
+    assert main(["plan", "F.npy"]) == 0
+    assert plans[0] == plans[1] == capsys.readouterr().out
 
 
 def test_damage_elsewhere_is_named(folder):

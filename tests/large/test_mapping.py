@@ -51,7 +51,7 @@ def test_nothing_outside_the_folder_is_mapped(tmp_path):
         assert map_values(folder, path, STAMP.hex(), 1) is None
 
 
-@pytest.mark.parametrize("vectors", [1, 17])
+@pytest.mark.parametrize("vectors", [1, 3, 17])
 @pytest.mark.parametrize("picked", [None, np.array([3, 150, 299])])
 def test_panels_multiply_like_the_matrix(tmp_path, monkeypatch, vectors, picked):
     monkeypatch.setattr(segments, "_PIECE_ENTRIES", 2000)
