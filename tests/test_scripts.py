@@ -39,6 +39,14 @@ def test_peers():
     assert len(rows_of(run_script("peers.py", *flags.split()))) == 2 + 5
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's byte counts of sockets")
+def test_on_dask():
+    pytest.importorskip("distributed")
+    flags = "--rows 300 --columns 3000 --dask-workers 1 --workers 2 --repeats 1 --skip-celer"
+    share = re.search(r"at most ([\d.]+)%", run_script("on_dask.py", *flags.split()))[1]
+    assert 0 < float(share) < 100
+
+
 def test_decoding():
     rows = rows_of(run_script("decoding.py", "--workers", "32", "--rounds", "50"))
     assert 0 < float(rows["32"][1]) <= 1e-9

@@ -142,7 +142,9 @@ def solve_targets(
 def least_squares(
     F: Any, b: Any, intercept: Any, sample_weight: Any, settings: Settings
 ) -> LeastSquares:
-    return LeastSquares(settings.matrix(F), b, as_switch(intercept, "intercept"), sample_weight)
+    return LeastSquares(
+        settings.matrix(F, "F"), b, as_switch(intercept, "intercept"), sample_weight
+    )
 
 
 def refuse_checkpoints(settings: Settings, what: str) -> None:

@@ -98,9 +98,11 @@ class Settings:
     opened: Any = None
     """The matrix, if the solve was given its path."""
 
-    def matrix(self, data: Any) -> Any:
+    def matrix(self, data: Any, name: str) -> Any:
         data = data if self.opened is None else self.opened
-        return self.prepared.matrix if self.prepared else data
+        if self.prepared:
+            return self.prepared.matrix
+        return self.cluster.adopt(data, name) if isinstance(self.cluster, Backend) else data
 
 
 def check_options(options: SolveOptions, data: Any = None) -> Settings:

@@ -66,5 +66,5 @@ def solve_qp(
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} cannot be combined; choose one")
     penalty = next(iter(chosen.values()), Separable())
-    problem = Quadratic(settings.matrix(H), h)
+    problem = Quadratic(settings.matrix(H, "H"), h)
     return solve_once(problem, with_equalities(penalty, equal, problem.size), settings, started)

@@ -100,6 +100,15 @@ class Backend:
         a code of one's own, as for ``LayeredCode``.
         """
         matrices = check_layers(layers, self.workers, same_width=not stacked)
+        return self._scatter_checked(matrices, stacked, parity)
+
+    def adopt(self, data: Any, name: str) -> Any:
+        """A Matrix for data that this backend can work on where it lies, and otherwise ``data``."""
+        return data
+
+    def _scatter_checked(
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None
+    ) -> CodedOperator:
         op = CodedOperator(matrices, stacked, parity)
         op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
         return op
@@ -110,7 +119,7 @@ class Backend:
         It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
         fewer workers. A sparse matrix is stored as two copies, unless ``redundancy`` is below 2.
         """
-        checked, bound = _checked(matrix, redundancy)
+        checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
             return PreparedMatrix(self, checked, self.workers, partial(Speculative, self))
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
@@ -140,7 +149,7 @@ class Backend:
         """
         from coded_runtime.blocks.linear_operator import CodedLinearOperator
 
-        checked, bound = _checked(matrix, redundancy)
+        checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
         if symmetric and checked.shape[0] != checked.shape[1]:
             raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
         forward = self._scatter_mds(checked, bound)

@@ -11,7 +11,7 @@ from coded_runtime.arrays import Array, as_count
 from coded_runtime.blocks.activity import ArrivalLog
 from coded_runtime.blocks.stored import Arrival, StoredBlocks
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.matrix import ColumnReader, Matrix
 
 if TYPE_CHECKING:
     from coded_runtime.blocks.linear_operator import CodedLinearOperator
@@ -24,6 +24,8 @@ class Operator(ABC):
     """
 
     blocks: StoredBlocks
+    read_back: ColumnReader | None = None
+    """Gives stored rows, as columns, where that is quicker than going to their source."""
 
     def __init__(self, layers: Sequence[Matrix], stacked: bool) -> None:
         heights, widths = zip(*(layer.shape for layer in layers), strict=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.matrix import ColumnReader, Matrix
 from coded_runtime.scratch import ScratchFolder, room_reported
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
@@ -82,6 +83,8 @@ class PreparedMatrix:
         self._shifts, self._scales = self._balance
         self._longest = self._balance.longest(matrix)
         self.columns = Side(operator, replies, self._scales, self._shifts, transposed=False)
+        if read_back := getattr(operator, "read_back", None):
+            matrix.read_columns_from(partial(_restored, read_back, self._balance))
 
     @property
     def rows(self) -> Side:
@@ -176,6 +179,11 @@ class PreparedMatrix:
         layers = [layer[:0]] * self.backend.workers
         layers[self._replies - 1] = layer
         return layers
+
+
+def _restored(reader: ColumnReader, balance: Balance, indices: Indices) -> Array | None:
+    stored = reader(indices)
+    return None if stored is None else stored / balance.scales[indices] + balance.shifts[indices]
 
 
 def _changed(what: str) -> InputError:

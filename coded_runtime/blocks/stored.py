@@ -39,6 +39,10 @@ class KeptBlocks(ABC):
     segments: list[list[Segment]]
     """Those of each slot."""
 
+    def is_ready(self, slot: int, worker: str) -> bool:
+        """False while the block is still being made for the worker of this name."""
+        return True
+
     @abstractmethod
     def file(self, slot: int) -> BlockFile | None:
         """Where a worker may be able to map its block from."""

@@ -9,11 +9,12 @@ import weakref
 from collections.abc import Iterable
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.activity import PoolStatus
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cluster.interrupts import interrupts_deferred
@@ -24,12 +25,17 @@ from coded_runtime.cluster.member import QUIET_SECONDS, Transition
 from coded_runtime.cluster.probe import ProbedTimes, probe_round_times
 from coded_runtime.cluster.spool import Spool, SpooledShares, check_columns
 from coded_runtime.cluster.stored import LiveBlocks
+from coded_runtime.coding.placement import Parity
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.addresses import endpoint, is_local
 from coded_runtime.wire.keys import Keys, load_keys
 from coded_runtime.wire.limits import refusals_as_errors
+
+if TYPE_CHECKING:
+    from coded_runtime.cluster.dask_pool import DaskPool
 
 DEFAULT_WORKERS = 4
 DEFAULT_WAIT_TIMEOUT = 30.0
@@ -64,6 +70,7 @@ class Cluster(Backend):
 
     takes_files = True
     _due_wait = 0.0
+    _dask: DaskPool | None = None
 
     def __init__(
         self,
@@ -157,13 +164,16 @@ class Cluster(Backend):
         They connect back over ZeroMQ with fresh keys, and dead ones are replaced. The master
         listens on a free port of the interface that leads to them, or on ``listen``.
         ``advertise`` is the HOST:PORT that they dial, where a forwarded port makes it differ.
+        A solve on a Dask array has Dask encode its chunks, so that they never reach the master.
         """
         from coded_runtime.cluster.dask_pool import DaskPool
 
         silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
         join = options.get("join_timeout", DEFAULT_JOIN_TIMEOUT)
         pool = DaskPool(client, workers, listen, advertise, silence, join)
-        return cls(pool.address, pool.workers, pool.keys, pool, **options)
+        cluster = cls(pool.address, pool.workers, pool.keys, pool, **options)
+        cluster._dask = pool
+        return cluster
 
     @property
     def pids(self) -> list[int]:
@@ -215,6 +225,27 @@ class Cluster(Backend):
             spool.close()
             raise
         return LiveBlocks(self, self._master, spool, needed)
+
+    def adopt(self, data: Any, name: str) -> Any:
+        if self._dask is None:
+            return data
+        from coded_runtime.cluster.dask_matrix import as_dask_matrix
+
+        return as_dask_matrix(data, name, self._dask.runner(self.wait_timeout))
+
+    def _scatter_checked(
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None
+    ) -> CodedOperator:
+        if self._dask is not None and not stacked:
+            from coded_runtime.cluster.dask_blocks import DaskOperator
+            from coded_runtime.cluster.dask_matrix import DaskMatrix
+
+            used = [matrix for matrix in matrices if matrix.shape[0]]
+            if len(used) == 1 and isinstance(used[0], DaskMatrix):
+                op = DaskOperator(matrices, used[0], parity, self._dask.keep)
+                op.blocks = self.store_kept(op.kept, op.shape[1], op.lowest_level)
+                return op
+        return super()._scatter_checked(matrices, stacked, parity)
 
     def now(self) -> float:
         return perf_counter()

@@ -26,7 +26,7 @@ class DaskClient:
         distributed = require("distributed", "dask", "Cluster.from_dask")
         if not isinstance(client, distributed.Client):
             raise InputError(f"from_dask needs a distributed.Client, not {type(client).__name__}")
-        self._client = client
+        self.raw = client
         if self.closed:
             raise InputError("the Dask client is closed")
         if client.asynchronous:
@@ -34,15 +34,15 @@ class DaskClient:
 
     @property
     def closed(self) -> bool:
-        return self._client.status in ("closing", "closed")
+        return self.raw.status in ("closing", "closed")
 
     def threads(self) -> Future[dict[str, int]]:
         """The thread count of each Dask worker, by its address."""
-        return self._submit(self._client.nthreads)
+        return self._submit(self.raw.nthreads)
 
     def run(self, host: str, function: Callable[..., Any], *arguments: object) -> Future[Any]:
         async def call() -> Any:
-            return (await self._client.run(function, *arguments, workers=[host]))[host]
+            return (await self.raw.run(function, *arguments, workers=[host]))[host]
 
         return self._submit(call)
 
@@ -50,13 +50,13 @@ class DaskClient:
         """A task that Dask sees, on any Dask worker or on one. Dropping its future cancels it."""
         if self.closed:
             raise ClusterError("the Dask client was closed")
-        return self._client.submit(function, *arguments, pure=False, workers=host or None)
+        return self.raw.submit(function, *arguments, pure=False, workers=host or None)
 
     def survey(self, join_timeout: float) -> dict[str, int]:
         """``threads``, once it is known that every Dask worker can run ours. This one blocks."""
         try:
             hosts = self.threads().result(_SURVEY_SECONDS)
-            if not hosts and getattr(self._client.cluster, "_adaptive", None):
+            if not hosts and getattr(self.raw.cluster, "_adaptive", None):
                 hosts = self._scale_up(join_timeout or _SURVEY_SECONDS)
         except OSError as error:
             raise ClusterError(f"the Dask scheduler does not answer: {error!r}") from None
@@ -92,7 +92,7 @@ class DaskClient:
 
         if self.closed:
             raise ClusterError("the Dask client was closed")
-        return asyncio.run_coroutine_threadsafe(on_loop(), self._client.loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(on_loop(), self.raw.loop.asyncio_loop)
 
 
 def unfit(host: str, failure: BaseException) -> str:

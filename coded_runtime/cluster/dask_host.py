@@ -6,14 +6,16 @@ so on Linux our workers end exactly when it does.
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import psutil
 
@@ -35,6 +37,8 @@ class Order:
     """The master counts as gone when neither we nor its workers hear from it for this long."""
     names: frozenset[str]
     joined: frozenset[str]
+    files: Mapping[str, int]
+    """The block files to keep here: the number of values in each, by its stamp."""
 
 
 class Report(NamedTuple):
@@ -43,14 +47,28 @@ class Report(NamedTuple):
     last_words: str
 
 
+class Shelf(NamedTuple):
+    """The block files that are here, each with the reason why it could not be made, if any."""
+
+    folder: str
+    files: Mapping[str, str]
+
+
+Answer: TypeAlias = tuple[dict[str, Report], Shelf]
+
+
 class _Tenancy:
     """One pool's processes and private folder on this Dask worker."""
 
     def __init__(self, scratch: str) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="coded-runtime-", dir=scratch))
         self._key_file = self._folder / "worker.key"
+        self._blocks = self._folder / "blocks"
+        self._blocks.mkdir()
+        self._files: dict[str, str] = {}
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._lease_left = 0.0
+        self.ended = threading.Event()
         self._joined: frozenset[str] = frozenset()
 
     def follow(self, order: Order, threads: int) -> dict[str, Report]:
@@ -66,6 +84,7 @@ class _Tenancy:
             if not key_file.exists():
                 save_keys(order.keys, key_file)
             arguments = ["--connect", order.address, "--name", name, "--keys", str(key_file)]
+            arguments += ["--blocks", str(self._blocks)]
             arguments += ["--exit-with-master", "--master-timeout", str(order.lease_seconds)]
             share = max(1, threads // len(order.names))
             self._processes[name] = start_worker(arguments, share, self._log(name))
@@ -73,6 +92,24 @@ class _Tenancy:
             name: Report(process.pid, process.poll(), last_words(self._log(name)))
             for name, process in self._processes.items()
         }
+
+    def shelve(self, wanted: Mapping[str, int]) -> Shelf:
+        """Make the wanted files, empty but for their stamps, and remove all others."""
+        for stamp in self._files.keys() - wanted.keys():
+            del self._files[stamp]
+            with contextlib.suppress(OSError):
+                (self._blocks / stamp).unlink()
+        for stamp in wanted.keys() - self._files.keys():
+            try:
+                self._blocks.mkdir(exist_ok=True)
+                with (self._blocks / stamp).open("xb") as file:
+                    file.seek(8 * wanted[stamp])
+                    file.write(bytes.fromhex(stamp))
+                self._files[stamp] = ""
+            except OSError as error:
+                self._files[stamp] = f"cannot write in {self._blocks}: {error.strerror}"
+        left = {s: why for s, why in self._files.items() if why or (self._blocks / s).exists()}
+        return Shelf(str(self._blocks), left)
 
     def tick(self) -> bool:
         """Whether the lease still holds. Counting ticks excuses a stall of this process."""
@@ -85,6 +122,7 @@ class _Tenancy:
         return self._lease_left >= 0 or any(map(_is_listening, joined))
 
     def end(self) -> None:
+        self.ended.set()
         stop_processes(list(self._processes.values()))
         shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -110,8 +148,8 @@ def release() -> str:
     return __version__
 
 
-def follow(order: Order, dask_worker: Any) -> dict[str, Report]:
-    """Start and stop workers to match ``order``, and renew their lease."""
+def follow(order: Order, dask_worker: Any) -> Answer:
+    """Make the workers and the files here match ``order``, and renew their lease."""
     key = (order.pool, dask_worker.address)
     with _lock:
         if key not in _tenancies:
@@ -119,7 +157,8 @@ def follow(order: Order, dask_worker: Any) -> dict[str, Report]:
             threading.Thread(
                 target=_watch, args=(key, dask_worker), name="coded-runtime lease", daemon=True
             ).start()
-        return _tenancies[key].follow(order, dask_worker.state.nthreads)
+        tenancy = _tenancies[key]
+        return tenancy.follow(order, dask_worker.state.nthreads), tenancy.shelve(order.files)
 
 
 def occupy(pool: str) -> None:
@@ -132,8 +171,10 @@ def occupy(pool: str) -> None:
     api: Any = distributed
     dask_worker = api.get_worker()
     api.secede()
-    while (pool, dask_worker.address) in _tenancies and "clos" not in dask_worker.status.name:
-        time.sleep(_TICK_SECONDS)
+    tenancy = _tenancies.get((pool, dask_worker.address))
+    while tenancy and not tenancy.ended.wait(_TICK_SECONDS):
+        if dask_worker.status.name in ("closing", "closed"):
+            return
 
 
 def vacate(pool: str, dask_worker: Any) -> None:

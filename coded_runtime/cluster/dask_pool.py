@@ -13,8 +13,11 @@ from typing import Any
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.cluster import dask_host
+from coded_runtime.cluster.dask_blocks import DaskBlocks
 from coded_runtime.cluster.dask_client import DaskClient, own_host, unfit
-from coded_runtime.cluster.dask_host import Order, Report
+from coded_runtime.cluster.dask_encoding import Encoding
+from coded_runtime.cluster.dask_graphs import Runner
+from coded_runtime.cluster.dask_host import Answer, Order, Report, Shelf
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire.addresses import endpoint, host_of
 from coded_runtime.wire.keys import generate_keys
@@ -35,9 +38,11 @@ class _Host:
     """A Dask worker. It has one order on the way at the most, so orders arrive in turn."""
 
     threads: int
-    call: Future[dict[str, Report]] | None = None
+    call: Future[Answer] | None = None
     called: float = 0.0
     ordered: frozenset[str] = frozenset()
+    """The names of the workers and files in the last order."""
+    shelf: Shelf | None = None
     failures: int = 0
     """Starts and orders that failed since a worker last joined from here."""
     occupation: Any = None
@@ -57,7 +62,7 @@ class _Child:
 
 
 class DaskPool:
-    """Dask starts and watches the processes; no block or product passes through it."""
+    """Dask starts and watches the processes; no product passes through it."""
 
     def __init__(
         self,
@@ -83,6 +88,7 @@ class DaskPool:
         self._id = os.urandom(8).hex()
         self._children: list[_Child | None] = [None] * self.workers
         self._started = 0
+        self._kept: list[DaskBlocks] = []
         self._census: Future[dict[str, int]] | None = None
         self._next_census = 0.0
 
@@ -93,6 +99,15 @@ class DaskPool:
 
     def slot_for(self, name: str) -> int | None:
         return next((slot for slot, s in enumerate(self._children) if s and s.name == name), None)
+
+    def runner(self, wait_timeout: float) -> Runner:
+        return Runner(self._client.raw, lambda: bool(self._hosts), wait_timeout)
+
+    def keep(self, encoding: Encoding) -> DaskBlocks:
+        """From now until they are closed, keep each of these blocks beside its worker."""
+        blocks = DaskBlocks(self._client, encoding, self._host_of)
+        self._kept.append(blocks)
+        return blocks
 
     def maintain(self, address: str, joined: frozenset[str], dead: frozenset[str]) -> None:
         now = time.monotonic()
@@ -112,6 +127,7 @@ class DaskPool:
                 self._children[slot] = None
             if self._children[slot] is None:
                 self._children[slot] = self._place(now)
+        self._tend_blocks(now)
         for name, host in self._hosts.items():
             self._order(name, host, address, now)
         self._show_demand()
@@ -125,8 +141,23 @@ class DaskPool:
             calls = [self._client.run(name, dask_host.vacate, self._id) for name in hosts]
             wait(calls, _STOP_SECONDS)
         self._demand = None
+        while self._kept:
+            self._kept.pop().abandon()
         for host in self._hosts.values():
             host.occupation = None
+
+    def _host_of(self, worker: str) -> str | None:
+        return next((c.host for c in self._children if c and c.name == worker), None)
+
+    def _tend_blocks(self, now: float) -> None:
+        planned = [child.host if child else None for child in self._children]
+        shelves = {n: h.shelf for n, h in self._hosts.items() if h.shelf and not h.late(now)}
+        for blocks in list(self._kept):
+            if blocks.closed:
+                self._kept.remove(blocks)
+                blocks.abandon()
+            else:
+                blocks.tend(planned, shelves)
 
     def _show_demand(self) -> None:
         """Keep Dask from scaling our workers' hosts away, and ask for one if none is left."""
@@ -157,8 +188,9 @@ class DaskPool:
             return
         failure = call.exception()
         if failure is None:
+            reports, host.shelf = call.result()
             for child in self._children_on(name):
-                child.report = call.result().get(child.name)
+                child.report = reports.get(child.name)
         elif not isinstance(failure, OSError) or failure.filename:  # not a broken connection
             for child in self._children_on(name):
                 child.report = child.report or Report(0, 1, unfit(name, failure))
@@ -208,11 +240,14 @@ class DaskPool:
             return
         children = self._children_on(name)
         names = frozenset(child.name for child in children)
-        if names != host.ordered or (names and now - host.called >= _POLL_SECONDS):
+        files = {s: size for blocks in self._kept for s, size in blocks.files_on(name).items()}
+        if names.union(files) != host.ordered or (names and now - host.called >= _POLL_SECONDS):
             joined = frozenset(child.name for child in children if child.joined)
-            order = Order(self._id, address, self._worker_keys, self._lease_seconds, names, joined)
+            order = Order(
+                self._id, address, self._worker_keys, self._lease_seconds, names, joined, files
+            )
             host.call = self._client.run(name, dask_host.follow, order)
-            host.called, host.ordered = now, names
+            host.called, host.ordered = now, names.union(files)
 
     def _children_on(self, host: str) -> list[_Child]:
         return [child for child in self._children if child and child.host == host]

@@ -37,6 +37,8 @@ class Shipping:
         self.spools: dict[int, Spool] = {}
         self._roster, self._send = roster, send
         self._transfers: dict[Member, _Transfer] = {}
+        self._waiting: set[Member] = set()
+        """Workers with a block that is still being made."""
         self._refusals: dict[int, dict[Member, str]] = {}
 
     @property
@@ -59,16 +61,22 @@ class Shipping:
         return self._refusals.get(matrix_id, {}).get(member, "")
 
     def prune(self) -> None:
-        """Drop transfers whose matrix was freed or whose worker has lost its slot."""
+        """Drop transfers whose matrix or slot has gone, and start those whose block is now made."""
         for member in list(self._transfers):
             self._transfer(member)
+        waiting, self._waiting = self._waiting, set()
+        for member in waiting:
+            self.advance(member)
 
     def advance(self, member: Member) -> None:
         """Start the worker's next transfer, if it has none."""
-        if not member.confirmed or self._transfer(member):
+        if not member.confirmed or member.slot is None or self._transfer(member):
             return
-        for matrix_id in self.spools:
+        for matrix_id, spool in self.spools.items():
             if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
+                if not spool.is_ready(member.slot, member.name):
+                    self._waiting.add(member)
+                    continue
                 transfer = self._transfers[member] = _Transfer(matrix_id, member.slot_serial, 0)
                 self._announce(member, transfer)
                 return

@@ -29,6 +29,7 @@ class Spool:
     def __init__(self, matrix_id: int, columns: int, blocks: KeptBlocks) -> None:
         self.matrix_id, self.columns, self.segments = matrix_id, columns, blocks.segments
         self.read, self.file, self.close = blocks.read, blocks.file, blocks.close
+        self.is_ready = blocks.is_ready
         self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
         self.entry_ends = _ends(segment.size for segment in self.segments[0])
         rows = max(ends[-1] for ends in self.row_ends)

@@ -6,11 +6,14 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices
+
+ColumnReader: TypeAlias = Callable[[Indices], Array | None]
+"""Gives some columns, or None if it cannot just now."""
 
 
 class Mixing(NamedTuple):
@@ -39,6 +42,8 @@ class Matrix(ABC):
     """It is not in memory, and may not fit there."""
     fills_in: ClassVar[bool]
     """Mixing its rows would take far more memory than it does now."""
+    remote = False
+    """It lies on other machines, so a product of the master's own is dearer than a round."""
 
     @property
     @abstractmethod
@@ -83,6 +88,9 @@ class Matrix(ABC):
     @abstractmethod
     def columns(self, indices: Indices) -> Matrix:
         """A copy of some columns."""
+
+    def read_columns_from(self, reader: ColumnReader) -> None:  # noqa: B027
+        """Learn of a copy that has been stored. A matrix in memory has no use for it."""
 
     def block(self, indices: Indices) -> Matrix:
         """A copy of the entries whose row and column are both among ``indices``."""

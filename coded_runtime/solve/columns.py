@@ -47,7 +47,9 @@ class ColumnSetup(Setup):
         self._algorithm, self._problem, self._preferences = algorithm, problem, preferences
         self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
         self.algorithm, matrix = algorithm.name, problem.matrix
-        self.transposed = preferences.transposes_on_workers(matrix.entries)
+        self.transposed = preferences.transposes_on_workers(matrix.entries) or (
+            matrix.remote and preferences.transpose == "auto"
+        )
         own_storage = preferences.scheme or preferences.config or preferences.redundancy
         self._given = (
             prepared if prepared and prepared.matrix is matrix and not own_storage else None

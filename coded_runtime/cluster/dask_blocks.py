@@ -1,0 +1,152 @@
+"""Blocks that Dask encodes into files beside their workers, and again whenever one is lost."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any
+
+from coded_runtime.arrays import Array, Indices
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.stored import KeptBlocks, Round
+from coded_runtime.cluster import dask_files
+from coded_runtime.cluster.dask_client import DaskClient
+from coded_runtime.cluster.dask_columns import BlockColumns
+from coded_runtime.cluster.dask_encoding import Encoding
+from coded_runtime.cluster.dask_graphs import one_line
+from coded_runtime.cluster.dask_host import Shelf
+from coded_runtime.cluster.dask_matrix import DaskMatrix
+from coded_runtime.coding.placement import Parity
+from coded_runtime.errors import ClusterError
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment
+
+logger = logging.getLogger(__name__)
+
+_ATTEMPTS = 2
+
+
+@dataclass
+class _File:
+    """One attempt at one slot's block. It is named after its stamp."""
+
+    host: str
+    attempt: int = 1
+    stamp: str = field(default_factory=lambda: os.urandom(STAMP_BYTES).hex())
+    path: str = ""
+    """Known once its host has made it, and Dask has been asked to fill it."""
+    filling: Any = None
+    failure: str = ""
+    whole: bool = False
+
+
+class DaskBlocks(KeptBlocks):
+    """The pool's thread changes the files' states, in ``tend``. Other threads read them."""
+
+    def __init__(
+        self, client: DaskClient, encoding: Encoding, host_of: Callable[[str], str | None]
+    ) -> None:
+        self._client, self._encoding, self._host_of = client, encoding, host_of
+        self.segments = [[Segment(sum(p), encoding.height, 0, 0)] for p in encoding.panels]
+        self._files: dict[int, _File] = {}
+        self._offered: dict[int, _File] = {}
+        self._holders: dict[int, str] = {}
+        self.closed = False
+
+    def is_ready(self, slot: int, worker: str) -> bool:
+        self._holders[slot], file = worker, self._files.get(slot)
+        if file is None or file.host != self._host_of(worker):
+            return False
+        self._offered[slot] = file
+        return file.whole or (bool(file.failure) and file.attempt == _ATTEMPTS)
+
+    def file(self, slot: int) -> BlockFile | None:
+        file, panels = self._offered[slot], [self._encoding.panels[slot]]
+        return BlockFile(file.stamp, file.stamp, panels) if file.whole else None
+
+    def read(self, slot: int, offset: int, count: int) -> Array:
+        """The master has no values to ship, and is only asked if the file is of no use."""
+        file = self._offered[slot]
+        raise ClusterError(file.failure or f"it cannot map {file.path}")
+
+    def close(self) -> None:
+        self.closed = True
+
+    def abandon(self) -> None:
+        """Cancel whatever Dask is still doing for them."""
+        for file in self._files.values():
+            file.filling, file.whole = None, False
+
+    def files_on(self, host: str) -> dict[str, int]:
+        """The number of values in each file that this Dask worker is to keep, by stamp."""
+        files = self._files.items()
+        return {
+            f.stamp: self.segments[s][0].size for s, f in files if f.host == host and not f.failure
+        }
+
+    def tend(self, planned: Sequence[str | None], shelves: Mapping[str, Shelf]) -> None:
+        """``planned`` is each slot's host, unless a worker from another has taken the slot.
+
+        ``shelves`` has the last word of each Dask worker that is not late with the next.
+        """
+        for slot, default in enumerate(planned):
+            if host := self._host_of(self._holders.get(slot, "")) or default:
+                self._files[slot] = self._checked(self._files.get(slot), host, shelves.get(host))
+        empty = {
+            slot: (file, shelves[file.host])
+            for slot, file in self._files.items()
+            if file.host in shelves and not (file.path or file.failure)
+        }
+        # One graph for all of them reads each chunk once.
+        if empty and all(file.stamp in shelf.files for file, shelf in empty.values()):
+            places = {s: (f.host, f"{shelf.folder}/{f.stamp}") for s, (f, shelf) in empty.items()}
+            futures = self._encoding.submit(self._client.raw, places)
+            for (slot, (file, _)), future in zip(empty.items(), futures, strict=True):
+                file.path, file.filling = places[slot][1], future
+
+    def _checked(self, file: _File | None, host: str, shelf: Shelf | None) -> _File:
+        if file is None or file.host != host:
+            return _File(host)
+        if (future := file.filling) is not None and future.done():
+            file.filling, file.whole = None, future.status == "finished"
+            if not file.whole:
+                error = future.exception() if future.status == "error" else None
+                file.failure = one_line(error) if error else "Dask has lost a part of the array"
+        if shelf is not None and not file.failure:
+            if file.path and not (file.stamp in shelf.files and file.path.startswith(shelf.folder)):
+                return _File(host)
+            file.failure = shelf.files.get(file.stamp, "")
+        if file.failure and file.attempt < _ATTEMPTS:
+            logger.warning("a block could not be encoded on %s: %s", host, file.failure)
+            return _File(host, file.attempt + 1)
+        return file
+
+    def read_places(self, slot: int, places: Indices) -> Future[Array] | None:
+        file = self._files.get(slot)
+        if self.closed or file is None or not file.whole:
+            return None
+        layout = (self._encoding.panels[slot], self._encoding.height)
+        return self._client.run(file.host, dask_files.read_columns, file.path, *layout, places)
+
+
+class DaskOperator(CodedOperator):
+    """One layer that is a Dask array. Its products come back in the array's own order."""
+
+    def __init__(
+        self,
+        layers: Sequence[Matrix],
+        layer: DaskMatrix,
+        parity: Parity | None,
+        keep: Callable[[Encoding], DaskBlocks],
+    ) -> None:
+        super().__init__(layers, False, parity)
+        parts = self.code.parts[self.lowest_level - 1]
+        encoding = Encoding(layer.T.values, parts, self.code.workers)
+        self._positions, self.kept = encoding.positions, keep(encoding)
+        self.read_back = BlockColumns(encoding, self.kept.read_places)
+
+    def _decode(self, pending: Round, level: int) -> list[Array]:
+        return [p[self._positions] if len(p) else p for p in super()._decode(pending, level)]

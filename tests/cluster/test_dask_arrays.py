@@ -1,0 +1,229 @@
+"""Dask arrays on ``Cluster.from_dask``: Dask encodes them, and they never reach the master."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from sklearn.linear_model import Lasso
+
+from coded_runtime import Cluster, Simulator, solve_lasso, solve_lasso_cv, solve_qp
+from coded_runtime.errors import ClusterError, InputError
+from tests.cluster.dask_support import dask_client
+from tests.support import has_ended, wait_until
+
+da = pytest.importorskip("dask.array")
+
+RNG = np.random.default_rng(0)
+F = RNG.standard_normal((60, 1001))
+B = F[:, ::97] @ RNG.standard_normal(11) + 0.1 * RNG.standard_normal(60)
+GAMMA = 0.1 * np.abs(F.T @ B).max()
+CHUNKS = (25, 334)
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("dask")
+
+
+@pytest.fixture(scope="module")
+def client(scratch):
+    with dask_client(2, scratch) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def shared_cluster(client):
+    with Cluster.from_dask(client, 4) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(client, shared_cluster):
+    client.wait_for_workers(2, timeout=60)
+    shared_cluster.wait_for_workers()
+    return shared_cluster
+
+
+def block_files(scratch):
+    return set(scratch.glob("**/blocks/*"))
+
+
+def dask_is_clear(client):
+    """Of every task but those that stand for our workers."""
+    keys = client.run(lambda dask_worker: list(dask_worker.state.tasks)).values()
+    return all("occupy" in str(key) for key in sum(keys, list(client.cluster.scheduler.tasks)))
+
+
+def mapped_block(pid):
+    (path,) = (m.path for m in psutil.Process(pid).memory_maps() if "/blocks/" in m.path)
+    return Path(path)
+
+
+def assert_all_hold_their_blocks(cluster, data):
+    """Each worker's own product is checked, so a wrong parity cannot hide behind the stripes."""
+    operator = data.columns.operator
+    replies = operator.blocks.round(B, 0, 1).wait(cluster.workers)
+    kept = operator.kept._encoding.order
+    for without in replies:
+        others = {slot: reply for slot, reply in replies.items() if slot != without}
+        np.testing.assert_allclose(operator.code.decode(others)[-1], (F.T @ B)[kept], atol=1e-9)
+
+
+def reference(F=F, **options):
+    return Lasso(GAMMA / len(B), tol=1e-13, max_iter=10**5, **options).fit(F, B)
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks"),
+    [
+        ((60, 1001), CHUNKS),
+        ((60, 1001), (7, -1)),
+        ((60, 203), (-1, 5)),
+        ((60, 1001), ((30, 0, 30), (998, 1, 0, 2))),
+        ((9, 2), (4, 1)),
+        ((1, 1), 1),
+    ],
+    ids=str,
+)
+def test_products_and_columns_are_those_of_the_array(cluster, shape, chunks):
+    A = F[: shape[0], : shape[1]]
+    z, x = RNG.standard_normal((shape[0], 2)), RNG.standard_normal((shape[1], 1))
+    with cluster.prepare(da.from_array(A, chunks)) as data:
+        np.testing.assert_allclose(data.columns.multiply(z), A.T @ z, atol=1e-10)
+        np.testing.assert_allclose(data.rows.multiply(x), A @ x, atol=1e-10)
+        every = RNG.permutation(shape[1])
+        np.testing.assert_array_equal(data.matrix._read_back(every), A[:, every])
+
+
+def test_a_lasso_reads_each_chunk_twice_and_leaves_nothing_behind(
+    client, cluster, scratch, tmp_path
+):
+    def noted(chunk):
+        with (tmp_path / "reads").open("a") as file:
+            print(os.getpid(), file=file)
+        return chunk
+
+    array = da.from_array(F, CHUNKS).map_blocks(noted, meta=np.empty((0, 0)))
+    result = solve_lasso(array, B, GAMMA, cluster=cluster, intercept=True, tol=1e-10)
+    np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
+    assert result.storage == pytest.approx(4 / 3, rel=0.01)
+    readers = (tmp_path / "reads").read_text().split()
+    assert len(readers) == 2 * array.npartitions
+    assert str(os.getpid()) not in readers
+    wait_until(lambda: not block_files(scratch))
+    wait_until(lambda: dask_is_clear(client))
+
+
+@pytest.mark.parametrize(
+    "options", [{"standardize": True}, {"algorithm": "metric"}, {"scheme": "mds"}], ids=str
+)
+def test_awkward_columns_and_weights_give_what_they_give_in_memory(cluster, options):
+    A, weights = F[:, :20].astype(np.float32), np.arange(60) // 25
+    if "scheme" not in options:
+        A[:, 0], A[:, 1], A[:, 2] = 3.0, A[:, 1] + 1e4, A[:, 2] * 1e5
+    terms = {"intercept": True, "sample_weight": weights, "tol": 1e-9, **options}
+    expected = solve_lasso(A, B, 2.0, cluster=Simulator(4), **terms)
+    result = solve_lasso(da.from_array(A, (25, 8)), B, 2.0, cluster=cluster, **terms)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-8)
+
+
+def test_cross_validation_and_quadratic_programmes_take_one_too(cluster):
+    A = F[:, :30]
+    fits = [
+        solve_lasso_cv(data, B, folds=2, count=3, cluster=backend, tol=1e-9)
+        for data, backend in ((da.from_array(A, 25), cluster), (A, Simulator(4)))
+    ]
+    np.testing.assert_allclose(fits[0].errors, fits[1].errors, rtol=1e-5)
+    x = solve_qp(da.from_array(A.T @ A, 16), -A.T @ B, cluster=cluster, tol=1e-10).x
+    np.testing.assert_allclose(x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-7)
+
+
+def test_chunks_of_unknown_size_are_measured(cluster):
+    array = da.from_array(np.vstack([F, 100 + F]), CHUNKS)
+    result = solve_lasso(array[array[:, 0] < 50], B, GAMMA, cluster=cluster, tol=1e-10)
+    np.testing.assert_allclose(result.x, reference(fit_intercept=False).coef_, atol=1e-6)
+
+
+def test_the_first_nan_is_named(cluster):
+    A = F.copy()
+    A[59, 0] = A[57, 1000] = np.nan
+    with pytest.raises(InputError, match=r"F\[57, 1000\]: row 58, column 1001"):
+        solve_lasso(da.from_array(A, CHUNKS), B, GAMMA, cluster=cluster)
+
+
+def test_a_source_that_vanishes_is_named_in_one_line(client, cluster, scratch, tmp_path):
+    path = tmp_path / "source.npy"
+    array = da.from_array(F, CHUNKS).map_blocks(lambda c: c * np.load(path), meta=np.empty((0, 0)))
+    with pytest.raises(InputError, match=r"^F cannot be read: .*source\.npy.*$"):
+        solve_lasso(array, B, GAMMA, cluster=cluster)
+    wait_until(lambda: dask_is_clear(client))
+    np.save(path, 1.0)
+    checked = cluster.adopt(array, "F")
+    path.unlink()
+    with pytest.raises(ClusterError, match=r"^the workers cannot store .*source\.npy.*$"):
+        cluster.prepare(checked)
+    wait_until(lambda: not block_files(scratch))
+
+
+def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster):
+    with cluster.prepare(da.from_array(F, CHUNKS)) as data:
+        for remove in (False, True):
+            victim = cluster.pids[0]
+            path = mapped_block(victim)
+            if remove:
+                path.unlink()
+            psutil.Process(victim).kill()
+            wait_until(lambda victim=victim: has_ended(victim))
+            assert_all_hold_their_blocks(cluster, data)
+            wait_until(lambda: len(cluster.pids) == 4)
+            assert (path in map(mapped_block, cluster.pids)) != remove
+
+
+def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
+    def fail(target_number):
+        from coded_runtime.cluster import dask_files
+
+        dask_files._opened = dask_files.__dict__.setdefault("_real", dask_files._opened)
+        if target_number is not None:
+            dask_files._opened = lambda target: (
+                open("/dev/full", "wb", 0)  # noqa: SIM115
+                if target.number == target_number
+                else dask_files._real(target)
+            )
+
+    client.run(fail, 0)
+    try:
+        with cluster.prepare(da.from_array(F[:, :999], CHUNKS)) as data:
+            assert "No space left on device" in data.columns.operator.blocks.absence(0)
+            result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10)
+    finally:
+        client.run(fail, None)
+    np.testing.assert_allclose(result.x, reference(F[:, :999]).coef_, atol=1e-6)
+
+
+def test_a_frozen_dask_worker_holds_no_solve_up(client, cluster):
+    with cluster.prepare(da.from_array(F, CHUNKS), redundancy=2.1) as data:
+        assert data.columns.replies == 2  # as it holds two of the four blocks
+        frozen = psutil.Process(cluster.pids[0]).parent()
+        frozen.suspend()
+        try:
+            result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10)
+        finally:
+            frozen.resume()
+    np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
+
+
+def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
+    def kill_once(progress):
+        if progress.iteration == 1:
+            psutil.Process(cluster.pids[0]).parent().kill()
+
+    with cluster.prepare(client.persist(da.from_array(F, CHUNKS) + 0)) as data:
+        before = set(cluster.pids)
+        result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10, callback=kill_once)
+        assert_all_hold_their_blocks(cluster, data)
+        wait_until(lambda: len(cluster.pids) == 4)
+        assert len(before - set(cluster.pids)) == 2
+    np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
