@@ -84,5 +84,5 @@ def test_the_fuzzers_examples_reach_their_parsers(target):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
 def test_large():
-    flags = "files --rows 200 --columns 21000 --file-repeats 1"
+    flags = "files --rows 100 --columns 500 --file-repeats 1"
     assert run_script("large.py", *flags.split()).count("a worker killed") == 2

@@ -18,6 +18,7 @@ from coded_runtime.matrices.survey import (
     Survey,
     Tile,
     on_threads,
+    tile_entries,
 )
 
 ALL = slice(None)
@@ -198,10 +199,11 @@ class DenseMatrix(Matrix):
                 write(tile)
             return findings
 
+        found = (
+            on_threads(examine, tiles(), tile_entries) if self.is_large else map(examine, tiles())
+        )
         try:
-            for findings in (
-                on_threads(examine, tiles()) if self.is_large else map(examine, tiles())
-            ):
+            for findings in found:
                 survey.add(findings)
         except NotFiniteError as place:
             raise (self._not_finite(*place.args) if self.unchecked else self._changed()) from None

@@ -22,24 +22,37 @@ CACHED_ENTRIES = 1 << 16
 """Several passes over this many find them in the cache, and BLAS starts no threads for them."""
 
 _MOST_THREADS = 4
+_MOST_ENTRIES = 1 << 23
 _FEWEST_LINES = 16
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
 
-def on_threads(work: Callable[[_Item], _Value], items: Iterable[_Item]) -> Iterator[_Value]:
-    """``map``, with a few items under way at once. The calling thread alone draws the items."""
+def on_threads(
+    work: Callable[[_Item], _Value],
+    items: Iterable[_Item],
+    entries: Callable[[_Item], int] = lambda item: 0,
+) -> Iterator[_Value]:
+    """``map``, with a few items under way at once, and fewer if they hold many ``entries``.
+
+    The calling thread alone draws the items, so their source need not be safe for threads.
+    """
     threads = min(_MOST_THREADS, usable_cores())
-    under_way: deque[Future[_Value]] = deque()
+    under_way: deque[tuple[Future[_Value], int]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             # NumPy keeps its error settings in the context.
-            under_way.append(pool.submit(contextvars.copy_context().run, work, item))
-            if len(under_way) > 2 * threads:
-                yield under_way.popleft().result()
+            future = pool.submit(contextvars.copy_context().run, work, item)
+            under_way.append((future, entries(item)))
+            while len(under_way) > 2 * threads or sum(n for _, n in under_way) > _MOST_ENTRIES:
+                yield under_way.popleft()[0].result()
         while under_way:
-            yield under_way.popleft().result()
+            yield under_way.popleft()[0].result()
+
+
+def tile_entries(tile: Tile) -> int:
+    return tile[2].size
 
 
 class NotFiniteError(Exception):

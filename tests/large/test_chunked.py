@@ -23,6 +23,7 @@ from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.sources import ArraySource
+from coded_runtime.matrices.survey import on_threads
 from tests.release import protocol1
 from tests.support import free_address
 
@@ -266,6 +267,12 @@ def test_a_source_that_changes_or_vanishes_is_named(kind, how, words, data, tmp_
         pytest.raises(cr.InputError, match=f"{path.name} {words}"),
     ):
         solved(given, data[1], cluster=cluster)
+
+
+def test_large_chunks_are_not_read_ahead():
+    drawn = []
+    chunks = (drawn.append(number) or number for number in range(6))
+    assert [len(drawn) for _ in on_threads(abs, chunks, lambda _: 1 << 24)] == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_change_between_two_passes_is_noticed(data, cluster):
