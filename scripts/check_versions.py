@@ -42,13 +42,15 @@ QUICK_TESTS = [
 ]
 
 
-def lower_bounds() -> list[str]:
-    """Pins for what users install: the dependencies, and the extras that the tests cover."""
+def requirements() -> tuple[list[str], list[str]]:
+    """What users install, with the extras that the tests cover; and the tests' own tools."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    tested = re.findall(r"\w+", extras["test"][0].partition("[")[2])
-    wanted = project["dependencies"] + [each for name in tested for each in extras[name]]
-    return [requirement.replace(">=", "==") for requirement in wanted]
+    ours, *tools = extras["test"]
+    tested = re.findall(r"\w+", ours.partition("[")[2])
+    libraries = project["dependencies"] + [each for name in tested for each in extras[name]]
+    # No quick test needs import-linter, which would rule out the oldest rich.
+    return libraries, [tool for tool in tools if not tool.startswith("import-linter")]
 
 
 def pythons() -> dict[tuple[int, ...], str]:
@@ -64,13 +66,16 @@ def pythons() -> dict[tuple[int, ...], str]:
     return {version: path for version, path in found.items() if version >= (3, 11)}
 
 
-def check(python: str, pins: list[str], folder: Path, tests: list[str]) -> int:
+def check(python: str, oldest: bool, folder: Path, tests: list[str]) -> int:
     own = str(folder / "bin/python")
     if not os.path.exists(own):
         subprocess.run([python, "-m", "venv", folder], check=True)
     pip = [own, "-m", "pip", "--disable-pip-version-check"]
-    subprocess.run([*pip, "install", "--quiet", "--editable", f"{ROOT}[test]", *pins], check=True)
-    names = {pin.partition("=")[0] for pin in lower_bounds()}
+    libraries, tools = requirements()
+    wanted = [each.replace(">=", "==") if oldest else each for each in libraries]
+    install = [*pip, "install", "--quiet", "--upgrade", "--editable", ROOT, *wanted, *tools]
+    subprocess.run(install, check=True)
+    names = {each.partition(">")[0] for each in libraries}
     frozen = subprocess.check_output([*pip, "freeze"], text=True).split()
     version = subprocess.check_output([own, "--version"], text=True).strip()
     print(version, *(pin for pin in frozen if pin.partition("=")[0] in names), flush=True)
@@ -90,7 +95,7 @@ def main() -> int:
         return 0
     with tempfile.TemporaryDirectory() as scratch:
         folder = (args.keep or Path(scratch)).resolve()
-        return check(found[version], lower_bounds() if oldest else [], folder, tests or QUICK_TESTS)
+        return check(found[version], oldest, folder, tests or QUICK_TESTS)
 
 
 if __name__ == "__main__":

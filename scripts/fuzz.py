@@ -24,7 +24,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-TARGETS = ("to-master", "to-worker", "delays", "tables")
+TARGETS = ("to-master", "to-worker", "delays", "tables", "manifest")
 LIMITS = ["-timeout=20", "-rss_limit_mb=2048", "-max_len=2048"]
 # A worker accepts any block that fits its free memory, so it is given less than the limit above.
 WORKER_BYTES = 1 << 30
@@ -38,11 +38,14 @@ class Target(NamedTuple):
 
 
 def load(name: str) -> Target:
+    """Call it in an empty working folder."""
     import fuzz_files
     import fuzz_wire
 
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)
+    if name == "manifest":
+        return Target(fuzz_files.manifest, fuzz_files.manifests(), fuzz_files.mutate_json)
     return {
         "to-master": Target(fuzz_wire.to_master, fuzz_wire.TO_MASTER, fuzz_wire.mutate_field),
         "to-worker": Target(fuzz_wire.to_worker, fuzz_wire.TO_WORKER, fuzz_wire.mutate_field),
@@ -120,8 +123,9 @@ def fuzz(name: str, seconds: int, seed: int) -> bool:
 
 
 def replay(name: str, files: list[str]) -> None:
-    target, inputs = load(name), [Path(file).read_bytes() for file in files]
+    inputs = [Path(file).read_bytes() for file in files]
     with tempfile.TemporaryDirectory(prefix="fuzz-") as folder, contextlib.chdir(folder):
+        target = load(name)
         for data in inputs or target.examples:
             target.run(data)
     print(f"{name}: {len(inputs or target.examples)} inputs passed")

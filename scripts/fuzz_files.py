@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import io
+import json
+import math
+import random
 from pathlib import Path
 
 import numpy as np
+from fuzz_wire import with_edge
 from scipy import sparse
 
+from coded_runtime.cli.main import main
 from coded_runtime.delays.specs import from_wire, parse_delay, replayed_file, to_wire
 from coded_runtime.errors import InputError
+from coded_runtime.io.folders.manifest import MANIFEST, _checksum, parse_manifest
+from coded_runtime.io.folders.reading import open_folder
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
 
@@ -94,3 +102,37 @@ TABLES = [
     ),
     _file("%%MatrixMarket matrix array integer general\n2 1\n1\n2\n", suffix=3, reader=2),
 ]
+
+
+_FOLDER = Path("encoded")
+
+
+def manifest(data: bytes) -> None:
+    """It is parsed as it is. Then it gets a true checksum, and its folder is opened and read."""
+    with contextlib.suppress(InputError):
+        parse_manifest(data)
+    try:
+        document = json.loads(data)
+        document.pop("checksum", None)
+        sealed = json.dumps(document | {"checksum": _checksum(document)})
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        return
+    (_FOLDER / MANIFEST).write_text(sealed)
+    with contextlib.suppress(InputError):
+        open_folder(_FOLDER).array()
+
+
+def manifests() -> list[bytes]:
+    """Encode the folder that the target opens."""
+    np.save("F.npy", np.arange(35.0).reshape(5, 7))
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert main(["encode", "F.npy", "--out", str(_FOLDER), "--workers", "4"]) == 0
+    return [json.dumps(json.loads((_FOLDER / MANIFEST).read_bytes())).encode()]
+
+
+def mutate_json(data: bytes, rng: random.Random) -> bytes:
+    edges = [0, 1, 2, 3, 5, 7, -1, 1 << 23, 1 << 70, 0.0, 1.0, 1e-300, 1e300, math.inf, math.nan]
+    edges += [None, True, False, "", "\ud800", [], {}, [[]], ["a"] * 7]
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.dumps(with_edge(json.loads(data), rng, edges)).encode()
+    return data

@@ -77,7 +77,7 @@ def test_published_tables():
     assert "right" in run_script("published_tables.py", "--tables", "3")
 
 
-@pytest.mark.parametrize("target", ["to-master", "to-worker", "delays", "tables"])
+@pytest.mark.parametrize("target", ["to-master", "to-worker", "delays", "tables", "manifest"])
 def test_the_fuzzers_examples_reach_their_parsers(target):
     assert "inputs passed" in run_script("fuzz.py", "--replay", target)
 
