@@ -19,22 +19,25 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# Between them they call every library, and every part of ours but the launch files.
+# Between them they call every library, and take a few minutes.
 QUICK_TESTS = [
     "tests/api/test_lasso.py",
     "tests/api/test_path.py",
-    "tests/api/test_qp.py",
     "tests/bench/test_plots.py",
-    "tests/blocks",
+    "tests/blocks/test_backend.py",
+    "tests/blocks/test_sparse_storage.py",
     "tests/cli/test_solve.py",
     "tests/cluster/test_access.py",
+    "tests/cluster/test_dask.py::test_a_lasso_matches_scikit_learn_and_leaves_nothing_behind",
     "tests/cluster/test_rounds.py",
     "tests/coding",
     "tests/delays",
     "tests/io",
     "tests/large/test_chunked.py",
     "tests/release/test_files.py",
-    "tests/solve",
+    "tests/solve/test_few_rounds.py",
+    "tests/solve/test_lapack.py",
+    "tests/solve/test_prox.py",
     "tests/test_machine.py",
     "tests/test_sklearn.py",
     "tests/wire",

@@ -19,7 +19,9 @@ F, B, GAMMA = lasso_problem("tall")
 def test_agrees_with_scikit_learn_and_ships_once(cluster, monkeypatch):
     shipped, scatter = [], cluster.scatter
     monkeypatch.setattr(cluster, "scatter", lambda *a, **k: shipped.append(1) or scatter(*a, **k))
-    alphas, expected, _ = lasso_path(F, B, alphas=8, eps=1e-2, tol=1e-13, max_iter=100_000)
+    # scikit-learn renamed the argument that counts the weights, so its grid is spelt out.
+    grid = np.abs(F.T @ B).max() / len(B) * np.geomspace(1, 1e-2, 8)
+    alphas, expected, _ = lasso_path(F, B, alphas=grid, tol=1e-13, max_iter=100_000)
     results = solve_lasso_path(F, B, count=8, cluster=cluster, tol=1e-9)
     np.testing.assert_allclose([result.gamma for result in results], alphas * len(B))
     np.testing.assert_allclose([result.x for result in results], expected.T, atol=1e-5)

@@ -10,7 +10,7 @@ from coded_runtime.bench.plots import plot_runs, runs_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.blocks.simulator import Simulator
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 def solve(share=0.3, **options):

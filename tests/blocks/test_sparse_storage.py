@@ -61,7 +61,7 @@ def test_each_worker_holds_an_equal_share_of_two_copies(heavy, workers, form):
 @settings(max_examples=60)
 @given(st.integers(1, 9), st.integers(1, 9), st.floats(0, 1), st.integers(1, 12))
 def test_the_pieces_add_up_to_the_matrix(rows, columns, density, count):
-    matrix = sparse.random_array((rows, columns), density=density, rng=0)
+    matrix = sparse.random_array((rows, columns), density=density, random_state=0)
     total = np.zeros(matrix.shape)
     for span, piece in as_matrix(matrix, "F").cut(count):
         total[span] += piece.array().toarray()

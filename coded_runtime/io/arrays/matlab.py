@@ -17,7 +17,6 @@ from typing import Any, cast
 import numpy as np
 import scipy.io
 import scipy.sparse
-from scipy.io.matlab import varmats_from_mat
 
 from coded_runtime.arrays import is_sparse
 from coded_runtime.errors import InputError
@@ -75,12 +74,18 @@ def _variables(source: Source) -> list[tuple[str, Any, str]]:
     # SciPy fails on the shape of an object, so it is shown the variables one at a time.
     listing: list[tuple[str, Any, str]] = []
     with source.open() as file:
-        for name, variable in varmats_from_mat(file):
+        for name, variable in _split_variables(file):
             try:
                 listing += scipy.io.whosmat(cast(Any, variable))
             except TypeError:
                 listing.append((name, (), "object"))
     return listing
+
+
+def _split_variables(file: Any) -> Any:
+    matlab: Any = scipy.io.matlab
+    # Older releases of SciPy have this function only in a private module.
+    return (matlab if hasattr(matlab, "varmats_from_mat") else matlab._mio5).varmats_from_mat(file)
 
 
 def _needs_structs(
