@@ -297,8 +297,8 @@ def test_parquet_names_a_column_of_text_and_leaves_out_an_index(tmp_path):
 def test_named_arrays_and_a_sparse_matlab_matrix(data, tmp_path):
     F, b = data
     group = zarr.create_group(tmp_path / "g.zarr")
-    group.create_array("inner/F", data=F)
-    group.create_array("b", data=b)
+    for name, values in (("inner/F", F), ("b", b)):
+        group.create_array(name, shape=values.shape, dtype=values.dtype)[:] = values
     read = read_regression(tmp_path / "g.zarr", target="b")
     np.testing.assert_array_equal(np.column_stack([read.features, read.target]), np.c_[F, b])
     path, S = save("mat", tmp_path, F), sparse.csc_array(np.triu(F[:4, :6]))
