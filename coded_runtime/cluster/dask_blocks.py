@@ -103,7 +103,12 @@ class DaskBlocks(KeptBlocks):
         # One graph for all of them reads each chunk once.
         if empty and all(file.stamp in shelf.files for file, shelf in empty.values()):
             places = {s: (f.host, f"{shelf.folder}/{f.stamp}") for s, (f, shelf) in empty.items()}
-            futures = self._encoding.submit(self._client.raw, places)
+            try:
+                futures = self._encoding.submit(self._client.raw, places)
+            except Exception as error:  # one array's fault must not close the cluster
+                for file, _ in empty.values():
+                    file.failure = one_line(error)
+                return
             for (slot, (file, _)), future in zip(empty.items(), futures, strict=True):
                 file.path, file.filling = places[slot][1], future
 
@@ -145,8 +150,9 @@ class DaskOperator(CodedOperator):
         super().__init__(layers, False, parity)
         parts = self.code.parts[self.lowest_level - 1]
         encoding = Encoding(layer.T.values, parts, self.code.workers)
-        self._positions, self.kept = encoding.positions, keep(encoding)
-        self.read_back = BlockColumns(encoding, self.kept.read_places)
+        kept = self.kept = keep(encoding)
+        self._positions = encoding.positions
+        self.read_back = BlockColumns(encoding, kept.read_places, lambda: kept.closed)
 
     def _decode(self, pending: Round, level: int) -> list[Array]:
         return [p[self._positions] if len(p) else p for p in super()._decode(pending, level)]

@@ -23,8 +23,8 @@ _SLOW_BYTES_PER_SECOND = 2e7
 class BlockColumns:
     """A column comes from the block that holds it. If that is late or lost, it is decoded."""
 
-    def __init__(self, encoding: Encoding, read: Read) -> None:
-        self._encoding, self._read = encoding, read
+    def __init__(self, encoding: Encoding, read: Read, closed: Callable[[], bool]) -> None:
+        self._encoding, self._read, self._closed = encoding, read, closed
         self._late: dict[int, Future[Array]] = {}
 
     def __call__(self, indices: Indices) -> Array | None:
@@ -59,7 +59,7 @@ class BlockColumns:
             while unasked and len(found) + len(pending) - late < part.stripes:
                 if call := self._ask(part, slot := unasked.pop(0), places):
                     pending[call] = slot
-            if len(found) + len(pending) < part.stripes:
+            if len(found) + len(pending) < part.stripes or self._closed():
                 return None
             done = wait(pending, patience, FIRST_COMPLETED).done
             if not done:

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from coded_runtime import Cluster, Simulator, solve_lasso, solve_lasso_cv, solve_qp
-from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.errors import ClusterError, InputError, WorkersLostError
 from tests.cluster.dask_support import dask_client
 from tests.support import has_ended, wait_until
 
@@ -227,3 +227,27 @@ def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
         wait_until(lambda: len(cluster.pids) == 4)
         assert len(before - set(cluster.pids)) == 2
     np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
+
+
+def test_blocks_of_scattered_chunks_that_are_lost_give_an_error_and_the_cluster_goes_on(
+    client, cluster
+):
+    victim = psutil.Process(cluster.pids[0]).parent()
+    host = next(host for host, pid in client.run(os.getpid).items() if pid == victim.pid)
+    chunk = client.scatter(F, workers=[host], hash=False)
+    with cluster.prepare(da.from_delayed(chunk, F.shape, F.dtype)) as data:
+        victim.kill()
+        wait_until(lambda: "refused its block" in data.columns.operator.blocks.absence(0))
+    client.wait_for_workers(2, timeout=60)
+    assert solve_lasso(da.from_array(F, CHUNKS), B, GAMMA, cluster=cluster).converged
+
+
+def test_a_pass_does_not_wait_for_ever_for_dask_workers(tmp_path):
+    with (
+        dask_client(1, tmp_path, processes=False) as client,
+        Cluster.from_dask(client, wait_timeout=0.3) as cluster,
+    ):
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads())
+        with pytest.raises(WorkersLostError, match="no worker left"):
+            cluster.prepare(da.from_array(F, CHUNKS))
