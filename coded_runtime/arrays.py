@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Sparse: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
-Matrix: TypeAlias = "NDArray[Any] | Sparse"
+DenseOrSparse: TypeAlias = "NDArray[Any] | Sparse"
 
 # Large arrays are walked in pieces of this many entries, so that temporaries stay small.
 PIECE_ENTRIES = 1 << 21

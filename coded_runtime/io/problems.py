@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Matrix
+from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
@@ -47,7 +47,7 @@ logger = logging.getLogger(__name__)
 class NamedMatrix:
     """A dense or CSR matrix, with its columns' names if the file has any."""
 
-    values: Matrix
+    values: DenseOrSparse
     names: list[str] | None
 
 
@@ -55,7 +55,7 @@ class NamedMatrix:
 class Regression:
     """One row of ``features`` and one entry of ``target`` for each sample."""
 
-    features: Matrix
+    features: DenseOrSparse
     target: Array
     names: list[str] | None
 
@@ -64,7 +64,7 @@ class Regression:
 class Quadratic:
     """H and h of x'Hx/2 + h'x."""
 
-    quadratic: Matrix
+    quadratic: DenseOrSparse
     linear: Array
     names: list[str] | None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from coded_runtime.arrays import Array, Matrix
+from coded_runtime.arrays import Array, DenseOrSparse
 
 
 @dataclass(frozen=True)
@@ -12,7 +12,7 @@ class Table:
     """The numbers of one file, always in two dimensions, and what else it told."""
 
     file: str
-    values: Matrix
+    values: DenseOrSparse
     names: list[str] | None = None
     # The target, where the file holds one apart from ``values``.
     target: Array | None = None

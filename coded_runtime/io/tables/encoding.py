@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coded_runtime.arrays import Array, Matrix
+from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import ReadOptions
@@ -139,7 +139,7 @@ def _fill_gaps(file: str, values: Array, columns: list[int]) -> None:
 
 def _one_hot(
     file: str, values: Array, names: list[str], categories: dict[int, Column]
-) -> tuple[Matrix, list[str]]:
+) -> tuple[DenseOrSparse, list[str]]:
     """Put a column of 1 and 0 for each level in the place of its category."""
     # Each cell gives one entry of the result, in the column that ``places`` holds.
     places = np.empty(values.shape, dtype=np.int64)
