@@ -8,7 +8,6 @@ tolerance that stands for a relative duality gap of 1e-6. Ours gets it in NumPy'
 """
 
 import argparse
-import statistics
 import subprocess
 import tempfile
 import warnings
@@ -20,23 +19,13 @@ import celer
 import numpy as np
 from scipy import sparse
 from sklearn import linear_model
+from tabulation import spread, table
 
 from coded_runtime import Cluster, solve_lasso, solve_lasso_cv, solve_lasso_path, solve_qp
 from coded_runtime.bench.problems import sparse_lasso, wide_lasso
 
 GAP = 1e-6
 ADELIE_TOLERANCES = (1e-7, 1e-13)  # its default, and one that comes near the others' accuracy
-
-
-def spread(values):
-    low, middle, high = min(values), statistics.median(values), max(values)
-    return f"{middle:.3g}" if low == high else f"{middle:.3g} ({low:.3g} to {high:.3g})"
-
-
-def table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 def timed(function, *arguments, **options):

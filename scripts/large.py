@@ -20,23 +20,14 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from tabulation import spread, table
 
 import coded_runtime as cr
 from coded_runtime.arrays import pieces
-from coded_runtime.bench.environment import environment
 from coded_runtime.bench.problems import wide_lasso
 
 GAP = 1e-6
 WORKERS = 4
-
-
-def summary(values):
-    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
-
-
-def print_table(title, *rows):
-    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
 
 
 def score(F, b, gamma, x):
@@ -79,9 +70,9 @@ def wide(args, folder):
         objective, gap = score(F, b, gamma, answers[name])
         assert abs(objective / best - 1) <= 2 * GAP, (name, objective, best)
         ratios = np.divide(times, seconds["celer, Fortran order"])
-        rows.append([name, summary(times), summary(ratios), f"{gap:.0e}"])
+        rows.append([name, spread(times), spread(ratios), f"{gap:.0e}"])
     title = f"Wide, {F.shape[0]:,} x {F.shape[1]:,}: median and range of {args.repeats} whole calls"
-    print_table(title, ["Solver", "Seconds", "Over celer's", "Gap at the residual"], *rows)
+    table(title, ["Solver", "Seconds", "Over celer's", "Gap at the residual"], rows)
     print(f"\nEncoding the folder took {encoding:.2f} s, with its flush to disk.")
 
 
@@ -154,10 +145,10 @@ def files(args, folder):
                 medians[kind] += [statistics.median(seconds)] * (not kill)
                 case = f"{8e-9 * args.rows * columns:.2g} GB, {kind}{', a worker killed' * kill}"
                 counts = max(rounds), np.count_nonzero(x), max(anonymous), max(resident)
-                rows.append([case, summary(seconds), summary(setup), *map("{:.0f}".format, counts)])
+                rows.append([case, spread(seconds), spread(setup), *map("{:.0f}".format, counts)])
         path.unlink()
     heads = ["Seconds", "Of them set-up", "Rounds", "Non-zeros", "Anonymous MB", "Resident MB"]
-    print_table("From a file, with the peaks of the master's memory", ["Case", *heads], *rows)
+    table("From a file, with the peaks of the master's memory", ["Case", *heads], rows)
     for kind, times in medians.items():
         print(f"\nFrom {kind}, the largest took {times[-1] / times[0]:.1f} times the smallest.")
 
@@ -179,7 +170,6 @@ def main():
         return
     if unknown := set(args.parts) - parts.keys():
         parser.error(f"there is no part {min(unknown)!r}")
-    print(json.dumps(environment(["celer", "h5py"])))
     for name in args.parts or parts:
         with tempfile.TemporaryDirectory() as folder:
             parts[name](args, Path(folder))

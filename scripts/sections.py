@@ -31,7 +31,7 @@ SECTIONS = {
     "decoding": "decoding.py",
     "footprint": "footprint.py frozen startup scaling",
     "paper": "paper_examples.py --out {figures} --no-live --no-report",
-    "few-rounds": "few_rounds.py",
+    "few-rounds": "few_rounds.py --adelie={adelie}",
     "large": "large.py",
     "dask": "on_dask.py",
     "reading": "reading.py",
@@ -57,6 +57,7 @@ def main() -> int:
     add("--figures", type=Path, default=SCRIPTS.parent / "docs" / "figures", metavar="FOLDER")
     data = SCRIPTS.parents[1] / "shared" / "data"
     add("--data", type=Path, default=data, metavar="FOLDER", help="with the spectra and the trace")
+    add("--adelie", default="", metavar="PYTHON", help="an interpreter that has adelie")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(unknown)}; use {', '.join(SECTIONS)}")
