@@ -34,7 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--columns", Workload.columns, "columns of the block"),
     ):
         add(flag, type=int, default=default, metavar="N", help=f"{about} (default: {default})")
-    add("--coded-rounds", type=int, metavar="N", help="per level; 0 skips (default: --rounds)")
+    add(
+        "--coded-rounds",
+        type=int,
+        metavar="N",
+        help="for each number of replies; 0 skips (default: --rounds)",
+    )
     add(
         "--round-timeout",
         type=float,

@@ -23,7 +23,7 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add("--listen", metavar="ADDRESS", help="wait for workers there, in place of a local pool")
     add("--keys", metavar="PATH", help="master.key from `keygen`, or its folder")
     add("--insecure", action="store_true", help="listen beyond loopback without keys")
-    add("--blocks", metavar="FOLDER", help="write blocks there, for workers that share it to map")
+    add("--blocks", metavar="FOLDER", help="write blocks there, for workers that share the folder")
     for flag, what, seconds in (
         ("wait", "how long to go on with too few workers", cluster.DEFAULT_WAIT_TIMEOUT),
         ("heartbeat", "silence after which a worker is dead", cluster.DEFAULT_HEARTBEAT_TIMEOUT),
@@ -52,9 +52,9 @@ def add_plan_flags(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help=f"most coded rows for each source row (default: {DEFAULT_REDUNDANCY:g})",
     )
-    add("--config", metavar="K1,...,KL", help="rows that any 1, ..., L replies add")
+    add("--config", metavar="K1,...,KL", help="the rows in each layer; layer i needs i replies")
     add("--schedule", metavar="RANK:ITERATIONS,...", help="levels of the sequential scheme")
-    add("--transpose", choices=defaults.TRANSPOSES, help="where the second product is done")
+    add("--transpose", choices=defaults.TRANSPOSES, help="who does a gradient's second product")
     add(
         "--memory",
         type=float,

@@ -51,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for flag in ("simplex", "path", "standardize"):
         parser.add_argument(f"--{flag}", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
-    parser.add_argument("--target", metavar="COLUMN", help="a table's column that is no feature")
+    parser.add_argument("--target", metavar="COLUMN", help="a table's target, which is left out")
     parser.add_argument("--intercept", action="store_true", help="plan for centred features")
     parser.add_argument("--report", metavar="plan.json", help="write the plan")
     flags.add_cluster_flags(parser)

@@ -27,8 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--connect", required=True, metavar="ADDRESS", help="the master's --listen address")
     add("--keys", metavar="PATH", help="worker.key from `keygen`, or its folder")
-    add("--insecure", action="store_true", help="no warning about a network link without keys")
-    add("--blocks", metavar="FOLDER", help="a shared folder in which blocks may be mapped")
+    add("--insecure", action="store_true", help="do not warn of a network link without keys")
+    add("--blocks", metavar="FOLDER", help="a shared folder in which to find the master's blocks")
     add("--delay", metavar="SPEC", help="inject this delay, in place of the master's")
     add("--seed", type=int, metavar="N", help="seed the delays, in place of the master's seed")
     add("--name", help="what the master calls this worker (default: HOST:PID)")
