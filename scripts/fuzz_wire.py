@@ -90,7 +90,7 @@ def with_edge(value: Any, rng: random.Random, edges: list[Any]) -> Any:
     return rng.choice(edges)
 
 
-def _beat(name: str, serial: int, request: int = 0) -> m.Heartbeat:
+def _heartbeat(name: str, serial: int, request: int = 0) -> m.Heartbeat:
     return m.Heartbeat(name, name, _SESSION if serial else "", serial, 0, request, False)
 
 
@@ -114,7 +114,7 @@ def to_master(data: bytes) -> None:
         loop.hub.socket = frame
         loop._receive(route)
 
-    for message in (_beat("a", 0), _beat("a", 1), m.Stored(1, 6)):
+    for message in (_heartbeat("a", 0), _heartbeat("a", 1), m.Stored(1, 6)):
         deliver(b"known", encode(message))
     pending = Broadcast(loop.requests, loop.shipping.spools[1], np.ones(3), 0, 1)
     loop.broadcast = weakref.ref(pending)
@@ -130,10 +130,17 @@ def to_master(data: bytes) -> None:
 
 
 TO_MASTER = [
-    as_input(m.Reply(1, 0.1, 0.0, np.ones(2)), _beat("a", 2, 1)),
-    as_input(m.Stored(2, 0), m.Stored(2, 3), _beat("a", 2), _beat("a", 3), m.Stored(2, 6)),
-    as_input(_beat("stranger", 0), m.Refusal(2, "no room"), _beat("stranger", 1), _beat("a", 2)),
-    as_input(_beat("b" + m.MAPS, 0), _beat("b" + m.MAPS, 1), m.Goodbye(_SESSION)),
+    as_input(m.Reply(1, 0.1, 0.0, np.ones(2)), _heartbeat("a", 2, 1)),
+    as_input(
+        m.Stored(2, 0), m.Stored(2, 3), _heartbeat("a", 2), _heartbeat("a", 3), m.Stored(2, 6)
+    ),
+    as_input(
+        _heartbeat("stranger", 0),
+        m.Refusal(2, "no room"),
+        _heartbeat("stranger", 1),
+        _heartbeat("a", 2),
+    ),
+    as_input(_heartbeat("b" + m.MAPS, 0), _heartbeat("b" + m.MAPS, 1), m.Goodbye(_SESSION)),
     encode(m.Reply(1, 0.1, 0.0, np.ones(2))),
 ]
 

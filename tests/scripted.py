@@ -53,7 +53,7 @@ class ScriptedMaster(_Peer):
         """Return once the worker has read everything sent so far."""
         self.serial += 1
         self.send(m.Assignment("session", self.serial, 0, [1]))
-        return self.expect(m.Heartbeat, lambda beat: beat.serial == self.serial)
+        return self.expect(m.Heartbeat, lambda heartbeat: heartbeat.serial == self.serial)
 
     def ship(self, matrix):
         rows, columns = matrix.shape
@@ -66,7 +66,7 @@ class ScriptedMaster(_Peer):
 
 
 class ScriptedWorker(_Peer):
-    """It beats in answer to each Assignment, so it stays alive while a test is reading."""
+    """It answers each Assignment with a heartbeat, so it stays alive while a test is reading."""
 
     def __init__(self, address, name="scripted"):
         super().__init__(zmq.DEALER)

@@ -32,7 +32,7 @@ class Lifetime:
         self.master_lost = False
         self._master_timeout, self._parent = master_timeout, parent
         self._last_heard: float | None = None
-        self._last_beat = 0.0
+        self._last_heartbeat = 0.0
         self._last_reconnect: float | None = None
         self._reconnect_after = _FIRST_RECONNECT_SECONDS
         if parent is not None:
@@ -59,7 +59,7 @@ class Lifetime:
                 return False
         if self._last_reconnect is None:
             self._last_reconnect = now
-        stall, self._last_beat = now - (self._last_beat or now), now
+        stall, self._last_heartbeat = now - (self._last_heartbeat or now), now
         if stall > _STALL_SECONDS and self._last_heard is not None:
             # This worker was not listening, so the silence proves nothing.
             self._last_heard = min(now, self._last_heard + stall)

@@ -211,7 +211,7 @@ def test_a_lost_chunk_is_sent_again_and_few_are_in_flight(scripted):
 
 
 @pytest.mark.parametrize("fails_at", [m.Request, m.Chunk])
-def test_a_worker_that_beats_but_fails_makes_way_for_a_slow_spare(scripted, fails_at):
+def test_a_worker_that_sends_heartbeats_but_fails_makes_way_for_a_slow_spare(scripted, fails_at):
     cluster, worker, thread = scripted
     matrix, worker.busy = np.ones((2, m.CHUNK_VALUES)), False
     wait_until(lambda: cluster.names == ["scripted"])

@@ -11,7 +11,7 @@ from coded_runtime.cluster.shortage import Shortage
 from coded_runtime.wire.messages import Heartbeat
 
 
-def beat(roster, name, now, session="s", route=None):
+def heartbeat(roster, name, now, session="s", route=None):
     """One heartbeat that echoes the last Assignment, and the master's answer to it."""
     known = roster.members.get(name)
     message = Heartbeat(
@@ -25,7 +25,7 @@ def beat(roster, name, now, session="s", route=None):
 def joined(*names, workers=2):
     roster = Roster(workers, "s", heartbeat_timeout=5)
     for name in names * 2:
-        beat(roster, name, 0)
+        heartbeat(roster, name, 0)
     return roster
 
 
@@ -35,15 +35,15 @@ def holders(roster):
 
 def test_a_slot_counts_only_once_the_worker_has_echoed_it():
     roster = Roster(1, "s", 5)
-    assert not beat(roster, "a", 0).responsive(0)
-    assert beat(roster, "a", 0).responsive(0)
+    assert not heartbeat(roster, "a", 0).responsive(0)
+    assert heartbeat(roster, "a", 0).responsive(0)
 
 
 def test_a_slow_worker_that_beats_keeps_its_slot_from_a_spare():
     roster = joined("a", "b", "spare")
     for now in range(100):
         for name in ("spare", "a", "b"):
-            beat(roster, name, now)
+            heartbeat(roster, name, now)
         roster.sweep(now)
     assert holders(roster) == ["a", "b"]
 
@@ -52,10 +52,10 @@ def test_a_spare_takes_a_dead_slot_and_the_old_holder_returns_as_a_spare():
     roster = joined("a", "b", "spare")
     roster.members["a"].ready.add(1)
     for name in ("b", "spare"):
-        beat(roster, name, 6)
+        heartbeat(roster, name, 6)
     roster.sweep(6)
-    assert not beat(roster, "spare", 6).confirmed
-    old = beat(roster, "a", 7)
+    assert not heartbeat(roster, "spare", 6).confirmed
+    old = heartbeat(roster, "a", 7)
     assert (holders(roster), old.slot, old.ready) == (["spare", "b"], None, set())
 
 
@@ -64,7 +64,7 @@ def test_with_no_spare_a_worker_returns_to_its_blocks_over_a_new_connection():
     roster.members["a"].ready.add(1)
     roster.sweep(60)
     assert roster.absence(0, 60) == "worker 0 (a) has stopped sending heartbeats"
-    member = beat(roster, "a", 61, route=b"new")
+    member = heartbeat(roster, "a", 61, route=b"new")
     assert (member.slot, member.ready, roster.absence(0, 61)) == (0, {1}, "")
     assert set(roster.by_route) == {b"new", b"b"}
 
@@ -72,7 +72,7 @@ def test_with_no_spare_a_worker_returns_to_its_blocks_over_a_new_connection():
 def test_a_worker_that_forgot_its_session_is_taken_to_hold_nothing():
     roster = joined("a")
     roster.members["a"].ready.add(1)
-    member = beat(roster, "a", 1, session="")
+    member = heartbeat(roster, "a", 1, session="")
     assert (member.slot, member.ready, member.confirmed) == (0, set(), False)
 
 
@@ -87,10 +87,10 @@ def test_a_faulty_worker_makes_way_and_returns_only_for_a_lost_one():
     roster = joined("a", "b", "spare")
     for name in ("a", "b"):
         roster.apply(roster.members[name], "fails")
-    beat(roster, "spare", 1)
-    assert beat(roster, "a", 1).state == "faulty spare"
+    heartbeat(roster, "spare", 1)
+    assert heartbeat(roster, "a", 1).state == "faulty spare"
     roster.disconnected(b"b")
-    beat(roster, "a", 1)
+    heartbeat(roster, "a", 1)
     assert holders(roster) == ["spare", "a"]
     assert [change[2:] for change in roster.transitions if change.name == "a"][-3:] == [
         (0, "working", "fails", "faulty"),
@@ -103,7 +103,7 @@ def test_a_lost_worker_that_returns_with_no_session_holds_nothing():
     roster = joined("a")
     roster.members["a"].ready.add(1)
     roster.sweep(60)
-    member = beat(roster, "a", 61, session="")
+    member = heartbeat(roster, "a", 61, session="")
     assert (member.state, member.ready) == ("joining", set())
 
 

@@ -31,7 +31,7 @@ def pair():
 def test_a_newer_request_cuts_a_delay_short_and_heartbeats_go_on_meanwhile(pair):
     master, _ = pair
     master.send(m.Delays(1, AN_HOUR_THEN_NONE, 0, 1), request(1))
-    master.expect(m.Heartbeat, lambda beat: beat.busy and beat.last_request == 1)
+    master.expect(m.Heartbeat, lambda heartbeat: heartbeat.busy and heartbeat.last_request == 1)
     master.send(request(2, (1.0, 0.0, 0.0)))
     reply = master.expect(m.Reply)
     assert (reply.id, reply.values.tolist()) == (2, [0.0, 3.0])
