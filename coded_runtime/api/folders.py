@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -40,15 +40,15 @@ def encode(
 ) -> LayeredCode:
     """Write the coded blocks of a dense F to ``folder``, which then stands for F in any solve.
 
-    All of ``redundancy`` goes to waiting for fewer ``workers``. ``names`` are those of the columns.
-    It returns the code. An earlier encoding in that place is replaced, and nothing else is.
+    All of ``redundancy`` goes to waiting for fewer ``workers``. ``names`` are those of the columns,
+    by default as a file or data frame gives them. It returns the code. An earlier encoding in that
+    place is replaced, and nothing else is.
     """
     count = as_count(workers, "workers", 1)
     bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
     check_replaceable(folder)
-    matrix = as_matrix(
-        open_matrix(F) if isinstance(F, str | os.PathLike) else F, "F", check_later=True
-    )
+    F, own_names = _with_names(F)
+    matrix = as_matrix(F, "F", check_later=True)
     if not isinstance(matrix, DenseMatrix):
         raise InputError(
             "only a dense matrix can be encoded; give a sparse one to the solve as it is"
@@ -56,10 +56,23 @@ def encode(
     if 0 in matrix.shape:
         raise InputError(f"F is empty: its shape is {matrix.shape}")
     check_columns(matrix.shape[0])
-    names = getattr(matrix, "names", None) if names is None else names
+    names = own_names if names is None else names
     if names is not None and len(names) != matrix.shape[1]:
         raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
     matrix.check_largest(partial(check_magnitude, name="F"))
     code = LayeredCode(Budget(matrix.shape[1], count, bound).widest_mds())
     write_folder(folder, matrix, code, None if names is None else [str(name) for name in names])
     return code
+
+
+def _with_names(F: Any) -> tuple[Any, Sequence[str] | None]:
+    """The matrix, and the names that its file or data frame gives to its columns."""
+    if isinstance(F, str | os.PathLike):
+        from coded_runtime.io.problems import read_matrix
+
+        data = read_matrix(F)
+        return data.values, data.names
+    columns = getattr(F, "columns", None)
+    if isinstance(columns, Iterable) and all(isinstance(name, str) for name in columns):
+        return F, list(columns)
+    return F, F.names if isinstance(F, DenseMatrix) and hasattr(F, "names") else None

@@ -67,6 +67,8 @@ def run(args: argparse.Namespace) -> int:
         check_distinct([args.report], [args.matrix, args.vector, replayed_file(args.delay)])
     with interruptible():
         problem, penalty = _read_problem(args), _kind_of_penalty(args)
+        # An encoded folder brings its own number of workers.
+        settings = check_options(flags.solve_options(args), problem.matrix)
         setup, note = make_setup(problem, penalty, settings.preferences), ""
         default = setup.algorithm
         open_choice = settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name

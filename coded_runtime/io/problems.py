@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.blocks.encoded import encoded_already
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
@@ -142,7 +143,7 @@ def read_regression(
         vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
         if isinstance(matrix, Grid):
             vector = beside_rows(vector, matrix)
-            _check_target_is_no_feature(matrix, vector)
+        _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector)
     table = _samples(matrix, vector, options)
@@ -283,11 +284,14 @@ def _check_pair(matrix: Grid | Table, vector: Grid) -> None:
     _check_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows", longer)
 
 
-def _check_target_is_no_feature(matrix: Grid, vector: Grid) -> None:
+def _check_target_is_no_feature(matrix: Grid | Table, vector: Grid) -> None:
     name = vector.name(vector.target or 0)
-    if name and not is_number(name) and name in map(matrix.name, matrix.features):
+    features = map(matrix.name, matrix.features) if isinstance(matrix, Grid) else matrix.names
+    if name and not is_number(name) and name in (features or ()):
+        remedy = "encode --target" if encoded_already(matrix.values) else "--ignore"
         logger.warning(
-            "%s has a column %s too, which is fitted as a feature; --ignore leaves it out",
+            "%s has a column %s too, which is fitted as a feature; %s leaves it out",
             matrix.file,
             quoted(name),
+            remedy,
         )

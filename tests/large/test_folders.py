@@ -17,6 +17,7 @@ import pytest
 import coded_runtime as cr
 from coded_runtime.cli.main import main
 from coded_runtime.io.folders.manifest import parse_manifest
+from coded_runtime.io.problems import read_regression
 from coded_runtime.matrices.files import File
 from tests.support import wait_until
 
@@ -207,3 +208,27 @@ def test_a_killed_encode_leaves_no_folder_and_the_next_one_clears_up(tmp_path):
     assert draft.name.startswith(".")
     cr.encode(np.eye(9), tmp_path / "out")
     assert list(tmp_path.iterdir()) == [tmp_path / "out"]
+
+
+def test_a_target_that_was_encoded_with_the_features_is_pointed_out(tmp_path, caplog):
+    table = pd.DataFrame(np.random.default_rng(0).standard_normal((9, 3)), columns=list("aby"))
+    table.to_csv(tmp_path / "t.csv", index=False)
+    cr.encode(tmp_path / "t.csv", tmp_path / "t.blocks")
+    read_regression(tmp_path / "t.blocks", tmp_path / "t.csv", target="y")
+    assert "fitted as a feature; encode --target leaves it out" in caplog.text
+
+
+def test_the_plan_is_for_the_workers_of_the_folder(data, tmp_path, capsys):
+    cr.encode(data[0], tmp_path / "F.blocks", 3)
+    assert main(["plan", str(tmp_path / "F.blocks")]) == 0
+    assert "--workers 3 " in capsys.readouterr().out
+
+
+def test_encode_keeps_the_names_of_a_file_a_data_frame_and_a_folder(tmp_path):
+    table, out = pd.DataFrame({"age": [1.5, 2.5], "dose": [3.5, 1.0]}), tmp_path / "t.blocks"
+    table.to_csv(tmp_path / "t.csv", index=False)
+    for source in (tmp_path / "t.csv", table, out):
+        cr.encode(source, out)
+        assert cr.open_matrix(out).names == ["age", "dose"]
+    cr.encode(cr.open_matrix(out), tmp_path / "again.blocks")
+    assert cr.open_matrix(tmp_path / "again.blocks").names == ["age", "dose"]
