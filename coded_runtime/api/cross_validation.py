@@ -149,6 +149,8 @@ class _FoldSeries(Series):
 
 def as_folds(folds: Any, weights: Array) -> list[Fold]:
     rows = len(weights)
+    if isinstance(folds, np.ndarray) and not folds.ndim:
+        folds = folds.item()
     if isinstance(folds, numbers.Number):
         count = as_count(folds, "folds", 2)
         if count > rows:
@@ -160,6 +162,8 @@ def as_folds(folds: Any, weights: Array) -> list[Fold]:
     if given and all(np.isscalar(label) for label in given):
         if len(given) != rows:
             raise InputError(f"folds has {len(given)} labels, but F has {rows} rows")
+        if gaps := [row for row, label in enumerate(given) if label != label]:
+            raise InputError(f"folds has no label at index {gaps[0]}: it is NaN")
         labels = np.unique(given, return_inverse=True)[1]
         given = [(labels != label, labels == label) for label in range(labels.max() + 1)]
     if not given or any(np.isscalar(pair) or len(pair) != 2 for pair in given):

@@ -116,6 +116,8 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     prepared = data if isinstance(data, PreparedMatrix) else None
     if prepared and given.setdefault("cluster", prepared.backend) is not prepared.backend:
         raise InputError("the matrix was prepared on another cluster; leave cluster out")
+    if prepared:
+        prepared.check_usable()
     cluster = given.get("cluster")
     if cluster is not None and (isinstance(cluster, type) or not hasattr(cluster, "round_times")):
         raise InputError(f"cluster must be a Cluster or a Simulator, not {type(cluster).__name__}")

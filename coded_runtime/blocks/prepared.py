@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Self, TypeAlias
@@ -17,7 +18,7 @@ from coded_runtime.blocks.coded_files import CodedFiles, KeptFiles
 from coded_runtime.blocks.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.blocks.operator import Operator, stored_bytes
 from coded_runtime.coding.code import LayeredCode
-from coded_runtime.errors import InputError
+from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import ColumnReader, Matrix
@@ -73,6 +74,7 @@ class PreparedMatrix:
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._scatter = replies, scatter or backend.scatter
         self._rows: Side | None = None
+        self._freed, self._shipping_rows = False, threading.Lock()
         large = isinstance(matrix, DenseMatrix) and matrix.is_large
         self._in_files = large and scatter is None and getattr(backend, "takes_files", False)
         if self._in_files:
@@ -89,16 +91,18 @@ class PreparedMatrix:
     @property
     def rows(self) -> Side:
         """Multiplies by F itself. Its blocks are shipped at the first use."""
-        if self._rows is None:
-            stored = self._balance.stored(self.matrix).T
-            if self._in_files and isinstance(stored, DenseMatrix):
-                with self._scratch() as folder:
-                    coded = encode_rows(stored, self._code(stored), folder.path)
-                operator = self._store_files(stored, coded, folder.remove)
-            else:
-                operator = self._scatter(self._layers(stored))
-            self._rows = Side(operator, self._replies, self._scales, self._shifts, transposed=True)
-        return self._rows
+        with self._shipping_rows:  # solves on several threads may all be the first
+            if self._rows is None:
+                self.check_usable()
+                operator = self._store_rows()
+                self._rows = Side(operator, self._replies, self._scales, self._shifts, True)
+            return self._rows
+
+    def check_usable(self) -> None:
+        if self._freed:
+            raise InputError("this matrix has been freed; prepare it again")
+        if getattr(self.backend, "closed", False):
+            raise ClusterError("this matrix's cluster is closed; prepare it again on an open one")
 
     @property
     def stored_bytes(self) -> float:
@@ -123,6 +127,7 @@ class PreparedMatrix:
 
     def free(self) -> None:
         """Release the workers' memory. Further solves are refused."""
+        self._freed = True
         for side in filter(None, (self.columns, self._rows)):
             side.operator.free()
 
@@ -154,6 +159,14 @@ class PreparedMatrix:
             matrix.serve_from(columns)
         self._balance = columns.balance
         return self._store_files(matrix.T, columns.coded, folder.remove)
+
+    def _store_rows(self) -> Operator:
+        stored = self._balance.stored(self.matrix).T
+        if not (self._in_files and isinstance(stored, DenseMatrix)):
+            return self._scatter(self._layers(stored))
+        with self._scratch() as folder:
+            coded = encode_rows(stored, self._code(stored), folder.path)
+        return self._store_files(stored, coded, folder.remove)
 
     def _store_files(
         self, layer: Matrix, coded: CodedFiles, release: Callable[[], object]

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from coded_runtime.api.lasso_terms import LassoTerms
 from coded_runtime.api.options import Settings, as_switch, check_options
 from coded_runtime.arrays import Array, as_count
+from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.errors import InputError
 from coded_runtime.solve.optimality import DUALITY_GAP
@@ -40,6 +41,9 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Array:
         check_is_fitted(self)
+        if isinstance(X, PreparedMatrix):
+            validate_data(self, X, skip_check_array=True, reset=False)
+            return np.asarray(X.matrix @ self.coef_.T + self.intercept_)
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
@@ -51,13 +55,18 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _validated(self, X: Any, y: Any, multi_output: bool) -> Iterator[tuple[Any, Any]]:
         """A fit that fails inside it leaves the last model whole, its feature names included."""
         fitted = copy.copy(self)
-        yield validate_data(
-            fitted, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=multi_output, y_numeric=True
-        )
+        for_y = {"multi_output": multi_output, "y_numeric": True}
+        if isinstance(X, PreparedMatrix):
+            y = validate_data(fitted, y=y, **for_y)
+            if y.shape[0] != X.shape[0]:
+                raise InputError(f"y has {y.shape[0]} rows, but X has {X.shape[0]}")
+            yield validate_data(fitted, X, skip_check_array=True).matrix, y
+        else:
+            yield validate_data(fitted, X, y, accept_sparse=_SPARSE_FORMATS, **for_y)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(fitted.__dict__)
 
-    def _settings(self) -> Settings:
+    def _settings(self, X: Any) -> Settings:
         for name in _SWITCHES:
             as_switch(getattr(self, name, False), name)
         if self.selection not in ("cyclic", "random"):
@@ -67,7 +76,7 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             options["seed"] = self.random_state.randint(1 << 31)
         elif self.random_state is not None:
             options["seed"] = as_count(self.random_state, "random_state")
-        return check_options(options)
+        return check_options(options, X if isinstance(X, PreparedMatrix) else None)
 
     def _problem(self, X: Any, y: Any, sample_weight: Any) -> LeastSquares:
         if isinstance(sample_weight, int | float | np.number):

@@ -61,7 +61,7 @@ class CodedElasticNetCV(CodedModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """``groups`` goes to the splitter, such as ``GroupKFold``."""
-        started, settings = perf_counter(), self._settings()
+        started, settings = perf_counter(), self._settings(X)
         choices = [self._terms(ratio) for ratio in np.atleast_1d(self.l1_ratio).tolist()]
         if not choices:
             raise InputError("l1_ratio must hold at least one value")
@@ -70,7 +70,9 @@ class CodedElasticNetCV(CodedModel):
         with self._validated(X, y, multi_output=False) as (X, y):
             problem = self._problem(X, y, sample_weight)
             grid = Grid.of(problem, None, given, alphas, self.eps)
-            folds = check_cv(self.cv).split(X, y, groups)
+            # A splitter cannot index a prepared matrix, and gets only its number of rows.
+            rows = np.zeros((len(y), 1)) if settings.prepared else X
+            folds = check_cv(self.cv).split(rows, y, groups)
             fits = cross_validate(problem, folds, choices, grid, settings, started)
             warn_if_short([result for fit in fits for result in fit.short][:1])
         chosen = int(np.argmin([fit.errors.mean(axis=1).min() for fit in fits]))

@@ -66,7 +66,7 @@ class CodedElasticNet(MultiOutputMixin, CodedModel):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Solve for each column of ``y``. The input is checked whatever ``check_input`` says."""
-        started, settings, terms = perf_counter(), self._settings(), self._terms(self.l1_ratio)
+        started, settings, terms = perf_counter(), self._settings(X), self._terms(self.l1_ratio)
         alpha = as_number(self.alpha, "alpha")
         with self._validated(X, y, multi_output=True) as (X, y):
             targets = dense(y).reshape(X.shape[0], -1).T
