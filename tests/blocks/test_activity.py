@@ -15,7 +15,7 @@ from coded_runtime import Cluster, Simulator, WorkersLostError, solve_lasso, sol
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.blocks.activity import tallying
 from coded_runtime.io.report import write_report
-from tests.support import free_address, has_ended, random_layers, running, wait_until
+from tests.support import free_address, random_layers, running, wait_until
 
 LASSO = generate_lasso(20, 40, share=0.1)
 
@@ -64,7 +64,7 @@ def test_a_death_is_counted_in_its_own_solve_alone():
         def kill(progress):
             if progress.iteration == 2:
                 os.kill(cluster.pids[2], signal.SIGKILL)
-                wait_until(lambda: has_ended(cluster.pids[2]))
+                wait_until(lambda: cluster.status().deaths)  # or the solve may end first
 
         first = solve_lasso(*LASSO, cluster=cluster, scheme="mds", callback=kill)
         second = solve_lasso(*LASSO, cluster=cluster)
