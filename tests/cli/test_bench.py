@@ -174,7 +174,8 @@ def test_a_run_that_stops_short_has_no_time(cli, tmp_path):
         ("solve --equal-storage --redundancy 3", "sets the redundancy"),
     ],
 )
-def test_bad_input_is_one_line(cli, line, words):
+def test_bad_input_is_one_line(cli, tmp_path, line, words):
+    (tmp_path / "t.csv").write_text("0.001\n")
     code, out, err = cli(f"bench {line}")
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert words in err

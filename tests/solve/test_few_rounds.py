@@ -114,7 +114,7 @@ def test_the_default_takes_a_few_rounds_and_survives_a_worker(make):
     assert result.objective == pytest.approx(theta @ b - theta @ theta / 2, rel=1e-9)
     assert result.algorithm == "working-set"
     assert rounds(result) <= 8
-    assert max(result.rounds) < 8
+    assert result.spare_workers >= 1
     assert result.explanation[0].startswith("working-set: the answer is likely sparse")
     assert "survives the loss" in result.explanation[-1]
 
