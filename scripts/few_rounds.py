@@ -12,11 +12,12 @@ import subprocess
 import tempfile
 import warnings
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
-import celer
 import numpy as np
+from celer_peer import celer_models, peer_tolerance
 from scipy import sparse
 from sklearn import linear_model
 from tabulation import spread, table
@@ -24,7 +25,6 @@ from tabulation import spread, table
 from coded_runtime import Cluster, solve_lasso, solve_lasso_cv, solve_lasso_path, solve_qp
 from coded_runtime.bench.problems import sparse_lasso, wide_lasso
 
-GAP = 1e-6
 ADELIE_TOLERANCES = (1e-7, 1e-13)  # its default, and one that comes near the others' accuracy
 
 
@@ -52,15 +52,19 @@ def best_layout(F):
     return sparse.csc_matrix(F) if sparse.issparse(F) else np.asfortranarray(F)
 
 
-def peer_tolerance(b, objective):
-    """celer and scikit-learn compare the gap with a share of |b|^2."""
-    return GAP * objective / b.dot(b)
+def with_celer(F, b, results, prune=True):
+    return celer_models(F, b, [result.gamma for result in results], results[-1].objective, prune)
 
 
-def peer_fit(kind, F, b, result):
-    options = {"fit_intercept": False, "tol": peer_tolerance(b, result.objective)}
-    limits = {"max_iter": 1000} if kind is celer else {"max_iter": 100_000, "copy_X": False}
-    return kind.Lasso(result.gamma / len(b), **options, **limits).fit(F, b).coef_
+def with_scikit_learn(F, b, results):
+    (result,) = results
+    options = {"tol": peer_tolerance(b, result.objective), "max_iter": 100_000, "copy_X": False}
+    model = linear_model.Lasso(result.gamma / len(b), fit_intercept=False, **options)
+    return [model.fit(F, b).coef_]
+
+
+CELERS = {"celer": with_celer, "celer, prune off": partial(with_celer, prune=False)}
+PEERS = CELERS | {"scikit-learn": with_scikit_learn}
 
 
 def one_lasso(title, problem, workers, repeats, peers):
@@ -69,17 +73,17 @@ def one_lasso(title, problem, workers, repeats, peers):
     with Cluster.local(workers) as cluster:
         small = F[:200, :2000], b[:200]
         warm = solve_lasso(*small, gamma / 10, cluster=cluster)
-        for kind in peers.values():
-            peer_fit(kind, best_layout(small[0]), small[1], warm)
+        for fit in peers.values():
+            fit(best_layout(small[0]), small[1], [warm])
         for _ in range(repeats):
             whole, result = timed(solve_lasso, F, b, gamma, cluster=cluster)
             results.append(result)
             seconds["Ours, iterating"].append(result.solve_seconds)
             seconds["Ours, with set-up"].append(whole)
-            for name, kind in peers.items():
-                taken, x = timed(peer_fit, kind, laid_out, b, result)
+            for name, fit in peers.items():
+                taken, models = timed(fit, laid_out, b, [result])
                 seconds[name].append(taken)
-                errors[name] = excess(F, b, [result], [x])
+                errors[name] = excess(F, b, [result], models)
     about = (
         f"{title}, {workers} workers: {spread([rounds(r) for r in results])} rounds, "
         f"{np.count_nonzero(result.x)} non-zeros, storage {result.storage:.2f}. "
@@ -97,25 +101,16 @@ def compare(title, seconds, errors):
 
 
 def wide(args):
-    peers = {"celer": celer, "scikit-learn": linear_model}
-    one_lasso("Wide", wide_lasso(), 4, args.repeats, peers)
+    one_lasso("Wide", wide_lasso(), 4, args.repeats, PEERS)
 
 
 def sparse_case(args):
-    peers = {"celer": celer, "scikit-learn": linear_model}
-    one_lasso("Sparse", sparse_lasso(), 8, args.repeats, peers)
+    one_lasso("Sparse", sparse_lasso(), 8, args.repeats, PEERS)
 
 
 def crowded(args):
     problem = sparse_lasso(weights=20_000)
-    one_lasso("Sparse with 20,000 true weights", problem, 8, min(3, args.repeats), {"celer": celer})
-
-
-def celer_path(F, b, path):
-    gammas = np.array([result.gamma for result in path])
-    tolerance = peer_tolerance(b, path[-1].objective)
-    options = {"alphas": gammas / len(b), "tol": tolerance, "prune": True, "max_iter": 1000}
-    return celer.celer_path(F, b, "lasso", **options)[1].T
+    one_lasso("Sparse with 20,000 true weights", problem, 8, min(3, args.repeats), CELERS)
 
 
 def adelie_path(python, folder, tolerance):
@@ -133,7 +128,7 @@ def path(args):
             taken, results = timed(solve_lasso_path, F, b, count=50)
             seconds[ours].append(taken)
             errors[ours] = max(result.gap for result in results)
-            runs = {"celer": timed(celer_path, laid_out, b, results)}
+            runs = {name: timed(fit, laid_out, b, results) for name, fit in CELERS.items()}
             if args.adelie and not repeat:
                 gammas = np.array([result.gamma for result in results])
                 for name, values in {"F": laid_out, "b": b, "gammas": gammas}.items():

@@ -20,13 +20,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from celer_peer import GAP, celer_models
 from tabulation import spread, table
 
 import coded_runtime as cr
 from coded_runtime.arrays import pieces
 from coded_runtime.bench.problems import wide_lasso
 
-GAP = 1e-6
 WORKERS = 4
 
 
@@ -44,17 +44,14 @@ def score(F, b, gamma, x):
 
 def wide(args, folder):
     """Each call of ours starts and stops its own pool. The first turn is a warm-up."""
-    import celer
-
     F, b, gamma = wide_lasso(*args.wide)
     by_column, best = np.asfortranarray(F), cr.solve_lasso(F, b, gamma).objective
     started = time.perf_counter()
     cr.encode(F, folder / "blocks", WORKERS)
     encoding = time.perf_counter() - started
-    # celer compares its gap with a share of |b|^2.
-    peer = celer.Lasso(gamma / len(b), tol=GAP * best / (b @ b), fit_intercept=False, max_iter=1000)
     calls = {
-        "celer, Fortran order": lambda: peer.fit(by_column, b).coef_,
+        "celer, Fortran order": lambda: celer_models(by_column, b, [gamma], best)[0],
+        "celer, prune off": lambda: celer_models(by_column, b, [gamma], best, prune=False)[0],
         "Ours, C order": lambda: cr.solve_lasso(F, b, gamma, tol=GAP).x,
         "Ours, Fortran order": lambda: cr.solve_lasso(by_column, b, gamma, tol=GAP).x,
         "Ours, from a folder": lambda: cr.solve_lasso(folder / "blocks", b, gamma, tol=GAP).x,

@@ -26,6 +26,7 @@ import dask.array
 import distributed
 import numpy as np
 import psutil
+from celer_peer import celer_models
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.arrays import Array
@@ -93,13 +94,8 @@ def run_ours(client: Any, array: Any, problem: Lasso, workers: int) -> tuple[flo
 
 
 def run_celer(problem: Lasso, objective: float) -> float:
-    from celer import Lasso as Celer
-
-    F, b, gamma = problem
-    # celer divides its gap by |b|^2, where we divide by the objective.
-    model = Celer(gamma / len(b), tol=TOL * objective / (b @ b), fit_intercept=False)
     started = perf_counter()
-    x = model.fit(F, b).coef_
+    (x,) = celer_models(problem.F, problem.b, [problem.gamma], objective)
     seconds = perf_counter() - started
     print(f"celer  {seconds:6.2f} s, gap {duality_gap(problem, x):.1e}")
     return seconds
@@ -112,7 +108,7 @@ def main() -> None:
     parser.add_argument("--chunks", type=int, nargs=2, default=(4, 4), help="down and across")
     parser.add_argument("--dask-workers", type=int, default=4)
     parser.add_argument("--workers", type=int, default=4)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--skip-celer", action="store_true")
     args = parser.parse_args()
 

@@ -26,11 +26,11 @@ from coded_runtime.solve.result import Status
 
 logger = logging.getLogger(__name__)
 
-_SMALLEST_SET = 100
-_TIMES_THE_SUPPORT = 3
-_GROWTH = 1.2
+_SMALLEST_SET = 200
+_TIMES_THE_SUPPORT = 2.5
+_GROWTH = 1.1
 _FULL = 0.8
-_KEPT_UP_TO = 1.5  # times the wanted size; columns that are held already cost little
+_KEPT_UP_TO = 1.25  # times the wanted size; columns that are held already cost little
 _INCOMPLETE_REDUCTION = 1e-2
 _ROUGH_REDUCTION = 1e-3
 
@@ -112,7 +112,7 @@ class WorkingSetSolver(FewRoundSolver):
             gradient = None
         while not self._successor and not self._is_too_dense(support := np.flatnonzero(x)):
             if gradient is not None:
-                size = max(_SMALLEST_SET, _TIMES_THE_SUPPORT * len(support), int(_GROWTH * size))
+                size = int(max(_SMALLEST_SET, _TIMES_THE_SUPPORT * len(support), _GROWTH * size))
                 x = self._improve(x, gradient, min(size, self._held.capacity), penalty, monitor)
                 monitor.step(x, self._replies)
             evaluation = yield from self.evaluate(x)
