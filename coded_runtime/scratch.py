@@ -14,6 +14,10 @@ from pathlib import Path
 
 from coded_runtime.errors import ClusterError, CodedRuntimeError
 
+CALL_BYTES = 1 << 19
+"""The most to write in one call. For more, Linux caches the file in huge pages, which a virtual
+machine may first have to get back from its host. That can double the time of a set-up."""
+
 _PREFIX = "coded-runtime-"
 _LOCK = "in-use.lock"
 

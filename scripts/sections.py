@@ -25,7 +25,7 @@ SECTIONS = {
     "storage": "schemes.py storage --figures {figures}",
     "latency": "rounds.py latency",
     "stragglers": "real_stragglers.py",
-    "view": "rounds.py view",
+    "view": "rounds.py view --repeats 6",
     "peers": "peers.py rounds",
     "one-machine": "peers.py lasso",
     "decoding": "decoding.py",

@@ -18,6 +18,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, all_finite, pieces
 from coded_runtime.extras import require
+from coded_runtime.scratch import CALL_BYTES
 from coded_runtime.wire.addresses import host_of
 
 _CACHED_ENTRIES = 1 << 17
@@ -125,7 +126,7 @@ def _written(file: io.FileIO, values: Array) -> OSError | None:
     rest = values.reshape(-1).data.cast("B")
     try:
         while rest:
-            rest = rest[file.write(rest) :]
+            rest = rest[file.write(rest[:CALL_BYTES]) :]
     except OSError as error:
         return error
     return None

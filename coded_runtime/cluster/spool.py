@@ -16,7 +16,7 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite
 from coded_runtime.blocks.stored import KeptBlocks, Shares
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.scratch import ScratchFolder, room_reported
+from coded_runtime.scratch import CALL_BYTES, ScratchFolder, room_reported
 from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment
 from coded_runtime.wire.messages import MAX_VALUES
 
@@ -116,7 +116,9 @@ class SpooledShares(KeptBlocks):
 
     def _write(self, slot: int, content: bytes | bytearray | memoryview) -> None:
         with room_reported(self._parent), self._path(slot).open("ab") as file:
-            file.write(content)
+            flat = memoryview(content).cast("B")
+            for start in range(0, len(flat), CALL_BYTES):
+                file.write(flat[start : start + CALL_BYTES])
 
     def _path(self, slot: int) -> Path:
         assert self._folder is not None

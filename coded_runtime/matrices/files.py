@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import mmap
 import os
 import threading
 import weakref
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,10 +18,10 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.sources import Lines, QuickSource, count, within
+from coded_runtime.scratch import CALL_BYTES
 
 _WORTH_A_CALL = 1 << 12  # entries; shorter runs are picked out of a map
 _MAPPED_ENTRIES = 1 << 22
-_READ_BYTES = 1 << 19
 _MOST_BUFFERS = 512
 _POSITIONED = hasattr(os, "preadv")
 
@@ -53,24 +55,26 @@ class File:
 
     def pieces(self) -> Iterator[NDArray[np.uint8]]:
         """All its bytes. Each piece is overwritten by the next."""
-        buffer = np.empty(_READ_BYTES, np.uint8)
-        for span in pieces(self.size, 1, _READ_BYTES):
+        buffer = np.empty(CALL_BYTES, np.uint8)
+        for span in pieces(self.size, 1, CALL_BYTES):
             self.read_into(buffer[: count(span)], span.start)
             yield buffer[: count(span)]
 
     def write(self, runs: list[NDArray[Any]], position: int) -> None:
         """Write contiguous arrays one after another."""
-        left = [run.reshape(-1).view(np.uint8).data for run in runs if run.size]
+        left = deque(run.reshape(-1).view(np.uint8).data for run in runs if run.size)
         while left:
             if _POSITIONED:
-                done = os.pwritev(self.descriptor, left[:_MOST_BUFFERS], position)
+                together = min(_MOST_BUFFERS, CALL_BYTES // len(left[0]))
+                buffers = list(itertools.islice(left, together)) or [left[0][:CALL_BYTES]]
+                done = os.pwritev(self.descriptor, buffers, position)
             else:
                 with self._seeking:
                     self._file.seek(position)
                     done = self._file.write(left[0])
             position += done
             while left and done >= len(left[0]):
-                done -= len(left.pop(0))
+                done -= len(left.popleft())
             if done:
                 left[0] = left[0][done:]
 
