@@ -119,6 +119,9 @@ class Worker:
                 reply = encode_reply(number, perf_counter() - woke, woke - started, product)
                 self._link.send_frame(reply)
                 self._unanswered = 0
+        except MemoryError as error:
+            # To the master this is one missing reply; the blocks stay good for other requests.
+            self._drops.record("the master", f"no memory for request {number}: {error}")
         finally:
             self._busy = False
 

@@ -1,8 +1,10 @@
 """A real worker process, against a scripted master."""
 
 import os
+import resource
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +100,26 @@ def test_a_block_too_large_for_memory_is_refused(pair):
     master, _ = pair
     master.send(m.Allocate(2, 10**7, [[10**7, 10**7, 0, 0]]))
     assert "out of memory" in master.expect(m.Refusal).reason
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits another process's memory")
+def test_a_product_too_large_for_memory_is_dropped_and_the_worker_serves_on():
+    rows, vectors = 2**17, 100  # a product of 100 MiB
+    with ScriptedMaster() as master, running("worker", "--connect", master.address) as worker:
+        master.admit()
+        master.ship(np.ones((rows, 1)))
+        master.send(request(1, (1.0,)))
+        master.expect(m.Reply)
+        pages = int(Path(f"/proc/{worker.pid}/statm").read_text().split()[0])
+        limit = pages * resource.getpagesize() + 2**26
+        resource.prlimit(worker.pid, resource.RLIMIT_AS, (limit, limit))
+        master.send(m.Request(2, 1, 0, 1, vectors, None, np.ones(vectors)))
+        master.expect(m.Heartbeat, lambda beat: beat.last_request == 2 and not beat.busy)
+        master.send(request(3, (2.0,)))
+        reply = master.expect(m.Reply)
+        assert (reply.id, reply.values.sum()) == (3, 2.0 * rows)
+        worker.terminate()
+        assert "no memory for request 2" in worker.communicate()[1]
 
 
 def test_a_block_that_the_master_no_longer_lists_is_freed(pair):
