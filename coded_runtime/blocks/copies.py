@@ -105,9 +105,6 @@ class Speculative(CopiedMatrix):
         return [slot for slot in idle if self._held[slot][1] not in found]
 
 
-BASELINES: dict[str, type[CopiedMatrix]] = {"replication": Replicated, "speculative": Speculative}
-
-
 def prefers_copies(matrix: Matrix, workers: int, redundancy: float | None) -> bool:
     """Whether to store it as ``Speculative`` does, in place of a code.
 
