@@ -1,4 +1,4 @@
-"""The problems and calls whose outcome under release 0.1.0 is kept in ``stored/``."""
+"""The problems and calls whose outcome under each release is kept in ``stored/``."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,7 @@ from scipy import sparse
 from coded_runtime import Simulator, solve_lasso, solve_qp
 
 STORED = Path(__file__).parent / "stored"
+RELEASES = FIRST, SECOND = "df3aa30", "163fa11"
 GAMMA = 0.004
 
 # The command that wrote each stored document.
@@ -19,11 +20,21 @@ DOCUMENTS = {
     "bench-latency": "bench latency --workers 2 --rounds 6 --delay exp:0.002 --trace trace.csv",
     "bench-solve": "bench solve F.npy b.npy --gamma 0.004 --simulate --workers 4 --repeats 1 "
     "--schemes uncoded,sequential --tol 1e-2",
+    "path": "solve lasso F.npy b.npy --cv 3 --count 3 --ratio 0.3",
 }
 
 
-def stored_json(name):
-    return json.loads((STORED / f"{name}.json").read_text())
+def stored_json(name, release=FIRST):
+    return json.loads((STORED / release / f"{name}.json").read_text())
+
+
+def of_every_release(name):
+    """The entries of each release's file, under keys that begin with the release."""
+    return {
+        f"{release} {key}": entry
+        for release in RELEASES
+        for key, entry in stored_json(name, release).items()
+    }
 
 
 def arrays():

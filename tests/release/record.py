@@ -1,9 +1,9 @@
-"""Write ``stored/`` from release 0.1.0 (commit df3aa30).
+"""Write ``stored/COMMIT/`` from a released commit.
 
 The tests beside this file hold every later release to that material, so it is never recorded from
 newer code. To add to it, copy this folder into a checkout of that commit, and run there:
 
-    python -m tests.release.record
+    python -m tests.release.record [interface] [files] [results] [messages] [examples]
 """
 
 import inspect
@@ -11,6 +11,7 @@ import json
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
@@ -19,29 +20,18 @@ import numpy as np
 
 from tests import test_docs
 from tests.release import cases, surface
-from tests.release.cases import STORED
+from tests.release.cases import FIRST, SECOND
 from tests.support import ROOT, run_cli
 
-RELEASE = "df3aa30"
+RELEASE = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True)[:7]
+STORED = cases.STORED / RELEASE
 MODULES = ("coded_runtime", "coded_runtime.sklearn", "coded_runtime.io.problems")
+MODULES += ("coded_runtime.methods",) * (RELEASE == SECOND)
 COMMANDS = (
     *("", "demo", "solve", "solve lasso", "solve qp", "plan", "worker", "keygen"),
     *("bench", "bench latency", "bench solve"),
+    *("encode",) * (RELEASE == SECOND),
 )
-# Undocumented parts of the machinery, which may change.
-INTERNAL = {
-    "Cluster": {"master"},
-    "Simulator": {"reply_times", "wait_until"},
-    "LayeredCode": {"decoder", "loads"},
-    "ScatteredMatrix": {"blocks"},
-    "StoredBlocks": {
-        *("master", "matrix", "row_ends", "entry_ends", "longest_vector"),
-        *("absence", "check_alive"),
-    },
-    "Round": {"matrix", "dispatch", "on_reply", "on_heartbeat"},
-    "_SimulatedMatrix": {"simulator"},
-    "_SimulatedBlocks": {"simulator", "blocks"},
-}
 SCHEMES = ("uncoded", "mds", "sequential", "anchored")
 CALLS = [
     *(("dense", {"scheme": s, "algorithm": a}) for s in SCHEMES for a in ("fista", "ista", "admm")),
@@ -55,6 +45,17 @@ CALLS = [
     ("dense", {"schedule": "6:30"}),
     *((p, {"transpose": t}) for p in ("dense", "sparse") for t in ("master", "workers")),
 ]
+if RELEASE == SECOND:
+    CALLS += [
+        (problem, {"scheme": scheme, "algorithm": "working-set"})
+        for problem in ("dense", "sparse", "qp")
+        for scheme in ("uncoded", "mds", "replication", "speculative")
+    ]
+    CALLS += [
+        ("dense", {"scheme": "mds", "algorithm": "metric"}),
+        ("dense", {"config": [0, 0, 60, 0]}),
+        ("dense", {"config": [0, 0, 38, 0]}),
+    ]
 # One session. The block is [[1, 2, 3], [4, 5, 6]], dense, over [[0, 7]], sparse, from column 1.
 MESSAGES = {
     "heartbeat": ["Heartbeat", "token", "name", "session", 1, 2, 3, False],
@@ -73,6 +74,8 @@ MESSAGES = {
     "refusal": ["Refusal", 6, "out of memory"],
     "goodbye": ["Goodbye", "session"],
 }
+# The same dense segment, from a file that holds it in two panels.
+MAPPING = {"map": ["Map", 5, 3, [[2, 3, 0, 0]], "/far/block", "ab" * 16, [[1, 1]]]}
 DELAYS = ("exp:0.01", "shifted:0.01,0.02", "pareto:0.01,3", "slow:1,0.01", "burst:0.01,0.1")
 
 
@@ -104,13 +107,13 @@ def is_ours(thing):
 def describe(thing, paths):
     if inspect.isfunction(thing):
         return {"call": signature(thing)}
-    if inspect.ismodule(thing):
+    if inspect.ismodule(thing) or type(thing) is dict:
         return {}
     cls = thing if inspect.isclass(thing) else type(thing)
     names = {name for base in cls.__mro__ if is_ours(base) for name in vars(base)}
     names |= set() if thing is cls else set(getattr(thing, "__dict__", ()))
     # scikit-learn writes the two request methods into each estimator, in its own version's form.
-    hidden = INTERNAL.get(cls.__name__, set()) | {"set_fit_request", "set_score_request"}
+    hidden = {"set_fit_request", "set_score_request"}
     public = sorted(name for name in names - hidden if not name.startswith("_"))
     methods = [name for name in public if inspect.isroutine(getattr(thing, name))]
     about = {
@@ -137,6 +140,7 @@ def is_foreign_base(base):
 
 def record_interface(folder):
     names = [f"{module}:{name}" for module in MODULES for name in import_module(module).__all__]
+    names += ["coded_runtime.cli.main:main"] * (RELEASE == SECOND)
     names += [f"coded_runtime:prox.{name}" for name in surface.prox.__all__]
     errors = vars(import_module("coded_runtime.errors"))
     names += [f"coded_runtime.errors:{n}" for n in errors if n.endswith(("Error", "Warning"))]
@@ -152,9 +156,15 @@ def record_interface(folder):
 
 def record_files(folder):
     for kind, command in cases.DOCUMENTS.items():
+        if (kind, RELEASE) == ("path", FIRST):
+            continue
         run_cli(*command.split(), "--report", "out.json", cwd=folder).check_returncode()
         text = (folder / "out.json").read_text().replace(platform.platform(), platform.system())
         (STORED / f"{kind}.json").write_text(text)
+    if RELEASE == SECOND:  # its other formats are those of the first
+        shutil.rmtree(STORED / "F.blocks", ignore_errors=True)
+        run_cli("encode", "F.npy", "--out", STORED / "F.blocks", cwd=folder).check_returncode()
+        return
     shutil.copyfile(folder / "trace.csv", STORED / "trace.csv")
     run_cli("keygen", "keys", cwd=folder).check_returncode()
     for role in ("master", "worker"):
@@ -164,7 +174,7 @@ def record_files(folder):
         shutil.copyfile(folder / f"{problem}.npz", STORED / f"checkpoint-{problem}.npz")
 
 
-def record_results():
+def record_results(folder):
     results = {}
     for problem, options in CALLS:
         result = cases.solve(problem, **options)
@@ -175,19 +185,21 @@ def record_results():
     save("results", results)
 
 
-def record_messages():
+def record_messages(folder):
     from coded_runtime.wire import codec, messages
-    from coded_runtime.worker.delay_specs import parse_delay, to_wire
 
     frames = {}
-    for label, (kind, *fields) in MESSAGES.items():
+    for label, (kind, *fields) in (MESSAGES if RELEASE == FIRST else MAPPING).items():
         frame = codec.encode(getattr(messages, kind)(*fields))
         frames[label] = {"message": [kind, *fields], "bytes": frame.hex()}
     save("messages", frames)
-    save("delays", {spec: to_wire(parse_delay(spec)) for spec in DELAYS})
+    if RELEASE == FIRST:
+        from coded_runtime.worker.delay_specs import parse_delay, to_wire
+
+        save("delays", {spec: to_wire(parse_delay(spec)) for spec in DELAYS})
 
 
-def record_examples():
+def record_examples(folder):
     examples = {}
     for page in test_docs.PAGES:
         python, commands = "\n".join(test_docs.blocks(page, "python")), test_docs.commands(page)
@@ -200,17 +212,14 @@ def main():
     from coded_runtime.bench.problems import generate_lasso
 
     unchanged = ["git", "diff", "--quiet", RELEASE, "--", "coded_runtime", "docs", "README.md"]
-    if subprocess.run(unchanged, cwd=ROOT).returncode:
-        raise SystemExit(f"this checkout differs from {RELEASE}, so nothing was recorded")
+    if RELEASE not in cases.RELEASES or subprocess.run(unchanged, cwd=ROOT).returncode:
+        raise SystemExit("this checkout is not a release as it stood, so nothing was recorded")
     F, b = (np.float32(np.round(1024 * array) / 1024) for array in generate_lasso(38, 60)[:2])
-    np.savez_compressed(STORED / "problem.npz", F=F, b=b)
+    np.savez_compressed(cases.STORED / "problem.npz", F=F, b=b)
     with tempfile.TemporaryDirectory() as folder:
         cases.write_inputs(Path(folder))
-        record_interface(Path(folder))
-        record_files(Path(folder))
-    record_results()
-    record_messages()
-    record_examples()
+        for part in sys.argv[1:] or ("interface", "files", "results", "messages", "examples"):
+            globals()[f"record_{part}"](Path(folder))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import coded_runtime
 from coded_runtime import Cluster, LayeredCode, Simulator, prox
 from coded_runtime.io import problems
 from coded_runtime.sklearn import CodedElasticNet, CodedLasso
-from tests.release.cases import GAMMA, arrays, solve, write_inputs
+from tests.release.cases import GAMMA, arrays, solve, thinned, write_inputs
 
 
 def find(path):
@@ -70,7 +70,53 @@ def instances(folder):
             }
         found["cluster.store().round().arrivals[0]"] = found["cluster.store().round()"].arrivals[0]
         found["cluster.linear_operator()"] = cluster.linear_operator(F)
+        if hasattr(cluster, "prepare"):
+            found |= _second_release(cluster, folder, found)
         yield found
+
+
+def _second_release(cluster, folder, first):
+    from coded_runtime import methods
+    from coded_runtime.sklearn import CodedElasticNetCV, CodedLassoCV
+
+    F, b, _, _ = arrays().values()
+    code, prepared = coded_runtime.encode(F, folder / "F.blocks"), cluster.prepare(F)
+    found = {
+        "encode()": code,
+        "encode().decoder": code.decoder,
+        "encode().parts[2][0]": code.parts[2][0],
+        "open_matrix()": coded_runtime.open_matrix(folder / "F.blocks"),
+        "cluster.prepare()": prepared,
+        "cluster.prepare().columns": prepared.columns,
+        "cluster.prepare().columns.operator": prepared.columns.operator,
+        "cluster.prepare().matrix": prepared.matrix,
+        "cluster.prepare(sparse).columns.operator": cluster.prepare(thinned(F)).columns.operator,
+        "cluster.status()": cluster.status(),
+        "cluster.transitions[0]": cluster.transitions[0],
+        "cluster.delay": cluster.delay,
+        "result.workers[0]": first["result"].workers[0],
+        "solve_lasso_cv()": coded_runtime.solve_lasso_cv(F, b, count=2, cluster=Simulator(2)),
+    }
+    for estimator in (CodedLassoCV, CodedElasticNetCV):
+        fitted = estimator(alphas=2, cv=2, cluster=Simulator(2)).fit(F, b)
+        found[f"{estimator.__name__}().fit()"] = fitted
+
+    class Spy(methods.Scheme):
+        """Keeps what a scheme of one's own is handed."""
+
+        name = "spy"
+
+        def candidates(self, costs):
+            found.update({"costs": costs, "costs.shape": costs.shape, "costs.budget": costs.budget})
+            return [{costs.budget.workers: costs.shape.rows}]
+
+        def run(self, algorithm, solve, start, warm):
+            found.update({"solve": solve, "solve.oracle": solve.oracle})
+            return super().run(algorithm, solve, start, warm)
+
+    with mock.patch.dict(methods.SCHEMES, spy=Spy()):
+        solve("dense", scheme="spy", tol=0.1)
+    return found
 
 
 class _Built(BaseException):

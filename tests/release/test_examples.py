@@ -1,14 +1,14 @@
-"""The examples in the release's README and docs run unchanged."""
+"""The examples in each release's README and docs run unchanged."""
 
 import subprocess
 import sys
 
 import pytest
 
-from tests.release.cases import stored_json
+from tests.release.cases import of_every_release
 from tests.support import run_cli
 
-EXAMPLES = stored_json("examples")
+EXAMPLES = of_every_release("examples")
 
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]["python"]])

@@ -1,4 +1,4 @@
-"""Files that the release wrote open whole, and are still of use."""
+"""Files that the releases wrote open whole, and are still of use."""
 
 import json
 import shutil
@@ -6,10 +6,22 @@ import shutil
 import numpy as np
 import pytest
 
-from coded_runtime import InputError, Simulator
+from coded_runtime import InputError, Simulator, solve_lasso
 from coded_runtime.io.report import read_report
-from tests.release.cases import DOCUMENTS, GAMMA, STORED, arrays, solve, stored_json
+from tests.release import cases
+from tests.release.cases import (
+    DOCUMENTS,
+    FIRST,
+    GAMMA,
+    RELEASES,
+    SECOND,
+    arrays,
+    solve,
+    stored_json,
+)
 from tests.support import run_cli
+
+STORED = cases.STORED / FIRST
 
 
 def field_paths(value, path=""):
@@ -22,8 +34,10 @@ def field_paths(value, path=""):
     return set(named).union(*(field_paths(item, name) for name, item in named.items()))
 
 
-def test_a_report_opens_whole():
-    stored, report = stored_json("report"), read_report(STORED / "report.json")
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_report_opens_whole(release):
+    stored = stored_json("report", release)
+    report = read_report(cases.STORED / release / "report.json")
     stored["rounds"] = {int(replies): count for replies, count in stored["rounds"].items()}
     assert {name: report[name] for name in stored} == stored
     F, b, _, _ = arrays().values()
@@ -36,14 +50,24 @@ def test_a_report_opens_whole():
 def test_a_new_document_has_every_released_field(kind, folder):
     done = run_cli(*DOCUMENTS[kind].split(), "--report", "new.json", cwd=folder)
     assert done.returncode == 0, done.stderr
-    old, new = stored_json(kind), json.loads((folder / "new.json").read_text())
-    assert new["format"] == old["format"] == f"coded-runtime/{kind}"
-    assert new["version"] >= old["version"] == 1
-    assert not field_paths(old) - field_paths(new)
+    new = json.loads((folder / "new.json").read_text())
+    for release in [SECOND] if kind == "path" else RELEASES:
+        old = stored_json(kind, release)
+        assert new["format"] == old["format"] == f"coded-runtime/{kind}"
+        assert new["version"] >= old["version"] == 1
+        assert not field_paths(old) - field_paths(new)
 
 
-def test_a_plan_runs():
-    plan = stored_json("plan")
+@pytest.mark.parametrize("delay", [None, "slow:1,9", "work:1,1"])
+def test_an_encoded_folder_stands_for_its_matrix(delay):
+    b, pool = arrays()["b"], Simulator(4, delay=delay)
+    result = solve_lasso(cases.STORED / SECOND / "F.blocks", b, GAMMA, cluster=pool)
+    assert result.objective == pytest.approx(solve("dense", scheme="mds").objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_plan_runs(release):
+    plan = stored_json("plan", release)
     result = solve("dense", **{name: plan[name] for name in ("scheme", "config", "transpose")})
     assert result.converged
     assert (result.scheme, list(result.config)) == (plan["scheme"], plan["config"])

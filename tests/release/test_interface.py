@@ -10,10 +10,10 @@ import pytest
 import coded_runtime
 from coded_runtime import Cluster, solve_lasso, solve_lasso_path, solve_qp
 from tests.release import surface
-from tests.release.cases import GAMMA, arrays, solve, stored_json
+from tests.release.cases import GAMMA, arrays, of_every_release, solve
 from tests.support import free_address
 
-NAMES, OBJECTS, COMMANDS = map(stored_json, ("names", "objects", "commands"))
+NAMES, OBJECTS, COMMANDS = map(of_every_release, ("names", "objects", "commands"))
 # The algorithm may default to "auto", and --schemes to all that there are.
 OPEN_DEFAULTS = ("algorithm", "--algorithm", "--schemes")
 CLUSTER_OPTIONS = {
@@ -32,7 +32,7 @@ SOLVE_OPTIONS = (
 
 def assert_takes(function, released):
     """Every call that fitted the ``released`` signature means the same to ``function``."""
-    before = inspect.signature(eval(f"lambda {released[1:-1]}: None")).parameters
+    before = inspect.signature(eval(f"lambda {released[1:-1]}: None", {"nan": np.nan})).parameters
     now = inspect.signature(function).parameters
     for place, (name, old) in enumerate(before.items()):
         if old.kind is old.VAR_KEYWORD:  # its keywords are tested by calls, below
@@ -46,7 +46,9 @@ def assert_takes(function, released):
             assert now[name].default is not old.empty, where
         elif old.default is not old.empty:
             allowed = [old.default, "auto"] if name in OPEN_DEFAULTS else [old.default]
-            assert now[name].default in allowed, where
+            assert now[name].default in allowed or repr(now[name].default) == repr(old.default), (
+                where
+            )
     for name in now.keys() - before.keys():
         new = now[name]
         collects = new.kind in (new.VAR_POSITIONAL, new.VAR_KEYWORD)
@@ -74,16 +76,35 @@ def objects(tmp_path_factory):
 
 @pytest.mark.parametrize("path", NAMES)
 def test_name(path):
-    assert_offers(surface.find(path), NAMES[path])
+    assert_offers(surface.find(path[8:]), NAMES[path])
 
 
 @pytest.mark.parametrize("label", OBJECTS)
 def test_returned_object(label, objects):
-    assert_offers(objects[label], OBJECTS[label])
+    assert_offers(objects[label[8:]], OBJECTS[label])
+
+
+def test_the_simulators_reply_times_follow_its_model():
+    simulator = coded_runtime.Simulator(2, delay="slow:1,4", overhead=1, seconds_per_entry=0.5)
+    simulator.wait_until(10)
+    assert simulator.reply_times(np.array([2, 6])).tolist() == [16, 14]
+
+
+def test_the_members_of_stored_blocks_describe_them(objects):
+    live, simulated = objects["cluster.store()"], objects["simulator.store()"]
+    assert (live.row_ends, live.entry_ends, live.longest_vector) == ([[0, 2]] * 2, [0, 120], 60)
+    assert objects["cluster.store().round()"].matrix == live.matrix
+    assert live.master is objects["cluster"].master
+    assert simulated.simulator is objects["simulator.scatter()"].simulator is objects["simulator"]
+    assert np.array_equal(simulated.blocks[1][0], arrays()["F"][2:4])
+    with objects["cluster"].store([[[[1.0]]]] * 2) as blocks:
+        blocks.check_alive()
+    with pytest.raises(coded_runtime.InputError, match="freed"):
+        blocks.check_alive()
 
 
 def test_a_star_import_brings_every_export():
-    names = [path.split(":")[1] for path in NAMES if path.startswith("coded_runtime:")]
+    names = [path.split(":")[1] for path in NAMES if " coded_runtime:" in path]
     program = f"from coded_runtime import *; {', '.join(names)}"
     subprocess.run([sys.executable, "-c", program], check=True)
     assert isinstance(coded_runtime.__version__, str)
@@ -124,7 +145,7 @@ def test_a_cluster_takes_every_option(objects):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_command(command):
-    before, now = COMMANDS[command], surface.arguments_of(command)
+    before, now = COMMANDS[command], surface.arguments_of(command[8:])
     for name, old in before.items():
         assert name in now
         new = now[name]

@@ -2,19 +2,25 @@
 
 import contextlib
 import json
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 import zmq
 
-from coded_runtime import Cluster, WorkersLostError
-from tests.release.cases import solve, stored_json
+from coded_runtime import Cluster, Simulator, WorkersLostError, solve_lasso
+from coded_runtime.bench.problems import wide_lasso
+from tests.release.cases import RELEASES, SECOND, solve, stored_json
 from tests.release.protocol1 import KINDS, Worker, pack, unpack
-from tests.support import assert_products, free_address, random_layers, running, wait_until
+from tests.support import ROOT, assert_products, free_address, random_layers, running, wait_until
 
 MESSAGES = stored_json("messages")
-FRAMES = {label: bytes.fromhex(entry["bytes"]) for label, entry in MESSAGES.items()}
+FRAMES = {
+    label: bytes.fromhex(entry["bytes"])
+    for label, entry in (MESSAGES | stored_json("messages", SECOND)).items()
+}
 
 
 @contextlib.contextmanager
@@ -34,8 +40,8 @@ def pool():
 
 def test_the_independent_codec_makes_the_released_bytes():
     assert {entry["message"][0] for entry in MESSAGES.values()} == KINDS.keys()
-    for label, frame in FRAMES.items():
-        assert pack(*MESSAGES[label]["message"]) == frame == pack(*unpack(frame)), label
+    for label, entry in MESSAGES.items():
+        assert pack(*entry["message"]) == FRAMES[label] == pack(*unpack(FRAMES[label])), label
 
 
 @pytest.mark.parametrize(
@@ -98,7 +104,30 @@ def test_released_keys_connect_an_old_and_a_new_worker(tmp_path):
         assert_products(cluster.scatter(layers).matvec(z), layers, z)
 
 
-def test_our_worker_serves_an_old_master():
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_releases_own_worker_serves_beside_ours(release, tmp_path):
+    archive = subprocess.run(
+        ["git", "archive", release, "coded_runtime"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("this checkout has no history")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
+    address, lasso = free_address(), wide_lasso(300, 15_000)  # large enough for files and pieces
+    maps = ["--blocks", tmp_path] * (release == SECOND)
+    program = f"import sys, runpy; sys.path.insert(0, {str(tmp_path)!r}); "
+    old = [sys.executable, "-c", program + "runpy.run_module('coded_runtime', run_name='__main__')"]
+    with (
+        running("worker", "--connect", address, *maps, command=old),
+        running("worker", "--connect", address, *maps, command=old),
+        running("worker", "--connect", address),
+        Cluster.listen(address, 3, join_timeout=60, blocks=tmp_path) as cluster,
+    ):
+        cluster.set_delay("work:1e-6,1e-6+slowdown:1000,1")
+        result = solve_lasso(*lasso, cluster=cluster)
+    assert result.objective == pytest.approx(solve_lasso(*lasso, cluster=Simulator(1)).objective)
+
+
+def test_our_worker_serves_an_old_master(tmp_path):
     def receive(kind):
         deadline = time.monotonic() + 60
         while time.monotonic() < deadline:
@@ -114,7 +143,8 @@ def test_our_worker_serves_an_old_master():
     with zmq.Context() as context, context.socket(zmq.ROUTER) as master:
         master.linger, master.rcvtimeo = 0, 60_000
         address = f"tcp://127.0.0.1:{master.bind_to_random_port('tcp://127.0.0.1')}"
-        with running("worker", "--connect", address, "--name", "new", "--exit-with-master") as ours:
+        flags = ("--name", "new", "--exit-with-master", "--blocks", tmp_path)
+        with running("worker", "--connect", address, *flags) as ours:
             peer, _, beat = receive("Heartbeat")
             assert beat[2:] == ["new", "", 0, 0, 0, False]
             echoes = {"spare": [1, 0], "assignment": [2, 0], "delays": [2, 1]}
@@ -129,5 +159,10 @@ def test_our_worker_serves_an_old_master():
                 assert delay > 0
                 assert pack("Reply", number, 0.25, 0.5, values) == FRAMES[f"reply{suffix}"]
             assert answer("allocate too much", "Refusal")[1][1] == 6
+            assert beat[1].endswith(";maps")
+            (tmp_path / "block").write_bytes(np.arange(1.0, 7).tobytes() + b"\xab" * 16)
+            for frame in (pack("Assignment", "session", 3, 0, []), FRAMES["assignment"]):
+                master.send_multipart([peer, frame])
+            assert answer("map", "Stored")[1][1:] == [5, 6]
             assert answer("goodbye", "Goodbye")[0] == FRAMES["goodbye"]
             assert ours.wait(60) == 0

@@ -1,11 +1,11 @@
-"""A call that names a scheme, config, schedule or transpose runs as it did in the release."""
+"""A call that names a scheme, config, schedule or transpose runs as it did in each release."""
 
 import pytest
 
-from tests.release.cases import solve, stored_json
+from tests.release.cases import of_every_release, solve
 
-RESULTS = stored_json("results")
-# The release wrongly gave these the layers that it had priced for the anchored scheme. They now get
+RESULTS = of_every_release("results")
+# df3aa30 wrongly gave these the layers that it had priced for the anchored scheme. They now get
 # their own, and still run as they did when they are given the released ones.
 REPLANNED = {
     "dense sequential",
@@ -23,7 +23,7 @@ def test_call(label):
     for name in ("status", "criterion", "scheme", "algorithm", "transpose"):
         assert getattr(result, name) == released[name], name
     assert result.objective == pytest.approx(released["objective"], rel=2e-6)
-    if label in REPLANNED:
+    if label.removeprefix("df3aa30 ") in REPLANNED:
         result = solve(call["problem"], **call["options"], config=released["config"])
     assert list(result.config) == released["config"]
     # Rounding can move a restart or the last test by a few steps.
