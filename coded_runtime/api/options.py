@@ -14,8 +14,8 @@ import numpy as np
 from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.backend import Backend, stores_copies
-from coded_runtime.blocks.encoded import encoded_already
 from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, Self
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.copies import Speculative, prefers_copies
-from coded_runtime.blocks.encoded import encoded_replies
 from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.storage.encoded import encoded_replies
 from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from coded_runtime.arrays import Array, as_count
 from coded_runtime.blocks.activity import ArrivalLog
 from coded_runtime.blocks.stored import Arrival, StoredBlocks
+from coded_runtime.compat.members import OperatorMembers
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import ColumnReader, Matrix
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from coded_runtime.blocks.linear_operator import CodedLinearOperator
 
 
-class Operator(ABC):
+class Operator(ABC, OperatorMembers):
     """Layers A_1, ..., A_L, stored on L workers as ``blocks``.
 
     With ``stacked`` input each layer has columns of its own, and multiplies its own stretch of z.

@@ -12,11 +12,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
-from coded_runtime.blocks.balance import Balance
 from coded_runtime.blocks.coded import CodedOperator
-from coded_runtime.blocks.coded_files import CodedFiles, KeptFiles
-from coded_runtime.blocks.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.blocks.operator import Operator, stored_bytes
+from coded_runtime.blocks.storage.balance import Balance
+from coded_runtime.blocks.storage.coded_files import CodedFiles, KeptFiles
+from coded_runtime.blocks.storage.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix

@@ -12,6 +12,7 @@ from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.stored import Round, Shares, StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.compat.members import SimulatedBlocksMembers, SimulatorMembers
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import ClusterError, WorkersLostError
@@ -20,7 +21,7 @@ from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.blocks import Segment
 
 
-class Simulator(Backend):
+class Simulator(Backend, SimulatorMembers):
     """Stands in for a Cluster, in the paper's timing model: a round takes its l-th reply time.
 
     Encoding and decoding are real, so their rounding errors are too. The delays are those that
@@ -77,7 +78,7 @@ class Simulator(Backend):
         """There is nothing to stop, so it stays usable after its ``with`` block."""
 
 
-class _Blocks(StoredBlocks):
+class _Blocks(StoredBlocks, SimulatedBlocksMembers):
     owner: Simulator
 
     def __init__(self, simulator: Simulator, segments: Iterable[Shares], columns: int) -> None:

@@ -26,6 +26,7 @@ from coded_runtime.cluster.probe import ProbedTimes, probe_round_times
 from coded_runtime.cluster.spool import Spool, SpooledShares, check_columns
 from coded_runtime.cluster.stored import LiveBlocks
 from coded_runtime.coding.placement import Parity
+from coded_runtime.compat.members import ClusterMembers
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
@@ -35,7 +36,7 @@ from coded_runtime.wire.keys import Keys, load_keys
 from coded_runtime.wire.limits import refusals_as_errors
 
 if TYPE_CHECKING:
-    from coded_runtime.cluster.dask_pool import DaskPool
+    from coded_runtime.cluster.dask.pool import DaskPool
 
 DEFAULT_WORKERS = 4
 DEFAULT_WAIT_TIMEOUT = 30.0
@@ -62,7 +63,7 @@ class ClusterOptions(TypedDict, total=False):
     """A folder to write large blocks in. Workers that have it as ``--blocks`` map them there."""
 
 
-class Cluster(Backend):
+class Cluster(Backend, ClusterMembers):
     """L workers and their master. Make one with ``local``, ``listen`` or ``from_dask``.
 
     Threads may share a cluster; their rounds take turns.
@@ -166,7 +167,7 @@ class Cluster(Backend):
         ``advertise`` is the HOST:PORT that they dial, where a forwarded port makes it differ.
         A solve on a Dask array has Dask encode its chunks, so that they never reach the master.
         """
-        from coded_runtime.cluster.dask_pool import DaskPool
+        from coded_runtime.cluster.dask.pool import DaskPool
 
         silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
         join = options.get("join_timeout", DEFAULT_JOIN_TIMEOUT)
@@ -229,7 +230,7 @@ class Cluster(Backend):
     def adopt(self, data: Any, name: str) -> Any:
         if self._dask is None:
             return data
-        from coded_runtime.cluster.dask_matrix import as_dask_matrix
+        from coded_runtime.cluster.dask.matrix import as_dask_matrix
 
         return as_dask_matrix(data, name, self._dask.runner(self.wait_timeout))
 
@@ -237,8 +238,8 @@ class Cluster(Backend):
         self, matrices: list[Matrix], stacked: bool, parity: Parity | None
     ) -> CodedOperator:
         if self._dask is not None and not stacked:
-            from coded_runtime.cluster.dask_blocks import DaskOperator
-            from coded_runtime.cluster.dask_matrix import DaskMatrix
+            from coded_runtime.cluster.dask.blocks import DaskOperator
+            from coded_runtime.cluster.dask.matrix import DaskMatrix
 
             used = [matrix for matrix in matrices if matrix.shape[0]]
             if len(used) == 1 and isinstance(used[0], DaskMatrix):

@@ -8,9 +8,10 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.stored import Owner, Round, StoredBlocks
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.spool import Spool
+from coded_runtime.compat.members import LiveBlocksMembers, LiveRoundMembers
 
 
-class LiveBlocks(StoredBlocks):
+class LiveBlocks(StoredBlocks, LiveBlocksMembers):
     """The master ships a block again whenever its slot changes hands."""
 
     def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
@@ -33,7 +34,7 @@ class LiveBlocks(StoredBlocks):
         self._master.free_released()
 
 
-class _LiveRound(Round):
+class _LiveRound(Round, LiveRoundMembers):
     def __init__(self, blocks: LiveBlocks, z: Array, first: int, stop: int) -> None:
         self.blocks, self._master = blocks, blocks._master
         self._broadcast = broadcast = blocks._master.new_broadcast(blocks._spool, z, first, stop)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse
-from coded_runtime.blocks.encoded import encoded_already
+from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath

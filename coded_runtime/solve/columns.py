@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from coded_runtime.blocks.backend import Backend
+from coded_runtime.blocks.byte_count import ByteCount
 from coded_runtime.blocks.copies import Speculative, prefers_copies
-from coded_runtime.blocks.encoded import encoded_replies
 from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.blocks.tally import Tally
+from coded_runtime.blocks.storage.encoded import encoded_replies
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.feasibility import top_level
 from coded_runtime.errors import InputError
@@ -94,7 +94,7 @@ class ColumnSetup(Setup):
         return self._algorithm.solver(Workspace(problem, products, preferences.memory, rng))
 
     def planned_bytes(self, plan: Plan) -> float:
-        self.ship(Tally(len(plan.config)), plan)
+        self.ship(ByteCount(len(plan.config)), plan)
         if self.solver(self._problem).transposed:
             _ = self._prepared.rows  # a solve would store them at their first use
         return self._prepared.stored_bytes

@@ -9,7 +9,7 @@ from functools import partial
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
-from coded_runtime.blocks.tally import Tally
+from coded_runtime.blocks.byte_count import ByteCount
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.algorithm import Algorithm
@@ -73,7 +73,7 @@ class LayeredSetup(Setup, Solver):
         return self if problem is self._problem else None
 
     def planned_bytes(self, plan: Plan) -> float:
-        self.ship(Tally(len(plan.config)), plan)
+        self.ship(ByteCount(len(plan.config)), plan)
         return self.stored_bytes
 
     @property

@@ -11,7 +11,7 @@ from sklearn.linear_model import Lasso
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.cluster import dask_pool
+from coded_runtime.cluster.dask import pool as dask_pool
 from coded_runtime.errors import ClusterError, InputError
 from tests.cluster.dask_support import dask_client, distributed
 from tests.support import free_address

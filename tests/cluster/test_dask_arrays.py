@@ -183,7 +183,7 @@ def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster)
 
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
     def fail(target_number):
-        from coded_runtime.cluster import dask_files
+        from coded_runtime.cluster.dask import files as dask_files
 
         dask_files._opened = dask_files.__dict__.setdefault("_real", dask_files._opened)
         if target_number is not None:

@@ -106,7 +106,7 @@ def test_a_worker_with_a_wrong_key_receives_no_data(site, network):
 def test_a_dask_master_picks_its_address_on_the_workers_network(network):
     own, other = network.plug_in("master"), network.plug_in("w0")
     script = (
-        "import sys; from coded_runtime.cluster.dask_client import own_host\n"
+        "import sys; from coded_runtime.cluster.dask.client import own_host\n"
         "print(own_host(['tcp://127.0.0.1:1', sys.argv[1]]))"
     )
     routed = network.start("master", sys.executable, "-c", script, f"tls://{other}:8788")

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_runtime.blocks.balance import Balance
-from coded_runtime.blocks.coded_files import CodedFiles, block_name, new_block
-from coded_runtime.blocks.encoded import EncodedColumns
+from coded_runtime.blocks.storage.balance import Balance
+from coded_runtime.blocks.storage.coded_files import CodedFiles, block_name, new_block
+from coded_runtime.blocks.storage.encoded import EncodedColumns
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
     MANIFEST,

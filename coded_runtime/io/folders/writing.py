@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_runtime.blocks.encoded import encode_columns
+from coded_runtime.blocks.storage.encoded import encode_columns
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, sync_folder

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.cluster import dask_host
-from coded_runtime.cluster.dask_blocks import DaskBlocks
-from coded_runtime.cluster.dask_client import DaskClient, own_host, unfit
-from coded_runtime.cluster.dask_encoding import Encoding
-from coded_runtime.cluster.dask_graphs import Runner
-from coded_runtime.cluster.dask_host import Answer, Order, Report, Shelf
+from coded_runtime.cluster.dask import host as dask_host
+from coded_runtime.cluster.dask.blocks import DaskBlocks
+from coded_runtime.cluster.dask.client import DaskClient, own_host, unfit
+from coded_runtime.cluster.dask.encoding import Encoding
+from coded_runtime.cluster.dask.graphs import Runner
+from coded_runtime.cluster.dask.host import Answer, Order, Report, Shelf
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire.addresses import endpoint, host_of
 from coded_runtime.wire.keys import generate_keys

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices
-from coded_runtime.cluster.dask_encoding import Encoding
+from coded_runtime.cluster.dask.encoding import Encoding
 from coded_runtime.coding.placement import Part
 
 Read: TypeAlias = Callable[[int, Indices], Future[Array] | None]

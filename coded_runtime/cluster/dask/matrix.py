@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import PIECE_ENTRIES, Array, Indices, not_finite, pieces
-from coded_runtime.cluster.dask_graphs import Graph, Runner, spans
+from coded_runtime.cluster.dask.graphs import Graph, Runner, spans
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Mixing, Moments

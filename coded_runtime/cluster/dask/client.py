@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from typing import Any
 
-from coded_runtime.cluster import dask_host
+from coded_runtime.cluster.dask import host as dask_host
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.extras import require
 from coded_runtime.version import __version__

@@ -12,7 +12,7 @@ from coded_runtime.coding.placement import Parity
 from coded_runtime.wire.blocks import Segment
 
 
-class Tally(Backend):
+class ByteCount(Backend):
     """The blocks are encoded, since the non-zeros of a parity are not known before, and dropped."""
 
     def __init__(self, workers: int) -> None:

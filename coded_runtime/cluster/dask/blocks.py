@@ -12,13 +12,13 @@ from typing import Any
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.stored import KeptBlocks, Round
-from coded_runtime.cluster import dask_files
-from coded_runtime.cluster.dask_client import DaskClient
-from coded_runtime.cluster.dask_columns import BlockColumns
-from coded_runtime.cluster.dask_encoding import Encoding
-from coded_runtime.cluster.dask_graphs import one_line
-from coded_runtime.cluster.dask_host import Shelf
-from coded_runtime.cluster.dask_matrix import DaskMatrix
+from coded_runtime.cluster.dask import files as dask_files
+from coded_runtime.cluster.dask.client import DaskClient
+from coded_runtime.cluster.dask.columns import BlockColumns
+from coded_runtime.cluster.dask.encoding import Encoding
+from coded_runtime.cluster.dask.graphs import one_line
+from coded_runtime.cluster.dask.host import Shelf
+from coded_runtime.cluster.dask.matrix import DaskMatrix
 from coded_runtime.coding.placement import Parity
 from coded_runtime.errors import ClusterError
 from coded_runtime.matrices.matrix import Matrix

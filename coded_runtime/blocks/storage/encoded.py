@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from coded_runtime.arrays import Array, pieces
-from coded_runtime.blocks.balance import Balance
-from coded_runtime.blocks.coded_files import CodedFiles
+from coded_runtime.blocks.storage.balance import Balance
+from coded_runtime.blocks.storage.coded_files import CodedFiles
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Indices
-from coded_runtime.cluster import dask_files
-from coded_runtime.cluster.dask_graphs import Graph, Key, spans
+from coded_runtime.cluster.dask import files as dask_files
+from coded_runtime.cluster.dask.graphs import Graph, Key, spans
 from coded_runtime.coding.placement import Part
 
 _NARROWEST_STRIPE = 32

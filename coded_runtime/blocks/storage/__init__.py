@@ -1,0 +1,1 @@
+"""Blocks as the master keeps them: written once, and mended from each other."""
