@@ -16,7 +16,7 @@ from unittest import mock
 import psutil
 
 from coded_runtime import Cluster
-from coded_runtime.cluster import spool
+from coded_runtime.blocks.storage import spooling
 from coded_runtime.cluster.rounds import Broadcast
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.wire import messages
@@ -51,7 +51,7 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
         mock.patch.object(Shipping, "on_stored", stored),
         mock.patch.object(Broadcast, "assign", assigned),
         mock.patch.object(messages, "CHUNK_VALUES", 100),
-        mock.patch.object(spool, "_IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
+        mock.patch.object(spooling, "_IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
     ):
         yield
 

@@ -60,7 +60,8 @@ def encode(
     if names is not None and len(names) != matrix.shape[1]:
         raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
     matrix.check_largest(partial(check_magnitude, name="F"))
-    code = LayeredCode(Budget(matrix.shape[1], count, bound).widest_mds())
+    config = Budget(matrix.shape[1], count, bound).widest_mds()
+    code = LayeredCode(config, own_first=not config[-1])
     write_folder(folder, matrix, code, None if names is None else [str(name) for name in names])
     return code
 

@@ -12,6 +12,7 @@ from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings
 from coded_runtime.api.series import Series, solve_series
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.activity import RoundLog, tallying
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.planner import Preferences
@@ -34,6 +35,7 @@ class Job:
     ) -> None:
         self._problem, self._penalty, self._settings = problem, penalty, settings
         self._shipped, self._setup_seconds = contextlib.ExitStack(), 0.0
+        self._earlier_rounds: list[RoundLog] = []
         with contextlib.ExitStack() as stack:
             self._backend = stack.enter_context(open_backend(settings, meanwhile=self._prepare))
             stack.enter_context(self._shipped)
@@ -53,7 +55,9 @@ class Job:
         def evaluate() -> Asking[None]:
             found.append((yield from self._solver.evaluate(x)).gradient)
 
-        run_together([evaluate()])
+        with tallying(self._backend) as tally:
+            run_together([evaluate()])
+        self._earlier_rounds += tally.logs
         return found[0]
 
     def solve(self, all_series: Iterable[Series]) -> None:
@@ -70,10 +74,13 @@ class Job:
         solves = []
         for series in batch:
             solver = self._solver_for(series.problem)
-            # Only the first solve after a set-up is charged with its time.
+            # Only the first solve after a set-up is charged with its time, and with its rounds.
+            earlier, self._earlier_rounds = self._earlier_rounds, []
             seconds, self._setup_seconds = self._setup_seconds, 0.0
             settings, backend = self._settings, self._backend
-            solves.append(solve_series(series, solver, self.plan, settings, backend, seconds))
+            solves.append(
+                solve_series(series, solver, self.plan, settings, backend, seconds, earlier)
+            )
         run_together(solves)
 
     def _solver_for(self, problem: Problem) -> Solver:

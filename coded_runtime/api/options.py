@@ -23,6 +23,7 @@ from coded_runtime.cluster.cluster import (
     KeySource,
 )
 from coded_runtime.coding.feasibility import Config, as_config
+from coded_runtime.compat.backends import takes_own_first
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES, look_up
@@ -154,7 +155,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
 
 def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
     config = as_config(_split_config(given["config"])) if "config" in given else None
-    delay = cluster.delay if isinstance(cluster, Backend) else parse_delay(given.get("delay"))
+    parse_delay(given.get("delay"))  # a bad one is refused before any file is read
     return Preferences(
         _count_workers(given.get("workers"), cluster, config),
         look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm"),
@@ -165,7 +166,7 @@ def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
         as_count(given.get("seed", 0), "seed"),
         round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
         stores_copies=cluster is None or stores_copies(cluster),
-        work_delays=delay if delay.per_row else None,
+        own_first=cluster is None or takes_own_first(cluster),
     )
 
 

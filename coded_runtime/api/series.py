@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from coded_runtime.api.options import Settings
 from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.activity import tallying
+from coded_runtime.blocks.activity import RoundLog, tallying
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer
@@ -19,6 +20,8 @@ from coded_runtime.solve.problems.problem import Problem
 from coded_runtime.solve.products import Asking
 from coded_runtime.solve.result import Result, SolveInterrupted, Status
 from coded_runtime.solve.solver import Solver
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -41,20 +44,24 @@ def solve_series(
     settings: Settings,
     backend: Backend,
     setup_seconds: float,
+    earlier: Sequence[RoundLog] = (),
 ) -> Asking[None]:
     """Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results."""
     start, results = series.start, series.results
     try:
         for penalty, gamma in series.penalties:
-            result = yield from _solve(series, penalty, start, solver, plan, settings, backend)
-            result = replace(result, gamma=gamma, setup_seconds=setup_seconds)
+            with tallying(backend, earlier) as tally:
+                result = yield from _solve(series, penalty, start, solver, plan, settings, backend)
+            result = replace(
+                result, gamma=gamma, setup_seconds=setup_seconds, workers=tally.records()
+            )
             series.keep(result)
             if result.status == "interrupted":
                 raise SolveInterrupted(result)
             if result.status == "workers_lost":
                 raise WorkersLostError(result.message, result.missing_workers)
             solver.rounds.clear()
-            start, setup_seconds = Checkpoint(result.x, 0), 0.0
+            start, setup_seconds, earlier = Checkpoint(result.x, 0), 0.0, ()
     except (SolveInterrupted, WorkersLostError) as error:
         error.results = results
         raise
@@ -87,13 +94,18 @@ def _solve(
         _offer_checkpoints(monitor, checkpointer)
     if settings.callback is not None:
         monitor.observers.append(settings.callback)
-    with tallying(backend) as tally:
-        status, failure = yield from _iterate(solver, monitor, origin, warm)
+    if not (protected := solver.has_parities):
+        logger.info("the solve cannot do without a worker until its parities have been written")
+    status, failure = yield from _iterate(solver, monitor, origin, warm)
     seconds = monitor.seconds
     x, certificate = monitor.conclude(origin)
     if checkpointer is not None:
         checkpointer.save(x, monitor.iterations)
     counted = plan.with_storage(solver.stored_bytes, problem.matrix.nbytes)
+    survival = plan.explanation[-1]
+    if not protected:
+        when = "began" if solver.has_parities else "ended"
+        survival = f"{survival[:-1]} once its parities are written. They were not when it {when}."
     return Result(
         x=x + 0.0,  # a copy, and no negative zeros
         status=status,
@@ -111,13 +123,12 @@ def _solve(
         config=plan.config,
         redundancy=plan.redundancy,
         intercept=problem.intercept(x),
-        explanation=(*counted.explanation[:-1], *solver.notes, plan.explanation[-1]),
+        explanation=(*counted.explanation[:-1], *solver.notes, survival),
         missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
         history=tuple(monitor.history.items),
         switches=tuple(monitor.switches),
         storage=counted.storage,
         spare_workers=plan.spare_workers,
-        workers=tally.records(),
     )
 
 

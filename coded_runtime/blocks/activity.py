@@ -5,19 +5,34 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
-
-ArrivalLog: TypeAlias = list[tuple[int, float, float, float]]
-"""The fields of each Arrival. A round has no time to build the named tuples."""
+from typing import Any, NamedTuple, Self
 
 _BATCH_ROUNDS = 64
 
 
-class WorkerRecord(NamedTuple):
-    """One slot's part in a solve. Only replies that came in time for their round are counted."""
+class Delivery(NamedTuple):
+    """A piece that came ``seconds`` into its round, after ``busy_seconds`` of work and delay."""
 
+    slot: int
+    seconds: float
+    busy_seconds: float
+    rows: int
+    parity: bool
+    used: int
+    """Those of its rows that the round still lacked."""
+
+
+class RoundLog(list[tuple[int, float, float, float]]):
+    """The fields of each Arrival. A round has no time to build the named tuples."""
+
+    wrong: tuple[int, ...] = ()
+    """The slot of each reply that failed its check."""
+    pieces: Sequence[Delivery] = ()
+
+
+class _Figures(NamedTuple):
     slot: int
     name: str | None
     rounds_used: int
@@ -29,6 +44,30 @@ class WorkerRecord(NamedTuple):
     """The time of its latest reply. Like the two above, it is NaN if there was none."""
     deaths: int
     """How often the master lost the worker in this slot."""
+
+
+class WorkerRecord(_Figures):
+    """One slot's part in a solve. Only replies that came in time for their round are counted.
+
+    The fields below are no part of the tuple, so that it unpacks as it always has.
+    """
+
+    wrong = 0
+    """Its replies that failed their check."""
+    rows_used = 0
+    """In rounds of pieces, how many of the rows that it sent went into a product."""
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"wrong": self.wrong, "rows_used": self.rows_used}
+
+    def _replace(self, **fields: Any) -> Self:
+        fields = self._asdict() | fields
+        record = type(self)(*(fields.pop(name) for name in self._fields))
+        vars(record).update(fields)
+        return record
+
+    def __repr__(self) -> str:
+        return f"WorkerRecord({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
 
 
 class Stall(NamedTuple):
@@ -68,6 +107,8 @@ class _Sums:
     seconds: float = 0.0
     longest: float = 0.0
     recent: float = math.nan
+    wrong: int = 0
+    rows: int = 0
 
 
 class Tally:
@@ -78,7 +119,7 @@ class Tally:
 
     def __init__(self) -> None:
         self.backend: Any = None
-        self.logs: list[ArrivalLog] = []
+        self.logs: list[RoundLog] = []
         self._lock, self._rounds = threading.RLock(), 0
 
     def begin(self, backend: Any) -> None:
@@ -102,15 +143,20 @@ class Tally:
         records = []
         for slot, (name, own) in enumerate(zip(status.names, sums, strict=True)):
             times = (own.seconds / own.replies, own.longest) if own.replies else (math.nan,) * 2
-            records.append(
-                WorkerRecord(slot, name, own.rounds, rounds, *times, own.recent, deaths.count(slot))
+            record = WorkerRecord(
+                slot, name, own.rounds, rounds, *times, own.recent, deaths.count(slot)
             )
+            records.append(record._replace(wrong=own.wrong, rows_used=own.rows))
         return tuple(records)
 
 
-def _add(sums: list[_Sums], logs: Iterable[ArrivalLog], rounds: int) -> int:
+def _add(sums: list[_Sums], logs: Iterable[RoundLog], rounds: int) -> int:
     for log in logs:
         rounds += 1
+        for slot in log.wrong:
+            sums[slot].wrong += 1
+        for piece in log.pieces:
+            sums[piece.slot].rows += piece.used
         for slot, seconds, _, _ in log:
             own = sums[slot]
             own.replies += 1
@@ -118,7 +164,7 @@ def _add(sums: list[_Sums], logs: Iterable[ArrivalLog], rounds: int) -> int:
             own.recent = seconds
             if seconds > own.longest:
                 own.longest = seconds
-            if own.last_round != rounds:  # a speculative backup is a second reply
+            if own.last_round != rounds:  # a worker may be given a second task
                 own.last_round = rounds
                 own.rounds += 1
     return rounds
@@ -133,9 +179,10 @@ _listening = _Listening()
 
 
 @contextlib.contextmanager
-def tallying(backend: Any = None) -> Iterator[Tally]:
+def tallying(backend: Any = None, earlier: Iterable[RoundLog] = ()) -> Iterator[Tally]:
     """Count this thread's rounds on ``backend``; without one, on the next that is announced."""
     tally, tallies = Tally(), _listening.tallies
+    tally.logs += earlier
     if backend is not None:
         tally.begin(backend)
     tallies.append(tally)
@@ -152,7 +199,7 @@ def announce(backend: Any) -> None:
             tally.begin(backend)
 
 
-def count_round(backend: Any, log: ArrivalLog) -> None:
+def count_round(backend: Any, log: RoundLog) -> None:
     for tally in _listening.tallies:
         if tally.backend is backend:
             tally.logs.append(log)

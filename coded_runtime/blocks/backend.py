@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.copies import Speculative, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.blocks.storage.encoded import encoded_replies
-from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
+from coded_runtime.blocks.storage.encoded import encoded_code
+from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
+from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.coding.code import check_layers
 from coded_runtime.coding.placement import Parity
+from coded_runtime.compat.backends import scatter_layers
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
@@ -45,6 +48,7 @@ class Backend:
     shared_folder: Path | None = None
     """Where blocks are written, if not in the system's temporary folder."""
     _closed = False
+    _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
@@ -92,24 +96,30 @@ class Backend:
         return times
 
     def scatter(
-        self, layers: Sequence[Any], *, stacked: bool = False, parity: Parity | None = None
+        self,
+        layers: Sequence[Any],
+        *,
+        stacked: bool = False,
+        parity: Parity | None = None,
+        own_first: bool = False,
     ) -> CodedOperator:
         """Encode ``layers[i]`` for any i + 1 replies, and ship the blocks.
 
         Layers are dense or sparse, and one with no rows has shape (0, columns). ``parity`` gives
-        a code of one's own, as for ``LayeredCode``.
+        a code of one's own, as for ``LayeredCode``. With ``own_first`` the parities rotate, and a
+        product takes each worker's plain rows first and uses what a slow worker has done.
         """
         matrices = check_layers(layers, self.workers, same_width=not stacked)
-        return self._scatter_checked(matrices, stacked, parity)
+        return self._scatter_checked(matrices, stacked, parity, own_first)
 
     def adopt(self, data: Any, name: str) -> Any:
         """A Matrix for data that this backend can work on where it lies, and otherwise ``data``."""
         return data
 
     def _scatter_checked(
-        self, matrices: list[Matrix], stacked: bool, parity: Parity | None
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
     ) -> CodedOperator:
-        op = CodedOperator(matrices, stacked, parity)
+        op = CodedOperator(matrices, stacked, parity, own_first)
         op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
         return op
 
@@ -123,9 +133,10 @@ class Backend:
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
             return PreparedMatrix(self, checked, self.workers, partial(Speculative, self))
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
-        if redundancy is None:
-            replies = encoded_replies(checked, self.workers) or replies
-        return PreparedMatrix(self, checked, replies)
+        code = encoded_code(checked, self.workers)
+        if code and (redundancy is None or code.top_level == replies):
+            return PreparedMatrix(self, checked, code.top_level, own_first=code.own_first)
+        return PreparedMatrix(self, checked, replies, own_first=replies < self.workers)
 
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
         """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""
@@ -162,7 +173,9 @@ class Backend:
 
     def _scatter_mds(self, matrix: Matrix, redundancy: float) -> CodedOperator:
         config = Budget(matrix.shape[0], self.workers, redundancy).widest_mds()
-        return self.scatter([matrix if rows else matrix[:0] for rows in config])
+        layers = [matrix if rows else matrix[:0] for rows in config]
+        operator: CodedOperator = scatter_layers(self, layers, own_first=not config[-1])
+        return operator
 
     @property
     def closed(self) -> bool:

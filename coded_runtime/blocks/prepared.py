@@ -15,13 +15,15 @@ from coded_runtime.arrays import Array, Indices, norm
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.operator import Operator, stored_bytes
 from coded_runtime.blocks.storage.balance import Balance
-from coded_runtime.blocks.storage.coded_files import CodedFiles, KeptFiles
 from coded_runtime.blocks.storage.encoded import encode_columns, encode_rows, encoded_already
+from coded_runtime.blocks.storage.files import KeptFiles
+from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.coding.code import LayeredCode
+from coded_runtime.compat.backends import scatter_layers
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.matrix import ColumnReader, Matrix
+from coded_runtime.matrices.matrix import ColumnReader, Matrix, Moments
 from coded_runtime.scratch import ScratchFolder, room_reported
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
@@ -69,10 +71,19 @@ class PreparedMatrix:
         replies: int,
         scatter: Scatter | None = None,
         lengths: Array | None = None,
+        own_first: bool = False,
+        hurried: bool = False,
     ) -> None:
-        """``scatter`` is for anything but the plain code. ``lengths`` are as for ``Balance``."""
+        """``scatter`` is for anything but the code. ``lengths`` are as for ``Balance``.
+
+        If ``hurried``, it may be ready before its parities have been written.
+        """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
-        self._replies, self._scatter = replies, scatter or backend.scatter
+        self._replies, self._own_first = replies, own_first
+        self._scatter: Scatter = scatter or partial(scatter_layers, backend, own_first=own_first)
+        # Only on this machine is a worker sure to see what is written after it has mapped a file.
+        self._hurried = hurried and own_first and getattr(backend, "_shares_memory", False)
+        self._kept: list[KeptFiles] = []
         self._rows: Side | None = None
         self._freed, self._shipping_rows = False, threading.Lock()
         large = isinstance(matrix, DenseMatrix) and matrix.is_large
@@ -86,7 +97,9 @@ class PreparedMatrix:
         self._longest = self._balance.longest(matrix)
         self.columns = Side(operator, replies, self._scales, self._shifts, transposed=False)
         if read_back := getattr(operator, "read_back", None):
-            matrix.read_columns_from(partial(_restored, read_back, self._balance))
+            matrix.read_columns_from(
+                partial(_restored, read_back, self._balance, matrix.plain_moments)
+            )
 
     @property
     def rows(self) -> Side:
@@ -107,6 +120,11 @@ class PreparedMatrix:
     @property
     def stored_bytes(self) -> float:
         return stored_bytes(side.operator for side in (self.columns, self._rows) if side)
+
+    def _has_parities(self) -> bool:
+        with contextlib.suppress(ClusterError):  # the next round that needs them reports it
+            return all(kept.has_parities() for kept in self._kept)
+        return False
 
     def check_unchanged(self, indices: Indices, difference: Array, vector: Array) -> None:
         """``difference`` is between the workers' products with some columns, and the master's."""
@@ -144,17 +162,17 @@ class PreparedMatrix:
         matrix, code = self.matrix, self._code(self.matrix.T)
         assert isinstance(matrix, DenseMatrix)
         if encoded := encoded_already(matrix):
-            if encoded.code.config == code.config:
+            if (encoded.code.config, encoded.code.own_first) == (code.config, code.own_first):
                 encoded.check_unchanged()
                 self._balance = encoded.balance
                 return self._store_files(matrix.T, encoded.coded, lambda: None)
             logger.warning(
-                "%s is encoded for any %d of %d workers, so it is encoded again for %d of %d",
-                *(encoded.name, encoded.code.top_level, encoded.code.workers),
-                *(code.top_level, code.workers),
+                "%s is encoded for any %s, so it is encoded again for %s",
+                *(encoded.name, _describe(encoded.code), _describe(code)),
             )
         with self._scratch() as folder:
             columns = encode_columns(matrix, code, folder.path, lengths)
+            columns.coded.add_parities(self._hurried)
         if isinstance(matrix, ChunkedMatrix) and not encoded:
             matrix.serve_from(columns)
         self._balance = columns.balance
@@ -166,13 +184,19 @@ class PreparedMatrix:
             return self._scatter(self._layers(stored))
         with self._scratch() as folder:
             coded = encode_rows(stored, self._code(stored), folder.path)
+            coded.add_parities(self._hurried)
         return self._store_files(stored, coded, folder.remove)
 
     def _store_files(
         self, layer: Matrix, coded: CodedFiles, release: Callable[[], object]
     ) -> Operator:
+        def finish() -> None:
+            coded.stop()
+            release()
+
         operator = CodedOperator(self._layers(layer), stacked=False)
-        operator.code, kept = coded.code, KeptFiles(coded, release)
+        operator._use(coded.code)
+        self._kept.append(kept := KeptFiles(coded, finish))
         operator.blocks = self.backend.store_kept(kept, coded.width, self._replies)
         return operator
 
@@ -186,7 +210,9 @@ class PreparedMatrix:
             on_failure.pop_all()
 
     def _code(self, layer: Matrix) -> LayeredCode:
-        return LayeredCode(each.shape[0] for each in self._layers(layer))
+        return LayeredCode(
+            (each.shape[0] for each in self._layers(layer)), own_first=self._own_first
+        )
 
     def _layers(self, layer: Matrix) -> list[Matrix]:
         layers = [layer[:0]] * self.backend.workers
@@ -194,9 +220,20 @@ class PreparedMatrix:
         return layers
 
 
-def _restored(reader: ColumnReader, balance: Balance, indices: Indices) -> Array | None:
-    stored = reader(indices)
-    return None if stored is None else stored / balance.scales[indices] + balance.shifts[indices]
+def _restored(
+    reader: ColumnReader, balance: Balance, moments: Moments, indices: Indices
+) -> Array | None:
+    """None also for columns from a damaged block, so that they are taken from their source."""
+    if (stored := reader(indices)) is None:
+        return None
+    columns = stored / balance.scales[indices] + balance.shifts[indices]
+    return columns if moments.describe(indices, columns) else None
+
+
+def _describe(code: LayeredCode) -> str:
+    return (
+        f"{code.top_level} of {code.workers} workers under {'partial' if code.own_first else 'mds'}"
+    )
 
 
 def _changed(what: str) -> InputError:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -10,10 +12,17 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from coded_runtime.arrays import FLOAT64, Array, all_finite, as_count, as_real
-from coded_runtime.blocks.activity import ArrivalLog, count_round
+from coded_runtime.blocks.activity import count_round
+from coded_runtime.blocks.collect.checks import Checks
+from coded_runtime.blocks.collect.collector import Collector
+from coded_runtime.blocks.collect.grid import Grid, Pace
+from coded_runtime.blocks.collect.pieces import PieceCollector
+from coded_runtime.coding.layout import Layout
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.wire.blocks import BlockFile, Segment
+from coded_runtime.wire.blocks import Segment
+
+_KEPT_GRIDS = 64
+_VECTORS_PER_PASS = 4  # so many take about twice as long as one
 
 
 class Arrival(NamedTuple):
@@ -25,55 +34,31 @@ class Arrival(NamedTuple):
     delay_seconds: float
 
 
-class Shares(NamedTuple):
-    """One segment of every worker's block, as pieces of rows that come with their slots."""
-
-    pieces: Iterable[tuple[int, Matrix]]
-    columns: int
-    input_start: int = 0
-
-
-class KeptBlocks(ABC):
-    """Encoded blocks, kept for as long as a worker may need its own again."""
-
-    segments: list[list[Segment]]
-    """Those of each slot."""
-
-    def is_ready(self, slot: int, worker: str) -> bool:
-        """False while the block is still being made for the worker of this name."""
-        return True
-
-    @abstractmethod
-    def file(self, slot: int) -> BlockFile | None:
-        """Where a worker may be able to map its block from."""
-
-    @abstractmethod
-    def read(self, slot: int, offset: int, count: int) -> Array:
-        """From one up to ``count`` values of a block, in the order of the wire."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """No worker will need them again."""
-
-
 class Owner(Protocol):
     """The backend, which lives as long as anything stored on it."""
 
     workers: int
     wait_timeout: float
+    _pace: Pace
 
 
 class StoredBlocks(ABC):
     """One block of segments on each worker. ``layout[slot]`` describes them."""
 
-    round_type: Callable[[Any, Array, int, int], Round]
-    """The backend's kind of Round, made from the blocks and checked input."""
+    round_type: Callable[[Any, Collector], Round]
+    """The backend's kind of Round."""
     most_vectors = sys.maxsize
+    _checks: Checks
 
     def __init__(self, owner: Owner, columns: int, layout: Sequence[Sequence[Segment]]) -> None:
         self.owner, self.columns, self.segments = owner, columns, len(layout[0])
         self.stored_bytes = sum(segment.stored_bytes for block in layout for segment in block)
         self.freed = False
+        # An average worker's rows and entries up to each segment.
+        mean = np.mean([[(s.rows, s.entries) for s in block] for block in layout], axis=0)
+        self._sizes = [(0.0, 0.0), *np.cumsum(mean.reshape(-1, 2), axis=0).tolist()]
+        self._grids: dict[tuple[Any, ...], Grid] = {}
+        self._too_small: list[tuple[Any, ...]] = []
 
     @abstractmethod
     def _release(self) -> None: ...
@@ -87,6 +72,20 @@ class StoredBlocks(ABC):
 
         Without ``copy``, the caller must leave ``z`` as it is until the round is over.
         """
+        z = self._checked(z, copy)
+        return self._start(Collector(self._checks, z, *self.check_span(first, stop)))
+
+    def _product(self, z: Any, layout: Layout, level: int, stream: bool) -> Round:
+        """A round for the first ``level`` layers. It is in pieces if that may end it sooner."""
+        z, stop = self._checked(z, stream), layout.segments_at[level]
+        self.check_span(0, stop)
+        pace = self.owner._pace
+        untried = (stream or layout.own_first) and (pace, level, z.size) not in self._too_small
+        if untried and (grid := self._grid(z, layout, level)):
+            return self._start(PieceCollector(self._checks, z, grid, pace.message))
+        return self._start(Collector(self._checks, z, 0, stop))
+
+    def _checked(self, z: Any, copy: bool) -> Array:
         if type(z) is not np.ndarray or z.dtype is not FLOAT64:
             z = as_real(z, "z").astype(np.float64, copy=False)
         if not (0 < z.ndim < 3 and len(z) == self.columns and z.size):
@@ -95,10 +94,43 @@ class StoredBlocks(ABC):
             raise InputError(f"a message has room for {self.most_vectors} vectors; send fewer")
         if not all_finite(z):
             raise InputError("z holds NaN or infinity")
-        first, stop = self.check_span(first, stop)
-        started = self.round_type(self, z.copy() if copy else z, first, stop)
-        count_round(self.owner, started.log)
+        checked: Array = z.copy() if copy else z
+        return checked
+
+    def _start(self, collector: Collector) -> Round:
+        started = self.round_type(self, collector)
+        count_round(self.owner, collector.log)
         return started
+
+    def _grid(self, z: Array, layout: Layout, level: int) -> Grid | None:
+        pace, stop = self.owner._pace, layout.segments_at[level]
+        rows, entries = self._sizes[stop]
+        # What need not be waited for: the parities, or else all but a stream's first layer.
+        heights = [high[0] - low[0] for low, high in itertools.pairwise(self._sizes[: stop + 1])]
+        needed = sum(heights[::2] if layout.own_first else heights[:1])
+        spare = 1 - needed / rows if rows else 0.0
+        entries *= 1 + (z.size // len(z) - 1) / _VECTORS_PER_PASS
+        if not pace.tiers(rows, entries, spare):
+            self._too_small = [(pace, level, z.size), *self._too_small[:3]]
+            return None
+        entries *= self._share_multiplied(z, stop)
+        if not (tiers := pace.tiers(rows, entries, spare)) or not self._takes_pieces(z):
+            return None
+        tiers = tiers if layout.own_first else 1  # only whole segments can be checked there
+        seconds = pace.row + (pace.request + pace.entry * entries) / rows
+        key = (level, tiers, math.frexp(seconds)[1])
+        if key not in self._grids:
+            if len(self._grids) >= _KEPT_GRIDS:
+                self._grids.clear()
+            self._grids[key] = Grid(layout, level, tiers, seconds)
+        return self._grids[key]
+
+    def _share_multiplied(self, z: Array, stop: int) -> float:
+        """Workers may skip the columns where z is zero."""
+        return 1.0
+
+    def _takes_pieces(self, z: Array) -> bool:
+        return True
 
     def check_span(self, first: int, stop: int) -> tuple[int, int]:
         if self.freed:
@@ -128,15 +160,16 @@ class StoredBlocks(ABC):
 class Round(ABC):
     """One broadcast, and the replies that belong to it."""
 
-    blocks: StoredBlocks
-    replies: dict[int, Array]
-    log: ArrivalLog
+    def __init__(self, blocks: StoredBlocks, collector: Collector) -> None:
+        self.blocks, self._collector = blocks, collector
+        self.replies, self.log = collector.replies, collector.log
 
     @abstractmethod
     def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
         """The replies by slot, once there are ``count`` or ``timeout`` seconds have passed.
 
-        Without a timeout, a shortage of workers raises WorkersLostError in the end.
+        A reply that fails its check does not count. Without a timeout, a shortage of workers
+        raises WorkersLostError in the end.
         """
 
     @abstractmethod
@@ -145,6 +178,10 @@ class Round(ABC):
 
     @abstractmethod
     def _ask(self, slots: list[int], first: int, stop: int) -> None: ...
+
+    def _distrust(self, find_slots: Callable[[], list[int]]) -> None:
+        """The workers in these slots turn out to have sent wrong rows."""
+        find_slots()
 
     @property
     def arrivals(self) -> list[Arrival]:

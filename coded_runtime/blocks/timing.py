@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from coded_runtime.delays.models import DelayModel
 
 # Rough costs on current hardware. They only decide between plans when delays are small too.
 LIVE_ROUND_OVERHEAD = 4e-4
+LIVE_MESSAGE_SECONDS = 1e-4
 LIVE_SECONDS_PER_ENTRY = 5e-10
 
 
@@ -25,6 +26,11 @@ class RoundTimes:
     """What each matrix entry on one worker adds."""
     row_waits: tuple[float, ...] = ()
     """What each row on one worker adds to ``waits``, if the delays grow with the work."""
+    shared_waits: tuple[float, ...] = ()
+    """The least possible time under delays that are spread, where l replies would do.
+
+    It takes the place of ``row_waits`` if there are any, and otherwise of ``waits``.
+    """
 
     @classmethod
     def from_samples(cls, reply_times: Array, source: str) -> RoundTimes:
@@ -46,9 +52,23 @@ class RoundTimes:
     ) -> RoundTimes:
         model.check(workers)
         waits = model.expected_waits(workers)
+        shared = least_times(model.sample(workers)).mean(axis=0) if model.is_spread else waits[:0]
         if model.per_row:
-            return cls((overhead,) * workers, str(model), seconds_per_entry, tuple(waits.tolist()))
-        return cls(tuple((waits + overhead).tolist()), str(model), seconds_per_entry)
+            by_row = tuple(waits.tolist()), tuple(shared.tolist())
+            return cls((overhead,) * workers, str(model), seconds_per_entry, *by_row)
+        plain, spread = (tuple((each + overhead).tolist()) for each in (waits, shared))
+        return cls(plain, str(model), seconds_per_entry, (), spread)
+
+    def in_pieces(self) -> RoundTimes:
+        """The times of rounds that take own rows first.
+
+        Those also skip the parities' arithmetic when nobody is late, which is not counted on.
+        """
+        if not self.shared_waits:
+            return self
+        if self.row_waits:
+            return replace(self, row_waits=self.shared_waits)
+        return replace(self, waits=self.shared_waits)
 
     @property
     def workers(self) -> int:
@@ -60,3 +80,20 @@ class RoundTimes:
         if self.row_waits:
             work += self.row_waits[replies - 1] * coded_rows
         return self.waits[replies - 1] + work / self.workers
+
+
+def least_times(block_seconds: Array) -> Array:
+    """For a table of each worker's time for its whole block, in rounds x workers.
+
+    Column l - 1 is the time in which the workers together get through l blocks' worth, while none
+    does more than its own.
+    """
+    ordered = np.sort(np.maximum(block_seconds, 1e-200), axis=1)
+    workers = ordered.shape[1]
+    # When worker j finishes, those before it have done a block each, and the others their shares.
+    speeds = np.cumsum(1 / ordered[:, ::-1], axis=1)[:, ::-1]
+    done = np.arange(workers) + ordered * speeds
+    times = np.empty_like(ordered)
+    for row, (blocks, moments) in enumerate(zip(done, ordered, strict=True)):
+        times[row] = np.interp(np.arange(1, workers + 1), np.r_[0, blocks], np.r_[0, moments])
+    return times

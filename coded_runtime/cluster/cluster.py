@@ -15,15 +15,18 @@ from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.activity import PoolStatus
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.coded import CodedOperator
-from coded_runtime.blocks.stored import KeptBlocks, Shares, StoredBlocks
-from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.blocks.collect.grid import Pace
+from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
+from coded_runtime.blocks.storage.spooling import spool
+from coded_runtime.blocks.stored import StoredBlocks
+from coded_runtime.blocks.timing import LIVE_MESSAGE_SECONDS, LIVE_SECONDS_PER_ENTRY, RoundTimes
 from coded_runtime.cluster.interrupts import interrupts_deferred
 from coded_runtime.cluster.keeper import Keeper, Launcher
 from coded_runtime.cluster.local import LocalPool
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.member import QUIET_SECONDS, Transition
 from coded_runtime.cluster.probe import ProbedTimes, probe_round_times
-from coded_runtime.cluster.spool import Spool, SpooledShares, check_columns
+from coded_runtime.cluster.spool import Spool, check_columns
 from coded_runtime.cluster.stored import LiveBlocks
 from coded_runtime.coding.placement import Parity
 from coded_runtime.compat.members import ClusterMembers
@@ -88,6 +91,7 @@ class Cluster(Backend, ClusterMembers):
             if unknown := options.keys() - ClusterOptions.__annotations__.keys():
                 raise TypeError(f"a cluster takes no option named {min(unknown)!r}")
             self.workers, self._launcher = as_count(workers, "workers", 1), launcher
+            self._shares_memory = isinstance(launcher, LocalPool)
             wait = options.get("wait_timeout", DEFAULT_WAIT_TIMEOUT)
             self.wait_timeout = as_number(wait, "wait_timeout")
             silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
@@ -215,17 +219,17 @@ class Cluster(Backend, ClusterMembers):
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         check_columns(columns)
-        blocks = SpooledShares(self.workers, segments, self.shared_folder)
+        blocks = spool(self.workers, segments, columns, self.shared_folder)
         return self.store_kept(blocks, columns, needed)
 
     def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
-        spool = Spool(self._master.new_matrix_id(), columns, blocks)
+        stored = Spool(self._master.new_matrix_id(), columns, blocks)
         try:
             self._wait_if_due()
         except BaseException:
-            spool.close()
+            stored.close()
             raise
-        return LiveBlocks(self, self._master, spool, needed)
+        return LiveBlocks(self, self._master, stored, needed)
 
     def adopt(self, data: Any, name: str) -> Any:
         if self._dask is None:
@@ -235,7 +239,7 @@ class Cluster(Backend, ClusterMembers):
         return as_dask_matrix(data, name, self._dask.runner(self.wait_timeout))
 
     def _scatter_checked(
-        self, matrices: list[Matrix], stacked: bool, parity: Parity | None
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
     ) -> CodedOperator:
         if self._dask is not None and not stacked:
             from coded_runtime.cluster.dask.blocks import DaskOperator
@@ -243,16 +247,17 @@ class Cluster(Backend, ClusterMembers):
 
             used = [matrix for matrix in matrices if matrix.shape[0]]
             if len(used) == 1 and isinstance(used[0], DaskMatrix):
-                op = DaskOperator(matrices, used[0], parity, self._dask.keep)
+                op = DaskOperator(matrices, used[0], parity, own_first, self._dask.keep)
                 op.blocks = self.store_kept(op.kept, op.shape[1], op.lowest_level)
                 return op
-        return super()._scatter_checked(matrices, stacked, parity)
+        return super()._scatter_checked(matrices, stacked, parity, own_first)
 
     def now(self) -> float:
         return perf_counter()
 
     def _inject(self, delay: DelayModel, seed: int) -> None:
         self._master.set_delay(delay, seed)
+        self._pace = Pace.of(delay, self.workers, LIVE_MESSAGE_SECONDS, LIVE_SECONDS_PER_ENTRY)
 
     def _time_rounds(self) -> RoundTimes:
         modelled = isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay)

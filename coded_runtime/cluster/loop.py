@@ -19,7 +19,13 @@ from coded_runtime.cluster.rounds import Broadcast, Requests
 from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import ProtocolError, decode, decode_small_reply, encode
+from coded_runtime.wire.codec import (
+    NotFiniteMessageError,
+    ProtocolError,
+    decode,
+    decode_small_reply,
+    encode,
+)
 from coded_runtime.wire.drop_log import DropLog
 from coded_runtime.wire.sockets import RawSocket, has_input, receive_body
 
@@ -39,7 +45,7 @@ class Loop:
     def __init__(self, open_hub: Callable[[Callable[[bytes], None]], Hub], roster: Roster) -> None:
         self.hub, self.roster = open_hub(self.disconnected), roster
         self.shipping = Shipping(roster, self.send)
-        self.requests = Requests(roster, self.hub.send)
+        self.requests = Requests(roster, self.hub.send, self.distrust)
         self.drops = DropLog(logger)
         self.closed = ""
         """Why it can no longer be used, or empty."""
@@ -53,6 +59,7 @@ class Loop:
         self._caught_up_at = 0.0
         self._handlers: dict[type, Callable[[Member, Any], None]] = {
             m.Reply: self._on_reply,
+            m.Piece: self._on_piece,
             m.Stored: self._on_stored,
             m.Refusal: self._on_refusal,
         }
@@ -83,8 +90,20 @@ class Loop:
             if not has_input(self.hub.socket):
                 break
             self.step()
+        if (current := self.broadcast()) is not None:
+            current.advance()
         if perf_counter() >= self._next_tick:
             self._tick()
+
+    def step_in_pieces(self, current: Broadcast) -> bool:
+        """``step``, for a round that has its own timer. It decides nothing while input waits."""
+        if has_input(self.hub.socket):
+            return self.step()
+        return self.step(current.advance())
+
+    def distrust(self, member: Member, matrix_id: int) -> None:
+        self.roster.strike(member, self.requests.last_id)
+        self.shipping.restore(member, matrix_id)
 
     def overdue(self, seconds: float) -> bool:
         """Whether the clock should have ticked this long ago. Any thread may ask."""
@@ -108,7 +127,7 @@ class Loop:
         while self.released:
             self.shipping.remove(self.released.popleft())
             for member in self.roster.responsive(perf_counter()):
-                self._assign(member)
+                self.shipping.assign(member)
 
     def say_goodbye(self, timeout: float) -> None:
         """Tell every worker, and wait up to ``timeout`` seconds for the live ones to answer.
@@ -139,12 +158,22 @@ class Loop:
             if member is not None and (reply := decode_small_reply(frame)):
                 self._on_reply(member, reply)
             else:
-                self._dispatch(route, member, decode(frame))
+                self._dispatch(route, member, self._decode(frame))
         except ProtocolError as error:
             if route != ALARM_ROUTE:
                 self.drops.record(str(member or "an unknown peer"), error)
             if member is not None:
                 member.last_fault = str(error)
+
+    def _decode(self, frame: bytes) -> m.Message:
+        """A product that is not finite, where the true one is, is a wrong reply like any other."""
+        try:
+            return decode(frame)
+        except NotFiniteMessageError as error:
+            current = self.broadcast()
+            if current is None or not current.can_judge(error.message):
+                raise
+            return error.message
 
     def _dispatch(self, route: bytes, member: Member | None, message: m.Message) -> None:
         if type(message) is m.Heartbeat:
@@ -166,11 +195,19 @@ class Loop:
         if (current := self.broadcast()) is not None:
             current.on_reply(member, reply, now)
 
+    def _on_piece(self, member: Member, piece: m.Piece) -> None:
+        if not member.last_reply <= piece.id <= member.last_request:
+            raise ProtocolError(f"its piece of request {piece.id} is out of turn")
+        member.last_reply = piece.id
+        member.acknowledge(piece.id)
+        if (current := self.broadcast()) is not None:
+            current.on_piece(member, piece, member.last_heard)
+
     def _on_heartbeat(self, route: bytes, heartbeat: m.Heartbeat) -> None:
         member = self.roster.heard(route, heartbeat, perf_counter())
         if member.state == "spare":
             self._relieve_refusers()
-        self._assign(member)
+        self.shipping.assign(member)
         if not member.confirmed:
             return
         self.requests.update_delays(member, heartbeat.delays)
@@ -194,11 +231,6 @@ class Loop:
         for member in self.roster.responsive(now := perf_counter()):
             if any(self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.spools):
                 self.roster.hand_over(member, now)
-
-    def _assign(self, member: Member) -> None:
-        member.serial += 1
-        matrix_ids = list(self.shipping.spools)
-        self.send(member, m.Assignment(self.roster.session, member.serial, member.slot, matrix_ids))
 
     def _tick(self) -> bool:
         if self.closed:

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import operator
 import os
 import threading
 import weakref
@@ -15,12 +16,14 @@ from typing import Any, TypeVar, cast
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import PoolStatus
+from coded_runtime.blocks.collect.collector import Collector
 from coded_runtime.cluster.hub import TICK_SECONDS, Hub
 from coded_runtime.cluster.loop import Loop, no_broadcast
 from coded_runtime.cluster.member import State, Transition
+from coded_runtime.cluster.piece_rounds import PieceBroadcast
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast
-from coded_runtime.cluster.shortage import Shortage, workers_lost
+from coded_runtime.cluster.shortage import TOO_FEW_TRUE, Shortage, workers_lost
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.cluster.status import Waiting, describe_pool
 from coded_runtime.delays.models import DelayModel
@@ -71,8 +74,6 @@ class Master:
         self._lock, self._shipping = threading.RLock(), self._loop.shipping
         self.address = self._loop.hub.address
         self.new_matrix_id = itertools.count(1).__next__
-        self.new_broadcast = functools.partial(Broadcast, self._loop.requests)
-        """A round leaves at its first wait, and resumes after any other that interrupts it."""
         self.release = self._loop.released.append
         """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
         self._waiting: Waiting | None = None
@@ -85,6 +86,15 @@ class Master:
     def close(self, reason: str) -> None:
         """Make every call raise ClusterError. The first reason given is the one that stays."""
         self._loop.closed = self._loop.closed or reason
+
+    def new_broadcast(self, spool: Spool, collector: Collector) -> Broadcast:
+        """A round leaves at its first wait, and resumes after any other that interrupts it."""
+        kind = PieceBroadcast if collector.in_pieces else Broadcast
+        return kind(self._loop.requests, spool, collector)
+
+    def takes_pieces(self) -> bool:
+        """False while a worker of an earlier release has a slot."""
+        return all(m is None or m.takes_pieces or m.state == "lost" for m in self._roster.slots[:])
 
     def holders(self) -> list[tuple[str, State] | None]:
         """The name and state of the worker in each slot."""
@@ -106,6 +116,8 @@ class Master:
         member, absence = self._roster.slots[slot], self._roster.absence(slot, perf_counter())
         if absence or member is None or matrix_id in member.ready:
             return absence
+        if ruin := self._ruin(slot, matrix_id):
+            return ruin
         if refusal := self._shipping.refusal(member, matrix_id):
             return f"{member} refused its block ({refusal})"
         return f"{member} does not take in its block" if member.state == "faulty" else ""
@@ -162,31 +174,41 @@ class Master:
     def wait(
         self, broadcast: Broadcast, count: int, timeout: float | None, wait_timeout: float, /
     ) -> dict[int, Array]:
-        loop, replies, shortage = self._loop, broadcast.replies, None
+        loop, collector, shortage = self._loop, broadcast.collector, None
         with self._lock:  # as @_exclusive does, whose own cost would show in a small round
             loop.begin()
             if timeout is not None:
                 self._poll(broadcast, count, perf_counter() + timeout)
-            elif len(replies) < count and loop.broadcast() is not broadcast:
+            elif collector.reached < count and loop.broadcast() is not broadcast:
                 self._switch_to(broadcast)
-            while timeout is None and len(replies) < count:
-                if loop.step():
+            while timeout is None and collector.reached < count:
+                if loop.step_in_pieces(broadcast) if collector.in_pieces else loop.step():
                     shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
                     self._check_prospects(broadcast, count, shortage)
-            return replies.copy()  # the keeper thread goes on filing late replies
+            return collector.replies.copy()  # the keeper thread goes on filing late replies
 
     @_exclusive
     def wait_for_another(self, broadcast: Broadcast, /) -> bool:
-        count = len(broadcast.replies) + 1
-        while len(broadcast.replies) < count <= broadcast.prospects(self.absence)[0]:
+        replies = broadcast.collector.replies
+        count = len(replies) + 1
+        while len(replies) < count <= broadcast.prospects(count, self.absence)[1]:
             self._check_stored(broadcast)
             self.wait(broadcast, count, 0.1, 0.0)
-        return len(broadcast.replies) >= count
+        return len(replies) >= count
+
+    @_exclusive
+    def distrust(self, matrix_id: int, find_slots: Callable[[], list[int]], /) -> None:
+        """Treat the workers in these slots as having replied wrongly. No input comes meanwhile."""
+        for slot in find_slots():
+            if (member := self._roster.slots[slot]) and matrix_id in member.ready:
+                self._loop.distrust(member, matrix_id)
 
     @_exclusive
     def ask(self, broadcast: Broadcast, slots: list[int], first: int, stop: int, /) -> None:
         if self._loop.broadcast() is not broadcast:
             self._switch_to(broadcast)
+        for slot in slots:
+            broadcast.collector.discard(slot)
         broadcast.assign(slots, first, stop, self._loop.requests.next_delays())
 
     def tend(self) -> float:
@@ -223,13 +245,13 @@ class Master:
 
     def _poll(self, broadcast: Broadcast, count: int, deadline: float) -> None:
         broadcast.polled_for = count
-        while len(broadcast.replies) < count:
+        while broadcast.collector.reached < count:
             if broadcast.may_interrupt(self._loop.broadcast()):
                 self._switch_to(broadcast)
                 broadcast.start_turn()
             if (left := deadline - perf_counter()) <= 0:
                 return
-            self._loop.step(left)
+            self._loop.step(min(left, broadcast.advance()))
 
     def _switch_to(self, broadcast: Broadcast) -> None:
         self._check_stored(broadcast)
@@ -239,15 +261,28 @@ class Master:
 
     def _check_prospects(self, broadcast: Broadcast, count: int, shortage: Shortage) -> None:
         self._check_stored(broadcast)
-        able, missing = broadcast.prospects(self.absence)
-        if able < count:
+        needed, able, missing = broadcast.prospects(count, self.absence)
+        wrong = bool(broadcast.collector.log.wrong) or any(
+            m and m.barred for m in self._roster.slots
+        )
+        if able < needed:
+            ruined = self._shipping.spools[broadcast.matrix_id].ruined
+            if ruined and operator.gt(*broadcast.collector.prospects(count, ruined)):
+                raise workers_lost(TOO_FEW_TRUE, missing)  # no other worker could do better
             broadcast.blame(able, missing)
-        shortage.check(self._loop.awake_seconds, count, able, missing)
+        shortage.check(self._loop.awake_seconds, needed, able, missing, wrong)
         reasons = [
             self.absence(slot, broadcast.matrix_id) or f"{member} is still at work"
             for slot, member in enumerate(self._roster.slots)
         ]
-        self._waiting = Waiting.of(count, broadcast.replies, able, reasons, shortage)
+        if not self._shipping.spools[broadcast.matrix_id].blocks.has_parities():
+            reasons = [f"{reason}, and its parities are still being written" for reason in reasons]
+        self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, shortage)
+
+    def _ruin(self, slot: int, matrix_id: int) -> str:
+        spool = self._shipping.spools.get(matrix_id)
+        reason = spool and spool.ruined.get(slot)
+        return f"{self._roster.slots[slot]} has no sound block ({reason})" if reason else ""
 
     def _check_stored(self, broadcast: Broadcast) -> None:
         if broadcast.matrix_id not in self._shipping.spools:

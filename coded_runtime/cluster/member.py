@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.wire.messages import HEARTBEAT_SECONDS
+from coded_runtime.wire.messages import HEARTBEAT_SECONDS, PIECES
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
+MOST_STRIKES, STRIKE_REQUESTS = 3, 1000
+"""So many wrong replies within so many requests cost a worker its slot."""
 SILENT = "has stopped sending heartbeats"
 
 State: TypeAlias = Literal[
@@ -76,6 +78,8 @@ class Member:
     last_reply: int = 0
     request_serial: int = 0
     in_flight: int = 0
+    strikes: list[int] = field(default_factory=list)
+    """The requests at which it has lately given a wrong reply."""
 
     def __str__(self) -> str:
         return f"{'spare' if self.slot is None else f'worker {self.slot}'} ({self.name})"
@@ -83,6 +87,15 @@ class Member:
     @property
     def confirmed(self) -> bool:
         return self.state in ("working", "faulty")
+
+    @property
+    def barred(self) -> bool:
+        """It is sent no more blocks, and so no more requests."""
+        return len(self.strikes) >= MOST_STRIKES
+
+    @property
+    def takes_pieces(self) -> bool:
+        return PIECES in self.token
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

@@ -10,6 +10,7 @@ from time import perf_counter
 from coded_runtime.cluster.member import (
     QUIET_SECONDS,
     SILENT,
+    STRIKE_REQUESTS,
     TRANSITIONS,
     Event,
     Member,
@@ -73,6 +74,8 @@ class Roster:
                 self.apply(member, "confirms")
         elif returned or member.confirmed:
             self._move(member, member.slot, "restarts")
+        if member.barred:
+            self.apply(member, "fails")
         if member.slot is None:
             self._offer_slot(member)
         if member.slot is None and not known:
@@ -94,6 +97,17 @@ class Roster:
         for member in self.members.values():
             member.last_heard = min(now, member.last_heard + seconds)
 
+    def strike(self, member: Member, request: int) -> None:
+        """It has given a wrong reply."""
+        member.strikes = [old for old in member.strikes if request - old < STRIKE_REQUESTS] + [
+            request
+        ]
+        outcome = "is no longer used" if member.barred else "gets its block again"
+        logger.warning("%s gave a wrong reply, and %s", member, outcome)
+        if member.barred:
+            member.ready.clear()
+            self.apply(member, "fails")
+
     def hand_over(self, holder: Member, now: float) -> None:
         """Give a worker's slot to a live spare that has not failed yet, if there is one."""
         for spare in self.members.values():
@@ -111,6 +125,8 @@ class Roster:
         member = self.slots[slot]
         if member is None:
             return f"worker {slot} has not joined"
+        if member.barred:
+            return f"{member} gave {len(member.strikes)} wrong replies"
         if member.responsive(now):
             return ""
         if member.confirmed:
@@ -160,6 +176,6 @@ class Roster:
     def _give_slot(self, spare: Member, slot: int) -> None:
         if (holder := self.slots[slot]) is not None:
             self._move(holder, None, "is replaced")
-        self.slots[slot] = spare
+        self.slots[slot], spare.strikes = spare, []
         self._move(spare, slot, "gets a slot")
         logger.info("%s has joined%s", spare, f" in place of {holder.name}" if holder else "")

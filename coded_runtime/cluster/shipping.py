@@ -40,21 +40,44 @@ class Shipping:
         self._waiting: set[Member] = set()
         """Workers with a block that is still being made."""
         self._refusals: dict[int, dict[Member, str]] = {}
+        self._restored: dict[int, set[Member]] = {}
+        """The workers whose transfer of a matrix has had its second chance."""
 
     @property
     def active(self) -> bool:
         return any(member.confirmed for member in self._transfers)
 
     def add(self, spool: Spool) -> None:
-        self._refusals[spool.matrix_id] = {}
+        self._refusals[spool.matrix_id], self._restored[spool.matrix_id] = {}, set()
         self.spools[spool.matrix_id] = spool
 
     def remove(self, matrix_id: int) -> None:
         if matrix_id in self.spools:
             self.spools.pop(matrix_id).close()
-            del self._refusals[matrix_id]
+            del self._refusals[matrix_id], self._restored[matrix_id]
         for member in self._roster.members.values():
             member.ready.discard(matrix_id)
+
+    def assign(self, member: Member, without: int | None = None) -> None:
+        """Tell a worker its slot, and which blocks to keep."""
+        member.serial += 1
+        matrix_ids = [matrix_id for matrix_id in self.spools if matrix_id != without]
+        self._send(
+            member, m.Assignment(self._roster.session, member.serial, member.slot, matrix_ids)
+        )
+
+    def restore(self, member: Member, matrix_id: int) -> None:
+        """Have a worker drop its block, and store it again once the kept one proves sound."""
+        if member.slot is None or matrix_id not in self.spools:
+            return
+        member.ready.discard(matrix_id)
+        if (transfer := self._transfer(member)) and (
+            transfer.matrix_id == matrix_id or member.barred
+        ):
+            del self._transfers[member]
+        self.assign(member, without=matrix_id)
+        self.spools[matrix_id].mend(member.slot)
+        self.advance(member)
 
     def refusal(self, member: Member, matrix_id: int) -> str:
         """Why a worker will not get its block; empty if it will."""
@@ -70,12 +93,14 @@ class Shipping:
 
     def advance(self, member: Member) -> None:
         """Start the worker's next transfer, if it has none."""
-        if not member.confirmed or member.slot is None or self._transfer(member):
+        if not member.confirmed or member.barred or member.slot is None or self._transfer(member):
             return
         for matrix_id, spool in self.spools.items():
             if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
                 if not spool.is_ready(member.slot, member.name):
                     self._waiting.add(member)
+                    continue
+                if member.slot in spool.ruined:
                     continue
                 transfer = self._transfers[member] = _Transfer(matrix_id, member.slot_serial, 0)
                 self._announce(member, transfer)
@@ -88,6 +113,8 @@ class Shipping:
         elif heartbeat.serial > transfer.serial:
             # It has read past all that was sent, so the rest of it, or an answer, was lost.
             if transfer.attempts >= MAX_ATTEMPTS:
+                if member.slot is not None:  # it may be the block that is at fault
+                    self.spools[transfer.matrix_id].mend(member.slot)
                 self._roster.apply(member, "fails")
             transfer.attempts += 1
             self._announce(member, transfer)
@@ -107,13 +134,18 @@ class Shipping:
         transfer.sent = max(transfer.sent, stored.held)
         if stored.held == size:
             member.ready.add(transfer.matrix_id)
+            self._restored[transfer.matrix_id].discard(member)
             del self._transfers[member]
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
             try:
-                values = spool.read(member.slot, transfer.sent, m.CHUNK_VALUES)
+                values = spool.blocks.read(member.slot, transfer.sent, m.CHUNK_VALUES)
             except CodedRuntimeError as error:
-                self.on_refusal(member, m.Refusal(transfer.matrix_id, str(error)))
+                if member in self._restored[spool.matrix_id]:
+                    self.on_refusal(member, m.Refusal(spool.matrix_id, str(error)))
+                else:
+                    self._restored[spool.matrix_id].add(member)
+                    self.restore(member, spool.matrix_id)
                 break
             transfer.serial = member.serial
             if not self._send(member, m.Chunk(transfer.matrix_id, transfer.sent, values)):
@@ -143,7 +175,7 @@ class Shipping:
         transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
         segments = [list(segment) for segment in spool.segments[member.slot]]
         order = m.Allocate(transfer.matrix_id, spool.columns, segments)
-        file = spool.file(member.slot) if member.token.endswith(m.MAPS) else None
+        file = spool.blocks.file(member.slot) if member.token.endswith(m.MAPS) else None
         if file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT:
             self._send(member, m.Map(*order, file.path, file.stamp, list(map(list, file.panels))))
         else:

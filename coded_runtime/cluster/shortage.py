@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from coded_runtime.errors import WorkersLostError
 
+TOO_FEW_TRUE = "too few true replies remain"
 _NAMED_AT_MOST = 8
 
 
@@ -28,7 +29,9 @@ class Shortage:
     def seconds_left(self) -> float:
         return self._seconds - self._spent
 
-    def check(self, now: float, needed: int, able: int, missing: Sequence[str]) -> None:
+    def check(
+        self, now: float, needed: int, able: int, missing: Sequence[str], wrong: bool = False
+    ) -> None:
         """Raise WorkersLostError once ``able`` has been below ``needed`` for too long."""
         elapsed, self._last_check = now - self._last_check, now
         if able >= needed:
@@ -36,7 +39,7 @@ class Shortage:
         self._spent += elapsed
         if self._spent > self._seconds:
             problem = f"needed {needed} workers but had only {able} for {self._seconds:g} s"
-            raise workers_lost(problem, missing)
+            raise workers_lost(f"{TOO_FEW_TRUE}: it {problem}" if wrong else problem, missing)
 
 
 def workers_lost(problem: str, missing: Sequence[str]) -> WorkersLostError:

@@ -1,1 +1,1 @@
-"""The layered MDS code and its planner. NumPy only."""
+"""The layered MDS code: where its rows lie, what they cost, and how they are decoded."""

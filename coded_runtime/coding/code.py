@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite, as_count, as_real, is_sparse
-from coded_runtime.coding.decoder import Decoder
 from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
-from coded_runtime.coding.placement import Parity, parity_weights, place
+from coded_runtime.coding.layout import Layout
+from coded_runtime.coding.placement import Kind, Parity, parity_weights, place
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.intake import as_matrix, stack
 from coded_runtime.matrices.matrix import Matrix, Mixing
@@ -22,7 +22,8 @@ class LayeredCode:
 
     Layer i is cut into i stripes and spread by a systematic (L, i) MDS code. Storage meets the
     lower bound for linear codes (Theorems 1 and 2 of the paper). The weights of the parities are
-    random, from ``seed``, unless ``parity(stripes, workers)`` gives them.
+    random, from ``seed``, unless ``parity(stripes, workers)`` gives them. With ``own_first``
+    the parities rotate among the workers, so that each holds as many plain rows as any other.
 
     >>> code = LayeredCode((0, 3, 3, 1), rows_per_worker=3)
     >>> code.coded_rows, code.block_rows
@@ -36,6 +37,7 @@ class LayeredCode:
         *,
         seed: int = 0,
         parity: Parity | None = None,
+        own_first: bool = False,
     ) -> None:
         self.config = as_config(config)
         self.workers = len(self.config)
@@ -50,13 +52,14 @@ class LayeredCode:
             parity = partial(parity_weights, seed=as_count(seed, "seed"))
         elif not callable(parity):
             raise InputError("parity must be a function of (stripes, workers) that gives a matrix")
-        self.parts, self.loads = place(self.config, parity)
+        self.parts, self.loads = place(self.config, parity, own_first)
         self.block_rows = tuple(self.loads[-1])
         self.rows_per_worker = rows_per_worker or max(self.block_rows)
-        self.decoder = Decoder(self.parts)
+        self.own_first, self._layout = own_first, Layout(self.parts, self.config, own_first)
+        self.decoder = self._layout.decoder
 
     def __repr__(self) -> str:
-        return f"LayeredCode({self.config})"
+        return f"LayeredCode({self.config}{', own_first=True' * self.own_first})"
 
     def encode(self, layers: Sequence[Any]) -> list[Any]:
         """The L blocks. A block holds its share of each layer in order, and is sparse if any is."""
@@ -84,7 +87,20 @@ class LayeredCode:
 
     def shares(self, index: int, layer: Matrix) -> Iterator[tuple[int, Matrix]]:
         """``encode_pieces`` for a checked layer."""
-        return layer.mixed([Mixing(p.rows, p.parity, list(p.holders)) for p in self.parts[index]])
+        for kind in self._layout.kinds:
+            yield from self._shares(index, layer, kind)
+
+    def _shares(self, index: int, layer: Matrix, kind: Kind) -> Iterator[tuple[int, Matrix]]:
+        mixings = [
+            Mixing(
+                part.rows,
+                part.parity,
+                [w if part.is_of(kind, number) else None for number, w in enumerate(part.holders)],
+            )
+            for part in self.parts[index]
+            if kind != "parity" or len(part.parity)
+        ]
+        return layer.mixed(mixings) if mixings else iter(())
 
     def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
         """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.

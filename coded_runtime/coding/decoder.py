@@ -1,12 +1,12 @@
-"""Recover layer products from replies: one small cached solve for each part of a layer."""
+"""The one decoder, of products, of lost blocks and of columns: a small solve for each part."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,30 +21,45 @@ REFUSE_ABOVE = 1e12
 
 _CACHE_BYTES = 32 << 20
 _FUSE_AFTER_USES = 4
-_FUSE_UP_TO_ROWS = 64
+_DENSE_UP_TO_ROWS = 96
+_FUSE_UP_TO_ENTRIES = 1 << 13
+
+
+class Solution(NamedTuple):
+    """A part's stripes are ``inverse`` times the shares of the ``sources``."""
+
+    sources: list[int]
+    inverse: Array | None
+    """None when the sources hold the stripes themselves."""
+    amplification: float
+
+    def weights(self, part: Part, workers: Sequence[int]) -> Array:
+        """What gives these workers' shares from those of the sources."""
+        rows = part.weights(workers)
+        return rows if self.inverse is None else rows @ self.inverse
 
 
 class _Step(NamedTuple):
+    rows: slice
     sources: list[tuple[int, slice]]
     inverse: Array | None
-    """None when the sources are the stripes themselves."""
-    amplification: float = 1.0
 
 
 class Recipe:
     """How one reply set is decoded, and by how much that can amplify rounding errors."""
 
-    def __init__(self, layers: list[list[_Step]]) -> None:
-        self._layers = layers
-        steps = [step for steps in layers for step in steps]
-        self.amplification = max((step.amplification for step in steps), default=1.0)
+    def __init__(self, layers: list[list[tuple[Part, Solution]]], heights: Sequence[int]) -> None:
+        self._heights, solved = heights, list(itertools.chain.from_iterable(layers))
+        self.amplification = max((each.amplification for _, each in solved), default=1.0)
+        self.lacks_replies = any(len(each.sources) < part.stripes for part, each in solved)
+        self._layers = [[_step(*pair) for pair in pairs] for pairs in layers]
         self._rows: dict[int, int] = {}
-        for step in steps:
-            self._rows.update((worker, rows.stop) for worker, rows in step.sources)
-        self._length = sum(self._rows.values())
+        for step in itertools.chain.from_iterable(self._layers):
+            self._rows |= {w: max(rows.stop, self._rows.get(w, 0)) for w, rows in step.sources}
         self._uses = 0
-        self._matrix: Array | None = None
-        self._spans: list[slice] = []
+        self._matrix: Any = None
+        ends = itertools.accumulate(heights[: len(layers)], initial=0)
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     def apply(self, replies: Mapping[int, Array]) -> list[Array]:
         """Decode. Warns about a poor result and refuses a useless one."""
@@ -55,32 +70,53 @@ class Recipe:
             decoded = self._matrix.dot(np.concatenate(received))
             return [decoded[span] for span in self._spans]
         self._uses += 1
-        if self._uses == _FUSE_AFTER_USES and 0 < self._length <= _FUSE_UP_TO_ROWS:
+        if self._uses == _FUSE_AFTER_USES and self._rows:
             self._fuse()
-        return self._by_parts(replies)
+        return [self.layer(index, replies) for index in range(len(self._layers))]
 
-    def _by_parts(self, replies: Mapping[int, Array]) -> list[Array]:
+    def layer(self, index: int, replies: Mapping[int, Array]) -> Array:
+        """One layer's product. Parts add up, since sparse copies may share a row between them."""
         vectors = next(iter(replies.values())).shape[1:]
-        nothing = np.empty((0, *vectors))
-        products = []
-        for steps in self._layers:
-            decoded = []
-            for sources, inverse, _ in steps:
-                stripes = np.concatenate([replies[worker][rows] for worker, rows in sources])
-                if inverse is not None:
-                    stripes = inverse.dot(stripes.reshape(len(sources), -1)).reshape(-1, *vectors)
-                decoded.append(stripes)
-            products.append(np.concatenate(decoded) if decoded[1:] else (decoded or [nothing])[0])
-        return products
+        product = np.zeros((self._heights[index], *vectors))
+        for rows, sources, inverse in self._layers[index]:
+            stripes = np.concatenate([replies[worker][span] for worker, span in sources])
+            if inverse is not None:
+                stripes = inverse.dot(stripes.reshape(len(sources), -1)).reshape(-1, *vectors)
+            product[rows] += stripes
+        return product
 
     def _fuse(self) -> None:
-        """Decode the identity, which turns all the steps into one small product."""
-        ends = np.cumsum(list(self._rows.values()))
-        units = dict(zip(self._rows, np.split(np.eye(self._length), ends[:-1]), strict=True))
-        layers = self._by_parts(units)
-        stops = itertools.accumulate(map(len, layers), initial=0)
-        self._spans = list(itertools.starmap(slice, itertools.pairwise(stops)))
-        self._matrix = np.concatenate(layers)
+        """Turn all the steps into one product, where they are so small that calls cost most."""
+        starts = dict(
+            zip(self._rows, itertools.accumulate(self._rows.values(), initial=0), strict=False)
+        )
+        shape = (self._spans[-1].stop, sum(self._rows.values()))
+        entries: list[tuple[Any, Any, Any]] = []
+        room = _FUSE_UP_TO_ENTRIES
+        for span, steps in zip(self._spans, self._layers, strict=True):
+            for rows, sources, inverse in steps:
+                weights = np.eye(len(sources)) if inverse is None else inverse
+                (stripe, source), height = (
+                    np.nonzero(weights),
+                    (rows.stop - rows.start) // len(weights),
+                )
+                if (room := room - height * len(stripe)) < 0:
+                    return
+                firsts = np.array([starts[worker] + own.start for worker, own in sources])
+                down = np.add.outer(span.start + rows.start + height * stripe, range(height))
+                across = np.add.outer(firsts[source], range(height))
+                entries.append(
+                    (weights[stripe, source].repeat(height), down.ravel(), across.ravel())
+                )
+        values, down, across = map(np.concatenate, zip(*entries, strict=True))
+        if shape[1] <= _DENSE_UP_TO_ROWS:
+            matrix = np.zeros(shape)
+            matrix[down, across] = values
+            self._matrix = matrix
+        else:
+            from scipy.sparse import csr_array
+
+            self._matrix = csr_array((values, (down, across)), shape=shape)
 
     def _complain(self, workers: list[int]) -> None:
         if self.amplification == math.inf:
@@ -98,41 +134,58 @@ class Recipe:
 
 
 class Decoder:
-    """Builds recipes, and keeps a bounded number of them."""
+    """Builds recipes and solutions, and keeps a bounded number of each."""
 
-    def __init__(self, layers: list[list[Part]]) -> None:
-        self._layers = layers
+    def __init__(self, layers: Sequence[Sequence[Part]], heights: Sequence[int]) -> None:
+        self._layers, self._heights = layers, heights
         self._recipes: dict[tuple[frozenset[int], int], Recipe] = {}
-        recipe_bytes = sum(
-            (8 * part.stripes + 200) * len(part.holders) for parts in layers for part in parts
-        )
-        recipe_bytes += 100 * len(layers)
-        self._capacity = max(1, _CACHE_BYTES // (recipe_bytes + 8 * _FUSE_UP_TO_ROWS**2))
+        self._inverses: dict[Any, Any] = {}
+        sizes = [(8 * part.stripes + 200) * len(part.holders) for each in layers for part in each]
+        recipe_bytes = sum(sizes) + 100 * len(layers) + 12 * _FUSE_UP_TO_ENTRIES
+        self._most_recipes = max(1, _CACHE_BYTES // recipe_bytes)
+        self._most_inverses = max(1, _CACHE_BYTES // max(sizes, default=1))
 
     def recipe(self, workers: frozenset[int], level: int) -> Recipe:
         """The recipe for the first ``level`` layers from at least ``level`` workers."""
         recipe = self._recipes.get((workers, level))
         if recipe is None:
-            if len(self._recipes) >= self._capacity:
+            if len(self._recipes) >= self._most_recipes:
                 self._recipes.clear()
-            recipe = self._recipes[workers, level] = self._build(workers, level)
+            solved = [[(p, self.solve(p, workers)) for p in each] for each in self._layers[:level]]
+            recipe = self._recipes[workers, level] = Recipe(solved, self._heights)
         return recipe
 
-    def _build(self, workers: frozenset[int], level: int) -> Recipe:
-        return Recipe([[_solve(part, workers) for part in parts] for parts in self._layers[:level]])
+    def solve(self, part: Part, workers: Collection[int]) -> Solution:
+        """The groups of a layer share their weights, and so most of this work."""
+        if len(self._inverses) >= self._most_inverses:
+            self._inverses.clear()
+        return solve(part, workers, self._inverses)
 
 
-def _solve(part: Part, workers: frozenset[int]) -> _Step:
-    stripes = part.stripes
-    present = sorted((*part.holders[w], w) for w in workers if w in part.holders)
-    sources = [(worker, slice(start, start + part.height)) for _, start, worker in present]
-    known = [holder for holder, _, _ in present if holder < stripes]
-    if len(known) == stripes:
-        return _Step(sources[:stripes], None)
+def solve(part: Part, workers: Collection[int], known: dict[Any, Any] | None = None) -> Solution:
+    """How these workers' shares give a part's stripes. ``known`` keeps earlier work."""
+    sources, known = [w for w in part.holders if w in workers], {} if known is None else known
+    key = id(part.parity), tuple(part.holders[worker][0] for worker in sources)
+    inverse, amplification = known.get(key) or known.setdefault(key, _inverse(part.parity, key[1]))
+    return Solution(sources[: part.stripes] if inverse is None else sources, inverse, amplification)
+
+
+def _step(part: Part, solution: Solution) -> _Step:
+    firsts = ((worker, part.holders[worker][1]) for worker in solution.sources)
+    sources = [(worker, slice(first, first + part.height)) for worker, first in firsts]
+    return _Step(part.rows, sources, solution.inverse)
+
+
+def _inverse(parity: Array, present: Sequence[int]) -> tuple[Array | None, float]:
+    """For the holders with these rising numbers, and its amplification."""
+    stripes = parity.shape[1]
+    known = [holder for holder in present if holder < stripes]
+    if len(known) == stripes or len(present) < stripes:
+        return None, 1.0 if len(known) == stripes else math.inf
 
     # Only the missing stripes are unknown; spare parities make it a least-squares problem.
     missing = sorted(set(range(stripes)).difference(known))
-    parity = part.parity[[holder - stripes for holder, _, _ in present[len(known) :]]]
+    parity = parity[[holder - stripes for holder in present[len(known) :]]]
     inverse = np.zeros((stripes, len(present)))
     inverse[known, range(len(known))] = 1.0
     with np.errstate(all="ignore"):
@@ -141,7 +194,7 @@ def _solve(part: Part, workers: frozenset[int]) -> _Step:
         # A reply's rounding error grows with its weights.
         sizes = np.concatenate([np.ones(len(known)), np.hypot.reduce(np.abs(parity), axis=1)])
         amplification = float(np.linalg.norm(inverse * sizes))
-    return _Step(sources, inverse, math.inf if math.isnan(amplification) else amplification)
+    return inverse, math.inf if math.isnan(amplification) else amplification
 
 
 def _left_inverse(matrix: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -14,13 +15,19 @@ from coded_runtime.errors import InputError
 
 Parity: TypeAlias = Callable[[int, int], Any]
 """From the numbers of stripes and of workers, the (workers - stripes) x stripes weights."""
+Kind: TypeAlias = Literal["all", "plain", "parity"]
+"""Which of a part's shares are meant."""
+
+# Each group has its own decoding step. With more workers than this, their shares differ a little.
+_MOST_GROUPS = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     """Consecutive rows of one layer, cut into equal stripes under one systematic MDS code.
 
     Holder number h stores the h-th stripe if there is one, and a parity of all stripes otherwise.
+    Copies are the code with one stripe, and parities of weight 1.
     """
 
     rows: slice
@@ -35,6 +42,24 @@ class Part:
     @property
     def stripes(self) -> int:
         return int(self.parity.shape[1])
+
+    def stripe(self, number: int) -> slice:
+        """Its rows in the layer."""
+        start = self.rows.start + number * self.height
+        return slice(start, start + self.height)
+
+    def weights(self, workers: Sequence[int]) -> Array:
+        """What gives these workers' shares from the stripes."""
+        generator = np.vstack([np.eye(self.stripes), self.parity])
+        return generator[[self.holders[worker][0] for worker in workers]]
+
+    def is_of(self, kind: Kind, number: int) -> bool:
+        return kind == "all" or (kind == "plain") == (number < self.stripes)
+
+
+def kinds(own_first: bool) -> tuple[Kind, ...]:
+    """Those of a layer's segments, in the order of a block."""
+    return ("plain", "parity") if own_first else ("all",)
 
 
 def parity_weights(stripes: int, holders: int, seed: int) -> Array:
@@ -62,37 +87,55 @@ def checked_weights(parity: Parity, stripes: int, holders: int) -> Array:
     return weights
 
 
-def place(config: Config, parity: Parity) -> tuple[list[list[Part]], list[list[int]]]:
+def place(
+    config: Config, parity: Parity, own_first: bool = False
+) -> tuple[list[list[Part]], list[list[int]]]:
     """Lay a configuration out: the parts of each layer, and ``loads[level][worker]``.
 
     A load counts the worker's rows in the first ``level`` layers. Rows that do not fill a stripe
     are dealt out cyclically, continuing across layers, so loads differ by at most one.
+
+    With ``own_first`` the stripes are cut into groups whose holders rotate, as in RAID 5. The loads
+    are the same, but every worker holds an equal share of the plain rows.
     """
     workers = len(config)
     layers: list[list[Part]] = []
     loads = [[0] * workers]
     next_extra = 0
+
+    def in_turn(first: int, count: int) -> list[int]:
+        return [(first + offset) % workers for offset in range(count)]
+
     for replies, rows in enumerate(config, start=1):
-        load = list(loads[-1]) if rows else loads[-1]
         height, leftover = divmod(rows, replies)
-        parts = []
+        parts: list[tuple[Part, Sequence[int]]] = []
         if height:
-            whole = slice(0, rows - leftover)
-            parts.append(_assign(whole, height, replies, list(range(workers)), load, parity))
+            weights = checked_weights(parity, replies, workers)
+            groups = min(workers, _MOST_GROUPS, height) if own_first and len(weights) else 1
+            edges = itertools.pairwise(height * group // groups for group in range(groups + 1))
+            for group, (low, high) in enumerate(edges):
+                part = Part(slice(replies * low, replies * high), high - low, weights, {})
+                parts.append((part, in_turn(group * workers // groups, workers)))
         if leftover:
             count = workers - replies + leftover
-            holders = [(next_extra + offset) % workers for offset in range(count)]
+            part = Part(
+                slice(rows - leftover, rows), 1, checked_weights(parity, leftover, count), {}
+            )
+            parts.append((part, in_turn(next_extra, count)))
             next_extra = (next_extra + count) % workers
-            parts.append(_assign(slice(rows - leftover, rows), 1, leftover, holders, load, parity))
-        layers.append(parts)
-        loads.append(load)
+        loads.append(deal_out(parts, loads[-1], own_first))
+        layers.append([part for part, _ in parts])
     return layers, loads
 
 
-def _assign(
-    rows: slice, height: int, stripes: int, workers: list[int], load: list[int], parity: Parity
-) -> Part:
-    holders = {worker: (number, load[worker]) for number, worker in enumerate(workers)}
-    for worker in workers:
-        load[worker] += height
-    return Part(rows, height, checked_weights(parity, stripes, len(workers)), holders)
+def deal_out(
+    parts: Sequence[tuple[Part, Sequence[int]]], load: list[int], own_first: bool
+) -> list[int]:
+    """Enter each part's workers as its holders, after the rows in ``load``. Gives the new load."""
+    load = list(load) if parts else load
+    for kind, (part, workers) in itertools.product(kinds(own_first), parts):
+        for number, worker in enumerate(workers):
+            if part.is_of(kind, number):
+                part.holders[worker] = (number, load[worker])
+                load[worker] += part.height
+    return load

@@ -34,6 +34,17 @@ class DelayModel(ABC):
         """Whether its values are seconds for each row that a worker multiplies."""
         return False
 
+    @property
+    def is_spread(self) -> bool:
+        """Whether its delays pass as a worker's rows do, and not before the first of them."""
+        return self.per_row
+
+    def split(self, seconds: float, rows: int) -> tuple[float, float]:
+        """A drawn value, for a request of so many rows: the wait before the first, and for each."""
+        if not self.is_spread:
+            return seconds, 0.0
+        return 0.0, seconds if self.per_row else seconds / max(rows, 1)
+
     @abstractmethod
     def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
         """One worker's delays over consecutive rounds."""
@@ -53,10 +64,13 @@ class DelayModel(ABC):
         """The mean wait for 1, ..., L replies: by theory, or else by sampling."""
         waits = self.theory(workers)
         if waits is None or not np.isfinite(waits).all():
-            rounds = range(_BATCH_ROUNDS)
-            table = [self.draw(np.random.default_rng(s), s, rounds) for s in range(workers)]
-            waits = np.sort(table, axis=0).mean(axis=1)
+            waits = np.sort(self.sample(workers, _BATCH_ROUNDS), axis=1).mean(axis=0)
         return waits
+
+    def sample(self, workers: int, rounds: int = _SAMPLED_ROUNDS) -> Array:
+        """A table of rounds x workers."""
+        table = [self.draw(np.random.default_rng(s), s, range(rounds)) for s in range(workers)]
+        return np.transpose(table)
 
     def scaled(self, factor: float) -> DelayModel:
         """The same delays, ``factor`` times as long."""
@@ -255,6 +269,10 @@ class Slowdown(DelayModel):
     @property
     def per_row(self) -> bool:
         return self.model.per_row
+
+    @property
+    def is_spread(self) -> bool:
+        return True
 
     def check(self, workers: int) -> None:
         self.model.check(workers)

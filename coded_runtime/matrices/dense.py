@@ -11,6 +11,7 @@ import numpy as np
 from coded_runtime.arrays import FLOAT64, Array, Indices, not_finite, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
+from coded_runtime.matrices.mixing import mixed_rows
 from coded_runtime.matrices.survey import (
     CACHED_ENTRIES,
     Findings,
@@ -159,16 +160,8 @@ class DenseMatrix(Matrix):
         return type(self)(self._values, [*self._adjustments, *added]), np.zeros_like(shifts)
 
     def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        width = self.shape[1]
-        for rows, parity, holders in mixings:
-            height = (rows.stop - rows.start) // parity.shape[1]
-            starts = range(rows.start, rows.stop, height)
-            for span in pieces(height, len(holders) * width):
-                stripes = np.empty((len(starts), span.stop - span.start, width))
-                for stripe, start in zip(stripes, starts, strict=True):
-                    stripe[:] = self.read(slice(start + span.start, start + span.stop))
-                coded = [*stripes, *np.tensordot(parity, stripes, 1)]
-                yield from zip(holders, map(DenseMatrix, coded), strict=True)
+        coded = mixed_rows(self.read, self.shape[1], mixings)
+        return ((holder, DenseMatrix(rows)) for holder, rows in coded)
 
     def flattened(self) -> tuple[int, Iterable[Array]]:
         return 0, (piece for _, piece in self.row_pieces())

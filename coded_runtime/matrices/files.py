@@ -30,11 +30,11 @@ class File:
     """Threads may share it. It stays open, and readable even if removed, until it is dropped."""
 
     def __init__(self, path: Path, new: bool = False) -> None:
-        self.path = Path(os.path.abspath(path))
+        self.path, self.is_ours = Path(os.path.abspath(path)), new
         self._file = open(path, "xb+" if new else "rb", buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.descriptor, self._seeking = self._file.fileno(), threading.Lock()
-        self._state = None if new else self._current_state()
+        self._state = None if new else self.state()
 
     @property
     def size(self) -> int:
@@ -80,11 +80,12 @@ class File:
 
     def check_unchanged(self, end: int = 0) -> None:
         """It must reach up to byte ``end``, and be as it was found, unless it is our own."""
-        state = self._current_state()
+        state = self.state()
         if state[0] < end or self._state not in (None, state):
             raise self._changed()
 
-    def _current_state(self) -> tuple[int, int]:
+    def state(self) -> tuple[int, int]:
+        """Its size, and when it was last written."""
         status = os.fstat(self.descriptor)
         return status.st_size, status.st_mtime_ns
 

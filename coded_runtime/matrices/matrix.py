@@ -15,6 +15,8 @@ from coded_runtime.arrays import Array, Indices
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""
 
+_ROUNDING = 1e-11
+
 
 class Mixing(NamedTuple):
     """Cut ``rows`` into equal stripes. The ``holders`` get the stripes, and then the parities."""
@@ -22,7 +24,8 @@ class Mixing(NamedTuple):
     rows: slice
     parity: Array
     """One row of weights for each parity, and one column for each stripe."""
-    holders: Sequence[int]
+    holders: Sequence[int | None]
+    """None for a share that is not wanted."""
 
 
 class Moments(NamedTuple):
@@ -30,6 +33,17 @@ class Moments(NamedTuple):
 
     means: Array
     squares: Array
+
+    def describe(self, indices: Indices, columns: Array) -> bool:
+        """Whether these values can be those columns, with every row counted once."""
+        means, height = self.means[indices], len(columns)
+        totals = self.squares[indices] + height * means**2
+        with np.errstate(all="ignore"):
+            sums = np.abs(columns.sum(axis=0) - height * means) <= _ROUNDING * np.sqrt(
+                height * totals
+            )
+            squares = np.abs(np.einsum("ij,ij->j", columns, columns) - totals) <= _ROUNDING * totals
+        return bool(sums.all() and squares.all())
 
 
 class Matrix(ABC):

@@ -115,7 +115,7 @@ class SparseMatrix(Matrix):
     def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
         by_row = self._by_row()
         sources = [(by_row[rows], parity, list(holders)) for rows, parity, holders in mixings]
-        for holder in sorted({holder for mixing in mixings for holder in mixing.holders}):
+        for holder in sorted({h for mixing in mixings for h in mixing.holders if h is not None}):
             share = [
                 _mixture(rows, parity, holders.index(holder))
                 for rows, parity, holders in sources

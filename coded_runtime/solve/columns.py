@@ -11,13 +11,16 @@ from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.byte_count import ByteCount
 from coded_runtime.blocks.copies import Speculative, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.blocks.storage.encoded import encoded_replies
+from coded_runtime.blocks.storage.encoded import encoded_code
 from coded_runtime.blocks.timing import RoundTimes
+from coded_runtime.coding.budget import Budget
+from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.feasibility import top_level
 from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.solve.methods.copies import Speculation
 from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace
+from coded_runtime.solve.methods.partial import Partial
 from coded_runtime.solve.methods.registry import SCHEMES
 from coded_runtime.solve.methods.scheme import Scheme
 from coded_runtime.solve.penalties.penalty import Penalty
@@ -54,13 +57,17 @@ class ColumnSetup(Setup):
         self._given = (
             prepared if prepared and prepared.matrix is matrix and not own_storage else None
         )
-        in_folder = None if own_storage else encoded_replies(matrix, preferences.workers)
+        stored = encoded_code(matrix, preferences.workers)
         if self._copied(preferences):
-            preferences = dataclasses.replace(preferences, scheme=SCHEMES[Speculation.name])
-        elif replies := self._given.columns.replies if self._given else in_folder:
-            config = [0] * preferences.workers
-            config[replies - 1] = problem.size
-            preferences = dataclasses.replace(preferences, config=tuple(config))
+            copies = Speculation()
+            copies.name = (preferences.scheme or copies).name
+            preferences = dataclasses.replace(preferences, scheme=copies)
+        elif self._given:
+            operator, replies = self._given.columns.operator, self._given.columns.replies
+            own_first = getattr(getattr(operator, "code", None), "own_first", False)
+            preferences = _as_stored(preferences, problem.size, replies, own_first)
+        elif stored and _may_use(stored, preferences):
+            preferences = _as_stored(preferences, problem.size, stored.top_level, stored.own_first)
         shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
         self._scheme, plan = plan_one_layer(shape, preferences)
         reason = algorithm.explain(problem, penalty, preferences.memory)
@@ -70,7 +77,8 @@ class ColumnSetup(Setup):
     def _copied(self, preferences: Preferences) -> bool:
         if self._given:
             return isinstance(self._given.columns.operator, Speculative)
-        if preferences.scheme or preferences.config or not preferences.stores_copies:
+        named = preferences.scheme not in (None, SCHEMES[Partial.name])
+        if named or preferences.config or not preferences.stores_copies:
             return False
         return prefers_copies(self._problem.matrix, preferences.workers, preferences.redundancy)
 
@@ -85,6 +93,8 @@ class ColumnSetup(Setup):
             top_level(plan.config),
             None if plain else lambda layers: self._scheme.scatter(backend, layers, False),
             self._lengths,
+            own_first=self._scheme.own_first and not plan.config[-1],
+            hurried=True,
         )
 
     def solver(self, problem: Problem) -> Solver:
@@ -102,3 +112,20 @@ class ColumnSetup(Setup):
     def free(self) -> None:
         if self._prepared is not self._given:
             self._prepared.free()
+
+
+def _may_use(code: LayeredCode, preferences: Preferences) -> bool:
+    """Whether a folder's code is the one asked for, but perhaps for where its parities lie."""
+    if preferences.scheme or preferences.config:
+        return False
+    bound = preferences.redundancy
+    return not bound or code.config == Budget(sum(code.config), code.workers, bound).widest_mds()
+
+
+def _as_stored(
+    preferences: Preferences, columns: int, replies: int, own_first: bool
+) -> Preferences:
+    """For a matrix that is encoded already."""
+    config = tuple(columns * (level == replies) for level in range(1, preferences.workers + 1))
+    scheme = SCHEMES[Partial.name] if own_first else None
+    return dataclasses.replace(preferences, config=config, scheme=scheme)

@@ -11,7 +11,6 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
 from coded_runtime.coding.feasibility import Config
-from coded_runtime.delays.models import DelayModel
 from coded_runtime.errors import InputError
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
@@ -42,8 +41,8 @@ class Preferences:
     """Bytes for a working set, or for a first layer that stays on the master."""
     stores_copies: bool = True
     """The backend can store uncoded copies."""
-    work_delays: DelayModel | None = None
-    """The injected delays, if they grow with the rows multiplied."""
+    own_first: bool = True
+    """The backend can rotate its parities."""
 
     @property
     def schedule(self) -> tuple[Stage, ...]:
@@ -86,10 +85,12 @@ def make_plan(
     paced = algorithm if isinstance(algorithm, Algorithm) else LAYERED_DEFAULT
     costs = Costs(shape, budget, times, spectrum, paced)
     if preferences.config is None:
-        scheme, layers = _choose(costs, preferences.scheme)
+        scheme, layers = _choose(costs, preferences.scheme, preferences.own_first)
     else:
         layers = _configured_layers(preferences.config, costs, preferences.redundancy is not None)
         scheme = _scheme_for(layers, costs, preferences.scheme)
+        # Layers that the user has spelt out lie as in the paper, unless the scheme's name says not.
+        scheme = scheme if scheme.form else scheme.in_fixed_layout()
     stages = scheme.stages(layers, costs)
     redundancy, spare = scheme.redundancy(layers, costs), scheme.spare_workers(layers, costs)
     bounded = redundancy <= bound and (preferences.redundancy or not preferences.config)
@@ -123,16 +124,13 @@ def plan_one_layer(shape: Shape, preferences: Preferences) -> tuple[Scheme, Plan
         raise InputError(
             f"this algorithm stores the {shape.rows} columns as one layer, unlike config {config}"
         )
-    if scheme is None and config is None and preferences.work_delays:
-        # Here more storage is known to cost time, so it is bought only where it pays.
-        times = RoundTimes.from_model(preferences.work_delays, preferences.workers)
-        return make_plan(shape, np.ones(1), times, preferences)
     if scheme is None and config is None:
         budget = Budget(
             shape.rows, preferences.workers, preferences.redundancy or DEFAULT_REDUNDANCY
         )
+        coded = "partial" if preferences.own_first else "mds"
         preferences = replace(
-            preferences, scheme=SCHEMES["mds" if budget.mds_levels()[1:] else "uncoded"]
+            preferences, scheme=SCHEMES[coded if budget.mds_levels()[1:] else "uncoded"]
         )
     return make_plan(shape, np.ones(1), preferences.assumed_times(), preferences)
 
@@ -141,11 +139,12 @@ def _automatic_schemes() -> list[Scheme]:
     return [scheme for scheme in SCHEMES.values() if scheme.automatic]
 
 
-def _choose(costs: Costs, asked: Scheme | None) -> tuple[Scheme, Layers]:
+def _choose(costs: Costs, asked: Scheme | None, own_first: bool) -> tuple[Scheme, Layers]:
     """A scheme that was asked for, but has no candidate, gives way to the automatic choice."""
     if asked and (layers := asked.choose(costs)):
         return asked, layers
-    offers = [(scheme, c) for scheme in _automatic_schemes() for c in scheme.candidates(costs)]
+    schemes = [s for s in _automatic_schemes() if own_first or not (s.own_first and s.form)]
+    offers = [(scheme, c) for scheme in schemes for c in scheme.candidates(costs)]
     return min(offers, key=lambda offer: offer[0].ranking(offer[1], costs))
 
 

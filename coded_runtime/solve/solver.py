@@ -32,6 +32,11 @@ class Solver(ABC):
     def stored_bytes(self) -> float:
         """What its blocks take on all the workers together."""
 
+    @property
+    def has_parities(self) -> bool:
+        """False while they are still being written."""
+        return True
+
     @abstractmethod
     def step(self, penalty: Penalty) -> Step:
         """The step that sets the units of the stopping test."""

@@ -43,14 +43,21 @@ class Segment(NamedTuple):
         return self.rows * self.columns
 
     @property
+    def entries(self) -> int:
+        return self.nonzeros - 1 if self.nonzeros else self.size
+
+    @property
     def index_bytes(self) -> int:
         return 4 if max(self.nonzeros - 1, self.rows, self.columns) < 1 << 31 else 8
 
     @property
     def stored_bytes(self) -> int:
         """What it takes on a worker, which keeps a sparse one's indices as integers."""
-        entries = self.nonzeros - 1 if self.nonzeros else self.size
-        return 8 * entries + self.index_bytes * (self.size - entries)
+        return 8 * self.entries + self.index_bytes * (self.size - self.entries)
+
+    def extended(self, rows: int, nonzeros: int) -> Segment:
+        """With one more piece of rows. A sparse segment has only one."""
+        return self._replace(rows=self.rows + rows, nonzeros=nonzeros)
 
 
 def sparse_matrix(segment: Segment, values: Array) -> Any:

@@ -15,7 +15,7 @@ import functools
 import math
 import struct
 from collections.abc import Callable
-from operator import call
+from operator import call, lt
 from typing import Any, TypeAlias
 
 import msgpack
@@ -38,6 +38,14 @@ _Rule: TypeAlias = Callable[[Any], bool]
 
 class ProtocolError(CodedRuntimeError):
     """A message breaks the protocol. Its receiver logs it and carries on."""
+
+
+class NotFiniteMessageError(ProtocolError):
+    """A message is well formed, but for its values."""
+
+    def __init__(self, message: m.Message) -> None:
+        super().__init__(f"the {type(message).__name__} holds NaN or infinity")
+        self.message = message
 
 
 def _count(value: Any) -> bool:
@@ -64,6 +72,12 @@ def _list_of(rule: _Rule) -> _Rule:
     return lambda value: type(value) is list and all(map(rule, value))
 
 
+def _spans(value: Any) -> bool:
+    """Starts and stops of some spans, none of them empty."""
+    whole = type(value) is list and len(value) % 2 == 0 and all(map(_count, value))
+    return whole and bool(value) and all(map(lt, value[::2], value[1::2]))
+
+
 _TABLE = _list_of(_list_of(_count))
 
 # A message's kind on the wire is its position here.
@@ -79,10 +93,18 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Reply: (_count, _seconds, _seconds),
     m.Goodbye: (_text,),
     m.Map: (_count, _count, _TABLE, _text, _text, _TABLE),
+    m.Work: (_count, _seconds, _count, _text, _list_of(_spans), _count, _optional_count),
+    m.Amend: (_count, _list_of(_spans)),
+    m.Piece: (_count, _seconds, _seconds, _spans),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.
-_STAMPS: dict[Any, struct.Struct] = {m.Request: _REQUEST_STAMP, m.Reply: _REPLY_STAMP}
+_STAMPS: dict[Any, struct.Struct] = {
+    m.Request: _REQUEST_STAMP,
+    m.Reply: _REPLY_STAMP,
+    m.Work: struct.Struct("<qd"),
+    m.Piece: _REPLY_STAMP,
+}
 
 
 def encode(message: m.Message) -> bytes:
@@ -126,7 +148,7 @@ def decode(frame: bytes) -> m.Message:
     if "values" in cls._fields:
         fields.append(np.frombuffer(frame, _FLOAT, -1, start + stamp.size))
         if not all_finite(fields[-1]):
-            raise ProtocolError(f"the {cls.__name__} holds NaN or infinity")
+            raise NotFiniteMessageError(cls(*fields))
     elif start != length:
         raise ProtocolError(f"a {cls.__name__} carries no values")
     message: m.Message = cls(*fields)

@@ -23,8 +23,15 @@ HEARTBEAT_SECONDS = 0.25
 REQUEST_WINDOW = 16
 """Requests that may be unacknowledged at one worker. It acknowledges at half of that."""
 CHUNK_WINDOW = 4
+
+# A worker's token ends with what it can do beyond the first release. To a master that does not know
+# an ability, that is just more of the token. Released masters look for MAPS at the very end.
+PIECES = ";pieces"
+"""It understands Work and Amend, for the operation PRODUCT."""
 MAPS = ";maps"
-"""Ends the token of a worker that understands Map. To any other master it is just a token."""
+"""It understands Map."""
+
+PRODUCT = "product"
 
 
 class Heartbeat(NamedTuple):
@@ -130,6 +137,38 @@ ReplyFields: TypeAlias = tuple[int, float, float, Array]
 """A Reply, or a plain tuple of its fields."""
 
 
+class Work(NamedTuple):
+    """Master to worker: a Request for some rows of a block, which is answered piece by piece."""
+
+    id: int
+    row_seconds: float
+    """A delay to inject for each row."""
+    matrix_id: int
+    operation: str
+    pieces: list[list[int]]
+    """In the order to do them. Each lists the start and stop of its spans of rows."""
+    vectors: int
+    nonzero: int | None
+    values: Array
+
+
+class Amend(NamedTuple):
+    """Master to worker: these pieces take the place of all that a Work has left."""
+
+    id: int
+    pieces: list[list[int]]
+
+
+class Piece(NamedTuple):
+    """Worker to master: a Reply for these spans of rows, one after another."""
+
+    id: int
+    compute_seconds: float
+    delay_seconds: float
+    spans: list[int]
+    values: Array
+
+
 class Goodbye(NamedTuple):
     """Master to worker: this master is done. The worker echoes it."""
 
@@ -148,4 +187,7 @@ Message: TypeAlias = (
     | Reply
     | Goodbye
     | Map
+    | Work
+    | Amend
+    | Piece
 )

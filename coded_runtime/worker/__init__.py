@@ -1,1 +1,1 @@
-"""The worker process, and the delays that it can inject."""
+"""The worker process: it holds blocks, and multiplies them whole or piece by piece."""

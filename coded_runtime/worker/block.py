@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +14,7 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.wire.blocks import Segment, sparse_matrix
 from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, Request
+from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, Request, Work
 from coded_runtime.worker.mapping import map_values
 from coded_runtime.worker.segments import DenseSegment, PanelSegment, SparseSegment, Superseded
 
@@ -38,7 +41,7 @@ class Block:
         mapped = self._map(order, folder) if folder and isinstance(order, Map) else None
         self.stored = 0 if mapped is None else self.size
         self._values = _allocate(self.size) if mapped is None else mapped
-        self._rows = sum(segment.rows for segment in self._layout)
+        self._ends = list(itertools.accumulate((s.rows for s in self._layout), initial=0))
         self._complete = False
         if self.stored == self.size:
             self._finish()
@@ -52,14 +55,14 @@ class Block:
             self._finish()
         self.stored = end
 
-    def unpack(self, request: Request) -> tuple[Array, Any]:
+    def unpack(self, request: Request | Work) -> tuple[Array, Any]:
         """Check a request, and return its z with the columns that z is restricted to, if any."""
-        _, _, first, stop, vectors, nonzero, values = request
+        vectors, nonzero, values = request[-3:]
         if not self._complete:
             raise ProtocolError("a request came before its block was complete")
-        if not first <= stop <= len(self._layout):
+        if type(request) is Request and not request.first <= request.stop <= len(self._layout):
             raise ProtocolError("a request names segments that its block lacks")
-        if not vectors or vectors * max(self._rows, self._columns) > MAX_VALUES:
+        if not vectors or vectors * max(self._ends[-1], self._columns) > MAX_VALUES:
             raise ProtocolError("a request has too many vectors, or none")
         expected = self._columns * vectors if nonzero is None else nonzero * (vectors + 1)
         if len(values) != expected:
@@ -78,19 +81,40 @@ class Block:
         self, request: Request, z: Array, columns: Any, superseded: Superseded
     ) -> Array | None:
         """The product for an unpacked request, or None as soon as ``superseded()``."""
+        ends = itertools.pairwise(self._ends[request.first : request.stop + 1])
+        return self.multiply_rows([(a, b) for a, b in ends if a < b], z, columns, superseded)
+
+    def check_piece(self, spans: Iterable[tuple[int, int]]) -> None:
+        """Its spans must rise, which bounds its size, and each must lie within one segment."""
+        last = 0
+        for start, stop in spans:
+            if not (
+                last <= start < self._ends[-1] and stop <= self._ends[self._holding(start) + 1]
+            ):
+                raise ProtocolError(f"rows {start} up to {stop} are out of order, or in no segment")
+            last = stop
+
+    def multiply_rows(
+        self, spans: Iterable[tuple[int, int]], z: Array, columns: Any, superseded: Superseded
+    ) -> Array | None:
+        """Likewise for the spans of a checked piece."""
         products = [z[:0]]
-        for index in range(request.first, request.stop):
-            _, width, start, _ = self._layout[index]
+        for first, stop in spans:
+            index = self._holding(first)
+            (_, width, start, _), segment = self._layout[index], self._segments[index]
+            rows = slice(first - self._ends[index], stop - self._ends[index])
             if columns is None:
-                product = self._segments[index].multiply(z[start : start + width], None, superseded)
+                product = segment.multiply(rows, z[start : start + width], None, superseded)
             else:
                 low, high = np.searchsorted(columns, (start, start + width))
-                picked = columns[low:high] - start
-                product = self._segments[index].multiply(z[low:high], picked, superseded)
+                product = segment.multiply(rows, z[low:high], columns[low:high] - start, superseded)
             if product is None:
                 return None
             products.append(product)
         return np.concatenate(products)
+
+    def _holding(self, row: int) -> int:
+        return bisect.bisect_right(self._ends, row) - 1
 
     def small_matrix(self, request: Request) -> Array | None:
         """One dense matrix that serves an unpacked request, if it is too small to cut short."""

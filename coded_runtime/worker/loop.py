@@ -25,6 +25,7 @@ from coded_runtime.wire.sockets import has_input
 from coded_runtime.worker.block import Block
 from coded_runtime.worker.lifetime import Lifetime
 from coded_runtime.worker.link import Link
+from coded_runtime.worker.pieces import Pieces
 
 logger = logging.getLogger(__name__)
 
@@ -62,12 +63,16 @@ class Worker:
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
         self._own_delay, self._own_seed = delay, seed
         self._folder = blocks
-        self._token = os.urandom(16).hex() + (m.MAPS if blocks else "")
+        self._token = os.urandom(16).hex() + m.PIECES + (m.MAPS if blocks else "")
         self._drops = DropLog(logger)
         self._next_heartbeat = 0.0
         self._busy = False
+        self._accepted = 0
+        """The request that is being served."""
         self._handlers: dict[type, Callable[[Any], None]] = {
             m.Request: self._on_request,
+            m.Work: self._on_work,
+            m.Amend: self._on_amend,
             m.Assignment: self._on_assignment,
             m.Delays: self._on_delays,
             m.Allocate: self._on_allocate,
@@ -82,10 +87,9 @@ class Worker:
         # An overflow gives a reply that the master rejects; there is nothing to add here.
         with np.errstate(all="ignore"):
             while not self._lifetime.over:
-                if self._pending is not None:
+                if self._pending is not None or self._pieces:
                     self._superseded()  # newer requests may be waiting
-                    while self._pending is not None and not self._lifetime.over:
-                        self._serve(*self._pending)
+                    self._serve()
                 elif perf_counter() >= self._next_heartbeat:
                     self._send_heartbeat()
                 elif self._repeat is not None and self._stream is None:
@@ -100,30 +104,51 @@ class Worker:
         self._delays_version = self._first_request = 0
         self._blocks: dict[int, Block] = {}
         self._pending: tuple[int, _Product] | None = None
+        self._pieces: Pieces | None = None
         self._repeat: _Repeat | None = None
         self._stream: DelayStream | None = None
 
-    def _serve(self, number: int, multiply: _Product) -> None:
-        """Wait out the delay and reply, unless superseded. All input must have been read."""
-        self._pending, self._busy = None, True
+    def _serve(self) -> None:
+        """Send the next reply or piece, unless it is superseded. All input must have been read."""
+        pending, self._pending, self._busy = self._pending, None, True
+        self._accepted = self._last_request
         try:
-            started = woke = perf_counter()
-            if self._stream is not None:
-                until = started + self._stream.at(max(0, number - self._first_request))
-                while (woke := perf_counter()) < until:
-                    self._link.pause(max(0.0, min(until, self._next_heartbeat) - woke))
-                    if self._superseded():
-                        return
-            product = multiply()
-            if product is not None:
-                reply = encode_reply(number, perf_counter() - woke, woke - started, product)
-                self._link.send_frame(reply)
-                self._unanswered = 0
+            if pending is not None:
+                self._send_reply(*pending)
+            elif self._pieces:
+                self._send_piece(self._pieces)
         except MemoryError as error:
             # To the master this is one missing reply; the blocks stay good for other requests.
-            self._drops.record("the master", f"no memory for request {number}: {error}")
+            self._drops.record("the master", f"no memory for request {self._accepted}: {error}")
         finally:
             self._busy = False
+
+    def _send_reply(self, number: int, multiply: _Product) -> None:
+        started = perf_counter()
+        woke = started if self._stream is None else self._wait(started + self._delay(number))
+        if woke is not None and (product := multiply()) is not None:
+            reply = encode_reply(number, perf_counter() - woke, woke - started, product)
+            self._link.send_frame(reply)
+            self._unanswered = 0
+
+    def _send_piece(self, pieces: Pieces) -> None:
+        with pieces.next() as due:
+            started = perf_counter()
+            woke = started if due <= started else self._wait(due)
+            if woke is not None and (product := pieces.multiply(self._superseded)) is not None:
+                self._link.send(pieces.finish(perf_counter() - woke, woke - started, product))
+                self._unanswered = 0
+
+    def _delay(self, number: int) -> float:
+        return self._stream.at(max(0, number - self._first_request)) if self._stream else 0.0
+
+    def _wait(self, until: float) -> float | None:
+        """The time of waking, or None if the task was superseded meanwhile."""
+        while (now := perf_counter()) < until:
+            self._link.pause(max(0.0, min(until, self._next_heartbeat) - now))
+            if self._superseded():
+                return None
+        return now
 
     def _serve_repeats(self, repeat: _Repeat) -> None:
         """Answer small, undelayed requests like the last one, until anything else is due.
@@ -152,7 +177,9 @@ class Worker:
             self._send_heartbeat()
         while has_input(self._link.socket):
             self._handle(self._link.receive())
-        return self._pending is not None or not self._last_request or self._lifetime.over
+        withdrawn = self._pieces is not None and self._pieces.withdrawn
+        newer = self._pending is not None or self._last_request != self._accepted
+        return withdrawn or newer or self._lifetime.over
 
     def _send_heartbeat(self) -> None:
         now = perf_counter()
@@ -168,7 +195,7 @@ class Worker:
         if self._blocks and self._lifetime.should_free(now):
             logger.warning("the master has stayed silent, so its blocks are freed")
             self._start_session("")
-        busy = self._busy or self._pending is not None
+        busy = self._busy or self._pending is not None or bool(self._pieces)
         state = (self._session, self._serial, self._delays_version, self._last_request, busy)
         # With no master yet, block: the greeting then leaves the moment there is one.
         self._link.send(m.Heartbeat(self._token, self._name, *state), wait=not self._session)
@@ -197,10 +224,23 @@ class Worker:
         matrix = block.small_matrix(request)
         self._repeat = None if matrix is None else _Repeat(RequestPattern(request), matrix)
 
-    def _accept(self, number: int, multiply: _Product) -> None:
+    def _on_work(self, work: m.Work) -> None:
+        pieces = Pieces(work, self._block(work.matrix_id))
+        self._accept(work.id, pieces)
+        pieces.start(perf_counter() + self._delay(work.id), paced=self._own_delay is None)
+        self._repeat = None
+
+    def _on_amend(self, amend: m.Amend) -> None:
+        if self._pieces is not None and self._pieces.id == amend.id:
+            self._pieces.amend(amend.pieces, perf_counter())
+
+    def _accept(self, number: int, task: _Product | Pieces) -> None:
         if number <= self._last_request:
             raise ProtocolError(f"request {number} is repeated")
-        self._pending, self._last_request = (number, multiply), number
+        self._pending, self._pieces = (
+            (None, task) if isinstance(task, Pieces) else ((number, task), None)
+        )
+        self._last_request = number
         self._unanswered += 1
         if self._unanswered >= m.REQUEST_WINDOW // 2:
             self._next_heartbeat = 0.0
@@ -216,6 +256,8 @@ class Worker:
         for matrix_id in self._blocks.keys() - assignment.matrix_ids:
             del self._blocks[matrix_id]
             self._repeat = None
+            if self._pieces is not None and self._pieces.matrix_id == matrix_id:
+                self._pieces = None
         self._lifetime.heard_master(perf_counter())
 
     def _on_delays(self, delays: m.Delays) -> None:

@@ -1,10 +1,14 @@
-"""Products with one segment of a block, in pieces, skipping columns where z is zero."""
+"""Products with some rows of one segment of a block, skipping columns where z is zero.
+
+With ``columns``, ``z`` holds the values of only those. A product is None if it was superseded.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +25,7 @@ _ONE_BY_ONE = 4
 _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
+_LOOK_UP_SECONDS = 0.01
 
 
 class DenseSegment:
@@ -36,14 +41,13 @@ class DenseSegment:
         self._places = np.empty(0, dtype=np.intp)
         self._cached = 0
 
-    def multiply(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
-        """With ``columns``, ``z`` holds the values of only those. None if superseded."""
+    def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         matrix = self._matrix
         if columns is not None:
             if matrix.size >= _CACHE_FROM_ENTRIES and self._admit(columns):
                 matrix, columns = self._cache[:, : self._cached], self._places[columns]
-            values, z = z, np.zeros((matrix.shape[1], *z.shape[1:]))
-            z[columns] = values
+            z = _with_zeros(z, columns, matrix.shape[1])
+        matrix = matrix[span]
         row_cost = matrix.shape[1] * math.ceil(math.prod(z.shape[1:]) / _VECTORS_PER_PASS)
         if len(matrix) * row_cost <= _PIECE_ENTRIES:
             return matrix @ z
@@ -80,28 +84,32 @@ class PanelSegment:
     """Dense panels one below the other, each stored by column as its source was."""
 
     def __init__(self, values: Array, heights: list[int], width: int) -> None:
-        self._rows = sum(heights)
         ends = itertools.pairwise(itertools.accumulate(heights, initial=0))
         self._panels = [
             (start, values[start * width : stop * width].reshape(width, stop - start))
             for start, stop in ends
         ]
 
-    def multiply(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
-        """With ``columns``, ``z`` holds the values of only those. None if superseded."""
-        product = np.zeros((*z.shape[1:], self._rows))
+    def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
+        product = np.zeros((*z.shape[1:], span.stop - span.start))
         # A few vectors go one by one, over pieces that stay in the cache.
         vectors = math.prod(z.shape[1:])
         passes = _ONE_BY_ONE if vectors <= _ONE_BY_ONE else math.ceil(vectors / _VECTORS_PER_PASS)
         entries = _PIECE_ENTRIES // passes
-        for start, panel in self._panels:
+        done = 0
+        for first, whole in self._panels:
+            panel = whole[:, max(0, span.start - first) : max(0, span.stop - first)]
+            start = max(0, first - span.start)
             for rows in pieces(panel.shape[1], _COLUMNS_PER_PIECE, entries):
                 sums = product[..., start + rows.start : start + rows.stop]
-                for span in pieces(len(z), rows.stop - rows.start, entries):
-                    if (rows.start or span.start) and superseded():
-                        return None
-                    piece = panel[span if columns is None else columns[span], rows]
-                    sums += _weighted_sums(z[span].T, piece)
+                for lines in pieces(len(z), rows.stop - rows.start, entries):
+                    if done >= entries // 2:
+                        if superseded():
+                            return None
+                        done = 0
+                    piece = panel[lines if columns is None else columns[lines], rows]
+                    sums += _weighted_sums(z[lines].T, piece)
+                    done += piece.size
         return product.T
 
 
@@ -113,13 +121,31 @@ def _weighted_sums(weights: Array, lines: Array) -> Array:
 
 
 class SparseSegment:
-    """Stored by column (CSC), so that columns can be picked directly."""
+    """Stored by column (CSC), so that columns can be picked directly.
+
+    Once only some of its rows are asked for, it is stored by row instead.
+    """
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
+        self._conversion: Future[Any] | None = None
 
-    def multiply(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
-        """With ``columns``, ``z`` holds the values of only those. None if superseded."""
+    def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
+        matrix = self._matrix
+        if matrix.format == "csc" and span.stop - span.start == matrix.shape[0]:
+            return self._by_columns(z, columns, superseded)
+        if matrix.format == "csc" and not self._convert(superseded):
+            return None
+        z = np.ascontiguousarray(z if columns is None else _with_zeros(z, columns, matrix.shape[1]))
+        product = np.empty((span.stop - span.start, *z.shape[1:]))
+        row_cost = matrix.nnz * math.prod(z.shape[1:]) // max(1, matrix.shape[0])
+        for rows in pieces(len(product), row_cost, _PIECE_ENTRIES):
+            if rows.start and superseded():
+                return None
+            product[rows] = self._rows(span.start + rows.start, span.start + rows.stop) @ z
+        return product
+
+    def _by_columns(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         matrix = self._matrix
         # Slicing a sparse matrix copies it, so its pieces are larger.
         column_cost = matrix.nnz * math.prod(z.shape[1:]) // max(1, matrix.shape[1])
@@ -132,3 +158,37 @@ class SparseSegment:
                 return None
             product += matrix[:, span if columns is None else columns[span]] @ z[span]
         return product
+
+    def _convert(self, superseded: Superseded) -> bool:
+        """On another thread, since it may take longer than a worker may stay silent."""
+        if self._conversion is None:
+            thread = ThreadPoolExecutor(1)
+            self._conversion = thread.submit(self._matrix.tocsr)
+            thread.shutdown(wait=False)
+        while not wait([self._conversion], _LOOK_UP_SECONDS).done:
+            if superseded():
+                return False
+        conversion, self._conversion = self._conversion, None
+        self._matrix = conversion.result()
+        return True
+
+    def _rows(self, start: int, stop: int) -> Any:
+        """A view. Slicing would copy the entries, and so would SciPy's constructor."""
+        matrix = self._matrix
+        view, pointers = (
+            type(matrix)((stop - start, matrix.shape[1])),
+            matrix.indptr[start : stop + 1],
+        )
+        own = slice(pointers[0], pointers[-1])
+        view.data, view.indices, view.indptr = (
+            matrix.data[own],
+            matrix.indices[own],
+            pointers - own.start,
+        )
+        return view
+
+
+def _with_zeros(values: Array, columns: Any, width: int) -> Array:
+    z = np.zeros((width, *values.shape[1:]))
+    z[columns] = values
+    return z

@@ -47,9 +47,9 @@ def test_storage_is_what_the_workers_hold(kind, workers, storage):
     [
         (Replicated, (1, 7, 9, 2), 2),  # pairs are (0, 2) and (1, 3)
         (Replicated, (1, 7, 2, 9), 7),
-        (Speculative, (1, 2, 50, 2.5), 2 + 3),  # worker 1 takes over piece 2
-        (Speculative, (1, 2, 4, 2.5), 4),  # the original wins
-        (Speculative, (1, 60, 10, 11), 10 + 3),  # no backup starts before half are in
+        (Speculative, (1, 2, 50, 2.5), 2.5),  # worker 1 also has part 2
+        (Speculative, (1, 9, 2, 9), 2),
+        (Speculative, (1, 60, 70, 11), 60),  # only workers 1 and 2 have part 2
     ],
 )
 def test_a_round_ends_when_every_piece_is_in(kind, first, seconds):

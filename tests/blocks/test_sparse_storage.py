@@ -96,7 +96,7 @@ def test_a_redundancy_below_two_is_kept_and_its_bytes_are_warned_of(caplog):
     with caplog.at_level(logging.WARNING):
         result = solve_lasso(F, b, gamma, cluster=Simulator(8), redundancy=1.5)
         data = Simulator(8).prepare(F, redundancy=1.5)
-    assert (result.scheme, data.columns.replies) == ("mds", 6)
+    assert (result.scheme, data.columns.replies) == ("partial", 6)
     assert result.redundancy <= 1.5 < result.storage
     assert caplog.text.count("rules out two copies") == 2
     assert solve_lasso(F, b, gamma, cluster=Simulator(8), redundancy=2).scheme == "speculative"
@@ -108,7 +108,7 @@ def test_a_backend_that_only_scatters_still_gets_a_code():
     class Own(Backend):
         workers, scatter, now, round_times = 4, inner.scatter, inner.now, inner.round_times
 
-    assert solve_lasso(*uneven(), cluster=Own()).scheme == "mds"
+    assert solve_lasso(*uneven(), cluster=Own()).scheme == "partial"
 
 
 @pytest.mark.parametrize("form", [sparse.csc_array, lambda F: F.toarray().astype(np.float32)])

@@ -64,7 +64,7 @@ def mapped_block(pid):
 def assert_all_hold_their_blocks(cluster, data):
     """Each worker's own product is checked, so a wrong parity cannot hide behind the stripes."""
     operator = data.columns.operator
-    replies = operator.blocks.round(B, 0, 1).wait(cluster.workers)
+    replies = operator.blocks.round(B, 0, operator.blocks.segments).wait(cluster.workers)
     kept = operator.kept._encoding.order
     for without in replies:
         others = {slot: reply for slot, reply in replies.items() if slot != without}
@@ -182,24 +182,24 @@ def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster)
 
 
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
-    def fail(target_number):
+    def fail(first_block):
         from coded_runtime.cluster.dask import files as dask_files
 
         dask_files._opened = dask_files.__dict__.setdefault("_real", dask_files._opened)
-        if target_number is not None:
+        if first_block:
             dask_files._opened = lambda target: (
                 open("/dev/full", "wb", 0)  # noqa: SIM115
-                if target.number == target_number
+                if target.offset == 0 and target.number == 0
                 else dask_files._real(target)
             )
 
-    client.run(fail, 0)
+    client.run(fail, True)
     try:
         with cluster.prepare(da.from_array(F[:, :999], CHUNKS)) as data:
             assert "No space left on device" in data.columns.operator.blocks.absence(0)
             result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10)
     finally:
-        client.run(fail, None)
+        client.run(fail, False)
     np.testing.assert_allclose(result.x, reference(F[:, :999]).coef_, atol=1e-6)
 
 

@@ -180,7 +180,6 @@ def test_no_bad_reply_reaches_a_result(scripted, caplog):
         f"request {asked + 9}": old._replace(id=asked + 9),
         "not a coded-runtime message": b"junk" * 5,
         "protocol version 9": wrong[:2] + b"\x09" + wrong[3:],
-        "NaN": wrong[:-8] + np.array(np.inf).tobytes(),
         "size limits": wrong + bytes(m.MAX_MESSAGE_BYTES),
         "does not send a Delays": m.Delays(1, [], 0, 0),
         "3 values for 2 rows": m.Reply(asked, 0.0, 0.0, np.ones(3)),

@@ -129,7 +129,7 @@ def test_damage_elsewhere_is_named(folder):
                 with pytest.raises(cr.InputError):
                     parse_manifest(json.dumps(document | {field: value}).encode())
     with pytest.raises(cr.InputError, match="upgrade"):
-        parse_manifest(json.dumps(document | {"version": 2}).encode())
+        parse_manifest(json.dumps(document | {"version": 3}).encode())
     flip_a_bit(folder / "statistics")
     with pytest.raises(cr.InputError, match="statistics is damaged"):
         cr.open_matrix(folder)

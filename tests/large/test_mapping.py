@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from coded_runtime import Cluster
-from coded_runtime.cluster import spool
+from coded_runtime.blocks.storage import spooling
 from coded_runtime.scratch import ScratchFolder
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import ProtocolError
@@ -73,7 +73,7 @@ def test_panels_multiply_like_the_matrix(tmp_path, monkeypatch, vectors, picked)
 
 
 def test_only_the_worker_that_shares_the_folder_maps(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 500)
+    monkeypatch.setattr(spooling, "_IN_MEMORY_BYTES", 500)
     shared, elsewhere, address = tmp_path / "shared", tmp_path / "elsewhere", free_address()
     shared.mkdir()
     elsewhere.mkdir()

@@ -67,9 +67,9 @@ def test_a_settled_support_is_multiplied_without_the_rest_of_the_matrix():
     matrix, columns = np.ones((20, 2000)), np.arange(0, 2000, 10)
     segment = segments.DenseSegment(matrix)
     for _ in range(5):
-        segment.multiply(np.ones(200), columns, lambda: False)
+        segment.multiply(slice(0, 20), np.ones(200), columns, lambda: False)
     matrix[:] = np.nan
-    assert segment.multiply(np.ones(200), columns, lambda: False).tolist() == [200] * 20
+    assert segment.multiply(slice(0, 20), np.ones(200), columns, lambda: False).tolist() == [200] * 20
 
 
 small = st.integers(0, 4)

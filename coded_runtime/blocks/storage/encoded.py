@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.blocks.storage.balance import Balance
-from coded_runtime.blocks.storage.coded_files import CodedFiles
+from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.coding.code import LayeredCode
+from coded_runtime.errors import InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.sources import Lines, QuickSource
+from coded_runtime.matrices.matrix import Matrix, Moments
+from coded_runtime.matrices.sources import Lines, QuickSource, count
 from coded_runtime.matrices.survey import on_threads
 
 
 class EncodedColumns(QuickSource):
-    """The matrix whose balanced columns are the layer of some coded files."""
+    """The matrix whose balanced columns are the layer of some coded files.
+
+    The files may be damaged at any time, so what is read from them is checked as replies are.
+    """
 
     def __init__(
         self,
@@ -29,17 +34,39 @@ class EncodedColumns(QuickSource):
         code: LayeredCode,
         by_column: bool,
         balance: Balance,
+        moments: Moments,
         open_files: Callable[[], CodedFiles],
     ) -> None:
         super().__init__(name, shape)
         self.code, self.by_column, self.balance = code, by_column, balance
         self._open_files, self._plain = open_files, not balance.changed.any()
+        self._moments = moments
 
     @cached_property
     def coded(self) -> CodedFiles:
         return self._open_files()
 
     def take(self, rows: Lines, columns: Lines) -> Array:
+        """Chosen columns are read whole, so that their moments can vouch for them."""
+        if isinstance(columns, slice):
+            self.coded.verify()
+            return self._take(rows, columns)
+        if isinstance(rows, slice) and count(rows) == self.shape[0]:
+            return self._whole_columns(columns)
+        bands = pieces(len(columns), self.shape[0])
+        return np.hstack(
+            [np.empty((count(rows), 0)), *(self._whole_columns(columns[b])[rows] for b in bands)]
+        )
+
+    def _whole_columns(self, columns: Indices) -> Array:
+        down = slice(0, self.shape[0])
+        with contextlib.suppress(InputError):
+            if self._moments.describe(columns, taken := self._take(down, columns)):
+                return taken
+        self.coded.mend(range(self.code.workers))
+        return self._take(down, columns)
+
+    def _take(self, rows: Lines, columns: Lines) -> Array:
         taken = self.coded.take(columns, rows).T
         if not self._plain:
             taken /= self.balance.scales[columns]
@@ -58,37 +85,43 @@ def encoded_already(matrix: object) -> EncodedColumns | None:
     return None
 
 
-def encoded_replies(matrix: Matrix, workers: int) -> int | None:
-    """The replies that its folder's code waits for, if that is a code for so many workers."""
+def encoded_code(matrix: Matrix, workers: int) -> LayeredCode | None:
+    """The code of its folder, if that is one for so many workers."""
     encoded = encoded_already(matrix)
-    return encoded.code.top_level if encoded and encoded.code.workers == workers else None
+    return encoded.code if encoded and encoded.code.workers == workers else None
 
 
 def encode_columns(
     matrix: DenseMatrix, code: LayeredCode, folder: Path, lengths: Array | None = None
 ) -> EncodedColumns:
-    """One pass checks, measures and writes it. The few columns that need it are balanced after."""
+    """One pass checks, measures and writes it. The few columns that need it are balanced after.
+
+    The parities are left to the caller.
+    """
     coded = CodedFiles.create(folder, code, matrix.shape[0], not matrix.by_column)
     matrix.copy_out(lambda tile: coded.put((tile[1], tile[0], tile[2].T)))
     balance = Balance.of(matrix, lengths)
-    _apply(balance, coded)
-    coded.add_parities()
-    name = "the stored blocks"
-    return EncodedColumns(name, matrix.shape, code, matrix.by_column, balance, lambda: coded)
+    if balance.changed.any():
+        _apply(balance, coded)
+        coded.see_again()
+    coded.seal()
+    about = (matrix.shape, code, matrix.by_column, balance, matrix.plain_moments)
+    return EncodedColumns("the stored blocks", *about, lambda: coded)
 
 
 def encode_rows(matrix: DenseMatrix, code: LayeredCode, folder: Path) -> CodedFiles:
-    """For a matrix that is checked and balanced already."""
+    """Likewise, for a matrix that is checked and balanced already."""
     coded = CodedFiles.create(folder, code, matrix.shape[1], matrix.by_column)
     for _ in on_threads(coded.put, matrix.tiles(1 << 20)):
         pass
-    coded.add_parities()
+    coded.seal()
     return coded
 
 
 def _apply(balance: Balance, coded: CodedFiles) -> None:
     changed = balance.changed
-    for span, stripe in coded.stripes:
+    for span, panel in coded.stripes:
+        stripe = coded.array(panel)
         shifts, scales = (each[span, np.newaxis] for each in balance)
         if not changed[span].any():
             continue

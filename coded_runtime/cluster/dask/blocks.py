@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import os
+import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field
 from typing import Any
 
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.blocks.coded import CodedOperator
-from coded_runtime.blocks.stored import KeptBlocks, Round
+from coded_runtime.blocks.collect.checks import Checks
+from coded_runtime.blocks.storage.kept import KeptBlocks
+from coded_runtime.blocks.stored import Round
 from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.cluster.dask.client import DaskClient
 from coded_runtime.cluster.dask.columns import BlockColumns
@@ -41,6 +45,7 @@ class _File:
     filling: Any = None
     failure: str = ""
     whole: bool = False
+    distrusted: bool = False
 
 
 class DaskBlocks(KeptBlocks):
@@ -50,21 +55,41 @@ class DaskBlocks(KeptBlocks):
         self, client: DaskClient, encoding: Encoding, host_of: Callable[[str], str | None]
     ) -> None:
         self._client, self._encoding, self._host_of = client, encoding, host_of
-        self.segments = [[Segment(sum(p), encoding.height, 0, 0)] for p in encoding.panels]
+        self.segments = [
+            [Segment(sum(widths), encoding.height, 0, 0) for widths in block]
+            for block in encoding.panels
+        ]
         self._files: dict[int, _File] = {}
         self._offered: dict[int, _File] = {}
         self._holders: dict[int, str] = {}
         self.closed = False
+        self._checks: Checks | None = None
+        self._probes: list[Any] = []
+        self._probing: threading.Thread | None = None
+        self._unchecked = ""
+        """Why the checks could not be made."""
+
+    @property
+    def checks(self) -> Checks:
+        assert self._checks is not None
+        return self._checks
+
+    def mend(self, slot: int) -> None:
+        """The file is out of reach, so Dask makes it anew whether or not it is damaged."""
+        if (file := self._files.get(slot)) and file.whole:
+            file.whole, file.distrusted = False, True
 
     def is_ready(self, slot: int, worker: str) -> bool:
         self._holders[slot], file = worker, self._files.get(slot)
         if file is None or file.host != self._host_of(worker):
             return False
         self._offered[slot] = file
-        return file.whole or (bool(file.failure) and file.attempt == _ATTEMPTS)
+        return (file.whole and self._checks is not None) or (
+            bool(file.failure) and file.attempt == _ATTEMPTS
+        )
 
     def file(self, slot: int) -> BlockFile | None:
-        file, panels = self._offered[slot], [self._encoding.panels[slot]]
+        file, panels = self._offered[slot], self._encoding.panels[slot]
         return BlockFile(file.stamp, file.stamp, panels) if file.whole else None
 
     def read(self, slot: int, offset: int, count: int) -> Array:
@@ -79,12 +104,16 @@ class DaskBlocks(KeptBlocks):
         """Cancel whatever Dask is still doing for them."""
         for file in self._files.values():
             file.filling, file.whole = None, False
+        for future in self._probes:
+            future.release()
 
     def files_on(self, host: str) -> dict[str, int]:
         """The number of values in each file that this Dask worker is to keep, by stamp."""
         files = self._files.items()
         return {
-            f.stamp: self.segments[s][0].size for s, f in files if f.host == host and not f.failure
+            f.stamp: sum(each.size for each in self.segments[s])
+            for s, f in files
+            if f.host == host and not f.failure
         }
 
     def tend(self, planned: Sequence[str | None], shelves: Mapping[str, Shelf]) -> None:
@@ -103,18 +132,33 @@ class DaskBlocks(KeptBlocks):
         # One graph for all of them reads each chunk once.
         if empty and all(file.stamp in shelf.files for file, shelf in empty.values()):
             places = {s: (f.host, f"{shelf.folder}/{f.stamp}") for s, (f, shelf) in empty.items()}
+            probe = self._checks is None and not (self._probing and self._probing.is_alive())
             try:
-                futures = self._encoding.submit(self._client.raw, places)
+                futures = self._encoding.submit(self._client.raw, places, probe)
             except Exception as error:  # one array's fault must not close the cluster
                 for file, _ in empty.values():
                     file.failure = one_line(error)
                 return
-            for (slot, (file, _)), future in zip(empty.items(), futures, strict=True):
+            for (slot, (file, _)), future in zip(empty.items(), futures, strict=False):
                 file.path, file.filling = places[slot][1], future
+            if probe:
+                self._unchecked, self._probes = "", futures[len(empty) :]
+                self._probing = threading.Thread(target=self._fetch_checks, daemon=True)
+                self._probing.start()
+
+    def _fetch_checks(self) -> None:
+        """On a thread of its own, since a frozen Dask worker must not hold up the pool's."""
+        try:
+            self._checks = self._encoding.learn(self._client.raw.gather(self._probes))
+        except (Exception, CancelledError) as error:
+            self._unchecked = one_line(error)
+        self._probes = []
 
     def _checked(self, file: _File | None, host: str, shelf: Shelf | None) -> _File:
-        if file is None or file.host != host:
+        if file is None or file.host != host or file.distrusted:
             return _File(host)
+        if file.whole and self._unchecked:
+            file.whole, file.failure = False, self._unchecked
         if (future := file.filling) is not None and future.done():
             file.filling, file.whole = None, future.status == "finished"
             if not file.whole:
@@ -133,7 +177,7 @@ class DaskBlocks(KeptBlocks):
         file = self._files.get(slot)
         if self.closed or file is None or not file.whole:
             return None
-        layout = (self._encoding.panels[slot], self._encoding.height)
+        layout = (list(itertools.chain(*self._encoding.panels[slot])), self._encoding.height)
         return self._client.run(file.host, dask_files.read_columns, file.path, *layout, places)
 
 
@@ -145,11 +189,11 @@ class DaskOperator(CodedOperator):
         layers: Sequence[Matrix],
         layer: DaskMatrix,
         parity: Parity | None,
+        own_first: bool,
         keep: Callable[[Encoding], DaskBlocks],
     ) -> None:
-        super().__init__(layers, False, parity)
-        parts = self.code.parts[self.lowest_level - 1]
-        encoding = Encoding(layer.T.values, parts, self.code.workers)
+        super().__init__(layers, False, parity, own_first)
+        encoding = Encoding(layer.T.values, self._layout)
         kept = self.kept = keep(encoding)
         self._positions = encoding.positions
         self.read_back = BlockColumns(encoding, kept.read_places, lambda: kept.closed)

@@ -10,7 +10,9 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.cluster.dask.encoding import Encoding
+from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY, solve
 from coded_runtime.coding.placement import Part
+from coded_runtime.matrices.mixing import mix
 
 Read: TypeAlias = Callable[[int, Indices], Future[Array] | None]
 """Starts to read a slot's block at some rising places, if its file is whole."""
@@ -69,10 +71,11 @@ class BlockColumns:
                 slot = pending.pop(call)
                 if (values := _result(call)) is not None:
                     found[slot] = values
-        generator = np.vstack([np.eye(part.stripes), part.parity])
-        known = generator[[part.holders[slot][0] for slot in found]]
-        weights = np.linalg.lstsq(known.T, generator[part.holders[lost][0]], rcond=None)[0]
-        return np.asarray(sum(w * v for w, v in zip(weights, found.values(), strict=True)))
+        solution = solve(part, found)
+        if solution.amplification > WANT_ANOTHER_REPLY:
+            return None
+        known = np.array([found[slot] for slot in solution.sources])
+        return np.asarray(mix(solution.weights(part, [lost]), known)[0])
 
     def _ask(self, part: Part, slot: int, places: Indices) -> Future[Array] | None:
         return self._read(slot, part.holders[slot][1] + places)

@@ -7,15 +7,18 @@ stripes are brought together at the end. This is the usual code, on the columns 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Indices
+from coded_runtime.arrays import Array, Indices
+from coded_runtime.blocks.collect.checks import Checks
+from coded_runtime.blocks.storage.sketches import StripeSketch
 from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.cluster.dask.graphs import Graph, Key, spans
+from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part
 
 _NARROWEST_STRIPE = 32
@@ -38,42 +41,53 @@ class _Band(NamedTuple):
 class Encoding:
     """Row i of the layer is column ``order[i]`` of ``values``. ``positions`` is the inverse."""
 
-    def __init__(self, values: Any, parts: list[Part], workers: int) -> None:
-        stripes = parts[0].stripes
-        self.parts, (self.height, columns) = parts, values.shape
+    def __init__(self, values: Any, layout: Layout) -> None:
+        self.layout, self.parts = layout, layout.layers[layout.segments[0][0]]
+        stripes, (self.height, columns) = self.parts[0].stripes, values.shape
         if len(values.chunks[1]) > 1 + columns // (_NARROWEST_STRIPE * stripes):
             values = values.rechunk({1: 2 * _NARROWEST_STRIPE * stripes}, method="tasks")
-        self._values = values
+        self._values, self.sketch = values, StripeSketch(layout, self.height)
         self._bands: list[_Band] = []
         self._slivers: list[tuple[int, slice]] = []
+        self._filled = dict.fromkeys(self.parts, 0)
         self.order: Indices = np.empty(columns, dtype=np.intp)
-        filled, rest = 0, []
+        rest: list[int] = []
         for number, span in spans(values.chunks[1]):
             own = np.arange(span.start, span.stop)
             whole = len(own) - len(own) % stripes
-            filled = self._add(_Band(number, slice(0, whole), parts[0], filled), own)
+            self._add(number, own[:whole])
             if whole < len(own):
                 self._slivers.append((number, slice(whole, None)))
                 rest += own[whole:].tolist()
-        whole = len(rest) - len(rest) % stripes
-        self._add(_Band(None, slice(0, whole), parts[0], filled), np.array(rest))
-        self._add(_Band(None, slice(whole, len(rest)), parts[-1], 0), np.array(rest))
+        self._add(None, np.array(rest))
         self.positions = np.argsort(self.order)
         self.panels = [
-            [band.width for band in self._bands if slot in band.part.holders]
-            for slot in range(workers)
+            [
+                [
+                    b.width
+                    for b in self._bands
+                    if slot in b.part.holders and b.part.is_of(kind, b.part.holders[slot][0])
+                ]
+                for kind in layout.kinds
+            ]
+            for slot in range(layout.workers)
         ]
+        """For each slot and segment, the widths of its bands."""
 
-    def submit(self, client: Any, files: Mapping[int, tuple[str, str]]) -> list[Any]:
-        """Fill the file of each of these slots, given its host and path. Each gets a future."""
+    def submit(self, client: Any, files: Mapping[int, tuple[str, str]], probe: bool) -> list[Any]:
+        """Fill the file of each of these slots, given its host and path. Each gets a future.
+
+        With ``probe``, futures follow that ``learn`` takes the results of.
+        """
         graph = Graph(self._values)
         writes: dict[int, list[Key]] = defaultdict(list)
+        sums = []
         for i, rows in spans(self._values.chunks[0]):
             slivers = [
                 graph.add("sliver", partial(dask_files.sliver, columns), graph.chunk(i, j))
                 for j, columns in self._slivers
             ]
-            rest = graph.add("join", dask_files.side_by_side, slivers)
+            rest, probes = graph.add("join", dask_files.side_by_side, slivers), []
             for band in self._bands:
                 targets = {
                     slot: dask_files.Target(
@@ -93,14 +107,32 @@ class Encoding:
                     share = graph.add("pick", partial(dask_files.pick, index), shares)
                     write = partial(dask_files.write, target)
                     writes[slot].append(graph.add("write", write, share, host=target.host))
+                probes += [graph.add("probe", self._probe(band), chunk)] if probe else []
+            if probe:
+                total = partial(dask_files.sum_probes, self.layout, rows.stop - rows.start)
+                sums.append(graph.add("sums", total, probes))
         ends = [graph.add("block", dask_files.finish, writes[s], host=files[s][0]) for s in files]
-        return graph.submit(client, ends)
+        return graph.submit(client, ends + sums)
 
-    def _add(self, band: _Band, columns: Any) -> int:
-        """Returns the place after it."""
-        stop = band.start + band.width
-        if band.width:
-            self._bands.append(band)
-            striped = self.order[band.part.rows].reshape(band.part.stripes, -1)
-            striped[:, band.start : stop] = columns[band.columns].reshape(band.part.stripes, -1)
-        return stop
+    def learn(self, results: Iterable[tuple[Array, Array]]) -> Checks:
+        for (_, rows), (sums, squares) in zip(spans(self._values.chunks[0]), results, strict=True):
+            self.sketch.squares[rows] = squares
+            for whole, own in zip(self.sketch.sums, sums, strict=True):
+                whole[:, rows] = own
+        return self.sketch.checks()
+
+    def _probe(self, band: _Band) -> Callable[[Array], Any]:
+        index = self.parts.index(band.part)
+        weights = self.sketch.weights[index][band.start : band.start + band.width]
+        return partial(dask_files.probe, band.columns, index, weights)
+
+    def _add(self, number: int | None, columns: Indices) -> None:
+        """Deal some columns out to the first parts that have room."""
+        taken = 0
+        for part, filled in self._filled.items():
+            if width := min(part.height - filled, (len(columns) - taken) // part.stripes):
+                own = slice(taken, taken := taken + width * part.stripes)
+                self._bands.append(_Band(number, own, part, filled))
+                striped = self.order[part.rows].reshape(part.stripes, -1)
+                striped[:, filled : filled + width] = columns[own].reshape(part.stripes, -1)
+                self._filled[part] += width

@@ -17,7 +17,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, all_finite, pieces
+from coded_runtime.blocks.storage.sketches import Probe, add_probes
+from coded_runtime.coding.layout import Layout
 from coded_runtime.extras import require
+from coded_runtime.matrices.mixing import mix
 from coded_runtime.scratch import CALL_BYTES
 from coded_runtime.wire.addresses import host_of
 
@@ -49,7 +52,7 @@ def encode(columns: slice, parity: Array, targets: list[Target], chunk: Array) -
         for rows in pieces(len(values), values.shape[1], _CACHED_ENTRIES):
             cut = values[rows].reshape(-1, stripes, width).transpose(1, 0, 2)
             flat = np.ascontiguousarray(cut, dtype="<f8").reshape(stripes, -1)
-            parities = parity @ flat
+            parities = mix(parity, flat)
             if not all_finite(parities):
                 raise ValueError("the matrix is not finite, or so large that encoding it overflows")
             coded = [*flat, *parities]
@@ -59,6 +62,19 @@ def encode(columns: slice, parity: Array, targets: list[Target], chunk: Array) -
                 elif file and share is None:
                     shares[index] = _written(file, coded[target.number])
     return shares
+
+
+def probe(columns: slice, part: int, weights: Array, chunk: Array) -> list[Probe]:
+    """What the stripes in these columns add to the checks of replies."""
+    stripes = np.hsplit(chunk[:, columns], (columns.stop - columns.start) // len(weights))
+    return [Probe.of(part, number, weights, each.T) for number, each in enumerate(stripes)]
+
+
+def sum_probes(layout: Layout, height: int, probes: list[list[Probe]]) -> tuple[Array, Array]:
+    """The sums and the squares for one row of chunks."""
+    sums, squares = np.zeros((len(layout.segments), layout.workers, height)), np.zeros(height)
+    add_probes(layout, itertools.chain.from_iterable(probes), list(sums), squares)
+    return sums, squares
 
 
 def pick(index: int, shares: list[Share]) -> Share:

@@ -16,6 +16,7 @@ from coded_runtime.cluster.dask.graphs import Graph, Runner, spans
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Mixing, Moments
+from coded_runtime.matrices.mixing import mixed_rows
 from coded_runtime.matrices.survey import NotFiniteError, Survey
 
 
@@ -105,14 +106,8 @@ class DaskMatrix(Matrix):
         return adjusted, np.zeros_like(shifts)
 
     def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        for rows, parity, holders in mixings:
-            height = (rows.stop - rows.start) // parity.shape[1]
-            stripes = [
-                self.values[row : row + height] for row in range(rows.start, rows.stop, height)
-            ]
-            parities = [sum(w * s for w, s in zip(row, stripes, strict=True)) for row in parity]
-            for holder, share in zip(holders, stripes + parities, strict=True):
-                yield holder, DaskMatrix(share, self._runner)
+        coded = mixed_rows(lambda rows: self[rows].array(), self.shape[1], mixings)
+        return ((holder, DenseMatrix(rows)) for holder, rows in coded)
 
     def flattened(self) -> tuple[int, Iterable[Array]]:
         return 0, (piece for _, piece in self.row_pieces())

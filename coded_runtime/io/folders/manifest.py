@@ -17,7 +17,7 @@ from coded_runtime.wire.messages import MAX_VALUES
 
 MANIFEST = "manifest.json"
 STATISTICS = "statistics"
-VERSION = 1
+VERSION = 2
 
 _KIND = "blocks"
 
@@ -28,13 +28,14 @@ class Manifest:
     columns: int
     workers: int
     replies: int
+    own_first: bool
     by_column: bool
     """The entries of each column of the matrix lie side by side."""
     single_precision: bool
     largest: float
     names: list[str] | None
     parities: list[list[list[float]]]
-    """The weights of each part of the code. They are kept, as a seed's numbers may change."""
+    """The weights for each number of stripes. They are kept, as a seed's numbers may change."""
     stamps: list[str]
     checksums: list[int]
     statistics_checksum: int
@@ -42,7 +43,9 @@ class Manifest:
     def code(self) -> LayeredCode:
         config = [self.columns * (i == self.replies) for i in range(1, self.workers + 1)]
         weights = {len(parity[0]): parity for parity in self.parities if parity}
-        return LayeredCode(config, parity=lambda stripes, _: weights[stripes])
+        return LayeredCode(
+            config, parity=lambda stripes, _: weights[stripes], own_first=self.own_first
+        )
 
     def content(self) -> bytes:
         document = {"format": f"coded-runtime/{_KIND}", "version": VERSION} | asdict(self)
@@ -53,6 +56,8 @@ def parse_manifest(content: bytes, name: str = MANIFEST) -> Manifest:
     """Any fault raises InputError, and nothing else."""
     document = parse_document(content, name, _KIND, VERSION)
     found: dict[str, Any] = {field.name: document.get(field.name) for field in fields(Manifest)}
+    if document["version"] == 1:
+        found["own_first"] = False
     manifest = Manifest(**found)
     if field := _first_invalid(manifest):
         raise InputError(f"{name} is damaged: its field {field!r} is missing or not valid")
@@ -106,6 +111,7 @@ def _first_invalid(m: Manifest) -> str:
         "workers": lambda: whole(m.workers, 1, MAX_VALUES),
         "columns": lambda: whole(m.columns, 1, m.workers * MAX_VALUES),
         "replies": lambda: whole(m.replies, 1, m.workers),
+        "own_first": lambda: type(m.own_first) is bool,
         "by_column": lambda: type(m.by_column) is bool,
         "single_precision": lambda: type(m.single_precision) is bool,
         "largest": lambda: real(m.largest) and m.largest >= 0,

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from coded_runtime.blocks.storage.balance import Balance
-from coded_runtime.blocks.storage.coded_files import CodedFiles, block_name, new_block
 from coded_runtime.blocks.storage.encoded import EncodedColumns
+from coded_runtime.blocks.storage.files import block_name, new_block
+from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
     MANIFEST,
     STATISTICS,
     Manifest,
-    file_checksum,
     parse_manifest,
 )
 from coded_runtime.matrices.chunked import ChunkedMatrix
@@ -49,6 +49,7 @@ def open_folder(folder: Path) -> ChunkedMatrix:
         manifest.code(),
         manifest.by_column,
         Balance(shifts, scales),
+        Moments(means, squares),
         partial(_open_blocks, folder.absolute(), manifest),
     )
     source.names = manifest.names
@@ -66,41 +67,57 @@ def _content(path: Path) -> bytes:
 
 
 def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
-    """The folder is never written to: a block that is rebuilt goes to a temporary one."""
+    """One pass verifies the checksums, and makes the checks of replies.
+
+    The folder is never written to: a block that is rebuilt goes to a temporary one.
+    """
     code, stamps = manifest.code(), list(manifest.stamps)
     sizes = [rows * manifest.rows for rows in code.block_rows]
-
-    def checked(slot: int) -> File | str:
+    files: list[File] = []
+    faults: dict[int, str] = {}
+    scratch = None
+    for slot, size in enumerate(sizes):
         try:
             file = File(folder / block_name(slot))
-            whole = file.size == 8 * sizes[slot] + STAMP_BYTES
-            return file if whole and file_checksum(file) == manifest.checksums[slot] else "damaged"
+            if file.size != 8 * size + STAMP_BYTES:
+                faults[slot] = "damaged"
         except OSError as error:
-            return "missing" if isinstance(error, FileNotFoundError) else "unreadable"
-
-    files: dict[int, File] = {}
-    faults: dict[int, str] = {}
-    for slot, found in enumerate(on_threads(checked, range(code.workers))):
-        report("checking the blocks", (slot + 1) / code.workers)
-        if isinstance(found, File):
-            files[slot] = found
-        else:
-            faults[slot] = f"{block_name(slot)} is {found}"
-    layout = partial(CodedFiles, code, manifest.rows, not manifest.by_column)
-    if not faults:
-        return layout(list(files.values()), stamps)
-    named = f"{folder}: {', '.join(faults.values())}"
-    if len(files) < manifest.replies:
-        raise InputError(
-            f"{named}, and it takes {manifest.replies} of the {code.workers} blocks to rebuild "
-            "the others; encode the matrix again"
-        )
-    logger.warning("%s; the other blocks make up for that. To repair it, encode it again", named)
-    with room_reported(None):
-        scratch = ScratchFolder()
-        for slot in faults:
-            files[slot], stamps[slot] = new_block(scratch.path, slot, sizes[slot])
-        coded = layout([files[slot] for slot in range(code.workers)], stamps)
+            faults[slot] = "missing" if isinstance(error, FileNotFoundError) else "unreadable"
+        if slot in faults:
+            with room_reported(None):
+                scratch = scratch or ScratchFolder()
+                file, stamps[slot] = new_block(scratch.path, slot, size)
+        files.append(file)
+    coded = CodedFiles(code, manifest.rows, not manifest.by_column, files, stamps)
+    if scratch is not None:
         weakref.finalize(coded, scratch.remove)
-        coded.rebuild(faults)
+    slots = [slot for slot in range(code.workers) if slot not in faults]
+    for slot, checksum in zip(slots, on_threads(partial(_scan, coded), slots), strict=True):
+        report("checking the blocks", (slots.index(slot) + 1) / len(slots))
+        if checksum != manifest.checksums[slot]:
+            faults[slot] = "unreadable" if checksum is None else "damaged"
+    if faults:
+        named = ", ".join(f"{block_name(slot)} is {faults[slot]}" for slot in sorted(faults))
+        if not coded.rebuild(faults):
+            raise InputError(
+                f"{folder}: {named}, and it takes {manifest.replies} of the {code.workers} blocks "
+                "to rebuild the others; encode the matrix again"
+            )
+        remedy = "the other blocks make up for that. To repair it, encode it again"
+        logger.warning("%s: %s; %s", folder, named, remedy)
+        coded.see_again()
+    coded.seal()
     return coded
+
+
+def _scan(coded: CodedFiles, slot: int) -> int | None:
+    """The CRC-32 of a block's file, or None if it cannot be read."""
+    checksum = 0
+    try:
+        for panel in coded.panels[slot]:
+            for rows, columns, values in coded.scan(panel):
+                checksum = zlib.crc32(values.ravel("K").data, checksum)
+                coded.see(panel, rows, columns, values)
+        return zlib.crc32(coded.run(slot, coded.size(slot), STAMP_BYTES // 8).data, checksum)
+    except OSError:
+        return None

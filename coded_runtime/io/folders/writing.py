@@ -62,6 +62,7 @@ def write_folder(
 
 def _fill(folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None) -> None:
     encoded = encode_columns(matrix, code, folder)
+    encoded.coded.add_parities()
     statistics = np.array([*matrix.plain_moments, *encoded.balance], "<f8").tobytes()
     checksums = []
     for checksum in on_threads(_finish, encoded.coded.files):
@@ -72,11 +73,14 @@ def _fill(folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str]
         columns=matrix.shape[1],
         workers=code.workers,
         replies=code.top_level,
+        own_first=code.own_first,
         by_column=encoded.by_column,
         single_precision=bool(matrix.single_precision),
         largest=matrix.largest,
         names=names,
-        parities=[part.parity.tolist() for part in encoded.coded.parts],
+        parities=list(
+            {part.stripes: part.parity.tolist() for part in encoded.coded.parts}.values()
+        ),
         stamps=list(encoded.coded.stamps),
         checksums=checksums,
         statistics_checksum=zlib.crc32(statistics),

@@ -50,4 +50,4 @@ class Speculation(Replication):
 
     def describe(self, layers: Layers, costs: Costs) -> str:
         held = super().describe(layers, costs)
-        return f"{held}, in equal shares of the entries, and the second steps in for a late one"
+        return f"{held}, in equal shares of the entries, and the second helps out a late one"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.timing import RoundTimes
@@ -21,6 +22,11 @@ class Costs:
     times: RoundTimes
     spectrum: Array
     algorithm: Algorithm
+
+    @cached_property
+    def in_pieces(self) -> Costs:
+        """The same for rounds that take own rows first."""
+        return replace(self, times=self.times.in_pieces())
 
     def ratio(self, rank: int) -> float:
         """sigma_1 / sigma_(rank + 1): how much more slowly the later layers' gradient changes."""

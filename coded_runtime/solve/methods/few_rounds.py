@@ -54,6 +54,10 @@ class FewRoundSolver(Solver):
     def stored_bytes(self) -> float:
         return self._products.prepared.stored_bytes
 
+    @property
+    def has_parities(self) -> bool:
+        return self._products.prepared._has_parities()
+
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if x0 is not None:
             x = monitor.feasible(x0)

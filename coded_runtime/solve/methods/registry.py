@@ -18,6 +18,7 @@ _BUILT_IN = (
     "copies:Replication",
     "copies:Speculation",
     "mds:Mds",
+    "partial:Partial",
     "sequential:Sequential",
     "anchored:Anchored",
     "working_set:WorkingSet",

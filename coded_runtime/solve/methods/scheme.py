@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.operator import Operator
+from coded_runtime.compat.backends import scatter_layers
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.costs import Costs
 from coded_runtime.solve.methods.levels import ExactLevel, Solve
@@ -32,6 +34,8 @@ class Scheme(ABC):
     """Its choice among candidates depends on the waits, which may have to be measured."""
     approximates = False
     """It may run on fewer rows than the matrix has."""
+    own_first = False
+    """Its parities rotate, and its rounds take each worker's plain rows first."""
     schedule: tuple[Stage, ...] = ()
     """The levels that the user has fixed, if any."""
     form = "one layer"
@@ -87,7 +91,15 @@ class Scheme(ABC):
 
     def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
         """Store the layers on the workers."""
-        return backend.scatter(layers, stacked=stacked)
+        own_first = self.own_first and any(layer.shape[0] for layer in layers[:-1])
+        operator: Operator = scatter_layers(backend, layers, own_first, stacked=stacked)
+        return operator
+
+    def in_fixed_layout(self) -> Self:
+        """The same scheme on the paper's own layout, with whole replies."""
+        fixed = copy.copy(self)
+        fixed.own_first = False
+        return fixed
 
     def run(self, algorithm: Algorithm, solve: Solve, start: Array, warm: bool) -> Status:
         """Iterate until the monitor raises Finished, or return why not."""

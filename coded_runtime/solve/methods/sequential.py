@@ -98,7 +98,7 @@ class Scheduled(Sequential):
         ends = list(zip(layers, itertools.accumulate(layers.values()), strict=True))
         return sum(
             (iterations or _OPEN_STAGE_ITERATIONS)
-            * costs.cheap(next(replies for replies, end in ends if end >= rank), rank)
+            * self.priced(costs).cheap(next(replies for replies, end in ends if end >= rank), rank)
             for rank, iterations in self._clipped(costs.shape)
         )
 

@@ -17,6 +17,7 @@ LEVELS_TRIED = 24
 
 class TwoLayers(Scheme):
     weighs_delays = True
+    own_first = True
     form = ""
 
     def leading_rank(self, shape: Shape) -> int:
@@ -39,7 +40,10 @@ class TwoLayers(Scheme):
 
     def cost(self, layers: Layers, costs: Costs) -> float:
         cheap = min(layers)
-        return self.cost_at(cheap, layers[cheap], max(layers), costs)
+        return self.cost_at(cheap, layers[cheap], max(layers), self.priced(costs))
+
+    def priced(self, costs: Costs) -> Costs:
+        return costs.in_pieces if self.own_first else costs
 
     @abstractmethod
     def cost_at(self, cheap_replies: int, rank: int, exact_replies: int, costs: Costs) -> float:

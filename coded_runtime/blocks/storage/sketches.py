@@ -1,0 +1,155 @@
+"""Make the checks of some blocks in the pass that writes them."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array, is_sparse, pieces
+from coded_runtime.blocks.collect.checks import Checks, new_sums, random_weights
+from coded_runtime.blocks.storage.kept import Shares
+from coded_runtime.coding.layout import Layout
+from coded_runtime.coding.placement import Part
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.survey import CACHED_ENTRIES
+
+_SAFE_TO_SQUARE = (1e-60, 1e60)
+_FEWEST_ROWS = 8
+
+
+class RowSketch:
+    """For blocks that come row by row. Each row's weight is scaled by the inverse of its length."""
+
+    def __init__(self, workers: int, columns: int) -> None:
+        self._weights: list[list[Array]] = [[] for _ in range(workers)]
+        self._ends = [[0] for _ in range(workers)]
+        self._sums: list[Array] = []
+        self._squares = np.zeros(columns)
+
+    def watch(self, shares: Shares) -> Iterator[tuple[int, Matrix]]:
+        """The pieces of the next segment, each taken in as it passes."""
+        sums = new_sums(len(self._ends), len(self._squares))
+        stretch = slice(shares.input_start, shares.input_start + shares.columns)
+        self._sums.append(sums)
+        for ends in self._ends:
+            ends.append(ends[-1])
+        for slot, piece in shares.pieces:
+            self._ends[slot][-1] += piece.shape[0]
+            for values in _cached_rows(piece):
+                with np.errstate(all="ignore"):  # whoever stores an overflow refuses it
+                    weights, squares = _weigh(values)
+                    sums[slot, stretch] += weights @ values
+                self._weights[slot].append(weights)
+                self._squares[stretch] += squares
+            yield slot, piece
+
+    def checks(self) -> Checks:
+        weights = [np.concatenate([np.empty(0), *each]) for each in self._weights]
+        return Checks(self._ends, weights, self._sums, self._squares)
+
+
+def _cached_rows(matrix: Matrix) -> Iterator[Any]:
+    for _, values in matrix.row_pieces():
+        if is_sparse(values):
+            yield values
+        else:
+            entries = max(CACHED_ENTRIES, _FEWEST_ROWS * values.shape[1])
+            yield from (values[rows] for rows in pieces(len(values), values.shape[1], entries))
+
+
+def _weigh(values: Any) -> tuple[Array, Array]:
+    """The rows' weights, and each column's sum of squares under them."""
+    entries = values.data if is_sparse(values) else values
+    scale, squares = 1.0, np.square(entries)
+    if not _SAFE_TO_SQUARE[0] ** 2 < squares.max(initial=0.0) < _SAFE_TO_SQUARE[1] ** 2:
+        scale = max(float(np.abs(entries).max(initial=0.0)), 1e-240) if entries.any() else 1.0
+        squares = np.square(entries / scale)
+    if is_sparse(values):
+        squares = type(values)((squares, values.indices, values.indptr), shape=values.shape)
+    lengths = np.sqrt(squares @ np.ones(values.shape[1]))
+    longest = float(lengths.max(initial=0.0)) or 1.0
+    lengths[lengths < _SAFE_TO_SQUARE[0] * min(longest, 1.0)] = longest
+    weights = random_weights(len(lengths)) / lengths
+    return weights / scale, np.asarray(weights**2 @ squares)
+
+
+class Probe(NamedTuple):
+    """What a stretch of one stripe adds to the sums and the squares."""
+
+    part: int
+    number: int
+    sums: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, part: int, number: int, weights: Array, values: Array) -> Probe:
+        """The stretch has a row for each of the ``weights``."""
+        sums, squares = np.zeros((2, values.shape[1]))
+        by_column = abs(values.strides[0]) < abs(values.strides[1])
+        count, length = values.shape[::-1] if by_column else values.shape
+        with np.errstate(all="ignore"):
+            for lines in pieces(count, length, 2 * CACHED_ENTRIES):
+                rows, columns = (slice(None), lines) if by_column else (lines, slice(None))
+                own = values[rows, columns]
+                sums[columns] += weights[rows] @ own
+                squares[columns] += np.einsum("ij,ij->j", own, own)
+        return cls(part, number, sums, squares)
+
+
+def add_probes(
+    layout: Layout, probes: Iterable[Probe], sums: Sequence[Array], squares: Array
+) -> None:
+    """A stripe adds to the sums of its own holder, and to those of each parity that it is in."""
+    parts = layout.layers[layout.segments[0][0]]
+    for index, number, own, own_squares in probes:
+        part = parts[index]
+        holders = list(part.holders)
+        sums[0][holders[number]] += own
+        for holder, weight in zip(
+            holders[part.stripes :], _unit_rows(part)[0][:, number], strict=True
+        ):
+            sums[-1][holder] += weight * own
+        squares += 4 * own_squares  # no weight is above 2
+
+
+class StripeSketch:
+    """For one layer whose rows are of like sizes, and come in pieces of any shape and order.
+
+    A part's holders share their weights, so a parity's sums follow from those of its stripes.
+    """
+
+    def __init__(self, layout: Layout, columns: int) -> None:
+        self._layout, self._lock = layout, threading.Lock()
+        self._parts = layout.layers[layout.segments[0][0]]
+        self.weights = [random_weights(part.height) for part in self._parts]
+        self.sums = [new_sums(layout.workers, columns) for _ in layout.segments]
+        self.squares = np.zeros(columns)
+
+    def add(self, part: int, number: int, rows: slice, columns: slice, values: Array) -> None:
+        """Take in some entries of a stripe. Any thread may call it."""
+        probe = Probe.of(part, number, self.weights[part][rows], values)
+        with self._lock, np.errstate(all="ignore"):
+            add_probes(
+                self._layout, [probe], [s[:, columns] for s in self.sums], self.squares[columns]
+            )
+
+    def checks(self) -> Checks:
+        layout = self._layout
+        ends = [[0, *itertools.accumulate(heights)] for heights in layout.segment_rows()]
+        weights = [np.empty(each[-1]) for each in ends]
+        for part, own in zip(self._parts, self.weights, strict=True):
+            scales = [1.0] * part.stripes + _unit_rows(part)[1].tolist()
+            for (worker, (_, first)), scale in zip(part.holders.items(), scales, strict=True):
+                weights[worker][first : first + part.height] = scale * own
+        return Checks(ends, weights, self.sums, self.squares)
+
+
+def _unit_rows(part: Part) -> tuple[Array, Array]:
+    """The parities' weights at unit length, and the factors that bring them there."""
+    lengths = np.linalg.norm(part.parity, axis=1)
+    scales = 1 / np.where(lengths, lengths, 1.0)
+    return part.parity * scales[:, np.newaxis], scales
