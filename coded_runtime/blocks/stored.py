@@ -49,6 +49,8 @@ class StoredBlocks(ABC):
     """The backend's kind of Round."""
     most_vectors = sys.maxsize
     _checks: Checks
+    _narrowest_span = 1
+    """Fewer rows than this are slow to multiply by themselves."""
 
     def __init__(self, owner: Owner, columns: int, layout: Sequence[Sequence[Segment]]) -> None:
         self.owner, self.columns, self.segments = owner, columns, len(layout[0])
@@ -57,6 +59,7 @@ class StoredBlocks(ABC):
         # An average worker's rows and entries up to each segment.
         mean = np.mean([[(s.rows, s.entries) for s in block] for block in layout], axis=0)
         self._sizes = [(0.0, 0.0), *np.cumsum(mean.reshape(-1, 2), axis=0).tolist()]
+        self._speeds = [1.0] * len(layout)
         self._grids: dict[tuple[Any, ...], Grid] = {}
         self._too_small: list[tuple[Any, ...]] = []
 
@@ -82,7 +85,7 @@ class StoredBlocks(ABC):
         pace = self.owner._pace
         untried = (stream or layout.own_first) and (pace, level, z.size) not in self._too_small
         if untried and (grid := self._grid(z, layout, level)):
-            return self._start(PieceCollector(self._checks, z, grid, pace.message))
+            return self._start(PieceCollector(self._checks, z, grid, pace.message, self._speeds))
         return self._start(Collector(self._checks, z, 0, stop))
 
     def _checked(self, z: Any, copy: bool) -> Array:
@@ -110,19 +113,21 @@ class StoredBlocks(ABC):
         needed = sum(heights[::2] if layout.own_first else heights[:1])
         spare = 1 - needed / rows if rows else 0.0
         entries *= 1 + (z.size // len(z) - 1) / _VECTORS_PER_PASS
-        if not pace.tiers(rows, entries, spare):
+        tallest = max((part.height for parts in layout.layers[:level] for part in parts), default=0)
+        most = tallest / self._narrowest_span
+        if not pace.cut(rows, entries, spare, most):
             self._too_small = [(pace, level, z.size), *self._too_small[:3]]
             return None
-        entries *= self._share_multiplied(z, stop)
-        if not (tiers := pace.tiers(rows, entries, spare)) or not self._takes_pieces(z):
+        cut = pace.cut(rows, entries * self._share_multiplied(z, stop), spare, most)
+        if cut is None or not self._takes_pieces(z):
             return None
-        tiers = tiers if layout.own_first else 1  # only whole segments can be checked there
-        seconds = pace.row + (pace.request + pace.entry * entries) / rows
-        key = (level, tiers, math.frexp(seconds)[1])
+        if not layout.own_first:  # only whole segments can be checked there
+            cut = cut._replace(tiers=1, stride=1)
+        key = (level, cut.tiers, cut.stride, math.frexp(cut.row_seconds)[1])
         if key not in self._grids:
             if len(self._grids) >= _KEPT_GRIDS:
                 self._grids.clear()
-            self._grids[key] = Grid(layout, level, tiers, seconds)
+            self._grids[key] = Grid(layout, level, cut)
         return self._grids[key]
 
     def _share_multiplied(self, z: Array, stop: int) -> float:

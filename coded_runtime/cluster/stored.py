@@ -13,6 +13,8 @@ from coded_runtime.cluster.spool import Spool
 from coded_runtime.compat.members import LiveBlocksMembers, LiveRoundMembers
 from coded_runtime.wire.messages import MAX_HEADER_BYTES, MAX_VALUES
 
+_NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its speed
+
 
 class LiveBlocks(StoredBlocks, LiveBlocksMembers):
     """The master ships a block again whenever its slot changes hands."""
@@ -21,6 +23,8 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
         super().__init__(cluster, spool.columns, spool.segments)
         self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
         self.round_type = _LiveRound
+        if spool.blocks.by_column:
+            self._narrowest_span = _NARROWEST_RUN
         self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
         try:
             master.store(spool, needed, cluster.wait_timeout)

@@ -74,8 +74,8 @@ def _list_of(rule: _Rule) -> _Rule:
 
 def _spans(value: Any) -> bool:
     """Starts and stops of some spans, none of them empty."""
-    whole = type(value) is list and len(value) % 2 == 0 and all(map(_count, value))
-    return whole and bool(value) and all(map(lt, value[::2], value[1::2]))
+    whole = type(value) is list and len(value) % 2 == 0 and set(map(type, value)) == {int}
+    return whole and min(value) >= 0 and all(map(lt, value[::2], value[1::2]))
 
 
 _TABLE = _list_of(_list_of(_count))
@@ -95,7 +95,7 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Map: (_count, _count, _TABLE, _text, _text, _TABLE),
     m.Work: (_count, _seconds, _count, _text, _list_of(_spans), _count, _optional_count),
     m.Amend: (_count, _list_of(_spans)),
-    m.Piece: (_count, _seconds, _seconds, _spans),
+    m.Piece: (_count, _seconds, _seconds, _seconds, _spans),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.
@@ -103,7 +103,7 @@ _STAMPS: dict[Any, struct.Struct] = {
     m.Request: _REQUEST_STAMP,
     m.Reply: _REPLY_STAMP,
     m.Work: struct.Struct("<qd"),
-    m.Piece: _REPLY_STAMP,
+    m.Piece: struct.Struct("<qddd"),
 }
 
 

@@ -165,6 +165,8 @@ class Piece(NamedTuple):
     id: int
     compute_seconds: float
     delay_seconds: float
+    cpu_seconds: float
+    """The part of ``compute_seconds`` in which it had a core."""
     spans: list[int]
     values: Array
 

@@ -98,8 +98,12 @@ class Block:
         self, spans: Iterable[tuple[int, int]], z: Array, columns: Any, superseded: Superseded
     ) -> Array | None:
         """Likewise for the spans of a checked piece."""
+        joined: list[tuple[int, int]] = []
+        for first, stop in spans:  # longer runs are multiplied faster
+            follows = joined and joined[-1][1] == first and first not in self._ends
+            joined.append((joined.pop()[0] if follows else first, stop))
         products = [z[:0]]
-        for first, stop in spans:
+        for first, stop in joined:
             index = self._holding(first)
             (_, width, start, _), segment = self._layout[index], self._segments[index]
             rows = slice(first - self._ends[index], stop - self._ends[index])

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from math import isfinite
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -135,8 +135,10 @@ class Worker:
         with pieces.next() as due:
             started = perf_counter()
             woke = started if due <= started else self._wait(due)
+            cpu = thread_time()
             if woke is not None and (product := pieces.multiply(self._superseded)) is not None:
-                self._link.send(pieces.finish(perf_counter() - woke, woke - started, product))
+                times = (perf_counter() - woke, woke - started, thread_time() - cpu)
+                self._link.send(pieces.finish(*times, product))
                 self._unanswered = 0
 
     def _delay(self, number: int) -> float:

@@ -65,8 +65,8 @@ class Pieces:
     def multiply(self, superseded: Superseded) -> Array | None:
         return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
 
-    def finish(self, compute_seconds: float, delay_seconds: float, product: Array) -> m.Piece:
+    def finish(self, compute: float, delay: float, cpu: float, product: Array) -> m.Piece:
         self._sent.update(self._current)
-        self._clock = self._due + compute_seconds
+        self._clock = self._due + compute
         spans = list(itertools.chain(*self._current))
-        return m.Piece(self.id, compute_seconds, delay_seconds, spans, product)
+        return m.Piece(self.id, compute, delay, cpu, spans, product)

@@ -48,7 +48,9 @@ def test_live_workers_wait_as_simulated_ones_do():
     [("shifted:1,0.05", 1, 2), ("work:1,0.05", 6, 7), ("work:1,0.05+slowdown:5,2,6", 6, 6)],
 )
 @pytest.mark.parametrize("algorithm", ["fista", "auto"])
-def test_the_planner_buys_redundancy_since_unused_parities_cost_no_time(delay, fewest, most, algorithm):
+def test_the_planner_buys_redundancy_since_unused_parities_cost_no_time(
+    delay, fewest, most, algorithm
+):
     lasso, pool = generate_lasso(48, 60, "gaussian", share=0.5), Simulator(8, delay=delay)
     bound = 8 if most < 3 else 1.4
     result = solve_lasso(*lasso, cluster=pool, algorithm=algorithm, redundancy=bound)

@@ -69,7 +69,9 @@ def test_a_settled_support_is_multiplied_without_the_rest_of_the_matrix():
     for _ in range(5):
         segment.multiply(slice(0, 20), np.ones(200), columns, lambda: False)
     matrix[:] = np.nan
-    assert segment.multiply(slice(0, 20), np.ones(200), columns, lambda: False).tolist() == [200] * 20
+    assert (
+        segment.multiply(slice(0, 20), np.ones(200), columns, lambda: False).tolist() == [200] * 20
+    )
 
 
 small = st.integers(0, 4)

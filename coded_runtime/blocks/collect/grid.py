@@ -14,10 +14,12 @@ from coded_runtime.delays.models import DelayModel
 Piece: TypeAlias = list[int]
 """The cells whose shares a worker sends in one message, by their rising numbers."""
 
+ON_TIME = 0.8
+"""A worker whose recent speed is below this share of the usual one is expected to be late."""
+
 _MOST_TIERS = 16
-# In messages: the work that pays for a round in pieces, and how long a piece should take. Injected
-# delays leave the cores idle, so there the messages themselves slow nobody down.
-_WORTH_PIECES, _COMPUTED_PIECE, _DELAYED_PIECE = 1.5, 30, 8
+# In messages: the work that pays for a round in pieces, and how long a tier and a piece should be.
+_WORTH_PIECES, _TIER, _PIECE = 1.5, 12, 30
 
 
 class Pace(NamedTuple):
@@ -36,15 +38,25 @@ class Pace(NamedTuple):
             seconds = float(delay.expected_waits(workers)[-1])
         return cls(message, entry, *((seconds, 0.0) if delay.per_row else (0.0, seconds)))
 
-    def tiers(self, rows: float, entries: float, spare: float) -> int:
-        """Pieces for a worker's rows, but for the share ``spare``. 0 stands for a whole reply."""
+    def cut(self, rows: float, entries: float, spare: float, most_pieces: float) -> Cut | None:
+        """For a worker's rows, of which the share ``spare`` are parities. None for a whole reply.
+
+        Beyond ``most_pieces``, multiplying them would slow down.
+        """
         delayed, computed = self.row * rows + self.request, self.entry * entries
         if not spare * (delayed + computed) > _WORTH_PIECES * self.message:
-            return 0
-        own = (1 - spare) * (delayed / _DELAYED_PIECE + computed / _COMPUTED_PIECE)
-        return (
-            _MOST_TIERS if own >= _MOST_TIERS * self.message else max(1, round(own / self.message))
-        )
+            return None
+        messages = (1 - spare) * (delayed + computed) / (self.message or 1e-300)
+        tiers = round(min(max(messages / _TIER, 1), _MOST_TIERS))
+        pieces = min(messages / _PIECE, most_pieces if computed > delayed else math.inf, tiers)
+        return Cut(tiers, round(tiers / max(pieces, 1)), (delayed + computed) / rows)
+
+
+class Cut(NamedTuple):
+    tiers: int
+    stride: int
+    """The tiers in a piece."""
+    row_seconds: float
 
 
 class Cell(NamedTuple):
@@ -67,37 +79,53 @@ class Cell(NamedTuple):
 class Grid:
     """The cells of the first ``level`` layers, and the pieces that each worker starts with.
 
-    A piece has one tier of cells, one from each of a worker's groups. What a slow worker leaves
+    A tier has one cell from each group, and a piece has a few tiers. What a slow worker leaves
     undone is thus spread over all its groups, whose parities are on different workers.
     """
 
-    def __init__(self, layout: Layout, level: int, tiers: int, row_seconds: float) -> None:
-        self.layout, self.level, self.row_seconds = layout, level, row_seconds
+    def __init__(self, layout: Layout, level: int, cut: Cut) -> None:
+        self.layout, self.level, self.cut = layout, level, cut
         self.cells: list[Cell] = []
-        self.opening: list[list[Piece]] = [[] for _ in range(layout.workers)]
         self.by_layer: dict[int, range] = {}
+        self._tiers: list[dict[int, list[Piece]]] = [{} for _ in range(layout.workers)]
+        """For each slot and layer, the cells that it is asked for at first."""
         layers = {i: parts for i, parts in enumerate(layout.layers[:level]) if parts}
-        sizes = {
-            i: sum(part.height * part.stripes for part in parts) for i, parts in layers.items()
-        }
+        sizes = {i: sum(p.height * p.stripes for p in parts) for i, parts in layers.items()}
         for index, parts in layers.items():
             first = len(self.cells)
-            count = math.ceil(tiers * sizes[index] / sum(sizes.values()))
+            count = math.ceil(cut.tiers * sizes[index] / sum(sizes.values()))
             for tier in range(count):
                 self._add_tier(index, parts, tier, count)
             self.by_layer[index] = range(first, len(self.cells))
-        self.numbers: list[dict[tuple[int, int], int]] = [{} for _ in self.opening]
+        self._heights = [cell.rows for cell in self.cells]
+        self.numbers: list[dict[tuple[int, int], int]] = [{} for _ in self._tiers]
         """For each slot, the number of the cell at each of its spans."""
         for number, cell in enumerate(self.cells):
             for slot in cell.part.holders:
                 self.numbers[slot][cell.span(slot)] = number
+        self.usual = [self._pieces(slot, cut.stride, cut.stride) for slot in range(layout.workers)]
+        self.usual_spans = [[self.spans(s, p) for p in each] for s, each in enumerate(self.usual)]
+
+    def opening(self, slot: int, speed: float = 1.0) -> list[Piece]:
+        """A worker that has been slow gets small pieces from where its helpers may meet it."""
+        if speed >= ON_TIME:
+            return list(self.usual[slot])
+        first = min(int(speed * self.cut.tiers), self.cut.stride)
+        return self._pieces(slot, max(first, 1), max(self.cut.stride // 4, 1))
+
+    def _pieces(self, slot: int, first: int, stride: int) -> list[Piece]:
+        return [
+            list(itertools.chain.from_iterable(tiers[start:stop]))
+            for tiers in self._tiers[slot].values()
+            for start, stop in itertools.pairwise([0, *range(first, len(tiers), stride), None])
+        ]
 
     def spans(self, slot: int, piece: Piece) -> list[int]:
         """A piece as the wire gives it."""
         return list(itertools.chain.from_iterable(sorted(self.cells[c].span(slot) for c in piece)))
 
     def rows(self, piece: Iterable[int]) -> int:
-        return sum(self.cells[number].rows for number in piece)
+        return sum(map(self._heights.__getitem__, piece))
 
     def _add_tier(self, layer: int, parts: Sequence[Part], tier: int, tiers: int) -> None:
         pieces: dict[int, Piece] = {}
@@ -111,4 +139,4 @@ class Grid:
                     pieces.setdefault(slot, []).append(len(self.cells))
                 self.cells.append(Cell(layer, part, start, stop - start))
         for slot, piece in pieces.items():
-            self.opening[slot].append(piece)
+            self._tiers[slot].setdefault(layer, []).append(piece)

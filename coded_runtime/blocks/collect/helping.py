@@ -7,11 +7,15 @@ from __future__ import annotations
 
 import bisect
 import heapq
+import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from coded_runtime.blocks.collect.grid import Grid, Piece
+from coded_runtime.blocks.collect.grid import ON_TIME, Grid, Piece
+
+_PATIENCE = 2.0
 
 
 @dataclass(slots=True)
@@ -20,13 +24,24 @@ class Progress:
 
     queue: list[Piece]
     """The first of them is under way."""
+    speed: float
+    """In earlier rounds, over the median."""
     since: float = 0.0
     """When it began that one."""
     rows: int = 0
     busy: float = 0.0
     """The seconds that those rows took."""
+    lost: float = 0.0
+    """Those of them in which it had to wait for a core."""
     compute: float = 0.0
     delay: float = 0.0
+
+
+class Help(NamedTuple):
+    asked: dict[int, list[int]]
+    """For some idle workers, the cells to send next."""
+    relieved: dict[int, set[int]]
+    """For some busy ones, the cells that they have not begun and can now leave out."""
 
 
 def choose_help(
@@ -36,16 +51,20 @@ def choose_help(
     open_cells: Collection[int],
     now: float,
     margin: float,
-) -> dict[int, list[int]]:
-    """For each idle worker, the cells to send next. ``workers`` are those that can reply.
+) -> Help:
+    """``workers`` are those that can reply, and ``senders`` have sent their share of each cell.
 
     It plays the rest of the round through. Each worker, as it comes free, takes the cell that would
     otherwise end last, if it can end that ``margin`` seconds sooner. So helpers work from the back
     of a slow worker's rows, and meet it in the middle.
     """
     cells, shown = grid.cells, [w.busy / w.rows for w in workers.values() if w.rows]
-    usual = min(shown, default=grid.row_seconds)
-    due: dict[int, list[float]] = {number: [] for number in open_cells}
+    usual = min(shown, default=grid.cut.row_seconds)
+    # Where workers queue for cores, their order is mostly luck, and evens out as the first finish.
+    busy, lost = (sum(w.busy for w in workers.values()), sum(w.lost for w in workers.values()))
+    patience = _PATIENCE * now * lost / busy if busy else 0.0
+    due: dict[int, list[tuple[float, int]]] = {number: [] for number in open_cells}
+    queued = {slot: set(itertools.chain(*worker.queue)) for slot, worker in workers.items()}
     clocks, paces = [], {}
     for slot, worker in workers.items():
         clock, paces[slot] = _outlook(grid, worker, usual, now)
@@ -53,37 +72,45 @@ def choose_help(
             wanted = [number for number in piece if number in due]
             clock += paces[slot] * grid.rows(wanted) if place else 0.0
             for number in wanted:
-                bisect.insort(due[number], clock)
+                bisect.insort(due[number], (clock - patience * (worker.speed >= ON_TIME), slot))
         clocks.append((clock, slot))
 
     def end(number: int) -> float:
         lacking = cells[number].part.stripes - len(senders[number])
-        return due[number][lacking - 1] if lacking <= len(due[number]) else math.inf
+        return due[number][lacking - 1][0] if lacking <= len(due[number]) else math.inf
 
     latest_first = sorted(
         due, key=lambda number: (end(number), -cells[number].layer, number), reverse=True
     )
 
     def spare_cells(slot: int) -> Iterator[int]:
-        asked = {number for piece in workers[slot].queue for number in piece}
         for number in latest_first:
             if slot in cells[number].part.holders and not (
-                number in asked or slot in senders[number]
+                number in queued[slot] or slot in senders[number]
             ):
                 yield number
 
     choices = {slot: spare_cells(slot) for slot in workers}
-    chosen: dict[int, list[int]] = {slot: [] for slot, w in workers.items() if not w.queue}
+    plan = Help({}, {})
     heapq.heapify(clocks)
     while clocks:
         clock, slot = heapq.heappop(clocks)
         for number in choices[slot]:
             if (done := clock + paces[slot] * cells[number].rows) + margin <= end(number):
-                bisect.insort(due[number], done)
-                chosen.get(slot, []).append(number)
+                bisect.insort(due[number], (done, slot))
                 heapq.heappush(clocks, (done, slot))
+                if not workers[slot].queue:  # the others are asked when they do come free
+                    plan.asked.setdefault(slot, []).append(number)
                 break
-    return {slot: numbers for slot, numbers in chosen.items() if numbers}
+    for number in {number for numbers in plan.asked.values() for number in numbers}:
+        lacking = cells[number].part.stripes - len(senders[number])
+        if all(
+            number in plan.asked.get(s, ()) or number in queued[s] for _, s in due[number][:lacking]
+        ):
+            for _, slot in due[number][lacking:]:
+                if number in queued[slot] and number not in workers[slot].queue[0]:
+                    plan.relieved.setdefault(slot, set()).add(number)
+    return plan
 
 
 def _outlook(grid: Grid, worker: Progress, usual: float, now: float) -> tuple[float, float]:

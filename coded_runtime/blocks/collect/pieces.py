@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Sequence
+import statistics
+from collections.abc import Collection, Mapping, Sequence
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import Delivery
@@ -18,6 +19,7 @@ from coded_runtime.wire.codec import ProtocolError
 # Shares of the time that the round has taken so far.
 _LEAST_GAIN = 0.02
 _LOOK_AGAIN = 0.05
+_LEARNING, _FASTEST = 0.4, 1.3
 _PLAN_AT_ONCE_FOR = 16  # it plans as soon as one in so many workers has come free
 
 
@@ -31,7 +33,10 @@ class PieceCollector(Collector):
 
     in_pieces = True
 
-    def __init__(self, checks: Checks, z: Array, grid: Grid, message_seconds: float) -> None:
+    def __init__(
+        self, checks: Checks, z: Array, grid: Grid, message_seconds: float, speeds: list[float]
+    ) -> None:
+        """``speeds`` are the workers' recent ones over their median. It brings them up to date."""
         super().__init__(checks, z, 0, grid.layout.segments_at[grid.level])
         self.grid, self._message_seconds = grid, message_seconds
         self.products: dict[int, Array] = {}
@@ -39,10 +44,15 @@ class PieceCollector(Collector):
         self.paced = False
         """Injected delays are spread over the rows, and so are part of a worker's pace."""
         self.wary = False
-        self._workers = [Progress(list(pieces)) for pieces in grid.opening]
+        self._speeds = speeds
+        self._workers = [
+            Progress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
+        ]
         self._received = Received(grid, checks, z, self.bound)
         self._layers = list(grid.by_layer)
         """Those that are still to be decoded."""
+        self._as_planned = grid.layout.own_first
+        """No worker has sent anything but its own rows, so none has become needless."""
         self._logged: set[int] = set()
         self._freed = sum(not worker.queue for worker in self._workers)
         self.wake = 0.0 if self._freed else math.inf
@@ -51,7 +61,9 @@ class PieceCollector(Collector):
 
     def pieces(self, slot: int) -> list[list[int]]:
         """What a worker has still to send, as the wire gives it."""
-        return [self.grid.spans(slot, piece) for piece in self._workers[slot].queue]
+        if (queue := self._workers[slot].queue) == self.grid.usual[slot]:
+            return self.grid.usual_spans[slot]
+        return [self.grid.spans(slot, piece) for piece in queue]
 
     def next_piece(self, slot: int) -> list[int]:
         """The first of those, or nothing."""
@@ -90,8 +102,9 @@ class PieceCollector(Collector):
         now: float,
         compute: float,
         delay: float,
+        lost: float = 0.0,
     ) -> bool:
-        """False if this worker's rows turn out to be wrong."""
+        """``lost`` is the part of ``compute`` that it had no core. False if its rows are wrong."""
         grid, worker, received = self.grid, self._workers[slot], self._received
         try:
             numbers = [
@@ -111,8 +124,12 @@ class PieceCollector(Collector):
             return False
         worker.rows, worker.since = worker.rows + rows, now
         worker.compute, worker.delay = worker.compute + compute, worker.delay + delay
-        worker.busy += compute + delay * self.paced
-        self._trim(slot)
+        worker.busy, worker.lost = worker.busy + compute + delay * self.paced, worker.lost + lost
+        if self._as_planned and worker.queue and worker.queue[0] == numbers:
+            del worker.queue[0]
+        else:
+            self._as_planned = False
+            self._trim(slot)
         if not worker.queue:
             self._come_free(slot, now)
         self._conclude(now)
@@ -129,11 +146,7 @@ class PieceCollector(Collector):
                 self._ask(slot, self._received.lacking(slot), now)
         elif has_parities:
             margin = self._message_seconds + _LEAST_GAIN * now
-            senders, wanted = self._received.senders, self._received.open
-            for slot, numbers in choose_help(
-                self.grid, present, senders, wanted, now, margin
-            ).items():
-                self._ask(slot, numbers, now)
+            self._share_out(present, now, margin)
         if not has_parities or (
             not self.wary and any(map(self._could_help, range(len(self._workers))))
         ):
@@ -158,6 +171,17 @@ class PieceCollector(Collector):
         found = self._received.contradicted(products, amplification)
         return [slot for slot in found if slot not in self.replies and self._blame(slot)]
 
+    def _share_out(self, present: Mapping[int, Progress], now: float, margin: float) -> None:
+        received = self._received
+        plan = choose_help(self.grid, present, received.senders, received.open, now, margin)
+        for slot, numbers in plan.relieved.items():
+            begun, *others = self._workers[slot].queue
+            kept = ([number for number in piece if number not in numbers] for piece in others)
+            self._workers[slot].queue = [begun, *filter(None, kept)]
+            self.changed.add(slot)
+        for slot, numbers in plan.asked.items():
+            self._ask(slot, numbers, now)
+
     def _conclude(self, now: float) -> None:
         received = self._received
         while not self.wary and self._layers and received.has_layer(index := self._layers[0]):
@@ -171,10 +195,21 @@ class PieceCollector(Collector):
             self.reached = max(len(self.replies), max(self.products, default=-1) + 1)
         elif not self._layers:
             self.wake = math.inf
+            self._learn_speeds()
             for slot, worker in enumerate(self._workers):
                 if worker.queue:
                     worker.queue = []
                     self.changed.add(slot)
+
+    def _learn_speeds(self) -> None:
+        """They only decide how finely a worker's rows are cut, and how soon it is helped."""
+        shown = [w.rows / w.busy if w.busy else 0.0 for w in self._workers]
+        if usual := statistics.median_high(shown):
+            for slot, speed in enumerate(shown):
+                if self.grid.usual[slot]:
+                    self._speeds[slot] += _LEARNING * (
+                        min(speed / usual, _FASTEST) - self._speeds[slot]
+                    )
 
     def _trim(self, slot: int) -> None:
         """Drop what it has sent from its queue, and tell it of what others have made needless."""
@@ -207,7 +242,7 @@ class PieceCollector(Collector):
         )
 
     def _look_again(self, now: float) -> None:
-        first_piece = self.grid.row_seconds * self.grid.cells[0].rows
+        first_piece = self.grid.cut.row_seconds * self.grid.cells[0].rows
         self.wake = now + max(_LOOK_AGAIN * now, first_piece / 2, self._message_seconds, 1e-12)
 
     def _ask(self, slot: int, numbers: Sequence[int], now: float) -> None:
@@ -215,15 +250,16 @@ class PieceCollector(Collector):
         worker = self._workers[slot]
         asked = set(itertools.chain.from_iterable(worker.queue))
         if added := [number for number in numbers if number not in asked]:
-            size = max(map(len, self.grid.opening[slot]), default=1)
+            size = max(map(len, self.grid.usual[slot]), default=1)
             worker.since = worker.since if worker.queue else now + self._message_seconds
             worker.queue += [added[i : i + size] for i in range(0, len(added), size)]
             self.changed.add(slot)
+            self._as_planned = False
 
     def _start_again(self, slot: int, now: float) -> None:
         """Nothing that it sent counts. It is asked again once its block has been stored again."""
         self._received.forget(slot)
-        self._workers[slot] = Progress(list(self.grid.opening[slot]))
+        self._workers[slot] = Progress(self.grid.opening(slot), 0.0)
         self._trim(slot)
         self.log[:] = [arrival for arrival in self.log if arrival[0] != slot]
         self._deliveries[:] = [

@@ -206,7 +206,7 @@ class KeptFiles(KeptBlocks):
     def __init__(self, blocks: BlockFiles, release: Callable[[], object]) -> None:
         self.segments, self._checks = blocks.segments, blocks.checks
         self._blocks: BlockFiles | None = blocks
-        self._release = release
+        self._release, self.by_column = release, blocks.by_column
         self._ahead: dict[int, tuple[int, Array]] = {}
 
     @property

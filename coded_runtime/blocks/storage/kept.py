@@ -28,6 +28,8 @@ class KeptBlocks(ABC):
 
     segments: list[list[Segment]]
     """Those of each slot."""
+    by_column = False
+    """Their dense panels lie column by column."""
 
     @property
     @abstractmethod

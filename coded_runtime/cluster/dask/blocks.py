@@ -51,6 +51,8 @@ class _File:
 class DaskBlocks(KeptBlocks):
     """The pool's thread changes the files' states, in ``tend``. Other threads read them."""
 
+    by_column = True
+
     def __init__(
         self, client: DaskClient, encoding: Encoding, host_of: Callable[[str], str | None]
     ) -> None:
