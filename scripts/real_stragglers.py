@@ -2,13 +2,18 @@
 
     python scripts/real_stragglers.py
 
-Four workers run the working-set algorithm uncoded, replicated and coded, and with the same uncoded
-products on Dask actors. Every process has one BLAS thread. The trouble starts when set-up is over.
+Four running workers serve the working-set algorithm under each scheme, and the same uncoded products
+run on Dask actors. Every process has one BLAS thread. A time is that of the whole call, with its
+set-up. The trouble starts at the first iteration. The schemes take turns, in a rotating order, and
+each gain is over the uncoded run of the same turn.
 
 A freeze stops the first worker for 2 s, which is too short for either runtime to replace it. Over a
 long run, freezes cost an uncoded solve at most their share of the time, so coding can be twice as
 fast only if that share is over half. Hence two patterns: a third of the time, and two thirds. Each
 repeat starts at another point of the cycle. The points are evenly spaced, and the same for all.
+
+The throttled worker is stopped for 4 ms in every 6. The process that does so asks for real-time
+priority, since it could not keep time on busy cores without it.
 """
 
 from __future__ import annotations
@@ -22,7 +27,8 @@ os.environ.update(blas_environment(1))
 import argparse
 import contextlib
 import itertools
-import statistics
+import subprocess
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +38,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 from peer_rounds import WORKERS, Actor, dask_client
-from tabulation import number, spread, survives, table
+from tabulation import spread, survives, table
 
 from coded_runtime import Cluster, Result, solve_lasso_path
 from coded_runtime.bench.hogs import cpu_hogs
@@ -109,9 +115,34 @@ def freezes(cycle: float) -> Trouble:
     return trouble
 
 
+THROTTLE = """
+import contextlib, os, signal, sys, time
+with contextlib.suppress(OSError):
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+while os.getppid() == int(sys.argv[2]):
+    for action, seconds in (signal.SIGSTOP, 0.004), (signal.SIGCONT, 0.002):
+        os.kill(int(sys.argv[1]), action)
+        time.sleep(seconds)
+"""
+
+
+@contextlib.contextmanager
+def throttled(pid: int, phase: float) -> Iterator[None]:
+    with subprocess.Popen(
+        [sys.executable, "-S", "-c", THROTTLE, str(pid), str(os.getpid())]
+    ) as own:
+        try:
+            yield
+        finally:
+            own.kill()
+            own.wait()
+            psutil.Process(pid).resume()
+
+
 TROUBLES: dict[str, Trouble] = {
     "Nobody straggles": lambda pid, phase: contextlib.nullcontext(),
     "A busy process for each core": lambda pid, phase: cpu_hogs(usable_cores(), None),
+    "Held to a third of its speed": throttled,
     "Frozen for 2 s in every 6": freezes(6.0),
     "Frozen for 2 s in every 3": freezes(3.0),
 }
@@ -119,7 +150,6 @@ TROUBLES: dict[str, Trouble] = {
 
 class Timed(NamedTuple):
     seconds: float
-    """Of the whole call, less its set-up."""
     path: list[Result]
 
 
@@ -136,7 +166,7 @@ def time_path(
         options = {"algorithm": "working-set", "scheme": scheme, "callback": begin}
         pids, started = pool.pids, perf_counter()
         path = solve_lasso_path(problem.F, problem.b, count=count, cluster=pool, **options)
-        seconds = perf_counter() - started - path[0].setup_seconds
+        seconds = perf_counter() - started
     if pool.pids != pids or not all(result.converged for result in path):
         raise SystemExit(f"under {scheme}, a worker was replaced or a solve did not converge")
     return Timed(seconds, path)
@@ -144,41 +174,51 @@ def time_path(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    for flag, default in {"rows": 2000, "columns": 50_000, "count": 30, "repeats": 3}.items():
+    defaults = {"rows": 2000, "columns": 50_000, "count": 30, "repeats": 9, "dask-repeats": 1}
+    for flag, default in defaults.items():
         parser.add_argument(f"--{flag}", type=int, default=default)
+    parser.add_argument("--schemes", default="partial,mds,replication", help="beside uncoded")
+    parser.add_argument("--troubles", default="", help="words from their names; default: all")
     args = parser.parse_args()
     problem, small = wide_lasso(args.rows, args.columns), wide_lasso(50, 400)
+    troubles = [name for name in TROUBLES if any(w in name for w in args.troubles.split(","))]
     runs: dict[tuple[str, str], list[Timed]] = defaultdict(list)
 
-    def measure(pool: Any, schemes: dict[str, str]) -> None:
+    def measure(pool: Any, schemes: dict[str, str], repeats: int) -> None:
         for scheme in schemes.values():
             time_path(small, 3, pool, scheme, TROUBLES["Nobody straggles"], 0.0)
-        for repeat, name, label in itertools.product(range(args.repeats), TROUBLES, schemes):
-            entry = (schemes[label], TROUBLES[name], repeat / args.repeats)
-            runs[name, label].append(time_path(problem, args.count, pool, *entry))
+        for repeat, name in itertools.product(range(repeats), troubles):
+            for label in np.roll(list(schemes), repeat).tolist():
+                entry = (schemes[label], TROUBLES[name], repeat / repeats)
+                runs[name, label].append(time_path(problem, args.count, pool, *entry))
 
     # One pool at a time, since idle workers of the other would take some of the cores.
-    ours = {"uncoded": "uncoded", "replicated": "replication", "coded": "mds"}
+    ours = {name: name for name in ("uncoded", *args.schemes.split(","))}
     with Cluster.local(WORKERS) as cluster:
-        measure(cluster, ours)
-    with dask_client() as client:
-        measure(DaskActors(client), {DASK: "uncoded"})
+        measure(cluster, ours, args.repeats)
+    if args.dask_repeats:
+        with dask_client() as client:
+            measure(DaskActors(client), {DASK: "uncoded"}, args.dask_repeats)
 
     objectives = [[r.objective for r in run.path] for group in runs.values() for run in group]
     np.testing.assert_allclose(objectives, np.tile(objectives[0], (len(objectives), 1)), rtol=2e-6)
     rows = []
-    for name, label in itertools.product(TROUBLES, [*ours, DASK]):
+    for name, label in itertools.product(troubles, [*ours, *[DASK] * bool(args.dask_repeats)]):
         group, last = runs[name, label], runs[name, label][0].path[-1]
-        own, uncoded = (
-            statistics.median(r.seconds for r in runs[name, k]) for k in (label, "uncoded")
+        turns = zip(runs[name, "uncoded"], group, strict=False)
+        times = (
+            spread(run.seconds for run in group),
+            spread(u.seconds / r.seconds for u, r in turns),
         )
-        times = spread(run.seconds for run in group), number(uncoded / own)
         setup = spread(run.path[0].setup_seconds for run in group)
-        rounds = spread(sum(sum(r.rounds.values()) for r in run.path) for run in group)
-        plan = f"{last.storage:.2f}", survives(last.spare_workers)
-        rows.append([name, label, *times, setup, rounds, *plan])
-    header = ["Trouble", "Scheme", "Path (s)", "Gain over uncoded", "Set-up (s)", "Rounds"]
-    title = f"A path of {args.count} weights on {args.rows} x {args.columns}, {WORKERS} workers."
+        rows.append(
+            [name, label, *times, setup, f"{last.storage:.2f}", survives(last.spare_workers)]
+        )
+    header = ["Trouble", "Scheme", "Whole call (s)", "Gain over uncoded", "Of it set-up (s)"]
+    rounds = spread(
+        sum(sum(r.rounds.values()) for r in run.path) for g in runs.values() for run in g
+    )
+    title = f"A path of {args.count} weights on {args.rows} x {args.columns}, in {rounds} rounds."
     table(title, [*header, "Storage", "Survives"], rows)
 
 

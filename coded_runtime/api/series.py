@@ -95,7 +95,7 @@ def _solve(
     if settings.callback is not None:
         monitor.observers.append(settings.callback)
     if not (protected := solver.has_parities):
-        logger.info("the solve cannot do without a worker until its parities have been written")
+        logger.info("no parity is written yet, so the loss of a worker would pause the solve")
     status, failure = yield from _iterate(solver, monitor, origin, warm)
     seconds = monitor.seconds
     x, certificate = monitor.conclude(origin)
@@ -105,7 +105,9 @@ def _solve(
     survival = plan.explanation[-1]
     if not protected:
         when = "began" if solver.has_parities else "ended"
-        survival = f"{survival[:-1]} once its parities are written. They were not when it {when}."
+        survival = (
+            f"{survival[:-1]}, after a pause to write the parities: it had none yet when it {when}."
+        )
     return Result(
         x=x + 0.0,  # a copy, and no negative zeros
         status=status,

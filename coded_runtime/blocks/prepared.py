@@ -76,7 +76,7 @@ class PreparedMatrix:
     ) -> None:
         """``scatter`` is for anything but the code. ``lengths`` are as for ``Balance``.
 
-        If ``hurried``, it may be ready before its parities have been written.
+        If ``hurried``, its parities may be left unwritten until they are missed.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._own_first = replies, own_first

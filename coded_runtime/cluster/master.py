@@ -276,7 +276,7 @@ class Master:
             for slot, member in enumerate(self._roster.slots)
         ]
         if not self._shipping.spools[broadcast.matrix_id].blocks.has_parities():
-            reasons = [f"{reason}, and its parities are still being written" for reason in reasons]
+            reasons = [f"{reason}, and the parities are not written yet" for reason in reasons]
         self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, shortage)
 
     def _ruin(self, slot: int, matrix_id: int) -> str:

@@ -30,7 +30,8 @@ class PieceBroadcast(Broadcast):
             return math.inf
         if (now := perf_counter() - self._started) >= collector.wake:
             absent = [slot for slot in self._tasks if not self._at_work(slot)]
-            collector.advance(now, absent, self._spool.blocks.has_parities())
+            kept = self._spool.blocks
+            kept.miss_parities(collector.advance(now, absent, kept.has_parities()))
             self._amend()
         return collector.wake - now
 

@@ -168,7 +168,7 @@ class Broadcast:
 
     def can_judge(self, message: Message) -> bool:
         """Whether this is a product, and a true one would be finite."""
-        overflows = self.collector.checks.may_overflow(self.collector.bound)
+        overflows = self.collector.checks.may_overflow(self._z)
         return isinstance(message, Reply | Piece) and not overflows
 
     def remind(self, member: Member, idle: bool = False) -> None:

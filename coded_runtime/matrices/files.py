@@ -62,7 +62,7 @@ class File:
 
     def write(self, runs: list[NDArray[Any]], position: int) -> None:
         """Write contiguous arrays one after another."""
-        left = deque(run.reshape(-1).view(np.uint8).data for run in runs if run.size)
+        left = deque([run.data.cast("B") for run in runs if run.size])
         while left:
             if _POSITIONED:
                 together = min(_MOST_BUFFERS, CALL_BYTES // len(left[0]))

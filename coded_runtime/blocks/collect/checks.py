@@ -43,29 +43,35 @@ class Checks:
         sizes = np.abs(np.concatenate([[1.0], *weights]))
         # A sum of n like terms can be off by n roundings, and not just by the root of that.
         self._tolerance = EPSILON * (100 + len(squares) + 8 * math.sqrt(max(map(len, weights))))
+        self._closely = self._tolerance / 4
         self._limits = self._tolerance * np.maximum(np.sqrt(squares), _SMALLEST_SIZE)
         self._underflow = 5e-324 * len(squares) * float(sizes.sum())
         self._longest_row = 2 / float(sizes[1:].min(initial=math.inf))
-        self._known: dict[tuple[int, int, int], tuple[Any, Any]] = {}
+        self._known: dict[tuple[int, int, int], tuple[Array, Array]] = {}
 
     def bound(self, z: Array) -> Bound:
-        """It is NaN or infinite if z is, and may be so for a huge z."""
-        return self._limits.dot(abs(z)) + self._underflow
-
-    def passes(self, slot: int, first: int, stop: int, y: Array, z: Array, bound: Bound) -> bool:
-        """Whether y is the product of z and a block's segments ``first`` up to ``stop``."""
-        weigh, expect = self._known.get((slot, first, stop)) or self._learn(slot, first, stop)
         with np.errstate(all="ignore"):
-            close = abs(weigh(y) - expect(z)) <= bound
-        return bool(close if z.ndim == 1 else close.all())
+            return self._limits.dot(abs(z)) + self._underflow
 
-    def noise(self, bound: Bound) -> Bound:
+    def passes(self, slot: int, first: int, stop: int, y: Array, z: Array) -> bool:
+        """Whether y is the product of z and a block's segments ``first`` up to ``stop``."""
+        weights, sums = self._known.get((slot, first, stop)) or self._learn(slot, first, stop)
+        if z.ndim == 1:
+            # Nearly every true reply passes this stricter test, which a small round can afford.
+            expected = float(np.vdot(sums, z))
+            if abs(float(np.vdot(weights, y)) - expected) < self._closely * abs(expected):
+                return True
+        with np.errstate(all="ignore"):
+            return bool((abs(weights @ y - sums @ z) <= self.bound(z)).all())
+
+    def noise(self, z: Array) -> Bound:
         """The most that rounding can add to one entry of a reply."""
-        return bound * self._longest_row
+        return self.bound(z) * self._longest_row
 
-    def may_overflow(self, bound: Bound) -> bool:
+    def may_overflow(self, z: Array) -> bool:
         """Whether a true product may hold NaN or infinity, which says nothing of its worker."""
-        return not float(np.max(bound)) * max(self._longest_row, 1.0) < _OVERFLOW * self._tolerance
+        largest = float(np.max(self.bound(z))) / self._tolerance * max(self._longest_row, 1.0)
+        return not largest < _OVERFLOW
 
     def describe(self, slot: int, sums: Array) -> bool:
         """Whether a block's first segments, with a row of ``sums`` for each, are as written."""
@@ -73,14 +79,11 @@ class Checks:
         with np.errstate(all="ignore"):
             return bool((abs(sums - written) <= self._limits / 2).all())
 
-    def _learn(self, slot: int, first: int, stop: int) -> tuple[Any, Any]:
+    def _learn(self, slot: int, first: int, stop: int) -> tuple[Array, Array]:
         ends, sums = self.row_ends[slot], [each[slot] for each in self._sums[first:stop]]
-        total = sum(sums[1:], sums[0]) if sums else np.zeros(len(self._limits))
-        found = self._known[slot, first, stop] = (
-            self.weights[slot][ends[first] : ends[stop]].dot,
-            total.dot,
-        )
-        return found
+        total = sum(sums[1:], sums[0]) if sums else np.zeros(self.columns)
+        self._known[slot, first, stop] = self.weights[slot][ends[first] : ends[stop]], total
+        return self._known[slot, first, stop]
 
 
 def new_sums(workers: int, columns: int) -> Array:

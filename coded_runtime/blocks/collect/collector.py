@@ -20,7 +20,6 @@ class Collector:
 
     def __init__(self, checks: Checks, z: Array, first: int, stop: int) -> None:
         self.checks, self.z, self.first, self.stop = checks, z, first, stop
-        self.bound = checks.bound(z)
         self.replies: dict[int, Array] = {}
         self.log, self.reached = RoundLog(), 0
 
@@ -33,9 +32,7 @@ class Collector:
         arrival: tuple[int, float, float, float],
     ) -> bool:
         """A reply for these segments, with the fields of its Arrival. False if it is wrong."""
-        if not self.checks.passes(slot, first, stop, values, self.z, self.bound) and self._blame(
-            slot
-        ):
+        if not self.checks.passes(slot, first, stop, values, self.z) and self._blame(slot):
             return False
         self.replies[slot] = values
         self.log.append(arrival)
@@ -53,7 +50,7 @@ class Collector:
 
     def _blame(self, slot: int) -> bool:
         """Count a failed check against a worker, unless the product itself is out of range."""
-        if self.checks.may_overflow(self.bound):
+        if self.checks.may_overflow(self.z):
             return False
         self.log.wrong += (slot,)
         return True

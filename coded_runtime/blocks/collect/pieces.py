@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 import statistics
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import Delivery
 from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.collect.collector import Collector
 from coded_runtime.blocks.collect.grid import Grid
-from coded_runtime.blocks.collect.helping import Progress, choose_help
+from coded_runtime.blocks.collect.helping import Help, Progress, choose_help
 from coded_runtime.blocks.collect.received import Received
 from coded_runtime.wire.codec import ProtocolError
 
@@ -48,7 +48,7 @@ class PieceCollector(Collector):
         self._workers = [
             Progress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
         ]
-        self._received = Received(grid, checks, z, self.bound)
+        self._received = Received(grid, checks, z)
         self._layers = list(grid.by_layer)
         """Those that are still to be decoded."""
         self._as_planned = grid.layout.own_first
@@ -135,22 +135,26 @@ class PieceCollector(Collector):
         self._conclude(now)
         return True
 
-    def advance(self, now: float, absent: Collection[int], has_parities: bool = True) -> None:
-        """Find work for the idle. ``absent`` are the slots that cannot reply for now."""
-        present = {slot: w for slot, w in enumerate(self._workers) if slot not in absent}
+    def advance(self, now: float, absent: Collection[int], has_parities: bool = True) -> float:
+        """Find work for the idle. ``absent`` are the slots that cannot reply for now.
+
+        It returns the seconds that the round is about to lose for want of its parities.
+        """
+        slots, received = range(len(self._workers)), self._received
         self.wake, self._freed = math.inf, 0
         if not self._layers:
-            return
-        if has_parities and self.wary:
-            for slot in range(len(self._workers)):
-                self._ask(slot, self._received.lacking(slot), now)
-        elif has_parities:
+            return 0.0
+        if self.wary:
+            plan = Help({slot: received.lacking(slot) for slot in slots}, {})
+        else:
+            present = {slot: self._workers[slot] for slot in slots if slot not in absent}
             margin = self._message_seconds + _LEAST_GAIN * now
-            self._share_out(present, now, margin)
-        if not has_parities or (
-            not self.wary and any(map(self._could_help, range(len(self._workers))))
-        ):
+            plan = choose_help(self.grid, present, received.senders, received.open, now, margin)
+        if has_parities:
+            self._follow(plan, now)
+        if not has_parities or (not self.wary and any(map(self._could_help, slots))):
             self._look_again(now)
+        return self.wake - now if plan.asked and not has_parities else 0.0
 
     def prospects(self, count: int, absent: Collection[int]) -> tuple[int, int]:
         _, able = super().prospects(count, absent)
@@ -171,12 +175,10 @@ class PieceCollector(Collector):
         found = self._received.contradicted(products, amplification)
         return [slot for slot in found if slot not in self.replies and self._blame(slot)]
 
-    def _share_out(self, present: Mapping[int, Progress], now: float, margin: float) -> None:
-        received = self._received
-        plan = choose_help(self.grid, present, received.senders, received.open, now, margin)
-        for slot, numbers in plan.relieved.items():
+    def _follow(self, plan: Help, now: float) -> None:
+        for slot, spared in plan.relieved.items():
             begun, *others = self._workers[slot].queue
-            kept = ([number for number in piece if number not in numbers] for piece in others)
+            kept = ([number for number in piece if number not in spared] for piece in others)
             self._workers[slot].queue = [begun, *filter(None, kept)]
             self.changed.add(slot)
         for slot, numbers in plan.asked.items():

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
-from coded_runtime.blocks.collect.checks import Bound, Checks
+from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.collect.grid import Cell, Grid
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.matrices.mixing import mix
@@ -22,8 +22,8 @@ class Received:
     then vouches for its own pieces, and for the parities that stood in for the others.
     """
 
-    def __init__(self, grid: Grid, checks: Checks, z: Array, bound: Bound) -> None:
-        self._grid, self._checks, self._z, self._bound = grid, checks, z, bound
+    def __init__(self, grid: Grid, checks: Checks, z: Array) -> None:
+        self._grid, self._checks, self._z = grid, checks, z
         self._stop = grid.layout.segments_at[grid.level]
         self._ends = [ends[: self._stop + 1] for ends in checks.row_ends]
         self.rows = {slot: np.zeros((e[-1], *z.shape[1:])) for slot, e in enumerate(self._ends)}
@@ -102,7 +102,7 @@ class Received:
 
     def contradicted(self, products: Sequence[Array], amplification: float) -> list[int]:
         """The slots with a piece that is far from what the true products say it should be."""
-        noise, found = amplification * self._checks.noise(self._bound), set()
+        noise, found = amplification * self._checks.noise(self._z), set()
         for cell, senders in zip(self._grid.cells, self.senders, strict=True):
             part, workers = cell.part, sorted(senders)
             if cell.layer >= len(products) or not workers:
@@ -132,7 +132,7 @@ class Received:
 
     def _passes(self, slot: int, segment: int) -> bool:
         rows = self.rows[slot][slice(*self._ends[slot][segment : segment + 2])]
-        return self._checks.passes(slot, segment, segment + 1, rows, self._z, self._bound)
+        return self._checks.passes(slot, segment, segment + 1, rows, self._z)
 
     def _segment(self, slot: int, cell: Cell) -> int:
         return bisect.bisect_right(self._ends[slot], cell.part.holders[slot][1]) - 1

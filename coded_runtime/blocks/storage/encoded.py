@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,9 @@ from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix, Moments
 from coded_runtime.matrices.sources import Lines, QuickSource, count
-from coded_runtime.matrices.survey import on_threads
+from coded_runtime.matrices.survey import Tile, on_threads
+
+_TILE_ENTRIES = 1 << 20
 
 
 class EncodedColumns(QuickSource):
@@ -105,6 +107,11 @@ def encode_columns(
         _apply(balance, coded)
         coded.see_again()
     coded.seal()
+    # A matrix on disk is about to be served from these files, so they must look past it.
+    original = matrix
+    if isinstance(matrix, ChunkedMatrix) and matrix.is_whole:
+        original = ChunkedMatrix.of(matrix.source, "the matrix")
+    coded.source = partial(_balanced_tiles, original, balance)
     about = (matrix.shape, code, matrix.by_column, balance, matrix.plain_moments)
     return EncodedColumns("the stored blocks", *about, lambda: coded)
 
@@ -112,10 +119,16 @@ def encode_columns(
 def encode_rows(matrix: DenseMatrix, code: LayeredCode, folder: Path) -> CodedFiles:
     """Likewise, for a matrix that is checked and balanced already."""
     coded = CodedFiles.create(folder, code, matrix.shape[1], matrix.by_column)
-    for _ in on_threads(coded.put, matrix.tiles(1 << 20)):
+    for _ in on_threads(coded.put, matrix.tiles(_TILE_ENTRIES)):
         pass
     coded.seal()
+    coded.source = partial(matrix.tiles, _TILE_ENTRIES)
     return coded
+
+
+def _balanced_tiles(matrix: DenseMatrix, balance: Balance) -> Iterator[Tile]:
+    for rows, columns, values in matrix.tiles(_TILE_ENTRIES, last=True):
+        yield columns, rows, ((values - balance.shifts[columns]) * balance.scales[columns]).T
 
 
 def _apply(balance: Balance, coded: CodedFiles) -> None:

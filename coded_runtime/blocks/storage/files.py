@@ -117,17 +117,22 @@ class BlockFiles:
     def has_parities(self, wait: bool = False) -> bool:
         return True
 
+    def miss_parities(self, seconds: float) -> None:
+        """They are written with the rest."""
+
     def mend(self, slots: Collection[int]) -> None:
         """If any of these blocks is damaged, make it again. ClusterError if too few are sound."""
         with self.lock:
             if all(self._is_sound(slot) for slot in slots):
                 return
-            complete = self.has_parities(wait=True)
             lost = [slot for slot in range(len(self.files)) if not self._is_sound(slot)]
             named = ", ".join(str(self.files[slot].path) for slot in lost)
-            if not (complete and self.rebuild(lost) and all(map(self._is_sound, lost))):
-                raise ClusterError(f"damage to {named} cannot be made good from the other blocks")
-            logger.warning("%s was damaged, and has been made again from the other blocks", named)
+            if not self._restore(lost):
+                raise ClusterError(f"the damage to {named} is beyond repair")
+            logger.warning("the damage to %s has been repaired", named)
+
+    def _restore(self, lost: Collection[int]) -> bool:
+        return self.rebuild(lost) and all(map(self._is_sound, lost))
 
     def rebuild(self, lost: Collection[int]) -> bool:
         """Write these blocks from the others, if those are enough. A user's file is left alone."""
@@ -215,6 +220,10 @@ class KeptFiles(KeptBlocks):
 
     def has_parities(self, wait: bool = False) -> bool:
         return self._blocks is None or self._blocks.has_parities(wait)
+
+    def miss_parities(self, seconds: float) -> None:
+        if (blocks := self._blocks) is not None:
+            blocks.miss_parities(seconds)
 
     def file(self, slot: int) -> BlockFile:
         blocks = self._open()

@@ -41,8 +41,11 @@ class KeptBlocks(ABC):
         return True
 
     def has_parities(self, wait: bool = False) -> bool:
-        """False while they are still being written, unless told to ``wait`` for that."""
+        """False until they have been written, unless told to ``wait`` for that."""
         return True
+
+    def miss_parities(self, seconds: float) -> None:  # noqa: B027
+        """A round has gone without them, and so lost about this much time."""
 
     @abstractmethod
     def file(self, slot: int) -> BlockFile | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,9 @@ class Probe(NamedTuple):
                 rows, columns = (slice(None), lines) if by_column else (lines, slice(None))
                 own = values[rows, columns]
                 sums[columns] += weights[rows] @ own
-                squares[columns] += np.einsum("ij,ij->j", own, own)
+                squares[columns] += (
+                    np.vecdot(own.T, own.T) if by_column else np.einsum("ij,ij->j", own, own)
+                )
         return cls(part, number, sums, squares)
 
 
@@ -148,6 +151,7 @@ class StripeSketch:
         return Checks(ends, weights, self.sums, self.squares)
 
 
+@lru_cache(maxsize=64)
 def _unit_rows(part: Part) -> tuple[Array, Array]:
     """The parities' weights at unit length, and the factors that bring them there."""
     lengths = np.linalg.norm(part.parity, axis=1)

@@ -6,17 +6,16 @@ runs whatever their memory order.
 
 from __future__ import annotations
 
-import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.storage.files import BlockFiles, Panel, Step, new_block
+from coded_runtime.blocks.storage.parities import LaterParities
 from coded_runtime.blocks.storage.sketches import StripeSketch
 from coded_runtime.blocks.timing import LIVE_SECONDS_PER_ENTRY
 from coded_runtime.coding.code import LayeredCode
-from coded_runtime.errors import ClusterError
 from coded_runtime.matrices.files import File
 from coded_runtime.matrices.sources import Lines, count, within
 from coded_runtime.matrices.survey import Tile, on_threads
@@ -49,8 +48,9 @@ class CodedFiles(BlockFiles):
         self.stripes = [(self.parts[i].stripe(n), panel) for panel, (i, n) in self._places.items()]
         """The panels that are not parities, with the rows of the layer that they are."""
         self._sketch = StripeSketch(layout, width)
-        self._writer: threading.Thread | None = None
-        self._stopping, self._failure = False, ""
+        self.source: Callable[[], Iterable[Tile]] | None = None
+        """Gives the layer's tiles again, if that can be done."""
+        self._later: LaterParities | None = None
         self._states: object = None
 
     @classmethod
@@ -62,13 +62,18 @@ class CodedFiles(BlockFiles):
         return cls(code, width, by_column, *zip(*blocks, strict=True))
 
     def put(self, tile: Tile) -> None:
-        """Write a piece of the layer into its stripes. Any thread may call it."""
-        rows, columns, values = tile
+        """Write a piece of the layer into its stripes, and see it. Any thread may call it."""
+        for written in self._write_stripes(tile):
+            self.see(*written)
+
+    def _write_stripes(self, tile: Tile) -> list[tuple[Panel, slice, slice, Array]]:
+        (rows, columns, values), written = tile, []
         for span, panel in self.stripes:
             places, own = within(rows, span)
             if isinstance(own, slice) and count(own):
                 self.array(panel).put(own, columns, values[places])
-                self.see(panel, own, columns, values[places])
+                written.append((panel, own, columns, values[places]))
+        return written
 
     def see(self, panel: Panel, rows: slice, columns: slice, values: Array) -> None:
         """Enter some entries of a panel in the checks. Any thread may call it."""
@@ -91,62 +96,72 @@ class CodedFiles(BlockFiles):
 
     def verify(self) -> None:
         """Mend the files, unless they are untouched and were looked over a moment ago."""
-        if time.monotonic() > self._trusted_until or self._states != self._stripe_states():
+        ours = self._later is not None and self._later.under_way
+        touched = not ours and self._states != self._file_states()
+        if touched or time.monotonic() > self._trusted_until:
             started = time.monotonic()
             self.mend(range(len(self.files)))
             self._trust(time.monotonic() - started)
 
     def _trust(self, seconds: float) -> None:
         self._trusted_until = time.monotonic() + _TRUSTED_FOR * seconds
-        self._states = self._stripe_states()
+        self._states = self._file_states()
 
-    def _stripe_states(self) -> object:
-        """Our own writing of parities changes the files too, so it hides any other change."""
-        writing = self._writer is not None and self._writer.is_alive()
-        return self._states if writing else [file.state() for file in self.files]
+    def _file_states(self) -> object:
+        return [file.state() for file in self.files]
 
     def take(self, rows: Lines, columns: Lines) -> Array:
         """Some entries of the layer."""
         return self.gather(self.stripes, rows, columns)
 
-    def add_parities(self, meanwhile: bool = False) -> None:
-        """With ``meanwhile`` another thread writes them, until it is done or told to ``stop``."""
-        steps: list[Step] = []
-        for part in self.parts:
-            panels = [self.shares[part][slot] for slot in part.holders]
-            steps.append((panels[: part.stripes], part.parity, panels[part.stripes :]))
-        if meanwhile:
-            name = "coded-runtime parities"
-            self._writer = threading.Thread(
-                target=self._write, args=[steps], name=name, daemon=True
-            )
-            self._writer.start()
+    def add_parities(self, later: bool = False) -> None:
+        """``later`` leaves them until a round misses them, as ``LaterParities`` decides."""
+        if later:
+            self._later = LaterParities(self._write_parities, sum(self.code.config) * self.width)
         else:
-            self.mix_all(steps, "encoding")
-            self._states = self._stripe_states()
+            self.mix_all(self._parity_steps(), "encoding")
+            self._states = self._file_states()
 
     def has_parities(self, wait: bool = False) -> bool:
-        if self._stopping:
-            return False
-        if (writer := self._writer) is not None:
-            writer.join(None if wait else 0)
-            if writer.is_alive():
-                return False
-        if self._failure:
-            raise ClusterError(self._failure)
-        return True
+        return self._later is None or self._later.are_written(wait)
+
+    def miss_parities(self, seconds: float) -> None:
+        if self._later is not None:
+            self._later.miss(seconds)
 
     def stop(self) -> None:
         """The parities are no longer needed. The stripes may still be read."""
-        self._stopping = self._stopping or (self._writer is not None and self._writer.is_alive())
+        if self._later is not None:
+            self._later.stop()
 
-    def _write(self, steps: list[Step]) -> None:
-        try:
-            with room_reported(self.files[0].path.parent):
-                for step, span in self.stretches(steps):
-                    if self._stopping:
-                        break
-                    self.mix(step, span)
-        except Exception as error:
-            self._failure = str(error) or repr(error)
-        self._states = [file.state() for file in self.files]
+    def _restore(self, lost: Collection[int]) -> bool:
+        """From the other blocks, or else from the source. Parities may share a stripe's damage."""
+        if self._later is not None and self._later.under_way:
+            self.has_parities(wait=True)
+        if self.has_parities() and super()._restore(lost):
+            return True
+        if self.source is None:
+            return False
+        for slot in lost:
+            self._renew(slot)
+        for _ in on_threads(self._write_stripes, self.source()):
+            pass
+        if self._later is not None and self._later.under_way:
+            self.has_parities(wait=True)
+        if self.has_parities():
+            self.mix_all(self._parity_steps(), "encoding")
+        return all(map(self._is_sound, lost))
+
+    def _parity_steps(self) -> list[Step]:
+        panels = ([self.shares[part][slot] for slot in part.holders] for part in self.parts)
+        return [
+            (own[: part.stripes], part.parity, own[part.stripes :])
+            for part, own in zip(self.parts, panels, strict=True)
+        ]
+
+    def _write_parities(self) -> Iterator[None]:
+        with room_reported(self.files[0].path.parent):
+            yield from on_threads(
+                lambda each: self.mix(*each), self.stretches(self._parity_steps())
+            )
+        self._states = self._file_states()

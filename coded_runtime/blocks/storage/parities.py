@@ -1,0 +1,64 @@
+"""Parities that are written only once they would pay for themselves."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable
+from time import perf_counter
+
+from coded_runtime.errors import ClusterError
+
+_SECONDS_PER_ENTRY = 2e-9  # a rough cost of writing them, for each entry of the matrix
+_BEARABLE_SHARE = 0.03
+
+
+class LaterParities:
+    """A solve that nobody holds up should not pay for them, and a long one hardly notices them.
+
+    So another thread runs through ``work`` once rounds have lost a good part of what writing them
+    costs, or once that cost is a small share of the time gone by.
+    """
+
+    def __init__(self, work: Callable[[], Iterable[object]], entries: int) -> None:
+        self._work, self._cost = work, entries * _SECONDS_PER_ENTRY
+        self._since, self._lost = perf_counter(), 0.0
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+        self._written, self._stopped, self._failure = False, False, ""
+
+    @property
+    def under_way(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
+
+    def miss(self, seconds: float) -> None:
+        """A round would have been about this much shorter with them."""
+        self._lost += seconds
+        bearable = _BEARABLE_SHARE * (perf_counter() - self._since)
+        if self._lost > self._cost / 4 + bearable or bearable > self._cost:
+            self._start()
+
+    def are_written(self, wait: bool) -> bool:
+        if wait and (thread := self._start()):
+            thread.join()
+        if self._failure:
+            raise ClusterError(self._failure)
+        return self._written
+
+    def stop(self) -> None:
+        self._stopped, self._work = True, tuple  # the work would keep its files open
+
+    def _start(self) -> threading.Thread | None:
+        with self._lock:
+            if self._thread is None and not self._stopped:
+                thread = threading.Thread(
+                    target=self._run, name="coded-runtime parities", daemon=True
+                )
+                thread.start()
+                self._thread = thread
+        return self._thread
+
+    def _run(self) -> None:
+        try:
+            self._written = not any(self._stopped for _ in self._work())
+        except Exception as error:
+            self._failure = str(error) or repr(error)
