@@ -2,7 +2,7 @@
 
     python scripts/real_stragglers.py
 
-Four running workers serve the working-set algorithm under each scheme, and the same uncoded products
+Four workers serve the working-set algorithm under each scheme, and the same uncoded products
 run on Dask actors. Every process has one BLAS thread. A time is that of the whole call, with its
 set-up. The trouble starts at the first iteration. The schemes take turns, in a rotating order, and
 each gain is over the uncoded run of the same turn.

@@ -181,7 +181,8 @@ class DenseMatrix(Matrix):
         survey = Survey(weights, np.zeros(self.shape[1]) if origin is None else origin)
 
         def tiles() -> Iterator[Tile]:
-            for rows, columns, values in self.tiles(_SURVEYED_ENTRIES, last=write is not None):
+            entries = _SURVEYED_ENTRIES * (4 if self._plain else 1)  # views take no memory
+            for rows, columns, values in self.tiles(entries, last=write is not None):
                 if origin is None and not rows.start:
                     survey.origin[columns] = values[0]
                 yield rows, columns, values

@@ -9,13 +9,14 @@ import bisect
 import heapq
 import itertools
 import math
+import statistics
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from coded_runtime.blocks.collect.grid import ON_TIME, Grid, Piece
 
-_PATIENCE = 2.0
+_PATIENCE = 2.5  # times what a typical worker has waited for a core in this round
 
 
 @dataclass(slots=True)
@@ -61,8 +62,8 @@ def choose_help(
     cells, shown = grid.cells, [w.busy / w.rows for w in workers.values() if w.rows]
     usual = min(shown, default=grid.cut.row_seconds)
     # Where workers queue for cores, their order is mostly luck, and evens out as the first finish.
-    busy, lost = (sum(w.busy for w in workers.values()), sum(w.lost for w in workers.values()))
-    patience = _PATIENCE * now * lost / busy if busy else 0.0
+    lost = [worker.lost for worker in workers.values() if worker.rows]
+    patience = _PATIENCE * statistics.median_low(lost or [0.0])
     due: dict[int, list[tuple[float, int]]] = {number: [] for number in open_cells}
     queued = {slot: set(itertools.chain(*worker.queue)) for slot, worker in workers.items()}
     clocks, paces = [], {}
