@@ -1,7 +1,10 @@
-"""Seeded solves while workers are killed and frozen, and masters are killed and resumed.
+"""Seeded solves while workers are killed, frozen and wrong, files rot, and masters are killed.
 
 Each run must give scikit-learn's or OSQP's answer within a time limit, and leave no process and
-no folder. A seed fixes the problem, the options, and the faults with the events at which they
+no folder. Where a file has rotted that nothing else can stand in for, it may end instead with
+the error that too few true replies remain. Such runs are counted.
+
+A seed fixes the problem, the options, and the faults with the events at which they
 strike. Runs share a pool ten at a time: a local one, or workers started by hand. It needs Linux.
 
     $(scripts/environment test) scripts/chaos.py --solves 1000
@@ -21,6 +24,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -29,14 +33,18 @@ from typing import Any
 
 import numpy as np
 import psutil
-from chaos_faults import FAULTS, ITERATION, PHASES, SET_UP, TIMEOUTS, Pool, watching
+from chaos_faults import FAULTS, ITERATION, PHASES, ROT, SET_UP, TIMEOUTS, Pool, watching
 from chaos_problems import FEW_ROUNDS, Problem
 
+from coded_runtime import ConvergenceWarning, WorkersLostError
 from coded_runtime.machine import blas_environment
 
 HANG_SECONDS = 180
 TIDY_SECONDS = 20
 RUNS_PER_POOL = 10
+# Under the last two, even these small matrices are multiplied in pieces.
+DELAYS = (None, "exp:0.0003", "work:2e-4,2e-4", "work:3e-4,0+slowdown:3,1")
+BEYOND_REPAIR = "ended with an error, on damage beyond repair"
 FAILURES = WRONG, HUNG, LEAKED, LEFT = "wrong", "hung", "leaked a process", "left a file"
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -49,8 +57,8 @@ class Run:
         self.seed, self.problem = seed, Problem(seed)
         self.workers = 3 + seed // (2 * RUNS_PER_POOL) % 3
         self.by_hand = bool(seed // RUNS_PER_POOL % 2)
-        self.in_files = bool(rng.random() < 0.3)
-        self.delay = "exp:0.0003" if rng.random() < 0.7 else None
+        self.in_files = bool(rng.random() < 0.5)
+        self.delay = DELAYS[rng.integers(len(DELAYS))]
         # Only a single solve has a checkpoint.
         self.kills_master = self.problem.kind in ("lasso", "qp") and seed % 7 == 0
         typical = {SET_UP: 5, ITERATION: 1.5 if self.problem.algorithm in FEW_ROUNDS else 8}
@@ -67,14 +75,26 @@ class Run:
         (phase, number), *rest = self.faults[0]
         self.faults[0] = ((phase, min(number, 3 if phase == SET_UP else 0)), *rest)
 
+    def check(self, pool: Pool) -> None:
+        try:
+            self.problem.check(
+                self.kill_and_resume(pool) if self.kills_master else self.solve(pool)
+            )
+        except (WorkersLostError, ConvergenceWarning) as error:
+            if not (pool.faults[ROT] and "beyond repair" in str(error)):
+                raise
+            pool.faults[BEYOND_REPAIR] += 1
+            Path("checkpoint.npz").unlink(missing_ok=True)
+
     def solve(self, pool: Pool, **options: Any) -> Any:
         def strike(phase: str, number: int) -> None:
             for event, fault, victim, length in self.faults:
-                if event == (phase, number):  # some thaw before they count as dead, and some after
-                    pool.strike(fault, phase, int(victim * self.workers), 2 * length**3)
+                if event == (phase, number):
+                    pool.strike(fault, phase, int(victim * self.workers), length)
 
         pool.cluster.set_delay(self.delay, self.seed)
-        with watching(strike, self.in_files):
+        with watching(strike, self.in_files), pool.lying(), warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*too few true replies")
             return self.problem.solve(cluster=pool.cluster, **options)
 
     def solve_until_killed(self, checkpoint: str, listen: str | None) -> None:
@@ -118,7 +138,7 @@ def run_shard(seeds: list[int], host: str) -> None:
         started, failures = time.perf_counter(), {}
         pool = pool or Pool(run.workers, host if run.by_hand else None)
         try:
-            run.problem.check(run.kill_and_resume(pool) if run.kills_master else run.solve(pool))
+            run.check(pool)
             pool.recover()
         except Exception:
             failures[WRONG] = traceback.format_exc()
@@ -241,10 +261,12 @@ def main() -> int:
                 shard.stop()
     runs = [faults for shard in shards for faults in shard.faults]
     faults, failures = sum(runs, Counter()), sum((shard.failures for shard in shards), Counter())
+    gave_up = faults.pop(BEYOND_REPAIR, 0)
     for fault, count in sorted(faults.items()):
         print(f"{count:6} {fault}")
     print(f"{len(runs)} solves, {faults.total()} faults, {time.perf_counter() - started:.0f} s")
     print(f"{sum(not each for each in runs)} solves ended before their first fault was due")
+    print(f"{gave_up} solves {BEYOND_REPAIR}")
     print(", ".join(f"{failures[kind]} {kind}" for kind in FAILURES))
     return 1 if failures else 0
 

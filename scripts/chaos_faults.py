@@ -10,19 +10,27 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import psutil
 
 from coded_runtime import Cluster
 from coded_runtime.blocks.storage import spooling
+from coded_runtime.cluster import loop
+from coded_runtime.cluster.loop import Loop
 from coded_runtime.cluster.rounds import Broadcast
 from coded_runtime.cluster.shipping import Shipping
+from coded_runtime.matrices import dense
 from coded_runtime.wire import messages
+from coded_runtime.wire.codec import ProtocolError, decode, encode
 
 PHASES = SET_UP, ITERATION = "set-up", "iteration"
-FAULTS = ("kill", "freeze", "freeze and thaw", "freeze and thaw")
+LIES = FLIP, STALE = "flip a bit", "send stale values"
+ROT = "rot a block file"
+FAULTS = ("kill", "freeze", "freeze and thaw", "freeze and thaw", FLIP, STALE, ROT)
 # A crowded machine is slow to start a replacement, and that must not end a solve.
 TIMEOUTS: dict[str, Any] = {"heartbeat_timeout": 1.2, "wait_timeout": 60}
 
@@ -33,7 +41,7 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
 
     Set-up has one for each chunk that a worker confirms and each probe round; iteration has one
     for each other round, as its requests have just left. Tiny blocks are made to take several
-    chunks and, ``in_files``, to lie in a temporary folder as large ones do.
+    chunks and, ``in_files``, to be written to a temporary folder as large ones are.
     """
     counts = {phase: itertools.count() for phase in PHASES}
     on_stored, assign = Shipping.on_stored, Broadcast.assign
@@ -52,6 +60,7 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
         mock.patch.object(Broadcast, "assign", assigned),
         mock.patch.object(messages, "CHUNK_VALUES", 100),
         mock.patch.object(spooling, "_IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
+        mock.patch.object(dense, "LARGE_ENTRIES", 0 if in_files else 1 << 22),
     ):
         yield
 
@@ -66,6 +75,7 @@ class Pool:
         self._struck: list[psutil.Process] = []
         self._thaws: list[threading.Timer] = []
         self._names = map("by-hand-{}".format, itertools.count())
+        self._lies: dict[int, tuple[str, float]] = {}
         self.start_master()
         for _ in range(workers + 1 if host else 0):
             self._start_worker()
@@ -81,7 +91,59 @@ class Pool:
         else:
             self.cluster = Cluster.local(self.workers, join_timeout=0, **TIMEOUTS)
 
-    def strike(self, fault: str, phase: str, slot: int, frozen_seconds: float) -> None:
+    @contextlib.contextmanager
+    def lying(self) -> Iterator[None]:
+        """A slot that is struck with a lie has its next product altered on its way in."""
+        receive, receive_body, earlier = Loop._receive, loop.receive_body, {}
+
+        def altered(slot: int | None, frame: bytes) -> bytes:
+            message = decode(frame) if frame else None
+            if not isinstance(message, messages.Reply | messages.Piece) or not len(message.values):
+                return frame
+            values, key = message.values.copy(), (slot, len(message.values))
+            stale, earlier[key] = earlier.get(key, 0 * values), message.values
+            if slot not in self._lies:
+                return frame
+            fault, where = self._lies.pop(slot)
+            place, bit = divmod(int(where * 64 * len(values)), 64)
+            values.view("u8")[place] ^= np.uint64(1 << bit)
+            self.faults[fault] += 1
+            return encode(message._replace(values=values if fault == FLIP else stale))
+
+        def receive_altered(own: Loop, route: bytes) -> None:
+            slot = getattr(own.roster.by_route.get(route), "slot", None)
+            with mock.patch.object(loop, "receive_body", lambda s: honest(slot, receive_body(s))):
+                receive(own, route)
+
+        def honest(slot: int | None, frame: bytes) -> bytes:
+            with contextlib.suppress(ProtocolError):
+                return altered(slot, frame)
+            return frame
+
+        with mock.patch.object(Loop, "_receive", receive_altered):
+            yield
+        self._lies.clear()
+
+    def strike(self, fault: str, phase: str, slot: int, chance: float) -> None:
+        """``chance`` is from 0 to 1, and says where a fault strikes or how long it lasts."""
+        if fault in LIES:
+            self._lies[slot] = fault, chance
+        elif fault == ROT:
+            self._rot(slot, chance)
+        else:  # some thaw before they count as dead, and some after
+            self._signal(fault, phase, slot, 2 * chance**3)
+
+    def _rot(self, slot: int, chance: float) -> None:
+        """A flipped bit, or a stretch of zeros."""
+        for path in Path().glob(f"coded-runtime-*/block-{slot}"):
+            with contextlib.suppress(OSError, ValueError, IndexError):
+                values = np.memmap(path, "u8", "r+")[:-2]
+                place, bit = divmod(int(chance * 64 * len(values)), 64)
+                values[place] ^= np.uint64(1 << bit)
+                values[place : place + 20 * (place % 2)] = 0
+                self.faults[ROT] += 1
+
+    def _signal(self, fault: str, phase: str, slot: int, frozen_seconds: float) -> None:
         by_hand = self._by_hand.get(self.cluster.names[slot] or "")
         pids = [by_hand.pid] if by_hand else self.cluster.pids[slot : slot + 1]
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -103,6 +165,12 @@ class Pool:
         while self._thaws:
             self._thaws.pop().join()
         self._end_workers({victim.pid for victim in self._struck})
+        for member in list(self.cluster.master._roster.members.values()):
+            if member.barred and member.name in self._by_hand:
+                self._end_workers({self._by_hand[member.name].pid})
+                self._start_worker()
+            elif not member.barred:  # or the lies of several runs would add up
+                member.strikes.clear()
         with self.cluster.store([[[[1.0]]]] * self.workers) as blocks:
             blocks.round([1.0], 0, 1).wait(self.workers)
         self._struck.clear()

@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 FEW_ROUNDS = ("working-set", "metric")
 ALGORITHMS = (*FEW_ROUNDS, "fista", "ista", "admm")
-SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded", "replication")
+SCHEMES = ("auto", "anchored", "sequential", "partial", "mds", "uncoded", "replication")
 KINDS = ("lasso", "qp", "lasso", "qp", "path", "cv")
 FOLDS = 3
 

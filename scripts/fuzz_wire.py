@@ -18,15 +18,20 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from coded_runtime.blocks.stored import Shares
+from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.collect.collector import Collector
+from coded_runtime.blocks.collect.grid import Cut, Grid
+from coded_runtime.blocks.collect.pieces import PieceCollector
+from coded_runtime.blocks.storage.spooling import spool
 from coded_runtime.cluster import loop as master_loop
+from coded_runtime.cluster.piece_rounds import PieceBroadcast
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast
-from coded_runtime.cluster.spool import Spool, SpooledShares
+from coded_runtime.cluster.spool import Spool
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.blocks import STAMP_BYTES
-from coded_runtime.wire.codec import decode, encode
+from coded_runtime.wire.codec import NotFiniteMessageError, decode, encode
 from coded_runtime.worker import loop as worker_loop
 from coded_runtime.worker.lifetime import Lifetime
 
@@ -90,8 +95,10 @@ def with_edge(value: Any, rng: random.Random, edges: list[Any]) -> Any:
     return rng.choice(edges)
 
 
-def _heartbeat(name: str, serial: int, request: int = 0) -> m.Heartbeat:
-    return m.Heartbeat(name, name, _SESSION if serial else "", serial, 0, request, False)
+def _heartbeat(name: str, serial: int, request: int = 0, maps: str = "") -> m.Heartbeat:
+    return m.Heartbeat(
+        name + m.PIECES + maps, name, _SESSION if serial else "", serial, 0, request, False
+    )
 
 
 class _Hub:
@@ -103,36 +110,73 @@ class _Hub:
         return True
 
 
+_LAYER = np.arange(1.0, 13).reshape(4, 3)
+_PRODUCT = _LAYER.sum(axis=1)
+
+
 def to_master(data: bytes) -> None:
-    """A worker holds one matrix, is being sent a second, and owes a reply. A stranger joins in."""
-    loop = master_loop.Loop(_Hub, Roster(1, _SESSION, 3600))
-    block = as_matrix(np.ones((2, 3)), "a block")
+    """Two workers hold one matrix, and owe a whole reply or their pieces. A stranger joins in.
+
+    The first is also being sent a second matrix. Whatever is accepted must be true.
+    """
+    for in_pieces in (False, True):
+        _to_master(frames(data), in_pieces)
+
+
+def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
+    loop = master_loop.Loop(_Hub, Roster(2, _SESSION, 3600))
+    layers = [as_matrix(layer, "a layer") for layer in (_LAYER, _LAYER[:0])]
+    code = CodedOperator(layers, False, lambda *_: [[1]], own_first=True)
     for number in (1, 2):
-        loop.shipping.add(Spool(number, 3, SpooledShares(1, [Shares([(0, block)], 3)], None)))
+        loop.shipping.add(Spool(number, 3, spool(2, code.shares(layers), 3, None)))
 
     def deliver(route: bytes, frame: bytes) -> None:
         loop.hub.socket = frame
         loop._receive(route)
 
-    for message in (_heartbeat("a", 0), _heartbeat("a", 1), m.Stored(1, 6)):
-        deliver(b"known", encode(message))
-    pending = Broadcast(loop.requests, loop.shipping.spools[1], np.ones(3), 0, 1)
+    for name in "ab":
+        for message in (_heartbeat(name, 0), _heartbeat(name, 1), m.Stored(1, 12)):
+            deliver(name.encode(), encode(message))
+    stored, z = loop.shipping.spools[1], np.ones(3)
+    if in_pieces:
+        grid = Grid(code._layout, 1, Cut(2, 1, 1e-9))
+        collector = PieceCollector(stored.blocks.checks, z, grid, 0.0, [1.0, 1.0])
+    else:
+        collector = Collector(stored.blocks.checks, z, 0, 2)
+    pending = (PieceBroadcast if in_pieces else Broadcast)(loop.requests, stored, collector)
     loop.broadcast = weakref.ref(pending)
     pending.resume()
     assert loop.roster.slots[0].last_request == 1, "the harness no longer reaches a round"
-    for frame in frames(data):
-        deliver(b"stranger" if b"stranger" in frame else b"known", frame)
+    route = b"a"
+    for frame in incoming:  # a frame comes from the worker that was last named
+        route = next(
+            (r for r in (b"stranger", b"a", b"b") if r + m.PIECES.encode() in frame), route
+        )
+        deliver(route, frame)
+        pending.advance()
         loop._tick()
-    for reply in pending.replies.values():
-        assert reply.shape == (2,)
-        assert np.isfinite(reply).all()
-    assert all(math.isfinite(seconds) for entry in pending.log for seconds in entry)
+    for slot, reply in collector.replies.items():
+        np.testing.assert_allclose(reply, np.roll(_PRODUCT, 2 * slot), atol=1e-6, rtol=1e-6)
+    for product in getattr(collector, "products", {}).values():
+        np.testing.assert_allclose(product, _PRODUCT, atol=1e-6, rtol=1e-6)
+    assert all(math.isfinite(seconds) for entry in collector.log for seconds in entry)
+
+
+def _piece(start: int, stop: int, values: Any) -> m.Piece:
+    return m.Piece(1, 0.1, 0.0, 0.05, [start, stop], np.asarray(values, float))
 
 
 TO_MASTER = [
-    as_input(m.Reply(1, 0.1, 0.0, np.ones(2)), _heartbeat("a", 2, 1)),
+    as_input(m.Reply(1, 0.1, 0.0, _PRODUCT), _heartbeat("a", 2, 1)),
+    as_input(m.Reply(1, 0.1, 0.0, -_PRODUCT), _heartbeat("a", 3, 1), m.Stored(1, 12)),
+    as_input(*(_piece(row, row + 1, _PRODUCT[[row]]) for row in (0, 1, 3, 2))),
     as_input(
-        m.Stored(2, 0), m.Stored(2, 3), _heartbeat("a", 2), _heartbeat("a", 3), m.Stored(2, 6)
+        _piece(0, 1, [0]),
+        _heartbeat("b", 1),
+        *(_piece(r, r + 1, _PRODUCT[[r - 2]]) for r in (0, 1, 3, 2)),
+    ),
+    as_input(
+        m.Stored(2, 0), m.Stored(2, 3), _heartbeat("a", 2), _heartbeat("a", 3), m.Stored(2, 12)
     ),
     as_input(
         _heartbeat("stranger", 0),
@@ -140,8 +184,8 @@ TO_MASTER = [
         _heartbeat("stranger", 1),
         _heartbeat("a", 2),
     ),
-    as_input(_heartbeat("b" + m.MAPS, 0), _heartbeat("b" + m.MAPS, 1), m.Goodbye(_SESSION)),
-    encode(m.Reply(1, 0.1, 0.0, np.ones(2))),
+    as_input(_heartbeat("b", 0, maps=m.MAPS), _heartbeat("b", 1, maps=m.MAPS), m.Goodbye(_SESSION)),
+    encode(m.Reply(1, 0.1, 0.0, _PRODUCT)),
 ]
 
 
@@ -163,7 +207,8 @@ class _Link:
         self.ready = True
 
     def send(self, message: m.Message, wait: bool = False) -> None:
-        decode(encode(message))
+        with contextlib.suppress(NotFiniteMessageError):  # a product may overflow
+            decode(encode(message))
 
     def send_frame(self, frame: bytes) -> None:
         assert len(frame) <= m.MAX_MESSAGE_BYTES
@@ -191,7 +236,17 @@ _SPARSE = np.array([0.0, 1, 1, 2, 0, 1, 5, 7])
 _FEW_COLUMNS = m.Request(9, 1, 0, 1, 1, 2, np.array([0.0, 2, 4, 4]))
 _MODELS = [["exp", 1e-5], ["pareto", 1e-5, 2.0], ["slow", 1.0, 1e-5], ["shifted", 1e-5, 1e-5]]
 _MODELS += [["burst", 1e-5, 1e-4, 0.1, 0.1], ["trace", 2, 1e-5, 0.0, 0.0, 1e-5]]
+_WORK = m.Work(3, 1e-6, 1, m.PRODUCT, [[0, 1], [1, 2]], 1, None, np.ones(3))
+_IN_PIECES = (
+    _WORK,
+    m.Amend(3, [[0, 1, 1, 2]]),
+    m.Amend(3, []),
+    _WORK._replace(id=4, nonzero=1, values=np.ones(2)),
+)
 TO_WORKER = [
+    as_input(*_DENSE, m.Delays(1, ["exp", 1e-5], 0, 0), *_IN_PIECES),
+    as_input(m.Allocate(1, 3, [[2, 3, 0, 3]]), m.Chunk(1, 0, _SPARSE), *_IN_PIECES),
+    as_input(m.Map(1, 3, [[2, 3, 0, 0]], "/far/block", "00" * STAMP_BYTES, [[1, 1]]), *_IN_PIECES),
     as_input(*_DENSE, _request(1), _request(2), _request(3, vectors=2), _FEW_COLUMNS),
     as_input(*_DENSE, m.Assignment(_SESSION, 2, None, []), _request(1), m.Goodbye(_SESSION)),
     as_input(m.Allocate(1, 3, [[2, 0, 0, 0], [0, 3, 0, 0]]), _request(1, 2), _FEW_COLUMNS),

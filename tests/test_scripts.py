@@ -47,6 +47,17 @@ def test_on_dask():
     assert 0 < float(share) < 100
 
 
+def test_honest_replies():
+    rows = rows_of(run_script("honest_replies.py", "--replies", "999"))
+    assert rows["All 0.1"] == ["120", "0"]
+    assert all(1e-16 < float(size) <= 1e-9 for size in rows["40 x 500"])
+
+
+def test_least_time():
+    rows = rows_of(run_script("least_time.py", "--rounds", "2", "--seconds", "0.01"))
+    assert float(rows["4, one 2 times slower"][1].split()[0]) >= 1.75
+
+
 def test_decoding():
     rows = rows_of(run_script("decoding.py", "--workers", "32", "--rounds", "50"))
     assert 0 < float(rows["32"][1]) <= 1e-9

@@ -11,6 +11,7 @@ from time import perf_counter, sleep
 import numpy as np
 
 from coded_runtime.arrays import Array, as_count, as_number
+from coded_runtime.bench.rounds import Rounds, time_rounds
 from coded_runtime.blocks.stored import Arrival, StoredBlocks
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.delays.models import DelayModel, NoDelay
@@ -35,11 +36,14 @@ class Workload:
     """For each number of replies."""
     round_timeout: float = 30.0
     seed: int = 0
+    scheme_rounds: int = 0
+    """For each of the schemes uncoded, mds and partial."""
 
     def check(self, workers: int) -> None:
         for name in ("rounds", "rows", "columns"):
             as_count(getattr(self, name), name, 1)
         as_count(self.coded_rounds, "coded rounds")
+        as_count(self.scheme_rounds, "scheme rounds")
         as_number(self.round_timeout, "the round timeout", strict=True)
         entries = 5 * self.rows * self.columns + 8 * self.rounds + self.coded_rounds
         if (needed := 8 * workers * entries) > available_memory():
@@ -65,6 +69,8 @@ class Latencies:
     """The share of each level's coded rounds that had more to do than to copy stripes."""
     rows: int = 1
     """What each worker multiplied in a round."""
+    schemes: list[Rounds] = field(default_factory=list)
+    """Rounds on all the workers' rows together."""
 
     @property
     def workers(self) -> int:
@@ -99,6 +105,7 @@ def measure_latency(
     done, failure = 0, ""
     coded: dict[int, Array] = {}
     parity: dict[int, float] = {}
+    schemes: list[Rounds] = []
     blocks = cluster.store([[block]] * workers)
     gather = partial(_gather, cluster, blocks, z, workload.round_timeout, set())
     try:
@@ -117,6 +124,10 @@ def measure_latency(
                     coded[level], parity[level] = timed
                 except DecodeError as error:
                     logger.warning("coded rounds at %d replies are left out: %s", level, error)
+        present = not any(map(blocks.absence, range(workers)))
+        if workload.scheme_rounds and reliable == workers and present:
+            matrix = np.tile(block, (workers, 1))
+            schemes = time_rounds(cluster, matrix, workload.scheme_rounds, workload.seed, advance)
     except ClusterError as error:
         if not done:
             raise
@@ -127,7 +138,9 @@ def measure_latency(
         raise ClusterError(f"no reply came within the round timeout, {workload.round_timeout:g} s")
     total, compute, delay = table[:, :done]
     names = cluster.names
-    return Latencies(total, compute, delay, model, names, coded, failure, parity, workload.rows)
+    return Latencies(
+        total, compute, delay, model, names, coded, failure, parity, workload.rows, schemes
+    )
 
 
 def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> None:

@@ -33,6 +33,7 @@ def write_latency_report(path: FilePath, data: Latencies, settings: Mapping[str,
         "waits": _named(summarise_waits(data)),
         "seconds": {part: getattr(data, part) for part in _PARTS},
         "coded_seconds": data.coded,
+        "schemes": _named(data.schemes),
     }
     write_document(path, "bench-latency", LATENCY_VERSION, fields)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import sys
+from functools import partial
 
 from coded_runtime.api.options import check_options
 from coded_runtime.bench import records
@@ -12,10 +13,12 @@ from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.latency import Latencies, Workload, measure_latency
 from coded_runtime.bench.latency_plots import latency_figure
 from coded_runtime.bench.latency_summary import spread, summarise_waits, summarise_workers
+from coded_runtime.bench.round_plots import round_figure
+from coded_runtime.bench.rounds import SCHEMES
 from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
-from coded_runtime.cli.outputs import write_files
+from coded_runtime.cli.outputs import add_round_plot_flag, write_files
 from coded_runtime.cli.stragglers import printable
 from coded_runtime.delays.models import MAX_TRACE_SAMPLES
 from coded_runtime.errors import InputError
@@ -23,7 +26,11 @@ from coded_runtime.errors import InputError
 EXAMPLES = """\
   coded-runtime bench latency --delay exp:0.02 --plot latency.png
   coded-runtime bench latency --hogs 1 --trace trace.csv
+  coded-runtime bench latency --rounds 5 --rows 500 --delay work:1e-4,0+slowdown:2,0 \\
+      --round-plot round.png
 """
+
+_MOST = 50
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +48,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="for each number of replies; 0 skips (default: --rounds)",
     )
     add(
+        "--scheme-rounds",
+        type=int,
+        metavar="N",
+        help=f"under each of {', '.join(SCHEMES)} (default: --coded-rounds, up to {_MOST})",
+    )
+    add(
         "--round-timeout",
         type=float,
         default=Workload.round_timeout,
@@ -49,14 +62,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     outputs = shared.add_shared_flags(parser)
     outputs.add_argument("--trace", metavar="FILE", help="reply times, for --delay trace:FILE")
+    add_round_plot_flag(outputs)
 
 
 def run(args: argparse.Namespace) -> int:
     settings = check_options(solve_options(args))
     workers = settings.preferences.workers
     coded = args.rounds if args.coded_rounds is None else args.coded_rounds
+    by_scheme = min(coded, _MOST) if args.scheme_rounds is None else args.scheme_rounds
+    if args.round_plot is not None and not by_scheme:
+        raise InputError("--round-plot draws the rounds of --scheme-rounds, so give it some")
     load = Workload(
-        args.rounds, args.rows, args.columns, coded, args.round_timeout, settings.preferences.seed
+        args.rounds,
+        args.rows,
+        args.columns,
+        coded,
+        args.round_timeout,
+        settings.preferences.seed,
+        by_scheme,
     )
     load.check(workers)
     if args.trace is not None and load.rounds * workers > MAX_TRACE_SAMPLES:
@@ -67,7 +90,9 @@ def run(args: argparse.Namespace) -> int:
     shared.check_arguments(args)
     with (
         shared.live_pool(settings, args.hogs) as (cluster, hogged),
-        shared.counter("measuring", load.rounds + workers * coded) as advance,
+        shared.counter(
+            "measuring", load.rounds + workers * coded + len(SCHEMES) * by_scheme
+        ) as advance,
     ):
         data = measure_latency(cluster, load, advance)
 
@@ -82,11 +107,13 @@ def run(args: argparse.Namespace) -> int:
             (args.report, lambda path: records.write_latency_report(path, data, described)),
             (args.csv, lambda path: records.write_latency_csv(path, data)),
             (args.plot, lambda path: save_figure(latency_figure(data, title), path)),
+            (args.round_plot, partial(_draw_round, data, pool)),
         )
     finally:
         print(title)
         _print_workers(data)
         _print_waits(data)
+        _print_schemes(data)
         _print_findings(data, hogged)
     if data.failure:
         print(f"coded-runtime: stopped early: {data.failure}", file=sys.stderr)
@@ -125,6 +152,26 @@ def _print_waits(data: Latencies) -> None:
     print("\ntheory, injected: the mean delay alone, by the model and as workers reported it")
     print("coded: real rounds that return at that reply")
     print("parity: the coded rounds that had to decode; the others only copy\n")
+
+
+def _print_schemes(data: Latencies) -> None:
+    rows = []
+    for timed in data.schemes:
+        times = spread(timed.seconds)
+        gain, least = spread(data.schemes[0].seconds).mean / times.mean, spread(timed.least).mean
+        rows.append(
+            [timed.scheme, *_ms(*times[:4]), *map(shared.figure, (gain, times.mean / least))]
+        )
+    if rows:
+        headers = ["scheme", "mean", "p50", "p95", "p99", "gain", "over the\nleast possible"]
+        shared.print_table(f"A round on all {data.workers * data.rows} rows (ms)", headers, rows)
+        print()
+
+
+def _draw_round(data: Latencies, title: str, path: str) -> None:
+    if not data.schemes:
+        raise InputError(f"{path} is not drawn: comparing the schemes needs every worker")
+    save_figure(round_figure(data.schemes, data.workers, title), path)
 
 
 def _print_findings(data: Latencies, hogged: list[int]) -> None:

@@ -47,12 +47,14 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
 def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
     if as_count(args.hogs, "hogs") and args.listen:
         raise InputError("--hogs needs a local pool; with --listen, load the workers' own machines")
-    outputs = [args.report, args.csv, args.plot, getattr(args, "trace", None)]
+    plots = [args.plot, getattr(args, "round_plot", None)]
+    outputs = [args.report, args.csv, args.plot, getattr(args, "trace", None), *plots[1:]]
     for path in outputs:
         if path is not None:
             check_writable(path)
-    if args.plot is not None:
-        check_plot_path(args.plot)
+    for path in plots:
+        if path is not None:
+            check_plot_path(path)
     check_distinct(outputs, [*inputs, replayed_file(args.delay)])
 
 

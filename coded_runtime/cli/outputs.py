@@ -23,16 +23,23 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="run.png", help="draw the gap against time")
 
 
+def add_round_plot_flag(group: argparse._ActionsContainer) -> None:
+    about = "draw one round under each scheme, with a line for each worker"
+    group.add_argument("--round-plot", metavar="round.png", help=about)
+
+
 def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
     if args.out is not None:
         check_solution_path(args.out)
     if args.report is not None:
         check_writable(args.report)
-    if args.plot is not None:
-        check_plot_path(args.plot)
+    plots = [args.plot, getattr(args, "round_plot", None)]
+    for path in plots:
+        if path is not None:
+            check_plot_path(path)
     if (table := getattr(args, "coefficients", None)) is not None:
         check_solution_path(table)
-    outputs = [args.out, args.report, args.plot, table, getattr(args, "checkpoint", None)]
+    outputs = [args.out, args.report, *plots, table, getattr(args, "checkpoint", None)]
     check_distinct(outputs, [*inputs, replayed_file(args.delay)])
 
 

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from coded_runtime.blocks.activity import PoolStatus, Stall, Tally, pool_status, tallying
-from coded_runtime.cli.stragglers import duration, name_stragglers, printable
+from coded_runtime.cli.stragglers import duration, name_faulty, name_stragglers, printable
 from coded_runtime.matrices.progress import reading_progress
 from coded_runtime.solve.result import Progress
 
@@ -55,24 +55,34 @@ class View:
         records = self._tally.records()
         worst = sorted(
             records,
-            key=lambda r: (status.states[r.slot] == "working", r.rounds_used, -r.mean_seconds),
+            key=lambda r: (
+                status.states[r.slot] == "working",
+                r.rows_used,
+                r.rounds_used,
+                -r.mean_seconds,
+            ),
         )
-        row = "{:>6}  {:<22.22}  {:<8}  {:>14}  {:>9}  {:>9}".format
-        lines.append(row("worker", "name", "state", "replies used", "recent", "longest"))
+        row = "{:>6}  {:<18.18}  {:<7}  {:>14}  {:>8}  {:>8}  {:>5}".format
+        lines.append(row("worker", "name", "state", "replies used", "recent", "longest", "rows"))
+        rows = sum(record.rows_used for record in records)
         for r in sorted(worst[:_MOST_ROWS]):
             who = r.slot, printable(r.name or "-"), status.states[r.slot]
             times = duration(r.recent_seconds), duration(r.longest_seconds)
-            lines.append(row(*who, f"{r.rounds_used} of {r.rounds}", *times))
+            share = f"{r.rows_used / rows:.0%}" if rows else "-"
+            lines.append(row(*who, f"{r.rounds_used} of {r.rounds}", *times, share))
         if others := len(worst[_MOST_ROWS:]):
             lines.append(f"and {others} more, which do no worse")
-        return lines + _remarks(status)
+        return lines + name_faulty(records)[:_MOST_NAMED] + _remarks(status)
 
     def line(self) -> str:
         stamp = datetime.now().astimezone().isoformat(timespec="seconds")
         parts = [f"{stamp} {self._label}: {self._progress()}"]
         if (status := self._status()) is not None:
             parts.append(f"{status.states.count('working')} of {len(status.states)} workers up")
-            parts += _remarks(status) + name_stragglers(self._tally.records())[:_MOST_NAMED]
+            records = self._tally.records()
+            parts += (
+                _remarks(status) + (name_faulty(records) + name_stragglers(records))[:_MOST_NAMED]
+            )
         return "; ".join(parts)
 
     @property

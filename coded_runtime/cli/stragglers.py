@@ -21,9 +21,17 @@ def name_stragglers(records: Sequence[WorkerRecord]) -> list[str]:
     sentences = []
     for record in records:
         if fault := _fault(record, [other for other in records if other is not record]):
-            name = f" ({printable(record.name)})" if record.name else ""
-            sentences.append(f"worker {record.slot}{name} {fault}")
+            sentences.append(f"{_who(record)} {fault}")
     return sentences
+
+
+def name_faulty(records: Sequence[WorkerRecord]) -> list[str]:
+    """A sentence for each worker whose replies failed their check."""
+    return [
+        f"{_who(r)} gave {r.wrong} wrong {'reply' if r.wrong == 1 else 'replies'}"
+        for r in records
+        if r.wrong
+    ]
 
 
 def over_a_path(solves: Sequence[Sequence[WorkerRecord]]) -> list[WorkerRecord]:
@@ -40,6 +48,8 @@ def over_a_path(solves: Sequence[Sequence[WorkerRecord]]) -> list[WorkerRecord]:
                 mean_seconds=seconds / count if count else math.nan,
                 longest_seconds=max((r.longest_seconds for r in used), default=math.nan),
                 deaths=sum(record.deaths for record in records),
+                wrong=sum(record.wrong for record in records),
+                rows_used=sum(record.rows_used for record in records),
             )
         )
     return totals
@@ -56,11 +66,27 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def _who(record: WorkerRecord) -> str:
+    return f"worker {record.slot}" + (f" ({printable(record.name)})" if record.name else "")
+
+
 def _fault(own: WorkerRecord, others: list[WorkerRecord]) -> str:
     if own.deaths:
         return f"was lost {'once' if own.deaths == 1 else f'{own.deaths} times'}"
+    if own.wrong:  # that explains whatever else it missed
+        return ""
     if not (seen := [other for other in others if other.rounds_used]):
         return ""
+    # In pieces all workers end together, so a straggler is one that got through fewer rows.
+    rows, total = (
+        statistics.median_low(o.rows_used for o in others),
+        sum(o.rows_used for o in others) + own.rows_used,
+    )
+    if (
+        own.rounds >= _FEWEST_REPLIES
+        and 0 < own.rows_used < (0.8 - 0.6 / math.sqrt(own.rounds)) * rows
+    ):
+        return f"did {own.rows_used / total:.0%} of the rows, and others {rows / total:.0%} each"
     # Under a code a straggler's replies come too late to be timed, so its absence is the sign.
     usual = statistics.median_high(other.rounds_used for other in others)
     share = sum(each.rounds_used for each in (own, *others)) / own.rounds / (len(others) + 1)

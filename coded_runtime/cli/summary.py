@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coded_runtime.blocks.activity import WorkerRecord
-from coded_runtime.cli.stragglers import name_stragglers, printable
+from coded_runtime.cli.stragglers import name_faulty, name_stragglers, printable
 from coded_runtime.solve.result import Result
 
 _LARGEST_SHOWN = 5
@@ -38,7 +38,8 @@ def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> s
 
 
 def straggler_lines(workers: Sequence[WorkerRecord]) -> list[str]:
-    return [f"{'straggler':<11}{sentence}" for sentence in name_stragglers(workers)]
+    named = {"faulty": name_faulty(workers), "straggler": name_stragglers(workers)}
+    return [f"{title:<11}{sentence}" for title in named for sentence in named[title]]
 
 
 def describe_rounds(result: Result) -> str:

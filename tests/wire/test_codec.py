@@ -29,6 +29,9 @@ SAMPLES = [
     m.Request(2, 1, 0, 1, 1, None, np.arange(3.0)),
     m.Reply(2, 0.1, 0.0, np.array([1.0, -2.0])),
     m.Goodbye("session"),
+    m.Work(2, 0.5, 1, m.PRODUCT, [[0, 2, 5, 6], [2, 3]], 1, None, np.arange(3.0)),
+    m.Amend(2, [[7, 9]]),
+    m.Piece(2, 0.1, 0.0, 0.05, [0, 1, 5, 6], np.array([1.0, -2.0])),
 ]
 
 values = st.recursive(

@@ -160,3 +160,36 @@ def test_a_worker_imports_only_what_it_needs():
         imported = {line.split("|")[-1].strip() for line in worker.communicate()[1].splitlines()}
     assert "zmq" in imported
     assert not imported & {"scipy", "rich", "coded_runtime.solve", "coded_runtime.cluster"}
+
+
+def work(number, pieces, row_seconds=0.0, operation=m.PRODUCT):
+    return m.Work(number, row_seconds, 1, operation, pieces, 1, None, np.array([1.0, 2.0, 3.0]))
+
+
+def test_pieces_come_in_the_order_asked_and_none_comes_twice(pair):
+    master, _ = pair
+    master.send(work(1, [[1, 2]]))
+    first = master.expect(m.Piece)
+    master.send(m.Amend(7, [[0, 2]]), m.Amend(1, [[1, 2], [0, 1, 1, 2]]))
+    second = master.expect(m.Piece)
+    assert [(p.id, p.spans, p.values.tolist()) for p in (first, second)] == [
+        (1, [1, 2], [26.0]),
+        (1, [0, 1], [8.0]),
+    ]
+
+
+def test_an_empty_amendment_ends_a_piece_that_is_under_way(pair):
+    master, _ = pair
+    master.send(work(1, [[0, 1], [1, 2]], row_seconds=3600.0))
+    master.expect(m.Heartbeat, lambda heartbeat: heartbeat.busy and heartbeat.last_request == 1)
+    master.send(m.Amend(1, []))
+    master.expect(m.Heartbeat, lambda heartbeat: not heartbeat.busy)
+    assert not any(isinstance(message, m.Piece) for message in master.skipped)
+
+
+def test_a_newer_request_ends_all_pieces_and_bad_ones_are_dropped(pair):
+    master, _ = pair
+    bad = [work(2, [[0, 3]]), work(3, [[1, 2, 0, 1]]), work(4, [[0, 1]], operation="gram")]
+    master.send(work(1, [[0, 1]], row_seconds=3600.0), *bad, work(5, [[0, 2]]))
+    piece = master.expect(m.Piece)
+    assert (piece.id, piece.values.tolist()) == (5, [8.0, 26.0])
