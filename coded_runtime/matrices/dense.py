@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -19,7 +20,6 @@ from coded_runtime.matrices.survey import (
     Survey,
     Tile,
     on_threads,
-    tile_entries,
 )
 
 ALL = slice(None)
@@ -27,6 +27,7 @@ LARGE_ENTRIES = 1 << 22
 """Above this, a pass takes long enough to be shared between checking, measuring and encoding."""
 
 _SURVEYED_ENTRIES = 1 << 20
+_VIEWS_AT_ONCE = 4
 # BLAS threads would save a mid-sized product a fraction of a millisecond, and then spin on cores
 # that local workers need. So it goes in pieces that are too small for them.
 _UNTHREADED_ENTRIES = 1 << 17
@@ -181,23 +182,33 @@ class DenseMatrix(Matrix):
         survey = Survey(weights, np.zeros(self.shape[1]) if origin is None else origin)
 
         def tiles() -> Iterator[Tile]:
-            entries = _SURVEYED_ENTRIES * (4 if self._plain else 1)  # views take no memory
-            for rows, columns, values in self.tiles(entries, last=write is not None):
+            for rows, columns, values in self.tiles(_SURVEYED_ENTRIES, last=write is not None):
                 if origin is None and not rows.start:
                     survey.origin[columns] = values[0]
                 yield rows, columns, values
 
-        def examine(tile: Tile) -> Findings:
-            findings = survey.examine(tile)
-            if write is not None:
-                write(tile)
+        # Views take no memory, so several are written in one go. They are still measured one by
+        # one, since a checkpoint's fingerprint depends on the order of those sums.
+        def examine(batch: list[Tile]) -> list[Findings]:
+            findings = list(map(survey.examine, batch))
+            if write is not None and batch[1:]:
+                rows, columns = (
+                    slice(a.start, b.stop) for a, b in zip(batch[0][:2], batch[-1][:2], strict=True)
+                )
+                write((rows, columns, self.read(rows, columns)))
+            elif write is not None:
+                write(batch[0])
             return findings
 
+        remaining, size = tiles(), _VIEWS_AT_ONCE if self._plain and write else 1
+        batches = iter(lambda: list(itertools.islice(remaining, size)), [])
         found = (
-            on_threads(examine, tiles(), tile_entries) if self.is_large else map(examine, tiles())
+            on_threads(examine, batches, lambda batch: sum(tile[2].size for tile in batch))
+            if self.is_large
+            else map(examine, batches)
         )
         try:
-            for findings in found:
+            for findings in itertools.chain.from_iterable(found):
                 survey.add(findings)
         except NotFiniteError as place:
             raise (self._not_finite(*place.args) if self.unchecked else self._changed()) from None

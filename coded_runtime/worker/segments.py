@@ -96,20 +96,18 @@ class PanelSegment:
         vectors = math.prod(z.shape[1:])
         passes = _ONE_BY_ONE if vectors <= _ONE_BY_ONE else math.ceil(vectors / _VECTORS_PER_PASS)
         entries = _PIECE_ENTRIES // passes
-        done = 0
+        begun = False
         for first, whole in self._panels:
             panel = whole[:, max(0, span.start - first) : max(0, span.stop - first)]
             start = max(0, first - span.start)
             for rows in pieces(panel.shape[1], _COLUMNS_PER_PIECE, entries):
                 sums = product[..., start + rows.start : start + rows.stop]
                 for lines in pieces(len(z), rows.stop - rows.start, entries):
-                    if done >= entries // 2:
-                        if superseded():
-                            return None
-                        done = 0
+                    if begun and superseded():
+                        return None
                     piece = panel[lines if columns is None else columns[lines], rows]
                     sums += _weighted_sums(z[lines].T, piece)
-                    done += piece.size
+                    begun = True
         return product.T
 
 

@@ -122,7 +122,7 @@ def test_a_users_table_beside_a_hog(cli, tmp_path):
     assert code == 0
     # x = 1.5 leaves residuals of 0.5, and gamma is 1.
     assert [float(r["objective"]) for r in read_csv(tmp_path / "c.csv")] == pytest.approx(
-        [1.75] * 7
+        [1.75] * 8
     )
 
 
@@ -179,3 +179,15 @@ def test_bad_input_is_one_line(cli, tmp_path, line, words):
     code, out, err = cli(f"bench {line}")
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert words in err
+
+
+def test_latency_compares_the_schemes_and_draws_a_round(cli, tmp_path):
+    flags = "--rounds 3 --rows 240 --columns 5 --delay work:2e-4,0+slowdown:2,0"
+    code, out, _ = cli(f"bench latency {flags} --round-plot round.png --report r.json")
+    assert (code, "A round on all 960 rows" in out) == (0, True)
+    assert_drawn(tmp_path / "round.png")
+    schemes = json.loads((tmp_path / "r.json").read_text())["schemes"]
+    assert [each["scheme"] for each in schemes] == ["uncoded", "mds", "partial"]
+    assert schemes[2]["least"] == pytest.approx([960 * 2e-4 / 3.5] * 3)
+    assert "parity" in {stretch["kind"] for stretch in schemes[2]["typical"]}
+    assert cli("bench latency --scheme-rounds 0 --round-plot round.png")[0] == 2

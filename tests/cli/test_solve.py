@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import socket
 import subprocess
 from pathlib import Path
@@ -14,7 +15,7 @@ from sklearn.linear_model import Lasso
 from coded_runtime import __version__
 from coded_runtime.cli.main import main
 from coded_runtime.io.report import read_report
-from tests.support import run_cli, running
+from tests.support import assert_drawn, run_cli, running
 
 SOLVE = ["solve", "lasso", "F.npy", "b.npy"]
 
@@ -186,13 +187,15 @@ def test_progress_goes_to_a_terminal_and_results_to_standard_output(lasso):
     assert b"iteration" in shown
 
 
-def test_the_demo_compares_a_coded_run_with_an_uncoded_one(capsys):
-    assert main(["demo", "--workers", "4", "--delay", "exp:0.0002"]) == 0
-    rows = {
-        line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line
-    }
+def test_the_demo_compares_a_coded_run_with_an_uncoded_one(capsys, tmp_path):
+    flags = f"--workers 4 --delay exp:0.0002 --round-plot {tmp_path}/round.png"
+    assert main(["demo", *flags.split()]) == 0
+    out = capsys.readouterr().out
+    rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line}
+    assert re.search(r"(?s)\npartial: .*worker 0 .*#.*\+.*\|\n# plain rows", out)
+    assert_drawn(tmp_path / "round.png")
     assert rows["status"] == ["converged"] * 3
-    assert rows["scheme"] == ["uncoded", "sequential", "mds"]
+    assert rows["scheme"] == ["uncoded", "sequential", "partial"]
     assert rows["algorithm"] == ["fista", "fista", "working-set"]
     first, *others = map(float, rows["objective"])
     assert others == pytest.approx([first, first], rel=2e-6)

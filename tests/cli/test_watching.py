@@ -118,3 +118,13 @@ def test_a_terminal_shows_the_workers_a_spare_and_a_stall(lasso):
         master.send_signal(signal.SIGINT)
         see("coded-runtime: ")
         assert master.wait(30) == 130
+
+
+def test_a_worker_that_does_fewer_rows_is_named_and_shown():
+    with tallying(pool := Simulator(4, delay="work:1,0+slowdown:2,1")) as tally:
+        op = pool.linear_operator(np.ones((960, 2)))
+        for _ in range(9):
+            op @ np.ones(2)
+    assert name_stragglers(tally.records()) == ["worker 1 did 14% of the rows, and others 29% each"]
+    shares = [row.split()[-1] for row in progress.View("run", 1e-6, tally).table()[1:]]
+    assert shares == ["rows", "29%", "14%", "29%", "29%"]

@@ -181,6 +181,22 @@ def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster)
             assert (path in map(mapped_block, cluster.pids)) != remove
 
 
+@pytest.mark.parametrize("delay", ["exp:0.001+slowdown:50,3", "work:1e-4,0+slowdown:3,3"])
+def test_a_damaged_block_gives_the_optimum_and_is_computed_again(cluster, delay):
+    with cluster.prepare(da.from_array(F, CHUNKS)) as data:
+        slot = int(delay[0] == "w")
+        np.memmap(mapped_block(cluster.pids[slot]), "<f8", "r+")[:-2:3] *= 2
+        cluster.set_delay(delay)
+        try:
+            result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10)
+        finally:
+            cluster.set_delay(None)
+        assert_all_hold_their_blocks(cluster, data)
+    np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
+    assert [worker.wrong for worker in result.workers] == [s == slot for s in range(4)]
+    assert result.workers[2].rows_used or not slot
+
+
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
     def fail(first_block):
         from coded_runtime.cluster.dask import files as dask_files

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import cg, eigsh, lsqr
 
 from coded_runtime import Cluster, InputError, Simulator
 from coded_runtime.cluster.probe import probe_round_times
+from coded_runtime.wire.codec import decode
+from coded_runtime.wire.messages import Request
 from tests.support import assert_products, random_layers, wait_until
 
 CONFIG = (2, 3, 7, 5)
@@ -158,3 +160,20 @@ def test_bad_products_are_refused_and_do_no_harm(cluster, z, replies, cause):
         with pytest.raises(InputError, match=cause):
             op.matvec(z, replies)
         assert_products(op.matvec([1] * 6), layers, np.ones(6))
+
+
+def test_no_worker_is_always_asked_last(cluster, monkeypatch):
+    """In small rounds it would seldom be in time, and be named as a straggler in a healthy pool."""
+    requests, routes = cluster._master._loop.requests, []
+    send = requests.send
+
+    def record(route, frame):
+        if isinstance(decode(frame), Request):
+            routes.append(route)
+        return send(route, frame)
+
+    with cluster.scatter(random_layers((0, 0, 0, 4), 3)) as op:
+        monkeypatch.setattr(requests, "send", record)
+        for _ in range(4):
+            op.matvec(np.ones(3))
+    assert len(set(routes[3::4])) == 4

@@ -77,9 +77,9 @@ def test_most_live_rounds_are_cheap():
     assert_solves_lasso(result, F, b, gamma)
 
 
-def test_a_flat_spectrum_falls_back_to_mds():
+def test_a_flat_spectrum_falls_back_to_one_layer():
     F, b, gamma = generate_lasso(64, 200, "gaussian")
-    assert solve_lasso(F, b, gamma, cluster=simulator(8), algorithm="fista").scheme == "mds"
+    assert solve_lasso(F, b, gamma, cluster=simulator(8), algorithm="fista").scheme == "partial"
 
 
 def test_the_guard_undoes_blocks_that_overshoot(monkeypatch):

@@ -71,9 +71,9 @@ def test_two_workers_cannot_survive_within_the_default_and_the_plan_names_the_pr
     assert "takes redundancy 2" in plan(workers=2).explanation[-1]
 
 
-def test_a_flat_spectrum_falls_back_on_mds():
+def test_a_flat_spectrum_falls_back_on_one_layer():
     made = plan(power=0.02)
-    assert (made.scheme, made.config) == ("mds", (0, 0, 0, 0, 0, 300, 0, 0))
+    assert (made.scheme, made.config) == ("partial", (0, 0, 0, 0, 0, 300, 0, 0))
     assert "flat" in " ".join(made.explanation)
 
 
