@@ -48,7 +48,7 @@ class PieceBroadcast(Broadcast):
                 raise ProtocolError(f"its piece has {len(values)} values, which fill no rows")
             values = values.reshape(-1, self._z.shape[1])
         times = (now - self._started, piece.compute_seconds, piece.delay_seconds)
-        lost = max(0.0, piece.compute_seconds - piece.cpu_seconds)
+        lost = max(0.0, min(piece.compute_seconds, times[0]) - piece.cpu_seconds)
         if not self.collector.take_piece(slot, piece.spans, values, *times, lost):
             self._reject(member, slot)
         elif member.state == "faulty":

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import find_name, listed
-from coded_runtime.io.source import Source, check_expansion, damage_reported, open_source
+from coded_runtime.io.source import InputFile, check_expansion, damage_reported, open_source
 
 # Of several files, those with the first of these kinds of suffix are taken for tables.
 _LIKELY_SUFFIXES = (
@@ -21,7 +21,7 @@ _LIKELY_SUFFIXES = (
 )
 
 
-def archive_kind(source: Source) -> str:
+def archive_kind(source: InputFile) -> str:
     """``.xlsx``, ``.npz``, or ``.zip`` for any other archive."""
     with damage_reported(source, source.suffix or "zip"), zipfile.ZipFile(source.path) as archive:
         members = archive.infolist()
@@ -36,7 +36,7 @@ def archive_kind(source: Source) -> str:
 
 
 @contextmanager
-def open_member(source: Source) -> Iterator[Source]:
+def open_member(source: InputFile) -> Iterator[InputFile]:
     """Yield the only table in an archive, or the one that ``FILE:NAME`` names."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "member")
@@ -51,7 +51,7 @@ def open_member(source: Source) -> Iterator[Source]:
             yield replace(inner, is_member=True)
 
 
-def _choose(source: Source, members: list[str]) -> str:
+def _choose(source: InputFile, members: list[str]) -> str:
     paths = [PurePosixPath(name) for name in members if not name.endswith("/")]
     # macOS adds a hidden twin of each file.
     names = [str(path) for path in paths if not path.name.startswith(".")]

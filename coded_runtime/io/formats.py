@@ -13,7 +13,7 @@ from coded_runtime.io.arrays.parquet import read_parquet
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, open_source
+from coded_runtime.io.source import InputFile, open_source
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.delimited import read_delimited
 from coded_runtime.io.tables.first_row import judge_first_row
@@ -45,7 +45,7 @@ def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | 
     return table
 
 
-def _read_source(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     head = source.head()
     for pattern, what in _REFUSED.items():
         if re.match(pattern, head):
@@ -70,7 +70,7 @@ def _read_source(source: Source, options: ReadOptions, wanted: Wanted) -> Table 
     return _read_text(source, options, wanted)
 
 
-def _binary_kind(source: Source, head: bytes) -> str | None:
+def _binary_kind(source: InputFile, head: bytes) -> str | None:
     if head.startswith(b"\x93NUMPY"):
         return ".npy"
     if head.startswith((b"PK\3\4", b"PK\5\6")):
@@ -88,7 +88,7 @@ def _binary_kind(source: Source, head: bytes) -> str | None:
     return None
 
 
-def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     kind = archive_kind(source)
     if kind == ".xlsx":
         return read_workbook(source, options, wanted)
@@ -100,7 +100,7 @@ def _read_archive(source: Source, options: ReadOptions, wanted: Wanted) -> Table
         return _read_source(member, options, wanted)
 
 
-def _read_text(source: Source, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     text = as_text(source, options.encoding)
     _, first_line = next(text.lines(), (0, ""))
     if first_line[:100].lstrip("% \t").lower().startswith("matrixmarket"):

@@ -25,7 +25,7 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     """A file that can be read any number of times. ``part`` is the NAME of FILE:NAME."""
 
     name: str
@@ -61,7 +61,7 @@ class Source:
 
 
 @contextmanager
-def open_source(path: FilePath, shown: str | None = None) -> Iterator[Source]:
+def open_source(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
     """Yield the source at ``path``. A failure to read it in the block becomes ``InputError``.
 
     ``shown`` is what messages call a temporary copy.
@@ -80,7 +80,7 @@ def open_source(path: FilePath, shown: str | None = None) -> Iterator[Source]:
             if not start:
                 raise InputError(f"{name} is empty")
             packed = (module for magic, module in _COMPRESSIONS.items() if start.startswith(magic))
-            source = Source(name, regular, part, next(packed, None))
+            source = InputFile(name, regular, part, next(packed, None))
             with damage_reported(source, "compressed") if source.compression else nullcontext():
                 _refuse_early(source)
                 yield source
@@ -91,7 +91,7 @@ def open_source(path: FilePath, shown: str | None = None) -> Iterator[Source]:
 
 
 @contextmanager
-def damage_reported(source: Source, kind: str) -> Iterator[None]:
+def damage_reported(source: InputFile, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into one line."""
     try:
         with warnings.catch_warnings():
@@ -113,7 +113,7 @@ def check_expansion(name: str, expanded: int, packed: int) -> None:
         )
 
 
-def _refuse_early(source: Source) -> None:
+def _refuse_early(source: InputFile) -> None:
     """Unpack for as long as the limit is in sight, which is far quicker than parsing up to it."""
     for _, expanded, packed in source.unpacked():
         if expanded < LARGEST_EXPANSION * (packed - _CHUNK_BYTES):

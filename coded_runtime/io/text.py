@@ -11,7 +11,7 @@ from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.source import HEAD_BYTES, Source
+from coded_runtime.io.source import HEAD_BYTES, InputFile
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
 class Text:
     """A source with its encoding."""
 
-    source: Source
+    source: InputFile
     encoding: str
 
     def pieces(self, skip: int = 0) -> Iterator[Piece]:
@@ -95,7 +95,7 @@ class Text:
         return int(max(0, ends - 3 * ends**0.5) * size / (probes * stretch))
 
 
-def as_text(source: Source, encoding: str | None) -> Text:
+def as_text(source: InputFile, encoding: str | None) -> Text:
     """Find the encoding: from a byte-order mark, the user's choice or the first bytes."""
     head = source.head()
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -20,14 +19,15 @@ from coded_runtime.matrices.survey import (
     Survey,
     Tile,
     on_threads,
+    tile_entries,
 )
 
 ALL = slice(None)
 LARGE_ENTRIES = 1 << 22
 """Above this, a pass takes long enough to be shared between checking, measuring and encoding."""
 
+# It sets the order of the moments' sums, on which the fingerprints of stored checkpoints depend.
 _SURVEYED_ENTRIES = 1 << 20
-_VIEWS_AT_ONCE = 4
 # BLAS threads would save a mid-sized product a fraction of a millisecond, and then spin on cores
 # that local workers need. So it goes in pieces that are too small for them.
 _UNTHREADED_ENTRIES = 1 << 17
@@ -187,28 +187,17 @@ class DenseMatrix(Matrix):
                     survey.origin[columns] = values[0]
                 yield rows, columns, values
 
-        # Views take no memory, so several are written in one go. They are still measured one by
-        # one, since a checkpoint's fingerprint depends on the order of those sums.
-        def examine(batch: list[Tile]) -> list[Findings]:
-            findings = list(map(survey.examine, batch))
-            if write is not None and batch[1:]:
-                rows, columns = (
-                    slice(a.start, b.stop) for a, b in zip(batch[0][:2], batch[-1][:2], strict=True)
-                )
-                write((rows, columns, self.read(rows, columns)))
-            elif write is not None:
-                write(batch[0])
+        def examine(tile: Tile) -> Findings:
+            findings = survey.examine(tile)
+            if write is not None:
+                write(tile)
             return findings
 
-        remaining, size = tiles(), _VIEWS_AT_ONCE if self._plain and write else 1
-        batches = iter(lambda: list(itertools.islice(remaining, size)), [])
         found = (
-            on_threads(examine, batches, lambda batch: sum(tile[2].size for tile in batch))
-            if self.is_large
-            else map(examine, batches)
+            on_threads(examine, tiles(), tile_entries) if self.is_large else map(examine, tiles())
         )
         try:
-            for findings in itertools.chain.from_iterable(found):
+            for findings in found:
                 survey.add(findings)
         except NotFiniteError as place:
             raise (self._not_finite(*place.args) if self.unchecked else self._changed()) from None

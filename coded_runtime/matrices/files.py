@@ -65,7 +65,8 @@ class File:
         left = deque([run.data.cast("B") for run in runs if run.size])
         while left:
             if _POSITIONED:
-                together = min(_MOST_BUFFERS, CALL_BYTES // len(left[0]))
+                ends = itertools.accumulate(map(len, itertools.islice(left, _MOST_BUFFERS)))
+                together = sum(1 for _ in itertools.takewhile(CALL_BYTES.__ge__, ends))
                 buffers = list(itertools.islice(left, together)) or [left[0][:CALL_BYTES]]
                 done = os.pwritev(self.descriptor, buffers, position)
             else:
@@ -108,17 +109,27 @@ class FileArray(QuickSource):
         self.file.check_unchanged(self.end)
         return self._take(columns, rows).T if self.by_column else self._take(rows, columns)
 
-    def put(self, rows: slice, columns: slice, values: NDArray[Any]) -> None:
-        lines, span, values = (
-            (columns, rows, values.T) if self.by_column else (rows, columns, values)
+    def put(self, rows: slice, columns: slice, *values: NDArray[Any]) -> None:
+        """Several ``values`` follow each other along the lines of the file."""
+        lines, span = (columns, rows) if self.by_column else (rows, columns)
+        parts = [each.T if self.by_column else each for each in values]
+        as_they_are = count(span) >= _WORTH_A_CALL * len(parts) // 2 and all(
+            part.dtype == self.dtype and part[:1].flags.c_contiguous for part in parts
         )
-        long_lines = count(span) >= _WORTH_A_CALL and values[:1].flags.c_contiguous
-        if not long_lines or values.dtype != self.dtype:
-            values = np.ascontiguousarray(values, self.dtype)
-        if count(span) == self._length:
-            self.file.write(list(values) if long_lines else [values], self._position(lines.start))
-        else:
-            for line, run in enumerate(values, lines.start):
+        whole = count(span) == self._length
+        if as_they_are and whole:
+            runs = itertools.chain.from_iterable(zip(*parts, strict=True))
+            self.file.write(list(runs), self._position(lines.start))
+            return
+        # Short runs are gathered a few lines at a time, so that they are still in the cache.
+        for band in pieces(count(lines), count(span), CALL_BYTES // self.dtype.itemsize):
+            joined = np.hstack([part[band] for part in parts]) if parts[1:] else parts[0][band]
+            joined = (
+                joined
+                if as_they_are and not parts[1:]
+                else np.ascontiguousarray(joined, self.dtype)
+            )
+            for line, run in enumerate([joined] if whole else joined, lines.start + band.start):
                 self.file.write([run], self._position(line, span.start))
 
     def check_unchanged(self) -> None:

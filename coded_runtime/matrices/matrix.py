@@ -10,12 +10,10 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Indices
+from coded_runtime.arrays import EPSILON, Array, Indices
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""
-
-_ROUNDING = 1e-11
 
 
 class Mixing(NamedTuple):
@@ -37,12 +35,13 @@ class Moments(NamedTuple):
     def describe(self, indices: Indices, columns: Array) -> bool:
         """Whether these values can be those columns, with every row counted once."""
         means, height = self.means[indices], len(columns)
+        rounding = 1e-10 + 4 * height * EPSILON
         totals = self.squares[indices] + height * means**2
         with np.errstate(all="ignore"):
-            sums = np.abs(columns.sum(axis=0) - height * means) <= _ROUNDING * np.sqrt(
+            sums = np.abs(columns.sum(axis=0) - height * means) <= rounding * np.sqrt(
                 height * totals
             )
-            squares = np.abs(np.einsum("ij,ij->j", columns, columns) - totals) <= _ROUNDING * totals
+            squares = np.abs(np.einsum("ij,ij->j", columns, columns) - totals) <= rounding * totals
         return bool(sums.all() and squares.all())
 
 

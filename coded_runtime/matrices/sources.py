@@ -174,6 +174,10 @@ def count(lines: Lines) -> int:
     return int(lines.stop - lines.start) if isinstance(lines, slice) else len(lines)
 
 
+def shifted(lines: Lines, by: int) -> Lines:
+    return slice(lines.start + by, lines.stop + by) if isinstance(lines, slice) else lines + by
+
+
 def within(lines: Lines, span: slice) -> tuple[Lines, Lines]:
     """The places in ``lines`` of those that lie in ``span``, and their places in the span."""
     if isinstance(lines, slice):

@@ -51,6 +51,10 @@ def on_threads(
             yield under_way.popleft()[0].result()
 
 
+def tile_entries(tile: Tile) -> int:
+    return tile[2].size
+
+
 class NotFiniteError(Exception):
     """Its arguments are the entry's row and column."""
 

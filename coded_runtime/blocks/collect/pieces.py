@@ -173,7 +173,10 @@ class PieceCollector(Collector):
     def culprits(self, products: Sequence[Array], amplification: float) -> list[int]:
         """After a wary round, the workers whose unchecked pieces differ from the true products."""
         found = self._received.contradicted(products, amplification)
-        return [slot for slot in found if slot not in self.replies and self._blame(slot)]
+        wrong = [slot for slot in found if slot not in self.replies and self._blame(slot)]
+        for slot in wrong:
+            self._start_again(slot, 0.0)
+        return wrong
 
     def _follow(self, plan: Help, now: float) -> None:
         for slot, spared in plan.relieved.items():
@@ -205,7 +208,7 @@ class PieceCollector(Collector):
 
     def _learn_speeds(self) -> None:
         """They only decide how finely a worker's rows are cut, and how soon it is helped."""
-        shown = [w.rows / w.busy if w.busy else 0.0 for w in self._workers]
+        shown = [worker.rows / max(worker.busy, 1e-12) for worker in self._workers]
         if usual := statistics.median_high(shown):
             for slot, speed in enumerate(shown):
                 if self.grid.usual[slot]:

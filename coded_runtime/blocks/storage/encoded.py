@@ -132,17 +132,11 @@ def _balanced_tiles(matrix: DenseMatrix, balance: Balance) -> Iterator[Tile]:
 
 
 def _apply(balance: Balance, coded: CodedFiles) -> None:
-    changed = balance.changed
-    for span, panel in coded.stripes:
-        stripe = coded.array(panel)
-        shifts, scales = (each[span, np.newaxis] for each in balance)
-        if not changed[span].any():
-            continue
-        down, across = slice(0, stripe.shape[0]), slice(0, coded.width)
-        for lines in pieces(*(stripe.shape[::-1] if coded.by_column else stripe.shape)):
-            rows, columns = (down, lines) if coded.by_column else (lines, across)
-            if changed[span][rows].any():
-                values = stripe.take(rows, columns)
-                values -= shifts[rows]
-                values *= scales[rows]
-                stripe.put(rows, columns, values)
+    for panel, stripes in coded.stripes.items():
+        own = np.r_[tuple(stripe.rows for stripe in stripes)]
+        shifts, scales, changed = balance.shifts[own], balance.scales[own], balance.changed[own]
+        for rows, columns, values in coded.scan(panel) if changed.any() else ():
+            if changed[rows].any():
+                values -= shifts[rows, np.newaxis]
+                values *= scales[rows, np.newaxis]
+                coded.array(panel).put(rows, columns, values)

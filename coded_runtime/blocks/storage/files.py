@@ -8,48 +8,31 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, all_finite, pieces
 from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.storage.kept import KeptBlocks
+from coded_runtime.blocks.storage.panels import Panel, Share, Step, panels, shares
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY, solve
 from coded_runtime.coding.placement import Part
 from coded_runtime.errors import ClusterError, CodedRuntimeError
 from coded_runtime.matrices.files import File, FileArray
 from coded_runtime.matrices.mixing import mix
 from coded_runtime.matrices.progress import report
-from coded_runtime.matrices.sources import Lines, count, within
+from coded_runtime.matrices.sources import count, within
 from coded_runtime.matrices.survey import on_threads
 from coded_runtime.scratch import ScratchFolder, room_reported
 from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment, sparse_matrix
 
 logger = logging.getLogger(__name__)
 
-_MIXED_ENTRIES = 1 << 18
+_MIXED_ENTRIES, _SHORTEST_RUN = 1 << 18, 1 << 12
 _SCANNED_ENTRIES = 1 << 17
 _READ_AHEAD = 1 << 22
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One share of one part: ``size`` values from ``offset`` on, whatever their memory order."""
-
-    slot: int
-    segment: int
-    rows: slice
-    """In the block."""
-    offset: int
-    size: int
-    part: Part | None
-
-
-Step: TypeAlias = tuple[list[Panel], Array, list[Panel]]
-"""Sources, weights, and the targets that are those weighted sums of them."""
 
 
 class BlockFiles:
@@ -67,11 +50,13 @@ class BlockFiles:
     ) -> None:
         self.segments, self.by_column = segments, by_column
         self.files, self.stamps = list(files), list(stamps)
-        self.panels = [list(_panels(slot, block, parts)) for slot, block in enumerate(segments)]
-        self.shares: dict[Part, dict[int, Panel]] = {}
+        # Short runs of a column are slow to multiply, so rotated shares lie side by side.
+        joined = by_column and len(parts) > 1
+        self.panels = [list(panels(s, block, parts, joined)) for s, block in enumerate(segments)]
+        self.shares: dict[Part, dict[int, Share]] = {}
         for panel in itertools.chain.from_iterable(self.panels):
-            if panel.part is not None:
-                self.shares.setdefault(panel.part, {})[panel.slot] = panel
+            for part, share in shares(panel):
+                self.shares.setdefault(part, {})[panel.slot] = share
         self.lock = threading.RLock()
         """Held while a file is being mended."""
 
@@ -81,15 +66,6 @@ class BlockFiles:
     def array(self, panel: Panel) -> FileArray:
         shape = count(panel.rows), self.segments[panel.slot][panel.segment].columns
         return FileArray(self.files[panel.slot], 8 * panel.offset, shape, self.by_column)
-
-    def gather(self, panels: Sequence[tuple[slice, Panel]], rows: Lines, columns: Lines) -> Array:
-        """Some entries of dense panels, each of which comes with the rows that it stands for."""
-        taken = np.empty((count(rows), count(columns)), order="F" if self.by_column else "C")
-        for span, panel in panels:
-            places, own = within(rows, span)
-            if count(own):
-                taken[places] = self.array(panel).take(own, columns)
-        return taken
 
     def run(self, slot: int, offset: int, size: int) -> Array:
         """Values as they lie in the file."""
@@ -136,15 +112,15 @@ class BlockFiles:
 
     def rebuild(self, lost: Collection[int]) -> bool:
         """Write these blocks from the others, if those are enough. A user's file is left alone."""
-        if any(panel.part is None for slot in lost for panel in self.panels[slot]):
+        if not all(panel.parts for slot in lost for panel in self.panels[slot]):
             return False
         steps = []
-        for part, shares in self.shares.items():
+        for part, held in self.shares.items():
             if gone := [slot for slot in part.holders if slot in lost]:
-                solution = solve(part, shares.keys() - lost)
+                solution = solve(part, held.keys() - lost)
                 if solution.amplification > WANT_ANOTHER_REPLY:
                     return False
-                sources, targets = ([shares[s] for s in each] for each in (solution.sources, gone))
+                sources, targets = ([held[s] for s in each] for each in (solution.sources, gone))
                 steps.append((sources, solution.weights(part, gone), targets))
         with room_reported(None):
             for slot in lost:
@@ -152,31 +128,56 @@ class BlockFiles:
             self.mix_all(steps, "rebuilding", keep_zeros=True)
         return True
 
+    def mixing(self, steps: Sequence[Step], keep_zeros: bool = False) -> Iterator[float]:
+        """Write the steps' targets a stretch at a time, and yield the share that is done."""
+        steps = [step for step in steps if step[2]]
+        stretches = []
+        # A stretch is some columns of every panel or, where they lie by row, a run of one part.
+        for group in [steps] * bool(steps) if self.by_column else [[step] for step in steps]:
+            used = list({share.panel for step in group for share in step[0] + step[2]})
+            lines = used[0].size // self._line(used[0])
+            entries = max(_MIXED_ENTRIES, _SHORTEST_RUN * sum(len(step[0]) for step in group))
+            stretches += [
+                (group, span) for span in pieces(lines, sum(map(self._line, used)), entries)
+            ]
+        written = on_threads(lambda each: self._mix(each[0], each[1], keep_zeros), stretches)
+        return (done / len(stretches) for done, _ in enumerate(written, 1))
+
     def mix_all(self, steps: Sequence[Step], what: str, keep_zeros: bool = False) -> None:
-        stretches = list(self.stretches(steps))
-        for done, _ in enumerate(on_threads(lambda s: self.mix(*s, keep_zeros), stretches), 1):
-            report(what, done / len(stretches))
+        for share in self.mixing(steps, keep_zeros):
+            report(what, share)
 
-    def stretches(self, steps: Sequence[Step]) -> Iterator[tuple[Step, slice]]:
-        for step in (step for step in steps if step[2]):
-            length = max(1 << 12, _MIXED_ENTRIES // (len(step[0]) + len(step[2])))
-            yield from (
-                (step, span) for span in pieces(step[2][0].size, 1, 1 << length.bit_length() - 1)
-            )
+    def _line(self, panel: Panel) -> int:
+        return count(panel.rows) if self.by_column else 1
 
-    def mix(self, step: Step, span: slice, keep_zeros: bool = False) -> None:
-        """Write a stretch of each target, as a weighted sum of that stretch of the sources."""
-        sources, weights, targets = step
-        runs = np.empty((len(sources), count(span)), "<f8")
-        for run, source in zip(runs, sources, strict=True):
-            self.files[source.slot].read_into(run, 8 * (source.offset + span.start))
-        mixed = mix(weights, runs).astype("<f8", copy=False)
-        if keep_zeros:  # rounding noise would make an empty column look like data
-            mixed[
-                np.abs(mixed) <= 16 * len(runs) * EPSILON * mix(np.abs(weights), np.abs(runs))
-            ] = 0
-        for run, target in zip(mixed, targets, strict=True):
-            self.files[target.slot].write([run], 8 * (target.offset + span.start))
+    def _mix(self, steps: Sequence[Step], span: slice, keep_zeros: bool) -> None:
+        def within_line(share: Share) -> slice:
+            return share.rows if self.by_column else slice(None)
+
+        def position(panel: Panel) -> int:
+            return 8 * (panel.offset + int(span.start) * self._line(panel))
+
+        read, made = ({share.panel for step in steps for share in step[side]} for side in (0, 2))
+        sizes = [count(span) * self._line(panel) for panel in (*read, *made)]
+        # One allocation is reused by the next stretch. Several would be mapped afresh each time.
+        *areas, spare = np.split(np.empty(2 * sum(sizes), "<f8"), np.cumsum(sizes))
+        lines = {
+            p: area.reshape(count(span), -1) for p, area in zip((*read, *made), areas, strict=True)
+        }
+        for panel in read:
+            self.files[panel.slot].read_into(lines[panel], position(panel))
+        for sources, weights, targets in steps:
+            views = [lines[share.panel][:, within_line(share)] for share in sources]
+            room = spare[: len(views) * views[0].size].reshape(len(views), *views[0].shape)
+            runs = np.stack(views, out=room)
+            mixed = mix(weights, runs)
+            if keep_zeros:  # rounding noise would make an empty column look like data
+                noise = 16 * len(runs) * EPSILON * mix(np.abs(weights), np.abs(runs))
+                mixed[np.abs(mixed) <= noise] = 0
+            for values, share in zip(mixed, targets, strict=True):
+                lines[share.panel][:, within_line(share)] = values
+        for panel in made:
+            self.files[panel.slot].write([lines[panel]], position(panel))
 
     def _renew(self, slot: int) -> None:
         if self.files[slot].is_ours and self.files[slot].path.exists():
@@ -266,8 +267,10 @@ class KeptFiles(KeptBlocks):
             blocks, width = self._open(), self.segments[slot][0].columns
             first, rows = offset // width, max(1, _READ_AHEAD // len(self.segments) // width)
             start, span = first * width, slice(first, min(blocks.size(slot) // width, first + rows))
-            panels = [(panel.rows, panel) for panel in blocks.panels[slot]]
-            values = blocks.gather(panels, span, slice(0, width)).ravel()
+            parts = ((panel, within(span, panel.rows)[1]) for panel in blocks.panels[slot])
+            values = np.vstack(
+                [blocks.array(p).take(own, slice(0, width)) for p, own in parts]
+            ).ravel()
         if offset + count < start + len(values):
             self._ahead[slot] = start, values
         return values[offset - start :][:count]
@@ -288,21 +291,3 @@ def write_stamp(file: File, values: int, stamp: str = "") -> str:
     stamp = stamp or os.urandom(STAMP_BYTES).hex()
     file.write([np.frombuffer(bytes.fromhex(stamp), np.uint8)], 8 * values)
     return stamp
-
-
-def _panels(slot: int, block: list[Segment], parts: Sequence[Sequence[Part]]) -> Iterator[Panel]:
-    row = offset = 0
-    for number, (segment, own) in enumerate(zip(block, parts, strict=True)):
-        firsts = {part: part.holders[slot][1] for part in own if slot in part.holders}
-        here = [part for part, first in firsts.items() if row <= first < row + segment.rows]
-        if here and not segment.nonzeros:
-            for part in here:
-                start, size = (firsts[part] - row) * segment.columns, part.height * segment.columns
-                rows = slice(firsts[part], firsts[part] + part.height)
-                yield Panel(slot, number, rows, offset + start, size, part)
-        elif segment.size:
-            # Sparse shares are runs of unlike lengths, so only a copy can stand for one.
-            copied = len(here) == 1 and here[0].stripes == 1 and (here[0].parity == 1).all()
-            rows = slice(row, row + segment.rows)
-            yield Panel(slot, number, rows, offset, segment.size, here[0] if copied else None)
-        row, offset = row + segment.rows, offset + segment.size

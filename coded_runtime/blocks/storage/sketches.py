@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from coded_runtime.blocks.storage.kept import Shares
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.sources import Lines
 from coded_runtime.matrices.survey import CACHED_ENTRIES
 
 _SAFE_TO_SQUARE = (1e-60, 1e60)
 _FEWEST_ROWS = 8
+_UNTHREADED_RUN = 1 << 13  # BLAS starts threads for a longer dot product, and they then spin
 
 
 class RowSketch:
@@ -78,37 +80,46 @@ def _weigh(values: Any) -> tuple[Array, Array]:
     return weights / scale, np.asarray(weights**2 @ squares)
 
 
-class Probe(NamedTuple):
-    """What a stretch of one stripe adds to the sums and the squares."""
+Stretch: TypeAlias = tuple[int, int, Array, Lines]
+"""A part's index, a stripe's number, the weights of some of its rows, and where those rows are."""
 
-    part: int
-    number: int
-    sums: Array
+
+class Probe(NamedTuple):
+    """What some rows of some stripes add to the checks."""
+
+    sums: list[tuple[int, int, Array]]
+    """For each stripe, with its part's index and its number."""
     squares: Array
 
     @classmethod
-    def of(cls, part: int, number: int, weights: Array, values: Array) -> Probe:
-        """The stretch has a row for each of the ``weights``."""
-        sums, squares = np.zeros((2, values.shape[1]))
-        by_column = abs(values.strides[0]) < abs(values.strides[1])
-        count, length = values.shape[::-1] if by_column else values.shape
+    def of(cls, stretches: Sequence[Stretch], values: Array) -> Probe:
+        sums, squares = np.zeros((len(stretches), values.shape[1])), np.zeros(values.shape[1])
         with np.errstate(all="ignore"):
-            for lines in pieces(count, length, 2 * CACHED_ENTRIES):
-                rows, columns = (slice(None), lines) if by_column else (lines, slice(None))
-                own = values[rows, columns]
-                sums[columns] += weights[rows] @ own
-                squares[columns] += (
-                    np.vecdot(own.T, own.T) if by_column else np.einsum("ij,ij->j", own, own)
-                )
-        return cls(part, number, sums, squares)
+            if abs(values.strides[0]) < abs(values.strides[1]):
+                for span in pieces(
+                    values.shape[1],
+                    len(values),
+                    max(2 * CACHED_ENTRIES, _FEWEST_ROWS * len(values)),
+                ):
+                    lines = values.T[span]
+                    for run in pieces(len(values), 1, _UNTHREADED_RUN):
+                        squares[span] += np.vecdot(lines[:, run], lines[:, run])
+                    for own, (_, _, weights, rows) in zip(sums, stretches, strict=True):
+                        np.matmul(lines[:, rows], weights, out=own[span])
+            else:
+                for own, (_, _, weights, rows) in zip(sums, stretches, strict=True):
+                    for span in pieces(len(weights), values.shape[1], 2 * CACHED_ENTRIES):
+                        lines = values[rows][span]
+                        own += weights[span] @ lines
+                        squares += np.einsum("ij,ij->j", lines, lines)
+        return cls([(s[0], s[1], own) for s, own in zip(stretches, sums, strict=True)], squares)
 
 
-def add_probes(
-    layout: Layout, probes: Iterable[Probe], sums: Sequence[Array], squares: Array
-) -> None:
+def add_probe(layout: Layout, probe: Probe, sums: Sequence[Array], squares: Array) -> None:
     """A stripe adds to the sums of its own holder, and to those of each parity that it is in."""
     parts = layout.layers[layout.segments[0][0]]
-    for index, number, own, own_squares in probes:
+    squares += 4 * probe.squares  # no weight is above 2
+    for index, number, own in probe.sums:
         part = parts[index]
         holders = list(part.holders)
         sums[0][holders[number]] += own
@@ -116,7 +127,6 @@ def add_probes(
             holders[part.stripes :], _unit_rows(part)[0][:, number], strict=True
         ):
             sums[-1][holder] += weight * own
-        squares += 4 * own_squares  # no weight is above 2
 
 
 class StripeSketch:
@@ -132,12 +142,16 @@ class StripeSketch:
         self.sums = [new_sums(layout.workers, columns) for _ in layout.segments]
         self.squares = np.zeros(columns)
 
-    def add(self, part: int, number: int, rows: slice, columns: slice, values: Array) -> None:
-        """Take in some entries of a stripe. Any thread may call it."""
-        probe = Probe.of(part, number, self.weights[part][rows], values)
+    def add(
+        self, stretches: Sequence[tuple[int, int, Lines, Lines]], columns: slice, values: Array
+    ) -> None:
+        """As for a Probe, with rows in place of their weights. Any thread may call it."""
+        probe = Probe.of(
+            [(p, n, self.weights[p][own], rows) for p, n, own, rows in stretches], values
+        )
         with self._lock, np.errstate(all="ignore"):
-            add_probes(
-                self._layout, [probe], [s[:, columns] for s in self.sums], self.squares[columns]
+            add_probe(
+                self._layout, probe, [s[:, columns] for s in self.sums], self.squares[columns]
             )
 
     def checks(self) -> Checks:

@@ -1,28 +1,41 @@
 """One dense layer under the code, written into its workers' files from pieces of any shape.
 
-The stripes come first. Each is then one flat run of values, so that a parity is a weighted sum of
-runs whatever their memory order.
+The stripes come first, in the memory order of their source, and the parities are mixed from them.
 """
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.storage.files import BlockFiles, Panel, Step, new_block
+from coded_runtime.blocks.storage.files import BlockFiles, new_block
+from coded_runtime.blocks.storage.panels import Panel, Step
 from coded_runtime.blocks.storage.parities import LaterParities
 from coded_runtime.blocks.storage.sketches import StripeSketch
 from coded_runtime.blocks.timing import LIVE_SECONDS_PER_ENTRY
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.matrices.files import File
-from coded_runtime.matrices.sources import Lines, count, within
+from coded_runtime.matrices.sources import Lines, count, shifted, within
 from coded_runtime.matrices.survey import Tile, on_threads
 from coded_runtime.scratch import check_room, room_reported
 from coded_runtime.wire.blocks import Segment
 
 _TRUSTED_FOR = 20  # times as long as looking them over takes
+
+
+class _Stripe(NamedTuple):
+    part: int
+    number: int
+    rows: slice
+    """In the layer."""
+    in_panel: slice
 
 
 class CodedFiles(BlockFiles):
@@ -40,13 +53,14 @@ class CodedFiles(BlockFiles):
         layout = code._layout
         segments = [[Segment(rows, width, 0, 0) for rows in each] for each in layout.segment_rows()]
         super().__init__(segments, [self.parts] * len(layout.segments), by_column, files, stamps)
-        self._places = {
-            self.shares[part][slot]: (index, number)
-            for index, part in enumerate(self.parts)
-            for number, slot in enumerate(list(part.holders)[: part.stripes])
-        }
-        self.stripes = [(self.parts[i].stripe(n), panel) for panel, (i, n) in self._places.items()]
-        """The panels that are not parities, with the rows of the layer that they are."""
+        self.stripes: dict[Panel, list[_Stripe]] = {}
+        """Those that each panel holds, in order. Panels of parities are left out."""
+        for index, part in enumerate(self.parts):
+            for number, slot in enumerate(list(part.holders)[: part.stripes]):
+                panel, rows = self.shares[part][slot]
+                self.stripes.setdefault(panel, []).append(
+                    _Stripe(index, number, part.stripe(number), rows)
+                )
         self._sketch = StripeSketch(layout, width)
         self.source: Callable[[], Iterable[Tile]] | None = None
         """Gives the layer's tiles again, if that can be done."""
@@ -61,24 +75,27 @@ class CodedFiles(BlockFiles):
         ]
         return cls(code, width, by_column, *zip(*blocks, strict=True))
 
-    def put(self, tile: Tile) -> None:
+    def put(self, tile: Tile, see: bool = True) -> None:
         """Write a piece of the layer into its stripes, and see it. Any thread may call it."""
-        for written in self._write_stripes(tile):
-            self.see(*written)
-
-    def _write_stripes(self, tile: Tile) -> list[tuple[Panel, slice, slice, Array]]:
-        (rows, columns, values), written = tile, []
-        for span, panel in self.stripes:
-            places, own = within(rows, span)
-            if isinstance(own, slice) and count(own):
-                self.array(panel).put(own, columns, values[places])
-                written.append((panel, own, columns, values[places]))
-        return written
+        rows, columns, values = tile
+        for panel, places, own in self._locate(rows):
+            assert isinstance(own, slice)
+            self.array(panel).put(own, columns, *(values[each] for each in places))
+        if see:
+            every = itertools.chain.from_iterable(self.stripes.values())
+            self._see(((stripe, stripe.rows) for stripe in every), rows, columns, values)
 
     def see(self, panel: Panel, rows: slice, columns: slice, values: Array) -> None:
         """Enter some entries of a panel in the checks. Any thread may call it."""
-        if panel in self._places:
-            self._sketch.add(*self._places[panel], rows, columns, values)
+        if stripes := self.stripes.get(panel):
+            self._see(((stripe, stripe.in_panel) for stripe in stripes), rows, columns, values)
+
+    def _see(
+        self, stripes: Iterable[tuple[_Stripe, slice]], rows: slice, columns: slice, values: Array
+    ) -> None:
+        found = ((stripe, *within(rows, span)) for stripe, span in stripes)
+        stretches = [(s.part, s.number, own, places) for s, places, own in found if count(own)]
+        self._sketch.add(stretches, columns, values)
 
     def see_again(self) -> None:
         """The stripes have changed since they were seen."""
@@ -88,7 +105,7 @@ class CodedFiles(BlockFiles):
                 self.see(panel, *tile)
 
         self._sketch = StripeSketch(self.code._layout, self.width)
-        list(on_threads(see, self._places))
+        list(on_threads(see, self.stripes))
 
     def seal(self) -> None:
         self.checks = self._sketch.checks()
@@ -112,7 +129,25 @@ class CodedFiles(BlockFiles):
 
     def take(self, rows: Lines, columns: Lines) -> Array:
         """Some entries of the layer."""
-        return self.gather(self.stripes, rows, columns)
+        taken = np.empty((count(rows), count(columns)), order="F" if self.by_column else "C")
+        for panel, places, own in self._locate(rows):
+            values, start = self.array(panel).take(own, columns), 0
+            for each in places:
+                taken[each] = values[start : (start := start + count(each))]
+        return taken
+
+    def _locate(self, rows: Lines) -> Iterator[tuple[Panel, list[Lines], Lines]]:
+        """Each panel with some of these rows: their places in ``rows``, by stripe, and in it."""
+        for panel, stripes in self.stripes.items():
+            found = [(*within(rows, stripe.rows), stripe.in_panel.start) for stripe in stripes]
+            if found := [(places, own, first) for places, own, first in found if count(own)]:
+                owns: list[Any] = [shifted(own, first) for _, own, first in found]
+                joined = (
+                    slice(owns[0].start, owns[-1].stop)
+                    if isinstance(rows, slice)
+                    else np.concatenate(owns)
+                )
+                yield panel, [places for places, _, _ in found], joined
 
     def add_parities(self, later: bool = False) -> None:
         """``later`` leaves them until a round misses them, as ``LaterParities`` decides."""
@@ -144,7 +179,7 @@ class CodedFiles(BlockFiles):
             return False
         for slot in lost:
             self._renew(slot)
-        for _ in on_threads(self._write_stripes, self.source()):
+        for _ in on_threads(partial(self.put, see=False), self.source()):
             pass
         if self._later is not None and self._later.under_way:
             self.has_parities(wait=True)
@@ -153,15 +188,13 @@ class CodedFiles(BlockFiles):
         return all(map(self._is_sound, lost))
 
     def _parity_steps(self) -> list[Step]:
-        panels = ([self.shares[part][slot] for slot in part.holders] for part in self.parts)
+        held = ([self.shares[part][slot] for slot in part.holders] for part in self.parts)
         return [
             (own[: part.stripes], part.parity, own[part.stripes :])
-            for part, own in zip(self.parts, panels, strict=True)
+            for part, own in zip(self.parts, held, strict=True)
         ]
 
-    def _write_parities(self) -> Iterator[None]:
+    def _write_parities(self) -> Iterator[float]:
         with room_reported(self.files[0].path.parent):
-            yield from on_threads(
-                lambda each: self.mix(*each), self.stretches(self._parity_steps())
-            )
+            yield from self.mixing(self._parity_steps())
         self._states = self._file_states()

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, all_finite, pieces
-from coded_runtime.blocks.storage.sketches import Probe, add_probes
+from coded_runtime.blocks.storage.sketches import Probe, add_probe
 from coded_runtime.coding.layout import Layout
 from coded_runtime.extras import require
 from coded_runtime.matrices.mixing import mix
@@ -64,16 +64,19 @@ def encode(columns: slice, parity: Array, targets: list[Target], chunk: Array) -
     return shares
 
 
-def probe(columns: slice, part: int, weights: Array, chunk: Array) -> list[Probe]:
+def probe(columns: slice, part: int, weights: Array, chunk: Array) -> Probe:
     """What the stripes in these columns add to the checks of replies."""
-    stripes = np.hsplit(chunk[:, columns], (columns.stop - columns.start) // len(weights))
-    return [Probe.of(part, number, weights, each.T) for number, each in enumerate(stripes)]
+    stripes = enumerate(pieces(columns.stop - columns.start, 1, len(weights)))
+    return Probe.of(
+        [(part, number, weights, rows) for number, rows in stripes], chunk[:, columns].T
+    )
 
 
-def sum_probes(layout: Layout, height: int, probes: list[list[Probe]]) -> tuple[Array, Array]:
+def sum_probes(layout: Layout, height: int, probes: list[Probe]) -> tuple[Array, Array]:
     """The sums and the squares for one row of chunks."""
     sums, squares = np.zeros((len(layout.segments), layout.workers, height)), np.zeros(height)
-    add_probes(layout, itertools.chain.from_iterable(probes), list(sums), squares)
+    for each in probes:
+        add_probe(layout, each, list(sums), squares)
     return sums, squares
 
 

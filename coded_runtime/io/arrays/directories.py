@@ -13,7 +13,7 @@ from coded_runtime.io.arrays.streamed import stored_array
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.reading import is_encoded_folder, open_folder
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -27,7 +27,7 @@ def read_directory(path: FilePath, options: ReadOptions, wanted: Wanted) -> Tabl
     if not os.path.isdir(name):
         return None
     if any(Path(name, mark).is_file() for mark in _ZARR_MARKS):
-        return _read_zarr(Source(name, Path(name), part, None), options, wanted)
+        return _read_zarr(InputFile(name, Path(name), part, None), options, wanted)
     if not is_encoded_folder(Path(name)):
         return None
     if wanted.vector or wanted.target is not None or wanted.with_target:
@@ -42,7 +42,7 @@ def read_directory(path: FilePath, options: ReadOptions, wanted: Wanted) -> Tabl
     return Table(name, matrix, matrix.names)
 
 
-def _read_zarr(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def _read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     zarr = require("zarr", "zarr", f"reading {source.name}")
 
     def load(name: str) -> Any:

@@ -11,13 +11,13 @@ from coded_runtime.io.arrays.stored import check_form, read_named
 from coded_runtime.io.arrays.streamed import stored_array, watched
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
-def read_hdf5(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """The file stays open for as long as a matrix from it is in use."""
     h5py = require("h5py", "hdf5", f"reading {source.name}")
     with source.open() as file:

@@ -24,13 +24,13 @@ from coded_runtime.io.arrays.stored import read_named, sides
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import matches
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical", "sparse")
 
 
-def read_matlab(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def read_matlab(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """Read one numeric variable or field of a struct, dense or sparse."""
     with damage_reported(source, "MATLAB"), tempfile.TemporaryDirectory() as folder:
         listing = _variables(source)
@@ -67,7 +67,7 @@ def read_matlab(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
         return read_named(source, shapes, load, options, wanted)
 
 
-def _variables(source: Source) -> list[tuple[str, Any, str]]:
+def _variables(source: InputFile) -> list[tuple[str, Any, str]]:
     """Each variable's name, shape and class, but for objects such as strings and tables."""
     with suppress(TypeError):
         return list(scipy.io.whosmat(str(source.path), appendmat=False))
@@ -89,7 +89,7 @@ def _split_variables(file: Any) -> Any:
 
 
 def _needs_structs(
-    source: Source, shapes: dict[str, tuple[int, ...]], options: ReadOptions, wanted: Wanted
+    source: InputFile, shapes: dict[str, tuple[int, ...]], options: ReadOptions, wanted: Wanted
 ) -> bool:
     """Structs often hold only settings, so they are opened only if the variables will not do."""
     asked = [name for name in (source.part, options.variable, wanted.target) if name]

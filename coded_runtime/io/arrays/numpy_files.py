@@ -14,14 +14,14 @@ from coded_runtime.io.arrays.stored import as_table, check_form, read_named
 from coded_runtime.io.arrays.streamed import watched
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.dense import is_large
 from coded_runtime.matrices.files import File, FileArray
-from coded_runtime.matrices.sources import Source as ChunkedSource
+from coded_runtime.matrices.sources import Source
 
 
-def read_npy(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def read_npy(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """A large matrix stays in its file, and anything else is mapped into memory, read-only."""
     with damage_reported(source, ".npy"):
         with source.open() as file:
@@ -42,7 +42,7 @@ def read_npy(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
     return as_table(source.name, values, options, wanted)
 
 
-def read_npz(source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+def read_npz(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """Read a SciPy sparse matrix, or one array of a ``numpy.savez`` archive."""
     with damage_reported(source, ".npz"), zipfile.ZipFile(source.path) as archive:
         headers = {}
@@ -77,10 +77,10 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return read(file)
 
 
-class _Contents(ChunkedSource):
+class _Contents(Source):
     """It may be on a slow disk, so the stored blocks take over from it as from any source."""
 
-    def __init__(self, array: FileArray, source: Source) -> None:
+    def __init__(self, array: FileArray, source: InputFile) -> None:
         super().__init__(source.name, array.shape, array.dtype, watched(source))
         self._array, self.by_column = array, array.by_column
 

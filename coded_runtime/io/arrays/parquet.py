@@ -17,10 +17,10 @@ from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.arrays.streamed import watched
 from coded_runtime.io.names import address, quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source as FileSource
+from coded_runtime.io.source import InputFile as FileSource
 from coded_runtime.io.source import damage_reported
 from coded_runtime.io.table import Table
-from coded_runtime.matrices.sources import Source
+from coded_runtime.matrices.sources import InputFile
 
 
 def read_parquet(source: FileSource, options: ReadOptions, wanted: Wanted) -> Table:
@@ -31,7 +31,7 @@ def read_parquet(source: FileSource, options: ReadOptions, wanted: Wanted) -> Ta
         return as_table(source.name, columns, options, wanted)
 
 
-class _Columns(Source):
+class _Columns(InputFile):
     by_column = True
     names: list[str]
 
@@ -48,7 +48,7 @@ class _Columns(Source):
     def edges(self, axis: int) -> Sequence[int]:
         return super().edges(axis) if axis else sorted(set(self._starts))
 
-    def select(self, columns: Indices) -> Source:
+    def select(self, columns: Indices) -> InputFile:
         types = require("pyarrow.types", "parquet", "Parquet")
         tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
         for column in columns.tolist():

@@ -17,16 +17,16 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.streamed import streamed_table
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source
+from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.intake import valid_sparse
-from coded_runtime.matrices.sources import Source as ChunkedSource
+from coded_runtime.matrices.sources import Source
 
 logger = logging.getLogger(__name__)
 
 
 def read_named(
-    source: Source,
+    source: InputFile,
     shapes: Mapping[str, tuple[int, ...]],
     load: Callable[[str], Any],
     options: ReadOptions,
@@ -57,7 +57,7 @@ def read_named(
 def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
     """Check an array from a file, and take out the columns that the user gave by number."""
     check_form(file, stored.shape, stored.dtype)
-    if isinstance(stored, ChunkedSource):
+    if isinstance(stored, Source):
         return streamed_table(file, stored, options, wanted, as_table)
     values = stored.reshape(-1, 1) if stored.ndim < 2 else stored
     if is_sparse(values):
@@ -111,7 +111,7 @@ def sides(shape: tuple[int, ...]) -> int:
     return sum(length > 1 for length in shape)
 
 
-def _find(source: Source, wanted: str, names: list[str]) -> str:
+def _find(source: InputFile, wanted: str, names: list[str]) -> str:
     """The array with this name, which may leave out the struct or group that holds it."""
     short = matches(wanted, [re.split("[./]", name)[-1] for name in names])
     if len(short) == 1 and not matches(wanted, names):
@@ -120,7 +120,7 @@ def _find(source: Source, wanted: str, names: list[str]) -> str:
 
 
 def _only_vector(
-    source: Source, shapes: Mapping[str, tuple[int, ...]], matrix: str, rows: int
+    source: InputFile, shapes: Mapping[str, tuple[int, ...]], matrix: str, rows: int
 ) -> str | None:
     """The target when none is named: the one vector that has an entry for each row."""
     fitting = [n for n, s in shapes.items() if n != matrix and sides(s) == 1 and rows in s]
@@ -135,7 +135,7 @@ def _only_vector(
 
 
 def _choose(
-    source: Source, shapes: Mapping[str, tuple[int, ...]], options: ReadOptions, wanted: Wanted
+    source: InputFile, shapes: Mapping[str, tuple[int, ...]], options: ReadOptions, wanted: Wanted
 ) -> str:
     names = list(shapes)
     if not names:

@@ -12,7 +12,7 @@ from coded_runtime.extras import require
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import Source, damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.tables.body import Body
 from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
 from coded_runtime.io.tables.grid import Grid
@@ -22,7 +22,7 @@ from coded_runtime.io.tables.shape import take_sample
 _BYTES_FOR_A_CELL = 40
 
 
-def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Grid:
+def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Grid:
     """Read the chosen sheet, or the only one with numbers. A formula gives its saved value."""
     with _opened(source, formulas=False) as book:
         sheet = _choose_sheet(source, book.worksheets, options, wanted)
@@ -58,7 +58,7 @@ def read_workbook(source: Source, options: ReadOptions, wanted: Wanted) -> Grid:
 
 
 @contextmanager
-def _opened(source: Source, formulas: bool) -> Iterator[Any]:
+def _opened(source: InputFile, formulas: bool) -> Iterator[Any]:
     openpyxl = require("openpyxl", "xlsx", f"reading {source.name}")
     with (
         damage_reported(source, ".xlsx"),
@@ -68,7 +68,9 @@ def _opened(source: Source, formulas: bool) -> Iterator[Any]:
         yield book
 
 
-def _choose_sheet(source: Source, sheets: list[Any], options: ReadOptions, wanted: Wanted) -> Any:
+def _choose_sheet(
+    source: InputFile, sheets: list[Any], options: ReadOptions, wanted: Wanted
+) -> Any:
     titles = [sheet.title for sheet in sheets]
     choice = source.part or options.sheet
     # A vector's workbook need not have the sheet that was named for the matrix.

@@ -1,0 +1,61 @@
+"""Where each share of each part lies in its block's file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from coded_runtime.arrays import Array
+from coded_runtime.coding.placement import Part
+from coded_runtime.wire.blocks import Segment
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Some rows of a block, as ``size`` values from ``offset`` on."""
+
+    slot: int
+    segment: int
+    rows: slice
+    offset: int
+    size: int
+    parts: Sequence[Part]
+    """Those whose shares it holds, in order. Without any it cannot be made from other blocks."""
+
+
+class Share(NamedTuple):
+    panel: Panel
+    rows: slice
+    """Within the panel."""
+
+
+Step: TypeAlias = tuple[list[Share], Array, list[Share]]
+"""Sources, weights, and the targets that are those weighted sums of them."""
+
+
+def panels(
+    slot: int, block: list[Segment], parts: Sequence[Sequence[Part]], joined: bool
+) -> Iterator[Panel]:
+    """One for each share or, if ``joined``, for each segment. ``parts`` are those of each layer."""
+    row = offset = 0
+    for number, (segment, own) in enumerate(zip(block, parts, strict=True)):
+        firsts = {part: part.holders[slot][1] for part in own if slot in part.holders}
+        here = [part for part, first in firsts.items() if row <= first < row + segment.rows]
+        if here and not segment.nonzeros and not joined:
+            for part in here:
+                start, size = (firsts[part] - row) * segment.columns, part.height * segment.columns
+                rows = slice(firsts[part], firsts[part] + part.height)
+                yield Panel(slot, number, rows, offset + start, size, [part])
+        elif segment.size:
+            # Sparse shares are runs of unlike lengths, so only a copy can stand for one.
+            copied = len(here) == 1 and here[0].stripes == 1 and (here[0].parity == 1).all()
+            held = here if copied or not segment.nonzeros else []
+            yield Panel(slot, number, slice(row, row + segment.rows), offset, segment.size, held)
+        row, offset = row + segment.rows, offset + segment.size
+
+
+def shares(panel: Panel) -> Iterator[tuple[Part, Share]]:
+    for part in panel.parts:
+        first = part.holders[panel.slot][1] - panel.rows.start
+        yield part, Share(panel, slice(first, first + part.height))
