@@ -28,7 +28,7 @@ from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.io.problems import read_regression
 
 WORKERS, TOL = 8, 1e-6
-ONE_LAYER = ("uncoded", "replication", "mds")
+ONE_LAYER = ("uncoded", "replication", "mds", "partial")
 LAYERED = (*ONE_LAYER, "sequential", "anchored")
 WORK, BOUNDS = "work:1e-4,1e-4", [1.0, 1.15, 1.35, 1.6, 2.0, 2.7, 4.0]
 

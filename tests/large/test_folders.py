@@ -232,3 +232,21 @@ def test_encode_keeps_the_names_of_a_file_a_data_frame_and_a_folder(tmp_path):
         assert cr.open_matrix(out).names == ["age", "dose"]
     cr.encode(cr.open_matrix(out), tmp_path / "again.blocks")
     assert cr.open_matrix(tmp_path / "again.blocks").names == ["age", "dose"]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_blocks_lie_as_the_manual_says(tmp_path, order):
+    F = np.asarray(np.random.default_rng(0).standard_normal((5, 32)), order=order)
+    cr.encode(F, tmp_path / "F.blocks")
+    manifest = json.loads((tmp_path / "F.blocks/manifest.json").read_text())
+    assert (manifest["version"], manifest["own_first"], manifest["replies"]) == (2, True, 3)
+    edges = [3 * (10 * group // 4) for group in range(5)]
+    groups = [(g, np.hsplit(F[:, edges[g] : edges[g + 1]], 3)) for g in range(4)]
+    blocks = [([], []) for _ in range(4)]
+    for first, stripes in [*groups, (0, np.hsplit(F[:, 30:], 2))]:
+        (weights,) = manifest["parities"][len(stripes) == 2]
+        for number, share in enumerate([*stripes, np.tensordot(weights, stripes, 1)]):
+            blocks[(first + number) % 4][number == len(stripes)].append(share)
+    for slot, (plain, parities) in enumerate(blocks):
+        expected = np.concatenate([np.hstack(each).ravel(order) for each in (plain, parities)])
+        np.testing.assert_allclose(np.fromfile(tmp_path / f"F.blocks/block-{slot}")[:-2], expected)

@@ -17,13 +17,12 @@ from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.arrays.streamed import watched
 from coded_runtime.io.names import address, quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile as FileSource
-from coded_runtime.io.source import damage_reported
+from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
-from coded_runtime.matrices.sources import InputFile
+from coded_runtime.matrices.sources import Source
 
 
-def read_parquet(source: FileSource, options: ReadOptions, wanted: Wanted) -> Table:
+def read_parquet(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """A pandas index is left out, and a null counts as a gap."""
     parquet = require("pyarrow.parquet", "parquet", f"reading {source.name}")
     with damage_reported(source, "Parquet"):
@@ -31,11 +30,11 @@ def read_parquet(source: FileSource, options: ReadOptions, wanted: Wanted) -> Ta
         return as_table(source.name, columns, options, wanted)
 
 
-class _Columns(InputFile):
+class _Columns(Source):
     by_column = True
     names: list[str]
 
-    def __init__(self, file: Any, source: FileSource) -> None:
+    def __init__(self, file: Any, source: InputFile) -> None:
         self._file, self._schema, layout = file, file.schema_arrow, file.metadata
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         self.names = [name for name in self._schema.names if name not in index]
@@ -48,7 +47,7 @@ class _Columns(InputFile):
     def edges(self, axis: int) -> Sequence[int]:
         return super().edges(axis) if axis else sorted(set(self._starts))
 
-    def select(self, columns: Indices) -> InputFile:
+    def select(self, columns: Indices) -> Source:
         types = require("pyarrow.types", "parquet", "Parquet")
         tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
         for column in columns.tolist():

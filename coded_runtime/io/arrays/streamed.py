@@ -14,14 +14,14 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile as FileSource
+from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import is_large
-from coded_runtime.matrices.sources import ArraySource, InputFile
+from coded_runtime.matrices.sources import ArraySource, Source
 
 
-def watched(file: FileSource) -> Path | None:
+def watched(file: InputFile) -> Path | None:
     """None for the temporary copy of a pipe or of an archive's member, which is meant to go."""
     return file.path.absolute() if file.path == Path(file.name) else None
 
@@ -36,7 +36,7 @@ def stored_array(array: Any, name: str, home: Path | None, transposed: bool = Fa
 
 def streamed_table(
     file: str,
-    source: InputFile,
+    source: Source,
     options: ReadOptions,
     wanted: Wanted,
     as_table: Callable[[str, Any, ReadOptions, Wanted], Table],
@@ -49,7 +49,7 @@ def streamed_table(
         values = np.asarray(ChunkedMatrix.of(chosen, file), chosen.dtype)
         return as_table(name, values, replace(options, ignore=()), replace(wanted, target=None))
 
-    def selected(columns: Sequence[int]) -> InputFile:
+    def selected(columns: Sequence[int]) -> Source:
         return source.select(np.array(columns, dtype=np.intp))
 
     def named(column: int) -> str:
