@@ -30,7 +30,7 @@ from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment, sparse_ma
 
 logger = logging.getLogger(__name__)
 
-_MIXED_ENTRIES, _SHORTEST_RUN = 1 << 18, 1 << 12
+_MIXED_ENTRIES, _SHORTEST_RUN = 1 << 20, 1 << 12
 _SCANNED_ENTRIES = 1 << 17
 _READ_AHEAD = 1 << 22
 

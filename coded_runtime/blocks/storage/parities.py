@@ -10,6 +10,7 @@ from coded_runtime.errors import ClusterError
 
 _SECONDS_PER_ENTRY = 2e-9  # a rough cost of writing them, for each entry of the matrix
 _BEARABLE_SHARE = 0.03
+_NOISE = 0.1  # even in a healthy pool, rounds seem to lose up to this share of the time
 
 
 class LaterParities:
@@ -21,7 +22,8 @@ class LaterParities:
 
     def __init__(self, work: Callable[[], Iterable[object]], entries: int) -> None:
         self._work, self._cost = work, entries * _SECONDS_PER_ENTRY
-        self._since, self._lost = perf_counter(), 0.0
+        self._since = self._last = perf_counter()
+        self._lost = 0.0
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._written, self._stopped, self._failure = False, False, ""
@@ -32,9 +34,10 @@ class LaterParities:
 
     def miss(self, seconds: float) -> None:
         """A round would have been about this much shorter with them."""
-        self._lost += seconds
-        bearable = _BEARABLE_SHARE * (perf_counter() - self._since)
-        if self._lost > self._cost / 4 + bearable or bearable > self._cost:
+        now = perf_counter()
+        self._lost = max(0.0, self._lost - _NOISE * (now - self._last)) + seconds
+        self._last = now
+        if self._lost > self._cost / 4 or _BEARABLE_SHARE * (now - self._since) > self._cost:
             self._start()
 
     def are_written(self, wait: bool) -> bool:
