@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.blocks.collect.grid import WORTH_PIECES
 from coded_runtime.delays.models import DelayModel
 
 # Rough costs on current hardware. They only decide between plans when delays are small too.
@@ -31,6 +32,9 @@ class RoundTimes:
 
     It takes the place of ``row_waits`` if there are any, and otherwise of ``waits``.
     """
+    own_first: bool = False
+    """Rounds that are long enough for pieces take the ``shared_waits``."""
+    overhead: float = LIVE_ROUND_OVERHEAD
 
     @classmethod
     def from_samples(cls, reply_times: Array, source: str) -> RoundTimes:
@@ -55,20 +59,18 @@ class RoundTimes:
         shared = least_times(model.sample(workers)).mean(axis=0) if model.is_spread else waits[:0]
         if model.per_row:
             by_row = tuple(waits.tolist()), tuple(shared.tolist())
-            return cls((overhead,) * workers, str(model), seconds_per_entry, *by_row)
+            return cls(
+                (overhead,) * workers, str(model), seconds_per_entry, *by_row, overhead=overhead
+            )
         plain, spread = (tuple((each + overhead).tolist()) for each in (waits, shared))
-        return cls(plain, str(model), seconds_per_entry, (), spread)
+        return cls(plain, str(model), seconds_per_entry, (), spread, overhead=overhead)
 
     def in_pieces(self) -> RoundTimes:
         """The times of rounds that take own rows first.
 
         Those also skip the parities' arithmetic when nobody is late, which is not counted on.
         """
-        if not self.shared_waits:
-            return self
-        if self.row_waits:
-            return replace(self, row_waits=self.shared_waits)
-        return replace(self, waits=self.shared_waits)
+        return replace(self, own_first=True)
 
     @property
     def workers(self) -> int:
@@ -77,9 +79,14 @@ class RoundTimes:
     def cost(self, replies: int, coded_entries: float, coded_rows: float = 0.0) -> float:
         """Seconds for a round that multiplies so many entries and rows over all the workers."""
         work = self.seconds_per_entry * coded_entries
-        if self.row_waits:
-            work += self.row_waits[replies - 1] * coded_rows
-        return self.waits[replies - 1] + work / self.workers
+        waits, scale = (
+            (self.row_waits, coded_rows / self.workers) if self.row_waits else (self.waits, 1)
+        )
+        on_parities = (1 - replies / self.workers) * scale * waits[0]
+        if self.own_first and self.shared_waits and on_parities > WORTH_PIECES * self.overhead:
+            waits = self.shared_waits
+        fixed = self.waits[replies - 1] if self.row_waits else 0.0
+        return fixed + scale * waits[replies - 1] + work / self.workers
 
 
 def least_times(block_seconds: Array) -> Array:

@@ -92,3 +92,12 @@ def test_a_worker_refuses_what_only_the_master_can_draw(capsys):
 
 def test_a_slowed_trace_is_still_an_input():
     assert str(replayed_file("trace:a.csv,2+slowdown:3,0")) == "a.csv"
+
+
+@pytest.mark.parametrize(("overhead", "in_pieces"), [(0.01, True), (100, False)])
+def test_the_planner_prices_pieces_only_where_a_round_uses_them(overhead, in_pieces):
+    simulator = Simulator(4, delay="work:1,0+slowdown:2,0", overhead=overhead)
+    op = simulator.scatter(random_layers((0, 0, 960, 0), 3), own_first=True)
+    op.matvec(Z)
+    predicted = simulator.round_times().in_pieces().cost(3, 0, 1280)
+    assert (bool(op.pieces), simulator.now()) == (in_pieces, pytest.approx(predicted, rel=0.02))

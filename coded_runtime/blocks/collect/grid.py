@@ -19,7 +19,7 @@ ON_TIME = 0.8
 
 _MOST_TIERS = 16
 # In messages: the work that pays for a round in pieces, and how long a tier and a piece should be.
-_WORTH_PIECES, _TIER, _PIECE = 1.5, 12, 30
+WORTH_PIECES, _TIER, _PIECE = 1.5, 12, 30
 
 
 class Pace(NamedTuple):
@@ -44,7 +44,7 @@ class Pace(NamedTuple):
         Beyond ``most_pieces``, multiplying them would slow down.
         """
         delayed, computed = self.row * rows + self.request, self.entry * entries
-        if not spare * (delayed + computed) > _WORTH_PIECES * self.message:
+        if not spare * (delayed + computed) > WORTH_PIECES * self.message:
             return None
         messages = (1 - spare) * (delayed + computed) / (self.message or 1e-300)
         tiers = round(min(max(messages / _TIER, 1), _MOST_TIERS))
