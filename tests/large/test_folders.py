@@ -138,6 +138,16 @@ def test_damage_elsewhere_is_named(folder):
         cr.open_matrix(folder)
 
 
+def test_blocks_that_rot_past_repair_while_open_are_bad_input(folder, data):
+    matrix = cr.open_matrix(folder)
+    np.testing.assert_allclose(matrix.array(), data[0], atol=1e-9)
+    for slot in (1, 3):
+        np.memmap(folder / f"block-{slot}", "<f8", "r+")[:-2] += 1
+        os.utime(folder / f"block-{slot}", (0, 0))
+    with pytest.raises(cr.InputError, match=r"block-3 is beyond repair; encode the matrix again"):
+        matrix.read()
+
+
 def test_version_1_stays_readable(tmp_path):
     expected = np.arange(15.0).reshape(3, 5) * [1, 1, 1e-6, 1, 1] + [0, 0, 0, 1e9, 0]
     copy = shutil.copytree(STORED, tmp_path / "copy")

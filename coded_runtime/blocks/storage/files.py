@@ -19,7 +19,7 @@ from coded_runtime.blocks.storage.kept import KeptBlocks
 from coded_runtime.blocks.storage.panels import Panel, Share, Step, panels, shares
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY, solve
 from coded_runtime.coding.placement import Part
-from coded_runtime.errors import ClusterError, CodedRuntimeError
+from coded_runtime.errors import ClusterError, CodedRuntimeError, InputError
 from coded_runtime.matrices.files import File, FileArray
 from coded_runtime.matrices.mixing import mix
 from coded_runtime.matrices.progress import report
@@ -97,14 +97,17 @@ class BlockFiles:
         """They are written with the rest."""
 
     def mend(self, slots: Collection[int]) -> None:
-        """If any of these blocks is damaged, make it again. ClusterError if too few are sound."""
+        """If any of these blocks is damaged, make it again. An error if too few are sound."""
         with self.lock:
             if all(self._is_sound(slot) for slot in slots):
                 return
             lost = [slot for slot in range(len(self.files)) if not self._is_sound(slot)]
             named = ", ".join(str(self.files[slot].path) for slot in lost)
             if not self._restore(lost):
-                raise ClusterError(f"the damage to {named} is beyond repair")
+                fault = f"the damage to {named} is beyond repair"
+                if all(file.is_ours for file in self.files):
+                    raise ClusterError(fault)
+                raise InputError(f"{fault}; encode the matrix again")
             logger.warning("the damage to %s has been repaired", named)
 
     def _restore(self, lost: Collection[int]) -> bool:
