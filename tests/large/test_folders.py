@@ -16,7 +16,7 @@ import pytest
 
 import coded_runtime as cr
 from coded_runtime.cli.main import main
-from coded_runtime.io.folders.manifest import parse_manifest
+from coded_runtime.io.folders.manifest import _checksum, parse_manifest
 from coded_runtime.io.problems import read_regression
 from coded_runtime.matrices.files import File
 from tests.support import wait_until
@@ -136,6 +136,15 @@ def test_damage_elsewhere_is_named(folder):
     (folder / "manifest.json").unlink()
     with pytest.raises(cr.InputError, match=r"manifest\.json"):
         cr.open_matrix(folder)
+
+
+@pytest.mark.parametrize("factor", [0.0, 1e-300, 2.0, 1e300])
+def test_a_parity_must_have_unit_length_whatever_the_checksum(folder, factor):
+    document = json.loads((folder / "manifest.json").read_bytes())
+    del document["checksum"]
+    document["parities"][0] = (factor * np.array(document["parities"][0])).tolist()
+    with pytest.raises(cr.InputError, match="'parities' is missing or not valid"):
+        parse_manifest(json.dumps(document | {"checksum": _checksum(document)}).encode())
 
 
 def test_blocks_that_rot_past_repair_while_open_are_bad_input(folder, data):

@@ -97,11 +97,14 @@ def _first_invalid(m: Manifest) -> str:
     def list_of(value: Any, length: int, rule: Any) -> bool:
         return type(value) is list and len(value) == length and all(map(rule, value))
 
+    def unit(row: Any, length: int) -> bool:
+        return list_of(row, length, real) and math.isclose(math.hypot(*row), 1)
+
     def parities() -> bool:
         widths = [m.replies] * (m.columns >= m.replies) + [m.columns % m.replies]
         widths = [width for width in widths if width]
         return list_of(m.parities, len(widths), lambda _: True) and all(
-            list_of(parity, m.workers - m.replies, lambda row, n=width: list_of(row, n, real))
+            list_of(parity, m.workers - m.replies, lambda row, n=width: unit(row, n))
             for parity, width in zip(m.parities, widths, strict=True)
         )
 
