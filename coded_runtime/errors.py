@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+TOO_FEW_TRUE = "too few true replies remain"
+
 
 class CodedRuntimeError(Exception):
     """Base of the package's exceptions. The message is one line that names the cause."""

@@ -13,7 +13,7 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.collect.collector import Collector
 from coded_runtime.blocks.collect.pieces import PieceCollector
 from coded_runtime.blocks.stored import Round
-from coded_runtime.errors import WorkersLostError
+from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 
 
 def start_round(blocks: Any, collector: Collector) -> Round:
@@ -35,7 +35,7 @@ class _Simulated(Round):
             pass
         if self._collector.reached < count:
             if timeout is None:
-                cause = "too few true replies remain: " * bool(self.log.wrong)
+                cause = f"{TOO_FEW_TRUE}: " if self.log.wrong else ""
                 raise WorkersLostError(
                     f"{cause}needed {count} workers but had only {len(self.replies)}"
                 )

@@ -19,6 +19,7 @@ from coded_runtime.arrays import as_count
 from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.cli import flags
+from coded_runtime.cli.outputs import plot_paths
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
@@ -47,14 +48,13 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
 def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
     if as_count(args.hogs, "hogs") and args.listen:
         raise InputError("--hogs needs a local pool; with --listen, load the workers' own machines")
-    plots = [args.plot, getattr(args, "round_plot", None)]
-    outputs = [args.report, args.csv, args.plot, getattr(args, "trace", None), *plots[1:]]
+    plots = plot_paths(args)
+    outputs = [args.report, args.csv, *plots, getattr(args, "trace", None)]
     for path in outputs:
         if path is not None:
             check_writable(path)
     for path in plots:
-        if path is not None:
-            check_plot_path(path)
+        check_plot_path(path)
     check_distinct(outputs, [*inputs, replayed_file(args.delay)])
 
 

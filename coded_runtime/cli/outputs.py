@@ -28,15 +28,18 @@ def add_round_plot_flag(group: argparse._ActionsContainer) -> None:
     group.add_argument("--round-plot", metavar="round.png", help=about)
 
 
+def plot_paths(args: argparse.Namespace) -> list[str]:
+    """The pictures that a command is asked for."""
+    return [path for path in (args.plot, getattr(args, "round_plot", None)) if path is not None]
+
+
 def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
     if args.out is not None:
         check_solution_path(args.out)
     if args.report is not None:
         check_writable(args.report)
-    plots = [args.plot, getattr(args, "round_plot", None)]
-    for path in plots:
-        if path is not None:
-            check_plot_path(path)
+    for path in (plots := plot_paths(args)):
+        check_plot_path(path)
     if (table := getattr(args, "coefficients", None)) is not None:
         check_solution_path(table)
     outputs = [args.out, args.report, *plots, table, getattr(args, "checkpoint", None)]

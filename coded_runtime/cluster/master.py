@@ -23,11 +23,11 @@ from coded_runtime.cluster.member import State, Transition
 from coded_runtime.cluster.piece_rounds import PieceBroadcast
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast
-from coded_runtime.cluster.shortage import TOO_FEW_TRUE, Shortage, workers_lost
+from coded_runtime.cluster.shortage import Shortage, workers_lost
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.cluster.status import Waiting, describe_pool
 from coded_runtime.delays.models import DelayModel
-from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, InputError
 from coded_runtime.wire.keys import Keys
 from coded_runtime.wire.limits import check_threads, reserve_files
 

@@ -12,10 +12,11 @@ from coded_runtime.blocks.collect.collector import Collector
 from coded_runtime.cluster.member import Member
 from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.shipping import MAX_ATTEMPTS
-from coded_runtime.cluster.shortage import TOO_FEW_TRUE, workers_lost
+from coded_runtime.cluster.shortage import workers_lost
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.delays.models import DelayModel, NoDelay, SlowWorkers
 from coded_runtime.delays.specs import to_wire
+from coded_runtime.errors import TOO_FEW_TRUE
 from coded_runtime.wire.codec import ProtocolError, encode, encode_request
 from coded_runtime.wire.messages import REQUEST_WINDOW, Delays, Message, Piece, Reply, ReplyFields
 

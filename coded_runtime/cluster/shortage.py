@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from coded_runtime.errors import WorkersLostError
+from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 
-TOO_FEW_TRUE = "too few true replies remain"
 _NAMED_AT_MOST = 8
 
 

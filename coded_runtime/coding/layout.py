@@ -29,6 +29,11 @@ class Layout:
         """How many segments the first so many layers take."""
         self.decoder = Decoder(layers, heights)
 
+    @property
+    def lowest_parts(self) -> Sequence[Part]:
+        """Those of the first layer that has rows."""
+        return self.layers[self.segments[0][0]]
+
     def segment_rows(self) -> list[list[int]]:
         """For each worker, how many rows each of its segments has."""
         rows = [[0] * len(self.segments) for _ in range(self.workers)]

@@ -57,7 +57,7 @@ class KeptBlocks(ABC):
 
     @abstractmethod
     def mend(self, slot: int) -> None:
-        """Make a block again if it is damaged, or raise ClusterError. It may take long."""
+        """Make a block again if it is damaged, or raise why it cannot. It may take long."""
 
     @abstractmethod
     def close(self) -> None:

@@ -117,10 +117,9 @@ class Probe(NamedTuple):
 
 def add_probe(layout: Layout, probe: Probe, sums: Sequence[Array], squares: Array) -> None:
     """A stripe adds to the sums of its own holder, and to those of each parity that it is in."""
-    parts = layout.layers[layout.segments[0][0]]
     squares += 4 * probe.squares  # no weight is above 2
     for index, number, own in probe.sums:
-        part = parts[index]
+        part = layout.lowest_parts[index]
         holders = list(part.holders)
         sums[0][holders[number]] += own
         for holder, weight in zip(
@@ -137,7 +136,7 @@ class StripeSketch:
 
     def __init__(self, layout: Layout, columns: int) -> None:
         self._layout, self._lock = layout, threading.Lock()
-        self._parts = layout.layers[layout.segments[0][0]]
+        self._parts = layout.lowest_parts
         self.weights = [random_weights(part.height) for part in self._parts]
         self.sums = [new_sums(layout.workers, columns) for _ in layout.segments]
         self.squares = np.zeros(columns)

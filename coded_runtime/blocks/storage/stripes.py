@@ -113,8 +113,7 @@ class CodedFiles(BlockFiles):
 
     def verify(self) -> None:
         """Mend the files, unless they are untouched and were looked over a moment ago."""
-        ours = self._later is not None and self._later.under_way
-        touched = not ours and self._states != self._file_states()
+        touched = not self._writing_parities and self._states != self._file_states()
         if touched or time.monotonic() > self._trusted_until:
             started = time.monotonic()
             self.mend(range(len(self.files)))
@@ -157,6 +156,10 @@ class CodedFiles(BlockFiles):
             self.mix_all(self._parity_steps(), "encoding")
             self._states = self._file_states()
 
+    @property
+    def _writing_parities(self) -> bool:
+        return self._later is not None and self._later.under_way
+
     def has_parities(self, wait: bool = False) -> bool:
         return self._later is None or self._later.are_written(wait)
 
@@ -171,9 +174,7 @@ class CodedFiles(BlockFiles):
 
     def _restore(self, lost: Collection[int]) -> bool:
         """From the other blocks, or else from the source. Parities may share a stripe's damage."""
-        if self._later is not None and self._later.under_way:
-            self.has_parities(wait=True)
-        if self.has_parities() and super()._restore(lost):
+        if self.has_parities(wait=self._writing_parities) and super()._restore(lost):
             return True
         if self.source is None:
             return False
@@ -181,9 +182,7 @@ class CodedFiles(BlockFiles):
             self._renew(slot)
         for _ in on_threads(partial(self.put, see=False), self.source()):
             pass
-        if self._later is not None and self._later.under_way:
-            self.has_parities(wait=True)
-        if self.has_parities():
+        if self.has_parities(wait=self._writing_parities):
             self.mix_all(self._parity_steps(), "encoding")
         return all(map(self._is_sound, lost))
 

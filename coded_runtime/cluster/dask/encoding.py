@@ -42,7 +42,7 @@ class Encoding:
     """Row i of the layer is column ``order[i]`` of ``values``. ``positions`` is the inverse."""
 
     def __init__(self, values: Any, layout: Layout) -> None:
-        self.layout, self.parts = layout, layout.layers[layout.segments[0][0]]
+        self.layout, self.parts = layout, layout.lowest_parts
         stripes, (self.height, columns) = self.parts[0].stripes, values.shape
         if len(values.chunks[1]) > 1 + columns // (_NARROWEST_STRIPE * stripes):
             values = values.rechunk({1: 2 * _NARROWEST_STRIPE * stripes}, method="tasks")

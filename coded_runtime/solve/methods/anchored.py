@@ -46,9 +46,8 @@ class Anchored(TwoLayers):
     def stages(self, layers: Layers, costs: Costs) -> tuple[Stage, ...]:
         """The best of the cheap levels, and the exact one."""
         *cheap, (top, exact) = zip(sorted(layers), super().stages(layers, costs), strict=True)
-        return min(cheap, key=lambda c: self.cost_at(c[0], c[1].rank, top, self.priced(costs)))[
-            1
-        ], exact
+        priced = self.priced(costs)
+        return min(cheap, key=lambda c: self.cost_at(c[0], c[1].rank, top, priced))[1], exact
 
     def explain(self, layers: Layers, costs: Costs) -> list[str]:
         seconds, pace = self.cost(layers, costs), costs.ratio(layers[min(layers)])
