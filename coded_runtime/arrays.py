@@ -39,6 +39,15 @@ def dense(values: Any) -> Array:
     return np.asarray(values.toarray() if is_sparse(values) else values)
 
 
+def ones(length: int) -> Array:
+    """Read-only, and they take no memory."""
+    return np.broadcast_to(1.0, length)
+
+
+def all_ones(values: Array) -> bool:
+    return bool(((values if values.strides[0] else values[:1]) == 1).all())
+
+
 def norm(v: Array) -> float:
     return math.sqrt(v.dot(v))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple, Unpack
@@ -21,6 +21,7 @@ from coded_runtime.api.options import Settings, SolveOptions, check_options
 from coded_runtime.api.series import Series
 from coded_runtime.arrays import Array, as_count, pieces
 from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.result import Result, SolveInterrupted
 
@@ -139,12 +140,28 @@ class _FoldSeries(Series):
         super().keep(dataclasses.replace(result, x=np.empty(0)))
 
     def errors(self, whole: LeastSquares, fold: Fold) -> Array:
-        models, height = sparse.vstack(self.models, format="csc"), len(fold.test)
-        used = np.flatnonzero(np.diff(models.indptr))
-        predictions = np.tile([result.intercept for result in self.results], (height, 1))
+        """The weighted mean of the squared errors on the held-out rows, for each model."""
+        models, weights = sparse.vstack(self.models, format="csc"), whole.weights * fold.test
+        intercepts, sums = np.array([result.intercept for result in self.results]), 0.0
+        for rows, products in _products(whole.matrix, models, weights):
+            sums += weights[rows] @ (products + intercepts - whole.b[rows, np.newaxis]) ** 2
+        return np.asarray(sums / weights.sum())
+
+
+def _products(matrix: Matrix, models: Any, weights: Array) -> Iterator[tuple[slice, Array]]:
+    """The matrix times each model, for at least the rows with a weight. It goes the longer way."""
+    (height, width), used = matrix.shape, np.flatnonzero(np.diff(models.indptr))
+    if height < width or matrix.fills_in:
+        products = np.zeros((height, models.shape[0]))
         for span in pieces(len(used), height):
-            predictions += whole.matrix.columns(used[span]) @ models[:, used[span]].toarray().T
-        return whole.squared_errors(predictions, fold.test)
+            products += matrix.columns(used[span]) @ models[:, used[span]].toarray().T
+        yield slice(0, height), products
+        return
+    coefficients = models.toarray().T
+    for rows in pieces(height, models.shape[0] if matrix.remote else max(models.shape)):
+        if weights[rows].any():
+            part = matrix[rows]
+            yield rows, (part if matrix.remote else part.array()) @ coefficients
 
 
 def as_folds(folds: Any, weights: Array) -> list[Fold]:
@@ -158,15 +175,16 @@ def as_folds(folds: Any, weights: Array) -> list[Fold]:
         folds = np.repeat(range(count), [len(part) for part in np.array_split(weights, count)])
     if isinstance(folds, str) or not isinstance(folds, Iterable):
         raise InputError("folds must be a number, a label for each row, or (train, test) pairs")
-    given = list(folds)
-    if given and all(np.isscalar(label) for label in given):
+    plain = isinstance(folds, np.ndarray) and folds.ndim == 1 and folds.dtype.kind in "biu"
+    given: Any = folds if plain else list(folds)
+    if len(given) and (plain or all(np.isscalar(label) for label in given)):
         if len(given) != rows:
             raise InputError(f"folds has {len(given)} labels, but F has {rows} rows")
-        if gaps := [row for row, label in enumerate(given) if label != label]:
+        if not plain and (gaps := [row for row, label in enumerate(given) if label != label]):
             raise InputError(f"folds has no label at index {gaps[0]}: it is NaN")
         labels = np.unique(given, return_inverse=True)[1]
         given = [(labels != label, labels == label) for label in range(labels.max() + 1)]
-    if not given or any(np.isscalar(pair) or len(pair) != 2 for pair in given):
+    if not len(given) or any(np.isscalar(pair) or len(pair) != 2 for pair in given):
         raise InputError("folds must be a number, a label for each row, or (train, test) pairs")
     checked = [Fold(_counts(train, rows), _counts(test, rows)) for train, test in given]
     for number, fold in enumerate(checked):

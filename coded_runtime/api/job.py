@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Self
 
@@ -73,7 +74,9 @@ class Job:
     def _solve_together(self, batch: Sequence[Series]) -> None:
         solves = []
         for series in batch:
-            solver = self._solver_for(series.problem)
+            with tallying(self._backend) as tally:
+                solver = self._solver_for(series.problem)
+            self._earlier_rounds += tally.logs * (self.plan.layout == "rows")
             # Only the first solve after a set-up is charged with its time, and with its rounds.
             earlier, self._earlier_rounds = self._earlier_rounds, []
             seconds, self._setup_seconds = self._setup_seconds, 0.0
@@ -93,14 +96,14 @@ class Job:
             self._ship(started)
         return self._solver
 
-    def _prepare(self) -> None:
-        settings = self._settings
-        self._setup = make_setup(
-            self._problem, self._penalty, settings.preferences, settings.prepared
-        )
+    def _prepare(self, sums_rows: bool = True) -> None:
+        preferences = replace(self._settings.preferences, sums_rows=sums_rows)
+        self._setup = make_setup(self._problem, self._penalty, preferences, self._settings.prepared)
 
     def _ship(self, started: float) -> None:
-        self.plan = self._setup.plan(self._backend.round_times)
+        if self._setup.layout == "rows" and not getattr(self._backend, "_sums_rows", bool)():
+            self._prepare(sums_rows=False)
+        self.plan = replace(self._setup.plan(self._backend.round_times), layout=self._setup.layout)
         _log_plan(self.plan, self._settings.preferences)
         self._setup.ship(self._backend, self.plan)
         self._shipped.callback(self._setup.free)

@@ -14,8 +14,10 @@ import numpy as np
 from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.backend import Backend, stores_copies
+from coded_runtime.blocks.layouts import as_layout
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.storage.encoded import encoded_already
+from coded_runtime.blocks.storage.shard_files import shard_files
 from coded_runtime.cluster.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,
@@ -68,6 +70,7 @@ class SolveOptions(ClusterOptions, total=False):
     config: Sequence[int] | str | None
     schedule: Sequence[tuple[int | str, int | None]] | str | None
     transpose: str
+    layout: str
     memory: float | None
     """MiB on the master for a working set, or for the metric algorithm's first layer."""
     tol: float
@@ -132,9 +135,12 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         raise InputError("callback must be a function that takes a Progress")
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
     opened = open_matrix(data) if isinstance(data, str | os.PathLike) else None
-    encoded = encoded_already(data if opened is None else opened)
-    if encoded and given.keys().isdisjoint(("cluster", "config")):
-        given.setdefault("workers", encoded.code.workers)
+    stored = data if opened is None else opened
+    if given.keys().isdisjoint(("cluster", "config")):
+        if encoded := encoded_already(stored):
+            given.setdefault("workers", encoded.code.workers)
+        elif files := shard_files(stored):
+            given.setdefault("workers", len(files.sharding.shards))
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
@@ -167,6 +173,9 @@ def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
         round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
         stores_copies=cluster is None or stores_copies(cluster),
         own_first=cluster is None or takes_own_first(cluster),
+        layout=as_layout(given.get("layout", AUTO)),
+        local=getattr(cluster, "_shares_memory", cluster is None and "listen" not in given),
+        tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
     )
 
 

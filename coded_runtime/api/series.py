@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -22,6 +24,8 @@ from coded_runtime.solve.result import Result, SolveInterrupted, Status
 from coded_runtime.solve.solver import Solver
 
 logger = logging.getLogger(__name__)
+
+_AHEAD = 15
 
 
 @dataclass
@@ -49,7 +53,12 @@ def solve_series(
     """Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results."""
     start, results = series.start, series.results
     try:
-        for penalty, gamma in series.penalties:
+        penalties = iter(series.penalties)
+        queue = deque(itertools.islice(penalties, _AHEAD))
+        while queue:
+            queue.extend(itertools.islice(penalties, 1))
+            penalty, gamma = queue.popleft()
+            solver.upcoming = [later for later, _ in queue]
             with tallying(backend, earlier) as tally:
                 result = yield from _solve(series, penalty, start, solver, plan, settings, backend)
             result = replace(
@@ -131,6 +140,7 @@ def _solve(
         switches=tuple(monitor.switches),
         storage=counted.storage,
         spare_workers=plan.spare_workers,
+        layout=plan.layout,
     )
 
 

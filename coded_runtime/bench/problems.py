@@ -35,11 +35,16 @@ def generate_lasso(
 
 
 def wide_lasso(
-    rows: int = 2000, columns: int = 50_000, seed: int = 0, out: Array | None = None
+    rows: int = 2000,
+    columns: int = 50_000,
+    seed: int = 0,
+    out: Array | None = None,
+    weights: int = 100,
 ) -> Lasso:
     """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25.
 
-    F is written to ``out`` if that is given, which may be a mapped file.
+    F is written to ``out`` if that is given, which may be a mapped file. ``weights`` of the true
+    x are not zero.
     """
     from scipy.signal import lfilter
 
@@ -51,7 +56,7 @@ def wide_lasso(
         fresh[:, 1:] *= np.sqrt(1 - correlation**2)
         F[span] = lfilter([1.0], [1.0, -correlation], fresh)
         F[span] += rng.standard_normal((len(fresh), factors)) @ loadings
-    return _with_target(F, min(100, columns), 1.0, rng)
+    return _with_target(F, min(weights, columns), 1.0, rng)
 
 
 def sparse_lasso(

@@ -12,9 +12,12 @@ from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.copies import Speculative, prefers_copies
+from coded_runtime.blocks.layouts import choose_layout
 from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.shards import count_copies
 from coded_runtime.blocks.storage.encoded import encoded_code
 from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
+from coded_runtime.blocks.storage.rows import KeptRows, Sharding
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
@@ -58,6 +61,14 @@ class Backend:
     def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
         """Likewise for blocks that are written already. The backend closes them in the end."""
         raise NotImplementedError
+
+    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
+        """Store shards of rows. The second value is the master's own access to them."""
+        raise NotImplementedError
+
+    def _sums_rows(self) -> bool:
+        """Whether all its workers can sum over shards of rows."""
+        return False
 
     def now(self) -> float:
         """Seconds on the backend's clock, which may be virtual."""
@@ -123,20 +134,31 @@ class Backend:
         op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
         return op
 
-    def prepare(self, matrix: Any, *, redundancy: float | None = None) -> PreparedMatrix:
-        """Encode and ship a matrix's columns once. Solves then take the result in its place.
+    def prepare(
+        self, matrix: Any, *, redundancy: float | None = None, layout: str = "auto"
+    ) -> PreparedMatrix:
+        """Ship a matrix once. Solves then take the result in its place.
 
         It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
         fewer workers. A sparse matrix is stored as two copies, unless ``redundancy`` is below 2.
+        ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
         """
         checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
+        local, copies = getattr(self, "_shares_memory", False), 0
+        if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
+            copies = count_copies(checked, self.workers, redundancy, local)
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
-            return PreparedMatrix(self, checked, self.workers, partial(Speculative, self))
+            scatter = partial(Speculative, self)
+            return PreparedMatrix(self, checked, self.workers, scatter, copies=copies)
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
         code = encoded_code(checked, self.workers)
         if code and (redundancy is None or code.top_level == replies):
-            return PreparedMatrix(self, checked, code.top_level, own_first=code.own_first)
-        return PreparedMatrix(self, checked, replies, own_first=replies < self.workers)
+            return PreparedMatrix(
+                self, checked, code.top_level, own_first=code.own_first, copies=copies
+            )
+        return PreparedMatrix(
+            self, checked, replies, own_first=replies < self.workers, copies=copies
+        )
 
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
         """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""

@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Indices, norm
+from coded_runtime.arrays import Array, Indices, norm, pieces
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.operator import Operator, stored_bytes
+from coded_runtime.blocks.shards import Shards, count_copies
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.blocks.storage.files import KeptFiles
@@ -31,6 +32,7 @@ Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
 logger = logging.getLogger(__name__)
 
 _MISMATCH = 1e-6
+_VALUES_PER_ROUND = 1 << 22
 
 
 class Side:
@@ -51,6 +53,17 @@ class Side:
             return self._round(vectors / self._scales) + self._shifts @ vectors
         shifted = np.outer(self._shifts, vectors.sum(axis=0))
         return np.asarray(self._round(vectors) / self._scales + shifted)
+
+    def answer(self, requests: Sequence[Array]) -> list[tuple[Array, int]]:
+        """The product with each of these vectors or matrices, and the rounds that all took."""
+        vectors = np.column_stack(requests)
+        product = np.empty((vectors.shape[1], self.shape[0]))
+        spans = pieces(len(product), max(self.shape), _VALUES_PER_ROUND)
+        for span in spans:
+            product[span] = self.multiply(vectors[:, span]).T
+        ends = np.cumsum([each.size // len(each) for each in requests])
+        parts = zip(requests, np.split(product, ends[:-1]), strict=True)
+        return [(part[0] if each.ndim == 1 else part.T, len(spans)) for each, part in parts]
 
     def _round(self, vectors: Array) -> Array:
         z = vectors[:, 0] if vectors.shape[1] == 1 else vectors
@@ -73,10 +86,12 @@ class PreparedMatrix:
         lengths: Array | None = None,
         own_first: bool = False,
         hurried: bool = False,
+        copies: int = 0,
     ) -> None:
         """``scatter`` is for anything but the code. ``lengths`` are as for ``Balance``.
 
-        If ``hurried``, its parities may be left unwritten until they are missed.
+        If ``hurried``, its parities may be left unwritten until they are missed. With ``copies``,
+        shards of its rows are stored in place of its columns, which then wait for their first use.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._own_first = replies, own_first
@@ -85,9 +100,36 @@ class PreparedMatrix:
         self._hurried = hurried and own_first and getattr(backend, "_shares_memory", False)
         self._kept: list[KeptFiles] = []
         self._rows: Side | None = None
-        self._freed, self._shipping_rows = False, threading.Lock()
+        self._columns: Side | None = None
+        self._shards: Shards | None = None
+        self._freed, self._shipping = False, threading.RLock()
+        self._given_lengths, self._copies = lengths, copies
         large = isinstance(matrix, DenseMatrix) and matrix.is_large
         self._in_files = large and scatter is None and getattr(backend, "takes_files", False)
+        if copies:
+            self._stored_rows()
+        else:
+            _ = self.columns
+
+    @property
+    def columns(self) -> Side:
+        if self._columns is None:
+            with self._shipping:  # solves on several threads may all be the first
+                self.check_usable()
+                self._columns = self._columns or self._stored_columns()
+        return self._columns
+
+    def _stored_rows(self) -> Shards:
+        with self._shipping:
+            if self._shards is None:
+                self.check_usable()
+                backend, local = self.backend, getattr(self.backend, "_shares_memory", False)
+                copies = self._copies or count_copies(self.matrix, backend.workers, None, local)
+                self._shards = Shards(backend, self.matrix, copies)
+            return self._shards
+
+    def _stored_columns(self) -> Side:
+        matrix, lengths = self.matrix, self._given_lengths
         if self._in_files:
             operator = self._store_columns(lengths)
         else:
@@ -95,18 +137,19 @@ class PreparedMatrix:
             operator = self._scatter(self._layers(self._balance.stored(matrix)))
         self._shifts, self._scales = self._balance
         self._longest = self._balance.longest(matrix)
-        self.columns = Side(operator, replies, self._scales, self._shifts, transposed=False)
         if read_back := getattr(operator, "read_back", None):
             matrix.read_columns_from(
                 partial(_restored, read_back, self._balance, matrix.plain_moments)
             )
+        return Side(operator, self._replies, self._scales, self._shifts, transposed=False)
 
     @property
     def rows(self) -> Side:
         """Multiplies by F itself. Its blocks are shipped at the first use."""
-        with self._shipping_rows:  # solves on several threads may all be the first
+        with self._shipping:
             if self._rows is None:
                 self.check_usable()
+                _ = self.columns  # they are balanced alike
                 operator = self._store_rows()
                 self._rows = Side(operator, self._replies, self._scales, self._shifts, True)
             return self._rows
@@ -119,7 +162,8 @@ class PreparedMatrix:
 
     @property
     def stored_bytes(self) -> float:
-        return stored_bytes(side.operator for side in (self.columns, self._rows) if side)
+        sides = [side.operator for side in (self._columns, self._rows) if side]
+        return stored_bytes(filter(None, (*sides, self._shards)))
 
     def _has_parities(self) -> bool:
         with contextlib.suppress(ClusterError):  # the next round that needs them reports it
@@ -146,8 +190,10 @@ class PreparedMatrix:
     def free(self) -> None:
         """Release the workers' memory. Further solves are refused."""
         self._freed = True
-        for side in filter(None, (self.columns, self._rows)):
+        for side in filter(None, (self._columns, self._rows)):
             side.operator.free()
+        if self._shards is not None:
+            self._shards.free()
 
     def __enter__(self) -> Self:
         return self

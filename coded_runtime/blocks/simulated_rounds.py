@@ -123,7 +123,8 @@ class _InPieces(_Simulated):
             self._deliver(*heapq.heappop(due)[1:])
         else:
             collector.advance(moment, self._wrong)
-            if not self._under_way and not collector.changed - self._wrong:
+            stuck = not self._under_way and not collector.changed - self._wrong
+            if stuck and not collector.is_done and collector.wake > moment:
                 return False
         while collector.changed:
             slot = collector.changed.pop()
@@ -133,10 +134,14 @@ class _InPieces(_Simulated):
         return True
 
     def _deliver(self, slot: int, spans: list[int], compute: float, delay: float) -> None:
-        products = []
+        products, operation = [], self._collector.operation
         for start, stop in zip(spans[::2], spans[1::2], strict=True):
-            (share, stretch), first = self._segment(slot, start)
-            products.append(share[start - first : stop - first] @ self._z[stretch])
+            index, first = self._segment(slot, start)
+            (share, stretch), rows = self._held[slot][index], slice(start - first, stop - first)
+            if operation is None:
+                products.append(share[rows] @ self._z[stretch])
+            else:
+                products.append(self.blocks.sums(operation, slot, index, rows))
         if not self._collector.take_piece(
             slot, spans, np.concatenate(products), self._now, compute, delay
         ):
@@ -149,11 +154,13 @@ class _InPieces(_Simulated):
             return
         rows = entries = 0.0
         for start, stop in zip(spans[::2], spans[1::2], strict=True):
-            (share, _), _ = self._segment(slot, start)
-            rows, entries = (
-                rows + stop - start,
-                entries + (stop - start) * share.size / share.shape[0],
+            share, operation = (
+                self._held[slot][self._segment(slot, start)[0]][0],
+                self._collector.operation,
             )
+            width = share.size / share.shape[0]
+            rows += stop - start
+            entries += (stop - start) * (width if operation is None else operation.cost(width))
         lead = max(0.0, self._simulator.overhead + self._lead[slot] - moment)
         compute, delay = (
             self._simulator.seconds_per_entry * entries,
@@ -162,7 +169,7 @@ class _InPieces(_Simulated):
         self._under_way[slot] = piece = (moment + delay + compute, slot, spans, compute, delay)
         heapq.heappush(self._due, piece)
 
-    def _segment(self, slot: int, row: int) -> tuple[tuple[Any, slice], int]:
-        """The one that holds a row of a block, and its first row."""
+    def _segment(self, slot: int, row: int) -> tuple[int, int]:
+        """The number of the one that holds a row of a block, and its first row."""
         index = bisect.bisect_right(self._ends[slot], row) - 1
-        return self._held[slot][index], self._ends[slot][index]
+        return index, self._ends[slot][index]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import as_count, as_number
+from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.simulated_rounds import start_round
 from coded_runtime.blocks.storage.kept import Shares
+from coded_runtime.blocks.storage.rows import KeptRows, Sharding
 from coded_runtime.blocks.storage.sketches import RowSketch
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
@@ -19,9 +22,13 @@ from coded_runtime.compat.members import SimulatedBlocksMembers, SimulatorMember
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import ClusterError
+from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.intake import as_matrix, stack
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.sums import Operation, Rows
 from coded_runtime.wire.blocks import Segment
+
+_ids = itertools.count(1)
 
 
 class Simulator(Backend, SimulatorMembers):
@@ -46,11 +53,21 @@ class Simulator(Backend, SimulatorMembers):
         self.overhead = as_number(overhead, "overhead")
         self.seconds_per_entry = as_number(seconds_per_entry, "seconds_per_entry")
         self._now = 0.0
+        self._shards: weakref.WeakValueDictionary[int, _Shards] = weakref.WeakValueDictionary()
         self.set_delay(delay, seed)
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         self._check_open()
         return _Blocks(self, segments, columns)
+
+    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
+        self._check_open()
+        shards = _Shards(self, matrix, sharding)
+        self._shards[shards._id] = shards
+        return shards, shards.kept
+
+    def _sums_rows(self) -> bool:
+        return True
 
     def now(self) -> float:
         return self._now
@@ -105,6 +122,31 @@ class _Blocks(StoredBlocks, SimulatedBlocksMembers):
         self.row_ends = np.cumsum([[0, *(each.rows for each in b)] for b in layout], axis=1)
         super().__init__(simulator, columns, layout)
         self.round_type, self._checks = start_round, sketch.checks()
+
+    def _release(self) -> None:
+        self.held = []
+
+
+class _Shards(StoredBlocks):
+    owner: Simulator
+
+    def __init__(self, simulator: Simulator, matrix: Matrix, sharding: Sharding) -> None:
+        _ = matrix.plain_moments
+        own = matrix if matrix.fills_in else DenseMatrix(np.array(matrix.array()))
+        self.kept, self._id, self.round_type = KeptRows(own, sharding), next(_ids), start_round
+        super().__init__(simulator, matrix.shape[1], self.kept.segments)
+        values = own.array().tocsr() if own.fills_in else own.array()
+        shards = {(rows.start, rows.stop): values[rows] for rows in sharding.shards}
+        self.held = [
+            [(shards[rows.start, rows.stop], slice(None)) for rows in sharding.held(slot)]
+            for slot in range(simulator.workers)
+        ]
+        self.row_ends = np.cumsum([[0, *(s.rows for s in b)] for b in self.kept.segments], axis=1)
+
+    def sums(self, operation: Operation, slot: int, segment: int, rows: slice) -> Array | None:
+        inputs = {key: self.owner._shards[key].held[slot][segment][0] for key in operation.inputs}
+        vectors = {key: column[:, 0] for key, column in inputs.items()}
+        return operation.over(Rows(self.held[slot][segment][0], vectors).part(rows))
 
     def _release(self) -> None:
         self.held = []

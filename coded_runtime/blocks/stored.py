@@ -49,6 +49,8 @@ class StoredBlocks(ABC):
     """The backend's kind of Round."""
     most_vectors = sys.maxsize
     _checks: Checks
+    _id: int
+    """What an operation on rows calls it."""
     _narrowest_span = 1
     """Fewer rows than this are slow to multiply by themselves."""
 
@@ -104,6 +106,10 @@ class StoredBlocks(ABC):
         started = self.round_type(self, collector)
         count_round(self.owner, collector.log)
         return started
+
+    def _start_sums(self, collector: Collector) -> Round:
+        self.check_span(0, 0)
+        return self._start(collector)
 
     def _grid(self, z: Array, layout: Layout, level: int) -> Grid | None:
         pace, stop = self.owner._pace, layout.segments_at[level]

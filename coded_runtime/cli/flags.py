@@ -8,6 +8,7 @@ from typing import Any
 
 from coded_runtime.api import options as defaults
 from coded_runtime.api.options import SolveOptions
+from coded_runtime.blocks.layouts import LAYOUTS
 from coded_runtime.cluster import cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import SYNTAX
@@ -51,6 +52,11 @@ def add_plan_flags(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="R",
         help=f"most coded rows for each source row (default: {DEFAULT_REDUNDANCY:g})",
+    )
+    add(
+        "--layout",
+        choices=LAYOUTS,
+        help="coded columns, or shards of rows (default: auto, by the matrix's shape)",
     )
     add("--config", metavar="K1,...,KL", help="the rows in each layer; layer i needs i replies")
     add("--schedule", metavar="RANK:ITERATIONS,...", help="levels of the sequential scheme")

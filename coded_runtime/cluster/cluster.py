@@ -17,6 +17,8 @@ from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
+from coded_runtime.blocks.storage.rows import KeptRows, Sharding, keep_rows
+from coded_runtime.blocks.storage.shard_files import KeptShardFiles, shard_files
 from coded_runtime.blocks.storage.spooling import spool
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import LIVE_MESSAGE_SECONDS, LIVE_SECONDS_PER_ENTRY, RoundTimes
@@ -230,6 +232,27 @@ class Cluster(Backend, ClusterMembers):
             stored.close()
             raise
         return LiveBlocks(self, self._master, stored, needed)
+
+    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
+        check_columns(matrix.shape[1])
+        blocks: KeptBlocks
+        if self._dask is not None and matrix.remote:
+            from coded_runtime.cluster.dask.rows import RowEncoding
+
+            blocks, kept = (
+                self._dask.keep(RowEncoding(matrix, sharding)),
+                KeptRows(matrix, sharding),
+            )
+        elif (files := shard_files(matrix)) and files.sharding == sharding:
+            blocks = kept = KeptShardFiles(matrix, files)
+        else:
+            blocks = kept = keep_rows(matrix, sharding, self.shared_folder)
+        return self.store_kept(blocks, matrix.shape[1], self.workers - sharding.copies + 1), kept
+
+    def _sums_rows(self) -> bool:
+        if self._launcher is None:  # others have started the workers, perhaps from an old release
+            self._wait_if_due()
+        return self._master.takes_sums()
 
     def adopt(self, data: Any, name: str) -> Any:
         if self._dask is None:

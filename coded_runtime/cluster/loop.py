@@ -6,7 +6,7 @@ import contextlib
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import Any
 
@@ -101,9 +101,10 @@ class Loop:
             return self.step()
         return self.step(current.advance())
 
-    def distrust(self, member: Member, matrix_id: int) -> None:
+    def distrust(self, member: Member, matrix_ids: Iterable[int]) -> None:
         self.roster.strike(member, self.requests.last_id)
-        self.shipping.restore(member, matrix_id)
+        for matrix_id in matrix_ids:
+            self.shipping.restore(member, matrix_id)
 
     def overdue(self, seconds: float) -> bool:
         """Whether the clock should have ticked this long ago. Any thread may ask."""

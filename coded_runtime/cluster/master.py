@@ -96,6 +96,9 @@ class Master:
         """False while a worker of an earlier release has a slot."""
         return all(m is None or m.takes_pieces or m.state == "lost" for m in self._roster.slots[:])
 
+    def takes_sums(self) -> bool:
+        return all(m is None or m.takes_sums or m.state == "lost" for m in self._roster.slots[:])
+
     def holders(self) -> list[tuple[str, State] | None]:
         """The name and state of the worker in each slot."""
         return [(member.name, member.state) if member else None for member in self._roster.slots]
@@ -197,11 +200,11 @@ class Master:
         return len(replies) >= count
 
     @_exclusive
-    def distrust(self, matrix_id: int, find_slots: Callable[[], list[int]], /) -> None:
+    def distrust(self, matrix_ids: set[int], find_slots: Callable[[], list[int]], /) -> None:
         """Treat the workers in these slots as having replied wrongly. No input comes meanwhile."""
         for slot in find_slots():
-            if (member := self._roster.slots[slot]) and matrix_id in member.ready:
-                self._loop.distrust(member, matrix_id)
+            if (member := self._roster.slots[slot]) and matrix_ids <= member.ready:
+                self._loop.distrust(member, matrix_ids)
 
     @_exclusive
     def ask(self, broadcast: Broadcast, slots: list[int], first: int, stop: int, /) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.wire.messages import HEARTBEAT_SECONDS, PIECES
+from coded_runtime.wire.messages import HEARTBEAT_SECONDS, PIECES, SUMS
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
@@ -96,6 +96,10 @@ class Member:
     @property
     def takes_pieces(self) -> bool:
         return PIECES in self.token
+
+    @property
+    def takes_sums(self) -> bool:
+        return SUMS in self.token
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

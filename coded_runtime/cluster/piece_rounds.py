@@ -9,6 +9,7 @@ from time import perf_counter
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.collect.pieces import PieceCollector
+from coded_runtime.blocks.collect.sums import SumCollector
 from coded_runtime.cluster.member import Member
 from coded_runtime.cluster.rounds import Broadcast, Task
 from coded_runtime.wire import messages as m
@@ -62,7 +63,7 @@ class PieceBroadcast(Broadcast):
         """The worker that has this slot's task, if one does."""
         member, task = self._requests.roster.slots[slot], self._tasks.get(slot)
         asked = member and task and member.last_request == task.id and member.state != "lost"
-        return member if asked and member and self.matrix_id in member.ready else None
+        return member if asked and member and self.needs <= member.ready else None
 
     def _amend(self) -> None:
         """An amendment that is lost leaves its worker idle, and a heartbeat then shows that."""
@@ -77,16 +78,20 @@ class PieceBroadcast(Broadcast):
             self._tasks.clear()
 
     @cached_property
-    def _packed(self) -> tuple[Array, int | None]:
-        return self._spool.pack(self._z, 0, self.collector.stop)
+    def _task(self) -> tuple[str, int, int | None, Array]:
+        """A Work's operation, vectors, nonzero and values."""
+        if isinstance(collector := self.collector, SumCollector):
+            return collector.operation.name, collector.vectors, None, self._z
+        values, nonzero = self._spool.pack(self._z, 0, collector.stop)
+        return m.PRODUCT, self._z.size // len(self._z), nonzero, values
 
     def _transmit(self, member: Member, task: Task) -> bool:
-        requests, slot, (values, nonzero) = self._requests, member.slot, self._packed
+        requests, slot = self._requests, member.slot
         if slot is None or not member.takes_pieces:
             return super()._transmit(member, task)
         lead, each, _ = requests.delay_of(member, task, self._spool)
-        pieces, vectors = self.collector.pieces(slot), self._z.size // len(self._z)
-        work = m.Work(task.id, each, self.matrix_id, m.PRODUCT, pieces, vectors, nonzero, values)
+        pieces, task_fields = self.collector.pieces(slot), self._task
+        work = m.Work(task.id, each, self.matrix_id, task_fields[0], pieces, *task_fields[1:])
         if not (requests.send_delay(member, lead) and requests.send(member.route, encode(work))):
             return False
         self.collector.asked(slot, perf_counter() - self._started)

@@ -38,7 +38,7 @@ class Requests:
         self,
         roster: Roster,
         send: Callable[[bytes, bytes], bool],
-        distrust: Callable[[Member, int], None],
+        distrust: Callable[[Member, Iterable[int]], None],
     ) -> None:
         self.roster, self.send, self.distrust = roster, send, distrust
         self.order = deque(range(len(roster.slots)))
@@ -101,6 +101,8 @@ class Broadcast:
 
     def __init__(self, requests: Requests, spool: Spool, collector: Collector) -> None:
         self.matrix_id, self.collector = spool.matrix_id, collector
+        self.needs = {spool.matrix_id, *collector.inputs}
+        """The ids of all that a worker must hold for it."""
         self._requests, self._spool, self._z = requests, spool, collector.z
         self._tasks: dict[int, Task] = {}
         self._failures: dict[tuple[int, Member], int] = {}
@@ -169,8 +171,7 @@ class Broadcast:
 
     def can_judge(self, message: Message) -> bool:
         """Whether this is a product, and a true one would be finite."""
-        overflows = self.collector.checks.may_overflow(self._z)
-        return isinstance(message, Reply | Piece) and not overflows
+        return isinstance(message, Reply | Piece) and not self.collector.may_overflow()
 
     def remind(self, member: Member, idle: bool = False) -> None:
         """Send a worker its task if it lacks it, or if it is ``idle`` and yet has not replied."""
@@ -193,7 +194,7 @@ class Broadcast:
         missing = {}
         for slot in sorted(self._tasks):
             member = self._requests.roster.slots[slot]
-            if reason := absence(slot, self.matrix_id):
+            if reason := max(absence(slot, each) for each in self.needs):
                 missing[slot] = reason
             elif member and self._failures.get((slot, member), 0) >= MAX_ATTEMPTS:
                 missing[slot] = f"{member} gives no valid reply ({member.last_fault or 'lost'})"
@@ -213,7 +214,7 @@ class Broadcast:
     def _answered(self, member: Member, request: int) -> Task | None:
         """The task that a reply belongs to, if it still counts."""
         task = self._tasks.get(member.slot)  # type: ignore[arg-type]
-        if task is None or self.matrix_id not in member.ready:
+        if task is None or not self.needs <= member.ready:
             return None
         if task.id != request:  # a late reply to an earlier round
             self._send(member, task)
@@ -222,7 +223,7 @@ class Broadcast:
 
     def _reject(self, member: Member, slot: int) -> None:
         member.last_fault = "it was wrong"
-        self._requests.distrust(member, self.matrix_id)
+        self._requests.distrust(member, self.needs)
         self._ask_again(member, slot)
 
     def _ask_again(self, member: Member, slot: int) -> None:
@@ -234,7 +235,7 @@ class Broadcast:
         if (
             member.last_request < task.id
             and member.in_flight < REQUEST_WINDOW
-            and self.matrix_id in member.ready
+            and self.needs <= member.ready
             and member.state != "lost"
             and self._transmit(member, task)
         ):

@@ -10,6 +10,7 @@ from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.errors import CodedRuntimeError
 from coded_runtime.wire import messages as m
+from coded_runtime.wire.blocks import RowsFile
 from coded_runtime.wire.codec import ProtocolError
 
 MAX_ATTEMPTS = 3
@@ -96,6 +97,8 @@ class Shipping:
         if not member.confirmed or member.barred or member.slot is None or self._transfer(member):
             return
         for matrix_id, spool in self.spools.items():
+            if spool.blocks.only_sums and not member.takes_sums:
+                self._refusals[matrix_id][member] = "its release has no shards of rows"
             if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
                 if not spool.is_ready(member.slot, member.name):
                     self._waiting.add(member)
@@ -176,7 +179,9 @@ class Shipping:
         segments = [list(segment) for segment in spool.segments[member.slot]]
         order = m.Allocate(transfer.matrix_id, spool.columns, segments)
         file = spool.blocks.file(member.slot) if member.token.endswith(m.MAPS) else None
-        if file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT:
-            self._send(member, m.Map(*order, file.path, file.stamp, list(map(list, file.panels))))
-        else:
+        if not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
             self._send(member, order)
+        elif isinstance(file, RowsFile):
+            self._send(member, m.MapRows._make((*order, *file)))
+        else:
+            self._send(member, m.Map(*order, file.path, file.stamp, list(map(list, file.panels))))

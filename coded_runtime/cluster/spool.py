@@ -24,7 +24,7 @@ class Spool:
         self.blocks, self.close = blocks, blocks.close
         self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
         self.entry_ends = _ends(segment.size for segment in self.segments[0])
-        rows = max(ends[-1] for ends in self.row_ends)
+        rows = 0 if blocks.only_sums else max(ends[-1] for ends in self.row_ends)
         if max(rows, columns) > MAX_VALUES:
             self.close()
             check_columns(columns)

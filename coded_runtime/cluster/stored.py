@@ -22,7 +22,7 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
     def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
         super().__init__(cluster, spool.columns, spool.segments)
         self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
-        self.round_type = _LiveRound
+        self.round_type, self._id = _LiveRound, spool.matrix_id
         if spool.blocks.by_column:
             self._narrowest_span = _NARROWEST_RUN
         self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
@@ -64,7 +64,7 @@ class _LiveRound(Round, LiveRoundMembers):
         return self._master.wait_for_another(self._broadcast)
 
     def _distrust(self, find_slots: Callable[[], list[int]]) -> None:
-        self._master.distrust(self._broadcast.matrix_id, find_slots)
+        self._master.distrust(self._broadcast.needs, find_slots)
 
     def _ask(self, slots: list[int], first: int, stop: int) -> None:
         self._master.ask(self._broadcast, slots, first, stop)

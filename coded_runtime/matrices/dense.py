@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Indices, not_finite, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, not_finite, ones, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
 from coded_runtime.matrices.mixing import mixed_rows
@@ -40,15 +40,12 @@ class DenseMatrix(Matrix):
     """``values`` keeps its dtype and memory order. Adjustments are made to each piece as read."""
 
     fills_in = False
-    unchecked = ""
-    """Its name, while its first pass is still to find out whether it is finite."""
 
     def __init__(self, values: Any, adjustments: Sequence[_Adjustment] = ()) -> None:
         self._values, self._adjustments = values, adjustments
         self.shape = (values.shape[0], values.shape[1])
         self.single_precision = values.dtype == np.float32
         self._plain = not adjustments and values.dtype == FLOAT64 and not self.on_disk
-        self._checks: tuple[Callable[[float], None], ...] = ()
 
     @property
     def entries(self) -> int:
@@ -72,19 +69,7 @@ class DenseMatrix(Matrix):
 
     @cached_property
     def plain_moments(self) -> Moments:
-        return self._first_pass()[1] if self.unchecked else self.measure(np.ones(self.shape[0]))
-
-    def check_largest(self, check: Callable[[float], None]) -> None:
-        if self.unchecked:
-            self._checks += (check,)
-        else:
-            check(self.largest)
-
-    def know(self, largest: float, moments: Moments) -> None:
-        """Take these as what a pass finds, and the matrix as finite."""
-        for check in self._checks:
-            check(largest)
-        self.largest, self.plain_moments, self.unchecked = largest, moments, ""
+        return self._first_pass()[1] if self.unchecked else self.measure(ones(self.shape[0]))
 
     def copy_out(self, write: Callable[[Tile], None]) -> None:
         """Hand all its tiles to ``write``, on several threads. The same pass measures it."""
@@ -156,7 +141,7 @@ class DenseMatrix(Matrix):
         added = [
             (act, np.broadcast_to(by, self.shape))
             for (act, by), neutral in zip(wanted, (0.0, 1.0), strict=True)
-            if (by != neutral).any()
+            if ((by if by.strides[0] else by[:1]) != neutral).any()
         ]
         return type(self)(self._values, [*self._adjustments, *added]), np.zeros_like(shifts)
 
@@ -172,12 +157,12 @@ class DenseMatrix(Matrix):
 
     def _first_pass(self, write: Callable[[Tile], None] | None = None) -> tuple[float, Moments]:
         with np.errstate(all="ignore"):  # whatever overflows is refused by its magnitude
-            survey = self._survey(np.ones(self.shape[0]), write)
+            survey = self._survey(ones(self.shape[0]), write)
             self.know(survey.largest, survey.moments)
         return self.largest, self.plain_moments
 
     def _survey(self, weights: Array, write: Callable[[Tile], None] | None = None) -> Survey:
-        heaviest = int(weights.argmax())
+        heaviest = int(weights.argmax()) if weights.strides[0] else 0
         origin = self.read(slice(heaviest, heaviest + 1))[0] if heaviest else None
         survey = Survey(weights, np.zeros(self.shape[1]) if origin is None else origin)
 

@@ -35,6 +35,7 @@ class File:
         weakref.finalize(self, self._file.close)
         self.descriptor, self._seeking = self._file.fileno(), threading.Lock()
         self._state = None if new else self.state()
+        self.first_state = self.state()
 
     @property
     def size(self) -> int:
@@ -79,6 +80,10 @@ class File:
             if done:
                 left[0] = left[0][done:]
 
+    def seal(self) -> None:
+        """It is written, and ``first_state`` is to be how it stands now."""
+        self.first_state = self.state()
+
     def check_unchanged(self, end: int = 0) -> None:
         """It must reach up to byte ``end``, and be as it was found, unless it is our own."""
         state = self.state()
@@ -88,7 +93,7 @@ class File:
     def state(self) -> tuple[int, int]:
         """Its size, and when it was last written."""
         status = os.fstat(self.descriptor)
-        return status.st_size, status.st_mtime_ns
+        return status.st_size, abs(status.st_mtime_ns)
 
     def _changed(self) -> InputError:
         return InputError(f"{self.path} changed while it was read")

@@ -24,7 +24,7 @@ def as_matrix(value: Any, name: str, *, check_later: bool = False) -> Matrix:
     With ``check_later``, the entries of a large dense one are left for its first pass to check.
     """
     matrix = value if isinstance(value, Matrix) else _new_matrix(value, name)
-    if isinstance(matrix, DenseMatrix) and matrix.unchecked:
+    if matrix.unchecked:
         matrix.unchecked = name
         if not check_later:
             _ = matrix.largest

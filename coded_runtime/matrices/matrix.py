@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import EPSILON, Array, Indices
+from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, ones
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""
@@ -57,6 +57,9 @@ class Matrix(ABC):
     """Mixing its rows would take far more memory than it does now."""
     remote = False
     """It lies on other machines, so a product of the master's own is dearer than a round."""
+    unchecked = ""
+    """Its name, while its first pass is still to find out whether it is finite."""
+    _checks: tuple[Callable[[float], None], ...] = ()
 
     @property
     @abstractmethod
@@ -75,7 +78,16 @@ class Matrix(ABC):
 
     def check_largest(self, check: Callable[[float], None]) -> None:
         """Call ``check(largest)``: now, or in its first pass if that is still to come."""
-        check(self.largest)
+        if self.unchecked:
+            self._checks += (check,)
+        else:
+            check(self.largest)
+
+    def know(self, largest: float, moments: Moments) -> None:
+        """Take these as what a pass finds, and the matrix as finite."""
+        for check in self._checks:
+            check(largest)
+        vars(self).update(largest=largest, plain_moments=moments, unchecked="")
 
     @property
     @abstractmethod
@@ -111,17 +123,21 @@ class Matrix(ABC):
 
     def cut(self, count: int) -> list[tuple[slice, Matrix]]:
         """Runs of rows with equally many entries. A row in several runs is the sum of its parts."""
-        edges = [self.shape[0] * piece // count for piece in range(count + 1)]
+        edges = self.row_edges(count)
         return [(slice(*rows), self[slice(*rows)]) for rows in itertools.pairwise(edges)]
+
+    def row_edges(self, count: int) -> list[int]:
+        """Where runs of whole rows with about equally many entries begin, and the last one ends."""
+        return [self.shape[0] * piece // count for piece in range(count + 1)]
 
     @cached_property
     def plain_moments(self) -> Moments:
         """With every row counted once."""
-        return self.measure(np.ones(self.shape[0]))
+        return self.measure(ones(self.shape[0]))
 
     def moments(self, weights: Array) -> Moments:
         """With a weight for each row."""
-        return self.plain_moments if (weights == 1).all() else self.measure(weights)
+        return self.plain_moments if all_ones(weights) else self.measure(weights)
 
     @abstractmethod
     def measure(self, weights: Array) -> Moments:

@@ -48,6 +48,10 @@ class Source(ABC):
         """Where its chunks begin along an axis, and where the last one ends."""
         return range(self.shape[axis] + 1)
 
+    def as_file(self) -> Any:
+        """A FileArray, if it lies in a file as a plain array."""
+        return None
+
     def select(self, columns: Indices) -> Source:
         """Only these columns, which are in rising order."""
         return self if len(columns) == self.shape[1] else _Selection(self, columns)

@@ -90,6 +90,11 @@ class SparseMatrix(Matrix):
             pieces.append((slice(start, stop), SparseMatrix(piece)))
         return pieces
 
+    def row_edges(self, count: int) -> list[int]:
+        work = self._forms.setdefault("csr", self._by_row()).indptr + np.arange(self.shape[0] + 1)
+        edges: list[int] = np.searchsorted(work, work[-1] * np.arange(count + 1) // count).tolist()
+        return edges
+
     def measure(self, weights: Array) -> Moments:
         values, total, full = self._by_column, weights.sum(), self._is_full(weights)
         # Only a full column can have a mean that is large enough to cancel its spread. Each is

@@ -80,7 +80,7 @@ class Survey:
     def examine(self, tile: Tile) -> Findings:
         """Any thread may call it."""
         rows, columns, values = tile
-        origin, weights = self.origin[columns], self._weights[rows]
+        origin, weights = self.origin[columns], np.ascontiguousarray(self._weights[rows])
         (sums, squares), largest = np.zeros((2, len(origin))), 0.0
         for down, across in _cached_parts(values):
             part = values[down, across]

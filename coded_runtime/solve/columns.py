@@ -16,10 +16,9 @@ from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import Budget
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.feasibility import top_level
-from coded_runtime.errors import InputError
-from coded_runtime.machine import available_memory
+from coded_runtime.solve.designs.columns import by_columns, column_capacity
 from coded_runtime.solve.methods.copies import Speculation
-from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace
+from coded_runtime.solve.methods.few_rounds import FewRounds, Workspace, side_by_side
 from coded_runtime.solve.methods.partial import Partial
 from coded_runtime.solve.methods.registry import SCHEMES
 from coded_runtime.solve.methods.scheme import Scheme
@@ -27,14 +26,13 @@ from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan, Shape
 from coded_runtime.solve.planner import Preferences, plan_one_layer
 from coded_runtime.solve.problems.problem import Problem
-from coded_runtime.solve.products import Products
 from coded_runtime.solve.solver import Setup, Solver
-
-_MOST_TOGETHER = 16
 
 
 class ColumnSetup(Setup):
     """It needs no spectrum, and what it stores serves every target, row weight and penalty."""
+
+    layout = "columns"
 
     def __init__(
         self,
@@ -43,12 +41,11 @@ class ColumnSetup(Setup):
         penalty: Penalty,
         preferences: Preferences,
         prepared: PreparedMatrix | None,
+        why: list[str],
     ) -> None:
-        if objection := algorithm.objection(penalty):
-            raise InputError(f"{algorithm.name} {objection}")
         problem.check_convex()
         self._algorithm, self._problem, self._preferences = algorithm, problem, preferences
-        self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
+        self.together = side_by_side(preferences.memory)
         self.algorithm, matrix = algorithm.name, problem.matrix
         self.transposed = preferences.transposes_on_workers(matrix.entries) or (
             matrix.remote and preferences.transpose == "auto"
@@ -70,7 +67,8 @@ class ColumnSetup(Setup):
             preferences = _as_stored(preferences, problem.size, stored.top_level, stored.own_first)
         shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
         self._scheme, plan = plan_one_layer(shape, preferences)
-        reason = algorithm.explain(problem, penalty, preferences.memory)
+        capacity = column_capacity(problem, preferences.memory)
+        reason = algorithm.explain(problem, penalty, preferences.memory, capacity) + why
         self._plan = dataclasses.replace(plan, explanation=(*reason, *plan.explanation))
         self._lengths = problem.balancing_lengths()
 
@@ -99,9 +97,9 @@ class ColumnSetup(Setup):
 
     def solver(self, problem: Problem) -> Solver:
         preferences = self._preferences
-        products = Products(self._prepared, self.transposed)
+        design = by_columns(problem, self._prepared, preferences.memory, self.transposed)
         rng = np.random.default_rng(preferences.seed)
-        return self._algorithm.solver(Workspace(problem, products, preferences.memory, rng))
+        return self._algorithm.solver(Workspace(problem, design, preferences.memory, rng))
 
     def planned_bytes(self, plan: Plan) -> float:
         self.ship(ByteCount(len(plan.config)), plan)

@@ -54,6 +54,7 @@ class Plan:
     """How many workers the highest level can lose."""
     storage: float = math.nan
     """Bytes on the workers over the matrix's bytes in float64, once they have been counted."""
+    layout: str = "layers"
 
     def with_storage(self, stored_bytes: float, matrix_bytes: int) -> Plan:
         if math.isnan(stored_bytes):

@@ -43,6 +43,12 @@ class Preferences:
     """The backend can store uncoded copies."""
     own_first: bool = True
     """The backend can rotate its parities."""
+    layout: str = "auto"
+    sums_rows: bool = True
+    """The workers can take shards of rows."""
+    local: bool = True
+    """They are the master's own children, and can map any of its files."""
+    tol: float = 0.0
 
     @property
     def schedule(self) -> tuple[Stage, ...]:

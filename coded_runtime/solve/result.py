@@ -80,6 +80,8 @@ class Result:
     spare_workers: int = field(default=0, repr=False)
     """How many workers the plan can lose."""
     workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
+    layout: str = "layers"
+    """``"columns"`` or ``"rows"`` under a few-round algorithm."""
 
     @property
     def converged(self) -> bool:

@@ -1,20 +1,26 @@
-"""Choose the algorithm, and with it the kind of set-up."""
+"""Choose the algorithm and the layout, and with them the kind of set-up."""
 
 from __future__ import annotations
 
 import dataclasses
 
+from coded_runtime.blocks.layouts import Choice, choose_layout
 from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.errors import InputError
 from coded_runtime.solve.columns import ColumnSetup
+from coded_runtime.solve.designs.design import gram_capacity
 from coded_runtime.solve.layered import LayeredSetup
 from coded_runtime.solve.methods.algorithm import Algorithm
+from coded_runtime.solve.methods.copies import Speculation
 from coded_runtime.solve.methods.few_rounds import FewRounds
 from coded_runtime.solve.methods.registry import ALGORITHMS, LAYERED_DEFAULT
+from coded_runtime.solve.methods.working_set import WorkingSet
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.planner import Preferences
+from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.rows import RowSetup
 from coded_runtime.solve.solver import Setup
-from coded_runtime.wire.messages import MAX_VALUES
 
 
 def make_setup(
@@ -24,9 +30,23 @@ def make_setup(
     prepared: PreparedMatrix | None = None,
 ) -> Setup:
     algorithm = choose_algorithm(problem, penalty, preferences)
-    if isinstance(algorithm, FewRounds):
-        return ColumnSetup(algorithm, problem, penalty, preferences, prepared)
-    return LayeredSetup(problem, dataclasses.replace(preferences, algorithm=algorithm))
+    if not isinstance(algorithm, FewRounds):
+        if preferences.layout != "auto":
+            raise InputError(f"{algorithm.name} stores layers, so it takes no layout")
+        return LayeredSetup(problem, dataclasses.replace(preferences, algorithm=algorithm))
+    if objection := algorithm.objection(penalty):
+        raise InputError(f"{algorithm.name} {objection}")
+    if not isinstance(problem, LeastSquares):
+        if preferences.layout == "rows":
+            raise InputError("the layout rows is for least squares, not for a quadratic programme")
+        return ColumnSetup(algorithm, problem, penalty, preferences, prepared, [])
+    choice = _choose_layout(problem, preferences, prepared)
+    if not choice.by_rows:
+        return ColumnSetup(algorithm, problem, penalty, preferences, prepared, [choice.sentence])
+    if preferences.algorithm is None and problem.size <= gram_capacity(preferences.memory):
+        # With room for the whole Gram matrix, a dense answer takes as few rounds as a sparse one.
+        algorithm = algorithm if WorkingSet().objection(penalty) else WorkingSet()
+    return RowSetup(algorithm, problem, penalty, preferences, prepared, choice.sentence)
 
 
 def choose_algorithm(
@@ -36,11 +56,26 @@ def choose_algorithm(
     if preferences.algorithm is not None:
         return preferences.algorithm
     layered = preferences.scheme or preferences.config or preferences.transpose != "auto"
-    too_tall = problem.matrix.shape[0] > MAX_VALUES  # its residual would not fit a message
-    if too_tall or (layered and not _counts_columns(problem, preferences)):
+    if layered and preferences.layout == "auto" and not _counts_columns(problem, preferences):
         return LAYERED_DEFAULT
     able = [a for a in ALGORITHMS.values() if isinstance(a, FewRounds) and not a.objection(penalty)]
     return min(able, key=lambda algorithm: algorithm.expected_rounds(penalty))
+
+
+def _choose_layout(
+    problem: LeastSquares, preferences: Preferences, prepared: PreparedMatrix | None
+) -> Choice:
+    matrix, asked, scheme = problem.matrix, preferences.layout, preferences.scheme
+    if asked == "rows" and (preferences.config or (scheme and scheme.name != Speculation.name)):
+        raise InputError(f"the layout rows takes no config, and only the scheme {Speculation.name}")
+    if asked == "auto" and (scheme or preferences.config or preferences.transpose != "auto"):
+        return Choice(False, "a scheme, a config or a transpose was given")
+    if asked == "auto" and prepared and not preferences.redundancy:
+        return Choice(bool(prepared._copies), "the matrix was prepared so")
+    sums_rows = preferences.sums_rows
+    return choose_layout(
+        matrix, asked, preferences.redundancy, preferences.local, lambda: sums_rows
+    )
 
 
 def _counts_columns(problem: Problem, preferences: Preferences) -> bool:

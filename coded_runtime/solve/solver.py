@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
@@ -26,6 +26,8 @@ class Solver(ABC):
     """Sentences on whatever went otherwise than the plan said."""
     transposed = False
     """The workers do both products of a gradient."""
+    upcoming: Sequence[Penalty] = ()
+    """The next few g that it will be asked to solve for."""
 
     @property
     @abstractmethod
@@ -57,6 +59,7 @@ class Setup(ABC):
     """Its constructor does the work that needs no worker. ``plan`` and ``ship`` follow."""
 
     algorithm: str
+    layout = "layers"
     together = 1
     """How many problems may be solved side by side."""
     transposed = False

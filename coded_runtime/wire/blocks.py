@@ -23,6 +23,20 @@ class BlockFile(NamedTuple):
     """For each segment that is stored by column, the heights of the panels that it is cut into."""
 
 
+class RowsFile(NamedTuple):
+    """A file with a whole matrix as a plain array, from byte ``start`` on."""
+
+    path: str
+    state: list[int]
+    """Its size, and the nanosecond at which it was last written. They tell it from any other."""
+    start: int
+    dtype: str
+    by_column: bool
+    height: int
+    firsts: list[int]
+    """The row at which each segment of a block begins."""
+
+
 class Segment(NamedTuple):
     """A worker's share of one layer.
 

@@ -78,12 +78,13 @@ def _spans(value: Any) -> bool:
     return whole and min(value) >= 0 and all(map(lt, value[::2], value[1::2]))
 
 
-_TABLE = _list_of(_list_of(_count))
+_COUNTS = _list_of(_count)
+_TABLE = _list_of(_COUNTS)
 
 # A message's kind on the wire is its position here.
 _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Heartbeat: (_text, _text, _text, _count, _count, _count, _flag),
-    m.Assignment: (_text, _count, _optional_count, _list_of(_count)),
+    m.Assignment: (_text, _count, _optional_count, _COUNTS),
     m.Delays: (_count, lambda model: type(model) is list, _count, _count),
     m.Allocate: (_count, _count, _TABLE),
     m.Chunk: (_count, _count),
@@ -96,6 +97,7 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Work: (_count, _seconds, _count, _text, _list_of(_spans), _count, _optional_count),
     m.Amend: (_count, _list_of(_spans)),
     m.Piece: (_count, _seconds, _seconds, _seconds, _spans),
+    m.MapRows: (_count, _count, _TABLE, _text, _COUNTS, _count, _text, _flag, _count, _COUNTS),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.

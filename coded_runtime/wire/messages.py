@@ -28,6 +28,8 @@ CHUNK_WINDOW = 4
 # an ability, that is just more of the token. Released masters look for MAPS at the very end.
 PIECES = ";pieces"
 """It understands Work and Amend, for the operation PRODUCT."""
+SUMS = ";sums"
+"""It understands the operations on rows and, if it maps at all, MapRows."""
 MAPS = ";maps"
 """It understands Map."""
 
@@ -89,6 +91,21 @@ class Map(NamedTuple):
     panels: list[list[int]]
 
 
+class MapRows(NamedTuple):
+    """Master to worker: an Allocate whose segments are also rows of a ``blocks.RowsFile``."""
+
+    matrix_id: int
+    columns: int
+    segments: list[list[int]]
+    path: str
+    state: list[int]
+    start: int
+    dtype: str
+    by_column: bool
+    height: int
+    firsts: list[int]
+
+
 class Chunk(NamedTuple):
     """Master to worker: a block's values from ``offset`` on."""
 
@@ -145,6 +162,7 @@ class Work(NamedTuple):
     """A delay to inject for each row."""
     matrix_id: int
     operation: str
+    """PRODUCT, or the name of an operation on rows, which ``values`` then describes."""
     pieces: list[list[int]]
     """In the order to do them. Each lists the start and stop of its spans of rows."""
     vectors: int
@@ -160,7 +178,7 @@ class Amend(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Worker to master: a Reply for these spans of rows, one after another."""
+    """Worker to master: the product or the sums for each of these spans of rows."""
 
     id: int
     compute_seconds: float
@@ -192,4 +210,5 @@ Message: TypeAlias = (
     | Work
     | Amend
     | Piece
+    | MapRows
 )

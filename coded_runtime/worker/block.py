@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.wire.blocks import Segment, sparse_matrix
+from coded_runtime.wire.blocks import RowsFile, Segment, sparse_matrix
 from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, Request, Work
-from coded_runtime.worker.mapping import map_values
+from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, MapRows, Request, Work
+from coded_runtime.worker.mapping import map_matrix, map_values
 from coded_runtime.worker.segments import DenseSegment, PanelSegment, SparseSegment, Superseded
 
 logger = logging.getLogger(__name__)
@@ -27,18 +27,20 @@ _CHECK_MEMORY_ABOVE = 1 << 23
 class Block:
     """Raises MemoryError at once if the block cannot fit."""
 
-    def __init__(self, order: Allocate | Map, folder: Path | None = None) -> None:
+    def __init__(self, order: Allocate | Map | MapRows, folder: Path | None = None) -> None:
         if any(len(fields) != len(Segment._fields) for fields in order.segments):
             raise ProtocolError("a segment has the wrong number of fields")
         self._layout = [Segment(*fields) for fields in order.segments]
-        self._columns = order.columns
-        if self._columns > MAX_VALUES or any(
-            s.input_start + s.columns > order.columns or s.rows > MAX_VALUES for s in self._layout
+        self.columns = order.columns
+        if self.columns > MAX_VALUES or any(
+            s.input_start + s.columns > order.columns for s in self._layout
         ):
             raise ProtocolError("a segment does not fit its matrix")
         self.size = sum(segment.size for segment in self._layout)
         self._panels: dict[int, list[int]] = {}
         mapped = self._map(order, folder) if folder and isinstance(order, Map) else None
+        self._shards = self._map_rows(order, folder) if folder and type(order) is MapRows else None
+        mapped = np.empty(0) if self._shards else mapped
         self.stored = 0 if mapped is None else self.size
         self._values = _allocate(self.size) if mapped is None else mapped
         self._ends = list(itertools.accumulate((s.rows for s in self._layout), initial=0))
@@ -62,16 +64,16 @@ class Block:
             raise ProtocolError("a request came before its block was complete")
         if type(request) is Request and not request.first <= request.stop <= len(self._layout):
             raise ProtocolError("a request names segments that its block lacks")
-        if not vectors or vectors * max(self._ends[-1], self._columns) > MAX_VALUES:
+        if not vectors or vectors * max(self._ends[-1], self.columns) > MAX_VALUES:
             raise ProtocolError("a request has too many vectors, or none")
-        expected = self._columns * vectors if nonzero is None else nonzero * (vectors + 1)
+        expected = self.columns * vectors if nonzero is None else nonzero * (vectors + 1)
         if len(values) != expected:
             raise ProtocolError(f"a request has {len(values)} values in place of {expected}")
         columns = None
         if nonzero is not None:
             places, values = values[:nonzero], values[nonzero:]
             if nonzero and not (
-                places[0] >= 0 and places[-1] < self._columns and (places[1:] > places[:-1]).all()
+                places[0] >= 0 and places[-1] < self.columns and (places[1:] > places[:-1]).all()
             ):
                 raise ProtocolError("a request's columns are out of order or out of range")
             columns = places.astype(np.intp)
@@ -117,6 +119,22 @@ class Block:
             products.append(product)
         return np.concatenate(products)
 
+    def check_inputs(self, inputs: Iterable[Block]) -> None:
+        """For an operation on its rows, which must be whole, with vectors that have the same."""
+        for block, width in ((self, self.columns), *((each, 1) for each in inputs)):
+            plain = block._complete and not block._panels and block._ends == self._ends
+            if not plain or any(
+                s.columns != width or (s.nonzeros and block is not self) for s in block._layout
+            ):
+                raise ProtocolError("an operation names a block that does not suit it")
+
+    def rows(self, first: int, stop: int, superseded: Superseded) -> Any:
+        """A span of a checked piece. None if a sparse block is superseded while it is converted."""
+        index = self._holding(first)
+        segment, start = self._segments[index], self._ends[index]
+        assert not isinstance(segment, PanelSegment)
+        return segment.rows(slice(first - start, stop - start), superseded)
+
     def _holding(self, row: int) -> int:
         return bisect.bisect_right(self._ends, row) - 1
 
@@ -128,9 +146,9 @@ class Block:
             return None
         before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
         start, size = (sum(segment.size for segment in part) for part in (before, asked))
-        if not 0 < size <= _SMALL_ENTRIES or any(s.columns != self._columns for s in asked):
+        if not 0 < size <= _SMALL_ENTRIES or any(s.columns != self.columns for s in asked):
             return None
-        return self._values[start : start + size].reshape(-1, self._columns)
+        return self._values[start : start + size].reshape(-1, self.columns)
 
     def _map(self, order: Map, folder: Path) -> Array | None:
         panels = {index: heights for index, heights in enumerate(order.panels) if heights}
@@ -144,6 +162,17 @@ class Block:
             self._panels = panels
         return values
 
+    def _map_rows(self, order: MapRows, folder: Path) -> list[Any] | None:
+        if len(order.firsts) != len(self._layout) or any(
+            s.nonzeros or s.columns != self.columns or first + s.rows > order.height
+            for s, first in zip(self._layout, order.firsts, strict=True)
+        ):
+            raise ProtocolError("a segment is no part of its file")
+        if (matrix := map_matrix(folder, RowsFile(*order[3:]), self.columns)) is None:
+            logger.info("%s is not in %s, so its rows will be shipped", order.path, folder)
+            return None
+        return [matrix[a : a + s.rows] for s, a in zip(self._layout, order.firsts, strict=True)]
+
     def _finish(self) -> None:
         mixed = any(segment.nonzeros for segment in self._layout)
         segments: list[DenseSegment | PanelSegment | SparseSegment] = []
@@ -151,7 +180,9 @@ class Block:
         for index, segment in enumerate(self._layout):
             start, end = end, end + segment.size
             values = self._values[start:end]
-            if segment.nonzeros:
+            if self._shards:
+                segments.append(DenseSegment(self._shards[index]))
+            elif segment.nonzeros:
                 segments.append(SparseSegment(sparse_matrix(segment, values)))
             elif index in self._panels:
                 segments.append(PanelSegment(values, self._panels[index], segment.columns))

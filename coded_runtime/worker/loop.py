@@ -63,7 +63,7 @@ class Worker:
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
         self._own_delay, self._own_seed = delay, seed
         self._folder = blocks
-        self._token = os.urandom(16).hex() + m.PIECES + (m.MAPS if blocks else "")
+        self._token = os.urandom(16).hex() + m.PIECES + m.SUMS + (m.MAPS if blocks else "")
         self._drops = DropLog(logger)
         self._next_heartbeat = 0.0
         self._busy = False
@@ -77,6 +77,7 @@ class Worker:
             m.Delays: self._on_delays,
             m.Allocate: self._on_allocate,
             m.Map: self._on_allocate,
+            m.MapRows: self._on_allocate,
             m.Chunk: self._on_chunk,
             m.Goodbye: self._on_goodbye,
         }
@@ -227,7 +228,7 @@ class Worker:
         self._repeat = None if matrix is None else _Repeat(RequestPattern(request), matrix)
 
     def _on_work(self, work: m.Work) -> None:
-        pieces = Pieces(work, self._block(work.matrix_id))
+        pieces = Pieces(work, self._block)
         self._accept(work.id, pieces)
         pieces.start(perf_counter() + self._delay(work.id), paced=self._own_delay is None)
         self._repeat = None
@@ -258,7 +259,7 @@ class Worker:
         for matrix_id in self._blocks.keys() - assignment.matrix_ids:
             del self._blocks[matrix_id]
             self._repeat = None
-            if self._pieces is not None and self._pieces.matrix_id == matrix_id:
+            if self._pieces is not None and matrix_id in self._pieces.matrix_ids:
                 self._pieces = None
         self._lifetime.heard_master(perf_counter())
 
@@ -271,7 +272,7 @@ class Worker:
             self._stream.at(0)  # the first draw imports and allocates; keep that out of a round
         self._delays_version, self._first_request = delays.version, delays.first_request
 
-    def _on_allocate(self, order: m.Allocate | m.Map) -> None:
+    def _on_allocate(self, order: m.Allocate | m.Map | m.MapRows) -> None:
         try:
             if order.matrix_id not in self._blocks:
                 self._blocks[order.matrix_id] = Block(order, self._folder)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.matrices.sums import Operation, Rows
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import ProtocolError
+from coded_runtime.wire.operations import unpack
 from coded_runtime.worker.block import Block
 from coded_runtime.worker.segments import Superseded
 
@@ -17,11 +21,17 @@ from coded_runtime.worker.segments import Superseded
 class Pieces:
     """It is true while some are left. No span is sent twice, however often the master lists it."""
 
-    def __init__(self, work: m.Work, block: Block) -> None:
-        if work.operation != m.PRODUCT:
-            raise ProtocolError(f"there is no operation {work.operation!r} here")
-        self.id, self.matrix_id, self._row_seconds = work.id, work.matrix_id, work.row_seconds
-        self._block, (self._z, self._columns) = block, block.unpack(work)
+    def __init__(self, work: m.Work, find: Callable[[int], Block]) -> None:
+        self.id, self._row_seconds, self._block = work.id, work.row_seconds, find(work.matrix_id)
+        self._operation: Operation | None = None
+        self._inputs: dict[int, Block] = {}
+        if work.operation == m.PRODUCT:
+            self._z, self._columns = self._block.unpack(work)
+        else:
+            self._operation = unpack(work, self._block.columns)
+            self._inputs = {key: find(key) for key in self._operation.inputs}
+            self._block.check_inputs(self._inputs.values())
+        self.matrix_ids = {work.matrix_id, *self._inputs}
         self._queue: deque[list[tuple[int, int]]] = deque()
         self._current: list[tuple[int, int]] = []
         self._sent: set[tuple[int, int]] = set()
@@ -43,6 +53,8 @@ class Pieces:
         wanted = [list(zip(piece[::2], piece[1::2], strict=True)) for piece in pieces]
         for spans in wanted:
             self._block.check_piece(spans)
+            if self._operation and len(spans) * self._operation.size > m.MAX_VALUES:
+                raise ProtocolError("the sums of a piece would not fit a message")
         if self._current and set(self._current).isdisjoint(itertools.chain(*wanted)):
             self.withdrawn = True
         if self.withdrawn or not (self._current or self._queue):
@@ -63,7 +75,20 @@ class Pieces:
             self._current, self.withdrawn = [], False
 
     def multiply(self, superseded: Superseded) -> Array | None:
-        return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
+        if self._operation is None:
+            return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
+        sums = []
+        for span in self._current:
+            vectors = {
+                key: each.rows(*span, superseded)[:, 0] for key, each in self._inputs.items()
+            }
+            values = self._block.rows(*span, superseded)
+            if values is None:
+                return None
+            if (found := self._operation.over(Rows(values, vectors), superseded)) is None:
+                return None
+            sums.append(found)
+        return np.concatenate(sums) if sums[1:] else sums[0]
 
     def finish(self, compute: float, delay: float, cpu: float, product: Array) -> m.Piece:
         self._sent.update(self._current)

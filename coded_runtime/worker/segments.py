@@ -58,6 +58,9 @@ class DenseSegment:
             product[rows] = matrix[rows] @ z
         return product
 
+    def rows(self, span: slice, superseded: Superseded) -> Array:
+        return self._matrix[span]
+
     def _admit(self, columns: Any) -> bool:
         """Copy in some of the missing columns, and say whether all are there now.
 
@@ -142,6 +145,11 @@ class SparseSegment:
                 return None
             product[rows] = self._rows(span.start + rows.start, span.start + rows.stop) @ z
         return product
+
+    def rows(self, span: slice, superseded: Superseded) -> Any:
+        if self._matrix.format == "csc" and not self._convert(superseded):
+            return None
+        return self._rows(span.start, span.stop)
 
     def _by_columns(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         matrix = self._matrix

@@ -49,6 +49,11 @@ class Checks:
         self._longest_row = 2 / float(sizes[1:].min(initial=math.inf))
         self._known: dict[tuple[int, int, int], tuple[Array, Array]] = {}
 
+    @classmethod
+    def none(cls, workers: int) -> Checks:
+        """For blocks that are never multiplied."""
+        return cls([[0]] * workers, [np.empty(0)] * workers, [], np.empty(0))
+
     def bound(self, z: Array) -> Bound:
         with np.errstate(all="ignore"):
             return self._limits.dot(abs(z)) + self._underflow

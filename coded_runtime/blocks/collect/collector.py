@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import RoundLog
 from coded_runtime.blocks.collect.checks import Checks
+from coded_runtime.matrices.sums import Operation
 
 
 class Collector:
@@ -17,6 +18,10 @@ class Collector:
     """
 
     in_pieces = False
+    operation: Operation | None = None
+    """What workers do in place of the product. ``z`` then describes it."""
+    inputs: Sequence[int] = ()
+    """The ids of the stored vectors that they need for it."""
 
     def __init__(self, checks: Checks, z: Array, first: int, stop: int) -> None:
         self.checks, self.z, self.first, self.stop = checks, z, first, stop
@@ -48,9 +53,13 @@ class Collector:
         """How many workers it needs for ``count`` replies' worth, and how many it can count on."""
         return count, len(self.checks.weights) - len(set(absent).difference(self.replies))
 
+    def may_overflow(self) -> bool:
+        """Whether a true reply may hold NaN or infinity, which says nothing of its worker."""
+        return self.checks.may_overflow(self.z)
+
     def _blame(self, slot: int) -> bool:
         """Count a failed check against a worker, unless the product itself is out of range."""
-        if self.checks.may_overflow(self.z):
+        if self.may_overflow():
             return False
         self.log.wrong += (slot,)
         return True

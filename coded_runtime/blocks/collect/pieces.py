@@ -6,6 +6,7 @@ import itertools
 import math
 import statistics
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import Delivery
@@ -13,7 +14,7 @@ from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.collect.collector import Collector
 from coded_runtime.blocks.collect.grid import Grid
 from coded_runtime.blocks.collect.helping import Help, Progress, choose_help
-from coded_runtime.blocks.collect.received import Received
+from coded_runtime.blocks.collect.received import Cells, Received
 from coded_runtime.wire.codec import ProtocolError
 
 # Shares of the time that the round has taken so far.
@@ -34,7 +35,13 @@ class PieceCollector(Collector):
     in_pieces = True
 
     def __init__(
-        self, checks: Checks, z: Array, grid: Grid, message_seconds: float, speeds: list[float]
+        self,
+        checks: Checks,
+        z: Array,
+        grid: Grid,
+        message_seconds: float,
+        speeds: list[float],
+        cells: Cells | None = None,
     ) -> None:
         """``speeds`` are the workers' recent ones over their median. It brings them up to date."""
         super().__init__(checks, z, 0, grid.layout.segments_at[grid.level])
@@ -48,7 +55,7 @@ class PieceCollector(Collector):
         self._workers = [
             Progress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
         ]
-        self._received = Received(grid, checks, z)
+        self._received: Any = cells or Received(grid, checks, z)
         self._layers = list(grid.by_layer)
         """Those that are still to be decoded."""
         self._as_planned = grid.layout.own_first
@@ -112,8 +119,9 @@ class PieceCollector(Collector):
             ]
         except KeyError:
             raise ProtocolError("its piece has rows that were not asked for") from None
-        if len(values) != (rows := grid.rows(numbers)):
-            raise ProtocolError(f"its piece has {len(values)} rows in place of {rows}")
+        if len(values) != (length := received.length(numbers)):
+            raise ProtocolError(f"its piece has {len(values)} rows in place of {length}")
+        rows = grid.rows(numbers)
         if not self._layers:
             return True
         used = grid.rows(number for number in numbers if number in received.open)

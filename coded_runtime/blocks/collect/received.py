@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
@@ -15,7 +16,39 @@ from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.matrices.mixing import mix
 
 
-class Received:
+class Cells(ABC):
+    """Who has sent which cell, and what is made of their values."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.senders: list[set[int]] = [set() for _ in grid.cells]
+        self.open = set(range(len(grid.cells)))
+        """The cells that lack shares."""
+
+    @abstractmethod
+    def length(self, numbers: Sequence[int]) -> int:
+        """That of a piece with these cells."""
+
+    @abstractmethod
+    def add(self, slot: int, numbers: Sequence[int], values: Array) -> bool:
+        """False if nothing that this worker has sent can be trusted."""
+
+    @abstractmethod
+    def can_close(self, number: int, absent: Collection[int]) -> bool: ...
+
+    @abstractmethod
+    def decode(self, index: int) -> Array | None: ...
+
+    def lacking(self, slot: int) -> list[int]:
+        """The cells whose share this worker has not sent."""
+        return [n for n in self._grid.numbers[slot].values() if slot not in self.senders[n]]
+
+    def has_layer(self, index: int) -> bool:
+        """Layers are asked about in order."""
+        return not self.open or min(self.open) >= self._grid.by_layer[index].stop
+
+
+class Received(Cells):
     """Each segment is checked as it becomes whole.
 
     A slow worker's plain rows become whole when the rest of them have been decoded. Their check
@@ -23,14 +56,12 @@ class Received:
     """
 
     def __init__(self, grid: Grid, checks: Checks, z: Array) -> None:
-        self._grid, self._checks, self._z = grid, checks, z
+        super().__init__(grid)
+        self._checks, self._z = checks, z
         self._stop = grid.layout.segments_at[grid.level]
         self._ends = [ends[: self._stop + 1] for ends in checks.row_ends]
         self.rows = {slot: np.zeros((e[-1], *z.shape[1:])) for slot, e in enumerate(self._ends)}
         """Each worker's reply, as far as it is known."""
-        self.senders: list[set[int]] = [set() for _ in grid.cells]
-        self.open = set(range(len(grid.cells)))
-        """The cells that lack shares."""
         self._lacking = [self._heights(slot) for slot in self.rows]
         """For each slot and segment, the rows that have not come. With none it has passed."""
         self._decoded = 0
@@ -63,9 +94,8 @@ class Received:
             ):
                 self.open.add(number)
 
-    def lacking(self, slot: int) -> list[int]:
-        """The cells whose share this worker has not sent."""
-        return [n for n in self._grid.numbers[slot].values() if slot not in self.senders[n]]
+    def length(self, numbers: Sequence[int]) -> int:
+        return self._grid.rows(numbers)
 
     def whole(self) -> list[int]:
         """The slots whose every row has come, and passed."""
@@ -74,10 +104,6 @@ class Received:
     def can_close(self, number: int, absent: Collection[int]) -> bool:
         part, senders = self._grid.cells[number].part, self.senders[number]
         return sum(slot in senders or slot not in absent for slot in part.holders) >= part.stripes
-
-    def has_layer(self, index: int) -> bool:
-        """Layers are asked about in order."""
-        return not self.open or min(self.open) >= self._grid.by_layer[index].stop
 
     def decode(self, index: int) -> Array | None:
         """A layer's product. None if it fails its check, or would amplify rounding too much."""

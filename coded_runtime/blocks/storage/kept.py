@@ -10,7 +10,7 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.coding.placement import Part
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.wire.blocks import BlockFile, Segment
+from coded_runtime.wire.blocks import BlockFile, RowsFile, Segment
 
 
 class Shares(NamedTuple):
@@ -30,6 +30,8 @@ class KeptBlocks(ABC):
     """Those of each slot."""
     by_column = False
     """Their dense panels lie column by column."""
+    only_sums = False
+    """They are shards of rows, so no message has an entry for each row."""
 
     @property
     @abstractmethod
@@ -48,7 +50,7 @@ class KeptBlocks(ABC):
         """A round has gone without them, and so lost about this much time."""
 
     @abstractmethod
-    def file(self, slot: int) -> BlockFile | None:
+    def file(self, slot: int) -> BlockFile | RowsFile | None:
         """Where a worker may be able to map its block from."""
 
     @abstractmethod

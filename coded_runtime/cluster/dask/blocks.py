@@ -23,10 +23,11 @@ from coded_runtime.cluster.dask.encoding import Encoding
 from coded_runtime.cluster.dask.graphs import one_line
 from coded_runtime.cluster.dask.host import Shelf
 from coded_runtime.cluster.dask.matrix import DaskMatrix
+from coded_runtime.cluster.dask.rows import RowEncoding
 from coded_runtime.coding.placement import Parity
 from coded_runtime.errors import ClusterError
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile, Segment
+from coded_runtime.wire.blocks import STAMP_BYTES, BlockFile
 
 logger = logging.getLogger(__name__)
 
@@ -51,16 +52,15 @@ class _File:
 class DaskBlocks(KeptBlocks):
     """The pool's thread changes the files' states, in ``tend``. Other threads read them."""
 
-    by_column = True
-
     def __init__(
-        self, client: DaskClient, encoding: Encoding, host_of: Callable[[str], str | None]
+        self,
+        client: DaskClient,
+        encoding: Encoding | RowEncoding,
+        host_of: Callable[[str], str | None],
     ) -> None:
         self._client, self._encoding, self._host_of = client, encoding, host_of
-        self.segments = [
-            [Segment(sum(widths), encoding.height, 0, 0) for widths in block]
-            for block in encoding.panels
-        ]
+        self.segments, self.only_sums = encoding.segments, encoding.only_sums
+        self.by_column = not self.only_sums
         self._files: dict[int, _File] = {}
         self._offered: dict[int, _File] = {}
         self._holders: dict[int, str] = {}
@@ -179,6 +179,7 @@ class DaskBlocks(KeptBlocks):
         file = self._files.get(slot)
         if self.closed or file is None or not file.whole:
             return None
+        assert isinstance(self._encoding, Encoding)
         layout = (list(itertools.chain(*self._encoding.panels[slot])), self._encoding.height)
         return self._client.run(file.host, dask_files.read_columns, file.path, *layout, places)
 

@@ -20,6 +20,7 @@ from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.cluster.dask.graphs import Graph, Key, spans
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part
+from coded_runtime.wire.blocks import Segment
 
 _NARROWEST_STRIPE = 32
 
@@ -40,6 +41,8 @@ class _Band(NamedTuple):
 
 class Encoding:
     """Row i of the layer is column ``order[i]`` of ``values``. ``positions`` is the inverse."""
+
+    only_sums = False
 
     def __init__(self, values: Any, layout: Layout) -> None:
         self.layout, self.parts = layout, layout.lowest_parts
@@ -73,6 +76,9 @@ class Encoding:
             for slot in range(layout.workers)
         ]
         """For each slot and segment, the widths of its bands."""
+        self.segments = [
+            [Segment(sum(widths), self.height, 0, 0) for widths in block] for block in self.panels
+        ]
 
     def submit(self, client: Any, files: Mapping[int, tuple[str, str]], probe: bool) -> list[Any]:
         """Fill the file of each of these slots, given its host and path. Each gets a future.
@@ -104,9 +110,7 @@ class Encoding:
                 chunk = rest if band.number is None else graph.chunk(i, band.number)
                 shares = graph.add("encode", encode, chunk)
                 for index, (slot, target) in enumerate(targets.items()):
-                    share = graph.add("pick", partial(dask_files.pick, index), shares)
-                    write = partial(dask_files.write, target)
-                    writes[slot].append(graph.add("write", write, share, host=target.host))
+                    writes[slot].append(graph.deliver(shares, index, target))
                 probes += [graph.add("probe", self._probe(band), chunk)] if probe else []
             if probe:
                 total = partial(dask_files.sum_probes, self.layout, rows.stop - rows.start)

@@ -64,6 +64,16 @@ def encode(columns: slice, parity: Array, targets: list[Target], chunk: Array) -
     return shares
 
 
+def copy_rows(targets: list[tuple[slice, Target]], chunk: Array) -> list[Share]:
+    """Likewise for plain copies of some of its rows."""
+    shares: list[Share] = []
+    for rows, target in targets:
+        values = np.ascontiguousarray(chunk[rows], dtype="<f8")
+        with _opened_if_here(target) as file:
+            shares.append(_written(file, values) if file else values)
+    return shares
+
+
 def probe(columns: slice, part: int, weights: Array, chunk: Array) -> Probe:
     """What the stripes in these columns add to the checks of replies."""
     stripes = enumerate(pieces(columns.stop - columns.start, 1, len(weights)))

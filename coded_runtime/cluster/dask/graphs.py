@@ -8,11 +8,13 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.extras import require
 
@@ -46,6 +48,11 @@ class Graph:
         key = (f"coded_{name}-{self._token}{number:04x}", next(self._numbers))
         self._by_host.setdefault(host, {})[key] = (function, *inputs)
         return key
+
+    def deliver(self, shares: Key, index: int, target: dask_files.Target) -> Key:
+        """A task that writes one of a chunk's shares into its holder's file."""
+        share = self.add("pick", partial(dask_files.pick, index), shares)
+        return self.add("write", partial(dask_files.write, target), share, host=target.host)
 
     def submit(self, client: Any, keys: list[Key]) -> list[Any]:
         """The futures of some tasks. Dropping them cancels what is not yet done."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import sys
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import PIECE_ENTRIES, Array, Indices, not_finite, pieces
-from coded_runtime.cluster.dask.graphs import Graph, Runner, spans
+from coded_runtime.arrays import PIECE_ENTRIES, Array, Indices, all_ones, not_finite, ones, pieces
+from coded_runtime.cluster.dask.graphs import Graph, Key, Runner, spans
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Mixing, Moments
@@ -40,18 +41,20 @@ class DaskMatrix(Matrix):
         self.values, self._runner, self._reader = values, runner, reader
         self.shape = (int(values.shape[0]), int(values.shape[1]))
         self._transpose_of: DaskMatrix | None = None
+        self.surveyed: list[_Survey] = []
+        """The results of ``surveying``, if another pass has run its tasks."""
 
     @property
     def entries(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def largest(self) -> float:
-        return self._plain_survey.largest
+        return self._first_pass().largest
 
     @cached_property
     def plain_moments(self) -> Moments:
-        return self._plain_survey.moments
+        return self._first_pass().moments
 
     @property
     def T(self) -> DaskMatrix:
@@ -90,6 +93,7 @@ class DaskMatrix(Matrix):
         self._reader = reader
 
     def measure(self, weights: Array) -> Moments:
+        _ = self.largest
         return self._survey(weights).moments
 
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[DaskMatrix, Array]:
@@ -118,52 +122,67 @@ class DaskMatrix(Matrix):
     def _read_back(self, indices: Indices) -> Array | None:
         return self._reader(indices) if self._reader else None
 
-    @cached_property
-    def _plain_survey(self) -> _Survey:
-        return self._survey(np.ones(self.shape[0]))
-
-    def _survey(self, weights: Array) -> _Survey:
-        graph, bands = Graph(self.values), []
+    def surveying(self, graph: Graph, weights: Array | None = None) -> list[Key]:
+        """Add the tasks of a survey to a graph of this array, or of one that is made from it."""
+        weights, bands = ones(self.shape[0]) if weights is None else weights, []
         for j, columns in spans(self.values.chunks[1]):
-            parts = [
-                graph.add(
-                    "survey",
-                    partial(_survey_chunk, weights[rows], rows.start, columns.start),
-                    graph.chunk(i, j),
-                )
-                for i, rows in spans(self.values.chunks[0])
-            ]
+            parts = []
+            for i, rows in spans(self.values.chunks[0]):
+                own = None if all_ones(weights) else weights[rows]
+                survey = partial(_survey_chunk, own, rows.start, columns.start)
+                parts.append(graph.add("survey", survey, (self.values.name, i, j)))
             bands.append(graph.add("pool", partial(reduce, _pooled), parts))
-        found: list[_Survey] = self._runner.results(graph, bands)
-        moments = Moments(*map(np.concatenate, zip(*(b.moments for b in found), strict=True)))
-        faults = sorted(itertools.chain.from_iterable(band.faults for band in found))
-        return _Survey(found[0].weight, moments, max(band.largest for band in found), faults[:1])
+        return bands
+
+    def _first_pass(self) -> _Survey:
+        name = self.unchecked or "the matrix"
+        with _unreadable(name):
+            survey = _joined(self.surveyed) if self.surveyed else self._survey(None)
+        for row, column in survey.faults:
+            raise InputError(f"{not_finite(name, row, column)}: row {row + 1}, column {column + 1}")
+        self.know(survey.largest, survey.moments)
+        return survey
+
+    def _survey(self, weights: Array | None) -> _Survey:
+        graph = Graph(self.values)
+        return _joined(self._runner.results(graph, self.surveying(graph, weights)))
 
 
 def as_dask_matrix(value: Any, name: str, runner: Runner) -> Any:
-    """Check a Dask array, in one pass on its cluster. Anything else is returned as it is."""
-    arrays = sys.modules.get("dask.array")
+    """A Dask array or data frame, which its first pass checks. Anything else is left as it is."""
+    frames, arrays = sys.modules.get("dask.dataframe"), sys.modules.get("dask.array")
+    if frames is not None and isinstance(value, frames.DataFrame):
+        if text := [c for c, kind in value.dtypes.items() if kind.kind not in "biuf"]:
+            raise InputError(f"{name} must hold real numbers, unlike its column {text[0]!r}")
+        value = value.astype(np.float64).to_dask_array()
     if arrays is None or not isinstance(value, arrays.Array):
         return value
     if value.ndim != 2 or value.dtype.kind not in "biuf" or type(value._meta) is not np.ndarray:
         return value
+    with _unreadable(name):
+        matrix = DaskMatrix(runner.with_known_shape(value).astype(np.float64), runner)
+    matrix.single_precision, matrix.unchecked = value.dtype == np.float32, name
+    return matrix if matrix.entries else np.empty(matrix.shape)
+
+
+@contextlib.contextmanager
+def _unreadable(name: str) -> Iterator[None]:
     try:
-        values = runner.with_known_shape(value)
-        matrix = DaskMatrix(values.astype(np.float64), runner)
-        if not matrix.entries:
-            return np.empty(matrix.shape)
-        matrix.single_precision = value.dtype == np.float32
-        faults = matrix._plain_survey.faults
+        yield
     except ClusterError as error:
         if error.__cause__ is None:
             raise
         raise InputError(f"{name} cannot be read: {error}") from error.__cause__
-    for row, column in faults:
-        raise InputError(f"{not_finite(name, row, column)}: row {row + 1}, column {column + 1}")
-    return matrix
 
 
-def _survey_chunk(weights: Array, row: int, column: int, chunk: Array) -> _Survey:
+def _joined(bands: list[_Survey]) -> _Survey:
+    moments = Moments(*map(np.concatenate, zip(*(band.moments for band in bands), strict=True)))
+    faults = sorted(itertools.chain.from_iterable(band.faults for band in bands))
+    return _Survey(bands[0].weight, moments, max(band.largest for band in bands), faults[:1])
+
+
+def _survey_chunk(weights: Array | None, row: int, column: int, chunk: Array) -> _Survey:
+    weights = np.ones(len(chunk)) if weights is None else weights
     survey, nothing = Survey(weights, chunk[weights.argmax()]), np.zeros(chunk.shape[1])
     try:
         with np.errstate(all="ignore"):

@@ -18,6 +18,7 @@ from coded_runtime.cluster.dask.client import DaskClient, own_host, unfit
 from coded_runtime.cluster.dask.encoding import Encoding
 from coded_runtime.cluster.dask.graphs import Runner
 from coded_runtime.cluster.dask.host import Answer, Order, Report, Shelf
+from coded_runtime.cluster.dask.rows import RowEncoding
 from coded_runtime.errors import ClusterError
 from coded_runtime.wire.addresses import endpoint, host_of
 from coded_runtime.wire.keys import generate_keys
@@ -103,7 +104,7 @@ class DaskPool:
     def runner(self, wait_timeout: float) -> Runner:
         return Runner(self._client.raw, lambda: bool(self._hosts), wait_timeout)
 
-    def keep(self, encoding: Encoding) -> DaskBlocks:
+    def keep(self, encoding: Encoding | RowEncoding) -> DaskBlocks:
         """From now until they are closed, keep each of these blocks beside its worker."""
         blocks = DaskBlocks(self._client, encoding, self._host_of)
         self._kept.append(blocks)

@@ -86,3 +86,6 @@ class _Contents(Source):
 
     def fetch(self, rows: slice, columns: slice) -> Any:
         return self._array.take(rows, columns)
+
+    def as_file(self) -> FileArray | None:
+        return self._array if self._watched else None

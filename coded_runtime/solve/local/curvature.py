@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from coded_runtime.arrays import Array, Indices, dense
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.solve.local.kept_factor import KeptFactor
 from coded_runtime.solve.penalties.face import Face
 
 # A factorisation of size m takes m^3 / 3 fast operations. Conjugate gradients take some hundred
@@ -26,6 +27,8 @@ class Curvature(ABC):
     """G, which is the subclass's matrix plus E'E for a few dense rows E, the ``extra`` ones."""
 
     extra: Array | None = None
+    factor: KeptFactor | None = None
+    """For a dense G."""
     iterated = False
     """Some system was too large to factor, and was solved only roughly."""
 
@@ -43,7 +46,7 @@ class Curvature(ABC):
 
     def with_rows(self, extra: Array) -> Curvature:
         stiffer = copy.copy(self)
-        stiffer.extra = extra
+        stiffer.extra, stiffer.factor = extra, None
         return stiffer
 
     @abstractmethod
@@ -79,7 +82,14 @@ class Explicit(Curvature):
     """G itself."""
 
     def __init__(self, matrix: Matrix) -> None:
+        self.factor = None if matrix.fills_in else KeptFactor()
+        self.grow(matrix)
+
+    def grow(self, matrix: Matrix) -> None:
+        """G gains variables at its end."""
         self._matrix = matrix
+        if self.factor is not None:
+            self.factor.gram = matrix.array()
 
     def _times(self, v: Array) -> Array:
         return self._matrix @ v

@@ -8,16 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.machine import available_memory
+from coded_runtime.solve.designs.design import Design
 from coded_runtime.solve.monitor import Monitor
 from coded_runtime.solve.penalties.penalty import Penalty, Step
 from coded_runtime.solve.problems.problem import Problem
-from coded_runtime.solve.products import Products
 from coded_runtime.solve.solver import Solver
+
+_MOST_TOGETHER = 16
+
+
+def side_by_side(memory: int) -> int:
+    """How many solves may share their rounds, if each takes so many bytes."""
+    return max(1, min(_MOST_TOGETHER, available_memory() // (2 * memory)))
 
 
 class Workspace(NamedTuple):
     problem: Problem
-    products: Products
+    design: Design
     memory: int
     """Bytes that the small problem may take."""
     rng: np.random.Generator
@@ -37,8 +45,11 @@ class FewRounds(ABC):
         """A rough figure, by which ``algorithm="auto"`` chooses."""
 
     @abstractmethod
-    def explain(self, problem: Problem, penalty: Penalty, memory: int) -> list[str]:
-        """Why it suits the problem and what it will do, in sentences."""
+    def explain(self, problem: Problem, penalty: Penalty, memory: int, capacity: int) -> list[str]:
+        """Why it suits the problem and what it will do, in sentences.
+
+        ``capacity`` is the most variables of a working set.
+        """
 
     @abstractmethod
     def solver(self, workspace: Workspace) -> Solver: ...
@@ -47,16 +58,16 @@ class FewRounds(ABC):
 class FewRoundSolver(Solver):
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
-        self._problem, self._products = workspace.problem, workspace.products
-        self.rounds, self._replies = self._products.rounds, self._products.prepared.columns.replies
+        self._problem, self._design = workspace.problem, workspace.design
+        self.rounds, self._replies = self._design.rounds, self._design.replies
 
     @property
     def stored_bytes(self) -> float:
-        return self._products.prepared.stored_bytes
+        return self._design.stored_bytes
 
     @property
     def has_parities(self) -> bool:
-        return self._products.prepared._has_parities()
+        return self._design.has_parities
 
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if x0 is not None:

@@ -42,17 +42,22 @@ def first_layer_rank(problem: Problem, memory: int) -> int:
 def first_layer(workspace: Workspace, units: Step) -> Asking[FirstLayer]:
     """By subspace iteration on the scaled H. A large matrix is multiplied in coded rounds."""
     problem, size = workspace.problem, workspace.problem.size
-    products = workspace.products if problem.matrix.entries >= _ROUNDS_FROM_ENTRIES else None
+
+    def hessian_times(vectors: Array) -> Asking[Array]:
+        if problem.matrix.entries < _ROUNDS_FROM_ENTRIES:
+            return problem.hessian_times(vectors)
+        return (yield from workspace.design.hessian_times(vectors))
+
     roots = np.sqrt(np.broadcast_to(units, size))[:, np.newaxis]
     rank = first_layer_rank(problem, workspace.memory)
     if rank + _OVERSAMPLING >= size:
         rank, basis, steps = size, np.eye(size), 0
     else:
         basis, steps = workspace.rng.standard_normal((size, rank + _OVERSAMPLING)), _POWER_STEPS
-    image = roots * (yield from problem.hessian_times(roots * basis, products))
+    image = roots * (yield from hessian_times(roots * basis))
     for _ in range(steps):
         basis = np.asarray(np.linalg.qr(image)[0], dtype=np.float64)
-        image = roots * (yield from problem.hessian_times(roots * basis, products))
+        image = roots * (yield from hessian_times(roots * basis))
     squares, rows = _nystrom(basis, image)
     ridge = 0.0
     if len(squares) > rank:

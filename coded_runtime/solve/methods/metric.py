@@ -41,7 +41,7 @@ class Metric(FewRounds):
     def expected_rounds(self, penalty: Penalty) -> float:
         return 100
 
-    def explain(self, problem: Problem, penalty: Penalty, memory: int) -> list[str]:
+    def explain(self, problem: Problem, penalty: Penalty, memory: int, capacity: int) -> list[str]:
         rank = first_layer_rank(problem, memory)
         held = "the whole Hessian"
         if rank < min(problem.matrix.shape):
@@ -65,11 +65,11 @@ class MetricSolver(FewRoundSolver):
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self.transposed = self._products.both_ways and self._problem.least_squares
+        self.transposed = self._design.transposed
         self._layer: FirstLayer | None = None
 
     def evaluate(self, x: Array) -> Asking[Evaluation]:
-        return self._problem.evaluation(x, self._products)
+        return self._design.evaluation(x)
 
     def run(self, monitor: Monitor, x: Array, warm: bool) -> Asking[Status]:
         units, state = monitor.units, Momentum(x)

@@ -1,14 +1,18 @@
 """Working sets, for sparse answers.
 
-The master keeps the columns of a working set, and solves the problem on those alone. A coded round
-then gives the whole gradient, which proves the answer or shows which columns to add. Sources: Blitz
-(Johnson and Guestrin, 2015), celer (Massias et al., 2018) and BASIL (Qian et al., 2020).
+The master keeps the Gram matrix of a working set, and solves the problem on that alone. A round
+then gives the whole gradient, which proves the answer or shows which columns to add. Along a path,
+one round checks several weights. Sources: Blitz (Johnson and Guestrin, 2015), celer (Massias et
+al., 2018) and BASIL (Qian et al., 2020).
 """
 
 from __future__ import annotations
 
 import logging
 import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +34,6 @@ _SMALLEST_SET = 200
 _TIMES_THE_SUPPORT = 2.5
 _GROWTH = 1.1
 _FULL = 0.8
-_KEPT_UP_TO = 1.25  # times the wanted size; columns that are held already cost little
 _INCOMPLETE_REDUCTION = 1e-2
 _ROUGH_REDUCTION = 1e-3
 
@@ -48,9 +51,8 @@ class WorkingSet(FewRounds):
     def expected_rounds(self, penalty: Penalty) -> float:
         return 8 if isinstance(penalty, Restrictable) and penalty.favours_zeros else math.inf
 
-    def explain(self, problem: Problem, penalty: Penalty, memory: int) -> list[str]:
+    def explain(self, problem: Problem, penalty: Penalty, memory: int, capacity: int) -> list[str]:
         likely = math.isfinite(self.expected_rounds(penalty))
-        capacity = problem.capacity(memory)
         room = f"All {capacity} fit the master's {memory / 2**20:.3g} MiB."
         if capacity < problem.size:
             room = (
@@ -72,15 +74,18 @@ class _Point(NamedTuple):
 
 
 class WorkingSetSolver(FewRoundSolver):
-    """Along a path it keeps its columns, their Gram matrix and the last gradient."""
+    """Along a path it keeps its working set and the last gradient."""
 
     algorithm = WorkingSet.name
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._held = self._problem.subproblem(workspace.memory)
+        self.transposed = not self._design.checks_all
         self._last: _Point | None = None
         self._successor: MetricSolver | None = None
+        self._ahead: deque[tuple[Penalty, _Point]] = deque()
+        """The next g, each with its answer on the working set, which a checked round has seen."""
+        self._depth = 1
 
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if self._last is not None and x0 is not None and np.array_equal(x0, self._last.x):
@@ -93,13 +98,9 @@ class WorkingSetSolver(FewRoundSolver):
         return monitor.penalty.sparsest(self._problem.size)
 
     def evaluate(self, x: Array) -> Asking[Evaluation]:
-        support = np.flatnonzero(x)
-        if self._is_too_dense(support):
-            return (yield from self._problem.evaluation(x, self._products))
-        self._hold(support, self._held.capacity)
-        evaluation = yield from self._held.evaluation(x, self._products)
-        self._last = _Point(x, evaluation)
-        return evaluation
+        if self._is_too_dense(np.flatnonzero(x)):
+            return (yield from self._design.evaluation(x))
+        return (yield from self._evaluate(x, checked=True))
 
     def run(self, monitor: Monitor, x: Array, warm: bool) -> Asking[Status]:
         penalty, size = monitor.penalty, 0
@@ -108,56 +109,102 @@ class WorkingSetSolver(FewRoundSolver):
         last = self._last if self._last is not None and self._last.x is x else None
         # The last solve's gradient can choose the first set. Only a new round may end this one.
         gradient = last.evaluation.gradient if last else None
-        if last and monitor.certify(*last).gap <= min(monitor.tol, 1e-12):
+        if self._ahead and self._ahead[0][0] is penalty:
+            x, gradient = self._take_ahead(monitor)
+        elif last and monitor.certify(*last).gap <= min(monitor.tol, 1e-12):
             gradient = None
         while not self._successor and not self._is_too_dense(support := np.flatnonzero(x)):
+            ahead: list[tuple[Penalty, Array]] = []
+            may_end = True
             if gradient is not None:
-                size = int(max(_SMALLEST_SET, _TIMES_THE_SUPPORT * len(support), _GROWTH * size))
-                x = self._improve(x, gradient, min(size, self._held.capacity), penalty, monitor)
+                size = self._size(len(support), size, penalty)
+                x, ahead, may_end = self._improve(x, gradient, size, penalty, monitor)
                 monitor.step(x, self._replies)
-            evaluation = yield from self.evaluate(x)
+            checked = may_end or monitor.remaining <= 0 or monitor.idle_checks > 0
+            evaluation = yield from self._evaluate(x, checked, ahead)
+            unproved = not (checked or self._design.checks_all)
+            if unproved and monitor.certify(x, evaluation).gap <= monitor.tol:
+                evaluation = yield from self._evaluate(x, checked=True)
             monitor.check(x, evaluation)
+            self._ahead.clear()
             gradient = evaluation.gradient
         return (yield from self._hand_over(monitor, x))
 
+    def _size(self, support: int, before: int, penalty: Restrictable) -> int:
+        design = self._design
+        if not penalty.favours_zeros and design.capacity == self._problem.size:
+            return design.capacity
+        smallest = max(_SMALLEST_SET, design.first_size)
+        return min(
+            int(max(smallest, _TIMES_THE_SUPPORT * support, _GROWTH * before)), design.capacity
+        )
+
+    def _take_ahead(self, monitor: Monitor) -> tuple[Array, Array]:
+        """End the solve with the answer that was found ahead, or else go on from that."""
+        self._last = x, evaluation = self._ahead.popleft()[1]
+        monitor.step(x, self._replies)
+        self._depth += 1
+        monitor.check(x, evaluation)
+        self._depth = max(1, (self._depth - len(self._ahead)) // 2)
+        self._ahead.clear()
+        return x, evaluation.gradient
+
+    def _evaluate(
+        self, x: Array, checked: bool, ahead: Sequence[tuple[Penalty, Array]] = ()
+    ) -> Asking[Evaluation]:
+        self._design.hold(np.flatnonzero(x), self._design.capacity)
+        points = [x, *(point for _, point in ahead)]
+        evaluations = yield from self._design.held_evaluations(points, checked)
+        self._last, *found = map(_Point, points, evaluations)
+        self._ahead = deque((g, point) for (g, _), point in zip(ahead, found, strict=True))
+        return evaluations[0]
+
     def _improve(
         self, x: Array, gradient: Array, size: int, penalty: Restrictable, monitor: Monitor
-    ) -> Array:
-        """Solve on the support of x and the columns that pull hardest, ``size`` in all."""
+    ) -> tuple[Array, list[tuple[Penalty, Array]], bool]:
+        """Solve on the support of x and the columns that pull hardest, ``size`` in all.
+
+        If that may be the answer, it also solves for the next few g on the same set.
+        """
+        design = self._design
         wanted, incomplete = penalty.strongest(x, gradient, monitor.units, size)
-        self._hold(wanted, min(int(_KEPT_UP_TO * size), self._held.capacity))
-        indices = self._held.indices
+        design.hold(wanted, int(min(design.kept_share * size, design.capacity)))
+        indices = design.indices
         model = Model(
-            self._held.curvature(),
+            design.curvature(),
             penalty.restricted(indices),
             x[indices],
-            self._held.gradient(x[indices]),
+            design.held_gradient(x, gradient),
             monitor.units[indices],
             largest=len(indices),
         )
         # While columns that pull are left out, this is not the last set, and need not be exact.
-        improved = np.zeros_like(x)
-        improved[indices] = minimise(
-            model, model.centre, _INCOMPLETE_REDUCTION * incomplete, _ROUGH_REDUCTION
-        )
-        return improved
-
-    def _hold(self, wanted: Indices, most: int) -> None:
-        """Add the wanted columns. The others go only if there would be more than ``most``."""
-        held = self._held.indices
-        missing = np.setdiff1d(wanted, held, assume_unique=True)
-        if len(held) + len(missing) > most:
-            self._held.keep(np.flatnonzero(np.isin(held, wanted, assume_unique=True)))
-        if len(missing):
-            self._held.add(np.sort(missing))
+        held = [minimise(model, model.centre, _INCOMPLETE_REDUCTION * incomplete, _ROUGH_REDUCTION)]
+        depth = len(self.upcoming) if len(indices) == len(x) else self._depth
+        later = [] if incomplete or design.is_local else self.upcoming[:depth]
+        for g in later:
+            assert isinstance(g, Restrictable)
+            if model.curvature.iterated or np.count_nonzero(held[-1]) > _FULL * len(
+                indices
+            ) < _FULL * len(x):
+                break
+            held.append(
+                minimise(
+                    replace(model, penalty=g.restricted(indices)), held[-1], 0.0, _ROUGH_REDUCTION
+                )
+            )
+        points = [np.zeros_like(x) for _ in held]
+        for point, values in zip(points, held, strict=True):
+            point[indices] = values
+        return points[0], list(zip(later, points[1:], strict=False)), not incomplete
 
     def _is_too_dense(self, support: Indices) -> bool:
-        capacity = self._held.capacity
+        capacity = self._design.capacity
         return capacity < self._problem.size and len(support) >= _FULL * capacity
 
     def _hand_over(self, monitor: Monitor, x: Array) -> Asking[Status]:
         if self._successor is None:
-            self._held = self._problem.subproblem(0)  # the first layer needs the memory
+            self._design.hold(np.empty(0, dtype=np.intp), 0)  # the first layer needs the memory
             self._successor = MetricSolver(self._workspace)
             self.algorithm, self.transposed = self._successor.algorithm, self._successor.transposed
             self.notes = (

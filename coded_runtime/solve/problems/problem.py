@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,19 @@ from coded_runtime.errors import InputError
 from coded_runtime.machine import available_memory
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.problems.factors import Factor
-from coded_runtime.solve.problems.subproblems import Evaluation as Evaluation
-from coded_runtime.solve.problems.subproblems import Subproblem
-from coded_runtime.solve.products import Asking, Products
 
 logger = logging.getLogger(__name__)
 
 # Squared norms of products of two such values still fit a float64.
 _MAGNITUDES = (1e-60, 1e60)
 _SMALLEST_SCALE = 1e-100
+
+
+class Evaluation(NamedTuple):
+    """f and its gradient at one point."""
+
+    value: float
+    gradient: Array
 
 
 class Problem(ABC):
@@ -61,20 +65,8 @@ class Problem(ABC):
         return np.where(real, scales, scales[real].min() if real.any() else 1.0)
 
     @abstractmethod
-    def evaluation(self, x: Array, products: Products) -> Asking[Evaluation]:
-        """From coded rounds."""
-
-    @abstractmethod
-    def hessian_times(self, vectors: Array, products: Products | None) -> Asking[Array]:
-        """From coded rounds, or without ``products`` on this process."""
-
-    @abstractmethod
-    def subproblem(self, memory: int) -> Subproblem:
-        """An empty working set, which may grow to this many bytes."""
-
-    def capacity(self, memory: int) -> int:
-        """The most variables of such a working set. It takes no pass over the matrix."""
-        return self.subproblem(memory).capacity
+    def hessian_times(self, vectors: Array) -> Array:
+        """On this process."""
 
     @abstractmethod
     def balancing_lengths(self) -> Array | None:

@@ -14,8 +14,6 @@ from coded_runtime.solve.lapack import eigenpairs, pivoted_cholesky
 from coded_runtime.solve.problems.convexity import ROUNDING, UnitDiagonal
 from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseHessian
 from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
-from coded_runtime.solve.problems.subproblems import HeldBlock
-from coded_runtime.solve.products import Asking, Products
 
 _HARMLESS_ASYMMETRY = 1e-13
 
@@ -63,29 +61,17 @@ class Quadratic(Problem):
         return DenseFactor(factor if len(factor) else np.zeros((1, self.size)), None)
 
     def evaluate(self, x: Array) -> Evaluation:
-        return self._from_product(x, self.matrix @ x)
+        product = self.matrix @ x
+        return Evaluation(float(x.dot(0.5 * product + self.linear)), product + self.linear)
 
-    def evaluation(self, x: Array, products: Products) -> Asking[Evaluation]:
-        return self._from_product(x, (yield from self.hessian_times(x, products)))
-
-    def hessian_times(self, vectors: Array, products: Products | None) -> Asking[Array]:
-        if products is None:
-            return self.matrix @ vectors
-        product = yield from products.transposed_times(vectors)
-        product[self.diagonal == 0] = 0.0  # decoding would leave rounding noise there
-        return product
-
-    def subproblem(self, memory: int) -> HeldBlock:
-        return HeldBlock(self.matrix, self.linear, memory)
+    def hessian_times(self, vectors: Array) -> Array:
+        return self.matrix @ vectors
 
     def balancing_lengths(self) -> Array:
         return np.sqrt(self.diagonal)
 
     def identity(self) -> list[Any]:
         return ["quadratic", self._given.identity(), self.linear]
-
-    def _from_product(self, x: Array, product: Array) -> Evaluation:
-        return Evaluation(float(x.dot(0.5 * product + self.linear)), product + self.linear)
 
     def _scaled(self) -> Array:
         """A copy with a unit diagonal, so that no variable of small scale is taken for rounding."""

@@ -1,0 +1,221 @@
+"""The two operations on rows. Each is a sum over them, whose size does not depend on their number.
+
+With Z the rows less ``shifts``, they are the gradient of a weighted least squares, and Z'WZ.
+Targets and weights are vectors that are stored like the rows, and are named by their ids.
+"""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Indices, dense, is_sparse, pieces
+
+NONE = 0
+"""The id that stands for targets of zero, or for weights of one."""
+
+_CACHED_ENTRIES = 1 << 16
+_ONE_BY_ONE = 3  # with more vectors, BLAS's matrix product pays for copying the tile
+_FLOPS_PER_READ = 20  # multiplications that take as long as fetching one entry from memory
+_GRAM_ROWS, _GRAM_BAND = 2048, 1024
+_SHORTEST_RUN = 1024
+_DENSE_FROM_SHARE = 0.05
+
+
+class Rows(NamedTuple):
+    """Some rows of a matrix, in any real dtype or as CSR, and of each stored vector."""
+
+    values: Any
+    vectors: Mapping[int, Array]
+
+    def part(self, rows: slice) -> Rows:
+        return Rows(self.values[rows], {key: each[rows] for key, each in self.vectors.items()})
+
+
+class Operation(ABC):
+    name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def inputs(self) -> list[int]:
+        """The ids of the vectors that it reads."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many sums it makes."""
+
+    @abstractmethod
+    def cost(self, width: float) -> float:
+        """The work for a row of so many entries, in entries of a plain product."""
+
+    @abstractmethod
+    def _tile_rows(self, width: int) -> int: ...
+
+    @abstractmethod
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        """It pauses after each stretch of work."""
+
+    def over(self, rows: Rows, superseded: Callable[[], bool] = lambda: False) -> Array | None:
+        """The sums, or None as soon as ``superseded()``."""
+        values, total = rows.values, np.zeros(self.size)
+        height = self._tile_rows(max(1, values.size // max(1, values.shape[0])))
+        if is_sparse(values):  # slicing one is slow, and so is adding up its dense results
+            height = max(16 * height, self.size)
+        elif values.strides[0] < values.strides[1]:
+            height = max(height, _SHORTEST_RUN)
+        with np.errstate(all="ignore"):
+            for span in pieces(values.shape[0], 1, height):
+                if any(superseded() for _ in self._add(total, rows.part(span))):
+                    return None
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients(Operation):
+    """For each of the ``points`` x, with r = Zx + offset - target: Z'Wr, the sum of Wr, and r'Wr.
+
+    The plain sum of each of the ``inputs`` follows, by which their storage can be checked.
+    """
+
+    name = "gradients"
+
+    shifts: Array
+    points: Array
+    offsets: Array
+    targets: Indices
+    weights: Indices
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        return sorted({*self.targets.tolist(), *self.weights.tolist()} - {NONE})
+
+    @property
+    def size(self) -> int:
+        return len(self.points) * (len(self.shifts) + 2) + len(self.inputs)
+
+    def cost(self, width: float) -> float:
+        return width * (1.5 + 2 * len(self.points) / _FLOPS_PER_READ)
+
+    def split(self, total: Array) -> tuple[Array, Array]:
+        """A row for each point, and the sums of the inputs."""
+        end = self.size - len(self.inputs)
+        return total[:end].reshape(len(self.points), -1), total[end:]
+
+    def _tile_rows(self, width: int) -> int:
+        return max(_CACHED_ENTRIES // width, 8 * min(len(self.points), 16))
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        values, (sums, of_inputs) = _shifted(tile.values, self._shifts), self.split(total)
+        residuals = np.zeros((len(self.points), values.shape[0]))
+        residuals[self._moving] = _times(self._moved, values.T)
+        residuals += self.offsets[:, np.newaxis]
+        for run, target in self._runs[0]:
+            residuals[run] -= tile.vectors[target]
+        weighted = residuals.copy() if self._runs[1] else residuals
+        for run, weights in self._runs[1]:
+            weighted[run] *= tile.vectors[weights]
+        sums[:, :-2] += _times(weighted, values)
+        sums[:, -2] += weighted.sum(axis=1)
+        sums[:, -1] += np.vecdot(weighted, residuals)
+        of_inputs += [tile.vectors[key].sum() for key in self.inputs]
+        yield
+
+    @cached_property
+    def _shifts(self) -> Array | None:
+        return self.shifts if self.shifts.any() else None
+
+    @cached_property
+    def _moving(self) -> Indices:
+        return np.flatnonzero(self.points.any(axis=1))
+
+    @cached_property
+    def _moved(self) -> Array:
+        return self.points[self._moving]
+
+    @cached_property
+    def _runs(self) -> list[list[tuple[slice, int]]]:
+        """For the targets and for the weights, the runs of points that share a vector."""
+        runs: list[list[tuple[slice, int]]] = [[], []]
+        for found, ids in zip(runs, (self.targets, self.weights), strict=True):
+            stop = 0
+            for key, same in itertools.groupby(ids.tolist()):
+                start, stop = stop, stop + len(list(same))
+                found += [(slice(start, stop), key)] * (key != NONE)
+        return runs
+
+
+@dataclass(frozen=True, eq=False)
+class GramRows(Operation):
+    """The last ``count`` rows of Z'WZ for some ``columns``, at least up to the diagonal."""
+
+    name = "gram"
+
+    columns: Indices
+    shifts: Array
+    """One for each of those columns."""
+    count: int
+    weights: int
+
+    @property
+    def inputs(self) -> list[int]:
+        return [self.weights] * (self.weights != NONE)
+
+    @property
+    def size(self) -> int:
+        return self.count * len(self.columns)
+
+    def cost(self, width: float) -> float:
+        return width + (self.size - self.count**2 / 2) / _FLOPS_PER_READ
+
+    def _tile_rows(self, width: int) -> int:
+        return min(max(4 * _CACHED_ENTRIES // len(self.columns), _GRAM_ROWS // 2), _GRAM_ROWS * 4)
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        values, weights, columns = tile.values, tile.vectors.get(self.weights), self.columns
+        if weights is not None and not weights.all():
+            values, weights = values[weights != 0], weights[weights != 0]
+        if len(columns) != values.shape[1] or (np.diff(columns) != 1).any():
+            by_row = not is_sparse(values) and values.flags.c_contiguous
+            values = values.take(columns, axis=1) if by_row else values[:, columns]
+        if is_sparse(values) and values.nnz > _DENSE_FROM_SHARE * np.prod(values.shape):
+            for span in pieces(values.shape[0], 1, _GRAM_ROWS):
+                own = None if weights is None else weights[span]
+                yield from self._add_chosen(total, values[span].toarray(), own)
+        elif values.shape[0]:
+            yield from self._add_chosen(total, values, weights)
+
+    def _add_chosen(self, total: Array, values: Any, weights: Array | None) -> Iterator[None]:
+        values = _shifted(values, self.shifts if self.shifts.any() else None)
+        if weights is not None and (weights != 1).any():
+            values = values * np.sqrt(weights)[:, np.newaxis]
+        values = values.tocsc() if is_sparse(values) else values
+        sums, old = total.reshape(self.count, -1), len(self.columns) - self.count
+        earlier = pieces(old, 1, _GRAM_BAND)
+        for band in pieces(self.count, 1, _GRAM_BAND):
+            earlier.append(slice(old + band.start, old + band.stop))
+            for other in earlier:  # for the last of them, NumPy does only half the work
+                sums[band, other] += dense(values[:, earlier[-1]].T @ values[:, other])
+                yield
+
+
+def _shifted(values: Any, shifts: Array | None) -> Any:
+    if not is_sparse(values):
+        return np.asarray(values, np.float64) if shifts is None else values - shifts
+    if shifts is None:
+        return values
+    # Only a column that is nearly full can need a shift, so this hardly fills in.
+    form: Any = type(values)
+    return values - form(np.ones((values.shape[0], 1))) @ form(shifts[np.newaxis])
+
+
+def _times(vectors: Array, matrix: Any) -> Array:
+    if len(vectors) > _ONE_BY_ONE or is_sparse(matrix):
+        return np.asarray(vectors @ matrix)
+    return np.asarray(vectors[:, np.newaxis] @ matrix)[:, 0]
