@@ -18,6 +18,7 @@ from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.errors import ClusterError
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.sources import count
 from coded_runtime.matrices.sums import NONE, Gradients, Operation, Rows
 from coded_runtime.wire.messages import MAX_TEXT
 
@@ -53,6 +54,13 @@ class Vector:
         self.blocks, self.kept, self.id = blocks, kept, blocks._id
         (mean,), (squares,) = values.plain_moments
         height = values.shape[0]
+        used = [
+            rows.start + np.flatnonzero(part)[[0, -1]]
+            for rows, part in values.row_pieces()
+            if part.any()
+        ]
+        self.span = slice(int(used[0][0]), int(used[-1][1]) + 1) if used else slice(0, height)
+        """Outside it, every entry is zero."""
         self.sum, self.limit = (
             height * mean,
             ROUNDING * (height * squares + (height * mean) ** 2) ** 0.5,
@@ -74,7 +82,6 @@ class Shards:
                 and not isinstance(sys.exception(), KeyboardInterrupt)
             ):
                 _ = matrix.largest  # its own fault comes before any that it has caused
-        self._layouts = {checked: self._sharding.layout(1 + checked) for checked in (False, True)}
         self._vectors: weakref.WeakValueDictionary[int, Vector] = weakref.WeakValueDictionary()
         self._speeds = [1.0] * backend.workers
         self.shared = shares_one_file(matrix, getattr(backend, "_shares_memory", False))
@@ -110,51 +117,62 @@ class Shards:
             pending._distrust(lambda: list(collector.log.wrong))
         return collector.total
 
-    def gradients(self, asked: Gradients, limits: Limits | None) -> Array:
-        """A row of sums for each point. A checked round also shows that nothing stored has changed.
+    def gradients(self, asked: Gradients, limits: Limits | None, audit: bool) -> Array:
+        """A row of sums for each point. With ``limits`` the round is checked.
 
-        Workers that share a file would agree on its damage. So they add up each column too, which
-        is compared with what the pass that stored it has found.
+        Workers that share a file would agree on its damage. So in a checked round with ``audit``
+        they add up each column too, which is compared with what the pass that stored it found.
         """
         if limits is None:
             return asked.split(self.sum(asked))[0]
         height, (means, squares) = self.matrix.shape[0], self.matrix.plain_moments
-        vectors, moved = [self._vectors[key] for key in asked.inputs], means - asked.shifts
-        lengths = np.sqrt(height * squares + (height * moved) ** 2)
-        known = np.r_[height * moved, height, height, [vector.sum for vector in vectors]]
-        rounding = np.r_[ROUNDING * lengths, 0, 0, [vector.limit for vector in vectors]]
-        points = np.vstack([asked.points, 0 * moved])
-        ids = (np.append(each, NONE) for each in (asked.targets, asked.weights))
-        both = Gradients(asked.shifts, points, np.append(asked.offsets, 1.0), *ids)
-
-        def all_limits(sums: Array) -> Array:
-            return np.concatenate([limits(both.split(sums)[0][:-1]).ravel(), rounding])
-
-        total = self.sum(both, all_limits)
-        # The means themselves are rounded, and their pass measured from one row of the matrix.
-        rounding[: len(means)] += 4 * EPSILON * height * (np.abs(means) + np.sqrt(squares))
-        if not (np.abs(total[-len(known) :] - known) <= rounding).all():
-            raise self._kept.damage()
-        return both.split(total)[0][:-1]
+        vectors, points = [self._vectors[key] for key in asked.inputs], len(asked.points)
+        known, rounding = np.array([(v.sum, v.limit) for v in vectors]).reshape(-1, 2).T
+        if audit:
+            moved = means - asked.shifts
+            lengths = np.sqrt(height * squares + (height * moved) ** 2)
+            known = np.r_[height * moved, height, height, known]
+            rounding = np.r_[ROUNDING * lengths, 0, 0, rounding]
+            ids = (np.append(each, NONE) for each in (asked.targets, asked.weights))
+            ones = np.vstack([asked.points, 0 * moved]), np.append(asked.offsets, 1.0)
+            asked = Gradients(asked.shifts, *ones, *ids)
+        total = self.sum(
+            asked, lambda sums: np.append(limits(asked.split(sums)[0][:points]), rounding)
+        )
+        if audit:
+            # The means are rounded too, and their pass measured from one row of the matrix.
+            rounding[: len(means)] += 4 * EPSILON * height * (np.abs(means) + np.sqrt(squares))
+            if not (np.abs(total[-len(known) :] - known) <= rounding).all():
+                raise self._kept.damage()
+        return asked.split(total)[0][:points]
 
     def free(self) -> None:
         with contextlib.ExitStack() as stack:
             for blocks in (self._blocks, *(each.blocks for each in self._vectors.values())):
                 stack.callback(blocks.free)
 
+    def _span(self, operation: Operation) -> slice:
+        """The rows that may have a weight."""
+        if NONE in operation.weight_ids:
+            return slice(0, self.matrix.shape[0])
+        spans = [self._vectors[key].span for key in operation.weight_ids]
+        return slice(min(span.start for span in spans), max(span.stop for span in spans))
+
     def _grid(self, operation: Operation, checked: bool) -> tuple[Grid, float]:
         """The cells, and the seconds that a reply for one of them takes."""
-        pace, (height, _) = self.backend._pace, self.matrix.shape
+        pace, height, span = self.backend._pace, self.matrix.shape[0], self._span(operation)
         pace = pace._replace(
             message=pace.message + _SECONDS_PER_VALUE * operation.size * bool(pace.entry)
         )
-        rows = 2 * height / self.backend.workers  # its own, and as many that it may help with
+        rows = 2 * count(span) / self.backend.workers  # its own, and as many that it may help with
         entries = rows * operation.cost(self.matrix.entries / height)
         cut = pace.cut(rows, entries, 0.5, np.inf) or Cut(
             1, 1, pace.entry * entries / rows + pace.row
         )
         cut = cut._replace(stride=1) if operation.size > 1 << 16 else cut
-        return Grid(self._layouts[checked], self.backend.workers, cut), pace.message
+        return Grid(
+            self._sharding.layout(1 + checked, span), self.backend.workers, cut
+        ), pace.message
 
     def _own_sums(self, operation: Operation, cell: Cell) -> Array:
         first, total = cell.part.rows.start + cell.start, np.zeros(operation.size)

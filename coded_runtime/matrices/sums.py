@@ -20,7 +20,7 @@ from coded_runtime.arrays import Array, Indices, dense, is_sparse, pieces
 NONE = 0
 """The id that stands for targets of zero, or for weights of one."""
 
-_CACHED_ENTRIES = 1 << 16
+_CACHED_ENTRIES = 1 << 17
 _ONE_BY_ONE = 3  # with more vectors, BLAS's matrix product pays for copying the tile
 _FLOPS_PER_READ = 20  # multiplications that take as long as fetching one entry from memory
 _GRAM_ROWS, _GRAM_BAND = 2048, 1024
@@ -45,6 +45,11 @@ class Operation(ABC):
     @abstractmethod
     def inputs(self) -> list[int]:
         """The ids of the vectors that it reads."""
+
+    @property
+    @abstractmethod
+    def weight_ids(self) -> set[int]:
+        """A row adds nothing where all these vectors are zero."""
 
     @property
     @abstractmethod
@@ -95,6 +100,10 @@ class Gradients(Operation):
     @cached_property
     def inputs(self) -> list[int]:
         return sorted({*self.targets.tolist(), *self.weights.tolist()} - {NONE})
+
+    @property
+    def weight_ids(self) -> set[int]:
+        return set(self.weights.tolist())
 
     @property
     def size(self) -> int:
@@ -168,6 +177,10 @@ class GramRows(Operation):
         return [self.weights] * (self.weights != NONE)
 
     @property
+    def weight_ids(self) -> set[int]:
+        return {self.weights}
+
+    @property
     def size(self) -> int:
         return self.count * len(self.columns)
 
@@ -175,7 +188,7 @@ class GramRows(Operation):
         return width + (self.size - self.count**2 / 2) / _FLOPS_PER_READ
 
     def _tile_rows(self, width: int) -> int:
-        return min(max(4 * _CACHED_ENTRIES // len(self.columns), _GRAM_ROWS // 2), _GRAM_ROWS * 4)
+        return min(max(2 * _CACHED_ENTRIES // len(self.columns), _GRAM_ROWS // 2), _GRAM_ROWS * 4)
 
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
         values, weights, columns = tile.values, tile.vectors.get(self.weights), self.columns

@@ -119,12 +119,12 @@ class RowSetup(Setup):
         if not (self._all_fit and problem.part_of is whole):
             return None
         held_out = whole.weights - problem.weights
-        if (held_out < 0).any():
+        if (held_out < 0).any() or not held_out.any():
             return None
         if self._squared is None:
             self._frame.keep_whole_gram()
             self._squared = squared(self._frame, side, rounds)
-        sums = squared(self._frame.with_weights(held_out, side.shards), side, rounds)
+        sums = squared(self._frame.with_weights(held_out, side.shards, False), side, rounds)
         np.subtract(self._squared, sums, out=sums)
         moments = fold_moments(problem, self._frame, sums, whole.moments.squares > 0)
         if moments is None:

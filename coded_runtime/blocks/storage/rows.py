@@ -19,7 +19,7 @@ from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.files import File, FileArray
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.sources import count
+from coded_runtime.matrices.sources import count, within
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
 from coded_runtime.wire.blocks import BlockFile, RowsFile, Segment
 
@@ -39,16 +39,27 @@ class Sharding(NamedTuple):
     def held(self, slot: int) -> list[slice]:
         return [self.shards[(slot + step) % len(self.shards)] for step in range(self.copies)]
 
-    def layout(self, replies: int) -> Layout:
-        """For a round in which so many holders do each row, or all if there are fewer."""
+    def layout(self, replies: int, span: slice) -> Layout:
+        """For a round in which so many holders, or all if there are fewer, do each row of a span.
+
+        A span that leaves out some shards would leave their workers idle. So each of the others
+        is then shared out between its holders.
+        """
         workers, replies = len(self.shards), min(replies, self.copies)
-        parts = []
-        for number, rows in enumerate(self.shards):
-            slots = ((number - step) % workers for step in range(self.copies))
-            holders = {s: (i, sum(map(count, self.held(s)[:i]))) for i, s in enumerate(slots)}
-            spare = np.ones((self.copies - replies, replies))
-            parts += [Part(rows, count(rows), spare, holders)] * bool(count(rows))
-        heights = [0] * (workers - 1) + [self.shards[-1].stop]
+        spare, parts = np.ones((self.copies - replies, replies)), []
+        inside = [within(span, rows)[1] for rows in self.shards]
+        turns = 1 if all(map(count, inside)) else self.copies
+        for number, (rows, own) in enumerate(zip(self.shards, inside, strict=True)):
+            assert isinstance(own, slice)
+            slots = [(number - step) % workers for step in range(self.copies)]
+            firsts = {s: sum(map(count, self.held(s)[:step])) for step, s in enumerate(slots)}
+            edges = [own.start + count(own) * turn // turns for turn in range(turns + 1)]
+            for turn, (low, high) in enumerate(itertools.pairwise(edges)):
+                order = slots[turn:] + slots[:turn]
+                holders = {slot: (rank, firsts[slot] + low) for rank, slot in enumerate(order)}
+                part = Part(slice(rows.start + low, rows.start + high), high - low, spare, holders)
+                parts += [part] * (low < high)
+        heights = [0] * (workers - 1) + [count(span)]
         return Layout([[]] * (workers - 1) + [parts], heights, own_first=True)
 
     def segments(self, width: int) -> list[list[Segment]]:

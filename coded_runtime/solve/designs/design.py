@@ -29,8 +29,8 @@ class Design(ABC):
     capacity: int
     """The most variables that fit the memory."""
     replies: int
-    first_size = 0
-    """A working set smaller than this would save nothing."""
+    times_the_support = 2.5
+    """How large a working set should be. Spare variables save rounds, and cost Gram rows."""
     kept_share = math.inf
     """The set may keep variables that are no longer wanted, up to so many times its size."""
     checks_all = True
@@ -47,6 +47,11 @@ class Design(ABC):
     @property
     @abstractmethod
     def stored_bytes(self) -> float: ...
+
+    @property
+    def first_size(self) -> int:
+        """A working set smaller than this would save nothing."""
+        return 0
 
     @property
     def has_parities(self) -> bool:

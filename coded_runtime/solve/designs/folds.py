@@ -66,7 +66,11 @@ class FoldDesign(RowDesign):
         tol: float,
     ) -> None:
         super().__init__(problem, frame, side, memory)
-        self._sums, self._tol, self.first_size = sums, tol, 0
+        self._sums, self._tol = sums, tol
+
+    @property
+    def first_size(self) -> int:
+        return 0
 
     def held_evaluations(self, points: Sequence[Array], checked: bool) -> Asking[list[Evaluation]]:
         x = np.array(points)

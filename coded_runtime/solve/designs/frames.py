@@ -35,6 +35,8 @@ class Frame:
     A large mean is subtracted before anything is squared, since it would cancel the spread.
     """
 
+    may_end_solves = True
+
     def __init__(self, problem: LeastSquares, shards: Shards) -> None:
         means, squares = problem.moments
         self.total_weight = total = problem.total_weight
@@ -52,15 +54,20 @@ class Frame:
         twin._aim(problem, shards)
         return twin
 
-    def with_weights(self, weights: Array, shards: Shards) -> Frame:
+    def with_weights(self, weights: Array, shards: Shards, may_end_solves: bool = True) -> Frame:
         """For weights that are nowhere larger."""
         twin = copy.copy(self)
         twin._weights, twin._whole = shards.store(weights), []
+        twin.may_end_solves = may_end_solves
         return twin
 
     def keep_whole_gram(self) -> None:
         """For one that serves several problems. It is made at its first use."""
         self._whole[:] = self._whole or [None]
+
+    @property
+    def keeps_whole_gram(self) -> bool:
+        return bool(self._whole)
 
     def forget_gram(self) -> None:
         self._whole[:] = [None] * len(self._whole)
@@ -154,12 +161,13 @@ class RowRounds:
         sizes = np.concatenate([each.frame.sizes(*each[1:4]) for each in requests])
         frames = [each.frame for each in requests for _ in each.x]
         checked = any(each.checked for each in requests)
+        audit = any(each.frame.may_end_solves for each in requests)
         sums = np.empty((len(x), len(shifts) + 2))
         spans = pieces(len(x), len(shifts), _GRADIENT_VALUES)
         for span in spans:
             asked = Gradients(shifts, x[span], offsets[span], *ids[span].T)
             limits = _Limits(frames[span], sizes[span]) if checked else None
-            sums[span] = self.shards.gradients(asked, limits)
+            sums[span] = self.shards.gradients(asked, limits, audit)
         return [(part, len(spans)) for part in np.split(sums, np.cumsum(counts)[:-1])]
 
 

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 _POINTS_PER_ASK = 64
 # A Gram matrix of s columns takes about as long as a gradient of p, where s * s is this times p.
 _AS_LONG_AS_A_ROUND = 40
-_FIRST_SET_ROUNDS = 8
+_FIRST_SET_ROUNDS = 2
 
 
 class RowDesign(GramDesign):
@@ -32,27 +32,35 @@ class RowDesign(GramDesign):
 
     checks_all = False
     transposed = True
+    times_the_support = 1.6
 
     def __init__(self, problem: LeastSquares, frame: Frame, side: RowRounds, memory: int) -> None:
         super().__init__()
         self._problem, self._frame, self._side = problem, frame, side
         self.capacity, self.replies = min(problem.size, gram_capacity(memory)), side.replies
-        width = problem.matrix.entries / problem.matrix.shape[0]
-        self.first_size = int((_FIRST_SET_ROUNDS * _AS_LONG_AS_A_ROUND * width) ** 0.5)
         self._at_zero: Evaluation | None = None
 
     @property
     def stored_bytes(self) -> float:
         return self._side.shards.stored_bytes
 
+    @property
+    def first_size(self) -> int:
+        if self._frame.keeps_whole_gram:
+            return self.capacity
+        width = self._problem.matrix.entries / self._problem.matrix.shape[0]
+        return int((_FIRST_SET_ROUNDS * _AS_LONG_AS_A_ROUND * width) ** 0.5)
+
     def held_evaluations(self, points: Sequence[Array], checked: bool) -> Asking[list[Evaluation]]:
-        if self._at_zero is None:
-            moved = [x for x in points if x.any()]
-            self._at_zero, *found = yield from self._evaluations([0 * points[0], *moved], True)
-            self._problem.linear = self._at_zero.gradient
-            return [found.pop(0) if x.any() else self._at_zero for x in points]
-        found = yield from self._evaluations(points, checked or self.checks_all)
-        if self.checks_all or all(map(self._fits_gram, points, found)):
+        checked, first = checked or self.checks_all, self._at_zero is None
+        moved = [x for x in points if x.any() or not first]
+        found = yield from self._evaluations([0 * points[0]] * first + moved, checked)
+        if first:
+            self._at_zero = found.pop(0)
+            found = [found.pop(0) if x.any() else self._at_zero for x in points]
+            if checked:
+                self._problem.linear = self._at_zero.gradient
+        if self.checks_all or (first and checked) or all(map(self._fits_gram, points, found)):
             return found
         logger.warning("a gradient and the Gram matrix disagree, so every round is now checked")
         self.checks_all = True
@@ -84,7 +92,8 @@ class RowDesign(GramDesign):
         return self._centred((yield Ask(self._side, asked, self.rounds)))
 
     def _centred(self, sums: Array) -> tuple[Array, Array]:
-        gradients = sums[:, :-2] - np.outer(sums[:, -2], self._rest)
+        with np.errstate(all="ignore"):  # only a wrong reply can overflow
+            gradients = sums[:, :-2] - np.outer(sums[:, -2], self._rest)
         gradients[:, self._problem.diagonal == 0] = 0.0
         return gradients, 0.5 * sums[:, -1]
 
@@ -102,12 +111,20 @@ class RowDesign(GramDesign):
 
     def _fits_gram(self, x: Array, found: Evaluation) -> bool:
         assert self._at_zero is not None
-        held, (value, gradient) = self.indices[: self._known], self._at_zero
+        held, start, lengths = (
+            self.indices[: self._known],
+            self._at_zero.gradient,
+            self._frame.lengths,
+        )
         if np.count_nonzero(x[held]) < np.count_nonzero(x):
-            return True  # a caller's start, which came before any Gram matrix
-        expected = gradient[held] + self._gram[: len(held), : len(held)] @ x[held]
+            return True  # a caller's start, which came before any Gram matrix and was checked
         size = self._frame.sizes(x[np.newaxis], np.zeros(1), True)[0]
         limit = tolerance(len(x)) * size
-        near = np.abs(found.gradient[held] - expected) <= limit * self._frame.lengths[held]
-        fall = 0.5 * float(x[held].dot(gradient[held] + expected))
-        return bool(near.all()) and abs(value + fall - found.value) <= limit * size
+        with np.errstate(all="ignore"):
+            expected = start[held] + self._gram[: len(held), : len(held)] @ x[held]
+            value = self._problem.value_at_zero + 0.5 * x[held].dot(start[held] + expected)
+            return bool(
+                (np.abs(found.gradient) <= 2 * size * lengths).all()
+                and (np.abs(found.gradient[held] - expected) <= limit * lengths[held]).all()
+                and abs(value - found.value) <= limit * size
+            )

@@ -31,7 +31,7 @@ from coded_runtime.solve.result import Status
 logger = logging.getLogger(__name__)
 
 _SMALLEST_SET = 200
-_TIMES_THE_SUPPORT = 2.5
+_FEWEST_AHEAD = 8  # a round for 16 vectors takes only two or three times as long as for one
 _GROWTH = 1.1
 _FULL = 0.8
 _INCOMPLETE_REDUCTION = 1e-2
@@ -85,7 +85,7 @@ class WorkingSetSolver(FewRoundSolver):
         self._successor: MetricSolver | None = None
         self._ahead: deque[tuple[Penalty, _Point]] = deque()
         """The next g, each with its answer on the working set, which a checked round has seen."""
-        self._depth = 1
+        self._depth = _FEWEST_AHEAD
 
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if self._last is not None and x0 is not None and np.array_equal(x0, self._last.x):
@@ -115,7 +115,7 @@ class WorkingSetSolver(FewRoundSolver):
             gradient = None
         while not self._successor and not self._is_too_dense(support := np.flatnonzero(x)):
             ahead: list[tuple[Penalty, Array]] = []
-            may_end = True
+            may_end = warm or not penalty.has_conjugate(len(x))
             if gradient is not None:
                 size = self._size(len(support), size, penalty)
                 x, ahead, may_end = self._improve(x, gradient, size, penalty, monitor)
@@ -136,7 +136,8 @@ class WorkingSetSolver(FewRoundSolver):
             return design.capacity
         smallest = max(_SMALLEST_SET, design.first_size)
         return min(
-            int(max(smallest, _TIMES_THE_SUPPORT * support, _GROWTH * before)), design.capacity
+            int(max(smallest, design.times_the_support * support, _GROWTH * before)),
+            design.capacity,
         )
 
     def _take_ahead(self, monitor: Monitor) -> tuple[Array, Array]:
@@ -145,7 +146,7 @@ class WorkingSetSolver(FewRoundSolver):
         monitor.step(x, self._replies)
         self._depth += 1
         monitor.check(x, evaluation)
-        self._depth = max(1, (self._depth - len(self._ahead)) // 2)
+        self._depth = max(_FEWEST_AHEAD, (self._depth - len(self._ahead)) // 2)
         self._ahead.clear()
         return x, evaluation.gradient
 
