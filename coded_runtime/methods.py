@@ -1,7 +1,19 @@
-"""What a scheme or an algorithm of your own needs."""
+"""What a scheme, an algorithm or a loss of your own needs."""
 
+from coded_runtime.losses.loss import Loss
+from coded_runtime.losses.registry import LOSSES, register_loss
+from coded_runtime.solve.methods import registry
 from coded_runtime.solve.methods.algorithm import Algorithm
-from coded_runtime.solve.methods.registry import ALGORITHMS, SCHEMES, register
+from coded_runtime.solve.methods.few_rounds import FewRounds
+from coded_runtime.solve.methods.registry import ALGORITHMS, SCHEMES
 from coded_runtime.solve.methods.scheme import Scheme
 
-__all__ = ["ALGORITHMS", "SCHEMES", "Algorithm", "Scheme", "register"]
+__all__ = ["ALGORITHMS", "LOSSES", "SCHEMES", "Algorithm", "Loss", "Scheme", "register"]
+
+
+def register(method: Scheme | Algorithm | FewRounds | Loss) -> None:
+    """Let this process ask for a scheme, an algorithm or a loss by its name."""
+    if isinstance(method, Loss):
+        register_loss(method)
+    else:
+        registry.register(method)

@@ -1,0 +1,88 @@
+"""What every loss offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+
+
+class Loss(ABC):
+    """A convex function of each row's linear predictor ``eta``, given the row's target ``y``.
+
+    It is half the row's deviance, so a perfect fit has the value 0. Arguments broadcast against
+    each other. What is too large for float64 comes out as infinity, without a warning.
+    """
+
+    name: ClassVar[str]
+    binary: ClassVar[bool] = False
+    """The target is one of two classes, given as 0 and 1, and the mean is the chance of a 1."""
+
+    @abstractmethod
+    def value(self, eta: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The target that ``eta`` predicts."""
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array:
+        """The inverse of ``mean``."""
+
+    @abstractmethod
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """With respect to ``eta``."""
+
+    @abstractmethod
+    def second_derivative(self, eta: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        """The supremum of slope * eta - value(eta, y) over eta, which may be infinite."""
+
+    def deviance(self, eta: Array, y: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return 2 * self.value(eta, y)
+
+    def check_values(self, y: Array, name: str = "the target") -> None:  # noqa: B027
+        """Raise ``InputError`` if a finite target has a value that the loss is not defined for."""
+
+    def check_target(
+        self, y: Array, weights: Array | None = None, name: str = "the target"
+    ) -> None:
+        """Raise ``InputError`` unless a finite target can be fitted under these row weights."""
+        self.check_values(y, name)
+
+    def scores(self, eta: Array, y: Array, weights: Array | None = None) -> dict[str, float]:
+        """Figures that a person can judge, the most telling first. An undefined one is NaN."""
+        return {"deviance explained": self.deviance_explained(eta, y, weights)}
+
+    def mean_deviance(self, eta: Array, y: Array, weights: Array | None = None) -> float:
+        deviances = self.deviance(eta, y)
+        with np.errstate(over="ignore"):
+            # A row without weight must not turn an infinite deviance into NaN.
+            counted = deviances if weights is None else np.where(weights > 0, deviances, 0.0)
+            return float(np.average(counted, weights=weights))
+
+    def deviance_explained(self, eta: Array, y: Array, weights: Array | None = None) -> float:
+        """The share of the deviance about the target's mean that ``eta`` removes."""
+        if is_constant(y, weights):
+            return np.nan
+        constant = self.link(np.full(len(y), np.average(y, weights=weights)))
+        total = self.mean_deviance(constant, y, weights)
+        return 1 - self.mean_deviance(eta, y, weights) / total if total else np.nan
+
+
+def is_constant(y: Array, weights: Array | None) -> bool:
+    """Whether the rows that have weight all hold one value."""
+    counted = y if weights is None else y[weights > 0]
+    return bool((counted == counted[:1]).all())
+
+
+def x_log_x(x: Array) -> Array:
+    """It is 0 at 0 and infinite below, as a conjugate is outside its domain."""
+    with np.errstate(over="ignore"):
+        return np.where(x < 0, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
