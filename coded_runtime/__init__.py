@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
     from coded_runtime.matrices.progress import reading_progress as reading_progress
+    from coded_runtime.model.model import Model as Model
+    from coded_runtime.model.model import load_model as load_model
     from coded_runtime.solve import prox as prox
     from coded_runtime.solve.result import Progress as Progress
     from coded_runtime.solve.result import Result as Result
@@ -38,12 +40,14 @@ _HOMES = {
     "CrossValidation": "api.cross_validation",
     "InputError": "errors",
     "LayeredCode": "coding.code",
+    "Model": "model.model",
     "Progress": "solve.result",
     "Result": "solve.result",
     "Simulator": "blocks.simulator",
     "SolveInterrupted": "solve.result",
     "WorkersLostError": "errors",
     "encode": "api.folders",
+    "load_model": "model.model",
     "open_matrix": "api.folders",
     "prox": "solve.prox",
     "reading_progress": "matrices.progress",

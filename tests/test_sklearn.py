@@ -10,10 +10,11 @@ import psutil
 import pytest
 from joblib.externals.loky import get_reusable_executor
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -73,6 +74,36 @@ def test_agrees_with_the_original(cluster, ours, theirs, form, y, model, weights
     assert np.shape(fitted.n_iter_) == np.shape(expected.n_iter_)
     np.testing.assert_allclose(fitted.predict(form(X)), expected.predict(X), atol=1e-5, strict=True)
     np.testing.assert_array_equal(fitted.sparse_coef_.toarray(), np.atleast_2d(fitted.coef_))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [(CodedLassoCV, LassoCV), (CodedElasticNetCV, ElasticNetCV)]
+)
+@pytest.mark.parametrize("name", ["groups", "site"])
+@config_context(enable_metadata_routing=True)
+def test_a_pipeline_routes_groups_to_the_splitter(ours, theirs, name):
+    metadata = {name: np.arange(len(Y)) % 5, "sample_weight": 1 + np.arange(len(Y)) % 3}
+
+    def fitted(kind, cv, **options):
+        model = kind(alphas=4, cv=cv, **TIGHT, **options).set_fit_request(sample_weight=True)
+        scaler = StandardScaler().set_fit_request(sample_weight=False)
+        return make_pipeline(scaler, model).fit(X, Y, **metadata)[-1]
+
+    splitter = GroupKFold(3).set_split_request(groups=name)
+    model, reference = fitted(ours, splitter, cluster=Simulator(2)), fitted(theirs, splitter)
+    np.testing.assert_allclose(model.mse_path_, reference.mse_path_, rtol=1e-5)
+    with pytest.raises(TypeError, match="not routed to any object"):
+        fitted(ours, KFold(3), cluster=Simulator(2))
+
+
+@config_context(enable_metadata_routing=True)
+def test_the_estimator_may_ask_for_groups_itself_and_folds_may_be_a_generator():
+    groups, shared = np.arange(len(Y)) % 5, {"alphas": 3, "cluster": Simulator(2)}
+    asking = CodedLassoCV(cv=GroupKFold(3), **shared).set_fit_request(groups=True)
+    make_pipeline(asking).fit(X, Y, groups=groups)
+    given = CodedLassoCV(cv=GroupKFold(3).split(X, Y, groups), **shared)
+    make_pipeline(given).fit(X, Y)
+    np.testing.assert_allclose(asking.mse_path_, given.mse_path_)
 
 
 def test_no_l1_term(cluster):

@@ -9,8 +9,8 @@ from coded_runtime.io.options import BLANKS, MISSING, ReadOptions
 _MARKS = {"tab": "\t", "\\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";", "point": "."}
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that ``file_options`` reads."""
+def add_file_options(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
+    """Add the flags that ``file_options`` reads. Only ``fitting`` decides on text and gaps."""
     group = parser.add_argument_group(
         "reading files", "Each is detected where possible; a message says when one is needed."
     )
@@ -31,14 +31,10 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="leave out a column, by name or by number from 1; may be repeated",
     )
-    group.add_argument(
-        "--one-hot", action="store_true", help="turn each category of a text column into a feature"
-    )
-    group.add_argument(
-        "--missing",
-        choices=MISSING,
-        help="drop the rows that have gaps, or fill each gap with its feature's mean",
-    )
+    if fitting:
+        _add_encoding_flags(group)
+    else:
+        parser.set_defaults(one_hot=False, categorical=[], missing=None)
     group.add_argument(
         "--keep-summaries", action="store_true", help="fit rows that look like totals or means"
     )
@@ -61,6 +57,24 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_encoding_flags(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--one-hot", action="store_true", help="turn each category of a text column into a feature"
+    )
+    group.add_argument(
+        "--categorical",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="turn each value of this column into a feature, even a number; may be repeated",
+    )
+    group.add_argument(
+        "--missing",
+        choices=MISSING,
+        help="drop the rows that have gaps, or fill each gap with its feature's mean",
+    )
+
+
 def file_options(args: argparse.Namespace) -> ReadOptions:
     """Check the parsed flags and gather them."""
     return ReadOptions(
@@ -76,6 +90,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         one_hot=args.one_hot,
         missing=args.missing,
         keep_summaries=args.keep_summaries,
+        categorical=tuple(args.categorical),
     )
 
 

@@ -19,6 +19,7 @@ from coded_runtime.version import __version__
 _COMMANDS = {
     "demo": "solve one lasso uncoded, by the paper's scheme and by the default",
     "solve": "solve a lasso or a quadratic programme from files",
+    "predict": "apply a saved model to new rows",
     "encode": "keep a matrix as coded blocks in a folder, for later solves",
     "plan": "choose a scheme and a configuration, and explain the choice",
     "worker": "run one worker, and connect it to a master",
@@ -29,7 +30,8 @@ _COMMANDS = {
 _EXAMPLES = """examples:
   coded-runtime demo
   coded-runtime solve lasso F.csv b.csv --gamma 30 --intercept --out x.csv
-  coded-runtime solve lasso table.xlsx --target price --alpha 0.1
+  coded-runtime solve lasso table.xlsx --target price --alpha 0.1 --model m.json
+  coded-runtime predict m.json new.xlsx --out p.csv
   coded-runtime solve qp H.npy h.npy --lower 0 --upper 1
   coded-runtime bench latency --workers 8 --delay exp:0.005
 

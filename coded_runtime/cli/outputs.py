@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import TextIO
+from typing import TextIO, TypeAlias
 
 from coded_runtime.bench.plots import check_plot_path, plot_runs
 from coded_runtime.delays.specs import replayed_file
@@ -15,10 +15,15 @@ from coded_runtime.io.report import write_report
 from coded_runtime.io.solution import check_solution_path, write_solution
 from coded_runtime.solve.result import Result
 
+Writer: TypeAlias = tuple[str | None, Callable[[str], None]]
+"""A file's path, if it is wanted, and what writes it."""
 
-def add_output_flags(parser: argparse.ArgumentParser) -> None:
+
+def add_output_flags(parser: argparse.ArgumentParser, *, model: bool = False) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="x.npy|x.csv|x.xlsx", help="write the solution")
+    if model:
+        add("--model", metavar="m.json", help="write a model, for coded-runtime predict")
     add("--report", metavar="run.json", help="write every field of the result")
     add("--plot", metavar="run.png", help="draw the gap against time")
 
@@ -36,19 +41,23 @@ def plot_paths(args: argparse.Namespace) -> list[str]:
 def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
     if args.out is not None:
         check_solution_path(args.out)
-    if args.report is not None:
-        check_writable(args.report)
+    for document in (documents := _documents(args)):
+        check_writable(document)
     for path in (plots := plot_paths(args)):
         check_plot_path(path)
     if (table := getattr(args, "coefficients", None)) is not None:
         check_solution_path(table)
-    outputs = [args.out, args.report, *plots, table, getattr(args, "checkpoint", None)]
+    outputs = [args.out, *documents, *plots, table, getattr(args, "checkpoint", None)]
     check_distinct(outputs, [*inputs, replayed_file(args.delay)])
+
+
+def _documents(args: argparse.Namespace) -> list[str]:
+    return [path for path in (args.report, getattr(args, "model", None)) if path is not None]
 
 
 def summary_stream(args: argparse.Namespace) -> TextIO:
     """Standard output, unless a file is being piped through it."""
-    piped = any(path and is_standard_output(path) for path in (args.out, args.report))
+    piped = any(path and is_standard_output(path) for path in (args.out, *_documents(args)))
     return sys.stderr if piped else sys.stdout
 
 
@@ -57,6 +66,7 @@ def write_outputs(
     runs: Mapping[str, Result],
     names: Sequence[str] | None = None,
     intercept: bool = False,
+    more: Sequence[Writer] = (),
 ) -> None:
     """Write the first run, and plot them all."""
     result = next(iter(runs.values()))
@@ -65,10 +75,11 @@ def write_outputs(
         (args.out, lambda path: write_solution(path, result.x, names, offset)),
         (args.report, lambda path: write_report(path, result, names)),
         (args.plot, lambda path: plot_runs(runs, path)),
+        *more,
     )
 
 
-def write_files(*writers: tuple[str | None, Callable[[str], None]]) -> None:
+def write_files(*writers: Writer) -> None:
     """One file that fails does not stop the others."""
     problems = []
     for path, write in writers:

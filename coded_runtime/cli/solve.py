@@ -19,11 +19,12 @@ from coded_runtime.cli import exit_codes, flags
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
+from coded_runtime.cli.regression import effects, read_samples, row_weights, write_model
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
-from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression, read_vector
+from coded_runtime.io.problems import Regression, read_matrix, read_quadratic, read_vector
 from coded_runtime.io.solution import check_solution_path
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
@@ -31,7 +32,7 @@ _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
   coded-runtime solve lasso table.csv --target price --alpha 0.1 --intercept --out x.csv
   coded-runtime solve lasso F.npy b.npy --gamma 5 --workers 8 --delay exp:0.005 --plot run.png
-  coded-runtime solve lasso table.csv --target price --cv 5 --intercept --standardize
+  coded-runtime solve lasso table.csv --target price --cv 5 --intercept --standardize --model m.json
 """
 _QP_EXAMPLES = """examples:
   coded-runtime solve qp H.csv h.csv --simplex --out x.csv
@@ -46,6 +47,7 @@ class _Task(NamedTuple):
     data: tuple[Any, Any]
     options: dict[str, Any]
     names: list[str] | None
+    samples: Regression | None = None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     lasso.add_argument("vector", metavar="B_FILE", nargs="?", help="the target")
     group = lasso.add_argument_group("problem", per_entry)
     group.add_argument("--target", metavar="COLUMN", help="the target's column in a table")
+    group.add_argument("--weights", metavar="COLUMN", help="the column of the rows' weights")
     weight = group.add_mutually_exclusive_group(required=True)
     weight.add_argument("--gamma", metavar="G", help="the weight of |x|_1")
     weight.add_argument("--alpha", metavar="G", help="scikit-learn's weight, gamma / rows")
@@ -68,7 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--standardize", action="store_true", help="penalise as if each column had unit variance"
     )
-    _add_shared(lasso, group)
+    _add_shared(lasso, group, model=True)
 
     about = "minimise x'Hx/2 + h'x + g(x)"
     qp = problems.add_parser("qp", help=about, description=about, epilog=_QP_EXAMPLES)
@@ -85,7 +88,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _add_shared(qp, group)
 
 
-def _add_shared(parser: argparse.ArgumentParser, penalty: Any) -> None:
+def _add_shared(parser: argparse.ArgumentParser, penalty: Any, *, model: bool = False) -> None:
     penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
     penalty.add_argument("--lower", metavar="X", help="a lower bound on x")
     penalty.add_argument("--upper", metavar="X", help="an upper bound on x")
@@ -95,7 +98,7 @@ def _add_shared(parser: argparse.ArgumentParser, penalty: Any) -> None:
         metavar=("A_FILE", "C_FILE"),
         help="require A x = c; a number may stand for either, as in --equal 1 1 for a sum of 1",
     )
-    add_output_flags(parser)
+    add_output_flags(parser, model=model)
     flags.add_cluster_flags(parser)
     flags.add_plan_flags(parser)
     flags.add_stopping_flags(parser)
@@ -127,13 +130,21 @@ def run(args: argparse.Namespace) -> int:
                 outcome = interrupt.result
             shield()
         if isinstance(outcome, Path):
-            report_path(args, outcome, names)
+            assert task.samples is not None
+            report_path(args, outcome, task.samples)
             return _exit_code(outcome.short)
-        try:
-            write_outputs(args, {outcome.scheme: outcome}, names, args.intercept)
-        finally:
-            print(summarise(outcome, names, args.intercept), file=summary_stream(args))
+        _report(args, outcome, task)
         return _exit_code(outcome)
+
+
+def _report(args: argparse.Namespace, result: Result, task: _Task) -> None:
+    data = task.samples
+    model = [(args.model, functools.partial(write_model, data, result))] if data else []
+    try:
+        write_outputs(args, {result.scheme: result}, task.names, args.intercept, model)
+    finally:
+        sizes = effects(data, result.x) if data else None
+        print(summarise(result, task.names, args.intercept, sizes), file=summary_stream(args))
 
 
 def _exit_code(result: Result | None) -> int:
@@ -144,9 +155,13 @@ def _exit_code(result: Result | None) -> int:
 
 
 def _read_lasso(args: argparse.Namespace) -> _Task:
-    data = read_regression(args.matrix, args.vector, target=args.target, options=file_options(args))
-    options = {"intercept": args.intercept, "standardize": args.standardize}
-    return _Task(solve_lasso, (data.features, data.target), options, data.names)
+    data = read_samples(args)
+    options = {
+        "intercept": args.intercept,
+        "standardize": args.standardize,
+        "sample_weight": row_weights(data),
+    }
+    return _Task(solve_lasso, (data.features, data.target), options, data.names, data)
 
 
 def _read_qp(args: argparse.Namespace) -> _Task:

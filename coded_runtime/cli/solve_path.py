@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ from coded_runtime.api.lasso import solve_lasso_path
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
+from coded_runtime.cli.regression import effects, write_model
 from coded_runtime.cli.stragglers import over_a_path
 from coded_runtime.cli.summary import label, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
 from coded_runtime.io.solution import write_coefficients, write_solution
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
@@ -49,6 +51,10 @@ def wants_path(args: argparse.Namespace) -> bool:
         raise InputError(f"--{given[0].replace('_', '-')} goes with --path or --cv")
     if wanted and args.equal:
         raise InputError("--equal goes with one weight, not with --path or --cv")
+    if getattr(args, "path", False) and args.model is not None:
+        raise InputError(
+            "--model holds one fit, so it goes with --gamma, --alpha or --cv, not --path"
+        )
     return wanted
 
 
@@ -71,8 +77,8 @@ def solve_path(args: argparse.Namespace, *data: Any, **options: Any) -> Path:
     return Path(results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None))
 
 
-def report_path(args: argparse.Namespace, path: Path, names: Sequence[str] | None) -> None:
-    results, fit, _ = path
+def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
+    (results, fit, _), names = path, data.names
     columns = {f"gamma={result.gamma!r}": result.x for result in results}
     intercepts = {f"gamma={result.gamma!r}": result.intercept for result in results}
 
@@ -88,16 +94,17 @@ def report_path(args: argparse.Namespace, path: Path, names: Sequence[str] | Non
         write_files(
             # A cross-validation that was cut short has chosen nothing.
             (args.out if args.path or fit else None, chosen if fit else table),
+            *([(args.model, partial(write_model, data, fit.best))] if fit else []),
             (args.coefficients, table),
             (args.report, lambda file: write_path_report(file, results, errors, names)),
             (args.plot, lambda file: save_figure(path_figure(results, errors, names), file)),
         )
     finally:
-        print(_summary(path, names, args.intercept), file=summary_stream(args))
+        print(_summary(path, data, args.intercept), file=summary_stream(args))
 
 
-def _summary(path: Path, names: Sequence[str] | None, intercept: bool) -> str:
-    results, fit, _ = path
+def _summary(path: Path, data: Regression, intercept: bool) -> str:
+    (results, fit, _), names = path, data.names
     # The features that enter the model first.
     uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
     shown = np.lexsort((-np.abs(results[-1].x), -uses))[
@@ -117,7 +124,11 @@ def _summary(path: Path, names: Sequence[str] | None, intercept: bool) -> str:
         lines[1 + fit.best_index] += "  <- best"
         best = replace(fit.best, workers=())  # stragglers are judged over the whole path
         weight = f"gamma {fit.best.gamma:.9g}, alpha {fit.alphas[fit.best_index]:.9g}"
-        lines += ["", f"{'chosen':<11}{weight}", summarise(best, names, intercept)]
+        lines += [
+            "",
+            f"{'chosen':<11}{weight}",
+            summarise(best, names, intercept, effects(data, best.x)),
+        ]
         if 0 < fit.best_index == len(results) - 1:
             lines.append(
                 "The best weight is the smallest one tried; a lower --ratio may do better."

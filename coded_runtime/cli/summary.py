@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import WorkerRecord
 from coded_runtime.cli.stragglers import name_faulty, name_stragglers, printable
 from coded_runtime.solve.result import Result
@@ -13,9 +14,13 @@ from coded_runtime.solve.result import Result
 _LARGEST_SHOWN = 5
 
 
-def summarise(result: Result, names: Sequence[str] | None, intercept: bool) -> str:
+def summarise(
+    result: Result, names: Sequence[str] | None, intercept: bool, effects: Array | None = None
+) -> str:
+    """The largest entries of x are those with the largest ``effects``, if these are given."""
     x = result.x
-    order = np.argsort(-np.abs(x), kind="stable")[: min(_LARGEST_SHOWN, np.count_nonzero(x))]
+    order = np.lexsort((-np.abs(x), -np.abs(x if effects is None else effects)))
+    order = order[: min(_LARGEST_SHOWN, np.count_nonzero(x))]
     largest = ", ".join(f"{label(names, i)} = {x[i]:.6g}" for i in order)
     lines = {
         "status": result.message if result.status == "approximate" else result.status,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from coded_runtime.errors import InputError
 
@@ -27,6 +28,7 @@ class ReadOptions:
     one_hot: bool = False
     missing: str | None = None
     keep_summaries: bool = False
+    categorical: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:
@@ -54,6 +56,19 @@ class ReadOptions:
 DEFAULTS = ReadOptions()
 
 
+class Receiver(Protocol):
+    """Takes a file's columns as they are, unchecked, and chooses among them itself."""
+
+    target: str | None
+    """In a file of named arrays, the one to read as the target if it is there."""
+
+    def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
+        """The column whose cells are also kept as they are spelled, in ``Grid.labels``."""
+
+    def take(self, grid: Any) -> None:
+        """Some rows of a long table. The last ones are not given here, but returned."""
+
+
 @dataclass(frozen=True)
 class Wanted:
     """What the caller expects of a file, which often settles how to read it."""
@@ -65,3 +80,4 @@ class Wanted:
     samples: bool = False
     # No other file holds the target.
     with_target: bool = False
+    receiver: Receiver | None = None

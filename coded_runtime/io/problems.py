@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.names import address, listed, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
-from coded_runtime.io.table import Table
+from coded_runtime.io.schema import Schema
+from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cells import is_number
+from coded_runtime.io.tables.chosen import set_aside, with_categories
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.first_row import (
@@ -59,6 +61,8 @@ class Regression:
     features: DenseOrSparse
     target: Array
     names: list[str] | None
+    schema: Schema = field(default_factory=Schema)
+    aside: dict[str, Aside] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def read_matrix(
     if isinstance(table, Grid):
         table = with_roles(settle_alone(table), options, wanted)
     if names is None:
-        table = _samples(table, None, options)
+        table = _samples(table, None, options, {})
     elif isinstance(table, Grid):
         ours = [table.name(column) for column in table.features]
         order = order_of_names(table.file, ours, "the variables", names) if table.names else None
@@ -125,10 +129,13 @@ def read_regression(
     *,
     target: str | None = None,
     options: ReadOptions = DEFAULTS,
+    aside: Mapping[str, str] | None = None,
 ) -> Regression:
     """Read features and a target: from two files, or from one that holds both.
 
-    ``target`` names a column or variable: of ``target_path`` if that is given.
+    ``target`` names a column or variable: of ``target_path`` if that is given. ``aside`` names
+    columns of the matrix's file that are not to be fitted, as in ``{"weights": "w"}``. They come
+    back under the same keys, and a gap in one counts as a gap in the target.
     """
     if target_path is None:
         matrix, vector = _read_with_target(matrix_path, target, options), None
@@ -146,9 +153,9 @@ def read_regression(
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector)
-    table = _samples(matrix, vector, options)
+    table = _samples(matrix, vector, options, aside or {})
     assert table.target is not None
-    return Regression(table.values, table.target, table.names)
+    return Regression(table.values, table.target, table.names, table.schema, table.aside)
 
 
 def read_quadratic(
@@ -196,20 +203,23 @@ def _read_with_target(path: FilePath, target: str | None, options: ReadOptions) 
     return table
 
 
-def _samples(matrix: Grid | Table, vector: Grid | None, options: ReadOptions) -> Table:
+def _samples(
+    matrix: Grid | Table, vector: Grid | None, options: ReadOptions, aside: Mapping[str, str]
+) -> Table:
     """Apply the rules for text and gaps. The target is ``vector``, or else the matrix's own."""
     if isinstance(matrix, Grid):
-        return as_samples(matrix, vector or matrix, options)
-    if vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
-        vector = _as_column(matrix.file, matrix.target)
-    if options.missing and isinstance(matrix.values, np.ndarray):
-        grid = Grid.of_array(matrix.file, matrix.values)
-        matrix = replace(grid, features=list(range(grid.width)), names=matrix.names)
-    return as_samples(matrix, vector, options)
+        vector = vector or matrix
+    elif vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
+        vector = _as_column(matrix.file, matrix.target, matrix.schema.target)
+    matrix, columns = set_aside(matrix, aside)
+    if options.categorical or (options.missing and isinstance(matrix.values, np.ndarray)):
+        matrix = with_categories(matrix, options.categorical)
+    return as_samples(matrix, vector, columns, options)
 
 
-def _as_column(file: str, values: Array) -> Grid:
-    return replace(Grid.of_array(file, values.reshape(-1, 1)), target=0)
+def _as_column(file: str, values: Array, name: str | None = None) -> Grid:
+    grid = Grid.of_array(file, values.reshape(-1, 1))
+    return replace(grid, target=0, names=[name] if name else None)
 
 
 def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -49,6 +50,18 @@ def write_coefficients(
     _write(path, np.column_stack(vectors), list(columns), names, intercepts)
 
 
+def write_table(path: FilePath, values: Array, rows: Rows, sheet: str) -> None:
+    """Write ``values`` to .npy, or the ``rows`` that show them to .csv or .xlsx."""
+    suffix = _suffix(path, len(values), math.prod(values.shape[1:]))
+    with atomic_write(path) as file:
+        if suffix == ".npy":
+            np.save(file, values, allow_pickle=False)
+        elif suffix == ".csv":
+            write_csv(file, rows)
+        else:
+            write_workbook(file, rows, sheet)
+
+
 def _vector(x: ArrayLike) -> Array:
     values = np.asarray(x, dtype=np.float64)
     if values.ndim != 1:
@@ -65,13 +78,7 @@ def _write(
 ) -> None:
     if names is not None and len(names) != len(values):
         raise InputError(f"there are {len(names)} names for {len(values)} coefficients")
-    suffix = _suffix(path, len(values), len(titles))
-    with atomic_write(path) as file:
-        if suffix == ".npy":
-            np.save(file, values, allow_pickle=False)
-        else:
-            write = write_csv if suffix == ".csv" else write_workbook
-            write(file, _rows(values, titles, names, intercepts))
+    write_table(path, values, _rows(values, titles, names, intercepts), "coefficients")
 
 
 def _rows(
@@ -96,4 +103,4 @@ def _suffix(path: FilePath, features: int, solutions: int) -> str:
         return suffix
     if not suffix and is_stream(path):
         return ".csv"
-    raise InputError(f"cannot write {path}: a solution's name must end in .xlsx, .npy or .csv")
+    raise InputError(f"cannot write {path}: its name must end in .xlsx, .npy or .csv")

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.io.schema import Schema
+
+
+class Aside(NamedTuple):
+    """A column of numbers that is neither a feature nor the target."""
+
+    name: str
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -16,6 +25,10 @@ class Table:
     names: list[str] | None = None
     # The target, where the file holds one apart from ``values``.
     target: Array | None = None
+    # Each column's position in the file, if some were left out.
+    places: list[int] | None = None
+    schema: Schema = field(default_factory=Schema)
+    aside: dict[str, Aside] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numbers
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from coded_runtime.api.cross_validation import cross_validate
 from coded_runtime.api.lasso_terms import Grid
@@ -30,6 +32,9 @@ class CodedElasticNetCV(CodedModel):
     A fit sets ``alpha_``, ``l1_ratio_``, ``alphas_`` and ``mse_path_`` as scikit-learn does, beside
     the attributes of ``CodedElasticNet``.
     """
+
+    # It is the splitter that asks for groups, or does not.
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": False}
 
     def __init__(
         self,
@@ -59,8 +64,11 @@ class CodedElasticNetCV(CodedModel):
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """``groups`` goes to the splitter, such as ``GroupKFold``."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """``groups`` goes to the splitter, such as ``GroupKFold``. ``params`` need routing on."""
+        for_splitter = {"groups": groups} | self._routed(sample_weight, params)
         started, settings = perf_counter(), self._settings(X)
         choices = [self._terms(ratio) for ratio in np.atleast_1d(self.l1_ratio).tolist()]
         if not choices:
@@ -72,7 +80,7 @@ class CodedElasticNetCV(CodedModel):
             grid = Grid.of(problem, None, given, alphas, self.eps)
             # A splitter cannot index a prepared matrix, and gets only its number of rows.
             rows = np.zeros((len(y), 1)) if settings.prepared else X
-            folds = check_cv(self.cv).split(rows, y, groups)
+            folds = check_cv(self.cv).split(rows, y, **for_splitter)
             fits = cross_validate(problem, folds, choices, grid, settings, started)
             warn_if_short([result for fit in fits for result in fit.short][:1])
         chosen = int(np.argmin([fit.errors.mean(axis=1).min() for fit in fits]))
@@ -84,6 +92,22 @@ class CodedElasticNetCV(CodedModel):
         self.coef_, self.intercept_, self.n_iter_ = best.x, best.intercept, best.iterations
         self.dual_gap_ = dual_gap(best, problem.total_weight)
         return self
+
+    def get_metadata_routing(self) -> Any:
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        # A list of folds asks for nothing, and check_cv would use up a generator of them.
+        splitter = check_cv(self.cv if hasattr(self.cv, "split") else None)
+        return router.add(splitter=splitter, method_mapping=to_split)
+
+    def _routed(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
+        """What the splitter has asked for."""
+        if not get_config()["enable_metadata_routing"]:
+            if params:
+                raise InputError(f"fit takes {min(params)} only if metadata routing is enabled")
+            return {}
+        given = params if sample_weight is None else params | {"sample_weight": sample_weight}
+        return dict(process_routing(self, "fit", **given).splitter.split)
 
 
 class CodedLassoCV(CodedElasticNetCV):

@@ -26,16 +26,16 @@ def read_parquet(source: InputFile, options: ReadOptions, wanted: Wanted) -> Tab
     """A pandas index is left out, and a null counts as a gap."""
     parquet = require("pyarrow.parquet", "parquet", f"reading {source.name}")
     with damage_reported(source, "Parquet"):
-        columns = _Columns(parquet.ParquetFile(source.path), source)
+        columns = ParquetColumns(parquet.ParquetFile(source.path), source)
         return as_table(source.name, columns, options, wanted)
 
 
-class _Columns(Source):
+class ParquetColumns(Source):
     by_column = True
     names: list[str]
 
     def __init__(self, file: Any, source: InputFile) -> None:
-        self._file, self._schema, layout = file, file.schema_arrow, file.metadata
+        self.file, self._schema, layout = file, file.schema_arrow, file.metadata
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         self.names = [name for name in self._schema.names if name not in index]
         if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
@@ -67,7 +67,7 @@ class _Columns(Source):
         groups = [
             group for group, (start, stop) in spans if start < rows.stop and rows.start < stop
         ]
-        table = self._file.read_row_groups(groups, self.names[columns], use_threads=False)
+        table = self.file.read_row_groups(groups, self.names[columns], use_threads=False)
         table = table.slice(rows.start - self._starts[groups[0]], rows.stop - rows.start)
         piece = np.empty((table.num_rows, len(self.names[columns])), order="F")
         for values, name in zip(piece.T, self.names[columns], strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 import re
@@ -17,6 +18,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.streamed import streamed_table
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.schema import Schema
 from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.intake import valid_sparse
@@ -39,6 +41,9 @@ def read_named(
     if wanted.target is not None and not wanted.target.strip().isdecimal():
         target = _find(source, wanted.target, list(shapes))
         wanted = replace(wanted, target=None)
+    elif wanted.receiver and (sought := wanted.receiver.target) and len(shapes) > 1:
+        with contextlib.suppress(InputError):
+            target = _find(source, sought, [name for name in shapes if sides(shapes[name]) < 2])
     if target is not None and wanted.vector:
         name, target = target, None
     else:
@@ -51,7 +56,7 @@ def read_named(
         return table
     column = Wanted(vector=True, samples=wanted.samples)
     vector = as_table(f"{source.name}:{target}", load(target), options, column)
-    return replace(table, target=flattened(vector))
+    return replace(table, target=flattened(vector), schema=Schema(target=target))
 
 
 def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
@@ -62,6 +67,8 @@ def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Ta
     values = stored.reshape(-1, 1) if stored.ndim < 2 else stored
     if is_sparse(values):
         values = valid_sparse(values, file).tocsr()
+    if wanted.receiver:
+        return Table(file, values)
     whole = wanted.target is None and (wanted.vector or not options.ignore)
     _check_finite(file, values, options, wanted)
     if whole:
@@ -79,7 +86,7 @@ def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Ta
     kept = [column for column in range(len(unnamed)) if column not in dropped]
     if not kept:
         raise InputError(f"{file} has no column left to fit")
-    return Table(file, values[:, kept], target=target)
+    return Table(file, values[:, kept], target=target, places=kept)
 
 
 def check_form(file: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:

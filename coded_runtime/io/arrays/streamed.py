@@ -14,6 +14,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.schema import Schema
 from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
 from coded_runtime.matrices.chunked import ChunkedMatrix
@@ -55,6 +56,10 @@ def streamed_table(
     def named(column: int) -> str:
         return f"{file}:{names[column] or column + 1}"
 
+    values: Any
+    if wanted.receiver:
+        values = ChunkedMatrix.of(source, file)
+        return Table(file, values, source.names)
     names = source.names or [""] * source.shape[1]
     target = None if wanted.target is None else find_name(file, "column", wanted.target, names)
     if wanted.vector and target is not None:
@@ -70,13 +75,14 @@ def streamed_table(
     if not kept:
         raise InputError(f"{file} has no column left to fit")
     kept_names = source.names and [names[column] for column in kept]
-    values: Any
-    if wanted.vector or options.missing or not is_large((source.shape[0], len(kept))):
+    recoded = options.missing or options.categorical
+    if wanted.vector or recoded or not is_large((source.shape[0], len(kept))):
         values = loaded(kept, file, wanted).values
     else:
         values = ChunkedMatrix.of(selected(kept), "the matrix")
         values.source.names = kept_names
     if target is None:
-        return Table(file, values, kept_names)
+        return Table(file, values, kept_names, places=kept)
     column: Any = loaded([target], named(target), replace(wanted, vector=True)).values
-    return Table(file, values, kept_names, column.astype(np.float64).ravel())
+    schema = Schema(target=names[target] or None)
+    return Table(file, values, kept_names, column.astype(np.float64).ravel(), kept, schema)

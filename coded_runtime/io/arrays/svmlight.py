@@ -17,6 +17,7 @@ from coded_runtime.io.arrays.stored import as_table
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.schema import Schema
 from coded_runtime.io.table import Table
 from coded_runtime.io.text import Piece, Text
 
@@ -71,7 +72,8 @@ def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
     check_sparse(file, shape, len(values))
     matrix = csr_array((np.frombuffer(values), columns - base, np.cumsum(lengths)), shape=shape)
     matrix.sort_indices()
-    return replace(as_table(file, matrix, options, wanted), target=np.array(targets))
+    table = as_table(file, matrix, options, wanted)
+    return replace(table, target=np.array(targets), schema=Schema(first_index=base))
 
 
 def _read_at_once(piece: Piece) -> _Rows | None:

@@ -42,11 +42,11 @@ def check_workbook(name: str, rows: int = 1, columns: int = 1) -> None:
         )
 
 
-def write_workbook(file: BinaryIO, rows: Rows) -> None:
+def write_workbook(file: BinaryIO, rows: Rows, title: str) -> None:
     import openpyxl
 
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("coefficients")
+    sheet = book.create_sheet(title)
 
     def typed(value: str | float) -> Any:
         # openpyxl would take =A1 for a formula, and round a number to 16 digits.

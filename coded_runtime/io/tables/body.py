@@ -12,6 +12,7 @@ import re
 from array import array
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -21,7 +22,7 @@ from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import quoted
-from coded_runtime.io.options import BLANKS, ReadOptions
+from coded_runtime.io.options import BLANKS, DEFAULTS, ReadOptions, Receiver
 from coded_runtime.io.tables.cells import ABSENT, Row, is_text, is_unclear, parse_number
 from coded_runtime.io.tables.grid import Grid, as_word, word_positions
 from coded_runtime.io.tables.numeric_header import FirstRow
@@ -35,6 +36,8 @@ _CHECK_MEMORY_EVERY = 1 << 22
 _NUMBERS_FOR_A_WORD = 25
 _REMEMBERED_NUMBERS = 1 << 12
 _BATCH_CELLS = 1 << 15
+_MOST_HELD_CELLS = 1 << 21
+_FOOTER_ROWS = 256
 _COMMENT = re.compile(r'^ *"?[#%]', re.MULTILINE)
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
 
@@ -90,10 +93,18 @@ class Body:
     """Gathers cells at eight bytes each. Only one piece at a time is Python objects.
 
     ``strict`` is for a format with a specification, which has no thousands marks and whose
-    comments start with %.
+    comments start with %. A ``receiver`` is given the rows of a long text as they are read.
     """
 
-    def __init__(self, file: str, layout: Layout, decimal: str, *, strict: bool = False) -> None:
+    def __init__(
+        self,
+        file: str,
+        layout: Layout,
+        decimal: str,
+        *,
+        strict: bool = False,
+        receiver: Receiver | None = None,
+    ) -> None:
         self._file, self._layout, self._decimal, self._strict = file, layout, decimal, strict
         self._values = _Values(decimal, strict)
         self._cells, self._numbers = array("d"), array("q")
@@ -101,15 +112,23 @@ class Body:
         self._misfit: tuple[int, str] | None = None
         self._commented_out: list[int] = []
         self._next_check = _CHECK_MEMORY_EVERY
+        self._receiver, self._handed_over = receiver, False
+        self._told_thousands = False
+        self._label = receiver.label_column(layout.names, layout.first.cells) if receiver else None
+        self._labels: list[str] = []
         self._convert([layout.first])
 
-    def read_text(self, pieces: Iterable[Piece], delimiter: str) -> None:
+    def read_text(
+        self, pieces: Iterable[Piece], delimiter: str, options: ReadOptions = DEFAULTS
+    ) -> None:
         remaining = iter(pieces)
         for piece in remaining:
             if not self._read_at_once(piece, delimiter):
                 rows = split_rows(self._file, piece.lines(), delimiter, map(Piece.lines, remaining))
                 # Between blanks, nothing shows which of a short row's cells is missing.
                 self.read_rows(rows, may_be_short=delimiter != BLANKS)
+            if self._receiver and len(self._cells) > _MOST_HELD_CELLS and len(self._numbers) > 4:
+                self._hand_over(self._receiver, options)
 
     def read_rows(self, rows: Iterable[Row], *, may_be_short: bool = True) -> None:
         width = self._layout.width
@@ -119,6 +138,8 @@ class Body:
                 if len(row.cells) != width and self._misfit is None:
                     self._note_misfit(row, may_be_short)
             self._append(self._convert(batch), np.array([row.number for row in batch]))
+            if self._label is not None:
+                self._labels += [row.cell(self._label) for row in batch]
 
     def grid(self, options: ReadOptions) -> Grid:
         layout = self._layout
@@ -135,11 +156,13 @@ class Body:
             layout.header_row,
             self._decimal,
             misfit=self._misfit,
+            labels=None if self._label is None else np.array(self._labels, dtype=object),
         )
         if (cell := self._values.thousands) is not None:
             places = np.isnan(values) & (word_positions(values) == grid.words.index(cell))
             values[places] = parse_number(cell, self._decimal)
-            if options.decimal is None and places.any():
+            if options.decimal is None and places.any() and not self._told_thousands:
+                self._told_thousands = True
                 logger.warning(
                     "%s: %r is read as thousands, as the decimal mark is %r",
                     grid.place(*divmod(int(places.argmax()), grid.width)),
@@ -154,10 +177,21 @@ class Body:
                 len(self._commented_out),
                 self._commented_out[0],
             )
-        if layout.names is not None or options.header is not None or grid.rows < 2:
+        settled = layout.names is not None or options.header is not None or self._handed_over
+        if settled or grid.rows < 2:
             return grid
         names = [layout.first.cell(column) for column in range(grid.width)]
         return replace(grid, first_row=FirstRow(layout.first.number, names))
+
+    def _hand_over(self, receiver: Receiver, options: ReadOptions) -> None:
+        """Keep only the last rows, which may be notes below the data."""
+        grid = self.grid(options)
+        end = max(grid.rows // 2, grid.rows - _FOOTER_ROWS)
+        if grid.misfit and grid.misfit[0] < grid.numbers[end]:
+            raise InputError(grid.misfit[1])
+        receiver.take(grid.take(slice(end)))
+        self._cells, self._numbers = self._cells[end * grid.width :], self._numbers[end:]
+        self._labels, self._commented_out, self._handed_over = self._labels[end:], [], True
 
     def _read_at_once(self, piece: Piece, delimiter: str) -> bool:
         """Read ``piece`` with NumPy's parser, unless that might differ from reading its cells."""
@@ -169,15 +203,15 @@ class Body:
         if self._decimal == ",":
             text, delimiter, convert = _swapped(text), _swapped(delimiter), _unswapping(convert)
         lines = text.split("\n")
+        parse = partial(
+            np.loadtxt,
+            lines,
+            delimiter=None if delimiter == BLANKS else delimiter,
+            comments=None,
+            quotechar='"',
+        )
         try:
-            values = np.loadtxt(
-                lines,
-                delimiter=None if delimiter == BLANKS else delimiter,
-                comments=None,
-                quotechar='"',
-                converters=dict.fromkeys(self._wordy, convert),
-                ndmin=2,
-            )
+            values = parse(converters=dict.fromkeys(self._wordy, convert), ndmin=2)
         except ValueError:
             return False
         numbers = np.arange(piece.number, piece.number + len(lines))
@@ -193,6 +227,9 @@ class Body:
         if len(wordy) == values.shape[1] and (odd & (word_positions(values) == 0)).all(1).any():
             return False
         self._append(values, numbers)
+        if self._label is not None:
+            labels = map(str.strip, parse(dtype=object, usecols=self._label, ndmin=1))
+            self._labels += map(_swapped, labels) if self._decimal == "," else labels
         return True
 
     def _convert(self, rows: list[Row]) -> Array:

@@ -50,9 +50,10 @@ def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
     if decimal is None and any(_leaves_doubt(piece.text, delimiter) for piece in text.pieces(skip)):
         decimal = find_decimal(name, rows, likely="," if delimiter == ";" else None)
     layout = find_layout(name, sample, decimal or ".", options, wanted)
-    check_dense(name, (text.estimated_lines(), layout.width))
-    body = Body(name, layout, decimal or ".")
-    body.read_text(text.pieces(layout.first.number - 1), delimiter)
+    if not wanted.receiver:
+        check_dense(name, (text.estimated_lines(), layout.width))
+    body = Body(name, layout, decimal or ".", receiver=wanted.receiver)
+    body.read_text(text.pieces(layout.first.number - 1), delimiter, options)
     return body.grid(options)
 
 

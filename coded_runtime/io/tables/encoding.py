@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import logging
+import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,8 @@ from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import ReadOptions
-from coded_runtime.io.table import Table
+from coded_runtime.io.schema import Encoding, Form, Schema
+from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.faults import check_numbers, check_samples
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind, read_column
@@ -22,6 +26,11 @@ logger = logging.getLogger(__name__)
 # With more indicators than this in all its rows, a matrix is made sparse.
 _MOST_DENSE_INDICATORS = 1 << 24
 _MISSING_LEVEL = "(missing)"
+_FORMS: dict[Kind, Form] = {
+    Kind.NUMBERS: "number",
+    Kind.YES_OR_NO: "yes-no",
+    Kind.TWO_VALUES: "pair",
+}
 
 
 def as_numbers(grid: Grid, allow_infinity: bool = False) -> Table:
@@ -42,34 +51,75 @@ def as_vector(grid: Grid, allow_infinity: bool = False) -> Array:
     return column.values
 
 
-def as_samples(matrix: Grid | Table, vector: Grid | None, options: ReadOptions) -> Table:
+def as_samples(
+    matrix: Grid | Table, vector: Grid | None, aside: Mapping[str, Column], options: ReadOptions
+) -> Table:
     """Features and the target's column of ``vector``, under the rules for text and gaps."""
     columns = _wordy_features(matrix) if isinstance(matrix, Grid) else {}
     target = None if vector is None or vector.target is None else read_column(vector, vector.target)
-    check_samples(list(columns.values()), target, options)
+    check_samples(list(columns.values()), target, list(aside.values()), options)
     _announce_pairs([*columns.values(), *filter(None, [target])])
-    needed = [*(columns.values() if options.missing == "drop" else ()), *filter(None, [target])]
-    kept = _complete_rows(matrix, needed)
-    labels = None if target is None else target.values[kept]
+    needed = [*aside.values(), *filter(None, [target])]
+    kept = _complete_rows(
+        matrix, [*(columns.values() if options.missing == "drop" else ()), *needed]
+    )
     if isinstance(matrix, Table):
-        whole = isinstance(kept, slice)
-        return Table(
-            matrix.file, matrix.values if whole else matrix.values[kept], matrix.names, labels
+        values = matrix.values if isinstance(kept, slice) else matrix.values[kept]
+        encodings = matrix.names and tuple(map(Encoding, matrix.names))
+        table = replace(
+            matrix, values=values, schema=replace(matrix.schema, columns=encodings or None)
         )
-    values, names = _feature_values(matrix)[kept], _names(matrix)
+    else:
+        table = _encoded(matrix, columns, kept, options.missing == "mean")
+    if target is None:
+        return replace(table, target=None)
+    classes = (target.levels[0], target.levels[1]) if target.levels else None
+    return replace(
+        table,
+        target=target.values[kept],
+        schema=replace(table.schema, target=target.name or None, classes=classes),
+        aside={role: Aside(column.name, column.values[kept]) for role, column in aside.items()},
+    )
+
+
+def _encoded(
+    grid: Grid, columns: dict[int, Column], kept: slice | NDArray[Any], filled: bool
+) -> Table:
+    values, names = _feature_values(grid)[kept], _names(grid)
     for i, column in columns.items():
         values[:, i] = column.values[kept]
         if column.kind == Kind.TWO_VALUES:
             names[i] += f"={column.levels[1]}"
     categories = {i: column for i, column in columns.items() if column.kind == Kind.CATEGORIES}
-    _fill_gaps(matrix.file, values, [i for i in columns if i not in categories])
+    _fill_gaps(grid.file, values, [i for i in columns if i not in categories])
+    # New rows may have gaps in a column that has none here.
+    with np.errstate(over="ignore", invalid="ignore"):
+        fills = values.mean(axis=0).tolist() if filled else [None] * len(names)
+    encodings = tuple(
+        _encoding(columns[i], values[:, i], fill)
+        if i in columns
+        else Encoding(grid.name(c), fill=fill)
+        for i, (c, fill) in enumerate(zip(grid.features, fills, strict=True))
+    )
+    plain = all(encoding == Encoding("") for encoding in encodings)
+    label = None if grid.label is None else grid.name(grid.label) or None
+    schema = Schema(None if plain else encodings, label=label)
     if categories:
-        return Table(matrix.file, *_one_hot(matrix.file, values, names, categories), labels)
-    return Table(matrix.file, values, matrix.names and names, labels)
+        return Table(grid.file, *_one_hot(grid.file, values, names, categories), schema=schema)
+    return Table(grid.file, values, grid.names and names, schema=schema)
+
+
+def _encoding(column: Column, values: Array, fill: float | None) -> Encoding:
+    if column.kind != Kind.CATEGORIES:
+        return Encoding(column.name, _FORMS[column.kind], tuple(column.levels), fill)
+    codes = np.unique(values).tolist()
+    levels = tuple(None if math.isnan(code) else column.levels[int(code)] for code in codes)
+    return Encoding(column.name, "categories", levels, None if fill is None else 0.0)
 
 
 def _wordy_features(grid: Grid, allow_infinity: bool = False) -> dict[int, Column]:
-    wordy = ((i, column) for i, column in enumerate(grid.features) if column in grid.wordy)
+    special = grid.wordy | grid.categorical
+    wordy = ((i, column) for i, column in enumerate(grid.features) if column in special)
     return {i: read_column(grid, column, allow_infinity) for i, column in wordy}
 
 

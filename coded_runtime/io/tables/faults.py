@@ -10,6 +10,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.names import address, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.tables.cells import ABSENT, UNSAVED, is_missing, is_number, parse_number
+from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind
 
 _NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES)
@@ -32,8 +33,11 @@ def check_numbers(columns: Sequence[Column]) -> None:
         raise InputError(_fault(columns[i], row))
 
 
-def check_samples(features: Sequence[Column], target: Column | None, options: ReadOptions) -> None:
+def check_samples(
+    features: Sequence[Column], target: Column | None, aside: Sequence[Column], options: ReadOptions
+) -> None:
     """Stop unless ``options`` say what to do with every column."""
+    check_numbers([column for column in aside if column.kind != Kind.NUMBERS])
     if target is not None and target.kind not in _NUMERIC:
         raise InputError(
             f"{_fault(target, target.culprit)}; {_header_hint([target])}"
@@ -41,6 +45,7 @@ def check_samples(features: Sequence[Column], target: Column | None, options: Re
         )
     faults, flags = [], []
     categories = [column for column in features if column.kind == Kind.CATEGORIES]
+    categories = [column for column in categories if column.position not in column.grid.categorical]
     if categories and not options.one_hot:
         faults.append(_group(categories, categories[0].culprit, "categories"))
         flags.append("--one-hot")
@@ -51,7 +56,7 @@ def check_samples(features: Sequence[Column], target: Column | None, options: Re
             names = grid.names or [""] * grid.width
             flags += [f"--ignore {address(column.position, names)}" for column in unusable]
     usable = [column for column in features if column.kind not in _UNUSABLE]
-    gappy = [column for column in [*usable, *filter(None, [target])] if _has_gaps(column)]
+    gappy = [column for column in [*usable, *aside, *filter(None, [target])] if _has_gaps(column)]
     complete = ~np.any([np.isnan(column.values) for column in gappy], axis=0)
     if gappy and (options.missing is None or (options.missing == "drop" and not complete.any())):
         faults.append(_group(gappy, _first_gap(gappy[0]), "gaps"))
@@ -86,7 +91,12 @@ def _group(columns: Sequence[Column], row: int, what: str) -> str:
 
 def _fault(column: Column, row: int) -> str:
     grid = column.grid
-    cell = grid.text(row, column.position)
+    return f"{grid.place(row, column.position)}: {cell_fault(grid, row, column.position)}"
+
+
+def cell_fault(grid: Grid, row: int, column: int) -> str:
+    """Why a cell is no finite number."""
+    cell = grid.text(row, column)
     if cell == ABSENT:
         fault = (
             f"the row ends after {grid.cells(row, slice(None)).index(ABSENT)} of {grid.width} cells"
@@ -103,7 +113,7 @@ def _fault(column: Column, row: int) -> str:
         fault = f"{quoted(cell)} does not fit the decimal mark {grid.decimal!r}"
     else:
         fault = f"{quoted(cell)} is not a number"
-    return f"{grid.place(row, column.position)}: {fault}"
+    return fault
 
 
 def _header_hint(columns: Sequence[Column]) -> str:

@@ -26,12 +26,12 @@ def judge_first_row(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
         return grid
     for name in filter(None, (wanted.target, *(() if wanted.vector else options.ignore))):
         if as_position(name, grid.width) is None and matches(name, grid.first_row.names):
-            return _as_header(grid, f"it holds the name {name!r}")
+            return as_header(grid, f"it holds the name {name!r}")
     start = grid.values[:_JUDGED_ROWS, :_JUDGED_COLUMNS]
     corner, below = grid.first_row.names[0], start[1:, 0]
     numbered = (below % 1 == 0).all() and len(np.unique(below)) == len(below) > 1
     if grid.width > 1 and is_text(corner) and (numbered or folded(corner) in ID_NAMES - {"x"}):
-        return _as_header(grid, f"{corner!r} names the row labels")
+        return as_header(grid, f"{corner!r} names the row labels")
     judged = (~np.isnan(start[0])) & (np.isnan(start).mean(axis=0) < 0.5)
     indexed = wanted.vector and grid.width == 2 and (np.diff(start[:, 0]) == 1).all()
     if grid.width > 1 and (options.index_column or indexed):
@@ -43,7 +43,7 @@ def judge_first_row(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
 def settle_alone(grid: Grid) -> Grid:
     """Settle a table that nothing can be counted against."""
     if _likeness(grid) == Likeness.EVIDENT:
-        return _as_header(grid, "it numbers the columns as pandas does")
+        return as_header(grid, "it numbers the columns as pandas does")
     if _likeness(grid) == Likeness.SUSPICIOUS:
         raise _undecided(grid)
     return replace(grid, first_row=None)
@@ -53,7 +53,7 @@ def settle_square(grid: Grid, options: ReadOptions) -> Grid:
     """Settle a matrix that must be square."""
     numeric = ~np.isnan(grid.values[-1, int(bool(options.index_column) and grid.width > 1) :])
     if grid.first_row and grid.rows == numeric.sum() - len(options.ignore) + 1:
-        return _as_header(grid, "the matrix is square without it")
+        return as_header(grid, "the matrix is square without it")
     return replace(grid, first_row=None)
 
 
@@ -62,7 +62,7 @@ def settle_length(vector: Grid, length: int, reason: str) -> Grid:
     # Any other extra row may as well be the last, and dropping the first would shift them all.
     suspect = _starts_like_series(vector) or _likeness(vector) >= Likeness.SUSPICIOUS
     if suspect and vector.rows == length + 1:
-        return _as_header(vector, reason)
+        return as_header(vector, reason)
     return vector
 
 
@@ -70,7 +70,7 @@ def settle_beside(matrix: Grid, vector: Grid) -> Grid:
     """Settle a matrix that must have a row for each entry of ``vector``."""
     if _likeness(matrix) >= Likeness.SUSPICIOUS:
         if matrix.rows == vector.rows + 1:
-            return _as_header(matrix, f"{vector.file} has {vector.rows} values")
+            return as_header(matrix, f"{vector.file} has {vector.rows} values")
         if matrix.rows == vector.rows:
             if _likeness(vector) == Likeness.SAMPLE:
                 _announce_sample(matrix, vector)
@@ -111,7 +111,7 @@ def _place(grid: Grid) -> str:
     return f"{grid.file}: row {grid.first_row.number} ({listed(grid.first_row.names, 3)})"
 
 
-def _as_header(grid: Grid, reason: str) -> Grid:
+def as_header(grid: Grid, reason: str) -> Grid:
     logger.warning(
         "%s is taken as a header of numbers, since %s; --no-header keeps it", _place(grid), reason
     )

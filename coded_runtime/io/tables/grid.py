@@ -62,6 +62,10 @@ class Grid:
     target: int | None = None
     label: int | None = None
     keys: list[int] = field(default_factory=list)
+    # Features whose numbers are codes.
+    categorical: frozenset[int] = frozenset()
+    # One column as it is spelled, for a receiver: 007 is not 7 where it is a label.
+    labels: NDArray[np.object_] | None = None
 
     @classmethod
     def of_array(cls, file: str, array: NDArray[Any]) -> Grid:
@@ -83,7 +87,7 @@ class Grid:
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
 
-    def cells(self, rows: int | slice, columns: int | slice) -> list[Cell]:
+    def cells(self, rows: int | slice | NDArray[np.intp], columns: int | slice) -> list[Cell]:
         """Numbers and words from one row or one column."""
         values = np.atleast_1d(self.values[rows, columns])
         cells: list[Cell] = values.tolist()
@@ -92,6 +96,12 @@ class Grid:
         for place, position in zip(places.tolist(), positions.tolist(), strict=True):
             cells[place] = self.words[position]
         return cells
+
+    def distinct(self, column: int) -> tuple[list[Cell], NDArray[np.intp]]:
+        """A column's different cells, and each row's position among them."""
+        bits = self.values[:, column].view(np.int64)
+        _, firsts, inverse = np.unique(bits, return_index=True, return_inverse=True)
+        return self.cells(firsts, column), inverse
 
     def text(self, row: int, column: int) -> str:
         return spelled(self.cells(row, column)[0])
@@ -104,7 +114,8 @@ class Grid:
         return all(self.words[position] in ("", ABSENT) for position in used)
 
     def take(self, rows: slice | NDArray[Any]) -> Grid:
-        return replace(self, values=self.values[rows], numbers=self.numbers[rows])
+        labels = None if self.labels is None else self.labels[rows]
+        return replace(self, values=self.values[rows], numbers=self.numbers[rows], labels=labels)
 
     def turned(self, columns: list[int]) -> Grid:
         """These cells of the only row as a target's column, with their names as its labels."""

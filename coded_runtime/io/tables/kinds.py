@@ -11,7 +11,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.io.tables.cells import UNSAVED, is_missing, is_number, parse_number
-from coded_runtime.io.tables.grid import Grid, spelled, word_positions
+from coded_runtime.io.tables.grid import Cell, Grid, spelled, word_positions
 
 _YES = {"yes", "y", "t", "true", "ja", "j", "oui", "si", "sí", "wahr", "vrai", "on", "+"}
 _NO = {"no", "n", "f", "false", "nein", "non", "falsch", "faux", "off", "-"}
@@ -44,13 +44,17 @@ class Column:
     culprit: int = 0
 
     @property
+    def name(self) -> str:
+        return self.grid.name(self.position)
+
+    @property
     def title(self) -> str:
         return self.grid.title(self.position)
 
 
 def read_column(grid: Grid, position: int, allow_infinity: bool = False) -> Column:
     """Read one column, and tell its kind."""
-    values = grid.values[:, position].copy()
+    values, coded = grid.values[:, position].copy(), position in grid.categorical
     is_word = np.isnan(values)
     codes = word_positions(values[is_word])
     counts = np.bincount(codes)
@@ -63,6 +67,8 @@ def read_column(grid: Grid, position: int, allow_infinity: bool = False) -> Colu
             meanings[code] = number
         elif not is_missing(word):
             texts.append(code)
+    if coded and UNSAVED not in words.values():
+        return _as_categories(grid, position)
     if not texts:
         values[is_word] = meanings[codes]
         kind = Kind.EMPTY if np.isnan(values).all() else Kind.NUMBERS
@@ -88,6 +94,26 @@ def read_column(grid: Grid, position: int, allow_infinity: bool = False) -> Colu
     values[is_word] = meanings[codes]
     values[~is_word] = np.array([index[spelled(number)] for number in numbers.tolist()])[inverse]
     return Column(grid, position, kind, values, levels, culprit)
+
+
+def as_answer(word: str) -> float | None:
+    """1 for yes, 0 for no, and None for any other word."""
+    return 1.0 if word.casefold() in _YES else 0.0 if word.casefold() in _NO else None
+
+
+def _as_categories(grid: Grid, position: int) -> Column:
+    """Every value is a level. Numbers come first, in their own order."""
+    cells, inverse = grid.distinct(position)
+    numbers = sorted({cell for cell in cells if isinstance(cell, float)})
+    words = (cell for cell in cells if isinstance(cell, str))
+    levels: list[Cell] = [
+        *numbers,
+        *sorted(word for word in words if not is_missing(word, among_text=True)),
+    ]
+    index = {level: i for i, level in enumerate(levels)}
+    values = np.array([index.get(cell, np.nan) for cell in cells], dtype=np.float64)[inverse]
+    kind = Kind.CATEGORIES if levels else Kind.EMPTY
+    return Column(grid, position, kind, values, [*map(spelled, levels)])
 
 
 def _is_spoilt(numbers: Array, share: float, texts: list[str]) -> bool:

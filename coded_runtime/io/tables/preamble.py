@@ -33,7 +33,7 @@ def find_layout(
     file: str, sample: list[Row], decimal: str, options: ReadOptions, wanted: Wanted
 ) -> Layout:
     """Find the header and the first row of data. A header of numbers may pass for data here."""
-    shape = Shape.of(file, sample, decimal)
+    shape = Shape.of(file, sample, decimal, fewest_rows=2 if wanted.receiver else 3)
     header, start = _find_header(file, sample, shape, options, wanted)
     if start == len(sample):
         raise InputError(f"{file} holds no rows of data")

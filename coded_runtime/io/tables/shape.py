@@ -45,14 +45,15 @@ class Shape:
     rows: list[Row]
 
     @classmethod
-    def of(cls, name: str, sample: list[Row], decimal: str) -> Shape:
+    def of(cls, name: str, sample: list[Row], decimal: str, fewest_rows: int) -> Shape:
+        """Without any number, it takes ``fewest_rows`` to be a table."""
         rows = [row for row in sample if not row.is_comment]
         counts = [sum(map(is_number, row.cells[:JUDGED_COLUMNS])) for row in rows]
         # Where few of many rows hold a number, the numbers say nothing about the layout.
         if any(counts) and (len(rows) < 30 or any(counts[len(rows) // 2 :][:10])):
             usual = commonest([count for count in counts if count])
             records = [row for count, row in zip(counts, rows, strict=True) if count >= usual]
-        elif len(rows) > 2:
+        elif len(rows) >= fewest_rows:
             usual = commonest([len(row.cells) for row in rows])
             records = [row for row in rows if len(row.cells) >= usual and row.extent >= usual / 2]
             records = records or rows

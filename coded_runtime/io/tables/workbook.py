@@ -52,7 +52,7 @@ def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Gr
         return repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
 
     layout = find_layout(source.name, take_sample(rows(spelled)), decimal, options, wanted)
-    body = Body(source.name, layout, decimal)
+    body = Body(source.name, layout, decimal, receiver=wanted.receiver)
     body.read_rows(rows(spelled, layout.first.number - 1))
     return body.grid(options)
 

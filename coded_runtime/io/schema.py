@@ -1,0 +1,38 @@
+"""How a file's columns became features, so that new rows can be given the same ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Form: TypeAlias = Literal["number", "yes-no", "pair", "categories"]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One column. Categories give a feature for each level, and any other form gives one."""
+
+    name: str
+    """Empty if it has none."""
+    form: Form = "number"
+    levels: tuple[str | None, ...] = ()
+    """Of two values, those read as 0 and 1. Among categories, None is the level of gaps."""
+    fill: float | None = None
+    """What a gap puts into each feature, unless gaps are a level. None if they were not filled."""
+
+    @property
+    def features(self) -> int:
+        return len(self.levels) if self.form == "categories" else 1
+
+
+@dataclass(frozen=True)
+class Schema:
+    columns: tuple[Encoding, ...] | None = None
+    """None if each feature is a column of numbers, with no name and no fill."""
+    target: str | None = None
+    classes: tuple[str, str] | None = None
+    """The target's values that were read as 0 and 1."""
+    label: str | None = None
+    """The name of the column of row labels."""
+    first_index: int | None = None
+    """The index of the first feature in an svmlight file."""

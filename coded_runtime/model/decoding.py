@@ -1,0 +1,93 @@
+"""Read a column of new rows as the fit read its own, whatever values it happens to hold."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Indices
+from coded_runtime.errors import InputError
+from coded_runtime.io.schema import Encoding
+from coded_runtime.io.tables.cells import UNSAVED, is_missing, parse_number
+from coded_runtime.io.tables.faults import cell_fault
+from coded_runtime.io.tables.grid import Cell, Grid, spelled
+from coded_runtime.io.tables.kinds import as_answer
+
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column of a grid, which may be only a part of a table."""
+
+    grid: Grid
+    position: int
+    title: str
+
+    def numbers(self) -> Array:
+        """NaN for a gap."""
+        values = self.grid.values[:, self.position].copy()
+        if (odd := ~np.isfinite(values)).any():
+            rest = Cells(self.grid.take(odd), self.position, self.title)
+            cells, inverse = rest.grid.distinct(self.position)
+            values[odd] = rest._meanings(cells, inverse, self._number)
+        return values
+
+    def codes(self, column: Encoding, unseen: Counter[str]) -> Array:
+        """Positions in the column's levels. A value that is ``UNSEEN`` is counted; NaN is a gap."""
+        index = {level: float(code) for code, level in enumerate(column.levels)}
+
+        def code(cell: Cell) -> float | None:
+            text = spelled(cell)
+            if text in index:
+                return index[text]
+            if is_missing(text, among_text=True):
+                return index.get(None, math.nan)
+            if column.form == "yes-no":
+                truth = parse_number(text, ".") if (said := as_answer(text)) is None else said
+                return truth if truth in (0, 1) else UNSEEN
+            return None if cell == UNSAVED else UNSEEN
+
+        cells, inverse = self.grid.distinct(self.position)
+        codes = self._meanings(cells, inverse, code)
+        counts = np.bincount(inverse[codes == UNSEEN])
+        unseen.update({spelled(cells[i]): int(counts[i]) for i in np.flatnonzero(counts)})
+        return codes
+
+    def _number(self, cell: Cell) -> float | None:
+        number = parse_number(spelled(cell), self.grid.decimal, grouping=False)
+        if number is not None:
+            return number if math.isfinite(number) else None
+        return math.nan if is_missing(spelled(cell)) else None
+
+    def _meanings(
+        self, cells: Sequence[Cell], inverse: Indices, read: Callable[[Cell], float | None]
+    ) -> Array:
+        """``read`` gives None for a cell that cannot be used."""
+        meanings = [read(cell) for cell in cells]
+        if None in meanings:
+            grid, row = self.grid, int(np.array([m is None for m in meanings])[inverse].argmax())
+            fault = cell_fault(grid, row, self.position)
+            raise InputError(f"{grid.file}, row {grid.numbers[row]}, {self.title}: {fault}")
+        return np.array(meanings, dtype=np.float64)[inverse]
+
+
+def effect(cells: Cells, column: Encoding, coefficients: Array, unseen: Counter[str]) -> Array:
+    """What the column adds to each linear predictor. NaN where it matters, but has no value."""
+    values = cells.numbers() if column.form == "number" else cells.codes(column, unseen)
+    gaps = np.isnan(values)
+    values[gaps] = 0.0
+    if column.form == "number":
+        effects = values * coefficients[0]
+    else:
+        by_level = coefficients if column.form == "categories" else [0.0, coefficients[0]]
+        effects = np.where(values == UNSEEN, 0.0, np.take(by_level, values.astype(np.intp)))
+    if column.fill is not None:
+        effects[gaps] = column.fill * coefficients.sum()
+    elif coefficients.any():
+        effects[gaps] = math.nan
+    return np.asarray(effects)
