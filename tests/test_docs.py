@@ -36,7 +36,9 @@ def folder(tmp_path):
     F, b, _ = generate_lasso(38, 60)
     for stem, array in {"F": F, "b": b, "H": F.T @ F + np.eye(60), "h": -F.T @ b}.items():
         np.save(tmp_path / f"{stem}.npy", array)
-    pd.DataFrame(F).add_prefix("f").assign(y=b).to_csv(tmp_path / "table.csv", index=False)
+    table = pd.DataFrame(F).add_prefix("f").assign(y=b)
+    table.to_csv(tmp_path / "table.csv", index=False)
+    table.tail(8).to_csv(tmp_path / "new.csv", index=False)
     return tmp_path
 
 

@@ -18,6 +18,7 @@ from coded_runtime.io.names import listed
 from coded_runtime.io.options import Wanted
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.first_row import as_header, judge_first_row, settle_alone
+from coded_runtime.io.tables.footer import PLAIN_LABEL
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.intake import as_source, checked_sparse
@@ -63,6 +64,7 @@ class _TableReceiver:
         self.target = (request.target or fit.schema.target) if request.scored else None
         self._label: int | None = None
         self._sums: Accumulator | None = None
+        self._told_of_skips = False
 
     def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
         rows = (names or [], first_row)
@@ -82,6 +84,12 @@ class _TableReceiver:
         self._sums.add(self._sums.rows, np.arange(grid.width), grid)
         if self._sums.match.label is not None and grid.labels is not None:
             self._sums.labels += grid.labels.tolist()
+        elif not self._told_of_skips and len(skips := np.flatnonzero(np.diff(grid.numbers) > 1)):
+            self._told_of_skips = True
+            logger.warning(
+                "%s: row %d starts no sample, so the predictions do not follow the file's lines",
+                *(grid.file, grid.numbers[skips[0]] + 1),
+            )
         return self._sums
 
     def _header(self, grid: Grid) -> Header:
@@ -95,6 +103,9 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     receiver = _TableReceiver(fit, request)
     # The reader is to let every column and gap pass: it is the model that knows what they mean.
     options = replace(request.options, ignore=(), missing="mean")
+    levels = (level for column in fit.columns for level in column.levels if level)
+    if any(map(PLAIN_LABEL.fullmatch, levels)):  # a category such as Average marks no summary
+        options = replace(options, keep_summaries=True)
     table = read_table(path, options, Wanted(samples=True, receiver=receiver))
     if isinstance(table, Grid):
         return receiver.add(table)

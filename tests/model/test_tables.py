@@ -138,6 +138,7 @@ def test_svmlight_keeps_the_indices_of_the_fit(fit, caplog):
         (["a", ""], ",a,b,\n7,1,0,2\n8,1,0,3\n", [24, 34]),
         (["a", "b"], "a,b\nTrue,1\nFalse,1\n", [14, 13]),
         ([SITE], "site\nsouth\n", [13]),
+        ([Encoding("g", "categories", ("Low", "Average"))], "g,y\nLow,1\nAverage,2\n", [4, 13]),
         ([SITE], "site\nsouth\nnorth\nsouth\n", [13, 4, 13]),
         ([SITE], "id,site\nA,south\nB,north\n", [13, 4]),
     ],
@@ -186,10 +187,15 @@ def test_a_gap_without_a_fill_leaves_its_row_empty_unless_it_does_not_matter(cap
     assert "1 of 3 rows get no prediction, for gaps in 'b';" in err
 
 
+def test_a_blank_row_among_rows_without_labels_is_noticed(caplog):
+    assert model_of("ab", [1, 10]).predict(written("a,b\n1,2\n,\n2,1\n")).tolist() == [24, 15]
+    assert "row 3 starts no sample" in caplog.text
+
+
 def test_ignoring_and_row_labels_follow_their_flags():
     model, path = (
         model_of("ab", [1, 10]),
-        written('k;a;b\n"1,50";1;2\n2.5;1,5;2\n'.replace("2.5", "3,0")),
+        written('k;a;b\n"1,50";1;2\n3,0;1,5;2\n'),
     )
     assert model.evaluate(path).labels == ["1,50", "3,0"]
     assert model.evaluate(path, options=ReadOptions(index_column=False)).labels is None

@@ -38,12 +38,13 @@ def read_named(
     if not shapes:
         raise InputError(f"{source.name} holds no array of numbers")
     target = None
-    if wanted.target is not None and not wanted.target.strip().isdecimal():
+    if wanted.target is not None and _is_name(wanted.target):
         target = _find(source, wanted.target, list(shapes))
         wanted = replace(wanted, target=None)
-    elif wanted.receiver and (sought := wanted.receiver.target) and len(shapes) > 1:
+    elif wanted.receiver and (sought := wanted.receiver.target) and _is_name(sought):
+        vectors = [name for name, shape in shapes.items() if sides(shape) < 2 <= len(shapes)]
         with contextlib.suppress(InputError):
-            target = _find(source, sought, [name for name in shapes if sides(shapes[name]) < 2])
+            target = _find(source, sought, vectors)
     if target is not None and wanted.vector:
         name, target = target, None
     else:
@@ -116,6 +117,11 @@ def flattened(table: Table) -> Array:
 def sides(shape: tuple[int, ...]) -> int:
     """2 for a matrix, 1 for a vector and 0 for a number."""
     return sum(length > 1 for length in shape)
+
+
+def _is_name(target: str) -> bool:
+    """A number stands for a column of the matrix, and not for another array."""
+    return not target.strip().isdecimal()
 
 
 def _find(source: InputFile, wanted: str, names: list[str]) -> str:

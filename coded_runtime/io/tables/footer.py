@@ -27,7 +27,7 @@ _JUDGED_ROWS, _JUDGED_COLUMNS = 100, 32
 _CHANCE_WITH_LABEL, _CHANCE_WITHOUT = 1e-3, 1e-6
 _DOUBTFUL = 30
 # These labels are believed even if the numbers are weighted, or cover rows that were left out.
-_PLAIN_LABEL = re.compile(r"((grand |sub)?totals?|sum(me)?|mean|average|gesamt):?", re.IGNORECASE)
+PLAIN_LABEL = re.compile(r"((grand |sub)?totals?|sum(me)?|mean|average|gesamt):?", re.IGNORECASE)
 _USUAL = ("sum", "mean")
 _STATISTICS: dict[str, Callable[[Array], Any]] = {
     "sum": np.sum,
@@ -131,7 +131,7 @@ class _Rows:
             if not (label := self._own_label(row, among=others)):
                 continue
             match = self._match(row, others, any_statistic=False)
-            plain = _PLAIN_LABEL.fullmatch(label)
+            plain = PLAIN_LABEL.fullmatch(label)
             if match and (plain or (match[0] == "sum" and match[1] <= _CHANCE_WITHOUT)):
                 raise InputError(
                     f"{grid.file}, row {grid.numbers[row]}: {quoted(label)} holds the {match[0]} "
@@ -143,7 +143,7 @@ class _Rows:
         reasons, chance, named = {}, 1.0, False
         for row in rows:
             match = self._match(row, slice(self.top, rows.start), labelled) if by_numbers else None
-            plain = labelled and _PLAIN_LABEL.fullmatch(self._own_label(row))
+            plain = labelled and PLAIN_LABEL.fullmatch(self._own_label(row))
             if match and (match[1] < 1 or not plain):
                 reasons[row] = f"holds the {match[0]} of the rows above"
                 chance *= match[1] * (_CHANCE_WITHOUT if plain else 1)
