@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,10 +42,14 @@ class Cells:
         """Positions in the column's levels. A value that is ``UNSEEN`` is counted; NaN is a gap."""
         index = {level: float(code) for code, level in enumerate(column.levels)}
 
+        composed = {_composed(level): code for level, code in index.items() if level}
+
         def code(cell: Cell) -> float | None:
             text = spelled(cell)
             if text in index:
                 return index[text]
+            if _composed(text) in composed:
+                return composed[_composed(text)]
             if is_missing(text, among_text=True):
                 return index.get(None, math.nan)
             if column.form == "yes-no":
@@ -76,9 +81,17 @@ class Cells:
         return np.array(meanings, dtype=np.float64)[inverse]
 
 
-def effect(cells: Cells, column: Encoding, coefficients: Array, unseen: Counter[str]) -> Array:
+@dataclass
+class Surprises:
+    """What a column held that the user should be told of."""
+
+    unseen: Counter[str] = field(default_factory=Counter)
+    filled: int = 0
+
+
+def effect(cells: Cells, column: Encoding, coefficients: Array, met: Surprises) -> Array:
     """What the column adds to each linear predictor. NaN where it matters, but has no value."""
-    values = cells.numbers() if column.form == "number" else cells.codes(column, unseen)
+    values = cells.numbers() if column.form == "number" else cells.codes(column, met.unseen)
     gaps = np.isnan(values)
     values[gaps] = 0.0
     if column.form == "number":
@@ -88,6 +101,12 @@ def effect(cells: Cells, column: Encoding, coefficients: Array, unseen: Counter[
         effects = np.where(values == UNSEEN, 0.0, np.take(by_level, values.astype(np.intp)))
     if column.fill is not None:
         effects[gaps] = column.fill * coefficients.sum()
+        met.filled += int(gaps.sum())
     elif coefficients.any():
         effects[gaps] = math.nan
     return np.asarray(effects)
+
+
+def _composed(text: str) -> str:
+    """Some systems write an accent apart from its letter."""
+    return unicodedata.normalize("NFC", text)

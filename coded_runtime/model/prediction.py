@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ from coded_runtime.io.names import listed, quoted
 from coded_runtime.io.schema import Encoding
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import as_answer
-from coded_runtime.model.decoding import UNSEEN, Cells, effect
+from coded_runtime.model.decoding import UNSEEN, Cells, Surprises, effect
 from coded_runtime.model.fit import Fit
 from coded_runtime.model.matching import Header, Match
 
@@ -54,7 +55,7 @@ class Accumulator:
         self._unfilled: dict[int, NDArray[np.bool_]] = {}
         self._targets: dict[int, Array] = {}
         self._gappy: set[int] = set()
-        self._unseen: dict[int, Counter[str]] = defaultdict(Counter)
+        self._met: dict[int, Surprises] = defaultdict(Surprises)
         self._target_fault: InputError | None = None
         self.labels: list[str] = []
 
@@ -73,7 +74,7 @@ class Accumulator:
                 place, owner = int(places[position]), self._owners[places[position]]
                 own = self._fit.coefficients[self._starts[owner] : self._starts[owner + 1]]
                 cells = Cells(tile, position, self._title(place))
-                effects = effect(cells, self._fit.columns[owner], own, self._unseen[place])
+                effects = effect(cells, self._fit.columns[owner], own, self._met[place])
                 self._add(first_row, effects, place)
             for cells in self._cells(tile, places, self.match.offset):
                 self._add(first_row, cells.numbers(), self.match.offset)
@@ -163,20 +164,25 @@ class Accumulator:
 
     def _announce(self, unfilled: int) -> None:
         file = self._header.file
-        for place, unseen in sorted(self._unseen.items()):
-            if unseen:
+        for place in sorted(self._met):
+            if unseen := self._met[place].unseen:
                 logger.warning(
                     "%s: %s holds %s in %d row(s), which the fit never saw; "
                     "its features are 0 there",
                     *(file, self._title(place), listed(sorted(unseen)), unseen.total()),
                 )
+        if filled := {place: met.filled for place, met in self._met.items() if met.filled}:
+            count, names = sum(filled.values()), self._listed(filled)
+            logger.warning("%s: filled %d gap(s) in %s from the fit", file, count, names)
         if unfilled:
-            names = [self._header.names[place] or f"#{place + 1}" for place in sorted(self._gappy)]
             logger.warning(
                 "%s: %d of %d rows get no prediction, for gaps in %s; a model fills the gaps in "
                 "its features only if it was fitted with --missing mean",
-                *(file, unfilled, self.rows, listed(names)),
+                *(file, unfilled, self.rows, self._listed(self._gappy)),
             )
+
+    def _listed(self, places: Iterable[int]) -> str:
+        return listed([self._header.names[place] or f"#{place + 1}" for place in sorted(places)])
 
 
 def _joined(parts: dict[int, Any]) -> Array:

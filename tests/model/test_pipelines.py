@@ -57,6 +57,7 @@ def test_from_a_table_to_predictions_in_two_commands(survey, capsys):
     out, err = capsys.readouterr()
     assert f"R²         {r2_score(test.y, written.prediction):.6g}\n" in out
     assert "column 'site' holds 'moon' in 1 row(s), which the fit never saw" in err
+    assert f"filled {new.drop(columns='site').isna().sum().sum()} gap(s) in 'sex', " in err
     assert "column 'zone' holds '77' in 1 row(s)" in err
 
 

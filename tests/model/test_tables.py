@@ -138,6 +138,7 @@ def test_svmlight_keeps_the_indices_of_the_fit(fit, caplog):
         (["a", ""], ",a,b,\n7,1,0,2\n8,1,0,3\n", [24, 34]),
         (["a", "b"], "a,b\nTrue,1\nFalse,1\n", [14, 13]),
         ([SITE], "site\nsouth\n", [13]),
+        ([Encoding("g", "categories", ("Bern", "Z\xfcrich"))], "g,y\nZu\u0308rich,1\n", [13]),
         ([Encoding("g", "categories", ("Low", "Average"))], "g,y\nLow,1\nAverage,2\n", [4, 13]),
         ([SITE], "site\nsouth\nnorth\nsouth\n", [13, 4, 13]),
         ([SITE], "id,site\nA,south\nB,north\n", [13, 4]),
