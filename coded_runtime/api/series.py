@@ -19,6 +19,7 @@ from coded_runtime.solve.monitor import Finished, Leap, Monitor
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.problems.rowwise import Regression
 from coded_runtime.solve.products import Asking
 from coded_runtime.solve.result import Result, SolveInterrupted, Status
 from coded_runtime.solve.solver import Solver
@@ -133,7 +134,7 @@ def _solve(
         transpose="workers" if solver.transposed else "master",
         config=plan.config,
         redundancy=plan.redundancy,
-        intercept=problem.intercept(x),
+        intercept=problem.intercept(x) if certificate.intercept is None else certificate.intercept,
         explanation=(*counted.explanation[:-1], *solver.notes, survival),
         missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
         history=tuple(monitor.history.items),
@@ -141,6 +142,7 @@ def _solve(
         storage=counted.storage,
         spare_workers=plan.spare_workers,
         layout=plan.layout,
+        loss=problem.loss.name if isinstance(problem, Regression) else None,
     )
 
 

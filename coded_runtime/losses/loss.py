@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, all_ones
 
 
 class Loss(ABC):
@@ -86,3 +87,9 @@ def x_log_x(x: Array) -> Array:
     """It is 0 at 0 and infinite below, as a conjugate is outside its domain."""
     with np.errstate(over="ignore"):
         return np.where(x < 0, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
+
+
+def weighted(term: Callable[[Array, Array], Array], eta: Array, y: Array, weights: Array) -> Array:
+    """One of a loss's terms for each row, times its weight. Without weight, infinity counts as 0."""
+    terms = term(eta, y)
+    return terms if all_ones(weights) else np.where(weights > 0, terms, 0.0) * weights

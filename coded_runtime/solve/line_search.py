@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 _FLAT_ENOUGH = 0.1
 _TRIALS = 60
 _GROWTH = 8.0
+_ROOT_TRIALS, _ROOT_ACCURACY = 200, 1e-14
 
 
 def step_length(slope_at: Callable[[float], float], slope: float, longest: float = 1.0) -> float:
@@ -35,3 +36,32 @@ def step_length(slope_at: Callable[[float], float], slope: float, longest: float
         else:  # secants crawl along a kink, so every other trial halves the range's logarithm
             length = math.sqrt(low * high) if low else high / _GROWTH
     return length
+
+
+def root_search(start: float) -> Generator[float, float, None]:
+    """Points that close in on the root of a rising function, whose value at each is sent back.
+
+    It repeats a point once it has finished. Secants give way to halving when they crawl, as they
+    do on an exponential.
+    """
+    low, high, reach = -math.inf, math.inf, 0.25
+    point, before, moves = start, (math.nan, math.nan), [math.inf, math.inf]
+    for _ in range(_ROOT_TRIALS):
+        found = yield point
+        low, high = (point, high) if found < 0 else (low, point)
+        rise, close = found - before[1], _ROOT_ACCURACY * max(1.0, abs(point))
+        secant = -found * ((point - before[0]) / rise) if 0 < abs(rise) < math.inf else math.nan
+        if not found or high - low <= close or (abs(secant) <= close and moves[1] <= 1e-4):
+            break
+        if high - low == math.inf:
+            reach *= 4
+            move = (
+                secant if abs(secant) < min(reach, moves[0] / 2) else math.copysign(reach, -found)
+            )
+        elif low < point + secant < high and close < abs(secant) < moves[0] / 2:
+            move = secant
+        else:
+            move = (low + high) / 2 - point
+        before, moves, point = (point, found), [moves[1], abs(move)], point + move
+    while True:
+        yield point

@@ -26,6 +26,7 @@ class Certificate(NamedTuple):
     gap: float
     criterion: str
     stationarity: float
+    intercept: float | None = None
 
 
 class Certifier:
@@ -62,7 +63,7 @@ class Certifier:
 
     def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
         """Once an exact method has ``stalled``, whatever error is left counts as rounding."""
-        value, gradient = evaluation
+        value, gradient = evaluation[:2]
         g, stationarity = self._penalty.value(x), self.stationarity(x, gradient)
         if self._has_gap:
             scale, gap = self._penalty.duality_gap(x, gradient, self._step)

@@ -82,6 +82,8 @@ class Result:
     workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
     layout: str = "layers"
     """``"columns"`` or ``"rows"`` under a few-round algorithm."""
+    loss: str | None = None
+    """The name of a fit's loss. A quadratic programme has none."""
 
     @property
     def converged(self) -> bool:

@@ -1,8 +1,9 @@
-"""The smooth part f of a problem, f(x) = x'Hx/2 + h'x + a constant."""
+"""The smooth part f of a problem, x'Hx/2 + h'x + a constant unless it has a loss of its own."""
 
 from __future__ import annotations
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,6 +28,12 @@ class Evaluation(NamedTuple):
 
     value: float
     gradient: Array
+    intercept: float | None = None
+    """The one that ``value`` is for, where x does not give it in closed form."""
+    slack: float = 0.0
+    """How far below ``value`` a plane with this gradient must pass, to lie nowhere above f."""
+    decrement: float = math.inf
+    """The relative Newton decrement, if it has been found."""
 
 
 class Problem(ABC):
