@@ -18,11 +18,24 @@ def describe(
     measure = f"{certificate.criterion} {certificate.gap:.2e} (tolerance {monitor.tol:g})"
     after = f"after {monitor.iterations} iteration{'' if monitor.iterations == 1 else 's'}"
     remedy = "raise the iteration limit or tolerance"
-    if monitor.scheduled_limit:
+    if monitor.remedy:
+        remedy = monitor.remedy
+    elif monitor.scheduled_limit:
         remedy = "the schedule's last count ran out, so raise it or leave it out"
     elif monitor.remaining > 0 and monitor.idle_checks:
         remedy = "rounding allows no more progress, so raise the tolerance"
     limit = ", and the iteration limit was reached" if monitor.remaining <= 0 else ""
+    if monitor.loss and status == "unbounded":
+        cause = "the classes are separable" if monitor.loss.binary else "some rows are separable"
+        return (
+            f"{cause}, so the {monitor.loss.name} loss has no minimum: it keeps falling as "
+            "unpenalised coefficients grow without limit; add a penalty or bounds"
+        )
+    if monitor.loss and status == "diverged":
+        return (
+            f"the {monitor.loss.name} loss overflows at the start, which the constraints keep away "
+            "from zero; rescale the columns or loosen the constraints"
+        )
     return {
         "converged": f"converged {after}: {measure}",
         "approximate": (

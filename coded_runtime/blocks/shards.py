@@ -133,9 +133,7 @@ class Shards:
             lengths = np.sqrt(height * squares + (height * moved) ** 2)
             known = np.r_[height * moved, height, height, known]
             rounding = np.r_[ROUNDING * lengths, 0, 0, rounding]
-            ids = (np.append(each, NONE) for each in (asked.targets, asked.weights))
-            ones = np.vstack([asked.points, 0 * moved]), np.append(asked.offsets, 1.0)
-            asked = Gradients(asked.shifts, *ones, *ids)
+            asked = asked.with_column_sums()
         total = self.sum(
             asked, lambda sums: np.append(limits(asked.split(sums)[0][:points]), rounding)
         )

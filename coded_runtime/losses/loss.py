@@ -90,6 +90,6 @@ def x_log_x(x: Array) -> Array:
 
 
 def weighted(term: Callable[[Array, Array], Array], eta: Array, y: Array, weights: Array) -> Array:
-    """One of a loss's terms for each row, times its weight. Without weight, infinity counts as 0."""
+    """A loss's term for each row, times its weight. Without weight, infinity counts as 0."""
     terms = term(eta, y)
     return terms if all_ones(weights) else np.where(weights > 0, terms, 0.0) * weights

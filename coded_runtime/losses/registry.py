@@ -9,9 +9,10 @@ from coded_runtime.losses.poisson import Poisson
 from coded_runtime.losses.squared import Squared
 
 # A new loss is one file and one entry here.
-_BUILT_IN = (Squared(), Logistic(), Poisson())
+BUILT_IN: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Logistic(), Poisson())}
+"""The losses that workers know."""
 
-LOSSES: dict[str, Loss] = {loss.name: loss for loss in _BUILT_IN}
+LOSSES = dict(BUILT_IN)
 
 
 def register_loss(loss: Loss) -> None:
@@ -19,7 +20,7 @@ def register_loss(loss: Loss) -> None:
     name = getattr(loss, "name", None)
     if not isinstance(loss, Loss) or not isinstance(name, str) or not name:
         raise InputError("a loss is an instance of Loss that has a name")
-    if any(name == built_in.name for built_in in _BUILT_IN):
+    if name in BUILT_IN:
         raise InputError(f"the name {name!r} is taken")
     LOSSES[name] = loss
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -117,24 +117,39 @@ class Gradients(Operation):
         end = self.size - len(self.inputs)
         return total[:end].reshape(len(self.points), -1), total[end:]
 
+    def with_column_sums(self) -> Gradients:
+        """With a last point whose r is 1 in every row."""
+        return replace(
+            self,
+            points=np.vstack([self.points, 0 * self.shifts]),
+            offsets=np.append(self.offsets, 1.0),
+            targets=np.append(self.targets, NONE),
+            weights=np.append(self.weights, NONE),
+        )
+
     def _tile_rows(self, width: int) -> int:
         return max(_CACHED_ENTRIES // width, 8 * min(len(self.points), 16))
 
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
-        values, (sums, of_inputs) = _shifted(tile.values, self._shifts), self.split(total)
-        residuals = np.zeros((len(self.points), values.shape[0]))
-        residuals[self._moving] = _times(self._moved, values.T)
-        residuals += self.offsets[:, np.newaxis]
-        for run, target in self._runs[0]:
-            residuals[run] -= tile.vectors[target]
-        weighted = residuals.copy() if self._runs[1] else residuals
-        for run, weights in self._runs[1]:
-            weighted[run] *= tile.vectors[weights]
+        values, (sums, of_inputs) = shifted(tile.values, self._shifts), self.split(total)
+        predictors = np.zeros((len(self.points), values.shape[0]))
+        predictors[self._moving] = _times(self._moved, values.T)
+        predictors += self.offsets[:, np.newaxis]
+        weighted, squares = self._misfits(predictors, tile)
         sums[:, :-2] += _times(weighted, values)
         sums[:, -2] += weighted.sum(axis=1)
-        sums[:, -1] += np.vecdot(weighted, residuals)
+        sums[:, -1] += squares
         of_inputs += [tile.vectors[key].sum() for key in self.inputs]
         yield
+
+    def _misfits(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
+        """Wr and r'Wr for each point. It writes over the predictors."""
+        for run, target in self._runs[0]:
+            predictors[run] -= tile.vectors[target]
+        weighted = predictors.copy() if self._runs[1] else predictors
+        for run, weights in self._runs[1]:
+            weighted[run] *= tile.vectors[weights]
+        return weighted, np.vecdot(weighted, predictors)
 
     @cached_property
     def _shifts(self) -> Array | None:
@@ -191,21 +206,30 @@ class GramRows(Operation):
         return min(max(2 * _CACHED_ENTRIES // len(self.columns), _GRAM_ROWS // 2), _GRAM_ROWS * 4)
 
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
-        values, weights, columns = tile.values, tile.vectors.get(self.weights), self.columns
+        values, weights = tile.values, tile.vectors.get(self.weights)
         if weights is not None and not weights.all():
             values, weights = values[weights != 0], weights[weights != 0]
-        if len(columns) != values.shape[1] or (np.diff(columns) != 1).any():
-            by_row = not is_sparse(values) and values.flags.c_contiguous
-            values = values.take(columns, axis=1) if by_row else values[:, columns]
+        shifts = self.shifts if self.shifts.any() else None
+        yield from self._add_squares(total, self._chosen(values), weights, shifts)
+
+    def _chosen(self, values: Any) -> Any:
+        columns = self.columns
+        if len(columns) == values.shape[1] and (np.diff(columns) == 1).all():
+            return values
+        by_row = not is_sparse(values) and values.flags.c_contiguous
+        return values.take(columns, axis=1) if by_row else values[:, columns]
+
+    def _add_squares(
+        self, total: Array, values: Any, weights: Array | None, shifts: Array | None
+    ) -> Iterator[None]:
         if is_sparse(values) and values.nnz > _DENSE_FROM_SHARE * np.prod(values.shape):
             for span in pieces(values.shape[0], 1, _GRAM_ROWS):
                 own = None if weights is None else weights[span]
-                yield from self._add_chosen(total, values[span].toarray(), own)
+                yield from self._add_bands(total, shifted(values[span].toarray(), shifts), own)
         elif values.shape[0]:
-            yield from self._add_chosen(total, values, weights)
+            yield from self._add_bands(total, shifted(values, shifts), weights)
 
-    def _add_chosen(self, total: Array, values: Any, weights: Array | None) -> Iterator[None]:
-        values = _shifted(values, self.shifts if self.shifts.any() else None)
+    def _add_bands(self, total: Array, values: Any, weights: Array | None) -> Iterator[None]:
         if weights is not None and (weights != 1).any():
             values = values * np.sqrt(weights)[:, np.newaxis]
         values = values.tocsc() if is_sparse(values) else values
@@ -218,7 +242,7 @@ class GramRows(Operation):
                 yield
 
 
-def _shifted(values: Any, shifts: Array | None) -> Any:
+def shifted(values: Any, shifts: Array | None) -> Any:
     if not is_sparse(values):
         return np.asarray(values, np.float64) if shifts is None else values - shifts
     if shifts is None:

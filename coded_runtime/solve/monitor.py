@@ -10,9 +10,10 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.solve.drift import DriftWatch, Unbounded
-from coded_runtime.solve.optimality import ROUNDING, Certificate, Certifier
+from coded_runtime.solve.optimality import ROUNDING, Certificate, Certifier, LossCertifier
 from coded_runtime.solve.penalties.penalty import Penalty, Step
 from coded_runtime.solve.penalties.separable import Separable
+from coded_runtime.solve.problems.likelihood import Likelihood
 from coded_runtime.solve.problems.problem import Evaluation, Problem
 from coded_runtime.solve.result import Check, Progress, Status, Switch
 from coded_runtime.solve.thinned import Thinned
@@ -59,7 +60,11 @@ class Monitor:
         self.iterations, self.limit = iterations.start, iterations.stop
         self.scheduled_limit = False
         """The limit comes from the schedule's last count, and not from max_iter."""
-        self.certify = Certifier(problem, penalty, units, tol)
+        self.remedy = ""
+        """What to do about it, if the algorithm has stopped short for a reason of its own."""
+        self.loss = problem.loss if isinstance(problem, Likelihood) else None
+        """None if f is quadratic."""
+        self.certify = (LossCertifier if self.loss else Certifier)(problem, penalty, units, tol)
         self.observers: list[Callable[[Progress], object]] = []
         self.history: Thinned[Check] = Thinned(_HISTORY_LENGTH)
         self.switches: list[Switch] = []
@@ -67,7 +72,8 @@ class Monitor:
         self.unchecked: Array | None = None
         """The latest iterate, if no exact round has seen it."""
         self._problem = problem
-        self._drift = None if problem.least_squares else DriftWatch(problem, penalty, units)
+        self._is_fit = problem.least_squares or self.loss is not None
+        self._drift = None if self._is_fit else DriftWatch(problem, penalty, units)
         self._least_stationarity = math.inf
         self._clock, self._started = clock, clock()
         self._gap: float | None = None
@@ -84,7 +90,7 @@ class Monitor:
         """A caller's start, projected. No gap would reveal a stale value for an empty column."""
         if isinstance(self.penalty, Separable) and x0.any():
             problem = self._problem
-            unused = (problem.diagonal == 0) & (problem.least_squares or problem.linear == 0)
+            unused = (problem.diagonal == 0) & (self._is_fit or problem.linear == 0)
             x0 = np.where(unused, 0.0, x0)
         return self.penalty.project(x0, self.units)
 

@@ -15,6 +15,7 @@ from coded_runtime.solve.problems.problem import Evaluation, Problem
 DUALITY_GAP = "relative duality gap"
 RESIDUAL = "relative optimality residual"
 BACKWARD_ERROR = "relative backward error"
+DECREMENT = "relative Newton decrement"
 
 ROUNDING = 32 * EPSILON
 
@@ -160,6 +161,29 @@ class Certifier:
         step = self._step * max(1.0, stretch)
         slopes = np.abs(x - self._penalty.prox(x - step * gradient, step)) / step
         return np.asarray(slopes - ROUNDING * (np.abs(x) / step + np.abs(gradient)))
+
+
+class LossCertifier(Certifier):
+    """For a loss that is not quadratic. It has a duality gap wherever least squares has one.
+
+    The loss lies above the evaluation's plane and above 0, and so above s times the plane. Hence
+
+        (1 - s) f(x)  +  s slack  +  g(x) + g*(-s gradient) + s gradient'x,  over the objective.
+
+    Without a gap, or when rounding keeps it open, the test is the Newton decrement.
+    """
+
+    def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
+        value, gradient, intercept, slack, gap = evaluation
+        objective, criterion = value + self._penalty.value(x), DECREMENT
+        if self._penalty.has_conjugate(len(x)) and not (stalled and gap <= self._tol):
+            scale, gap = self._penalty.duality_gap(x, gradient, self._step)
+            gap, criterion = (
+                _ratio(gap + (1 - scale) * value + scale * slack, objective),
+                DUALITY_GAP,
+            )
+        gap = gap if value < math.inf else math.inf
+        return Certificate(objective, gap, criterion, self.stationarity(x, gradient), intercept)
 
 
 def _ratio(top: float, bottom: float) -> float:

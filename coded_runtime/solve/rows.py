@@ -25,6 +25,7 @@ from coded_runtime.solve.plan import Plan, Stage
 from coded_runtime.solve.planner import Preferences
 from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.problems.rowwise import Regression
 from coded_runtime.solve.solver import Setup, Solver
 
 
@@ -37,7 +38,7 @@ class RowSetup(Setup):
     def __init__(
         self,
         algorithm: FewRounds,
-        problem: LeastSquares,
+        problem: Regression,
         penalty: Penalty,
         preferences: Preferences,
         prepared: PreparedMatrix | None,
@@ -80,7 +81,7 @@ class RowSetup(Setup):
         )
         self._side = RowRounds(shards)
         try:
-            self._frame = Frame(self._problem, shards)
+            self._frame = self._first_frame(shards)
         except BaseException:
             self.free()
             raise
@@ -103,6 +104,9 @@ class RowSetup(Setup):
         vars(self).pop("_frame", None)
         if not self._given:
             self._side.shards.free()
+
+    def _first_frame(self, shards: Shards) -> Frame:
+        return Frame(self._problem, shards)
 
     def _frame_of(self, problem: LeastSquares) -> Frame:
         if problem is self._problem:

@@ -7,18 +7,23 @@ import dataclasses
 from coded_runtime.blocks.layouts import Choice, choose_layout
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.errors import InputError
+from coded_runtime.losses.registry import BUILT_IN
 from coded_runtime.solve.columns import ColumnSetup
 from coded_runtime.solve.designs.design import gram_capacity
 from coded_runtime.solve.layered import LayeredSetup
+from coded_runtime.solve.loss_setups import LossColumnSetup, LossRowSetup
 from coded_runtime.solve.methods.algorithm import Algorithm
 from coded_runtime.solve.methods.copies import Speculation
 from coded_runtime.solve.methods.few_rounds import FewRounds
 from coded_runtime.solve.methods.registry import ALGORITHMS, LAYERED_DEFAULT
 from coded_runtime.solve.methods.working_set import WorkingSet
+from coded_runtime.solve.newton.solver import ProximalNewton
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.planner import Preferences
 from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.likelihood import Likelihood
 from coded_runtime.solve.problems.problem import Problem
+from coded_runtime.solve.problems.rowwise import Regression
 from coded_runtime.solve.rows import RowSetup
 from coded_runtime.solve.solver import Setup
 
@@ -29,6 +34,8 @@ def make_setup(
     preferences: Preferences,
     prepared: PreparedMatrix | None = None,
 ) -> Setup:
+    if isinstance(problem, Likelihood):
+        return _loss_setup(problem, penalty, preferences, prepared)
     algorithm = choose_algorithm(problem, penalty, preferences)
     if not isinstance(algorithm, FewRounds):
         if preferences.layout != "auto":
@@ -49,6 +56,26 @@ def make_setup(
     return RowSetup(algorithm, problem, penalty, preferences, prepared, choice.sentence)
 
 
+def _loss_setup(
+    problem: Likelihood, penalty: Penalty, preferences: Preferences, prepared: PreparedMatrix | None
+) -> Setup:
+    algorithm, loss, asked = ProximalNewton(), problem.loss, preferences.algorithm
+    if asked is not None and asked.name != algorithm.name:
+        raise InputError(
+            f"{asked.name} needs the squared loss; the {loss.name} loss takes {algorithm.name}"
+        )
+    if objection := algorithm.objection(penalty):
+        raise InputError(f"the {loss.name} loss {objection}")
+    choice = _choose_layout(problem, preferences, prepared)
+    if choice.by_rows and type(BUILT_IN.get(loss.name)) is not type(loss):
+        choice = Choice(False, f"workers do not know the loss {loss.name}")
+        if preferences.layout == "rows":
+            raise InputError(f"{choice.reason}, so it needs the layout columns")
+    if choice.by_rows:
+        return LossRowSetup(algorithm, problem, penalty, preferences, prepared, choice.sentence)
+    return LossColumnSetup(algorithm, problem, penalty, preferences, prepared, [choice.sentence])
+
+
 def choose_algorithm(
     problem: Problem, penalty: Penalty, preferences: Preferences
 ) -> Algorithm | FewRounds:
@@ -63,7 +90,7 @@ def choose_algorithm(
 
 
 def _choose_layout(
-    problem: LeastSquares, preferences: Preferences, prepared: PreparedMatrix | None
+    problem: Regression, preferences: Preferences, prepared: PreparedMatrix | None
 ) -> Choice:
     matrix, asked, scheme = problem.matrix, preferences.layout, preferences.scheme
     if asked == "rows" and (preferences.config or (scheme and scheme.name != Speculation.name)):

@@ -15,6 +15,7 @@ from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.designs.design import SQUARE_COPIES, Design, GramDesign, gram_capacity
 from coded_runtime.solve.local.curvature import Curvature, Explicit, Factored
 from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.likelihood import Likelihood
 from coded_runtime.solve.problems.problem import Evaluation, Problem
 from coded_runtime.solve.products import Ask, Asking
 
@@ -32,6 +33,8 @@ def by_columns(problem: Problem, prepared: PreparedMatrix, memory: int, both_way
 
 def column_capacity(problem: Problem, memory: int) -> int:
     """The most variables of a working set."""
+    if isinstance(problem, Likelihood):
+        return cached_columns(problem.matrix, memory)
     if problem.least_squares:
         return min(problem.size, max(cached_columns(problem.matrix, memory), gram_capacity(memory)))
     density = max(problem.matrix.entries, problem.size) / problem.size**2
@@ -49,6 +52,10 @@ def cached_columns(matrix: Matrix, memory: int) -> int:
         return 8 * (columns + SQUARE_COPIES * min(count, gram_up_to) ** 2)
 
     return bisect.bisect_right(range(1, matrix.shape[1] + 1), float(memory), key=needed)
+
+
+def is_too_wide_for_gram(matrix: Matrix, count: int) -> bool:
+    return count > _GRAM_SHARE * _height(matrix)
 
 
 def _height(matrix: Matrix) -> float:

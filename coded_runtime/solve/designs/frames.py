@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, pieces
+from coded_runtime.blocks.collect.sums import Limits
 from coded_runtime.blocks.shards import ROUNDING, Shards, Vector
 from coded_runtime.matrices.sums import NONE, Gradients, GramRows
 from coded_runtime.solve.designs.design import mirror
-from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.rowwise import Regression
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ class Frame:
 
     may_end_solves = True
 
-    def __init__(self, problem: LeastSquares, shards: Shards) -> None:
+    def __init__(self, problem: Regression, shards: Shards) -> None:
         means, squares = problem.moments
         self.total_weight = total = problem.total_weight
         self.shifts = np.where(total * means**2 >= _FAR**2 * squares, problem.means, 0.0)
@@ -48,7 +49,7 @@ class Frame:
         """Once it has an entry, that is the place for the whole Gram matrix."""
         self._aim(problem, shards)
 
-    def with_target(self, problem: LeastSquares, shards: Shards) -> Frame:
+    def with_target(self, problem: Regression, shards: Shards) -> Frame:
         """For a problem with the same weights, and so with the same Gram matrix."""
         twin = copy.copy(self)
         twin._aim(problem, shards)
@@ -79,6 +80,13 @@ class Frame:
         """For each point, the length that its residual would have if nothing cancelled."""
         fixed = np.abs(offsets) * self.total_weight**0.5 + with_target * self.b_length
         return np.asarray(np.abs(points) @ self.lengths + fixed)
+
+    def gradients(self, x: Array, offsets: Array, ids: Indices) -> Gradients:
+        """With a row of each argument for each point."""
+        return Gradients(self.shifts, x, offsets, *ids.T)
+
+    def limits(self, frames: Sequence[Frame], sizes: Array) -> Limits:
+        return _Limits(frames, sizes)
 
     def whole_gram(self, side: RowRounds, checked: bool, rounds: Counter[int]) -> Array:
         if self._whole and self._whole[0] is not None:
@@ -113,7 +121,7 @@ class Frame:
                     break
                 logger.warning("a Gram matrix cannot be true, so it is asked for again")
 
-    def _aim(self, problem: LeastSquares, shards: Shards) -> None:
+    def _aim(self, problem: Regression, shards: Shards) -> None:
         self.b_shift, self.b_length = problem.b_mean, (2 * problem.value_at_zero) ** 0.5
         self._target: Vector = shards.store(problem.b, self.b_shift)
 
@@ -165,8 +173,8 @@ class RowRounds:
         sums = np.empty((len(x), len(shifts) + 2))
         spans = pieces(len(x), len(shifts), _GRADIENT_VALUES)
         for span in spans:
-            asked = Gradients(shifts, x[span], offsets[span], *ids[span].T)
-            limits = _Limits(frames[span], sizes[span]) if checked else None
+            asked = frames[0].gradients(x[span], offsets[span], ids[span])
+            limits = frames[0].limits(frames[span], sizes[span]) if checked else None
             sums[span] = self.shards.gradients(asked, limits, audit)
         return [(part, len(spans)) for part in np.split(sums, np.cumsum(counts)[:-1])]
 

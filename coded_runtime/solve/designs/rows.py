@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from coded_runtime.arrays import Array, pieces
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.designs.design import GramDesign, gram_capacity
 from coded_runtime.solve.designs.frames import Frame, Points, RowRounds, tolerance
 from coded_runtime.solve.problems.least_squares import LeastSquares
@@ -21,6 +22,10 @@ _POINTS_PER_ASK = 64
 # A Gram matrix of s columns takes about as long as a gradient of p, where s * s is this times p.
 _AS_LONG_AS_A_ROUND = 40
 _FIRST_SET_ROUNDS = 2
+
+
+def first_set_size(matrix: Matrix) -> int:
+    return int((_FIRST_SET_ROUNDS * _AS_LONG_AS_A_ROUND * matrix.entries / matrix.shape[0]) ** 0.5)
 
 
 class RowDesign(GramDesign):
@@ -48,8 +53,7 @@ class RowDesign(GramDesign):
     def first_size(self) -> int:
         if self._frame.keeps_whole_gram:
             return self.capacity
-        width = self._problem.matrix.entries / self._problem.matrix.shape[0]
-        return int((_FIRST_SET_ROUNDS * _AS_LONG_AS_A_ROUND * width) ** 0.5)
+        return first_set_size(self._problem.matrix)
 
     def held_evaluations(self, points: Sequence[Array], checked: bool) -> Asking[list[Evaluation]]:
         checked, first = checked or self.checks_all, self._at_zero is None

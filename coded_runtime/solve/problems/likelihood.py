@@ -8,14 +8,17 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import EPSILON, Array, ones, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.losses.loss import Loss, weighted
+from coded_runtime.matrices.centred import Centred
 from coded_runtime.solve.line_search import root_search
 from coded_runtime.solve.problems.problem import Evaluation
 from coded_runtime.solve.problems.rowwise import Regression
 
-_LARGEST_VALUE = 1e100  # the squares of its gradients still fit a float64
+LARGEST_VALUE = 1e80
+"""More counts as an overflow, since the squares of its gradients might not fit a float64."""
+_PERFECT = 1e-6
 
 
 class Likelihood(Regression):
@@ -30,9 +33,9 @@ class Likelihood(Regression):
         self.loss, self.offset = loss, offset
         loss.check_target(self.b, self.weights)
         nothing = np.broadcast_to(0.0, len(self.b))
-        self.level_at_zero = self._best_level(nothing)
+        self.level_at_zero = self.best_level(nothing)
         self.value_at_zero = self._sum(loss.value, nothing, self.level_at_zero)
-        if not self.value_at_zero < _LARGEST_VALUE:
+        if not self.value_at_zero < LARGEST_VALUE:
             advice = "rescale the target"
             if offset is not None:
                 advice = (
@@ -40,7 +43,9 @@ class Likelihood(Regression):
                     "predictor, so give the logarithm of an exposure"
                 )
             raise InputError(f"the {loss.name} loss overflows at x = 0: {advice}")
-        self.curvature_at_zero = self._sum(loss.second_derivative, nothing, self.level_at_zero)
+        bends = self._sum(loss.second_derivative, nothing, self.level_at_zero)
+        self.curvature = max(bends, self.total_weight / LARGEST_VALUE)
+        """That of the level, at x = 0."""
 
     def _like(self, b: Any, weights: Array | None) -> Self:
         return type(self)(self.matrix, b, self.has_intercept, weights, self.loss, self.offset)
@@ -49,13 +54,24 @@ class Likelihood(Regression):
         """For some rows, given the centred columns times x."""
         return image[rows] + (level if self.offset is None else level + self.offset[rows])
 
+    def yardstick(self, objective: float) -> float:
+        """What errors are measured against. The objective of a perfect fit would be 0."""
+        return max(objective, _PERFECT * self.value_at_zero, EPSILON * self.curvature)
+
+    @cached_property
+    def centred(self) -> Centred:
+        """F - means, without the row weights."""
+        return Centred.of(self.matrix, self.means, ones(len(self.b)))
+
     def evaluate(self, x: Array) -> Evaluation:
-        image = self.matrix @ x - self.means.dot(x)
-        level = self._best_level(image)
+        image = self.centred.times(x)
+        level = self.best_level(image)
         with np.errstate(all="ignore"):
             slopes = weighted(self.loss.derivative, self.predictor(image, level), *self._rows())
-            gradient = self.matrix.T @ slopes - self.means * slopes.sum()
+            gradient = self.centred.transposed_times(slopes)
         value = self._sum(self.loss.value, image, level)
+        if not value < LARGEST_VALUE:
+            value, gradient = math.inf, np.zeros(self.size)
         return Evaluation(value, gradient, level - float(self.means.dot(x)))
 
     def intercept(self, x: Array) -> float:
@@ -87,7 +103,8 @@ class Likelihood(Regression):
                 for rows in pieces(len(self.b), 8)
             )
 
-    def _best_level(self, image: Array) -> float:
+    def best_level(self, image: Array) -> float:
+        """Given the centred columns times x."""
         if not self.has_intercept:
             return 0.0
         mean = self._sum(lambda _, y: y, image, 0.0) / self.total_weight

@@ -22,6 +22,8 @@ class Regression(Problem):
     loss: Loss
     offset: Array | None = None
     """None under the squared loss, whose ``b`` is the target less the offset."""
+    b_mean = 0.0
+    """What may be subtracted from ``b``, since the intercept makes up for it."""
     part_of: Regression | None = None
     """The problem whose row weights it has multiplied."""
     _same_columns: Regression | None = None

@@ -1,0 +1,1 @@
+"""The working-set method under a loss that is not quadratic."""
