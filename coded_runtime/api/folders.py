@@ -8,6 +8,8 @@ from functools import partial
 from typing import Any
 
 from coded_runtime.arrays import as_count, as_number
+from coded_runtime.blocks.layouts import choose_layout, for_any_problem
+from coded_runtime.blocks.shards import count_copies
 from coded_runtime.cluster.cluster import DEFAULT_WORKERS
 from coded_runtime.cluster.spool import check_columns
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
@@ -37,12 +39,14 @@ def encode(
     *,
     redundancy: float | None = None,
     names: Sequence[str] | None = None,
+    layout: str = "auto",
 ) -> LayeredCode:
     """Write the coded blocks of a dense F to ``folder``, which then stands for F in any solve.
 
     All of ``redundancy`` goes to waiting for fewer ``workers``. ``names`` are those of the columns,
     by default as a file or data frame gives them. It returns the code. An earlier encoding in that
-    place is replaced, and nothing else is.
+    place is replaced, and nothing else is. With the ``layout`` rows, which ``"auto"`` takes for a
+    tall F, the blocks are copies of shards, and the code only tells how many of them give F.
     """
     count = as_count(workers, "workers", 1)
     bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
@@ -55,14 +59,20 @@ def encode(
         )
     if 0 in matrix.shape:
         raise InputError(f"F is empty: its shape is {matrix.shape}")
-    check_columns(matrix.shape[0])
+    asked = for_any_problem(matrix, layout)
+    by_rows = choose_layout(matrix, asked, redundancy, False, lambda: True).by_rows
+    check_columns(matrix.shape[by_rows])
     names = own_names if names is None else names
     if names is not None and len(names) != matrix.shape[1]:
         raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
     matrix.check_largest(partial(check_magnitude, name="F"))
     config = Budget(matrix.shape[1], count, bound).widest_mds()
+    if by_rows:
+        replies = count + 1 - count_copies(matrix, count, redundancy, local=False)
+        config = tuple(matrix.shape[1] * (level == replies) for level in range(1, count + 1))
     code = LayeredCode(config, own_first=not config[-1])
-    write_folder(folder, matrix, code, None if names is None else [str(name) for name in names])
+    names = None if names is None else [str(name) for name in names]
+    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns")
     return code
 
 

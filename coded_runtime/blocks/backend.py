@@ -12,7 +12,7 @@ from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.copies import Speculative, prefers_copies
-from coded_runtime.blocks.layouts import choose_layout
+from coded_runtime.blocks.layouts import choose_layout, for_any_problem
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.shards import count_copies
 from coded_runtime.blocks.storage.encoded import encoded_code
@@ -145,6 +145,7 @@ class Backend:
         """
         checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
         local, copies = getattr(self, "_shares_memory", False), 0
+        layout = for_any_problem(checked, layout)
         if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
             copies = count_copies(checked, self.workers, redundancy, local)
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):

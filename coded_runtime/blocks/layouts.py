@@ -56,6 +56,12 @@ def choose_layout(
     return choice
 
 
+def for_any_problem(matrix: Matrix, asked: Any) -> Any:
+    """What to ask for before the problem is known. A square matrix may be a programme's H."""
+    square = matrix.shape[0] == matrix.shape[1] and not shard_files(matrix)
+    return "columns" if square and as_layout(asked) == "auto" else asked
+
+
 def _by_shape(matrix: Matrix, redundancy: float | None, local: bool) -> Choice:
     rows, columns = matrix.shape
     height = matrix.entries / columns

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 
 from coded_runtime.api.folders import encode
+from coded_runtime.blocks.layouts import LAYOUTS
+from coded_runtime.blocks.storage.files import block_name
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.progress import progress_bar
@@ -33,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help=f"most coded columns for each source column (default: {DEFAULT_REDUNDANCY:g})",
     )
+    add("--layout", choices=LAYOUTS, default="auto", help="coded columns, or shards of rows")
     add("--target", metavar="COLUMN", help="a table's target, which is left out")
     add_file_options(parser)
 
@@ -45,11 +49,17 @@ def run(args: argparse.Namespace) -> int:
         data = read_matrix(args.matrix, file_options(args), target=args.target)
         with progress_bar("encoding", 0.0):
             code = encode(
-                data.values, args.out, args.workers, redundancy=args.redundancy, names=data.names
+                data.values,
+                args.out,
+                args.workers,
+                redundancy=args.redundancy,
+                names=data.names,
+                layout=args.layout,
             )
     rows, columns = data.values.shape
+    size = sum(Path(args.out, block_name(slot)).stat().st_size for slot in range(code.workers))
     print(
         f"{args.out}: {rows:,} x {columns:,} in {code.workers} blocks, of which any "
-        f"{code.top_level} give the matrix; {8 * rows * code.coded_rows / 1e6:,.1f} MB"
+        f"{code.top_level} give the matrix; {size / 1e6:,.1f} MB"
     )
     return DONE

@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> int:
         setup, note = make_setup(problem, penalty, settings.preferences), ""
         default = setup.algorithm
         open_choice = settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name
-        if open_choice and not problem.matrix.on_disk:  # FISTA would load the whole of it
+        # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
+        if open_choice and not problem.matrix.on_disk and setup.layout != "rows":
             # Only FISTA has layers to choose, so its plan is shown too, if it can run at all.
             with contextlib.suppress(InputError):
                 reason = setup.plan(settings.preferences.assumed_times).explanation[0]
@@ -85,14 +86,17 @@ def run(args: argparse.Namespace) -> int:
     if args.report is not None:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
         fields |= {"transpose": transpose, "algorithm": setup.algorithm, "default": default}
+        fields["layout"] = setup.layout
         write_document(args.report, "plan", _VERSION, fields)
     schedule = f" --schedule {args.schedule}" if args.schedule else ""
     print(note + "\n".join(plan.explanation))
-    print(
-        f"To use it: --workers {len(plan.config)} --scheme {plan.scheme} "
-        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{schedule} "
-        f"--algorithm {setup.algorithm}"
-    )
+    config = ",".join(map(str, plan.config))
+    storage = f"--scheme {plan.scheme} --config {config} --transpose {transpose}{schedule}"
+    if setup.layout == "rows":
+        storage = "--layout rows" + (
+            f" --redundancy {args.redundancy:g}" if args.redundancy else ""
+        )
+    print(f"To use it: --workers {len(plan.config)} {storage} --algorithm {setup.algorithm}")
     return DONE
 
 

@@ -36,6 +36,16 @@ class Sharding(NamedTuple):
     def of(cls, matrix: Matrix, workers: int, copies: int) -> Sharding:
         return cls([slice(*pair) for pair in itertools.pairwise(matrix.row_edges(workers))], copies)
 
+    @classmethod
+    def even(cls, rows: int, workers: int, copies: int) -> Sharding:
+        """That of a dense matrix."""
+        edges = (rows * slot // workers for slot in range(workers + 1))
+        return cls([slice(*pair) for pair in itertools.pairwise(edges)], copies)
+
+    def sizes(self, width: int) -> list[int]:
+        """The values in each worker's block, for a dense matrix."""
+        return [sum(segment.size for segment in block) for block in self.segments(width)]
+
     def held(self, slot: int) -> list[slice]:
         return [self.shards[(slot + step) % len(self.shards)] for step in range(self.copies)]
 

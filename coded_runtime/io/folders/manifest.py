@@ -9,6 +9,7 @@ import zlib
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
+from coded_runtime.blocks.storage.rows import Sharding
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.documents import parse_document
@@ -39,6 +40,11 @@ class Manifest:
     stamps: list[str]
     checksums: list[int]
     statistics_checksum: int
+    layout: str = "columns"
+
+    def sharding(self) -> Sharding:
+        """For the layout rows."""
+        return Sharding.even(self.rows, self.workers, self.workers + 1 - self.replies)
 
     def code(self) -> LayeredCode:
         config = [self.columns * (i == self.replies) for i in range(1, self.workers + 1)]
@@ -58,7 +64,7 @@ def parse_manifest(content: bytes, name: str = MANIFEST) -> Manifest:
     found: dict[str, Any] = {field.name: document.get(field.name) for field in fields(Manifest)}
     if document["version"] == 1:
         found["own_first"] = False
-    manifest = Manifest(**found)
+    manifest = Manifest(**found | {"layout": document.get("layout", "columns")})
     if field := _first_invalid(manifest):
         raise InputError(f"{name} is damaged: its field {field!r} is missing or not valid")
     if document.pop("checksum", None) != _checksum(document):
@@ -102,7 +108,7 @@ def _first_invalid(m: Manifest) -> str:
 
     def parities() -> bool:
         widths = [m.replies] * (m.columns >= m.replies) + [m.columns % m.replies]
-        widths = [width for width in widths if width]
+        widths = [width for width in widths if width and m.layout == "columns"]
         return list_of(m.parities, len(widths), lambda _: True) and all(
             list_of(parity, m.workers - m.replies, lambda row, n=width: unit(row, n))
             for parity, width in zip(m.parities, widths, strict=True)
@@ -110,7 +116,8 @@ def _first_invalid(m: Manifest) -> str:
 
     # Each rule may rely on those before it.
     rules = {
-        "rows": lambda: whole(m.rows, 1, MAX_VALUES),
+        "layout": lambda: m.layout in ("columns", "rows"),
+        "rows": lambda: whole(m.rows, 1, MAX_VALUES if m.layout == "columns" else 1 << 48),
         "workers": lambda: whole(m.workers, 1, MAX_VALUES),
         "columns": lambda: whole(m.columns, 1, m.workers * MAX_VALUES),
         "replies": lambda: whole(m.replies, 1, m.workers),

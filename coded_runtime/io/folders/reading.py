@@ -13,18 +13,21 @@ import numpy as np
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import EncodedColumns
 from coded_runtime.blocks.storage.files import block_name, new_block
+from coded_runtime.blocks.storage.shard_files import ShardFiles, SoundFiles
 from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
     MANIFEST,
     STATISTICS,
     Manifest,
+    file_checksum,
     parse_manifest,
 )
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.files import File
 from coded_runtime.matrices.matrix import Moments
 from coded_runtime.matrices.progress import report
+from coded_runtime.matrices.sources import Source
 from coded_runtime.matrices.survey import on_threads
 from coded_runtime.scratch import ScratchFolder, room_reported
 from coded_runtime.wire.blocks import STAMP_BYTES
@@ -43,15 +46,20 @@ def open_folder(folder: Path) -> ChunkedMatrix:
     if found != (32 * manifest.columns, manifest.statistics_checksum):
         raise InputError(f"{folder / STATISTICS} is damaged; encode the matrix again")
     means, squares, shifts, scales = np.frombuffer(statistics, "<f8").reshape(4, -1)
-    source = EncodedColumns(
-        str(folder),
-        (manifest.rows, manifest.columns),
-        manifest.code(),
-        manifest.by_column,
-        Balance(shifts, scales),
-        Moments(means, squares),
-        partial(_open_blocks, folder.absolute(), manifest),
-    )
+    source: Source
+    if manifest.layout == "rows":
+        files = partial(_open_shards, folder.absolute(), manifest)
+        source = ShardFiles(str(folder), manifest.columns, manifest.sharding(), files)
+    else:
+        source = EncodedColumns(
+            str(folder),
+            (manifest.rows, manifest.columns),
+            manifest.code(),
+            manifest.by_column,
+            Balance(shifts, scales),
+            Moments(means, squares),
+            partial(_open_blocks, folder.absolute(), manifest),
+        )
     source.names = manifest.names
     source.dtype = np.dtype(np.float32 if manifest.single_precision else np.float64)
     matrix = ChunkedMatrix.of(source, "the matrix")
@@ -77,13 +85,8 @@ def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
     faults: dict[int, str] = {}
     scratch = None
     for slot, size in enumerate(sizes):
-        try:
-            file = File(folder / block_name(slot))
-            if file.size != 8 * size + STAMP_BYTES:
-                faults[slot] = "damaged"
-        except OSError as error:
-            faults[slot] = "missing" if isinstance(error, FileNotFoundError) else "unreadable"
-        if slot in faults:
+        if isinstance(file := _open_block(folder, slot, size), str):
+            faults[slot] = file
             with room_reported(None):
                 scratch = scratch or ScratchFolder()
                 file, stamps[slot] = new_block(scratch.path, slot, size)
@@ -97,17 +100,55 @@ def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
         if checksum != manifest.checksums[slot]:
             faults[slot] = "unreadable" if checksum is None else "damaged"
     if faults:
-        named = ", ".join(f"{block_name(slot)} is {faults[slot]}" for slot in sorted(faults))
-        if not coded.rebuild(faults):
-            raise InputError(
-                f"{folder}: {named}, and it takes {manifest.replies} of the {code.workers} blocks "
-                "to rebuild the others; encode the matrix again"
-            )
-        remedy = "the other blocks make up for that. To repair it, encode it again"
-        logger.warning("%s: %s; %s", folder, named, remedy)
+        _report_faults(folder, manifest, faults, coded.rebuild(faults))
         coded.see_again()
     coded.seal()
     return coded
+
+
+def _open_shards(folder: Path, manifest: Manifest) -> SoundFiles:
+    sharding = manifest.sharding()
+
+    def verified(place: tuple[int, int]) -> File | str:
+        if isinstance(file := _open_block(folder, *place), str):
+            return file
+        try:
+            return file if file_checksum(file) == manifest.checksums[place[0]] else "damaged"
+        except OSError:
+            return "unreadable"
+
+    files = []
+    for file in on_threads(verified, enumerate(sharding.sizes(manifest.columns))):
+        files.append(file)
+        report("checking the blocks", len(files) / manifest.workers)
+    if faults := {slot: file for slot, file in enumerate(files) if isinstance(file, str)}:
+        holders = (
+            part.holders for part in sharding.layout(1, slice(0, manifest.rows)).lowest_parts
+        )
+        _report_faults(folder, manifest, faults, all(each.keys() - faults for each in holders))
+    return [
+        None if isinstance(f, str) else (f, s) for f, s in zip(files, manifest.stamps, strict=True)
+    ]
+
+
+def _open_block(folder: Path, slot: int, size: int) -> File | str:
+    """The file, or else what is wrong with it."""
+    try:
+        file = File(folder / block_name(slot))
+        return file if file.size == 8 * size + STAMP_BYTES else "damaged"
+    except OSError as error:
+        return "missing" if isinstance(error, FileNotFoundError) else "unreadable"
+
+
+def _report_faults(folder: Path, manifest: Manifest, faults: dict[int, str], made_up: bool) -> None:
+    named = ", ".join(f"{block_name(slot)} is {faults[slot]}" for slot in sorted(faults))
+    if not made_up:
+        raise InputError(
+            f"{folder}: {named}, and it takes {manifest.replies} of the {manifest.workers} blocks "
+            "to rebuild the others; encode the matrix again"
+        )
+    remedy = "the other blocks make up for that. To repair it, encode it again"
+    logger.warning("%s: %s; %s", folder, named, remedy)
 
 
 def _scan(coded: CodedFiles, slot: int) -> int | None:

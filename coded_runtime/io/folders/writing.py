@@ -9,7 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import encode_columns
+from coded_runtime.blocks.storage.files import new_block
+from coded_runtime.blocks.storage.rows import Sharding, write_shards
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, sync_folder
@@ -18,7 +21,7 @@ from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.files import File
 from coded_runtime.matrices.progress import report
 from coded_runtime.matrices.survey import on_threads
-from coded_runtime.scratch import ScratchFolder
+from coded_runtime.scratch import ScratchFolder, check_room
 
 _DRAFT_PREFIX = ".coded-runtime-draft-"
 
@@ -38,7 +41,7 @@ def check_replaceable(path: FilePath) -> None:
 
 
 def write_folder(
-    path: FilePath, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None
+    path: FilePath, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None, layout: str
 ) -> None:
     """It is made in a hidden folder beside ``path``, and then takes that name."""
     check_replaceable(path)
@@ -48,7 +51,7 @@ def write_folder(
         new, old = scratch.path / "new", scratch.path / "old"
         try:
             new.mkdir()
-            _fill(new, matrix, code, names)
+            _fill(new, matrix, code, names, layout)
             check_replaceable(path)
             if target.exists():
                 target.rename(old)
@@ -60,30 +63,42 @@ def write_folder(
             scratch.remove()
 
 
-def _fill(folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None) -> None:
-    encoded = encode_columns(matrix, code, folder)
-    encoded.coded.add_parities()
-    statistics = np.array([*matrix.plain_moments, *encoded.balance], "<f8").tobytes()
+def _fill(
+    folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None, layout: str
+) -> None:
+    rows, columns = matrix.shape
+    if layout == "rows":
+        sharding = Sharding.even(rows, code.workers, code.workers + 1 - code.top_level)
+        check_room(folder, sharding.copies * matrix.nbytes)
+        blocks = [new_block(folder, *each) for each in enumerate(sharding.sizes(columns))]
+        files, stamps = [file for file, _ in blocks], [stamp for _, stamp in blocks]
+        write_shards(files, matrix, sharding)
+        balance, by_column, parts = Balance(np.zeros(columns), np.ones(columns)), False, []
+    else:
+        encoded = encode_columns(matrix, code, folder)
+        encoded.coded.add_parities()
+        files, stamps, parts = encoded.coded.files, encoded.coded.stamps, encoded.coded.parts
+        balance, by_column = encoded.balance, encoded.by_column
+    statistics = np.array([*matrix.plain_moments, *balance], "<f8").tobytes()
     checksums = []
-    for checksum in on_threads(_finish, encoded.coded.files):
+    for checksum in on_threads(_finish, files):
         checksums.append(checksum)
         report("writing to disk", len(checksums) / code.workers)
     manifest = Manifest(
-        rows=matrix.shape[0],
-        columns=matrix.shape[1],
+        rows=rows,
+        columns=columns,
         workers=code.workers,
         replies=code.top_level,
         own_first=code.own_first,
-        by_column=encoded.by_column,
+        by_column=by_column,
         single_precision=bool(matrix.single_precision),
         largest=matrix.largest,
         names=names,
-        parities=list(
-            {part.stripes: part.parity.tolist() for part in encoded.coded.parts}.values()
-        ),
-        stamps=list(encoded.coded.stamps),
+        parities=list({part.stripes: part.parity.tolist() for part in parts}.values()),
+        stamps=stamps,
         checksums=checksums,
         statistics_checksum=zlib.crc32(statistics),
+        layout=layout,
     )
     for name, content in ((STATISTICS, statistics), (MANIFEST, manifest.content())):
         with (folder / name).open("xb") as file:
