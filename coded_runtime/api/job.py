@@ -14,11 +14,13 @@ from coded_runtime.api.options import Settings
 from coded_runtime.api.series import Series, solve_series
 from coded_runtime.arrays import Array
 from coded_runtime.blocks.activity import RoundLog, tallying
+from coded_runtime.errors import WorkersLostError
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.plan import Plan
 from coded_runtime.solve.planner import Preferences
 from coded_runtime.solve.problems.problem import Problem
 from coded_runtime.solve.products import Asking, run_together
+from coded_runtime.solve.result import SolveInterrupted
 from coded_runtime.solve.setups import make_setup
 from coded_runtime.solve.solver import Solver
 
@@ -60,6 +62,18 @@ class Job:
             run_together([evaluate()])
         self._earlier_rounds += tally.logs
         return found[0]
+
+    def minimiser(self, penalty: Penalty) -> Array:
+        """Of the first problem. It prepares the next solve, which is charged with its time."""
+        series = Series(self._problem, [(penalty, None)])
+        try:
+            self.solve([series])
+        except (SolveInterrupted, WorkersLostError) as error:
+            error.results = []
+            raise
+        (result,) = series.results
+        self._setup_seconds += result.setup_seconds + result.solve_seconds
+        return result.x
 
     def solve(self, all_series: Iterable[Series]) -> None:
         """As many run side by side, sharing their rounds, as the set-up allows."""

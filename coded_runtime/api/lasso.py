@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Unpack
@@ -9,17 +10,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from coded_runtime.api.job import Job
-from coded_runtime.api.lasso_terms import Grid, LassoTerms, as_gamma
+from coded_runtime.api.lasso_terms import Grid, LassoTerms, as_gamma, check_columns
 from coded_runtime.api.once import initial_point, solve_once, warn_if_short
 from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_options
 from coded_runtime.api.series import Series
-from coded_runtime.arrays import dense
+from coded_runtime.arrays import Array, dense, is_sparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.checkpoint import Checkpoint
+from coded_runtime.io.names import listed
+from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.solve.penalties.equalities import with_equalities
-from coded_runtime.solve.penalties.separable import Separable
-from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.penalties.penalty import Penalty
+from coded_runtime.solve.problems.regression import Regression, regression
 from coded_runtime.solve.result import Result
 
 
@@ -36,6 +38,9 @@ def solve_lasso(
     sample_weight: Any = None,
     standardize: bool = False,
     equal: Any = None,
+    penalty_factor: Any = None,
+    loss: str = "squared",
+    offset: Any = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimise |Fx + intercept - b|^2 / 2 + gamma |x|_1 + l2 |x|^2 / 2 on coded workers.
@@ -44,15 +49,20 @@ def solve_lasso(
     ``alpha`` is scikit-learn's form of it, gamma / rows. ``sample_weight`` multiplies each squared
     residual, and its sum then stands for the rows. ``lower`` and ``upper`` bound x, and
     ``equal=(A, c)`` requires A x = c. With ``standardize`` the penalties act as if each column had
-    unit variance, while x and its constraints keep their own units.
+    unit variance, while x and its constraints keep their own units. ``penalty_factor`` multiplies
+    each column's penalties, so 0 leaves it unpenalised.
+
+    Another ``loss``, such as "logistic" or "poisson", takes the place of the squares. For two
+    classes ``b`` holds any two labels, and the chance of the later one is fitted. ``offset`` is
+    added to each row's Fx + intercept.
 
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
     started, settings = perf_counter(), check_options(options, F)
-    problem = least_squares(F, b, intercept, sample_weight, settings)
-    penalty, weight = _penalty(problem, LassoTerms(l2, lower, upper, standardize), gamma, alpha)
-    constrained = with_equalities(penalty, equal, problem.size)
-    return solve_once(problem, constrained, settings, started, weight)
+    problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
+    terms = LassoTerms(l2, lower, upper, standardize, 1.0, penalty_factor, equal)
+    penalty, weight = _penalty(problem, terms, gamma, alpha)
+    return solve_once(problem, penalty, settings, started, weight)
 
 
 def solve_lasso_targets(
@@ -67,16 +77,24 @@ def solve_lasso_targets(
     upper: Any = None,
     sample_weight: Any = None,
     standardize: bool = False,
+    equal: Any = None,
+    penalty_factor: Any = None,
+    loss: str = "squared",
+    offset: Any = None,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """``solve_lasso`` for each column of ``B``. The solves share one stored F, and their rounds."""
     started, settings = perf_counter(), check_options(options, F)
     refuse_checkpoints(settings, "several targets")
+    if look_up_loss(loss).binary and np.ndim(B) == 2:
+        columns = np.asarray(dense(B) if is_sparse(B) else B).T
+        B = np.transpose([_as_classes(column, "a column of B") for column in columns])
     targets = dense(as_matrix(B, "B").array()).T
     if not len(targets):
         raise InputError("B has no columns")
-    problem = least_squares(F, targets[0], intercept, sample_weight, settings)
-    penalty = _penalty(problem, LassoTerms(l2, lower, upper, standardize), gamma, alpha)
+    problem = as_regression(F, targets[0], intercept, sample_weight, loss, offset, settings)
+    terms = LassoTerms(l2, lower, upper, standardize, 1.0, penalty_factor, equal)
+    penalty = _penalty(problem, terms, gamma, alpha)
     starts = [initial_point(problem, settings)] * len(targets)
     results = solve_targets(problem, targets, penalty, starts, settings, started)
     warn_if_short(results, stacklevel=3)
@@ -98,20 +116,24 @@ def solve_lasso_path(
     sample_weight: Any = None,
     standardize: bool = False,
     l1_ratio: float = 1.0,
+    equal: Any = None,
+    penalty_factor: Any = None,
+    loss: str = "squared",
+    offset: Any = None,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """Solve ``solve_lasso`` for many weights, encoding and shipping F once.
 
     They are solved from the largest down, each starting from the last answer, and returned in the
     order given. The default is ``count`` weights, evenly spaced in logarithm from the one at which
-    x leaves zero down to ``ratio`` times that. Below 1, ``l1_ratio`` gives that share of each
+    x first moves down to ``ratio`` times that. Below 1, ``l1_ratio`` gives that share of each
     weight to |x|_1 and the rest to |x|^2 / 2. Losing too many workers raises WorkersLostError,
     whose ``results`` holds the solves up to there.
     """
     started, settings = perf_counter(), check_options(options, F)
     refuse_checkpoints(settings, "a path")
-    problem = least_squares(F, b, intercept, sample_weight, settings)
-    terms = LassoTerms(l2, lower, upper, standardize, l1_ratio)
+    problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
+    terms = LassoTerms(l2, lower, upper, standardize, l1_ratio, penalty_factor, equal)
     grid, start = Grid.of(problem, gammas, alphas, count, ratio), initial_point(problem, settings)
     grid.check(terms)
     with Job(problem, terms.penalty(problem, 1.0), settings, started) as job:
@@ -124,27 +146,46 @@ def solve_lasso_path(
 
 
 def solve_targets(
-    first: LeastSquares,
+    first: Regression,
     targets: Any,
-    penalty: tuple[Separable, float | None],
+    penalty: tuple[Penalty, float | None],
     starts: Sequence[Checkpoint | None],
     settings: Settings,
     started: float,
 ) -> list[Result]:
     """``first`` is the problem of the first of the ``targets``."""
     problems = [first, *map(first.with_target, targets[1:])]
-    series = [Series(p, [penalty], start) for p, start in zip(problems, starts, strict=True)]
+    # Equalities remember their last multipliers, so solves side by side need a copy each.
+    series = [
+        Series(p, [(copy.copy(penalty[0]), penalty[1])], start)
+        for p, start in zip(problems, starts, strict=True)
+    ]
     with Job(first, penalty[0], settings, started) as job:
         job.solve(series)
     return [each.results[0] for each in series]
 
 
-def least_squares(
-    F: Any, b: Any, intercept: Any, sample_weight: Any, settings: Settings
-) -> LeastSquares:
-    return LeastSquares(
-        settings.matrix(F, "F"), b, as_switch(intercept, "intercept"), sample_weight
-    )
+def as_regression(
+    F: Any, b: Any, intercept: Any, sample_weight: Any, loss: str, offset: Any, settings: Settings
+) -> Regression:
+    target = _as_classes(b, "b") if look_up_loss(loss).binary else b
+    matrix, intercept = settings.matrix(F, "F"), as_switch(intercept, "intercept")
+    return regression(matrix, target, intercept, sample_weight, loss, offset)
+
+
+def _as_classes(labels: Any, name: str) -> Array:
+    """Any two labels as 0 and 1. The later in their order is 1."""
+    values = np.asarray(dense(labels) if is_sparse(labels) else labels)
+    try:
+        classes = np.unique(values).tolist()
+        if any(label != label or label is None for label in classes):
+            raise TypeError
+    except TypeError:
+        raise InputError(f"{name} has a gap among its classes, or mixes text and numbers") from None
+    if len(classes) > 2:
+        shown = listed([*map(str, classes)], 4)
+        raise InputError(f"this loss needs two classes, but {name} holds {shown}")
+    return np.isin(values, classes[1:]).astype(np.float64)
 
 
 def refuse_checkpoints(settings: Settings, what: str) -> None:
@@ -153,9 +194,7 @@ def refuse_checkpoints(settings: Settings, what: str) -> None:
 
 
 def _penalty(
-    problem: LeastSquares, terms: LassoTerms, gamma: Any, alpha: Any
-) -> tuple[Separable, float | None]:
-    weight = as_gamma(gamma, alpha, problem, "gamma", "alpha")
-    if weight.ndim and len(weight) != problem.size:
-        raise InputError(f"gamma has {len(weight)} entries, but F has {problem.size} columns")
+    problem: Regression, terms: LassoTerms, gamma: Any, alpha: Any
+) -> tuple[Penalty, float | None]:
+    weight = check_columns(as_gamma(gamma, alpha, problem, "gamma", "alpha"), "gamma", problem)
     return terms.penalty(problem, weight), None if weight.ndim else float(weight)

@@ -10,32 +10,49 @@ import numpy as np
 
 from coded_runtime.api.job import Job
 from coded_runtime.api.options import as_switch
+from coded_runtime.api.path_start import largest_weight
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError
+from coded_runtime.solve.penalties.equalities import with_equalities
+from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.penalties.separable import Separable, as_weights
-from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.regression import Regression
 
 
 @dataclass(frozen=True)
 class LassoTerms:
-    """gamma (l1_ratio |x|_1 + (1 - l1_ratio) |x|^2 / 2) + l2 |x|^2 / 2, within bounds."""
+    """gamma (l1_ratio |x|_1 + (1 - l1_ratio) |x|^2 / 2) + l2 |x|^2 / 2, within constraints.
+
+    Each entry's part of it is multiplied by its ``penalty_factor``.
+    """
 
     l2: Any = 0.0
     lower: Any = None
     upper: Any = None
     standardize: bool = False
     l1_ratio: float = 1.0
+    penalty_factor: Any = None
+    equal: Any = None
 
     def __post_init__(self) -> None:
         as_switch(self.standardize, "standardize")
         if as_number(self.l1_ratio, "l1_ratio") > 1:
             raise InputError(f"l1_ratio must be at most 1, not {self.l1_ratio:g}")
 
-    def penalty(self, problem: LeastSquares, gamma: Any, share: float = 1.0) -> Separable:
+    @property
+    def factors(self) -> Array:
+        given = self.penalty_factor
+        return as_weights(1.0 if given is None else given, "penalty_factor")
+
+    def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
         """All of it times ``share``, for a fold that has that share of the rows."""
+        return with_equalities(self._separable(problem, gamma, share), self.equal, problem.size)
+
+    def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
         fixed = Separable(0.0, self.l2, self.lower, self.upper)
         fixed.check_size(problem.size)
-        l1, l2 = share * gamma * self.l1_ratio, share * (fixed.l2 + gamma * (1 - self.l1_ratio))
+        scale = share * check_columns(self.factors, "penalty_factor", problem)
+        l1, l2 = scale * gamma * self.l1_ratio, scale * (fixed.l2 + gamma * (1 - self.l1_ratio))
         if not self.standardize:
             return Separable(l1, l2, self.lower, self.upper)
         # Penalising x in standard units is the same as standardising its column. A constant
@@ -46,16 +63,14 @@ class LassoTerms:
         return Separable(l1 * units, l2 * units**2, *bounds)
 
     def along(
-        self, problem: LeastSquares, gammas: Array, share: float = 1.0
-    ) -> Iterator[tuple[Separable, float]]:
+        self, problem: Regression, gammas: Array, share: float = 1.0
+    ) -> Iterator[tuple[Penalty, float]]:
         return ((self.penalty(problem, gamma, share), share * gamma) for gamma in gammas.tolist())
 
-    def largest_gamma(self, problem: LeastSquares, job: Job) -> float:
-        """From here up, x stays as near to zero as the bounds allow."""
-        free, unit = self.penalty(problem, 0.0), self.penalty(problem, 1.0)
-        x = free.sparsest(problem.size)
-        gradient = job.gradient(x) + free.l2 * x
-        return float((free.pulls(x, gradient) / unit.l1).max(initial=0.0))
+    def largest_gamma(self, problem: Regression, job: Job) -> float:
+        """From here up, x stays as near to zero as the constraints and the factors allow."""
+        l1 = np.broadcast_to(self._separable(problem, 1.0).l1, problem.size)
+        return largest_weight(job, self._separable(problem, 0.0), l1, self.equal)
 
 
 @dataclass(frozen=True)
@@ -66,7 +81,7 @@ class Grid:
     shares: Array
 
     @classmethod
-    def of(cls, problem: LeastSquares, gammas: Any, alphas: Any, count: int, ratio: float) -> Grid:
+    def of(cls, problem: Regression, gammas: Any, alphas: Any, count: int, ratio: float) -> Grid:
         if gammas is not None or alphas is not None:
             given = as_gamma(gammas, alphas, problem, "gammas", "alphas")
             return cls(np.atleast_1d(given), np.empty(0))
@@ -76,12 +91,21 @@ class Grid:
     def check(self, terms: LassoTerms) -> None:
         if self.given is None and not terms.l1_ratio:
             raise InputError("with l1_ratio 0 no weight makes x zero, so give the weights")
+        if self.given is None and not terms.factors.any():
+            raise InputError("every penalty factor is 0, so there is no weight to choose")
 
-    def gammas(self, terms: LassoTerms, problem: LeastSquares, job: Job) -> Array:
+    def gammas(self, terms: LassoTerms, problem: Regression, job: Job) -> Array:
         return terms.largest_gamma(problem, job) * self.shares if self.given is None else self.given
 
 
-def as_gamma(gamma: Any, alpha: Any, problem: LeastSquares, name: str, other: str) -> Array:
+def check_columns(values: Array, name: str, problem: Regression) -> Array:
+    """One number, or one for each column."""
+    if values.ndim and len(values) != problem.size:
+        raise InputError(f"{name} has {len(values)} entries, but F has {problem.size} columns")
+    return values
+
+
+def as_gamma(gamma: Any, alpha: Any, problem: Regression, name: str, other: str) -> Array:
     if (gamma is None) == (alpha is None):
         raise InputError(f"give either {name} or {other}, which is {name} / rows")
     if alpha is None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coded_runtime.api.cross_validation import CrossValidation
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
 from coded_runtime.solve.result import Result
@@ -19,20 +20,25 @@ _MOST_LINES = 500
 
 
 def path_figure(
-    results: Sequence[Result], errors: Array | None, names: Sequence[str] | None
+    results: Sequence[Result],
+    fit: CrossValidation | None,
+    names: Sequence[str] | None,
+    loss: str = "squared",
 ) -> Figure:
-    figure = figures.new_figure(7.5 if errors is None else 12, 4.8)
-    panels = figure.subplots(1, 1 if errors is None else 2, squeeze=False)[0]
+    figure = figures.new_figure(7.5 if fit is None else 12, 4.8)
+    panels = figure.subplots(1, 1 if fit is None else 2, squeeze=False)[0]
     gammas = np.array([result.gamma for result in results])
     _draw_coefficients(panels[0], gammas, np.array([result.x for result in results]), names)
-    if errors is not None:
-        _draw_errors(panels[1], gammas, errors)
+    if fit is not None:
+        _draw_errors(panels[1], fit, loss)
     for axes in panels:
         axes.set_xscale("log" if gammas.min() > 0 else "linear")
         axes.invert_xaxis()
-        if errors is not None:
-            best = gammas[errors.mean(axis=1).argmin()]
+        if fit is not None:
+            best, sparser = gammas[[fit.best_index, fit.one_se_index]]
             axes.axvline(best, color=figures.BLACK, linestyle=":", label=f"best, {best:.4g}")
+            about = f"one standard error, {sparser:.4g}"
+            axes.axvline(sparser, color=figures.BLACK, linestyle="--", linewidth=0.8, label=about)
         if axes.get_legend_handles_labels()[1]:
             for text in axes.legend(frameon=False, fontsize="small").get_texts():
                 text.set_parse_math(False)
@@ -51,8 +57,12 @@ def _draw_coefficients(axes: Axes, gammas: Array, path: Array, names: Sequence[s
     figures.label_axes(axes, "weight gamma", "coefficient", "Coefficients as the weight falls")
 
 
-def _draw_errors(axes: Axes, gammas: Array, errors: Array) -> None:
+def _draw_errors(axes: Axes, fit: CrossValidation, loss: str) -> None:
+    gammas, errors, means = fit.gammas, fit.errors, fit.errors.mean(axis=1)
     axes.plot(gammas, errors, color=figures.GREY, linewidth=0.6)
     axes.plot([], [], color=figures.GREY, linewidth=0.6, label="each fold")
-    axes.plot(gammas, errors.mean(axis=1), "o-", color=figures.BLUE, markersize=3, label="mean")
-    figures.label_axes(axes, "weight gamma", "mean squared error", "Error on held-out rows")
+    axes.plot(gammas, means, "o-", color=figures.BLUE, markersize=3, label="mean")
+    band = means - fit.standard_errors, means + fit.standard_errors
+    axes.fill_between(gammas, *band, color=figures.BLUE, alpha=0.2, lw=0, label="± standard error")
+    error = "mean squared error" if loss == "squared" else f"mean {loss} deviance"
+    figures.label_axes(axes, "weight gamma", error, "Error on held-out rows")

@@ -29,6 +29,10 @@ from coded_runtime.solve.setups import make_setup
 
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
+_OF_A_MODEL = (
+    *("loss", "positive", "penalty-factor", "unpenalised"),
+    *("count", "ratio", "l1-ratio", "model"),
+)
 _EXAMPLES = """With --delay no worker is started. Without it, a plan that depends on the waits
 measures them with a few probe rounds.
 
@@ -46,10 +50,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.set_defaults(vector=None)
     # These let a solve's command line be planned as it stands. Only the kind of g matters.
-    for flag in (*_TERMS, "ball", "ball-norm", "group-l2", "groups", "cv", "tol", "max-iter"):
+    for flag in (
+        *_TERMS,
+        *_OF_A_MODEL,
+        "ball",
+        "ball-norm",
+        "group-l2",
+        "groups",
+        "cv",
+        "tol",
+        "max-iter",
+    ):
         parser.add_argument(f"--{flag}", dest=f"given_{flag}", help=argparse.SUPPRESS)
-    for flag in ("simplex", "path", "standardize"):
+    for flag in ("simplex", "path", "standardize", "shuffle", "one-se"):
         parser.add_argument(f"--{flag}", action="store_true", help=argparse.SUPPRESS)
+    aside = ("--weights", "--offset", "--fold-column")  # these columns are no features
+    parser.add_argument(*aside, dest="ignore", action="append", default=[], help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
     parser.add_argument("--target", metavar="COLUMN", help="a table's target, which is left out")
     parser.add_argument("--intercept", action="store_true", help="plan for centred features")

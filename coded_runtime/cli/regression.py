@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from coded_runtime.arrays import Array
 from coded_runtime.cli.file_options import file_options
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import quoted
-from coded_runtime.io.problems import Regression, read_regression
+from coded_runtime.io.problems import Regression, read_regression, read_vector
+from coded_runtime.losses.registry import LOSSES
+from coded_runtime.losses.squared import Squared
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.model.model import Model
@@ -21,29 +24,79 @@ from coded_runtime.solve.result import Result
 logger = logging.getLogger(__name__)
 
 
-def read_samples(args: argparse.Namespace) -> Regression:
-    aside = {} if args.weights is None else {"weights": args.weights}
-    data = read_regression(
-        args.matrix, args.vector, target=args.target, options=file_options(args), aside=aside
+_ASIDE = ("weights", "offset", "fold-column")
+
+
+def add_regression_flags(group: argparse._ActionsContainer) -> None:
+    add = group.add_argument
+    add("--loss", choices=list(LOSSES), help="default: squared")
+    add("--positive", metavar="LABEL", help="the class whose chance --loss logistic fits")
+    add("--offset", metavar="COLUMN", help="a column that is added to Fx, such as a log exposure")
+    add("--weights", metavar="COLUMN", help="the column of the rows' weights")
+    add("--penalty-factor", metavar="FILE", help="multiply each feature's penalty by its factor")
+    add(
+        "--unpenalised",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="fit this column without a penalty; may be repeated",
     )
-    weights = row_weights(data)
+
+
+def loss_name(args: argparse.Namespace) -> str:
+    return str(args.loss or Squared.name)
+
+
+def read_samples(args: argparse.Namespace) -> Regression:
+    loss = LOSSES[loss_name(args)]
+    if args.positive is not None and not loss.binary:
+        raise InputError("--positive goes with --loss logistic")
+    given = {flag: getattr(args, flag.replace("-", "_")) for flag in _ASIDE}
+    data = read_regression(
+        args.matrix,
+        args.vector,
+        target=args.target,
+        options=replace(file_options(args), binary=loss.binary, positive=args.positive),
+        aside={flag: name for flag, name in given.items() if name is not None},
+        labels=["fold-column"],
+    )
+    weights = column_aside(data, "weights")
     if weights is not None and (weights.min() < 0 or not weights.any()):
         fault = f"holds {weights.min():g}" if weights.any() else "is 0 in every row"
         raise InputError(
             f"{args.matrix}: --weights {quoted(args.weights)} {fault}, but weights must not be "
             "negative, nor all zero"
         )
-    if not args.intercept:
-        _advise_intercept(data.target, weights)
+    loss.check_target(data.target, weights, f"the target in {args.vector or args.matrix}")
+    if args.loss is None:
+        _advise_logistic(data.target)
+    if not args.intercept and isinstance(loss, Squared):
+        offset = column_aside(data, "offset")
+        _advise_intercept(data.target if offset is None else data.target - offset, weights)
+    if args.cv is not None and not (args.shuffle or args.fold_column or loss.binary):
+        _advise_shuffle(data.target)
     return data
 
 
-def row_weights(data: Regression) -> Array | None:
-    return data.aside["weights"].values if "weights" in data.aside else None
+def column_aside(data: Regression, flag: str) -> Array | None:
+    return data.aside[flag].values if flag in data.aside else None
 
 
-def write_model(data: Regression, result: Result, path: str) -> None:
-    Model.of(result, data).save(path)
+def penalty_factors(args: argparse.Namespace, data: Regression) -> Array | None:
+    if args.penalty_factor is None and not args.unpenalised:
+        return None
+    factors = np.ones(data.features.shape[1])
+    if args.penalty_factor is not None:
+        factors *= read_vector(args.penalty_factor, length=len(factors), names=data.names)
+    for name in args.unpenalised:
+        factors[data.features_of(args.matrix, name)] = 0.0
+    return factors
+
+
+def write_model(args: argparse.Namespace, data: Regression, result: Result, path: str) -> None:
+    # A column without a name is known by the number that it was given as.
+    offset = data.aside["offset"].name or args.offset if "offset" in data.aside else None
+    Model.of(result, data, loss=loss_name(args), offset=offset).save(path)
 
 
 def effects(data: Regression, x: Array) -> Array:
@@ -58,6 +111,24 @@ def effects(data: Regression, x: Array) -> Array:
         squares = as_matrix(features[:, used], "F").plain_moments.squares
     spreads[used] = np.sqrt(squares / len(data.target))
     return spreads * np.abs(x)
+
+
+def _advise_logistic(target: Array) -> None:
+    low, high = target.min(), target.max()
+    if low < high and len(target) > 2 and ((target == low) | (target == high)).all():
+        logger.warning(
+            "the target has two values, and least squares may predict beyond them; "
+            "--loss logistic fits the chance of each"
+        )
+
+
+def _advise_shuffle(target: Array) -> None:
+    rises, falls = (target[1:] > target[:-1]).any(), (target[1:] < target[:-1]).any()
+    if rises != falls:
+        logger.warning(
+            "the rows are sorted by their target, so each fold tests on values unlike those that "
+            "it fits; --shuffle draws the folds at random"
+        )
 
 
 def _advise_intercept(target: Array, weights: Array | None) -> None:

@@ -19,7 +19,15 @@ from coded_runtime.cli import exit_codes, flags
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
-from coded_runtime.cli.regression import effects, read_samples, row_weights, write_model
+from coded_runtime.cli.regression import (
+    add_regression_flags,
+    column_aside,
+    effects,
+    loss_name,
+    penalty_factors,
+    read_samples,
+    write_model,
+)
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
 from coded_runtime.cli.summary import summarise
@@ -33,6 +41,7 @@ _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso table.csv --target price --alpha 0.1 --intercept --out x.csv
   coded-runtime solve lasso F.npy b.npy --gamma 5 --workers 8 --delay exp:0.005 --plot run.png
   coded-runtime solve lasso table.csv --target price --cv 5 --intercept --standardize --model m.json
+  coded-runtime solve lasso table.csv --target sold --loss logistic --cv 5 --shuffle --intercept
 """
 _QP_EXAMPLES = """examples:
   coded-runtime solve qp H.csv h.csv --simplex --out x.csv
@@ -62,7 +71,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     lasso.add_argument("vector", metavar="B_FILE", nargs="?", help="the target")
     group = lasso.add_argument_group("problem", per_entry)
     group.add_argument("--target", metavar="COLUMN", help="the target's column in a table")
-    group.add_argument("--weights", metavar="COLUMN", help="the column of the rows' weights")
     weight = group.add_mutually_exclusive_group(required=True)
     weight.add_argument("--gamma", metavar="G", help="the weight of |x|_1")
     weight.add_argument("--alpha", metavar="G", help="scikit-learn's weight, gamma / rows")
@@ -71,6 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--standardize", action="store_true", help="penalise as if each column had unit variance"
     )
+    add_regression_flags(group)
     _add_shared(lasso, group, model=True)
 
     about = "minimise x'Hx/2 + h'x + g(x)"
@@ -109,7 +118,8 @@ def run(args: argparse.Namespace) -> int:
     with interruptible() as shield:
         given = {name: text for name in _PER_ENTRY if (text := getattr(args, name, None))}
         along_path = wants_path(args)
-        check_outputs(args, [args.matrix, args.vector, *given.values(), *(args.equal or ())])
+        inputs = [args.matrix, args.vector, getattr(args, "penalty_factor", None)]
+        check_outputs(args, [*inputs, *given.values(), *(args.equal or ())])
         task: _Task = args.read(args)
         options = task.options | flags.solve_options(args)
         size, names = task.data[0].shape[1], task.names
@@ -121,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
         tol = DEFAULT_TOL if args.tol is None else args.tol
         with progress_bar("solving", tol) as callback, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
-            solve = functools.partial(solve_path, args) if along_path else task.solve
+            solve = functools.partial(solve_path, args, task.samples) if along_path else task.solve
             try:
                 outcome = solve(*task.data, **options, callback=callback)
             except SolveInterrupted as interrupt:
@@ -139,7 +149,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(args: argparse.Namespace, result: Result, task: _Task) -> None:
     data = task.samples
-    model = [(args.model, functools.partial(write_model, data, result))] if data else []
+    model = [(args.model, functools.partial(write_model, args, data, result))] if data else []
     try:
         write_outputs(args, {result.scheme: result}, task.names, args.intercept, model)
     finally:
@@ -159,7 +169,10 @@ def _read_lasso(args: argparse.Namespace) -> _Task:
     options = {
         "intercept": args.intercept,
         "standardize": args.standardize,
-        "sample_weight": row_weights(data),
+        "sample_weight": column_aside(data, "weights"),
+        "loss": loss_name(args),
+        "offset": column_aside(data, "offset"),
+        "penalty_factor": penalty_factors(args, data),
     }
     return _Task(solve_lasso, (data.features, data.target), options, data.names, data)
 

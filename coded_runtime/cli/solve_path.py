@@ -10,20 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.api.cross_validation import CrossValidation, solve_lasso_cv
+from coded_runtime.api.folds import grouped
 from coded_runtime.api.lasso import solve_lasso_path
+from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
-from coded_runtime.cli.regression import effects, write_model
+from coded_runtime.cli.regression import column_aside, effects, loss_name, write_model
 from coded_runtime.cli.stragglers import over_a_path
-from coded_runtime.cli.summary import label, straggler_lines, summarise
+from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
 from coded_runtime.io.solution import write_coefficients, write_solution
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 
 _FLAGS = ("count", "ratio", "l1_ratio", "coefficients")
+_CV_FLAGS = ("shuffle", "fold_column", "one_se")
+_REPORTED = ("errors", "standard_errors", "best_index", "one_se_index")
 _FEATURES_SHOWN = 4
 
 
@@ -42,6 +47,15 @@ def add_path_flags(parser: argparse.ArgumentParser, weight: Any) -> None:
     add("--ratio", type=float, metavar="R", help="the smallest over the largest (default: 0.01)")
     add("--l1-ratio", type=float, metavar="S", help="the elastic net's share of l1 (default: 1)")
     add("--coefficients", metavar="FILE", help="write a column for each weight")
+    group = parser.add_argument_group("--cv")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--shuffle", action="store_true", help="draw the folds at random, from --seed")
+    add("--fold-column", metavar="COLUMN", help="keep the rows that share its label in one fold")
+    group.add_argument(
+        "--one-se",
+        action="store_true",
+        help="choose the largest weight within one standard error of the best",
+    )
 
 
 def wants_path(args: argparse.Namespace) -> bool:
@@ -49,8 +63,8 @@ def wants_path(args: argparse.Namespace) -> bool:
     given = [name for name in _FLAGS if getattr(args, name, None) is not None]
     if given and not wanted:
         raise InputError(f"--{given[0].replace('_', '-')} goes with --path or --cv")
-    if wanted and args.equal:
-        raise InputError("--equal goes with one weight, not with --path or --cv")
+    if (given := [name for name in _CV_FLAGS if getattr(args, name, None)]) and args.cv is None:
+        raise InputError(f"--{given[0].replace('_', '-')} goes with --cv")
     if getattr(args, "path", False) and args.model is not None:
         raise InputError(
             "--model holds one fit, so it goes with --gamma, --alpha or --cv, not --path"
@@ -58,12 +72,14 @@ def wants_path(args: argparse.Namespace) -> bool:
     return wanted
 
 
-def solve_path(args: argparse.Namespace, *data: Any, **options: Any) -> Path:
+def solve_path(args: argparse.Namespace, samples: Any, *data: Any, **options: Any) -> Path:
     """After Ctrl-C or the loss of workers, the weights that were solved by then."""
     options |= {name: value for name in _FLAGS[:3] if (value := getattr(args, name)) is not None}
     try:
         if args.cv is not None:
-            fit = solve_lasso_cv(*data, folds=args.cv, **options)
+            fit = solve_lasso_cv(
+                *data, folds=_folds(args, samples), shuffle=args.shuffle, **options
+            )
             return Path(fit.path, fit, next(iter(fit.short), None))
         results = solve_lasso_path(*data, **options)
     except (SolveInterrupted, WorkersLostError) as error:
@@ -77,6 +93,17 @@ def solve_path(args: argparse.Namespace, *data: Any, **options: Any) -> Path:
     return Path(results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None))
 
 
+def _folds(args: argparse.Namespace, data: Regression) -> Any:
+    if (labels := column_aside(data, "fold-column")) is None:
+        return args.cv
+    if (count := len(np.unique(labels))) < as_count(args.cv, "folds", 2):
+        raise InputError(
+            f"{args.matrix}: --fold-column {quoted(args.fold_column)} has {count} label(s), "
+            f"which are too few for {args.cv} folds"
+        )
+    return grouped(labels, args.cv)
+
+
 def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
     (results, fit, _), names = path, data.names
     columns = {f"gamma={result.gamma!r}": result.x for result in results}
@@ -85,36 +112,44 @@ def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
     def table(file: str) -> None:
         write_coefficients(file, columns, names, [*intercepts.values()] if args.intercept else None)
 
-    def chosen(file: str) -> None:
-        assert fit is not None
-        write_solution(file, fit.best.x, names, fit.best.intercept if args.intercept else None)
+    index = 0 if fit is None else fit.one_se_index if args.one_se else fit.best_index
+    chosen = results[index]
 
-    errors = fit.errors if fit else None
+    def solution(file: str) -> None:
+        write_solution(file, chosen.x, names, chosen.intercept if args.intercept else None)
+
+    def plot(file: str) -> None:
+        save_figure(path_figure(results, fit, names, loss_name(args)), file)
+
+    folds: dict[str, Any] = {}
+    if fit:
+        folds = {name: getattr(fit, name) for name in _REPORTED}
+        folds |= {"chosen_index": index, "scores": fit.scores[index]}
     try:
         write_files(
             # A cross-validation that was cut short has chosen nothing.
-            (args.out if args.path or fit else None, chosen if fit else table),
-            *([(args.model, partial(write_model, data, fit.best))] if fit else []),
+            (args.out if args.path or fit else None, solution if fit else table),
+            (args.model if fit else None, partial(write_model, args, data, chosen)),
             (args.coefficients, table),
-            (args.report, lambda file: write_path_report(file, results, errors, names)),
-            (args.plot, lambda file: save_figure(path_figure(results, errors, names), file)),
+            (args.report, lambda file: write_path_report(file, results, names, folds)),
+            (args.plot, plot),
         )
     finally:
-        print(_summary(path, data, args.intercept), file=summary_stream(args))
+        print(_summary(path, index, data, args.intercept), file=summary_stream(args))
 
 
-def _summary(path: Path, data: Regression, intercept: bool) -> str:
+def _summary(path: Path, chosen: int, data: Regression, intercept: bool) -> str:
     (results, fit, _), names = path, data.names
     # The features that enter the model first.
     uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
     shown = np.lexsort((-np.abs(results[-1].x), -uses))[
         : min(_FEATURES_SHOWN, np.count_nonzero(uses))
     ]
-    rows = [["gamma", "non-zeros", "rounds", *["cv error"] * bool(fit)]]
+    rows = [["gamma", "non-zeros", "rounds", *["cv error", "std error"] * bool(fit)]]
     rows[0] += [label(names, index)[:16] for index in shown]
     for number, result in enumerate(results):
         cells = [result.gamma, np.count_nonzero(result.x), sum(result.rounds.values())]
-        cells += [fit.errors[number].mean()] if fit else []
+        cells += [fit.errors[number].mean(), fit.standard_errors[number]] if fit else []
         rows.append([f"{cell:.5g}" for cell in (*cells, *result.x[shown])])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
@@ -122,12 +157,15 @@ def _summary(path: Path, data: Regression, intercept: bool) -> str:
         lines[number] += "" if result.converged else f"  ({result.status})"
     if fit:
         lines[1 + fit.best_index] += "  <- best"
-        best = replace(fit.best, workers=())  # stragglers are judged over the whole path
-        weight = f"gamma {fit.best.gamma:.9g}, alpha {fit.alphas[fit.best_index]:.9g}"
+        if fit.one_se_index != fit.best_index:
+            lines[1 + fit.one_se_index] += "  <- one standard error"
+        result = replace(results[chosen], workers=())  # stragglers are judged over the whole path
+        scores = (f"{name} {spell_score(score, 4)}" for name, score in fit.scores[chosen].items())
         lines += [
             "",
-            f"{'chosen':<11}{weight}",
-            summarise(best, names, intercept, effects(data, best.x)),
+            f"{'chosen':<11}gamma {result.gamma:.9g}, alpha {fit.alphas[chosen]:.9g}",
+            f"{'held out':<11}{', '.join(scores)}",
+            summarise(result, names, intercept, effects(data, result.x)),
         ]
         if 0 < fit.best_index == len(results) - 1:
             lines.append(

@@ -54,5 +54,9 @@ def describe_rounds(result: Result) -> str:
     )
 
 
+def spell_score(score: float, digits: int) -> str:
+    return "undefined" if np.isnan(score) else f"{score:.{digits}g}"
+
+
 def label(names: Sequence[str] | None, index: int) -> str:
     return f"x{index}" if names is None else printable(names[index])

@@ -29,6 +29,10 @@ class ReadOptions:
     missing: str | None = None
     keep_summaries: bool = False
     categorical: tuple[str, ...] = ()
+    # The target is two classes, to be read as 0 and 1 whatever they are.
+    binary: bool = False
+    # The class that is 1. By default it is the yes, or the later of the two.
+    positive: str | None = None
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:

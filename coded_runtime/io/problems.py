@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,12 +14,12 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.formats import read_table
-from coded_runtime.io.names import address, listed, quoted
+from coded_runtime.io.names import address, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
-from coded_runtime.io.schema import Schema
+from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cells import is_number
-from coded_runtime.io.tables.chosen import set_aside, with_categories
+from coded_runtime.io.tables.chosen import find_column, set_aside, with_categories
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.first_row import (
@@ -63,6 +63,19 @@ class Regression:
     names: list[str] | None
     schema: Schema = field(default_factory=Schema)
     aside: dict[str, Aside] = field(default_factory=dict)
+    places: list[int] | None = None
+    """Where each column of the schema stood in the file."""
+
+    def features_of(self, file: str, name: str) -> range:
+        """Those that a column gave, by its name or its number in the file; or one by its name."""
+        if len(named := matches(name, self.names or ())) == 1:
+            return range(named[0], named[0] + 1)
+        columns = self.schema.columns or (Encoding(""),) * self.features.shape[1]
+        places = self.places or range(len(columns))
+        if (found := find_column(file, name, [column.name for column in columns], places)) is None:
+            raise InputError(f"{file}: column {quoted(name)} is not among the features")
+        start = sum(column.features for column in columns[:found])
+        return range(start, start + columns[found].features)
 
 
 @dataclass(frozen=True)
@@ -130,12 +143,14 @@ def read_regression(
     target: str | None = None,
     options: ReadOptions = DEFAULTS,
     aside: Mapping[str, str] | None = None,
+    labels: Collection[str] = (),
 ) -> Regression:
     """Read features and a target: from two files, or from one that holds both.
 
     ``target`` names a column or variable: of ``target_path`` if that is given. ``aside`` names
     columns of the matrix's file that are not to be fitted, as in ``{"weights": "w"}``. They come
-    back under the same keys, and a gap in one counts as a gap in the target.
+    back under the same keys, and a gap in one counts as a gap in the target. Those whose keys are
+    among ``labels`` may hold text, and come back as a code for each label.
     """
     if target_path is None:
         matrix, vector = _read_with_target(matrix_path, target, options), None
@@ -153,9 +168,11 @@ def read_regression(
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector)
-    table = _samples(matrix, vector, options, aside or {})
+    table = _samples(matrix, vector, options, aside or {}, labels)
     assert table.target is not None
-    return Regression(table.values, table.target, table.names, table.schema, table.aside)
+    return Regression(
+        table.values, table.target, table.names, table.schema, table.aside, table.places
+    )
 
 
 def read_quadratic(
@@ -204,14 +221,18 @@ def _read_with_target(path: FilePath, target: str | None, options: ReadOptions) 
 
 
 def _samples(
-    matrix: Grid | Table, vector: Grid | None, options: ReadOptions, aside: Mapping[str, str]
+    matrix: Grid | Table,
+    vector: Grid | None,
+    options: ReadOptions,
+    aside: Mapping[str, str],
+    labels: Collection[str] = (),
 ) -> Table:
     """Apply the rules for text and gaps. The target is ``vector``, or else the matrix's own."""
     if isinstance(matrix, Grid):
         vector = vector or matrix
     elif vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
         vector = _as_column(matrix.file, matrix.target, matrix.schema.target)
-    matrix, columns = set_aside(matrix, aside)
+    matrix, columns = set_aside(matrix, aside, labels)
     if options.categorical or (options.missing and isinstance(matrix.values, np.ndarray)):
         matrix = with_categories(matrix, options.categorical)
     return as_samples(matrix, vector, columns, options)

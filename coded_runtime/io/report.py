@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import read_document, write_document
 from coded_runtime.solve.result import Result
@@ -25,16 +24,17 @@ def write_report(path: FilePath, result: Result, names: Sequence[str] | None = N
 
 
 def write_path_report(
-    path: FilePath, results: Sequence[Result], errors: Array | None, names: Sequence[str] | None
+    path: FilePath, results: Sequence[Result], names: Sequence[str] | None, folds: Mapping[str, Any]
 ) -> None:
-    """A report for each weight, with only the non-zeros of x, and the folds' errors if any."""
+    """A report for each weight, with only the non-zeros of x, and what the ``folds`` found."""
     solves = [
         _fields(result) | {"indices": np.flatnonzero(result.x), "values": result.x[result.x != 0]}
         for result in results
     ]
-    best = None if errors is None else errors.mean(axis=1).argmin()
     fields = {"release": __version__, "size": len(results[0].x), "names": names, "path": solves}
-    write_document(path, "path", _PATH_VERSION, fields | {"errors": errors, "best_index": best})
+    write_document(
+        path, "path", _PATH_VERSION, {**fields, "errors": None, "best_index": None, **folds}
+    )
 
 
 def read_report(path: FilePath) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from coded_runtime.io.schema import Schema
 
 
 class Aside(NamedTuple):
-    """A column of numbers that is neither a feature nor the target."""
+    """A column that is neither a feature nor the target. Labels are given as codes."""
 
     name: str
     values: Array
@@ -25,7 +25,7 @@ class Table:
     names: list[str] | None = None
     # The target, where the file holds one apart from ``values``.
     target: Array | None = None
-    # Each column's position in the file, if some were left out.
+    # Each column's position in the file, before any was encoded, if some may be left out.
     places: list[int] | None = None
     schema: Schema = field(default_factory=Schema)
     aside: dict[str, Aside] = field(default_factory=dict)

@@ -10,5 +10,16 @@ except InputError as error:
 
 from coded_runtime.sklearn.cross_validated import CodedElasticNetCV, CodedLassoCV
 from coded_runtime.sklearn.elastic_net import CodedElasticNet, CodedLasso
+from coded_runtime.sklearn.logistic import CodedLogisticRegression
+from coded_runtime.sklearn.logistic_cv import CodedLogisticRegressionCV
+from coded_runtime.sklearn.poisson import CodedPoissonRegressor
 
-__all__ = ["CodedElasticNet", "CodedElasticNetCV", "CodedLasso", "CodedLassoCV"]
+__all__ = [
+    "CodedElasticNet",
+    "CodedElasticNetCV",
+    "CodedLasso",
+    "CodedLassoCV",
+    "CodedLogisticRegression",
+    "CodedLogisticRegressionCV",
+    "CodedPoissonRegressor",
+]

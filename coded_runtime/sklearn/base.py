@@ -6,40 +6,46 @@ import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from coded_runtime.api.lasso import solve_targets
 from coded_runtime.api.lasso_terms import LassoTerms
 from coded_runtime.api.options import Settings, as_switch, check_options
 from coded_runtime.arrays import Array, as_count
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.errors import InputError
+from coded_runtime.io.checkpoint import Checkpoint
+from coded_runtime.losses.registry import LOSSES
 from coded_runtime.solve.optimality import DUALITY_GAP
-from coded_runtime.solve.problems.least_squares import LeastSquares
+from coded_runtime.solve.problems.regression import Regression, regression
 from coded_runtime.solve.result import Result
 
 _SPARSE_FORMATS = ("csr", "csc", "coo")
 _SWITCHES = ("fit_intercept", "copy_X", "warm_start", "positive")
 _PASSED_ON = (
     *("cluster", "workers", "delay", "wait_timeout", "scheme", "algorithm"),
-    *("redundancy", "config", "schedule", "transpose", "tol", "max_iter"),
+    *("redundancy", "config", "schedule", "transpose", "layout", "tol", "max_iter"),
 )
 
 
-class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    standardize = False  # for a model that was pickled before it had this parameter
+class CodedModel(BaseEstimator):  # type: ignore[misc]
+    _loss = "squared"
+    # For a model that was pickled before it had these parameters, or that does not take them.
+    standardize, layout, penalty_factor, equal = False, "auto", None, None
+    positive, selection, random_state = False, "cyclic", None
 
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
-    def predict(self, X: Any) -> Array:
+    def _linear(self, X: Any) -> Array:
         check_is_fitted(self)
         if isinstance(X, PreparedMatrix):
             validate_data(self, X, skip_check_array=True, reset=False)
@@ -47,15 +53,11 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
-    @property
-    def sparse_coef_(self) -> Any:
-        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
-
     @contextlib.contextmanager
-    def _validated(self, X: Any, y: Any, multi_output: bool) -> Iterator[tuple[Any, Any]]:
+    def _validated(self, X: Any, y: Any, multi_output: bool = False) -> Iterator[tuple[Any, Any]]:
         """A fit that fails inside it leaves the last model whole, its feature names included."""
         fitted = copy.copy(self)
-        for_y = {"multi_output": multi_output, "y_numeric": True}
+        for_y = {"multi_output": multi_output, "y_numeric": not is_classifier(self)}
         if isinstance(X, PreparedMatrix):
             y = validate_data(fitted, y=y, **for_y)
             if y.shape[0] != X.shape[0]:
@@ -78,14 +80,34 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             options["seed"] = as_count(self.random_state, "random_state")
         return check_options(options, X if isinstance(X, PreparedMatrix) else None)
 
-    def _problem(self, X: Any, y: Any, sample_weight: Any) -> LeastSquares:
+    def _problem(self, X: Any, y: Any, sample_weight: Any) -> Regression:
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.full(X.shape[0], sample_weight)
-        return LeastSquares(X, y, self.fit_intercept, sample_weight)
+        return regression(X, y, self.fit_intercept, sample_weight, self._loss)
 
     def _terms(self, l1_ratio: float) -> LassoTerms:
         lower = 0.0 if self.positive else None
-        return LassoTerms(lower=lower, standardize=self.standardize, l1_ratio=l1_ratio)
+        return LassoTerms(
+            0.0, lower, None, self.standardize, l1_ratio, self.penalty_factor, self.equal
+        )
+
+    def _starts(self, targets: int, features: int) -> Sequence[Checkpoint | None]:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return [None] * targets
+        previous = np.array(self.coef_, dtype=np.float64, ndmin=2)
+        if previous.shape != (targets, features):
+            raise InputError(
+                f"warm_start has coefficients of shape {previous.shape}, "
+                f"but the data have {targets} targets and {features} features"
+            )
+        return [Checkpoint(row, 0) for row in previous]
+
+    def _solve(
+        self, problem: Regression, gamma: float, l1_ratio: float, settings: Settings, started: float
+    ) -> Result:
+        penalty = self._terms(l1_ratio).penalty(problem, gamma), gamma * l1_ratio
+        starts = self._starts(1, problem.size)
+        return solve_targets(problem, [problem.b], penalty, starts, settings, started)[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -110,6 +132,15 @@ class CodedModel(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         twin = object.__new__(type(self))
         twin.__dict__.update(state)
         return twin
+
+
+class CodedRegressor(RegressorMixin, CodedModel):  # type: ignore[misc]
+    def predict(self, X: Any) -> Array:
+        return LOSSES[self._loss].mean(self._linear(X))
+
+    @property
+    def sparse_coef_(self) -> Any:
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
 
 
 def warn_if_short(results: Iterable[Result]) -> None:

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import numbers
 from time import perf_counter
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from sklearn import get_config
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from coded_runtime.api.cross_validation import cross_validate
 from coded_runtime.api.lasso_terms import Grid
@@ -17,12 +14,13 @@ from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
-from coded_runtime.sklearn.base import CodedModel, dual_gap, warn_if_short
+from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
+from coded_runtime.sklearn.splitting import Splitting
 
 _ALPHAS = 100
 
 
-class CodedElasticNetCV(CodedModel):
+class CodedElasticNetCV(CodedRegressor, Splitting):
     """``sklearn.linear_model.ElasticNetCV`` on coded workers.
 
     X is shipped once, and the folds share their rounds, so ``n_jobs`` has no effect. ``alphas`` is
@@ -32,9 +30,6 @@ class CodedElasticNetCV(CodedModel):
     A fit sets ``alpha_``, ``l1_ratio_``, ``alphas_`` and ``mse_path_`` as scikit-learn does, beside
     the attributes of ``CodedElasticNet``.
     """
-
-    # It is the splitter that asks for groups, or does not.
-    __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": False}
 
     def __init__(
         self,
@@ -61,6 +56,9 @@ class CodedElasticNetCV(CodedModel):
         algorithm: str = "auto",
         redundancy: float | None = None,
         standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -78,10 +76,9 @@ class CodedElasticNetCV(CodedModel):
         with self._validated(X, y, multi_output=False) as (X, y):
             problem = self._problem(X, y, sample_weight)
             grid = Grid.of(problem, None, given, alphas, self.eps)
-            # A splitter cannot index a prepared matrix, and gets only its number of rows.
-            rows = np.zeros((len(y), 1)) if settings.prepared else X
-            folds = check_cv(self.cv).split(rows, y, **for_splitter)
-            fits = cross_validate(problem, folds, choices, grid, settings, started)
+            folds = self._folds(X, y, problem.weights, for_splitter)
+            paths = cross_validate(problem, folds, choices, grid, settings, started)
+            fits = [fit for fit, _ in paths]
             warn_if_short([result for fit in fits for result in fit.short][:1])
         chosen = int(np.argmin([fit.errors.mean(axis=1).min() for fit in fits]))
         fit, pick = fits[chosen], 0 if len(fits) == 1 else slice(None)
@@ -92,22 +89,6 @@ class CodedElasticNetCV(CodedModel):
         self.coef_, self.intercept_, self.n_iter_ = best.x, best.intercept, best.iterations
         self.dual_gap_ = dual_gap(best, problem.total_weight)
         return self
-
-    def get_metadata_routing(self) -> Any:
-        to_split = MethodMapping().add(caller="fit", callee="split")
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        # A list of folds asks for nothing, and check_cv would use up a generator of them.
-        splitter = check_cv(self.cv if hasattr(self.cv, "split") else None)
-        return router.add(splitter=splitter, method_mapping=to_split)
-
-    def _routed(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
-        """What the splitter has asked for."""
-        if not get_config()["enable_metadata_routing"]:
-            if params:
-                raise InputError(f"fit takes {min(params)} only if metadata routing is enabled")
-            return {}
-        given = params if sample_weight is None else params | {"sample_weight": sample_weight}
-        return dict(process_routing(self, "fit", **given).splitter.split)
 
 
 class CodedLassoCV(CodedElasticNetCV):
@@ -139,5 +120,8 @@ class CodedLassoCV(CodedElasticNetCV):
         algorithm: str = "auto",
         redundancy: float | None = None,
         standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
     ) -> None:
         self._store(locals())

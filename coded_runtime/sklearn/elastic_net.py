@@ -14,13 +14,11 @@ from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.arrays import Array, as_number, dense
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
-from coded_runtime.errors import InputError
-from coded_runtime.io.checkpoint import Checkpoint
-from coded_runtime.sklearn.base import CodedModel, dual_gap, warn_if_short
+from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
 from coded_runtime.solve.result import Result
 
 
-class CodedElasticNet(MultiOutputMixin, CodedModel):  # type: ignore[misc]
+class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
     """``sklearn.linear_model.ElasticNet`` on coded workers. It minimises
 
         |y - Xw - c|^2 / (2 n) + alpha l1_ratio |w|_1 + alpha (1 - l1_ratio) |w|^2 / 2.
@@ -61,6 +59,9 @@ class CodedElasticNet(MultiOutputMixin, CodedModel):  # type: ignore[misc]
         schedule: Any = None,
         transpose: str = "auto",
         standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -78,17 +79,6 @@ class CodedElasticNet(MultiOutputMixin, CodedModel):  # type: ignore[misc]
             warn_if_short(results)
         self._keep(results, [dual_gap(r, problem.total_weight) for r in results], flat=y.ndim == 1)
         return self
-
-    def _starts(self, targets: int, features: int) -> Sequence[Checkpoint | None]:
-        if not (self.warm_start and hasattr(self, "coef_")):
-            return [None] * targets
-        previous = np.array(self.coef_, dtype=np.float64, ndmin=2)
-        if previous.shape != (targets, features):
-            raise InputError(
-                f"warm_start has coefficients of shape {previous.shape}, "
-                f"but the data have {targets} targets and {features} features"
-            )
-        return [Checkpoint(row, 0) for row in previous]
 
     def _keep(self, results: list[Result], gaps: list[float], flat: bool) -> None:
         """Set the fitted attributes, in the shapes that scikit-learn's own estimators give."""
@@ -133,5 +123,8 @@ class CodedLasso(CodedElasticNet):
         schedule: Any = None,
         transpose: str = "auto",
         standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
     ) -> None:
         self._store(locals())

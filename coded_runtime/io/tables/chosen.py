@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,23 +29,32 @@ def with_categories(matrix: Grid | Table, names: Sequence[str]) -> Grid:
 
 
 def set_aside(
-    matrix: Grid | Table, names: Mapping[str, str]
+    matrix: Grid | Table, names: Mapping[str, str], labels: Collection[str]
 ) -> tuple[Grid | Table, dict[str, Column]]:
-    """The matrix without these columns, and the columns. Each is keyed by the name of its flag."""
+    """The matrix without these columns, and the columns. Each is keyed by the name of its flag.
+
+    Those whose keys are among ``labels`` are read as categories, and the others as numbers.
+    """
     if not names:
         return matrix, {}
     chosen = {role: _feature(matrix, name, f"--{role}") for role, name in names.items()}
     features = matrix.features if isinstance(matrix, Grid) else range(matrix.columns)
     if not (kept := [column for column in features if column not in chosen.values()]):
         raise InputError(f"{matrix.file} has no column left to fit")
+
+    def read(grid: Grid, column: int, role: str) -> Column:
+        return read_column(
+            replace(grid, categorical=frozenset([column] * (role in labels))), column
+        )
+
     if isinstance(matrix, Grid):
-        columns = {role: read_column(matrix, column) for role, column in chosen.items()}
+        columns = {role: read(matrix, column, role) for role, column in chosen.items()}
         return replace(matrix, features=kept), columns
     columns = {}
     for role, column in chosen.items():
         alone = _only(matrix, [column])
         grid = Grid.of_array(f"{matrix.file}:{names[role]}", dense(alone.values))
-        columns[role] = read_column(replace(grid, names=alone.names), 0)
+        columns[role] = read(replace(grid, names=alone.names), 0, role)
     return _only(matrix, kept), columns
 
 
@@ -57,11 +66,17 @@ def _feature(matrix: Grid | Table, name: str, flag: str) -> int:
             return place
     else:
         places = matrix.places or range(matrix.columns)
-        known = dict(zip(places, matrix.names or (), strict=False))
-        names = [known.get(place, "") for place in range(places[-1] + 1)]
-        if (place := find_name(matrix.file, "column", name, names)) in places:
-            return places.index(place)
+        if (found := find_column(matrix.file, name, matrix.names or (), places)) is not None:
+            return found
     raise InputError(f"{matrix.file}: {flag} {quoted(name)} is the target, ignored or an index")
+
+
+def find_column(file: str, name: str, names: Sequence[str], places: Sequence[int]) -> int | None:
+    """Among the columns that had these ``places`` in the file. None for the number of another."""
+    known = dict(zip(places, names, strict=False))
+    in_file = [known.get(place, "") for place in range(max(places) + 1)]
+    place = find_name(file, "column", name, in_file)
+    return places.index(place) if place in places else None
 
 
 def _only(table: Table, columns: list[int]) -> Table:

@@ -17,6 +17,7 @@ from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.schema import Encoding, Form, Schema
 from coded_runtime.io.table import Aside, Table
+from coded_runtime.io.tables.classes import as_classes
 from coded_runtime.io.tables.faults import check_numbers, check_samples
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind, read_column
@@ -57,6 +58,8 @@ def as_samples(
     """Features and the target's column of ``vector``, under the rules for text and gaps."""
     columns = _wordy_features(matrix) if isinstance(matrix, Grid) else {}
     target = None if vector is None or vector.target is None else read_column(vector, vector.target)
+    if target is not None and options.binary:
+        target = as_classes(target, options.positive)
     check_samples(list(columns.values()), target, list(aside.values()), options)
     _announce_pairs([*columns.values(), *filter(None, [target])])
     needed = [*aside.values(), *filter(None, [target])]
@@ -104,9 +107,11 @@ def _encoded(
     plain = all(encoding == Encoding("") for encoding in encodings)
     label = None if grid.label is None else grid.name(grid.label) or None
     schema = Schema(None if plain else encodings, label=label)
-    if categories:
-        return Table(grid.file, *_one_hot(grid.file, values, names, categories), schema=schema)
-    return Table(grid.file, values, grid.names and names, schema=schema)
+    table = Table(grid.file, values, grid.names and names, places=grid.features, schema=schema)
+    if not categories:
+        return table
+    features, names = _one_hot(grid.file, values, names, categories)
+    return replace(table, values=features, names=names)
 
 
 def _encoding(column: Column, values: Array, fill: float | None) -> Encoding:

@@ -37,7 +37,8 @@ def check_samples(
     features: Sequence[Column], target: Column | None, aside: Sequence[Column], options: ReadOptions
 ) -> None:
     """Stop unless ``options`` say what to do with every column."""
-    check_numbers([column for column in aside if column.kind != Kind.NUMBERS])
+    numeric = [column for column in aside if column.position not in column.grid.categorical]
+    check_numbers([column for column in numeric if column.kind != Kind.NUMBERS])
     if target is not None and target.kind not in _NUMERIC:
         raise InputError(
             f"{_fault(target, target.culprit)}; {_header_hint([target])}"

@@ -1,0 +1,128 @@
+"""Logistic regression of two classes, for a given weight."""
+
+from __future__ import annotations
+
+import math
+from time import perf_counter
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
+from coded_runtime.arrays import Array, as_number
+from coded_runtime.blocks.backend import Backend
+from coded_runtime.delays.specs import DelaySpec
+from coded_runtime.errors import InputError
+from coded_runtime.losses.registry import LOSSES
+from coded_runtime.sklearn.base import CodedModel, warn_if_short
+from coded_runtime.solve.problems.regression import Regression
+
+_L1_RATIOS = {"l1": 1.0, "l2": 0.0, None: 0.0}
+
+
+class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
+    _loss = "logistic"
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of ``classes_[1]``."""
+        return self._linear(X)[:, 0]
+
+    def predict(self, X: Any) -> Any:
+        chosen = (self.decision_function(X) > 0).astype(np.intp)
+        return self.classes_[chosen]
+
+    def predict_proba(self, X: Any) -> Array:
+        return LOSSES[self._loss].mean(self._linear(X) * [-1, 1])
+
+    def predict_log_proba(self, X: Any) -> Array:
+        return -LOSSES[self._loss].value(self._linear(X), np.array([0.0, 1.0]))
+
+    def _classified(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Regression, Array]:
+        """The classes, the problem, and the rows' weights before those of their classes."""
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            count = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
+            raise InputError(f"Only binary classification is supported. y has {count}, not 2")
+        problem = self._problem(X, codes, sample_weight)
+        if self.class_weight is None:
+            return classes, problem, problem.weights
+        weights = problem.weights
+        shares = compute_class_weight(
+            self.class_weight, classes=classes, y=y, sample_weight=weights
+        )
+        return classes, self._problem(problem.matrix, codes, weights * shares[codes]), weights
+
+    def _l1_ratio(self, given: Any) -> Any:
+        """A named ``penalty`` overrules the ratio that was given."""
+        if self.penalty not in ("deprecated", "elasticnet", *_L1_RATIOS):
+            raise InputError(f"penalty must be l1, l2, elasticnet or None, not {self.penalty!r}")
+        return _L1_RATIOS.get(self.penalty, 0.0 if given is None else given)
+
+    def _gamma(self, C: Any) -> float:
+        unpenalised = self.penalty is None or math.inf == C
+        return 0.0 if unpenalised else 1 / as_number(C, "C", strict=True)
+
+    def _keep(self, classes: Any, x: Array, intercept: float) -> None:
+        self.classes_, self.coef_, self.intercept_ = classes, x[np.newaxis], np.array([intercept])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+class CodedLogisticRegression(CodedClassifier):
+    """``sklearn.linear_model.LogisticRegression`` on coded workers, for two classes. It minimises
+
+        C (sum of the log losses) + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2.
+
+    The intercept is never penalised. ``dual``, ``intercept_scaling``, ``solver``, ``verbose`` and
+    ``n_jobs`` have no effect, and the other parameters are those of ``CodedElasticNet``. A fit sets
+    ``classes_``, ``coef_``, ``intercept_``, ``n_iter_`` and ``result_``.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "deprecated",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = DEFAULT_TOL,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = DEFAULT_MAX_ITER,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        cluster: Backend | None = None,
+        workers: int | None = None,
+        delay: DelaySpec = None,
+        wait_timeout: float | None = None,
+        scheme: str = "auto",
+        algorithm: str = "auto",
+        redundancy: float | None = None,
+        standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        started, settings = perf_counter(), self._settings(X)
+        gamma, l1_ratio = self._gamma(self.C), self._l1_ratio(self.l1_ratio)
+        with self._validated(X, y) as (X, y):
+            classes, problem, _ = self._classified(X, y, sample_weight)
+            result = self._solve(problem, gamma, l1_ratio, settings, started)
+            warn_if_short([result])
+        self._keep(classes, result.x, result.intercept)
+        self.n_iter_, self.result_ = np.array([result.iterations]), result
+        return self
