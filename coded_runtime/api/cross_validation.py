@@ -15,7 +15,7 @@ from scipy import sparse
 from coded_runtime.api.folds import Fold, as_folds
 from coded_runtime.api.held_out import FoldFits, held_out_scores
 from coded_runtime.api.job import Job
-from coded_runtime.api.lasso import as_regression, refuse_checkpoints
+from coded_runtime.api.lasso import absorbed_offset, as_regression, refuse_checkpoints
 from coded_runtime.api.lasso_terms import Grid, LassoTerms
 from coded_runtime.api.once import initial_point, warn_if_short
 from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_options
@@ -110,7 +110,8 @@ def solve_lasso_cv(
     ((fit, fitted),) = cross_validate(problem, splits, [terms], grid, settings, started)
     warn_if_short(fit.short[:1], stacklevel=3)
     chosen = sorted({fit.best_index, fit.one_se_index})
-    return dataclasses.replace(fit, scores=held_out_scores(problem, fitted, chosen))
+    scores = held_out_scores(problem, fitted, chosen, absorbed_offset(problem, offset))
+    return dataclasses.replace(fit, scores=scores)
 
 
 def cross_validate(

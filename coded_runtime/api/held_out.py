@@ -28,27 +28,31 @@ class FoldFits(NamedTuple):
     def errors(self, whole: Regression) -> Array:
         """Each model's mean deviance. All rows by all models would be too much to hold at once."""
         sums = np.zeros(len(self.intercepts))
-        for eta, y, weights in self.predictors(whole):
-            sums += weights @ whole.loss.deviance(eta, y[:, np.newaxis])
+        for rows, eta, weights in self.predictors(whole):
+            sums += weights @ whole.loss.deviance(eta, whole.b[rows, np.newaxis])
         return np.asarray(sums / (whole.weights * self.test).sum())
 
-    def predictors(self, whole: Regression) -> Iterator[tuple[Array, Array, Array]]:
-        """Held-out rows in pieces: each model's linear predictors, the targets and the weights."""
+    def predictors(self, whole: Regression) -> Iterator[tuple[Indices, Array, Array]]:
+        """Held-out rows in pieces: their places, each model's linear predictors, and weights."""
         weights = whole.weights * self.test
-        for rows, products in _products(whole.matrix, self.models.tocsc(), weights):
-            held = weights[rows] > 0
-            eta = products[held] + self.intercepts
+        for span, products in _products(whole.matrix, self.models.tocsc(), weights):
+            held = np.flatnonzero(weights[span])
+            rows, eta = span.start + held, products[held] + self.intercepts
             if whole.offset is not None:
-                eta += whole.offset[rows][held, np.newaxis]
-            yield eta, whole.b[rows][held], weights[rows][held]
+                eta += whole.offset[rows, np.newaxis]
+            yield rows, eta, weights[rows]
 
 
 def held_out_scores(
-    whole: Regression, folds: Sequence[FoldFits], chosen: list[int]
+    whole: Regression, folds: Sequence[FoldFits], chosen: list[int], absorbed: Array
 ) -> dict[int, dict[str, float]]:
-    """The folds are scored as one, since a small one may have no spread, or only one class."""
+    """The folds are scored as one, since a small one may have no spread, or only one class.
+
+    ``absorbed`` is an offset that the problem has taken from its target.
+    """
     parts = [part for fold in folds for part in fold.only(chosen).predictors(whole)]
-    eta, y, weights = map(np.concatenate, zip(*parts, strict=True))
+    rows, eta, weights = map(np.concatenate, zip(*parts, strict=True))
+    eta, y = eta + absorbed[rows, np.newaxis], whole.b[rows] + absorbed[rows]
     return {index: whole.loss.scores(eta[:, i], y, weights) for i, index in enumerate(chosen)}
 
 

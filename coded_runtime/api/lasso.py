@@ -14,7 +14,7 @@ from coded_runtime.api.lasso_terms import Grid, LassoTerms, as_gamma, check_colu
 from coded_runtime.api.once import initial_point, solve_once, warn_if_short
 from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_options
 from coded_runtime.api.series import Series
-from coded_runtime.arrays import Array, dense, is_sparse
+from coded_runtime.arrays import Array, as_vector, dense, is_sparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.io.names import listed
@@ -96,6 +96,7 @@ def solve_lasso_targets(
     terms = LassoTerms(l2, lower, upper, standardize, 1.0, penalty_factor, equal)
     penalty = _penalty(problem, terms, gamma, alpha)
     starts = [initial_point(problem, settings)] * len(targets)
+    targets = targets if offset is None else targets - absorbed_offset(problem, offset)
     results = solve_targets(problem, targets, penalty, starts, settings, started)
     warn_if_short(results, stacklevel=3)
     return results
@@ -171,6 +172,13 @@ def as_regression(
     target = _as_classes(b, "b") if look_up_loss(loss).binary else b
     matrix, intercept = settings.matrix(F, "F"), as_switch(intercept, "intercept")
     return regression(matrix, target, intercept, sample_weight, loss, offset)
+
+
+def absorbed_offset(problem: Regression, offset: Any) -> Array:
+    """What ``problem`` has subtracted from its target, as least squares does with an offset."""
+    if offset is None or problem.offset is not None:
+        return np.broadcast_to(0.0, len(problem.b))
+    return as_vector(offset, "offset", len(problem.b), f"F has {len(problem.b)} rows")
 
 
 def _as_classes(labels: Any, name: str) -> Array:

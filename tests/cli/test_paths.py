@@ -45,7 +45,7 @@ def test_cross_validation_writes_the_chosen_model(lasso, capsys):
 
 def test_the_figure_draws_the_path_and_the_errors(lasso):
     fit = solve_lasso_cv(lasso.F, lasso.b, folds=3, count=6, cluster=Simulator(4))
-    paths, errors = path_figure(fit.path, fit.errors, None).axes
+    paths, errors = path_figure(fit.path, fit, None).axes
     largest = np.abs(fit.path[-1].x).argmax()
     (line,) = (line for line in paths.lines if line.get_label() == f"x{largest}")
     np.testing.assert_array_equal(line.get_xydata(), [(r.gamma, r.x[largest]) for r in fit.path])
@@ -83,7 +83,7 @@ def test_equalities_from_files_or_numbers(lasso, kind, files):
         ("--gamma 1 --count 3", "--count goes with --path or --cv"),
         ("--path --cv 3", "not allowed with"),
         ("--cv 1", "at least 2"),
-        ("--path --equal 1 0", "--equal goes with one weight"),
+        ("--path --shuffle", "--shuffle goes with --cv"),
         ("--path --checkpoint run.ckpt", "a path cannot use one"),
         ("--path --coefficients F.npy", "F.npy"),
     ],

@@ -1,0 +1,139 @@
+"""Folds, standard errors and held-out scores, under each loss."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from sklearn import metrics
+from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_val_predict
+
+from coded_runtime import InputError, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
+from coded_runtime.api.folds import as_folds, grouped
+
+RNG = np.random.default_rng(1)
+F = RNG.normal(size=(90, 8))
+ETA, OFFSET = F[:, :2] @ [1, -0.7], RNG.normal(size=90) / 2
+B, COUNTS = ETA + RNG.normal(size=90), RNG.poisson(np.exp(ETA + OFFSET))
+CLASSES = (ETA + RNG.logistic(size=90) > 1).astype(float)
+
+
+def cross_validated(b, **options):
+    options = {"folds": 3, "count": 8, "intercept": True, "tol": 1e-11} | options
+    return solve_lasso_cv(F, b, cluster=Simulator(3), **options)
+
+
+def held_out(folds):
+    return [np.flatnonzero(fold.test).tolist() for fold in folds]
+
+
+@pytest.mark.parametrize("count", [2, 4, 7])
+@pytest.mark.parametrize("y", [CLASSES, 1 - CLASSES, np.sort(CLASSES)], ids=["0", "1", "sorted"])
+def test_folds_are_scikit_learns(count, y):
+    for classes, splitter in ((None, KFold), (y, StratifiedKFold)):
+        expected = [test.tolist() for _, test in splitter(count).split(F, y)]
+        assert held_out(as_folds(count, np.ones(90), classes)) == expected
+
+
+def test_shuffled_folds_share_out_each_class():
+    tests = held_out(as_folds(4, np.ones(90), CLASSES, seed=0))
+    assert sorted(np.concatenate(tests)) == list(range(90))
+    assert np.ptp([CLASSES[test].sum() for test in tests]) <= 1
+    assert np.ptp([len(test) for test in tests]) <= 1
+    assert tests != held_out(as_folds(4, np.ones(90), CLASSES))
+
+
+def test_the_seed_settles_a_shuffle():
+    first, again, other = (cross_validated(B, shuffle=True, seed=s).errors for s in (3, 3, 4))
+    np.testing.assert_allclose(first, again)
+    assert not np.allclose(first, other)
+
+
+def test_groups_stay_together():
+    labels = np.random.default_rng(0).permutation(np.repeat(range(9), range(6, 15)))
+    expected = [test.tolist() for _, test in GroupKFold(4).split(F, groups=labels)]
+    assert held_out(as_folds(grouped(labels, 4), np.ones(90))) == expected
+
+
+def test_one_standard_error_and_held_out_r2():
+    fit = cross_validated(B)
+    np.testing.assert_allclose(fit.standard_errors, stats.sem(fit.errors, axis=1))
+    means, index = fit.errors.mean(axis=1), fit.one_se_index
+    assert means[index] <= means.min() + fit.standard_errors[fit.best_index] < means[:index].min()
+    assert fit.one_se.gamma == fit.gammas[index] > fit.best.gamma
+    for chosen in (index, fit.best_index):
+        predicted = cross_val_predict(Lasso(fit.alphas[chosen], tol=1e-12), F, B, cv=3)
+        assert fit.scores[chosen]["R²"] == pytest.approx(metrics.r2_score(B, predicted))
+
+
+def test_one_fold_has_no_standard_error():
+    fit = cross_validated(B, folds=[(range(60), range(60, 90))])
+    assert np.isnan(fit.standard_errors).all()
+    assert fit.one_se is fit.best
+
+
+def test_logistic_folds_are_stratified_and_judged_by_deviance():
+    fit = cross_validated(np.where(CLASSES, "yes", "no"), loss="logistic")
+    index, splitter = fit.best_index, StratifiedKFold(3)
+    C = 1 / (60 * fit.alphas[index])
+    model = LogisticRegression(C=C, l1_ratio=1, solver="saga", tol=1e-11, max_iter=10**5)
+    chances = cross_val_predict(model, F, CLASSES, cv=splitter, method="predict_proba")[:, 1]
+    losses = [metrics.log_loss(CLASSES[t], chances[t]) for _, t in splitter.split(F, CLASSES)]
+    np.testing.assert_allclose(fit.errors[index] / 2, losses, rtol=1e-5)
+    assert fit.scores[index]["AUC"] == pytest.approx(metrics.roc_auc_score(CLASSES, chances))
+    assert not fit.path[0].x.any() and fit.path[1].x.any()
+
+
+def test_poisson_folds_keep_their_offsets():
+    factors = np.arange(8) > 0
+    fit = cross_validated(COUNTS, loss="poisson", offset=OFFSET, penalty_factor=factors, count=3)
+    design, family = sm.add_constant(F), sm.families.Poisson()
+    first = sm.GLM(COUNTS, design[:, :2], family, offset=OFFSET).fit()
+    assert fit.gammas[0] == pytest.approx(np.abs(F.T @ first.resid_response).max(), rel=1e-5)
+    model = sm.GLM(COUNTS[30:], design[30:], family, offset=OFFSET[30:])
+    x = model.fit_regularized(alpha=fit.alphas[2] * np.r_[0, factors], cnvrg_tol=1e-10).params
+    deviance = metrics.mean_poisson_deviance(COUNTS[:30], np.exp(design @ x + OFFSET)[:30])
+    assert fit.errors[2, 0] == pytest.approx(deviance, rel=1e-3)
+
+
+@pytest.mark.parametrize("labels", [(-1, 1), (False, True), (1.0, 2.0), ("cat", "dog")])
+def test_any_two_labels_are_classes(labels):
+    y, options = np.where(CLASSES, *labels[::-1]), {"loss": "logistic", "cluster": Simulator(3)}
+    expected = LogisticRegression(fit_intercept=False, tol=1e-10).fit(F, y).coef_[0]
+    options |= {"l2": 1, "tol": 1e-11}
+    np.testing.assert_allclose(solve_lasso(F, y, 0, **options).x, expected, atol=1e-4)
+    _, opposite = solve_lasso_targets(F, np.c_[y, np.where(CLASSES, *labels)], 0, **options)
+    np.testing.assert_allclose(opposite.x, -expected, atol=1e-4)
+
+
+def test_every_squared_target_loses_the_offset():
+    options = {"alpha": 0.1, "offset": OFFSET, "cluster": Simulator(3), "tol": 1e-11}
+    for result, b in zip(solve_lasso_targets(F, np.c_[B, ETA], **options), (B, ETA), strict=True):
+        expected = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(F, b - OFFSET)
+        np.testing.assert_allclose(result.x, expected.coef_, atol=1e-6)
+
+
+def test_held_out_r2_is_that_of_the_target_with_its_offset():
+    fit = cross_validated(B, offset=OFFSET)
+    model = Lasso(fit.alphas[fit.best_index], tol=1e-12)
+    predicted = cross_val_predict(model, F, B - OFFSET, cv=3) + OFFSET
+    assert fit.scores[fit.best_index]["R²"] == pytest.approx(metrics.r2_score(B, predicted))
+
+
+@pytest.mark.parametrize(
+    ("b", "options", "message"),
+    [
+        (B, {"shuffle": True, "folds": CLASSES}, "shuffle goes with a number of folds"),
+        (B, {"shuffle": 1}, "shuffle must be True or False"),
+        (B, {"loss": "hinge"}, "loss must be one of"),
+        (B, {"offset": [1, 2]}, "offset has 2"),
+        (np.arange(90) % 3, {"loss": "logistic"}, "two classes, but b holds '0', '1', '2'"),
+        (np.where(CLASSES, 1, np.nan), {"loss": "logistic"}, "b has a gap"),
+        (["a", None] * 45, {"loss": "logistic"}, "b has a gap"),
+        (["a"] * 90, {"loss": "logistic"}, "only one"),
+        (np.arange(90) == 5, {"loss": "logistic"}, "the target of fold 2 has only one"),
+    ],
+)
+def test_bad_input(b, options, message):
+    with pytest.raises(InputError, match=message):
+        cross_validated(b, **options)

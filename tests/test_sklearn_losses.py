@@ -1,0 +1,141 @@
+"""The logistic and Poisson estimators, and the terms that all estimators take."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV, PoissonRegressor
+from sklearn.utils.estimator_checks import check_estimator
+
+from coded_runtime import InputError, Simulator
+from coded_runtime import sklearn as coded
+from coded_runtime.sklearn import (
+    CodedLasso,
+    CodedLogisticRegression,
+    CodedLogisticRegressionCV,
+    CodedPoissonRegressor,
+)
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(80, 5))
+ETA, WEIGHTS = X[:, :2] @ [1, -0.7], RNG.integers(0, 4, 80)
+LABELS, COUNTS = np.where(ETA + RNG.logistic(size=80) > 0.5, "b", "a"), RNG.poisson(np.exp(ETA))
+EXACT = {"tol": 1e-11, "max_iter": 100_000}
+NEW = {
+    CodedLogisticRegression: LogisticRegression,
+    CodedLogisticRegressionCV: LogisticRegressionCV,
+    CodedPoissonRegressor: PoissonRegressor,
+}
+
+
+def few(kind):
+    sizes = {"Cs": 2, "alphas": 3, "cv": 2}
+    return {name: size for name, size in sizes.items() if name in kind().get_params()}
+
+
+def target(kind):
+    return LABELS if "Logistic" in kind.__name__ else COUNTS
+
+
+@pytest.mark.parametrize("kind", NEW)
+def test_check_estimator(kind):
+    checks = check_estimator(kind(cluster=Simulator(2), **few(kind)), on_fail=None, on_skip=None)
+    failed = {c["check_name"]: c["exception"] for c in checks if c["status"] == "failed"}
+    assert not failed
+    assert len(checks) > 50
+
+
+@pytest.mark.parametrize("kind", NEW)
+def test_fits_with_every_default_of_its_namesake(kind):
+    given = NEW[kind]().get_params() | few(kind)
+    model = kind(cluster=Simulator(2), **given).fit(X, target(kind))
+    assert given.items() <= model.get_params().items()
+    assert model.result_.converged
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"C": np.inf},
+        {"C": 0.2, "l1_ratio": 1.0, "class_weight": "balanced"},
+        {"C": 0.1, "l1_ratio": 0.4, "fit_intercept": False, "class_weight": {"a": 2, "b": 1}},
+    ],
+    ids=str,
+)
+def test_logistic_regression_agrees(form, options):
+    options = options | EXACT | {"solver": "saga"}
+    ours = CodedLogisticRegression(cluster=Simulator(2), **options).fit(form(X), LABELS, WEIGHTS)
+    theirs = LogisticRegression(random_state=0, **options).fit(X, LABELS, WEIGHTS)
+    for name in ("coef_", "intercept_"):
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=1e-5, strict=True
+        )
+    for name in ("decision_function", "predict_proba", "predict_log_proba"):
+        np.testing.assert_allclose(getattr(ours, name)(X), getattr(theirs, name)(X), atol=1e-4)
+    assert (ours.predict(form(X)) == theirs.predict(X)).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scoring": "accuracy", "l1_ratios": (0.0,), "class_weight": "balanced"},
+        {"scoring": "neg_log_loss", "l1_ratios": (0.2, 0.9)},
+        {"scoring": "neg_log_loss", "l1_ratios": (0.5,), "refit": False, "fit_intercept": False},
+    ],
+    ids=str,
+)
+def test_cross_validated_logistic_regression_agrees(options):
+    options = options | EXACT | {"Cs": [0.3, 10, 0.1], "cv": 3, "solver": "saga"}
+    options["use_legacy_attributes"] = False
+    cluster = Simulator(2)
+    ours = CodedLogisticRegressionCV(cluster=cluster, **options).fit(X, LABELS, WEIGHTS)
+    theirs = LogisticRegressionCV(random_state=0, **options).fit(X, LABELS, WEIGHTS)
+    for name in ("C_", "l1_ratio_", "Cs_", "scores_", "coefs_paths_", "coef_", "intercept_"):
+        found, expected = getattr(ours, name), getattr(theirs, name)
+        assert np.shape(found) == np.shape(expected), name
+        np.testing.assert_allclose(found, expected, atol=1e-4, err_msg=name)
+    assert ours.score(X, LABELS) == pytest.approx(theirs.score(X, LABELS), abs=1e-5)
+    with cluster.prepare(X) as prepared:
+        np.testing.assert_allclose(
+            ours.fit(prepared, LABELS, WEIGHTS).scores_, theirs.scores_, atol=1e-4
+        )
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 0.0}, {"alpha": 0.1, "fit_intercept": False}])
+def test_poisson_regression_agrees(options):
+    ours = CodedPoissonRegressor(cluster=Simulator(2), **options, **EXACT).fit(X, COUNTS, WEIGHTS)
+    theirs = PoissonRegressor(solver="newton-cholesky", **options, **EXACT).fit(X, COUNTS, WEIGHTS)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
+    assert ours.score(X, COUNTS, WEIGHTS) == pytest.approx(theirs.score(X, COUNTS, WEIGHTS))
+
+
+def test_three_classes_are_refused():
+    with pytest.raises(InputError, match="Only binary classification"):
+        CodedLogisticRegression(cluster=Simulator(2)).fit(X, np.arange(80) % 3)
+
+
+@pytest.mark.parametrize("name", coded.__all__)
+def test_every_estimator_takes_a_layout_and_equalities(name):
+    kind = getattr(coded, name)
+    terms = {"layout": "rows", "equal": (np.ones(5), 1), "penalty_factor": [0, 1, 1, 2, 2]}
+    model = kind(cluster=Simulator(2), **terms, **few(kind)).fit(X, target(kind))
+    assert model.result_.layout == "rows"
+    assert model.coef_.sum() == pytest.approx(1)
+
+
+def test_penalty_factors_are_a_change_of_units():
+    factors = np.array([4, 0.5, 1, 0.1, 2])
+    ours = CodedLasso(0.1, penalty_factor=factors, cluster=Simulator(2), **EXACT).fit(X, COUNTS)
+    theirs = Lasso(0.1, **EXACT).fit(X / factors, COUNTS)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_ / factors, atol=1e-6)
+
+
+def test_a_model_pickled_without_the_newer_parameters_loads():
+    old = CodedLasso(0.1)
+    del old.layout, old.penalty_factor, old.equal
+    model = pickle.loads(pickle.dumps(old))
+    assert model.get_params() == CodedLasso(0.1).get_params()
+    assert model.set_params(cluster=Simulator(2)).fit(X, COUNTS).result_.converged
