@@ -35,10 +35,10 @@ def path_figure(
         axes.set_xscale("log" if gammas.min() > 0 else "linear")
         axes.invert_xaxis()
         if fit is not None:
-            best, sparser = gammas[[fit.best_index, fit.one_se_index]]
-            axes.axvline(best, color=figures.BLACK, linestyle=":", label=f"best, {best:.4g}")
-            about = f"one standard error, {sparser:.4g}"
-            axes.axvline(sparser, color=figures.BLACK, linestyle="--", linewidth=0.8, label=about)
+            marks = ("best", fit.best_index, ":"), ("one standard error", fit.one_se_index, "--")
+            for name, index, style in marks:
+                label = f"{name}, {gammas[index]:.4g}" if axes is panels[1] else None
+                axes.axvline(gammas[index], color=figures.BLACK, ls=style, lw=1, label=label)
         if axes.get_legend_handles_labels()[1]:
             for text in axes.legend(frameon=False, fontsize="small").get_texts():
                 text.set_parse_math(False)

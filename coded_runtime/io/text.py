@@ -78,7 +78,7 @@ class Text:
         decoder = io.IncrementalNewlineDecoder(letters, translate=True)
         for chunk in chain(self.source.chunks(), [b""]):
             # Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z.
-            yield decoder.decode(chunk, not chunk).replace("\ufeff", "").replace("\x1a", "")
+            yield without_marks(decoder.decode(chunk, not chunk))
 
     def estimated_lines(self) -> int:
         """The number of lines, scaled from stretches all over the file; 0 if that is unknown."""
@@ -129,3 +129,8 @@ def _unmarked_utf16(head: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 > 5 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def without_marks(text: str) -> str:
+    """Without byte-order marks and DOS's end-of-file marks, which joined files have anywhere."""
+    return text.replace("\ufeff", "").replace("\x1a", "")

@@ -17,6 +17,7 @@ from coded_runtime.io.tables.cells import UNSAVED, is_missing, parse_number
 from coded_runtime.io.tables.faults import cell_fault
 from coded_runtime.io.tables.grid import Cell, Grid, spelled
 from coded_runtime.io.tables.kinds import as_answer
+from coded_runtime.io.text import without_marks
 
 UNSEEN = -1
 
@@ -42,18 +43,20 @@ class Cells:
         """Positions in the column's levels. A value that is ``UNSEEN`` is counted; NaN is a gap."""
         index = {level: float(code) for code, level in enumerate(column.levels)}
 
-        composed = {_composed(level): code for level, code in index.items() if level}
+        plain = {_plain(level): code for level, code in index.items() if level}
 
         def code(cell: Cell) -> float | None:
             text = spelled(cell)
             if text in index:
                 return index[text]
-            if _composed(text) in composed:
-                return composed[_composed(text)]
+            if _plain(text) in plain:
+                return plain[_plain(text)]
+            if (truth := parse_number(text, ".")) in (0, 1) and spelled(truth) in index:
+                return index[spelled(truth)]  # a data frame's True is a file's 1
             if is_missing(text, among_text=True):
                 return index.get(None, math.nan)
             if column.form == "yes-no":
-                truth = parse_number(text, ".") if (said := as_answer(text)) is None else said
+                truth = truth if (said := as_answer(text)) is None else said
                 return truth if truth in (0, 1) else UNSEEN
             return None if cell == UNSAVED else UNSEEN
 
@@ -107,6 +110,7 @@ def effect(cells: Cells, column: Encoding, coefficients: Array, met: Surprises) 
     return np.asarray(effects)
 
 
-def _composed(text: str) -> str:
-    """Some systems write an accent apart from its letter."""
-    return unicodedata.normalize("NFC", text)
+def _plain(text: str) -> str:
+    """As a text file gives it, and with accents composed, which some systems write apart."""
+    lines = without_marks(text).replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", lines.strip())

@@ -144,6 +144,15 @@ def test_factors_are_matched_by_name_and_equalities_hold_on_a_path(table):
     np.testing.assert_allclose(np.load("x.npy")[:3].sum(axis=0), 2)
 
 
+def test_a_data_frame_matches_categories_that_a_text_file_has_tidied(table):
+    notes = ["it\x1as", "two\r\nlines", "\ufeff marked", "plain"]
+    frame = table.assign(note=notes * 21, flag=table.w > 0)
+    assert solve(frame, "--one-hot --categorical flag --gamma 0 --l2 1 --model m.json") == 0
+    model = load_model("m.json")
+    assert model.coefficients.all()
+    np.testing.assert_allclose(model.predict(frame), model.predict("t.csv"))
+
+
 def test_plan_takes_a_models_command_line(table):
     table.assign(site=list("abc") * 28).to_csv("t.csv", index=False)
     options = (

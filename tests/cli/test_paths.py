@@ -51,6 +51,10 @@ def test_the_figure_draws_the_path_and_the_errors(lasso):
     np.testing.assert_array_equal(line.get_xydata(), [(r.gamma, r.x[largest]) for r in fit.path])
     (mean,) = (line for line in errors.lines if line.get_label() == "mean")
     np.testing.assert_array_equal(mean.get_ydata(), fit.errors.mean(axis=1))
+    (mark,) = (line for line in errors.lines if line.get_label().startswith("one standard"))
+    assert mark.get_xdata()[0] == fit.one_se.gamma
+    band = errors.collections[0].get_paths()[0].vertices
+    assert band[:, 1].max() == (mean.get_ydata() + fit.standard_errors).max()
 
 
 def test_ctrl_c_writes_the_weights_solved_so_far(lasso, monkeypatch):
