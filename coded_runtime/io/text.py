@@ -77,7 +77,6 @@ class Text:
         letters = codecs.getincrementaldecoder(self.encoding)("replace")
         decoder = io.IncrementalNewlineDecoder(letters, translate=True)
         for chunk in chain(self.source.chunks(), [b""]):
-            # Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z.
             yield without_marks(decoder.decode(chunk, not chunk))
 
     def estimated_lines(self) -> int:
@@ -132,5 +131,5 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def without_marks(text: str) -> str:
-    """Without byte-order marks and DOS's end-of-file marks, which joined files have anywhere."""
+    """Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z."""
     return text.replace("\ufeff", "").replace("\x1a", "")

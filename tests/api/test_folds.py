@@ -81,7 +81,7 @@ def test_logistic_folds_are_stratified_and_judged_by_deviance():
     losses = [metrics.log_loss(CLASSES[t], chances[t]) for _, t in splitter.split(F, CLASSES)]
     np.testing.assert_allclose(fit.errors[index] / 2, losses, rtol=1e-5)
     assert fit.scores[index]["AUC"] == pytest.approx(metrics.roc_auc_score(CLASSES, chances))
-    assert not fit.path[0].x.any() and fit.path[1].x.any()
+    assert [result.x.any() for result in fit.path[:2]] == [False, True]
 
 
 def test_poisson_folds_keep_their_offsets():
