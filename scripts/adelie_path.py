@@ -1,7 +1,7 @@
-"""Time adelie's lasso path. ``few_rounds.py`` runs this in adelie's own environment.
+"""Time adelie's lasso path. The benchmarks run this in adelie's own environment.
 
-adelie_path.py FOLDER TOLERANCE reads F.npy, b.npy and gammas.npy there, writes x.npy, and prints
-the seconds.
+adelie_path.py FOLDER TOLERANCE [THREADS] reads F.npy, b.npy and gammas.npy there, writes x.npy,
+and prints the seconds.
 """
 
 import sys
@@ -22,6 +22,7 @@ state = adelie.grpnet(
     early_exit=False,
     tol=tolerance,
     max_iters=10**7,
+    n_threads=int(sys.argv[3]) if sys.argv[3:] else 1,
     progress_bar=False,
 )
 print(perf_counter() - started)

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from coded_runtime import Cluster
-from coded_runtime.blocks.storage import spooling
+from coded_runtime.blocks.storage import rows, spooling
 from coded_runtime.cluster import loop
 from coded_runtime.cluster.loop import Loop
 from coded_runtime.cluster.rounds import Broadcast
@@ -60,6 +60,7 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
         mock.patch.object(Broadcast, "assign", assigned),
         mock.patch.object(messages, "CHUNK_VALUES", 100),
         mock.patch.object(spooling, "_IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
+        mock.patch.object(rows, "_IN_MEMORY_ENTRIES", 0 if in_files else 1 << 18),
         mock.patch.object(dense, "LARGE_ENTRIES", 0 if in_files else 1 << 22),
     ):
         yield
@@ -135,7 +136,8 @@ class Pool:
 
     def _rot(self, slot: int, chance: float) -> None:
         """A flipped bit, or a stretch of zeros."""
-        for path in Path().glob(f"coded-runtime-*/block-{slot}"):
+        shared = Path().glob("coded-runtime-*/rows") if slot == 0 else ()
+        for path in (*Path().glob(f"coded-runtime-*/block-{slot}"), *shared):
             with contextlib.suppress(OSError, ValueError, IndexError):
                 values = np.memmap(path, "u8", "r+")[:-2]
                 place, bit = divmod(int(chance * 64 * len(values)), 64)

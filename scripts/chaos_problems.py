@@ -37,13 +37,16 @@ class Problem:
         self.gammas = np.abs(self.F.T @ self.b).max() * np.array([0.5, 0.25, 0.1])
         self.H, self.h = self.F.T @ self.F + np.eye(shape[1]), -self.F.T @ self.b
         self.options: dict[str, Any] = {"algorithm": self.algorithm, "seed": seed}
+        if self.algorithm in FEW_ROUNDS and self.kind != "qp" and rng.random() < 0.5:
+            self.options["layout"] = "rows"
         if self.algorithm not in FEW_ROUNDS:
             self.options["scheme"] = str(rng.choice(SCHEMES))
             self.options["transpose"] = str(rng.choice(["master", "workers"]))
             self.options["redundancy"] = 2.0 if self.options["scheme"] == "replication" else None
 
     def __str__(self) -> str:
-        form, scheme = "sparse" if self.sparse else "dense", self.options.get("scheme")
+        form = "sparse" if self.sparse else "dense"
+        scheme = self.options.get("scheme") or self.options.get("layout")
         return f"{form} {self.kind}, {self.algorithm}" + (f" ({scheme})" if scheme else "")
 
     def solve(self, **options: Any) -> Any:

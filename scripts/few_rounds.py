@@ -113,8 +113,8 @@ def crowded(args):
     one_lasso("Sparse with 20,000 true weights", problem, 8, min(3, args.repeats), CELERS)
 
 
-def adelie_path(python, folder, tolerance):
-    command = [python, Path(__file__).with_name("adelie_path.py"), folder, str(tolerance)]
+def adelie_path(python, folder, *settings):
+    command = [python, Path(__file__).with_name("adelie_path.py"), folder, *map(str, settings)]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     return float(done.stdout.split()[-1]), np.load(Path(folder) / "x.npy")
 

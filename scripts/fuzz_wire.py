@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import random
 import struct
 import weakref
@@ -29,9 +30,11 @@ from coded_runtime.cluster.roster import Roster
 from coded_runtime.cluster.rounds import Broadcast
 from coded_runtime.cluster.spool import Spool
 from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.matrices.sums import Gradients, GramRows
 from coded_runtime.wire import messages as m
 from coded_runtime.wire.blocks import STAMP_BYTES
 from coded_runtime.wire.codec import NotFiniteMessageError, decode, encode
+from coded_runtime.wire.operations import pack
 from coded_runtime.worker import loop as worker_loop
 from coded_runtime.worker.lifetime import Lifetime
 
@@ -222,6 +225,7 @@ def to_worker(data: bytes) -> None:
     if not (file := Path("blocks/block")).exists():
         file.parent.mkdir()
         file.write_bytes(np.ones(6).tobytes() + bytes(STAMP_BYTES))
+        os.utime(file, ns=(0, 0))
     lifetime = Lifetime()
     link = _Link([encode(m.Assignment(_SESSION, 1, 0, [1])), *frames(data)], lifetime)
     worker_loop.Worker(link, lifetime, name="fuzzed", blocks=file.parent).run()
@@ -243,7 +247,30 @@ _IN_PIECES = (
     m.Amend(3, []),
     _WORK._replace(id=4, nonzero=1, values=np.ones(2)),
 )
+_SUMS = (
+    m.Allocate(2, 1, [[2, 1, 0, 0]]),
+    m.Chunk(2, 0, np.ones(2)),
+    *(
+        m.Work(number, 0.0, 1, operation.name, [[0, 1], [1, 2]], count, None, values)
+        for number, operation in enumerate(
+            (
+                Gradients(np.ones(3), np.ones((1, 3)), np.ones(1), np.array([2]), np.array([2])),
+                GramRows(np.array([2, 0]), np.ones(2), 1, 2),
+            ),
+            start=1,
+        )
+        for count, values in [pack(operation)]
+    ),
+)
+_FILE_STATE = [48 + STAMP_BYTES, 0]
 TO_WORKER = [
+    as_input(*_DENSE, *_SUMS),
+    as_input(m.Allocate(1, 3, [[2, 3, 0, 3]]), m.Chunk(1, 0, _SPARSE), *_SUMS),
+    as_input(
+        m.MapRows(1, 3, [[2, 3, 0, 0]], "/far/block", _FILE_STATE, 8, "<f4", True, 3, [1]),
+        *_SUMS,
+        _request(5),
+    ),
     as_input(*_DENSE, m.Delays(1, ["exp", 1e-5], 0, 0), *_IN_PIECES),
     as_input(m.Allocate(1, 3, [[2, 3, 0, 3]]), m.Chunk(1, 0, _SPARSE), *_IN_PIECES),
     as_input(m.Map(1, 3, [[2, 3, 0, 0]], "/far/block", "00" * STAMP_BYTES, [[1, 1]]), *_IN_PIECES),

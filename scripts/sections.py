@@ -35,6 +35,7 @@ SECTIONS = {
     "footprint": "footprint.py frozen startup scaling",
     "paper": "paper_examples.py --out {figures} --no-live --no-report",
     "few-rounds": "few_rounds.py --adelie={adelie}",
+    "shapes": "shapes.py --adelie={adelie}",
     "large": "large.py",
     "dask": "on_dask.py",
     "reading": "reading.py",

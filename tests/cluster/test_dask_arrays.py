@@ -11,6 +11,7 @@ from sklearn.linear_model import Lasso
 from coded_runtime import Cluster, Simulator, solve_lasso, solve_lasso_cv, solve_qp
 from coded_runtime.errors import ClusterError, InputError, WorkersLostError
 from tests.cluster.dask_support import dask_client
+from tests.references import assert_solves_lasso
 from tests.support import has_ended, wait_until
 
 da = pytest.importorskip("dask.array")
@@ -20,6 +21,7 @@ F = RNG.standard_normal((60, 1001))
 B = F[:, ::97] @ RNG.standard_normal(11) + 0.1 * RNG.standard_normal(60)
 GAMMA = 0.1 * np.abs(F.T @ B).max()
 CHUNKS = (25, 334)
+TALL_B = F[:5].sum(axis=0) + RNG.standard_normal(1001)
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +116,38 @@ def test_a_lasso_reads_each_chunk_twice_and_leaves_nothing_behind(
     assert str(os.getpid()) not in readers
     wait_until(lambda: not block_files(scratch))
     wait_until(lambda: dask_is_clear(client))
+
+
+def test_row_chunks_become_shards_in_one_pass(client, cluster, scratch, tmp_path, monkeypatch):
+    def noted(chunk):
+        with (tmp_path / "reads").open("a") as file:
+            print(os.getpid(), file=file)
+        return chunk
+
+    monkeypatch.setattr("coded_runtime.cluster.dask.matrix.DaskMatrix.array", None)
+    array = da.from_array(F.T, (170, 25)).map_blocks(noted, meta=np.empty((0, 0)))
+    result = solve_lasso(array, TALL_B, 5, cluster=cluster, intercept=True, layout="rows")
+    assert_solves_lasso(result, F.T, TALL_B, 5, intercept=True)
+    assert len((tmp_path / "reads").read_text().split()) == array.npartitions
+    wait_until(lambda: not block_files(scratch))
+    wait_until(lambda: dask_is_clear(client))
+
+
+def test_shards_of_a_data_frame_serve_folds_and_outlive_a_worker(cluster):
+    frames, pd = pytest.importorskip("dask.dataframe"), pytest.importorskip("pandas")
+    table = frames.from_pandas(pd.DataFrame(F.T), npartitions=3)
+    expected = solve_lasso_cv(F.T, TALL_B, count=4, cluster=Simulator(1)).errors
+    with cluster.prepare(table, layout="rows") as data:
+        psutil.Process(cluster.pids[1]).kill()
+        np.testing.assert_allclose(solve_lasso_cv(data, TALL_B, count=4).errors, expected, 1e-6)
+    with pytest.raises(InputError, match="unlike its column 'name'"):
+        solve_lasso(table.assign(name="x"), TALL_B, 1, cluster=cluster)
+
+
+def test_the_pass_that_makes_shards_names_the_first_nan(cluster):
+    array = da.from_array(np.where(np.arange(1001)[:, None] >= 700, np.nan, F.T), (170, 25))
+    with pytest.raises(InputError, match="row 701, column 1"):
+        solve_lasso(array, TALL_B, 1, cluster=cluster, layout="rows")
 
 
 @pytest.mark.parametrize(

@@ -166,3 +166,13 @@ def test_our_worker_serves_an_old_master(tmp_path):
             assert answer("map", "Stored")[1][1:] == [5, 6]
             assert answer("goodbye", "Goodbye")[0] == FRAMES["goodbye"]
             assert ours.wait(60) == 0
+
+
+def test_old_workers_get_columns_where_new_ones_would_get_rows(pool):
+    lasso = wide_lasso(30_000, 40)
+    by_rows = solve_lasso(*lasso, cluster=Simulator(4))
+    result = solve_lasso(*lasso, cluster=pool[0])
+    assert (by_rows.layout, result.layout) == ("rows", "columns")
+    assert result.objective == pytest.approx(by_rows.objective)
+    with pytest.raises(ValueError, match="cannot take shards of rows; upgrade them"):
+        solve_lasso(*lasso, cluster=pool[0], layout="rows")

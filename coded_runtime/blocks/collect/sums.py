@@ -52,6 +52,8 @@ class Sums(Cells):
                 self.settle(number, (slot, reply))
             elif first or self._limits is None:
                 self._close(number, reply)
+            elif len(self._grid.cells[number].part.holders) == 1:
+                self.settle(number, (slot, reply))
             else:
                 self.unconfirmed[number] = slot, reply
         return True

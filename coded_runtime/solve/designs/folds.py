@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from coded_runtime.solve.designs.rows import RowDesign
 from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.problems.problem import Evaluation
 from coded_runtime.solve.products import Asking
+
+logger = logging.getLogger(__name__)
 
 _LEAST_SPREAD = 1e-4  # of a column's whole sum of squares; below it, the subtraction costs digits
 _ROUNDING_OF_TOLERANCE = 1e-2
@@ -34,6 +37,7 @@ def squared(frame: Frame, side: RowRounds, rounds: Counter[int]) -> Array:
     whole[:size, :size] = frame.whole_gram(side, False, rounds)
     off = np.abs(whole[:size, :size] @ probe - probed[:size])
     if not (off <= 2 * size * tolerance(size) * lengths).all():
+        logger.warning("a Gram matrix fails its test, so it is asked for again")
         frame.forget_gram()
         whole[:size, :size] = frame.whole_gram(side, True, rounds)
     whole[size, : size + 1] = whole[: size + 1, size] = ones[:-1]
