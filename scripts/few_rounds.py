@@ -141,8 +141,7 @@ def path(args):
             taken, fit = timed(solve_lasso_cv, F, b, count=50)
             seconds[folds].append(taken)
             errors[folds] = max(result.gap for result in fit.path)
-    title = f"Wide, a path of 50 weights down to 0.01, 4 workers: {rounds(*results)} rounds."
-    compare(title, seconds, errors)
+    compare("Wide, a path of 50 weights down to 0.01, 4 workers", seconds, errors)
 
 
 def kernel(args):

@@ -24,6 +24,7 @@ from tabulation import spread, table
 
 from coded_runtime import solve_lasso, solve_lasso_cv, solve_lasso_path
 from coded_runtime.bench.problems import wide_lasso
+from coded_runtime.blocks.activity import tallying
 from coded_runtime.blocks.shards import Shards
 
 SHAPES = {
@@ -121,11 +122,10 @@ def report(title, seconds, errors):
     table(title, ["Solver", "Seconds", "Ours over it", "Objective error"], rows)
 
 
-def about(*results):
-    from few_rounds import rounds
-
-    last = results[-1]
-    return f"{last.layout}, {rounds(*results)} rounds, {np.count_nonzero(last.x)} non-zeros"
+def about(result, rounds=None):
+    assert result.converged
+    rounds = rounds or sum(result.rounds.values())
+    return f"{result.layout}, {rounds} rounds, {np.count_nonzero(result.x)} non-zeros"
 
 
 def one(name, peers, folder, args):
@@ -164,17 +164,22 @@ def wide(folder, args):
     b = one("wide", CELER, folder, args)
     seconds, errors = defaultdict(list), {}
     for _ in range(args.repeats if args.adelie else 0):
-        taken, path = timed(solve_lasso_path, folder / "C.npy", b, count=50)
+        with tallying() as tally:
+            taken, path = timed(solve_lasso_path, folder / "C.npy", b, count=50)
         seconds[OURS].append(taken)
         errors[OURS] = max(result.gap for result in path)
         np.save(folder / "gammas.npy", [result.gamma for result in path])
-        for tolerance, threads in ((1e-7, 2), (1e-9, 2), (1e-10, 2), (1e-10, 1)):
+        for tolerance, threads in ((1e-7, 2), (1e-10, 2), (1e-11, 2), (1e-11, 1)):
             name = f"adelie, tol {tolerance:g}, {threads} thread{'s' * (threads > 1)}"
             taken, models = adelie_path(args.adelie, folder, tolerance, threads)
             seconds[name].append(taken)
             errors[name] = errors.get(name) or excess(opened(folder / "F.npy"), b, path, models)
     if seconds:
-        report(f"Wide, a path of 50 weights: {about(*path)}", seconds, errors)
+        report(
+            f"Wide, a path of 50 weights: {about(path[-1], tally.records()[0].rounds)}",
+            seconds,
+            errors,
+        )
 
 
 def huge(folder, args):

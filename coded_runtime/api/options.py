@@ -106,7 +106,9 @@ class Settings:
         data = data if self.opened is None else self.opened
         if self.prepared:
             return self.prepared.matrix
-        return self.cluster.adopt(data, name) if isinstance(self.cluster, Backend) else data
+        return (
+            self.cluster._adopt_unchecked(data, name) if isinstance(self.cluster, Backend) else data
+        )
 
 
 def check_options(options: SolveOptions, data: Any = None) -> Settings:

@@ -127,6 +127,10 @@ class Backend:
         """A Matrix for data that this backend can work on where it lies, and otherwise ``data``."""
         return data
 
+    def _adopt_unchecked(self, data: Any, name: str) -> Any:
+        """Likewise, but its entries may be left for its first pass to check."""
+        return self.adopt(data, name)
+
     def _scatter_checked(
         self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
     ) -> CodedOperator:
@@ -143,7 +147,7 @@ class Backend:
         fewer workers. A sparse matrix is stored as two copies, unless ``redundancy`` is below 2.
         ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
         """
-        checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
+        checked, bound = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
         local, copies = getattr(self, "_shares_memory", False), 0
         layout = for_any_problem(checked, layout)
         if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:

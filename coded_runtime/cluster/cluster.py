@@ -35,6 +35,7 @@ from coded_runtime.compat.members import ClusterMembers
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
+from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.addresses import endpoint, is_local
 from coded_runtime.wire.keys import Keys, load_keys
@@ -255,6 +256,10 @@ class Cluster(Backend, ClusterMembers):
         return self._master.takes_sums()
 
     def adopt(self, data: Any, name: str) -> Any:
+        adopted = self._adopt_unchecked(data, name)
+        return adopted if adopted is data else as_matrix(adopted, name)
+
+    def _adopt_unchecked(self, data: Any, name: str) -> Any:
         if self._dask is None:
             return data
         from coded_runtime.cluster.dask.matrix import as_dask_matrix

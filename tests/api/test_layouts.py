@@ -11,6 +11,7 @@ from sklearn.model_selection import KFold
 import coded_runtime as cr
 from coded_runtime import InputError, Simulator
 from coded_runtime.bench.problems import wide_lasso
+from coded_runtime.blocks.activity import tallying
 from coded_runtime.blocks.layouts import choose_layout
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.sparse import SparseMatrix
@@ -137,13 +138,14 @@ def test_several_targets_share_one_gram_matrix_and_their_rounds(cluster):
 @pytest.mark.parametrize("shape", [(400, 30), (120, 900)])
 def test_a_path_checks_several_weights_in_a_round(simulated, layout, shape):
     F, b, _ = wide_lasso(*shape, weights=8)
-    path = cr.solve_lasso_path(F, b, count=40, ratio=0.02, layout=layout, cluster=simulated)
+    with tallying(simulated) as tally:
+        path = cr.solve_lasso_path(F, b, count=40, ratio=0.02, layout=layout, cluster=simulated)
     alphas = np.array([result.gamma for result in path]) / len(b)
     models = lasso_path(F, b, alphas=alphas, tol=1e-12, max_iter=100_000)[1].T
     for result, model in zip(path, models, strict=True):
         reached, optimum = (lasso_objective(F, b, result.gamma, x) for x in (result.x, model))
         np.testing.assert_allclose([reached, result.objective], optimum, rtol=1e-6)
-    assert rounds(*path) <= 25
+    assert tally.records()[0].rounds <= 25
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -164,7 +166,7 @@ def test_folds_on_shards_give_the_errors_of_lasso_cv(cluster, shuffled, column):
 def test_folds_take_rounds_only_where_the_gram_matrix_is_too_coarse(simulated, noise):
     b = F[:, :3].sum(axis=1) + noise * np.random.default_rng(0).standard_normal(len(B))
     terms = {"gammas": noise * np.geomspace(20, 1, 30), "standardize": True, "intercept": True}
-    with cr.blocks.activity.tallying(simulated) as tally:
+    with tallying(simulated) as tally:
         fit = cr.solve_lasso_cv(F, b, layout="rows", cluster=simulated, **terms)
     expected = cr.solve_lasso_cv(F, b, layout="columns", cluster=simulated, **terms)
     np.testing.assert_allclose(fit.errors, expected.errors, rtol=1e-5)

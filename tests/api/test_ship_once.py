@@ -88,7 +88,7 @@ def test_several_targets(options):
         assert cluster.now() < sum(sum(result.rounds.values()) for result in results) / 3
 
 
-def test_a_path_keeps_its_columns_and_takes_about_a_round_for_each_weight(monkeypatch):
+def test_a_path_keeps_its_columns_and_takes_fewer_rounds_than_weights(monkeypatch):
     wide, b, _ = wide_lasso(150, 1500)
     fetched, columns = [], DenseMatrix.columns
 
@@ -101,7 +101,7 @@ def test_a_path_keeps_its_columns_and_takes_about_a_round_for_each_weight(monkey
     path = solve_lasso_path(wide, b, count=30, ratio=0.05, cluster=cluster)
     assert_solves_lasso(path[-1], wide, b, path[-1].gamma)
     assert all(result.rounds for result in path)
-    assert cluster.now() < 40
+    assert cluster.now() < 20
     assert len(fetched) < 1000  # thirty sets of their own would take over 3,000
 
 
@@ -122,7 +122,8 @@ def test_cross_validation_is_scikit_learns(form, weighted, options):
     )
     np.testing.assert_allclose(fit.best.x, expected.coef_, atol=1e-6)
     if not options:
-        assert (cluster.shipments, cluster.now()) == (1, pytest.approx(13, abs=2))
+        assert cluster.shipments == 1
+        assert cluster.now() <= 6
 
 
 def test_folds_as_labels_or_as_indices(live):

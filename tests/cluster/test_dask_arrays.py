@@ -274,8 +274,8 @@ def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
         before = set(cluster.pids)
         result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10, callback=kill_once)
         assert_all_hold_their_blocks(cluster, data)
-        wait_until(lambda: len(cluster.pids) == 4)
-        assert len(before - set(cluster.pids)) == 2
+        wait_until(lambda: len(set(cluster.pids) - before) == 2)
+        cluster.wait_for_workers()
     np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
 
 

@@ -152,7 +152,7 @@ def test_an_svm_with_its_bias(digits, algorithm):
 @forms
 def test_a_dense_answer_goes_on_with_the_metric(form):
     F, b, gamma = generate_lasso(80, 400, "gaussian", share=0.002)
-    result = solve_lasso(form(F), b, gamma, cluster=Simulator(4), memory=0.08)
+    result = solve_lasso(form(F), b, gamma, cluster=Simulator(4), memory=0.05)
     assert_solves_lasso(result, F, b, gamma)
     assert result.algorithm == "metric"
     assert "the working set was full" in result.explanation[-2]

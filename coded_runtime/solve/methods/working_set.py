@@ -144,6 +144,7 @@ class WorkingSetSolver(FewRoundSolver):
         """End the solve with the answer that was found ahead, or else go on from that."""
         self._last = x, evaluation = self._ahead.popleft()[1]
         monitor.step(x, self._replies)
+        self.rounds[self._replies] += 1  # like any shared round, it counts for each of its solves
         self._depth += 1
         monitor.check(x, evaluation)
         self._depth = max(_FEWEST_AHEAD, (self._depth - len(self._ahead)) // 2)
