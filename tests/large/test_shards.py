@@ -13,6 +13,7 @@ import coded_runtime as cr
 from coded_runtime import Cluster, InputError
 from coded_runtime.bench.problems import wide_lasso
 from coded_runtime.blocks import layouts, shards
+from coded_runtime.blocks.collect.sums import Sums
 from coded_runtime.blocks.storage import rows as row_storage
 from coded_runtime.cluster.hub import Hub
 from coded_runtime.cluster.loop import Loop
@@ -153,21 +154,20 @@ def test_one_wrong_piece_in_any_round_changes_nothing(cluster, monkeypatch, capl
             return cr.solve_lasso(F, B, GAMMA, cluster=cluster).x
         return cr.solve_lasso_cv(F, B, folds=2, count=3, cluster=cluster).errors
 
-    def on_piece(member, piece):
-        if piece.id not in ids:
-            ids.append(piece.id)
-            if len(ids) == wrong:
-                piece = piece._replace(values=piece.values * (1 + size))
-        Loop._on_piece(loop, member, piece)
+    def add(sums, slot, numbers, values):
+        if sums not in rounds:
+            rounds.append(sums)
+            values = values * (1 + size * (len(rounds) == wrong))
+        return plain(sums, slot, numbers, values)
 
-    loop, ids, wrong = cluster._master._loop, [], 0
-    monkeypatch.setitem(loop._handlers, Piece, on_piece)
+    plain, rounds, wrong = Sums.add, [], 0
+    monkeypatch.setattr(Sums, "add", add)
     expected = solve()
-    for wrong in range(1, len(ids) + 1):  # noqa: B007
+    for wrong in range(1, len(rounds) + 1):  # noqa: B007
         cluster.wait_for_workers()
         for member in cluster._master._roster.slots:
             member.strikes.clear()
-        ids.clear()
+        rounds.clear()
         caplog.clear()
         with caplog.at_level(logging.WARNING):
             np.testing.assert_allclose(solve(), expected, rtol=1e-7, atol=1e-9)
