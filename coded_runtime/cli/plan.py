@@ -29,6 +29,10 @@ from coded_runtime.solve.setups import make_setup
 
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
+_OF_A_MODEL = (
+    *("loss", "positive", "penalty-factor", "unpenalised"),
+    *("count", "ratio", "l1-ratio", "model"),
+)
 _EXAMPLES = """With --delay no worker is started. Without it, a plan that depends on the waits
 measures them with a few probe rounds.
 
@@ -46,10 +50,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.set_defaults(vector=None)
     # These let a solve's command line be planned as it stands. Only the kind of g matters.
-    for flag in (*_TERMS, "ball", "ball-norm", "group-l2", "groups", "cv", "tol", "max-iter"):
+    for flag in (
+        *_TERMS,
+        *_OF_A_MODEL,
+        "ball",
+        "ball-norm",
+        "group-l2",
+        "groups",
+        "cv",
+        "tol",
+        "max-iter",
+    ):
         parser.add_argument(f"--{flag}", dest=f"given_{flag}", help=argparse.SUPPRESS)
-    for flag in ("simplex", "path", "standardize"):
+    for flag in ("simplex", "path", "standardize", "shuffle", "one-se"):
         parser.add_argument(f"--{flag}", action="store_true", help=argparse.SUPPRESS)
+    aside = ("--weights", "--offset", "--fold-column")  # these columns are no features
+    parser.add_argument(*aside, dest="ignore", action="append", default=[], help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
     parser.add_argument("--target", metavar="COLUMN", help="a table's target, which is left out")
     parser.add_argument("--intercept", action="store_true", help="plan for centred features")
@@ -72,7 +88,8 @@ def run(args: argparse.Namespace) -> int:
         setup, note = make_setup(problem, penalty, settings.preferences), ""
         default = setup.algorithm
         open_choice = settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name
-        if open_choice and not problem.matrix.on_disk:  # FISTA would load the whole of it
+        # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
+        if open_choice and not problem.matrix.on_disk and setup.layout != "rows":
             # Only FISTA has layers to choose, so its plan is shown too, if it can run at all.
             with contextlib.suppress(InputError):
                 reason = setup.plan(settings.preferences.assumed_times).explanation[0]
@@ -85,14 +102,17 @@ def run(args: argparse.Namespace) -> int:
     if args.report is not None:
         fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
         fields |= {"transpose": transpose, "algorithm": setup.algorithm, "default": default}
+        fields["layout"] = setup.layout
         write_document(args.report, "plan", _VERSION, fields)
     schedule = f" --schedule {args.schedule}" if args.schedule else ""
     print(note + "\n".join(plan.explanation))
-    print(
-        f"To use it: --workers {len(plan.config)} --scheme {plan.scheme} "
-        f"--config {','.join(map(str, plan.config))} --transpose {transpose}{schedule} "
-        f"--algorithm {setup.algorithm}"
-    )
+    config = ",".join(map(str, plan.config))
+    storage = f"--scheme {plan.scheme} --config {config} --transpose {transpose}{schedule}"
+    if setup.layout == "rows":
+        storage = "--layout rows" + (
+            f" --redundancy {args.redundancy:g}" if args.redundancy else ""
+        )
+    print(f"To use it: --workers {len(plan.config)} {storage} --algorithm {setup.algorithm}")
     return DONE
 
 

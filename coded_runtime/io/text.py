@@ -77,8 +77,7 @@ class Text:
         letters = codecs.getincrementaldecoder(self.encoding)("replace")
         decoder = io.IncrementalNewlineDecoder(letters, translate=True)
         for chunk in chain(self.source.chunks(), [b""]):
-            # Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z.
-            yield decoder.decode(chunk, not chunk).replace("\ufeff", "").replace("\x1a", "")
+            yield without_marks(decoder.decode(chunk, not chunk))
 
     def estimated_lines(self) -> int:
         """The number of lines, scaled from stretches all over the file; 0 if that is unknown."""
@@ -129,3 +128,8 @@ def _unmarked_utf16(head: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 > 5 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def without_marks(text: str) -> str:
+    """Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z."""
+    return text.replace("\ufeff", "").replace("\x1a", "")

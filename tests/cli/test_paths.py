@@ -45,12 +45,16 @@ def test_cross_validation_writes_the_chosen_model(lasso, capsys):
 
 def test_the_figure_draws_the_path_and_the_errors(lasso):
     fit = solve_lasso_cv(lasso.F, lasso.b, folds=3, count=6, cluster=Simulator(4))
-    paths, errors = path_figure(fit.path, fit.errors, None).axes
+    paths, errors = path_figure(fit.path, fit, None).axes
     largest = np.abs(fit.path[-1].x).argmax()
     (line,) = (line for line in paths.lines if line.get_label() == f"x{largest}")
     np.testing.assert_array_equal(line.get_xydata(), [(r.gamma, r.x[largest]) for r in fit.path])
     (mean,) = (line for line in errors.lines if line.get_label() == "mean")
     np.testing.assert_array_equal(mean.get_ydata(), fit.errors.mean(axis=1))
+    (mark,) = (line for line in errors.lines if line.get_label().startswith("one standard"))
+    assert mark.get_xdata()[0] == fit.one_se.gamma
+    band = errors.collections[0].get_paths()[0].vertices
+    assert band[:, 1].max() == (mean.get_ydata() + fit.standard_errors).max()
 
 
 def test_ctrl_c_writes_the_weights_solved_so_far(lasso, monkeypatch):
@@ -83,7 +87,7 @@ def test_equalities_from_files_or_numbers(lasso, kind, files):
         ("--gamma 1 --count 3", "--count goes with --path or --cv"),
         ("--path --cv 3", "not allowed with"),
         ("--cv 1", "at least 2"),
-        ("--path --equal 1 0", "--equal goes with one weight"),
+        ("--path --shuffle", "--shuffle goes with --cv"),
         ("--path --checkpoint run.ckpt", "a path cannot use one"),
         ("--path --coefficients F.npy", "F.npy"),
     ],
