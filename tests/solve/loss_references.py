@@ -20,12 +20,23 @@ def objective(F, y, loss, x, intercept, l1=0.0, l2=0.0, offset=None, weights=1.0
 
 
 def with_bounded_parts(
-    F, y, loss, l1=0.0, l2=0.0, offset=None, weights=1.0, intercept=True, box=(-np.inf, np.inf), equal=None
+    F,
+    y,
+    loss,
+    l1=0.0,
+    l2=0.0,
+    offset=None,
+    weights=1.0,
+    intercept=True,
+    box=(-np.inf, np.inf),
+    equal=None,
 ):
     """The least objective, by SLSQP on the positive and negative parts of x. The box holds 0."""
     size, scales = F.shape[1], F.std(axis=0)
     Z, offset = (F - intercept * F.mean(axis=0)) / scales, 0 if offset is None else offset
-    level = intercept * (np.log(y.sum() / np.sum(np.exp(offset + 0 * y))) if loss == "poisson" else 0)
+    level = intercept * (
+        np.log(y.sum() / np.sum(np.exp(offset + 0 * y))) if loss == "poisson" else 0
+    )
     unit = np.sum(weights * terms(level + offset + 0 * y, y, loss)[0])
 
     def function(v):
@@ -37,7 +48,9 @@ def with_bounded_parts(
         return value / unit, np.r_[steep + smooth, steep - smooth, slopes.sum()] / unit
 
     room = np.inf if intercept else 0.0
-    bounds = optimize.Bounds(np.r_[np.zeros(2 * size), -room], np.r_[box[1] * scales, -box[0] * scales, room])
+    bounds = optimize.Bounds(
+        np.r_[np.zeros(2 * size), -room], np.r_[box[1] * scales, -box[0] * scales, room]
+    )
     rows = [] if equal is None else [np.c_[equal[0] / scales, -equal[0] / scales, 0 * equal[1]]]
     found = optimize.minimize(
         function,

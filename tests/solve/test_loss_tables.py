@@ -72,17 +72,24 @@ def test_without_a_penalty_the_optimum_is_that_of_statsmodels(loss, number):
     for ours in fits(F, y, 0.0, loss=loss, offset=offset):
         assert ours.criterion == "relative Newton decrement"
         assert 2 * ours.objective == pytest.approx(theirs.deviance, rel=1e-10)
-        np.testing.assert_allclose(F @ ours.x + ours.intercept, theirs.model.exog @ theirs.params, atol=1e-4)
+        np.testing.assert_allclose(
+            F @ ours.x + ours.intercept, theirs.model.exog @ theirs.params, atol=1e-4
+        )
 
 
 @pytest.mark.parametrize(("loss", "number"), CASES)
 def test_a_ridge_has_the_optimum_of_scikit_learn(loss, number):
     F, y, offset = table(loss, number)
-    exposure, options = np.exp(0 * y if offset is None else offset), {"solver": "newton-cholesky", "tol": 1e-11}
+    exposure, options = (
+        np.exp(0 * y if offset is None else offset),
+        {"solver": "newton-cholesky", "tol": 1e-11},
+    )
     if loss == "logistic":
         theirs = LogisticRegression(C=1 / 5, **options).fit(F, y)
     else:
-        theirs = PoissonRegressor(alpha=5 / exposure.sum(), **options).fit(F, y / exposure, exposure)
+        theirs = PoissonRegressor(alpha=5 / exposure.sum(), **options).fit(
+            F, y / exposure, exposure
+        )
     best = objective(F, y, loss, theirs.coef_.ravel(), theirs.intercept_, l2=5.0, offset=offset)
     for ours in fits(F, y, 0.0, l2=5.0, loss=loss, offset=offset):
         assert ours.objective == pytest.approx(best, rel=1e-6)

@@ -55,14 +55,14 @@ class Descent:
     def stationarity(self, at: Tangent, g: Restrictable) -> float:
         return math.hypot(norm(self._moves(at, g)), at.slope / self._problem.curvature**0.5)
 
-    def step(self, at: Tangent, g: Restrictable) -> Step:
+    def step(self, at: Tangent, g: Restrictable, checked: bool) -> Step:
         moves = self._moves(at, g)
         if self._matrix is not None:
             outside = np.delete([moves, at.x], self._matrix.indices, axis=1)
             if outside[1].any() or norm(outside[0]) > _KEEP_BELOW * norm(moves):
                 self.forget()
         fresh = self._matrix is None
-        matrix = self._matrix = self._matrix or self._newton_matrix(at, g, moves)
+        matrix = self._matrix = self._matrix or self._newton_matrix(at, g, moves, checked)
         held, part = matrix.indices, g.restricted(matrix.indices)
         gradient = at.gradient[held] - at.slope * matrix.means
         bent = matrix.diagonal * self._units[held] > EPSILON**2
@@ -138,7 +138,9 @@ class Descent:
         units = self._units
         return np.asarray((at.x - g.prox(at.x - units * at.gradient, units)) / np.sqrt(units))
 
-    def _newton_matrix(self, at: Tangent, g: Restrictable, moves: Array) -> NewtonMatrix:
+    def _newton_matrix(
+        self, at: Tangent, g: Restrictable, moves: Array, checked: bool
+    ) -> NewtonMatrix:
         count, support = self._capacity, np.count_nonzero(at.x)
         if g.favours_zeros:
             entering = np.count_nonzero(moves[at.x == 0]) + int(_SPARE_SHARE * support)
@@ -147,7 +149,7 @@ class Descent:
         indices = np.arange(len(at.x))
         if count < len(at.x):
             indices = np.sort(g.strongest(at.x, at.gradient, self._units, count)[0])
-        return self.surface.newton_matrix(Place(at.x, at.level), indices, at.checked)
+        return self.surface.newton_matrix(Place(at.x, at.level), indices, checked)
 
 
 def _along(start: Tangent, end: Place, length: float) -> Place:

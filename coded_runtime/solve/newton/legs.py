@@ -43,10 +43,10 @@ class Leg:
     def decrement(self) -> Asking[float]:
         """At its start. It is within the tolerance only if that holds for all variables."""
         descent, at, g = self._descent, self._at, self._g
-        step = descent.step(at, g)
+        step = descent.step(at, g, at.checked)
         if at.checked and not step.is_whole and descent.decrement(at, step, g) <= self._tol:
             descent.forget()
-            step = descent.step(at, g)
+            step = descent.step(at, g, at.checked)
         self._step, decrement = step, descent.decrement(at, step, g)
         yield from self._look_far(step)
         partial = at.checked and (self._incomplete or not step.is_whole)
@@ -74,7 +74,7 @@ class Leg:
     def _take(self, checked: bool) -> Asking[Tangent | None]:
         step, self._step = self._step, None
         if step is None:
-            step = self._descent.step(self._at, self._g)
+            step = self._descent.step(self._at, self._g, checked)
             yield from self._look_far(step)
         if self.endless:
             return None

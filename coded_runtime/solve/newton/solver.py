@@ -26,6 +26,7 @@ from coded_runtime.solve.solver import Solver
 
 _SMALLEST_SET, _TIMES_THE_SUPPORT, _GROWTH = 400, 3.0, 1.1
 _FULL = 0.95
+_UNCHECKED_STEPS = 25  # wrong sums could slow a solve without ever stopping it
 _MARGIN = 1e-2  # of the tolerance, at which the master's own steps aim
 
 
@@ -85,7 +86,8 @@ class NewtonSolver(Solver):
         g, tol, design = monitor.penalty, monitor.tol, self._design
         assert isinstance(g, Restrictable)
         monitor.patience, self._size = 2, 0
-        at = yield from self._first(x, g, warm)
+        safe = at = yield from self._first(x, g, warm)
+        patient = monitor.iterations + _UNCHECKED_STEPS
         before, doubt, endless = 1.0, False, False
         while True:
             self._last, evaluation, leg = at, self._evaluation(at), None
@@ -97,12 +99,16 @@ class NewtonSolver(Solver):
             gap = monitor.certify(at.x, evaluation).gap
             if not at.checked and (gap <= tol or stuck or doubt or monitor.remaining <= 0):
                 (at,) = yield from design.tangents([Place(at.x, at.level)], True)
-                monitor.best, endless = None, False  # it came from rounds that may have been wrong
+                # Wrong sums may have led here, and may have passed for the best point.
+                if _objective(at, g) > (1 + _MARGIN) * _objective(safe, g):
+                    at, doubt = safe, True
+                monitor.best, endless = None, False
                 continue
+            safe = at if at.checked else safe
             monitor.check(at.x, evaluation)
             if stuck:
                 return "unbounded" if endless else self._give_up(monitor, at.x)
-            doubt |= monitor.idle_checks > 0
+            doubt |= monitor.idle_checks > 0 or monitor.iterations >= patient
             # If the gap shrinks as it last did, the next round may end the solve.
             gap = min(gap, 1.0)
             checked, before = doubt or gap * min(1.0, gap / before) <= tol, gap
@@ -139,12 +145,12 @@ class NewtonSolver(Solver):
         return "max_iter"
 
     def _first(self, x: Array, g: Restrictable, warm: bool) -> Asking[Tangent]:
-        if self._last is not None and np.array_equal(x, self._last.x):
+        if self._last is not None and self._last.checked and np.array_equal(x, self._last.x):
             return self._last
         at, cold = (yield from self._at_best_level(x)), g.sparsest(len(x))
         if warm and (x != cold).any() and not at.value <= self._problem.value_at_zero:
             other = yield from self._at_best_level(cold)
-            return min(at, other, key=lambda each: each.value + g.value(each.x))
+            return min(at, other, key=lambda each: _objective(each, g))
         return at
 
     def _at_best_level(self, x: Array) -> Asking[Tangent]:
@@ -177,3 +183,7 @@ class NewtonSolver(Solver):
     def _is_full(self, x: Array) -> bool:
         capacity = self._design.capacity
         return capacity < len(x) and np.count_nonzero(x) >= _FULL * capacity
+
+
+def _objective(at: Tangent, g: Penalty) -> float:
+    return at.value + g.value(at.x)
