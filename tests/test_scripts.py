@@ -97,3 +97,9 @@ def test_the_fuzzers_examples_reach_their_parsers(target):
 def test_large():
     flags = "files --rows 100 --columns 500 --file-repeats 1"
     assert run_script("large.py", *flags.split()).count("a worker killed") == 2
+
+
+def test_loss_peers():
+    pytest.importorskip("glum")
+    rows = rows_of(run_script("loss_peers.py", "poisson", "--scale", "0.02", "--repeats", "1"))
+    assert float(rows["glum"][-1]) <= 1e-6

@@ -198,6 +198,16 @@ def test_a_free_column_that_marks_only_zeros_has_no_minimum(layout, loss, gamma)
 
 
 @both_layouts
+@pytest.mark.parametrize("outlier", [1e6, 1e8, 1e10])
+def test_an_outlier_that_is_easily_fitted_is_not_taken_for_separation(layout, outlier):
+    F, y = sample("logistic")
+    without = fit(F, y, 0.0, loss="logistic")
+    row = outlier * F[:, 0].std() * np.sign(without.x[0]) * np.eye(1, 12)
+    result = fit(np.vstack([F, row]), np.append(y, 1), 0.0, loss="logistic", layout=layout)
+    assert result.objective == pytest.approx(without.objective, rel=1e-6)
+
+
+@both_layouts
 def test_a_perfect_fit_and_huge_counts_converge(layout):
     F, _ = sample("poisson")
     x = np.r_[1 / F[:, 0].std(), np.zeros(11)]

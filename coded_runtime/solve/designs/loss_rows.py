@@ -42,7 +42,9 @@ class LossFrame(Frame):
         return np.asarray((predictors + self._reach) * self.b_length)
 
     def gradients(self, x: Array, offsets: Array, ids: Indices) -> Gradients:
-        return LossGradients(self.shifts, x, offsets, *ids.T, self.loss, self.offset_id)
+        return LossGradients(
+            self.shifts, x, offsets, ids[:, 0], ids[:, 1], self.loss, self.offset_id
+        )
 
     def limits(self, frames: Sequence[Frame], sizes: Array) -> Limits:
         plain, share = super().limits(frames, sizes), tolerance(len(self.shifts))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.matrices.dense import DenseMatrix
@@ -58,7 +59,7 @@ class Surface(ABC):
     smallest = 0
     """A Newton matrix of fewer variables would save nothing."""
 
-    def __init__(self, rest: Array, empty: Array, has_intercept: bool) -> None:
+    def __init__(self, rest: Array, empty: NDArray[np.bool_], has_intercept: bool) -> None:
         self._rest, self._empty, self._has_intercept = rest, empty, has_intercept
 
     @abstractmethod

@@ -131,7 +131,9 @@ class Descent:
         found = yield from self.surface.tangents(places, True)
         *stepped, scaled = (each.value + g.value(each.x) for each in found)
         levels_off = all(step.gain / 4 < start - each < _FAR / 5 * step.gain for each in stepped)
-        return levels_off or scaled < _RAY_BELOW * start
+        # A row with an outlier levels off too, but the other rows then go on falling.
+        falling = stepped[0] - stepped[1] > _RAY_BELOW * step.gain + _NOISE * start
+        return (levels_off and not falling) or scaled < _RAY_BELOW * start
 
     def _moves(self, at: Tangent, g: Restrictable) -> Array:
         """A proximal-gradient step, in the units of the columns."""
@@ -141,11 +143,11 @@ class Descent:
     def _newton_matrix(
         self, at: Tangent, g: Restrictable, moves: Array, checked: bool
     ) -> NewtonMatrix:
-        count, support = self._capacity, np.count_nonzero(at.x)
+        count, support = self._capacity, int(np.count_nonzero(at.x))
         if g.favours_zeros:
-            entering = np.count_nonzero(moves[at.x == 0]) + int(_SPARE_SHARE * support)
+            entering = int(np.count_nonzero(moves[at.x == 0])) + int(_SPARE_SHARE * support)
             wanted = max(_SMALLEST_SET, self.surface.smallest, support + min(entering, support))
-            count = min(count, int(wanted))
+            count = min(count, wanted)
         indices = np.arange(len(at.x))
         if count < len(at.x):
             indices = np.sort(g.strongest(at.x, at.gradient, self._units, count)[0])

@@ -182,7 +182,7 @@ class NewtonSolver(Solver):
 
     def _is_full(self, x: Array) -> bool:
         capacity = self._design.capacity
-        return capacity < len(x) and np.count_nonzero(x) >= _FULL * capacity
+        return capacity < len(x) and int(np.count_nonzero(x)) >= _FULL * capacity
 
 
 def _objective(at: Tangent, g: Penalty) -> float:

@@ -120,7 +120,7 @@ class Restrictable(Penalty):
         """
 
     @abstractmethod
-    def restricted(self, indices: Indices) -> Penalty:
+    def restricted(self, indices: Indices) -> Restrictable:
         """g of these entries, while the others are zero."""
 
 
