@@ -9,12 +9,13 @@ from coded_runtime.blocks.shards import shares_one_file
 from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.blocks.storage.shard_files import shard_files
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.dense import LARGE_ENTRIES
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.messages import MAX_VALUES
 
 LAYOUTS = ("auto", "columns", "rows")
 
+_SMALL_DENSE = 1 << 20
+_SMALL_SPARSE = 1 << 25  # its shards are slow to ship, while all its columns fit the master's cache
 _TALL_FROM = 4096
 """Entries in a column. With fewer, the master holds any working set's columns at little cost."""
 
@@ -69,7 +70,8 @@ def _by_shape(matrix: Matrix, redundancy: float | None, local: bool) -> Choice:
         return Choice(True, f"a residual of {rows:,} rows would not fit a message")
     if (in_shards := shard_files(matrix)) or encoded_already(matrix):
         return Choice(bool(in_shards), "its folder is encoded so")
-    if matrix.entries <= LARGE_ENTRIES // 4 or height < _TALL_FROM or height < columns / 4:
+    small = matrix.entries <= (_SMALL_SPARSE if matrix.fills_in else _SMALL_DENSE)
+    if small or height < _TALL_FROM or height < columns / 2:
         return Choice(False, f"columns of {height:,.0f} entries are cheap for the master to hold")
     if redundancy is not None and 1 < redundancy < 2 and not shares_one_file(matrix, local):
         return Choice(False, f"redundancy {redundancy:g} has no room for two copies of the rows")

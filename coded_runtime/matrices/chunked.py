@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.dense import ALL, DenseMatrix
-from coded_runtime.matrices.files import File, FileArray
+from coded_runtime.matrices.files import File, FileArray, plain_file
 from coded_runtime.matrices.sources import Lines, QuickSource, Source
 from coded_runtime.matrices.survey import Tile
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
@@ -24,7 +24,8 @@ class _Supply:
     """Shared by all views of one matrix.
 
     A slow source gives one pass to anyone, and a second to whoever will serve the matrix from then
-    on. That is usually the encoding. Any other need copies it to a temporary file.
+    on. That is usually the encoding. Any other need copies it to a temporary file, unless it lies
+    in a plain one already.
     """
 
     def __init__(self, source: Source) -> None:
@@ -39,7 +40,7 @@ class _Supply:
 
     def quick(self) -> QuickSource:
         if not isinstance(source := self.source, QuickSource):
-            source = self.source = _copy_to_file(source)
+            source = self.source = plain_file(source) or _copy_to_file(source)
         return source
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import mmap
 import os
@@ -17,12 +18,13 @@ from numpy.typing import NDArray
 
 from coded_runtime.arrays import pieces
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.sources import Lines, QuickSource, count, within
+from coded_runtime.matrices.sources import Lines, QuickSource, Source, count, within
 from coded_runtime.scratch import CALL_BYTES
 
 _WORTH_A_CALL = 1 << 12  # entries; shorter runs are picked out of a map
 _MAPPED_ENTRIES = 1 << 22
 _MOST_BUFFERS = 512
+_SAMPLED_ROWS = 4
 _POSITIONED = hasattr(os, "preadv")
 
 
@@ -167,3 +169,21 @@ class FileArray(QuickSource):
 
     def _position(self, line: int, entry: int = 0) -> int:
         return self.start + (line * self._length + entry) * self.dtype.itemsize
+
+
+def plain_file(source: Source) -> FileArray | None:
+    """The source as it lies in its own file, if it does so and that file is still the same."""
+    if (place := source.place()) is None:
+        return None
+    with contextlib.suppress(OSError, InputError):
+        array = FileArray(File(place[0]), place[1], source.shape, source.by_column, source.dtype)
+        source.check_unchanged()
+        # A memory map outlives its file, whose name another may have taken before it was watched.
+        rows = np.unique(np.linspace(0, source.shape[0] - 1, _SAMPLED_ROWS).astype(int)).tolist()
+        spans = (
+            (slice(row, row + 1), slice(0, min(source.shape[1], _WORTH_A_CALL))) for row in rows
+        )
+        if all(array.take(*s).tobytes() == source.read(*s).tobytes() for s in spans):
+            array.name = source.name
+            return array
+    return None

@@ -48,8 +48,8 @@ class Source(ABC):
         """Where its chunks begin along an axis, and where the last one ends."""
         return range(self.shape[axis] + 1)
 
-    def as_file(self) -> Any:
-        """A FileArray, if it lies in a file as a plain array."""
+    def place(self) -> tuple[Path, int] | None:
+        """The file and the byte at which it begins, if it lies there as a plain array."""
         return None
 
     def select(self, columns: Indices) -> Source:
@@ -154,6 +154,14 @@ class MappedSource(ArraySource):
         if hasattr(mmap, "MADV_DONTNEED"):
             self.array._mmap.madvise(mmap.MADV_DONTNEED)
         return piece
+
+    def place(self) -> tuple[Path, int] | None:
+        array = self.array
+        if not (self._watched and array.flags.forc):
+            return None
+        # A view keeps the offset of the whole map, which begins at a multiple of the granularity.
+        inside = array.ctypes.data - np.frombuffer(array._mmap, np.uint8).ctypes.data
+        return self._watched, array.offset - array.offset % mmap.ALLOCATIONGRANULARITY + inside
 
 
 class _Selection(Source):

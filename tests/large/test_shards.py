@@ -29,7 +29,7 @@ F, B, GAMMA = wide_lasso(600, 20, weights=8)
 @pytest.fixture(autouse=True)
 def small_is_tall(monkeypatch):
     monkeypatch.setattr(row_storage, "_IN_MEMORY_ENTRIES", 100)
-    monkeypatch.setattr(layouts, "LARGE_ENTRIES", 1000)
+    monkeypatch.setattr(layouts, "_SMALL_DENSE", 1000)
     monkeypatch.setattr(layouts, "_TALL_FROM", 100)
 
 
@@ -75,6 +75,19 @@ def test_workers_map_the_users_own_file(cluster, tmp_path, before_round, form):
     assert all(str(path) in each for each in maps)
     assert "map the matrix's own file" in " ".join(result.explanation)
     assert (result.layout, result.storage, result.spare_workers) == ("rows", 1, 3)
+
+
+def test_a_memory_map_is_its_file_unless_another_has_taken_the_name(cluster, path, tmp_path):
+    def place(**options):
+        result = cr.solve_lasso(view, B[70:], GAMMA, cluster=cluster, **options)
+        assert_solves_lasso(result, F[70:], B[70:], GAMMA)
+        return "own file" if "own file" in " ".join(result.explanation) else "copy"
+
+    view = np.load(path, mmap_mode="r")[70:]
+    assert place(checkpoint=tmp_path / "x.npz") == "own file"
+    np.save(tmp_path / "other.npy", -F)
+    os.replace(tmp_path / "other.npy", path)
+    assert place() == "copy"
 
 
 @pytest.mark.parametrize("number", range(3))

@@ -14,10 +14,10 @@ from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.storage.kept import KeptBlocks
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part
-from coded_runtime.errors import ClusterError
+from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.files import File, FileArray
+from coded_runtime.matrices.files import File, FileArray, plain_file
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.matrices.sources import count, within
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
@@ -97,7 +97,7 @@ class KeptRows(KeptBlocks):
             for slot, block in enumerate(self.segments):
                 for index, rows in enumerate(sharding.held(slot)):
                     block[index] = block[index]._replace(nonzeros=stored[rows.start, rows.stop])
-        self._flattened: dict[tuple[int, int], Array] = {}
+        self._flattened: dict[int, tuple[int, Array]] = {}
 
     @property
     def checks(self) -> Checks:
@@ -115,15 +115,16 @@ class KeptRows(KeptBlocks):
             if offset < segment.size:
                 break
             offset -= segment.size
-        shard = self.matrix[self.sharding.held(slot)[index]]
+        rows = self.sharding.held(slot)[index]
         if segment.nonzeros:
-            run = self._flattened.pop((slot, index), None)
-            run = np.concatenate(list(shard.flattened()[1])) if run is None else run
+            held, run = self._flattened.pop(slot, (None, None))
+            if run is None or held != index:
+                run = np.concatenate(list(self.matrix[rows].flattened()[1]))
             if offset + count < len(run):
-                self._flattened[slot, index] = run
+                self._flattened[slot] = index, run
             return run[offset : offset + count]
         first, inside = divmod(offset, segment.columns)
-        values = shard[first : first + count // segment.columns + 1].array()
+        values = self.matrix[rows][first : first + count // segment.columns + 1].array()
         if not all_finite(values):
             raise self.damage()
         return np.asarray(values.ravel()[inside : inside + count])
@@ -143,7 +144,7 @@ class KeptRows(KeptBlocks):
         if self._array is not None and not self._array.file.is_ours:
             return self._array.changed()
         place = self._array.file.path if self._array else "the stored rows"
-        return ClusterError(f"the damage to {place} is beyond repair")
+        return WorkersLostError(f"{TOO_FEW_TRUE}: the damage to {place} is beyond repair")
 
     def close(self) -> None:
         self._flattened.clear()
@@ -159,9 +160,9 @@ def row_tiles(matrix: Matrix, rows: slice) -> Iterator[tuple[slice, Any]]:
 
 def own_file(matrix: Matrix) -> FileArray | None:
     """The file of a matrix that lies in one as a plain array."""
-    return (
-        matrix.source.as_file() if isinstance(matrix, ChunkedMatrix) and matrix.is_whole else None
-    )
+    if isinstance(matrix, ChunkedMatrix) and matrix.is_whole:
+        return plain_file(matrix.source)
+    return None
 
 
 def lies_in_a_file(matrix: Matrix) -> bool:
@@ -179,8 +180,8 @@ def keep_rows(matrix: Matrix, sharding: Sharding, parent: Path | None) -> KeptRo
     if not lies_in_a_file(matrix):
         return KeptRows(DenseMatrix(np.array(matrix.array())), sharding)
     if (array := own_file(matrix)) is not None:
-        _serve(matrix, array)
         _ = matrix.plain_moments
+        _serve(matrix, array)
         return KeptRows(matrix, sharding, array)
     with room_reported(parent):
         folder = ScratchFolder(parent)

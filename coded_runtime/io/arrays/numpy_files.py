@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import zipfile
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -87,5 +88,5 @@ class _Contents(Source):
     def fetch(self, rows: slice, columns: slice) -> Any:
         return self._array.take(rows, columns)
 
-    def as_file(self) -> FileArray | None:
-        return self._array if self._watched else None
+    def place(self) -> tuple[Path, int] | None:
+        return (self._watched, self._array.start) if self._watched else None
