@@ -74,6 +74,25 @@ def test_standardised_and_weighted_fits_are_scikit_learns(layout, seed):
     np.testing.assert_allclose([reached, result.objective], optimum, rtol=1e-6)
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_mean_of_a_billion_deviations_is_taken_out_before_squaring(simulated, layout, form):
+    whole = np.round(8 * F)  # so that adding the mean rounds nothing
+    options = {"intercept": True, "layout": layout, "cluster": simulated}
+    near, far = (cr.solve_lasso(form(whole + mean), B, GAMMA, **options) for mean in (0, 1e10))
+    np.testing.assert_allclose(far.x, near.x, atol=1e-8)
+
+
+def test_a_fold_that_holds_out_an_outlier_keeps_the_spread_of_its_own_rows(simulated):
+    matrix = F.copy()
+    matrix[7, np.abs(F.T @ B).argmax()] = 1e9
+    options = {"standardize": True, "intercept": True, "cluster": simulated}
+    rows, columns = (
+        cr.solve_lasso_cv(matrix, B, [30, 10], layout=each, **options) for each in LAYOUTS[::-1]
+    )
+    np.testing.assert_allclose(rows.errors, columns.errors, rtol=1e-6)
+
+
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
 def test_squaring_an_ill_conditioned_matrix_loses_nothing_to_qr(condition):
     rng = np.random.default_rng(0)

@@ -77,6 +77,12 @@ def test_workers_map_the_users_own_file(cluster, tmp_path, before_round, form):
     assert (result.layout, result.storage, result.spare_workers) == ("rows", 1, 3)
 
 
+def test_a_solve_that_ends_unexpectedly_repeats_its_round_as_a_checked_one(cluster, before_round):
+    seen = before_round(0, lambda _: None)
+    assert not cr.solve_lasso(F, B, 1000 * GAMMA, cluster=cluster).x.any()
+    assert seen == [("gradients", False), ("gradients", True)]
+
+
 def test_a_memory_map_is_its_file_unless_another_has_taken_the_name(cluster, path, tmp_path):
     def place(**options):
         result = cr.solve_lasso(view, B[70:], GAMMA, cluster=cluster, **options)
