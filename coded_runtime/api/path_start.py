@@ -13,6 +13,7 @@ from coded_runtime.solve.penalties.equalities import WithEqualities, with_equali
 from coded_runtime.solve.penalties.separable import Separable
 
 _TIE = 1e-9
+_ROUNDING = 1e-12
 # A fit is not exact, and at the very threshold its error would let a column in.
 _MARGIN = 1e-7
 
@@ -29,7 +30,7 @@ def largest_weight(job: Job, fixed: Separable, l1: Array, equal: Any) -> float:
     forces = _forces(fixed, l1, A, np.asarray(c))
     # What a step up, and a step down, adds to the least l1 term on that side of zero.
     costs = np.array([l1 - forces, l1 + forces])
-    costs[np.abs(costs) <= _TIE * (l1 + _TIE * np.abs(forces).max())] = 0.0
+    costs[np.abs(costs) <= _TIE * l1 + _ROUNDING * np.abs(forces).max()] = 0.0
     lower = fixed.clip(np.select([costs[0] < 0, costs[1] <= 0], [np.inf, -np.inf]))
     upper = fixed.clip(np.select([costs[1] < 0, costs[0] <= 0], [-np.inf, np.inf]))
     x, margin = lower, 0.0
@@ -73,7 +74,7 @@ def _least_holding(gains: Array, costs: Array, rows: Array) -> float:
 
     # No weight holds back a step that costs nothing, so what the fit left there is forgiven.
     error = least(np.ones(free.sum()), gains[free] / size, rows[free]) if free.any() else 0.0
-    needed = gains / size - free * (2 * error + _TIE)
+    needed = gains / size - free * 2 * error
     return least(np.maximum(costs, 0) / scale, needed, rows) * float(size / scale)
 
 

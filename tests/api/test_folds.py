@@ -1,15 +1,19 @@
 """Folds, standard errors and held-out scores, under each loss."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
-import statsmodels.api as sm
-from scipy import stats
+import sparse, statsmodels.api as sm
+from scipy import sparse, stats
 from sklearn import metrics
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_val_predict
 
 from coded_runtime import InputError, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
 from coded_runtime.api.folds import as_folds, grouped
+from coded_runtime.api.held_out import FoldFits
+from coded_runtime.solve.problems.regression import regression
 
 RNG = np.random.default_rng(1)
 F = RNG.normal(size=(90, 8))
@@ -94,6 +98,19 @@ def test_poisson_folds_keep_their_offsets():
     x = model.fit_regularized(alpha=fit.alphas[2] * np.r_[0, factors], cnvrg_tol=1e-10).params
     deviance = metrics.mean_poisson_deviance(COUNTS[:30], np.exp(design @ x + OFFSET)[:30])
     assert fit.errors[2, 0] == pytest.approx(deviance, rel=1e-3)
+
+
+def test_held_out_errors_never_hold_all_rows_by_all_weights():
+    rows, count = 400_000, 100
+    problem = regression(np.ones((rows, 2)), np.arange(rows) % 2, loss="logistic")
+    fits = FoldFits(np.ones(rows), sparse.csr_array((count, 2)), np.zeros(count), np.zeros(count))
+    tracemalloc.start()
+    try:
+        errors, peak = fits.errors(problem), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(errors, 2 * np.log(2))
+    assert peak < 8 * rows * count / 3
 
 
 @pytest.mark.parametrize("labels", [(-1, 1), (False, True), (1.0, 2.0), ("cat", "dog")])

@@ -75,6 +75,17 @@ def test_the_first_fit_has_only_the_unpenalised_columns():
     np.testing.assert_allclose([*first.x[::5], first.intercept], expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_start_holds_whatever_the_units(seed):
+    rng = np.random.default_rng(seed)
+    units, factors = 10 ** rng.uniform(-2, 2, 12), np.arange(12) >= seed % 3
+    terms = {"equal": (rng.normal(size=(2, 12)), [1, 2]), "penalty_factor": factors}
+    terms |= {"standardize": seed > 3, "cluster": Simulator(2), "tol": 1e-10}
+    (first,) = solve_lasso_path(F * units, B, count=1, **terms)
+    above, below = solve_lasso_path(F * units, B, first.gamma * np.array([3, 0.99]), **terms)
+    assert np.count_nonzero(first.x) == np.count_nonzero(above.x) < np.count_nonzero(below.x)
+
+
 def test_a_factor_multiplies_the_ridge_term_too():
     options = {"penalty_factor": SOME_FREE, "cluster": Simulator(3), "tol": 1e-10}
     expected = reference(F, B, 10, SOME_FREE, ridge=30)
