@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import sparse, statsmodels.api as sm
+import statsmodels.api as sm
 from scipy import sparse, stats
 from sklearn import metrics
 from sklearn.linear_model import Lasso, LogisticRegression
