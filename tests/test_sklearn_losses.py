@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV, PoissonRegressor
 from sklearn.utils.estimator_checks import check_estimator
 
-from coded_runtime import InputError, Simulator
+from coded_runtime import Cluster, InputError, Simulator
 from coded_runtime import sklearn as coded
 from coded_runtime.sklearn import (
     CodedLasso,
@@ -29,6 +29,12 @@ NEW = {
 }
 
 
+@pytest.fixture(scope="module")
+def pool():
+    with Cluster.local(2) as shared:
+        yield shared
+
+
 def few(kind):
     sizes = {"Cs": 2, "alphas": 3, "cv": 2}
     return {name: size for name, size in sizes.items() if name in kind().get_params()}
@@ -39,8 +45,8 @@ def target(kind):
 
 
 @pytest.mark.parametrize("kind", NEW)
-def test_check_estimator(kind):
-    checks = check_estimator(kind(cluster=Simulator(2), **few(kind)), on_fail=None, on_skip=None)
+def test_check_estimator(pool, kind):
+    checks = check_estimator(kind(cluster=pool, **few(kind)), on_fail=None, on_skip=None)
     failed = {c["check_name"]: c["exception"] for c in checks if c["status"] == "failed"}
     assert not failed
     assert len(checks) > 50
@@ -83,7 +89,12 @@ def test_logistic_regression_agrees(form, options):
     [
         {"scoring": "accuracy", "l1_ratios": (0.0,), "class_weight": "balanced"},
         {"scoring": "neg_log_loss", "l1_ratios": (0.2, 0.9)},
-        {"scoring": "neg_log_loss", "l1_ratios": (0.5,), "refit": False, "fit_intercept": False},
+        {
+            "scoring": "neg_log_loss",
+            "l1_ratios": np.array([0.1, 0.5]),
+            "refit": False,
+            "fit_intercept": False,
+        },
     ],
     ids=str,
 )

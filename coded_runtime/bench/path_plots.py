@@ -23,14 +23,13 @@ def path_figure(
     results: Sequence[Result],
     fit: CrossValidation | None,
     names: Sequence[str] | None,
-    loss: str = "squared",
 ) -> Figure:
     figure = figures.new_figure(7.5 if fit is None else 12, 4.8)
     panels = figure.subplots(1, 1 if fit is None else 2, squeeze=False)[0]
     gammas = np.array([result.gamma for result in results])
     _draw_coefficients(panels[0], gammas, np.array([result.x for result in results]), names)
     if fit is not None:
-        _draw_errors(panels[1], fit, loss)
+        _draw_errors(panels[1], fit)
     for axes in panels:
         axes.set_xscale("log" if gammas.min() > 0 else "linear")
         axes.invert_xaxis()
@@ -57,12 +56,13 @@ def _draw_coefficients(axes: Axes, gammas: Array, path: Array, names: Sequence[s
     figures.label_axes(axes, "weight gamma", "coefficient", "Coefficients as the weight falls")
 
 
-def _draw_errors(axes: Axes, fit: CrossValidation, loss: str) -> None:
+def _draw_errors(axes: Axes, fit: CrossValidation) -> None:
     gammas, errors, means = fit.gammas, fit.errors, fit.errors.mean(axis=1)
     axes.plot(gammas, errors, color=figures.GREY, linewidth=0.6)
     axes.plot([], [], color=figures.GREY, linewidth=0.6, label="each fold")
     axes.plot(gammas, means, "o-", color=figures.BLUE, markersize=3, label="mean")
     band = means - fit.standard_errors, means + fit.standard_errors
     axes.fill_between(gammas, *band, color=figures.BLUE, alpha=0.2, lw=0, label="± standard error")
+    loss = fit.best.loss
     error = "mean squared error" if loss == "squared" else f"mean {loss} deviance"
     figures.label_axes(axes, "weight gamma", error, "Error on held-out rows")

@@ -96,7 +96,7 @@ def penalty_factors(args: argparse.Namespace, data: Regression) -> Array | None:
 def write_model(args: argparse.Namespace, data: Regression, result: Result, path: str) -> None:
     # A column without a name is known by the number that it was given as.
     offset = data.aside["offset"].name or args.offset if "offset" in data.aside else None
-    Model.of(result, data, loss=loss_name(args), offset=offset).save(path)
+    Model.of(result, data, offset=offset).save(path)
 
 
 def effects(data: Regression, x: Array) -> Array:

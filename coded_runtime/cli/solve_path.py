@@ -16,7 +16,7 @@ from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
-from coded_runtime.cli.regression import column_aside, effects, loss_name, write_model
+from coded_runtime.cli.regression import column_aside, effects, write_model
 from coded_runtime.cli.stragglers import over_a_path
 from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
@@ -119,7 +119,7 @@ def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
         write_solution(file, chosen.x, names, chosen.intercept if args.intercept else None)
 
     def plot(file: str) -> None:
-        save_figure(path_figure(results, fit, names, loss_name(args)), file)
+        save_figure(path_figure(results, fit, names), file)
 
     folds: dict[str, Any] = {}
     if fit:

@@ -24,6 +24,7 @@ def summarise(
     largest = ", ".join(f"{label(names, i)} = {x[i]:.6g}" for i in order)
     lines = {
         "status": result.message if result.status == "approximate" else result.status,
+        "loss": "" if result.loss == "squared" else result.loss,
         "objective": f"{result.objective:.9g}",
         "gap": f"{result.gap:.2e} ({result.criterion})",
         "non-zeros": f"{np.count_nonzero(x)} of {len(x)}",

@@ -31,17 +31,18 @@ class Model(Fit):
         result: Result,
         data: Regression,
         *,
-        loss: str = "squared",
+        loss: str | None = None,
         classes: tuple[str, str] | None = None,
         offset: str | None = None,
     ) -> Self:
-        """The model of a solve on ``data``.
+        """The model of a solve on ``data``, by default with that solve's ``loss``.
 
         ``classes`` are the target's values that were fitted as 0 and 1, by default as ``data``
         read them. ``offset`` names the column that was added to the linear predictor.
         """
         schema = replace(data.schema, classes=classes or data.schema.classes)
-        return cls(result.x, result.intercept, look_up_loss(loss), schema, offset or None)
+        fitted = look_up_loss(loss or result.loss or "squared")
+        return cls(result.x, result.intercept, fitted, schema, offset or None)
 
     def save(self, path: FilePath) -> None:
         write_fit(path, self)

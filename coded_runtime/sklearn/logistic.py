@@ -51,9 +51,10 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
         if self.class_weight is None:
             return classes, problem, problem.weights
         weights = problem.weights
-        shares = compute_class_weight(
-            self.class_weight, classes=classes, y=y, sample_weight=weights
-        )
+        if self.class_weight == "balanced":  # by weight, which older scikit-learns do not count
+            shares = problem.total_weight / (2 * np.bincount(codes, weights))
+        else:
+            shares = compute_class_weight(self.class_weight, classes=classes, y=y)
         return classes, self._problem(problem.matrix, codes, weights * shares[codes]), weights
 
     def _l1_ratio(self, given: Any) -> Any:

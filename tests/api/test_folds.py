@@ -4,8 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
-from scipy import sparse, stats
+from scipy import optimize, sparse, special, stats
 from sklearn import metrics
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_val_predict
@@ -25,6 +24,20 @@ CLASSES = (ETA + RNG.logistic(size=90) > 1).astype(float)
 def cross_validated(b, **options):
     options = {"folds": 3, "count": 8, "intercept": True, "tol": 1e-11} | options
     return solve_lasso_cv(F, b, cluster=Simulator(3), **options)
+
+
+def reference(rows, y, gammas, mean, integral, offset=0 * OFFSET):
+    """Every row's linear predictor, from a fit to some by L-BFGS-B over x's two signs."""
+    design = np.c_[F, np.ones(90)]
+    design, costs = np.c_[design, -design], np.tile(np.r_[np.broadcast_to(gammas, 8), 0], 2)
+
+    def objective(parts):
+        eta = (design @ parts + offset)[rows]
+        value = (integral(eta) - y[rows] * eta).sum() + costs @ parts
+        return value, (mean(eta) - y[rows]) @ design[rows] + costs
+
+    options = {"jac": True, "bounds": [(0, None)] * 18, "tol": 1e-15}
+    return design @ optimize.minimize(objective, np.zeros(18), **options).x + offset
 
 
 def held_out(folds):
@@ -78,26 +91,29 @@ def test_one_fold_has_no_standard_error():
 
 def test_logistic_folds_are_stratified_and_judged_by_deviance():
     fit = cross_validated(np.where(CLASSES, "yes", "no"), loss="logistic")
-    index, splitter = fit.best_index, StratifiedKFold(3)
-    C = 1 / (60 * fit.alphas[index])
-    model = LogisticRegression(C=C, l1_ratio=1, solver="saga", tol=1e-11, max_iter=10**5)
-    chances = cross_val_predict(model, F, CLASSES, cv=splitter, method="predict_proba")[:, 1]
-    losses = [metrics.log_loss(CLASSES[t], chances[t]) for _, t in splitter.split(F, CLASSES)]
-    np.testing.assert_allclose(fit.errors[index] / 2, losses, rtol=1e-5)
-    assert fit.scores[index]["AUC"] == pytest.approx(metrics.roc_auc_score(CLASSES, chances))
+    index, chances = fit.best_index, np.empty(90)
+    for number, (train, test) in enumerate(StratifiedKFold(3).split(F, CLASSES)):
+        eta = reference(
+            train, CLASSES, 60 * fit.alphas[index], special.expit, lambda eta: np.logaddexp(0, eta)
+        )
+        chances[test] = special.expit(eta[test])
+        assert fit.errors[index, number] == pytest.approx(
+            2 * metrics.log_loss(CLASSES[test], chances[test])
+        )
+    assert fit.scores[index]["AUC"] == pytest.approx(
+        metrics.roc_auc_score(CLASSES, chances), abs=1e-3
+    )
     assert [result.x.any() for result in fit.path[:2]] == [False, True]
 
 
 def test_poisson_folds_keep_their_offsets():
     factors = np.arange(8) > 0
     fit = cross_validated(COUNTS, loss="poisson", offset=OFFSET, penalty_factor=factors, count=3)
-    design, family = sm.add_constant(F), sm.families.Poisson()
-    first = sm.GLM(COUNTS, design[:, :2], family, offset=OFFSET).fit()
-    assert fit.gammas[0] == pytest.approx(np.abs(F.T @ first.resid_response).max(), rel=1e-5)
-    model = sm.GLM(COUNTS[30:], design[30:], family, offset=OFFSET[30:])
-    x = model.fit_regularized(alpha=fit.alphas[2] * np.r_[0, factors], cnvrg_tol=1e-10).params
-    deviance = metrics.mean_poisson_deviance(COUNTS[:30], np.exp(design @ x + OFFSET)[:30])
-    assert fit.errors[2, 0] == pytest.approx(deviance, rel=1e-3)
+    first = np.exp(reference(slice(None), COUNTS, 1e3 * factors, np.exp, np.exp, OFFSET))
+    assert fit.gammas[0] == pytest.approx(np.abs(F.T @ (first - COUNTS)).max(), rel=1e-5)
+    eta = reference(slice(30, 90), COUNTS, 60 * fit.alphas[2] * factors, np.exp, np.exp, OFFSET)
+    deviance = metrics.mean_poisson_deviance(COUNTS[:30], np.exp(eta[:30]))
+    assert fit.errors[2, 0] == pytest.approx(deviance, rel=1e-5)
 
 
 def test_held_out_errors_never_hold_all_rows_by_all_weights():

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
-from sklearn.linear_model import Lasso, LassoCV, LogisticRegression
+from sklearn.linear_model import Lasso, LassoCV, LogisticRegression, PoissonRegressor
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GroupKFold, cross_val_predict
 
@@ -68,7 +67,9 @@ def test_a_logistic_model_predicts_the_chance_of_its_positive_class(table, no, y
 def test_a_poisson_model_keeps_its_offset(table, capsys):
     frame = table.assign(y=np.random.default_rng(0).poisson(np.exp(3 + table.u + table.w)))
     assert solve(frame, "--loss poisson --offset w --gamma 0 --model m.json") == 0
-    expected = smf.poisson("y ~ u + v", frame, offset=frame.w).fit(disp=0).predict()
+    X, exposure = frame[["u", "v"]], np.exp(frame.w)
+    rates = PoissonRegressor(alpha=0, tol=1e-10).fit(X, frame.y / exposure, exposure)
+    expected = exposure * rates.predict(X)
     np.testing.assert_allclose(load_model("m.json").predict("t.csv"), expected, rtol=1e-4)
     assert not capsys.readouterr().err
 
