@@ -22,13 +22,13 @@ from tabulation import spread, table
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.machine import available_memory
 from coded_runtime.methods import LOSSES
 
 ACCURACY = 1e-6
 SLOW_SECONDS = 12
-SHARES_OF_GAMMA = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-ADELIE_TOLERANCES, ADELIE_STEPS = (1e-9, 1e-10, 1e-11, 1e-12, 1e-13), 5
+GLUM_COLUMNS = 5000  # it keeps a dense Hessian of all columns
+SHARES_OF_GAMMA = (1e-1, 3e-2, 1e-2, 1e-3, 1e-4, 1e-5)
+ADELIE_TOLERANCES, ADELIE_STEPS = (1e-8, 1e-9, 1e-10, 1e-12), 5
 
 
 def timed(function, *arguments, **options):
@@ -100,8 +100,9 @@ def compare(name, loss, rows, columns, peers, args):
             return max(0.0, value / result.objective - 1)
 
         for peer, fit in peers.items():
-            if peer == "glum" and (square := 8 * F.shape[1] ** 2) > available_memory() / 4:
-                print(f"glum is left out, since its Hessian would take {square / 1e9:.0f} GB.\n")
+            if peer == "glum" and F.shape[1] > GLUM_COLUMNS:
+                square = 8 * F.shape[1] ** 2
+                print(f"\nglum is left out, since its Hessian would take {square / 1e9:.1f} GB.")
                 continue
             fit(np.asfortranarray(small[0]), *small[1:], loss, SHARES_OF_GAMMA[0])
             fits[peer] = partial(fit, laid_out, y, gamma, loss), SHARES_OF_GAMMA
