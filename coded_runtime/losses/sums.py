@@ -36,6 +36,9 @@ class LossGradients(Gradients):
     def cost(self, width: float) -> float:
         return super().cost(width) + _ENTRIES_PER_TERM * len(self.points)
 
+    def _tile_rows(self, width: int) -> int:
+        return 2 * super()._tile_rows(width)  # a loss makes many more calls for each tile
+
     def _misfits(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
         deviances = np.empty(len(predictors))
         for point, (eta, target) in enumerate(zip(predictors, self.targets, strict=True)):
@@ -83,4 +86,8 @@ class LossGramRows(GramRows):
         end = self.count * len(self.columns)
         total[end:-1] += bends @ values
         total[-1] += bends.sum()
+        if isinstance(values, np.ndarray) and not np.may_share_memory(values, tile.values):
+            # A second copy of each tile would cost more than squaring it.
+            values *= np.sqrt(bends)[:, np.newaxis]
+            bends = ones(len(bends))
         yield from self._add_squares(total[:end], values, bends, None)
