@@ -246,3 +246,10 @@ def test_a_subclass_may_have_parameters_of_its_own():
     model = clone(Tagged(0.01, tag="mine", cluster=Simulator(3))).fit(X, Y)
     assert model.get_params()["tag"] == "mine"
     np.testing.assert_allclose(model.coef_, Lasso(0.01, **TIGHT).fit(X, Y).coef_, atol=1e-3)
+
+
+def test_a_model_that_was_fitted_on_a_simulator_can_be_pickled():
+    X = np.random.default_rng(0).standard_normal((30, 3))
+    model = CodedLasso(0.1, cluster=Simulator(2), layout="rows").fit(X, X[:, 0])
+    restored = pickle.loads(pickle.dumps(model))
+    np.testing.assert_allclose(restored.fit(X, X[:, 0]).coef_, model.coef_)

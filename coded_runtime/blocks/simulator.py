@@ -29,6 +29,8 @@ from coded_runtime.matrices.sums import Operation, Rows
 from coded_runtime.wire.blocks import Segment
 
 _ids = itertools.count(1)
+# Not on the simulator, which an estimator may take along when it is saved.
+_stored: weakref.WeakValueDictionary[int, _Shards] = weakref.WeakValueDictionary()
 
 
 class Simulator(Backend, SimulatorMembers):
@@ -53,7 +55,6 @@ class Simulator(Backend, SimulatorMembers):
         self.overhead = as_number(overhead, "overhead")
         self.seconds_per_entry = as_number(seconds_per_entry, "seconds_per_entry")
         self._now = 0.0
-        self._shards: weakref.WeakValueDictionary[int, _Shards] = weakref.WeakValueDictionary()
         self.set_delay(delay, seed)
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
@@ -63,7 +64,7 @@ class Simulator(Backend, SimulatorMembers):
     def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
         self._check_open()
         shards = _Shards(self, matrix, sharding)
-        self._shards[shards._id] = shards
+        _stored[shards._id] = shards
         return shards, shards.kept
 
     def _sums_rows(self) -> bool:
@@ -144,7 +145,7 @@ class _Shards(StoredBlocks):
         self.row_ends = np.cumsum([[0, *(s.rows for s in b)] for b in self.kept.segments], axis=1)
 
     def sums(self, operation: Operation, slot: int, segment: int, rows: slice) -> Array | None:
-        inputs = {key: self.owner._shards[key].held[slot][segment][0] for key in operation.inputs}
+        inputs = {key: _stored[key].held[slot][segment][0] for key in operation.inputs}
         vectors = {key: column[:, 0] for key, column in inputs.items()}
         return operation.over(Rows(self.held[slot][segment][0], vectors).part(rows))
 

@@ -21,9 +21,9 @@ from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
 from coded_runtime.solve.methods.registry import LAYERED_DEFAULT
-from coded_runtime.solve.problems.least_squares import LeastSquares
 from coded_runtime.solve.problems.problem import Problem
 from coded_runtime.solve.problems.quadratic import Quadratic
+from coded_runtime.solve.problems.regression import regression
 from coded_runtime.solve.prox import NormBall, Penalty, Separable, Simplex
 from coded_runtime.solve.setups import make_setup
 
@@ -152,7 +152,10 @@ def _read_problem(args: argparse.Namespace) -> Problem:
             args.matrix, args.vector, target=args.target, options=options
         ).features
     zeros = np.zeros(matrix.shape[0])
-    return Quadratic(matrix, zeros) if args.qp else LeastSquares(matrix, zeros, args.intercept)
+    if args.qp:
+        return Quadratic(matrix, zeros)
+    zeros[0] = args.given_loss not in (None, "squared")  # other losses refuse a constant target
+    return regression(matrix, zeros, args.intercept, loss=args.given_loss or "squared")
 
 
 def _round_times(args: argparse.Namespace, settings: Settings) -> RoundTimes:

@@ -280,3 +280,9 @@ def test_the_command_line_encodes_plans_and_solves_by_rows(path):
     assert not run(f"solve lasso F.blocks b.npy --gamma {GAMMA} --out x.npy {flags}").returncode
     expected = cr.solve_lasso(F, B, GAMMA, cluster=cr.Simulator(2), layout="columns").x
     np.testing.assert_allclose(np.load(path.parent / "x.npy"), expected, atol=1e-9)
+
+
+def test_a_plan_for_another_loss_names_an_algorithm_that_takes_it(path):
+    plan = run_cli("plan", path, "--loss", "logistic").stdout
+    assert "FISTA" not in plan
+    assert plan.rstrip().endswith("--algorithm working-set")
