@@ -276,8 +276,7 @@ class Robust(Loss):
 
 def test_a_loss_of_ones_own_takes_coded_columns(monkeypatch):
     monkeypatch.setitem(LOSSES, "robust", Robust())
-    monkeypatch.setattr("coded_runtime.blocks.layouts.LARGE_ENTRIES", 0)
-    F, y = sample("poisson", 5000)
+    F, y = sample("poisson", 100_000)
     assert fit(F, y, 5.0, loss="poisson").layout == "rows"
     result = fit(F, y, 5.0, loss="robust")
     assert result.layout == "columns"
