@@ -85,7 +85,6 @@ class WorkingSetSolver(FewRoundSolver):
         self._successor: MetricSolver | None = None
         self._ahead: deque[tuple[Penalty, _Point]] = deque()
         """The next g, each with its answer on the working set, which a checked round has seen."""
-        self._depth = _FEWEST_AHEAD
 
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if self._last is not None and x0 is not None and np.array_equal(x0, self._last.x):
@@ -126,7 +125,6 @@ class WorkingSetSolver(FewRoundSolver):
             if unproved and monitor.certify(x, evaluation).gap <= monitor.tol:
                 evaluation = yield from self._evaluate(x, checked=True)
             monitor.check(x, evaluation)
-            self._ahead.clear()
             gradient = evaluation.gradient
         return (yield from self._hand_over(monitor, x))
 
@@ -145,10 +143,7 @@ class WorkingSetSolver(FewRoundSolver):
         self._last = x, evaluation = self._ahead.popleft()[1]
         monitor.step(x, self._replies)
         self.rounds[self._replies] += 1  # like any shared round, it counts for each of its solves
-        self._depth += 1
         monitor.check(x, evaluation)
-        self._depth = max(_FEWEST_AHEAD, (self._depth - len(self._ahead)) // 2)
-        self._ahead.clear()
         return x, evaluation.gradient
 
     def _evaluate(
@@ -170,7 +165,13 @@ class WorkingSetSolver(FewRoundSolver):
         """
         design = self._design
         wanted, incomplete = penalty.strongest(x, gradient, monitor.units, size)
-        design.hold(wanted, int(min(design.kept_share * size, design.capacity)))
+        if self._ahead:  # they have failed, and the furthest shows best what they lacked
+            g, (far, (_, pulls, *_)) = self._ahead[-1]
+            assert isinstance(g, Restrictable)
+            more = self._size(np.count_nonzero(far), 0, g)
+            joined = np.union1d(wanted, g.strongest(far, pulls, monitor.units, more)[0])
+            wanted = joined if len(joined) <= design.capacity else wanted
+        design.hold(wanted, int(min(design.kept_share * len(wanted), design.capacity)))
         indices = design.indices
         model = Model(
             design.curvature(),
@@ -182,7 +183,7 @@ class WorkingSetSolver(FewRoundSolver):
         )
         # While columns that pull are left out, this is not the last set, and need not be exact.
         held = [minimise(model, model.centre, _INCOMPLETE_REDUCTION * incomplete, _ROUGH_REDUCTION)]
-        depth = len(self.upcoming) if len(indices) == len(x) else self._depth
+        depth = len(self.upcoming) if len(indices) == len(x) else len(self._ahead) + _FEWEST_AHEAD
         later = [] if incomplete or design.is_local else self.upcoming[:depth]
         for g in later:
             assert isinstance(g, Restrictable)
