@@ -168,7 +168,7 @@ class WorkingSetSolver(FewRoundSolver):
         if self._ahead:  # they have failed, and the furthest shows best what they lacked
             g, (far, (_, pulls, *_)) = self._ahead[-1]
             assert isinstance(g, Restrictable)
-            more = self._size(np.count_nonzero(far), 0, g)
+            more = self._size(int(np.count_nonzero(far)), 0, g)
             joined = np.union1d(wanted, g.strongest(far, pulls, monitor.units, more)[0])
             wanted = joined if len(joined) <= design.capacity else wanted
         design.hold(wanted, int(min(design.kept_share * len(wanted), design.capacity)))
