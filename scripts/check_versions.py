@@ -22,6 +22,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # Between them they call every library, and take a few minutes.
 QUICK_TESTS = [
     "tests/api/test_lasso.py",
+    "tests/api/test_layouts.py",
     "tests/api/test_path.py",
     "tests/bench/test_plots.py",
     "tests/blocks/test_backend.py",

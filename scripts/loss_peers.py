@@ -2,8 +2,8 @@
 
     python scripts/loss_peers.py [wide tall poisson] [--adelie PYTHON] [--scale SHARE]
 
-It needs the ``peers`` extra. Ours is the whole call on a running pool, to a proved gap of 1e-6,
-with the matrix in NumPy's default order. Peers get it in the order that they like best, off the
+It needs the ``peers`` extra. Ours is the whole call with its workers' start, to a proved gap of 1e-6,
+from a matrix in NumPy's default order. Peers get it in the order that they like best, off the
 clock, and after a warm-up. A peer's tolerance is tightened until its objective is within 1e-6 of
 the optimum, and that run is its first repeat. A peer that is slow is not repeated.
 """
@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import expit
 from tabulation import spread, table
 
-from coded_runtime import Cluster, solve_lasso
+from coded_runtime import solve_lasso
 from coded_runtime.bench.problems import wide_lasso
 from coded_runtime.methods import LOSSES
 
@@ -89,9 +89,9 @@ def tune(fit, tolerances, error):
 def compare(name, loss, rows, columns, peers, args):
     F, y, gamma = make_problem(loss, *(max(20, int(args.scale * n)) for n in (rows, columns)))
     laid_out, small = np.asfortranarray(F), make_problem(loss, 200, 50)
-    with Cluster.local(4) as cluster, tempfile.TemporaryDirectory() as folder:
-        solve_lasso(*small, loss=loss, cluster=cluster)
-        ours = partial(timed, solve_lasso, F, y, gamma, loss=loss, cluster=cluster)
+    with tempfile.TemporaryDirectory() as folder:
+        solve_lasso(*small, loss=loss)
+        ours = partial(timed, solve_lasso, F, y, gamma, loss=loss)
         runs, fits = [ours()], {}
         result = runs[0][1]
 

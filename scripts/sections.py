@@ -36,6 +36,7 @@ SECTIONS = {
     "paper": "paper_examples.py --out {figures} --no-live --no-report",
     "few-rounds": "few_rounds.py --adelie={adelie}",
     "shapes": "shapes.py --adelie={adelie}",
+    "losses": "loss_peers.py --adelie={adelie}",
     "large": "large.py",
     "dask": "on_dask.py",
     "reading": "reading.py",
