@@ -2,7 +2,7 @@
 
     python scripts/shapes.py [tall middling square folds wide huge map] [--adelie PYTHON]
 
-It needs the ``peers`` extra, and 10 GB in TMPDIR. Every time is a whole call from a file in the
+It needs the ``peers`` extra, and 10 GB of both memory and TMPDIR. Every time is a whole call from a file in the
 page cache, and ours includes the start of its four workers. Ours gets the file in NumPy's default
 order, and each peer gets the order and the settings that suit it. Solvers take turns.
 """
@@ -44,10 +44,11 @@ OURS = "Ours"
 def write(folder, rows, columns, weights, by_column=True):
     """C.npy has the matrix by row, and F.npy by column."""
     rows, columns = rows // SHRINK, max(columns // SHRINK, min(columns, 50))
-    out = np.lib.format.open_memmap(folder / "C.npy", "w+", shape=(rows, columns))
-    _, b, gamma = wide_lasso(rows, columns, out=out, weights=weights)
+    F, b, gamma = wide_lasso(rows, columns, weights=weights)
+    # Both are written alike, since a file that was written through a map is slower to map again.
+    np.save(folder / "C.npy", F)
     if by_column:
-        np.save(folder / "F.npy", np.asfortranarray(out))
+        np.save(folder / "F.npy", np.asfortranarray(F))
     np.save(folder / "b.npy", b)
     os.sync()  # writing back would otherwise compete with the first solves
     return b, gamma
