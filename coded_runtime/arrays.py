@@ -89,12 +89,14 @@ def as_real(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def as_vector(value: Any, name: str, length: int | None = None, reason: str = "") -> Array:
-    """Copy a finite real vector. A single row or column counts as one."""
+def as_vector(
+    value: Any, name: str, length: int | None = None, reason: str = "", copy: bool = True
+) -> Array:
+    """Check a finite real vector. A single row or column counts as one."""
     array = as_real(value.toarray() if is_sparse(value) else value, name)
     if array.ndim == 0 or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
         raise InputError(f"{name} must be a vector, but has shape {array.shape}")
-    vector = array.astype(np.float64).ravel()
+    vector = array.astype(np.float64, copy=copy).ravel()
     if length is not None and len(vector) != length:
         raise InputError(f"{name} has {len(vector)} entries, but {reason or f'needs {length}'}")
     if not all_finite(vector):

@@ -214,7 +214,7 @@ def test_no_message_of_a_round_grows_with_the_rows(cluster, monkeypatch):
     assert largest(1) == largest(50) == 20 * 20
 
 
-def test_the_master_holds_one_vector_for_more_rows_than_a_message_has_values(tmp_path, monkeypatch):
+def test_the_master_holds_no_vector_for_more_rows_than_a_message_has_values(tmp_path, monkeypatch):
     monkeypatch.undo()
     rows = 17_000_000
     column = (np.arange(rows, dtype=np.int32) % 3).astype(np.int8)
@@ -225,7 +225,7 @@ def test_the_master_holds_one_vector_for_more_rows_than_a_message_has_values(tmp
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.x == pytest.approx([2 - 0.1 / column.var()])
-    assert peak < 1.8 * b.nbytes
+    assert peak < 0.8 * b.nbytes
     with pytest.raises(InputError, match="coded columns may have 16777184 rows"):
         cr.solve_lasso(tmp_path / "F.npy", b, 1.0, layout="columns", workers=1)
 

@@ -33,7 +33,7 @@ class Regression(Problem):
         rows, self.size = self.matrix.shape
         if not rows or not self.size:
             raise InputError(f"F is empty: its shape is {self.matrix.shape}")
-        self.b = as_vector(b, "b", rows, f"F has {rows} rows")
+        self.b = as_vector(b, "b", rows, f"F has {rows} rows", copy=False)
         self.matrix.check_largest(partial(check_magnitude, name="F"))
         self.has_intercept = bool(intercept)
         self.weights = _check_weights(sample_weight, rows)
