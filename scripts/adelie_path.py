@@ -1,4 +1,4 @@
-"""Time adelie's lasso path. The benchmarks run this in adelie's own environment.
+"""Time adelie's lasso path. ``shapes.py`` runs this in adelie's own environment.
 
 adelie_path.py FOLDER TOLERANCE [THREADS] reads F.npy, b.npy and gammas.npy there, writes x.npy,
 and prints the seconds.

@@ -1,6 +1,6 @@
-"""The default solver's rounds and times, beside celer, scikit-learn and adelie, as Markdown.
+"""The default solver's rounds and times, beside celer and scikit-learn, as Markdown.
 
-    python scripts/few_rounds.py [wide path sparse crowded kernel tables] [--adelie PYTHON]
+    python scripts/few_rounds.py [wide sparse crowded kernel tables]
 
 It needs the ``peers`` and ``test`` extras. Solvers take turns within each repeat, after a warm-up
 on a small problem. Peers get the matrix in the layout that they like best, off the clock, and the
@@ -8,12 +8,9 @@ tolerance that stands for a relative duality gap of 1e-6. Ours gets it in NumPy'
 """
 
 import argparse
-import subprocess
-import tempfile
 import warnings
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 from time import perf_counter
 
 import numpy as np
@@ -22,10 +19,8 @@ from scipy import sparse
 from sklearn import linear_model
 from tabulation import spread, table
 
-from coded_runtime import Cluster, solve_lasso, solve_lasso_cv, solve_lasso_path, solve_qp
+from coded_runtime import Cluster, solve_lasso, solve_qp
 from coded_runtime.bench.problems import sparse_lasso, wide_lasso
-
-ADELIE_TOLERANCES = (1e-7, 1e-13)  # its default, and one that comes near the others' accuracy
 
 
 def timed(function, *arguments, **options):
@@ -113,37 +108,6 @@ def crowded(args):
     one_lasso("Sparse with 20,000 true weights", problem, 8, min(3, args.repeats), CELERS)
 
 
-def adelie_path(python, folder, *settings):
-    command = [python, Path(__file__).with_name("adelie_path.py"), folder, *map(str, settings)]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    return float(done.stdout.split()[-1]), np.load(Path(folder) / "x.npy")
-
-
-def path(args):
-    F, b, _ = wide_lasso()
-    laid_out, seconds, errors = best_layout(F), defaultdict(list), {}
-    ours, folds = "Ours, with set-up and the pool's start", "Ours, with 5 folds as well"
-    with tempfile.TemporaryDirectory() as folder:
-        for repeat in range(min(3, args.repeats)):
-            taken, results = timed(solve_lasso_path, F, b, count=50)
-            seconds[ours].append(taken)
-            errors[ours] = max(result.gap for result in results)
-            runs = {name: timed(fit, laid_out, b, results) for name, fit in CELERS.items()}
-            if args.adelie and not repeat:
-                gammas = np.array([result.gamma for result in results])
-                for name, values in {"F": laid_out, "b": b, "gammas": gammas}.items():
-                    np.save(Path(folder) / name, values)
-            for tolerance in ADELIE_TOLERANCES if args.adelie else ():
-                runs[f"adelie, tol {tolerance:g}"] = adelie_path(args.adelie, folder, tolerance)
-            for name, (taken, models) in runs.items():
-                seconds[name].append(taken)
-                errors[name] = errors.get(name) or excess(laid_out, b, results, models)
-            taken, fit = timed(solve_lasso_cv, F, b, count=50)
-            seconds[folds].append(taken)
-            errors[folds] = max(result.gap for result in fit.path)
-    compare("Wide, a path of 50 weights down to 0.01, 4 workers", seconds, errors)
-
-
 def kernel(args):
     from sklearn.datasets import load_digits
     from sklearn.metrics.pairwise import rbf_kernel
@@ -189,14 +153,13 @@ def unscaled_table(rows, columns, rng):
     return unit * 10 ** rng.uniform(-3, 6, columns), b
 
 
-PARTS = {"wide": wide, "path": path, "sparse": sparse_case, "crowded": crowded}
+PARTS = {"wide": wide, "sparse": sparse_case, "crowded": crowded}
 PARTS |= {"kernel": kernel, "tables": tables}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--adelie", metavar="PYTHON", help="an interpreter that has adelie")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"there is no part {min(unknown)}")

@@ -2,8 +2,8 @@
 
     python scripts/loss_peers.py [wide tall poisson] [--adelie PYTHON] [--scale SHARE]
 
-It needs the ``peers`` extra. Ours is the whole call with its workers' start, to a proved gap of 1e-6,
-from a matrix in NumPy's default order. Peers get it in the order that they like best, off the
+It needs the ``peers`` extra. Ours is the whole call with its workers' start, to a proved gap of
+1e-6, from a matrix in NumPy's default order. Peers get it in the order that they like best, off the
 clock, and after a warm-up. A peer's tolerance is tightened until its objective is within 1e-6 of
 the optimum, and that run is its first repeat. A peer that is slow is not repeated.
 """

@@ -34,7 +34,7 @@ SECTIONS = {
     "decoding": "decoding.py",
     "footprint": "footprint.py frozen startup scaling",
     "paper": "paper_examples.py --out {figures} --no-live --no-report",
-    "few-rounds": "few_rounds.py --adelie={adelie}",
+    "few-rounds": "few_rounds.py",
     "shapes": "shapes.py --adelie={adelie}",
     "losses": "loss_peers.py --adelie={adelie}",
     "large": "large.py",

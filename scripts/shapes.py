@@ -2,9 +2,10 @@
 
     python scripts/shapes.py [tall middling square folds wide huge map] [--adelie PYTHON]
 
-It needs the ``peers`` extra, and 10 GB of both memory and TMPDIR. Every time is a whole call from a file in the
-page cache, and ours includes the start of its four workers. Ours gets the file in NumPy's default
-order, and each peer gets the order and the settings that suit it. Solvers take turns.
+It needs the ``peers`` extra, and 10 GB of both memory and TMPDIR. Every time is a whole call from a
+file in the page cache, and ours includes the start of its four workers. Ours gets the file in
+NumPy's default order, and each peer gets the order and the settings that suit it. Solvers take
+turns.
 """
 
 import argparse
@@ -159,8 +160,14 @@ def folds(folder, args):
     table("Five folds, in seconds", header, rows)
 
 
+def adelie_path(python, folder, *settings):
+    command = [python, Path(__file__).with_name("adelie_path.py"), folder, *map(str, settings)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return float(done.stdout.split()[-1]), np.load(Path(folder) / "x.npy")
+
+
 def wide(folder, args):
-    from few_rounds import adelie_path, excess, timed
+    from few_rounds import excess, timed
 
     b = one("wide", CELER, folder, args)
     seconds, errors = defaultdict(list), {}

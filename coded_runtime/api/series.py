@@ -72,6 +72,8 @@ def solve_series(
                 raise WorkersLostError(result.message, result.missing_workers)
             solver.rounds.clear()
             start, setup_seconds, earlier = Checkpoint(result.x, 0), 0.0, ()
+            if solver.has_looked_ahead:  # its last round counts for the next solve too
+                earlier = tally.logs[-1:]
     except (SolveInterrupted, WorkersLostError) as error:
         error.results = results
         raise

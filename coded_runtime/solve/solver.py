@@ -39,6 +39,11 @@ class Solver(ABC):
         """False while they are still being written."""
         return True
 
+    @property
+    def has_looked_ahead(self) -> bool:
+        """Its last round has checked an answer for the next g too."""
+        return False
+
     @abstractmethod
     def step(self, penalty: Penalty) -> Step:
         """The step that sets the units of the stopping test."""

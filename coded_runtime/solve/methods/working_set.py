@@ -86,6 +86,10 @@ class WorkingSetSolver(FewRoundSolver):
         self._ahead: deque[tuple[Penalty, _Point]] = deque()
         """The next g, each with its answer on the working set, which a checked round has seen."""
 
+    @property
+    def has_looked_ahead(self) -> bool:
+        return bool(self._ahead)
+
     def start(self, monitor: Monitor, x0: Array | None) -> tuple[Array, bool]:
         if self._last is not None and x0 is not None and np.array_equal(x0, self._last.x):
             return self._last.x, True
