@@ -242,7 +242,9 @@ def shape_map(folder, args):
     for height in MAP_ROWS:
         width = MAP_ENTRIES // height
         b, gamma = write(folder, height, width, min(width // 2, height // 10, 1000))
-        peers = (GRAM if width <= 2000 else {}) | (CELER if width >= 2000 else {})
+        # Without pruning, celer gains only on short columns, and takes minutes on long ones.
+        celer = CELER if height <= 2000 else {"celer": CELER["celer"]}
+        peers = (GRAM if width <= 2000 else {}) | (celer if width >= 2000 else {})
         for share in MAP_SHARES:
             result, seconds, _ = race(folder, b, gamma * share / 0.02, peers, args.repeats)
             ours = seconds.pop(OURS)
