@@ -85,7 +85,9 @@ def test_a_pipeline_routes_groups_to_the_splitter(ours, theirs, name):
     metadata = {name: np.arange(len(Y)) % 5, "sample_weight": 1 + np.arange(len(Y)) % 3}
 
     def fitted(kind, cv, **options):
-        model = kind(alphas=4, cv=cv, **TIGHT, **options).set_fit_request(sample_weight=True)
+        model = kind(alphas=[1, 0.3, 0.1, 0.03], cv=cv, **TIGHT, **options).set_fit_request(
+            sample_weight=True
+        )
         scaler = StandardScaler().set_fit_request(sample_weight=False)
         return make_pipeline(scaler, model).fit(X, Y, **metadata)[-1]
 
