@@ -130,7 +130,10 @@ class KeptRows(KeptBlocks):
         return np.asarray(values.ravel()[inside : inside + count])
 
     def tiles(self, rows: slice) -> Iterator[tuple[slice, Any]]:
-        return row_tiles(self.matrix, rows)
+        """Some rows, a few at a time, with their places in the matrix."""
+        for span, values in self.matrix[rows].row_pieces():
+            tile = values.tocsr() if self.matrix.fills_in else values
+            yield slice(rows.start + span.start, rows.start + span.stop), tile
 
     def mend(self, slot: int) -> None:
         self.check_unchanged()
@@ -149,13 +152,6 @@ class KeptRows(KeptBlocks):
     def close(self) -> None:
         self._flattened.clear()
         self._release()
-
-
-def row_tiles(matrix: Matrix, rows: slice) -> Iterator[tuple[slice, Any]]:
-    """Some rows, a few at a time, with their places in the matrix."""
-    for span, values in matrix[rows].row_pieces():
-        tile = values.tocsr() if matrix.fills_in else values
-        yield slice(rows.start + span.start, rows.start + span.stop), tile
 
 
 def own_file(matrix: Matrix) -> FileArray | None:

@@ -103,7 +103,8 @@ class ColumnDesign(_OnColumns, GramDesign):
         self._all_cached = cached_columns(problem.matrix, memory)
 
     def curvature(self) -> Curvature:
-        if not _GRAM_SHARE * self._height < len(self.indices) <= self._all_cached:
+        count = len(self.indices)
+        if count > self._all_cached or not is_too_wide_for_gram(self._problem.matrix, count):
             return super().curvature()
         joined = Centred.side_by_side([self._columns(band) for band in self._bands])
         self._bands = [_Band(self.indices, joined)]

@@ -12,7 +12,7 @@ from coded_runtime.losses.loss import weighted
 from coded_runtime.losses.sums import LossGradients, LossGramRows
 from coded_runtime.matrices.centred import Centred
 from coded_runtime.matrices.sums import NONE, Rows
-from coded_runtime.solve.designs.columns import cached_columns, is_too_wide_for_gram
+from coded_runtime.solve.designs.columns import column_capacity, is_too_wide_for_gram
 from coded_runtime.solve.designs.surfaces import LossDesign, NewtonMatrix, Place, Surface, Tangent
 from coded_runtime.solve.local.curvature import Factored
 from coded_runtime.solve.problems.likelihood import LARGEST_VALUE, Likelihood
@@ -66,7 +66,7 @@ class LossOnColumns(LossDesign):
     """Every round is checked."""
 
     def __init__(self, problem: Likelihood, prepared: PreparedMatrix, memory: int) -> None:
-        super().__init__(cached_columns(problem.matrix, memory), prepared.columns.replies)
+        super().__init__(column_capacity(problem, memory), prepared.columns.replies)
         self._problem, self._prepared = problem, prepared
         self._held: HeldColumns | None = None
 
