@@ -18,7 +18,7 @@ def run_script(name, *arguments):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux lets it")
 def test_chaos():
-    output = run_script("chaos.py", "--first-seed", "7", "--solves", "8")
+    output = run_script("checks/chaos.py", "--first-seed", "7", "--solves", "8")
     assert "0 wrong, 0 hung, 0 leaked a process, 0 left a file" in output
     assert "master killed" in output
     assert int(re.search(r"8 solves, (\d+) faults", output)[1]) > 0
@@ -31,48 +31,50 @@ def rows_of(markdown):
 
 
 def test_footprint():
-    assert "it has thawed" in rows_of(run_script("footprint.py", "frozen", "--rounds", "200"))
+    assert "it has thawed" in rows_of(
+        run_script("benchmarks/footprint.py", "frozen", "--rounds", "200")
+    )
 
 
 def test_peers():
     flags = "rounds --blocks 10x50 --seconds 0.05 --skip dask mpi"
-    assert len(rows_of(run_script("peers.py", *flags.split()))) == 2 + 5
+    assert len(rows_of(run_script("benchmarks/peers.py", *flags.split()))) == 2 + 5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's byte counts of sockets")
 def test_on_dask():
     pytest.importorskip("distributed")
     flags = "--rows 300 --columns 3000 --dask-workers 1 --workers 2 --repeats 1 --skip-celer"
-    share = re.search(r"at most ([\d.]+)%", run_script("on_dask.py", *flags.split()))[1]
+    share = re.search(r"at most ([\d.]+)%", run_script("benchmarks/on_dask.py", *flags.split()))[1]
     assert 0 < float(share) < 100
 
 
 def test_honest_replies():
-    rows = rows_of(run_script("honest_replies.py", "--replies", "999"))
+    rows = rows_of(run_script("benchmarks/honest_replies.py", "--replies", "999"))
     assert rows["All 0.1"] == ["120", "0"]
     assert all(1e-16 < float(size) <= 1e-9 for size in rows["40 x 500"])
 
 
 def test_least_time():
-    rows = rows_of(run_script("least_time.py", "--rounds", "2", "--seconds", "0.01"))
+    rows = rows_of(run_script("benchmarks/least_time.py", "--rounds", "2", "--seconds", "0.01"))
     assert float(rows["4, one 2 times slower"][1].split()[0]) >= 1.75
 
 
 def test_decoding():
-    rows = rows_of(run_script("decoding.py", "--workers", "32", "--rounds", "50"))
+    rows = rows_of(run_script("benchmarks/decoding.py", "--workers", "32", "--rounds", "50"))
     assert 0 < float(rows["32"][1]) <= 1e-9
 
 
 def test_schemes(tmp_path):
     flags = f"storage --shrink 6 --repeats 1 --figures {tmp_path}"
-    uncoded, _, mds, *_ = rows_of(run_script("schemes.py", *flags.split()))["2.0"]
+    uncoded, _, mds, *_ = rows_of(run_script("benchmarks/schemes.py", *flags.split()))["2.0"]
     assert (uncoded.split("; ")[1:], mds.split("; ")[1:]) == (["1.00", "no"], ["2.00", "yes, 4"])
     assert_drawn(tmp_path / "storage.png")
 
 
 def test_a_section_that_fails_is_named_and_fails_the_run(tmp_path):
     words = ["fermentation", "--data", tmp_path / "absent", "--figures", tmp_path]
-    command = [sys.executable, ROOT / "scripts" / "sections.py", *words]
+    command = [sys.executable, ROOT / "scripts/benchmarks/sections.py", *words]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1
     assert "needs the public data" in done.stderr
@@ -81,25 +83,30 @@ def test_a_section_that_fails_is_named_and_fails_the_run(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
 def test_reading():
-    assert run_script("reading.py", "--megabytes", "1", "--repeats", "1").count("refused") == 2
+    assert (
+        run_script("benchmarks/reading.py", "--megabytes", "1", "--repeats", "1").count("refused")
+        == 2
+    )
 
 
 def test_published_tables():
-    assert "right" in run_script("published_tables.py", "--tables", "3")
+    assert "right" in run_script("checks/published_tables.py", "--tables", "3")
 
 
 @pytest.mark.parametrize("target", ["to-master", "to-worker", "delays", "tables", "manifest"])
 def test_the_fuzzers_examples_reach_their_parsers(target):
-    assert "inputs passed" in run_script("fuzz.py", "--replay", target)
+    assert "inputs passed" in run_script("checks/fuzz.py", "--replay", target)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
 def test_large():
     flags = "files --rows 100 --columns 500 --file-repeats 1"
-    assert run_script("large.py", *flags.split()).count("a worker killed") == 2
+    assert run_script("benchmarks/large.py", *flags.split()).count("a worker killed") == 2
 
 
 def test_loss_peers():
     pytest.importorskip("glum")
-    rows = rows_of(run_script("loss_peers.py", "poisson", "--scale", "0.02", "--repeats", "1"))
+    rows = rows_of(
+        run_script("benchmarks/loss_peers.py", "poisson", "--scale", "0.02", "--repeats", "1")
+    )
     assert float(rows["glum"][-1]) <= 1e-6

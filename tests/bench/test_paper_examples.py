@@ -10,8 +10,8 @@ from tests.support import ROOT, assert_drawn
 @pytest.fixture(scope="module")
 def script():
     with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(ROOT / "scripts")
-        return runpy.run_path(str(ROOT / "scripts" / "paper_examples.py"))
+        patch.syspath_prepend(ROOT / "scripts/benchmarks")
+        return runpy.run_path(str(ROOT / "scripts/benchmarks/paper_examples.py"))
 
 
 @pytest.mark.parametrize("spectrum", ["gaussian", "decaying"])

@@ -1,6 +1,6 @@
 """Count the false alarms among honest replies, and find the smallest error that a check notices.
 
-    python scripts/honest_replies.py --replies 100000
+    python scripts/benchmarks/honest_replies.py --replies 100000
 
 Live workers multiply awkward matrices, stored in memory and in files. Every reply is checked.
 """

@@ -3,7 +3,7 @@
 Any other exception is a finding, and so are an overflow and an input that takes over 20 s or
 2 GiB. The input is saved in the working folder, and `--replay TARGET FILE` runs it again.
 
-    $(scripts/environment test,fuzz) scripts/fuzz.py --seconds 300
+    $(scripts/environment test,fuzz) scripts/checks/fuzz.py --seconds 300
 """
 
 from __future__ import annotations

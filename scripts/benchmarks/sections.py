@@ -1,7 +1,7 @@
 """Run the sections of docs/benchmarks.md, and print their tables as Markdown.
 
-scripts/benchmarks calls this in the right environment. Each section is a script of its own, which
-takes further flags when it is run directly. Run them on a quiet machine.
+scripts/benchmarks/run calls this in the right environment. Each section is a script of its own,
+which takes further flags when it is run directly. Run them on a quiet machine.
 """
 
 from __future__ import annotations
@@ -59,8 +59,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(SECTIONS)}")
-    add("--figures", type=Path, default=SCRIPTS.parent / "docs" / "figures", metavar="FOLDER")
-    data = SCRIPTS.parents[1] / "shared" / "data"
+    add("--figures", type=Path, default=SCRIPTS.parents[1] / "docs" / "figures", metavar="FOLDER")
+    data = SCRIPTS.parents[2] / "shared" / "data"
     add("--data", type=Path, default=data, metavar="FOLDER", help="with the spectra and the trace")
     add("--adelie", default="", metavar="PYTHON", help="an interpreter that has adelie")
     args = parser.parse_args()

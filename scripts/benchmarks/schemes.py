@@ -1,6 +1,6 @@
 """The time to a lasso's optimum under each algorithm and scheme, with injected delays.
 
-    python scripts/schemes.py [harmonic gaussian fermentation no-delay lambda storage]
+    python scripts/benchmarks/schemes.py [harmonic gaussian fermentation no-delay lambda storage]
 
 Eight local workers solve to a relative duality gap of 1e-6. Unless a row states a bound, the coded
 schemes may store as much as replication does. A solve of a few rounds meets few delays, so it is

@@ -7,7 +7,7 @@ the error that too few true replies remain. Such runs are counted.
 A seed fixes the problem, the options, and the faults with the events at which they
 strike. Runs share a pool ten at a time: a local one, or workers started by hand. It needs Linux.
 
-    $(scripts/environment test) scripts/chaos.py --solves 1000
+    $(scripts/environment test) scripts/checks/chaos.py --solves 1000
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Time the readers against numpy.loadtxt and scikit-learn, and the refusal of oversized gzips.
 
-    $(scripts/environment test) scripts/reading.py
+    $(scripts/environment test) scripts/benchmarks/reading.py
 
 A ratio is our time over theirs, for two reads that follow one another. A table with a True/False
 column is compared with loadtxt on the same table with 1 and 0.

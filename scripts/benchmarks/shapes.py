@@ -1,6 +1,6 @@
 """The default solve on tall, middling, square and wide matrices, beside its peers, as Markdown.
 
-    python scripts/shapes.py [tall middling square folds wide huge map] [--adelie PYTHON]
+    python scripts/benchmarks/shapes.py [tall middling square folds wide huge map] [--adelie PYTHON]
 
 It needs the ``peers`` extra, and 10 GB of both memory and TMPDIR. Every time is a whole call from a
 file in the page cache, and ours includes the start of its four workers. Ours gets the file in

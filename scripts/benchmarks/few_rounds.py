@@ -1,6 +1,6 @@
 """The default solver's rounds and times, beside celer and scikit-learn, as Markdown.
 
-    python scripts/few_rounds.py [wide sparse crowded kernel tables]
+    python scripts/benchmarks/few_rounds.py [wide sparse crowded kernel tables]
 
 It needs the ``peers`` and ``test`` extras. Solvers take turns within each repeat, after a warm-up
 on a small problem. Peers get the matrix in the layout that they like best, off the clock, and the

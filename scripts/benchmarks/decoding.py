@@ -1,6 +1,6 @@
 """How accurate decoding is as the pool grows, on random reply sets of half the workers.
 
-python scripts/decoding.py
+python scripts/benchmarks/decoding.py
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The wait for each number of replies, and what the operator's view adds to a round.
 
-python scripts/rounds.py latency|view
+python scripts/benchmarks/rounds.py latency|view
 """
 
 from __future__ import annotations

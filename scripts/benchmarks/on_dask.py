@@ -1,6 +1,6 @@
 """Time the wide lasso from a Dask array beside celer, and count the bytes that reach the master.
 
-    python scripts/on_dask.py
+    python scripts/benchmarks/on_dask.py
 
 The Dask cluster is real: a scheduler and workers, each a process of its own on loopback. The array
 is in their memory before the clock starts, as celer's is in its own. Our time is the whole call,

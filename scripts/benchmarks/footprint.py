@@ -1,6 +1,6 @@
 """Memory beside a frozen worker, start-up, and scaling.
 
-python scripts/footprint.py frozen startup scaling
+python scripts/benchmarks/footprint.py frozen startup scaling
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """A small round, and a whole call on the wide problem, beside those of an earlier commit.
 
-    python scripts/against_release.py --commit 163fa11
+    python scripts/benchmarks/against_release.py --commit 163fa11
 
 Each version has a process of its own. They take short turns, and every ratio is within one turn.
 """
@@ -20,7 +20,7 @@ from time import perf_counter
 import numpy as np
 from tabulation import spread, table
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def serve(args: argparse.Namespace) -> None:

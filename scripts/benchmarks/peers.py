@@ -4,9 +4,9 @@ Four workers each multiply a block by a dense x. Every process has one BLAS thre
 take turns in short batches, so that a noisy moment hits them all; MPI runs afterwards, because its
 idle ranks spin.
 
-    python scripts/peers.py rounds
-    python scripts/peers.py rounds --against ../another-checkout
-    python scripts/peers.py lasso
+    python scripts/benchmarks/peers.py rounds
+    python scripts/benchmarks/peers.py rounds --against ../another-checkout
+    python scripts/benchmarks/peers.py lasso
 """
 
 from __future__ import annotations
@@ -90,7 +90,7 @@ def compare_checkouts(
     other: Path, config: tuple[int, ...], columns: int, seconds: float
 ) -> tuple[float, float]:
     """Pools differ by where their processes land, so several pairs of them take turns."""
-    folders = {"ours": Path(__file__).resolve().parents[1], "theirs": other.resolve()}
+    folders = {"ours": Path(__file__).resolve().parents[2], "theirs": other.resolve()}
     medians = []
     for pair in range(PAIRS):
         with contextlib.ExitStack() as stack:

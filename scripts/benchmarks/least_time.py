@@ -1,6 +1,6 @@
 """A live round under each scheme, over the least possible time, and the README's picture of one.
 
-    python scripts/least_time.py --figure docs/figures/round.png
+    python scripts/benchmarks/least_time.py --figure docs/figures/round.png
 
 Each row costs a worker an injected delay. The least possible time is that in which all workers
 together get through the rows, with no message costing anything and none doing more than its block.

@@ -1,7 +1,7 @@
 """Run the quick tests on the oldest dependencies that we allow, or on the newest Python at hand.
 
-    python3 scripts/check_versions.py oldest
-    python3 scripts/check_versions.py newest
+    python3 scripts/checks/check_versions.py oldest
+    python3 scripts/checks/check_versions.py newest
 
 `oldest` pins each dependency and extra to its lower bound in pyproject.toml. `newest` takes the
 latest releases, under the latest Python on the PATH or in pyenv. Other arguments go to pytest.
@@ -18,7 +18,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 # Between them they call every library, and take a few minutes.
 QUICK_TESTS = [
     "tests/api/test_lasso.py",

@@ -1,6 +1,6 @@
 """Logistic and Poisson lassos, beside skglm, glum and adelie, as Markdown.
 
-    python scripts/loss_peers.py [wide tall poisson] [--adelie PYTHON] [--scale SHARE]
+    python scripts/benchmarks/loss_peers.py [wide tall poisson] [--adelie PYTHON] [--scale SHARE]
 
 It needs the ``peers`` extra. Ours is the whole call with its workers' start, to a proved gap of
 1e-6, from a matrix in NumPy's default order. Peers get it in the order that they like best, off the

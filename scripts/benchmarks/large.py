@@ -1,6 +1,6 @@
 """Lassos that the master does not hold, and the cost of a set-up beside celer, as Markdown.
 
-    python scripts/large.py [wide] [files]
+    python scripts/benchmarks/large.py [wide] [files]
 
 ``wide`` needs the ``peers`` extra. ``files`` needs the ``hdf5`` extra, Linux, and 16 GB in TMPDIR.
 Its files were just written, so they are in the page cache as far as they fit.

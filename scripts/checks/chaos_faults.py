@@ -1,4 +1,4 @@
-"""The workers of scripts/chaos.py, and the events at which it strikes them."""
+"""The workers of scripts/checks/chaos.py, and the events at which it strikes them."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """A lasso path on the wide problem while workers really straggle. No delay is injected.
 
-    python scripts/real_stragglers.py
+    python scripts/benchmarks/real_stragglers.py
 
 Four workers serve the working-set algorithm under each scheme, and the same uncoded products
 run on Dask actors. Every process has one BLAS thread. A time is that of the whole call, with its
