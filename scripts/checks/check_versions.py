@@ -50,9 +50,15 @@ def requirements() -> tuple[list[str], list[str]]:
     """What users install, with the extras that the tests cover; and the tests' own tools."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
+
+    def expanded(requirement: str) -> list[str]:
+        if not requirement.startswith("coded-runtime["):
+            return [requirement]
+        names = re.findall(r"[\w-]+", requirement.partition("[")[2])
+        return [each for name in names for own in extras[name] for each in expanded(own)]
+
     ours, *tools = extras["test"]
-    tested = re.findall(r"\w+", ours.partition("[")[2])
-    libraries = project["dependencies"] + [each for name in tested for each in extras[name]]
+    libraries = project["dependencies"] + expanded(ours)
     # No quick test needs import-linter, which would rule out the oldest rich.
     return libraries, [tool for tool in tools if not tool.startswith("import-linter")]
 
