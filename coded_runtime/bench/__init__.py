@@ -1,1 +1,1 @@
-"""Straggler benchmarks, the simulator and plots."""
+"""Benchmarks of reply times and of solves: their problems, their records, and every plot."""

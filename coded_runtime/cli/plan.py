@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.problems.regression import regression
 from coded_runtime.solve.prox import NormBall, Penalty, Separable, Simplex
 from coded_runtime.solve.setups import make_setup
+from coded_runtime.solve.solver import Setup
 
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
@@ -85,35 +87,52 @@ def run(args: argparse.Namespace) -> int:
         problem, penalty = _read_problem(args), _kind_of_penalty(args)
         # An encoded folder brings its own number of workers.
         settings = check_options(flags.solve_options(args), problem.matrix)
-        setup, note = make_setup(problem, penalty, settings.preferences), ""
-        default = setup.algorithm
-        open_choice = settings.preferences.algorithm is None and default != LAYERED_DEFAULT.name
+        setup = make_setup(problem, penalty, settings.preferences)
+        planned = [_plan(setup, problem, args, settings)]
+        chosen = settings.preferences.algorithm is None
         # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
-        if open_choice and not problem.matrix.on_disk and setup.layout != "rows":
-            # Only FISTA has layers to choose, so its plan is shown too, if it can run at all.
-            with contextlib.suppress(InputError):
-                reason = setup.plan(settings.preferences.assumed_times).explanation[0]
+        if chosen and not problem.matrix.on_disk and setup.layout == "columns":
+            with contextlib.suppress(InputError):  # it cannot run at all
                 layered = dataclasses.replace(settings.preferences, algorithm=LAYERED_DEFAULT)
                 setup = make_setup(problem, penalty, layered)
-                note = f"The default is {reason} The plan below is for FISTA in its place.\n"
-        plan = setup.plan(lambda: _round_times(args, settings))
-        plan = plan.with_storage(setup.planned_bytes(plan), problem.matrix.nbytes)
-    transpose = "workers" if setup.transposed else "master"
+                planned.append(_plan(setup, problem, args, settings))
+    # Programs take FISTA's layers from the report and from the last line, so it keeps both places.
+    default, last = planned[0], planned[-1]
     if args.report is not None:
-        fields = dataclasses.asdict(plan) | {"stages": [stage._asdict() for stage in plan.stages]}
-        fields |= {"transpose": transpose, "algorithm": setup.algorithm, "default": default}
-        fields["layout"] = setup.layout
+        fields = last | {"default": default["algorithm"], "default_plan": default}
         write_document(args.report, "plan", _VERSION, fields)
-    schedule = f" --schedule {args.schedule}" if args.schedule else ""
-    print(note + "\n".join(plan.explanation))
-    config = ",".join(map(str, plan.config))
-    storage = f"--scheme {plan.scheme} --config {config} --transpose {transpose}{schedule}"
-    if setup.layout == "rows":
+    lead = "The default is " if chosen and default["layout"] != "layers" else ""
+    print(lead + "\n".join(default["explanation"]))
+    if last is not default:
+        print("FISTA could run in its place, as", "\n".join(last["explanation"][:2]))
+    print(f"To use it: {_flags(last, args)}")
+    return DONE
+
+
+def _plan(
+    setup: Setup, problem: Problem, args: argparse.Namespace, settings: Settings
+) -> dict[str, Any]:
+    """The fields of its report."""
+    plan = setup.plan(lambda: _round_times(args, settings))
+    plan = plan.with_storage(setup.planned_bytes(plan), problem.matrix.nbytes)
+    return dataclasses.asdict(plan) | {
+        "stages": [stage._asdict() for stage in plan.stages],
+        "transpose": "workers" if setup.transposed else "master",
+        "algorithm": setup.algorithm,
+        "layout": setup.layout,
+    }
+
+
+def _flags(plan: dict[str, Any], args: argparse.Namespace) -> str:
+    if plan["layout"] == "rows":
         storage = "--layout rows" + (
             f" --redundancy {args.redundancy:g}" if args.redundancy else ""
         )
-    print(f"To use it: --workers {len(plan.config)} {storage} --algorithm {setup.algorithm}")
-    return DONE
+    else:
+        config = ",".join(map(str, plan["config"]))
+        storage = f"--scheme {plan['scheme']} --config {config} --transpose {plan['transpose']}"
+        storage += f" --schedule {args.schedule}" if args.schedule else ""
+    return f"--workers {len(plan['config'])} {storage} --algorithm {plan['algorithm']}"
 
 
 def _kind_of_penalty(args: argparse.Namespace) -> Penalty:

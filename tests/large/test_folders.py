@@ -117,7 +117,7 @@ def test_a_plan_is_that_of_the_matrix(data, tmp_path, monkeypatch, capsys):
         assert main(["plan", file, "--algorithm", "working-set"]) == 0
         plans.append(capsys.readouterr().out)
     assert main(["plan", "F.npy"]) == 0
-    assert plans[0] == plans[1] == capsys.readouterr().out
+    assert plans[0] == plans[1] == capsys.readouterr().out.removeprefix("The default is ")
 
 
 def test_damage_elsewhere_is_named(folder):
