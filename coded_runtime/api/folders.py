@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,19 +17,23 @@ from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.writing import check_replaceable, write_folder
+from coded_runtime.io.tables.frames import as_texts
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.solve.problems.problem import check_magnitude
 
 
-def open_matrix(path: FilePath) -> Any:
+def open_matrix(path: FilePath, *, missing: str | None = None) -> Any:
     """The matrix in an encoded folder, or in any file that the command line reads.
 
     A folder, or a large array, stays on its disk. Pass the result to a solve in place of F.
+    With ``missing="mean"``, a gap or a missing genotype is filled with the mean of its column.
     """
-    from coded_runtime.io.problems import read_matrix
+    from coded_runtime.io.problems import ReadOptions, read_matrix
 
-    return read_matrix(path).values
+    if missing not in (None, "mean"):
+        raise InputError(f"missing must be 'mean' or None, not {missing!r}")
+    return read_matrix(path, ReadOptions(missing=missing)).values
 
 
 def encode(
@@ -40,6 +44,7 @@ def encode(
     redundancy: float | None = None,
     names: Sequence[str] | None = None,
     layout: str = "auto",
+    labels: Mapping[str, Sequence[Any]] | None = None,
 ) -> LayeredCode:
     """Write the coded blocks of a dense F to ``folder``, which then stands for F in any solve.
 
@@ -47,11 +52,12 @@ def encode(
     by default as a file or data frame gives them. It returns the code. An earlier encoding in that
     place is replaced, and nothing else is. With the ``layout`` rows, which ``"auto"`` takes for a
     tall F, the blocks are copies of shards, and the code only tells how many of them give F.
+    ``labels`` identify the rows, as in ``{"sample": [...]}``; by default they are the source's own.
     """
     count = as_count(workers, "workers", 1)
     bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
     check_replaceable(folder)
-    F, own_names = _with_names(F)
+    F, own_names, own_labels = _with_names(F)
     matrix = as_matrix(F, "F", check_later=True)
     if not isinstance(matrix, DenseMatrix):
         raise InputError(
@@ -65,6 +71,9 @@ def encode(
     names = own_names if names is None else names
     if names is not None and len(names) != matrix.shape[1]:
         raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
+    ids = {str(name): as_texts(cells) for name, cells in (labels or own_labels or {}).items()}
+    if odd := {*map(len, ids.values())} - {matrix.shape[0]}:
+        raise InputError(f"there are {min(odd)} labels, but F has {matrix.shape[0]} rows")
     matrix.check_largest(partial(check_magnitude, name="F"))
     config = Budget(matrix.shape[1], count, bound).widest_mds()
     if by_rows:
@@ -72,18 +81,22 @@ def encode(
         config = tuple(matrix.shape[1] * (level == replies) for level in range(1, count + 1))
     code = LayeredCode(config, own_first=not config[-1])
     names = None if names is None else [str(name) for name in names]
-    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns")
+    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns", ids)
     return code
 
 
-def _with_names(F: Any) -> tuple[Any, Sequence[str] | None]:
-    """The matrix, and the names that its file or data frame gives to its columns."""
+def _with_names(F: Any) -> tuple[Any, Sequence[str] | None, Mapping[str, Any] | None]:
+    """The matrix, and what its file or data frame calls its columns and its rows."""
     if isinstance(F, str | os.PathLike):
         from coded_runtime.io.problems import read_matrix
 
-        data = read_matrix(F)
-        return data.values, data.names
-    columns = getattr(F, "columns", None)
+        data = read_matrix(F, labelled=True)
+        return data.values, data.names, data.labels
+    columns, index = getattr(F, "columns", None), getattr(F, "index", None)
+    # pandas counts the rows that have no labels.
+    counted = getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+    labelled = index is not None and hasattr(index, "tolist") and not counted
+    labels = {index.name or "": index.tolist()} if index is not None and labelled else None
     if isinstance(columns, Iterable) and all(isinstance(name, str) for name in columns):
-        return F, list(columns)
-    return F, F.names if isinstance(F, DenseMatrix) and hasattr(F, "names") else None
+        return F, list(columns), labels
+    return F, F.names if isinstance(F, DenseMatrix) and hasattr(F, "names") else None, labels

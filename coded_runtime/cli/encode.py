@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--missing drop would part the rows from their targets; use mean")
     with interruptible():
         check_replaceable(args.out)
-        data = read_matrix(args.matrix, file_options(args), target=args.target)
+        data = read_matrix(args.matrix, file_options(args), target=args.target, labelled=True)
         with progress_bar("encoding", 0.0):
             code = encode(
                 data.values,
@@ -55,6 +55,7 @@ def run(args: argparse.Namespace) -> int:
                 redundancy=args.redundancy,
                 names=data.names,
                 layout=args.layout,
+                labels=data.labels,
             )
     rows, columns = data.values.shape
     size = sum(Path(args.out, block_name(slot)).stat().st_size for slot in range(code.workers))

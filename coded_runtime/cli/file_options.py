@@ -36,6 +36,11 @@ def add_file_options(parser: argparse.ArgumentParser, *, fitting: bool = True) -
     else:
         parser.set_defaults(one_hot=False, categorical=[], missing=None)
     group.add_argument(
+        "--samples-in-columns",
+        action="store_true",
+        help="turn a matrix whose file has a row for each feature, as genes by cells do",
+    )
+    group.add_argument(
         "--keep-summaries", action="store_true", help="fit rows that look like totals or means"
     )
     group.add_argument(
@@ -91,6 +96,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         missing=args.missing,
         keep_summaries=args.keep_summaries,
         categorical=tuple(args.categorical),
+        samples_in_columns=args.samples_in_columns,
     )
 
 

@@ -120,7 +120,7 @@ def _replacing(target: Path, existing: os.stat_result | None) -> Iterator[Binary
     try:
         with file:
             if existing is not None:
-                _inherit(draft, existing)
+                inherit(draft, existing)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -130,10 +130,12 @@ def _replacing(target: Path, existing: os.stat_result | None) -> Iterator[Binary
     sync_folder(target.parent)
 
 
-def _inherit(draft: Path, existing: os.stat_result) -> None:
+def inherit(draft: Path, existing: os.stat_result) -> None:
+    """Give ``draft`` the owner, group and mode of what it will replace."""
     # Only root may give a file away, and some file systems have no owners or modes.
     with suppress(OSError, AttributeError):
-        os.chown(draft, existing.st_uid, existing.st_gid)
+        os.chown(draft, -1, existing.st_gid)
+        os.chown(draft, existing.st_uid, -1)
     with suppress(OSError):
         draft.chmod(stat.S_IMODE(existing.st_mode))
 

@@ -12,11 +12,12 @@ from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
 from coded_runtime.io.arrays.parquet import read_parquet
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies, refuse_turning
 from coded_runtime.io.source import InputFile, open_source
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.columns import turned_table
 from coded_runtime.io.tables.delimited import read_delimited
-from coded_runtime.io.tables.first_row import judge_first_row
+from coded_runtime.io.tables.first_row import judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import without_footer
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.workbook import read_workbook
@@ -36,13 +37,14 @@ _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
-    if (stored := read_directory(path, options, wanted)) is not None:
-        return stored
-    with open_source(path) as source:
-        table = _read_source(source, options, wanted)
-    if isinstance(table, Grid):
-        return without_footer(judge_first_row(table, options, wanted), options, wanted)
-    return table
+    if (table := read_directory(path, options, wanted)) is None:
+        with open_source(path) as source:
+            table = _read_source(source, options, wanted)
+    if not isinstance(table, Grid):
+        return table
+    options, wanted = as_it_lies(options, wanted)
+    table = without_footer(judge_first_row(table, options, wanted), options, wanted)
+    return turned_table(settle_alone(table), options) if options.samples_in_columns else table
 
 
 def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
@@ -53,14 +55,14 @@ def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Tab
     kind = _binary_kind(source, head)
     if kind and source.compression:
         raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
-    if source.part is not None and kind in (None, ".npy", "Parquet"):
+    if source.part is not None and kind in (None, ".npy"):
         raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
     if kind == ".npy":
         return read_npy(source, options, wanted)
     if kind == "HDF5":
         return read_hdf5(source, options, wanted)
     if kind == "Parquet":
-        return read_parquet(source, options, wanted)
+        return read_parquet(source, [source.path], options, wanted)
     if kind == ".mat":
         from coded_runtime.io.arrays.matlab import read_matlab
 
@@ -91,7 +93,7 @@ def _binary_kind(source: InputFile, head: bytes) -> str | None:
 def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     kind = archive_kind(source)
     if kind == ".xlsx":
-        return read_workbook(source, options, wanted)
+        return read_workbook(source, *as_it_lies(options, wanted))
     if kind == ".npz":
         return read_npz(source, options, wanted)
     if source.is_member:
@@ -110,5 +112,6 @@ def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table
     if source.suffix in (".mtx", ".mm"):
         raise InputError(f"{source.name} does not start with a %%MatrixMarket line")
     if source.suffix in _SVMLIGHT_SUFFIXES or (not options.delimiter and looks_like_svmlight(text)):
+        refuse_turning(source.name, options)
         return read_svmlight(text, options, wanted)
-    return read_delimited(text, options, wanted)
+    return read_delimited(text, *as_it_lies(options, wanted))

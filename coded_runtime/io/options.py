@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from coded_runtime.errors import InputError
@@ -33,6 +33,10 @@ class ReadOptions:
     binary: bool = False
     # The class that is 1. By default it is the yes, or the later of the two.
     positive: str | None = None
+    # The matrix's file has a column for each sample.
+    samples_in_columns: bool = False
+    # A file of covariates, beside PLINK genotypes.
+    covariates: str | None = None
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:
@@ -85,3 +89,19 @@ class Wanted:
     # No other file holds the target.
     with_target: bool = False
     receiver: Receiver | None = None
+    # Columns that will be taken from the features, as weights are.
+    aside: tuple[str, ...] = ()
+
+
+def as_it_lies(options: ReadOptions, wanted: Wanted) -> tuple[ReadOptions, Wanted]:
+    """How to read a table that is yet to be turned, and so lacks the columns that were named."""
+    if not options.samples_in_columns:
+        return options, wanted
+    return replace(options, ignore=()), Wanted(samples=wanted.samples)
+
+
+def refuse_turning(file: str, options: ReadOptions) -> None:
+    if options.samples_in_columns:
+        raise InputError(
+            f"the format of {file} tells what its samples are; drop --samples-in-columns"
+        )

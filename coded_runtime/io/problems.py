@@ -13,13 +13,14 @@ from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.deferred import made
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.names import address, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
 from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cells import is_number
-from coded_runtime.io.tables.chosen import find_column, set_aside, with_categories
+from coded_runtime.io.tables.chosen import find_column, matched, set_aside, with_categories
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.first_row import (
@@ -29,8 +30,9 @@ from coded_runtime.io.tables.first_row import (
     settle_square,
     under_header_flag,
 )
+from coded_runtime.io.tables.frames import Annotated
 from coded_runtime.io.tables.grid import Grid, as_word
-from coded_runtime.io.tables.labels import beside_names, beside_rows, order_of_names
+from coded_runtime.io.tables.labels import beside_names, beside_rows, order_of_names, row_labels
 
 __all__ = [
     "NamedMatrix",
@@ -52,6 +54,8 @@ class NamedMatrix:
 
     values: DenseOrSparse
     names: list[str] | None
+    labels: dict[str, list[str]] | None = None
+    """The columns that identify its rows, by their names, if they were asked for."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,7 @@ def read_matrix(
     *,
     target: str | None = None,
     names: Sequence[str] | None = None,
+    labelled: bool = False,
 ) -> NamedMatrix:
     """Read one matrix, without the column ``target`` if one is named.
 
@@ -102,6 +107,7 @@ def read_matrix(
     table = read_table(path, options, wanted)
     if isinstance(table, Grid):
         table = with_roles(settle_alone(table), options, wanted)
+    labels = row_labels(table) if labelled else None
     if names is None:
         table = _samples(table, None, options, {})
     elif isinstance(table, Grid):
@@ -110,7 +116,7 @@ def read_matrix(
         if order is not None and len(order) == len(ours):
             table = replace(table, features=[table.features[i] for i in order])
         table = as_numbers(table)
-    return NamedMatrix(table.values, table.names)
+    return NamedMatrix(made(table.values), table.names, labels)
 
 
 def read_vector(
@@ -152,10 +158,13 @@ def read_regression(
     back under the same keys, and a gap in one counts as a gap in the target. Those whose keys are
     among ``labels`` may hold text, and come back as a code for each label.
     """
+    wanted = Wanted(samples=True, aside=tuple((aside or {}).values()))
     if target_path is None:
-        matrix, vector = _read_with_target(matrix_path, target, options), None
+        wanted = replace(wanted, target=target, with_target=True)
+    matrix = read_table(matrix_path, options, wanted)
+    if target_path is None:
+        matrix, vector = _with_target(matrix, options, wanted), None
     else:
-        matrix = read_table(matrix_path, options, Wanted(samples=True))
         vector = _read_column(target_path, options, Wanted(True, target, samples=True))
         if matrix.target is not None:
             logger.warning("%s holds a target, but that of %s is fitted", matrix.file, vector.file)
@@ -163,15 +172,14 @@ def read_regression(
         if isinstance(matrix, Grid):
             matrix = with_roles(settle_beside(matrix, vector), options, Wanted())
         vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
-        if isinstance(matrix, Grid):
-            vector = beside_rows(vector, matrix)
+        matrix, vector = matched(matrix, vector, options)
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
-        _check_pair(matrix, vector)
+        _check_pair(matrix, vector, samples=True)
     table = _samples(matrix, vector, options, aside or {}, labels)
     assert table.target is not None
     return Regression(
-        table.values, table.target, table.names, table.schema, table.aside, table.places
+        made(table.values), table.target, table.names, table.schema, table.aside, table.places
     )
 
 
@@ -200,14 +208,14 @@ def read_quadratic(
         vector = beside_names(vector, names, matrix.file) if names else beside_rows(vector, matrix)
     _check_pair(matrix, vector)
     table = as_numbers(matrix) if isinstance(matrix, Grid) else matrix
-    return Quadratic(table.values, as_vector(vector), table.names)
+    return Quadratic(made(table.values), as_vector(vector), table.names)
 
 
-def _read_with_target(path: FilePath, target: str | None, options: ReadOptions) -> Grid | Table:
-    wanted = Wanted(target=target, samples=True, with_target=True)
-    table = read_table(path, options, wanted)
-    if isinstance(table, Grid) and target is not None:
+def _with_target(table: Grid | Table, options: ReadOptions, wanted: Wanted) -> Grid | Table:
+    if isinstance(table, Grid) and wanted.target is not None:
         return with_roles(settle_alone(table), options, wanted)
+    if isinstance(table, Annotated) and table.frame.target is not None:
+        return table
     if isinstance(table, Grid) or table.target is None:
         raise InputError(
             f"{table.file} needs a target: name its column with --target, or give a second file"
@@ -230,6 +238,8 @@ def _samples(
     """Apply the rules for text and gaps. The target is ``vector``, or else the matrix's own."""
     if isinstance(matrix, Grid):
         vector = vector or matrix
+    elif vector is None and isinstance(matrix, Annotated) and matrix.frame.target is not None:
+        vector = matrix.frame.grid([matrix.frame.target])
     elif vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
         vector = _as_column(matrix.file, matrix.target, matrix.schema.target)
     matrix, columns = set_aside(matrix, aside, labels)
@@ -246,7 +256,9 @@ def _as_column(file: str, values: Array, name: str | None = None) -> Grid:
 def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
     """Read a vector as a target's column. A header of one number is left for the caller."""
     # The flags may be meant for the matrix's file alone.
-    grid = read_table(path, replace(options, skip_rows=0, header=None), wanted)
+    grid = read_table(
+        path, replace(options, skip_rows=0, header=None, samples_in_columns=False), wanted
+    )
     if isinstance(grid, Table):
         return _as_column(grid.file, flattened(grid))
     if options.header is False:
@@ -310,9 +322,12 @@ def _check_length(vector: Grid, length: int, reason: str, extra_first: Grid | No
     raise InputError(f"{vector.file} has {vector.rows} values, but {reason}{hint}")
 
 
-def _check_pair(matrix: Grid | Table, vector: Grid) -> None:
+def _check_pair(matrix: Grid | Table, vector: Grid, samples: bool = False) -> None:
     longer = matrix if isinstance(matrix, Grid) and matrix.rows == vector.rows + 1 else None
-    _check_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows", longer)
+    reason = f"{matrix.file} has {matrix.rows} rows"
+    if vector.rows == (len(matrix.features) if isinstance(matrix, Grid) else matrix.columns):
+        reason += f" and {vector.rows} columns" + "; pass --samples-in-columns" * samples
+    _check_length(vector, matrix.rows, reason, longer)
 
 
 def _check_target_is_no_feature(matrix: Grid | Table, vector: Grid) -> None:

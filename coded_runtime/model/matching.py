@@ -38,6 +38,8 @@ class Header:
     label_is_evident: bool = False
     """It is a label even if the model's columns have no names to tell them from it."""
     padding: Collection[int] = ()
+    beside: int = 0
+    """So many of the last columns lie beside an array, and are found only by their names."""
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,14 @@ def match_columns(fit: Fit, header: Header, request: Request) -> Match:
     ):
         others.add(header.label)
     named = any(column.name for column in fit.columns)
-    if named and any(names):
+    own = len(names) - header.beside
+    if named and any(names[:own]):
+        hidden = set(names[:own])
+        others.update(place for place in range(own, len(names)) if names[place] in hidden)
         free = [place for place in range(len(names)) if place not in others]
         columns = _by_name(file, [column.name for column in fit.columns], names, free)
     else:
-        free = [place for place in range(len(names)) if place not in others and place != target]
+        free = [place for place in range(own) if place not in others and place != target]
         columns = _by_position(header, len(fit.columns), free)
         if named:
             logger.warning("%s has no names, so its columns are matched by position", file)

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from coded_runtime.arrays import Array, Indices
+from coded_runtime.arrays import Array, Indices, dense
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import listed, quoted
 from coded_runtime.io.schema import Encoding
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import as_answer
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.model.decoding import UNSEEN, Cells, Surprises, effect
 from coded_runtime.model.fit import Fit
 from coded_runtime.model.matching import Header, Match
@@ -38,7 +38,7 @@ class Prediction:
 
 
 class Accumulator:
-    """Tiles that share a row must have the same rows. It keeps a few numbers for each row."""
+    """It keeps a few numbers for each row."""
 
     def __init__(self, fit: Fit, header: Header, match: Match) -> None:
         self._fit, self._header, self.match = fit, header, match
@@ -51,8 +51,8 @@ class Accumulator:
         self._slopes = np.zeros(len(header.names))
         self._slopes[match.columns] = fit.coefficients[self._starts[:-1]]
         self._slopes[~self._is_number] = 0.0
-        self._sums: dict[int, Array] = {}
-        self._unfilled: dict[int, NDArray[np.bool_]] = {}
+        self.rows = 0
+        self._sums, self._unfilled = np.zeros(0), np.zeros(0, dtype=bool)
         self._targets: dict[int, Array] = {}
         self._gappy: set[int] = set()
         self._met: dict[int, Surprises] = defaultdict(Surprises)
@@ -81,12 +81,15 @@ class Accumulator:
         for cells in self._cells(tile, places, self.match.target):
             self.add_target(first_row, cells)
 
-    def add_sparse(self, matrix: Any) -> None:
-        """A whole table of finite numbers. Only its other columns are made dense."""
-        self._add(0, matrix @ self._slopes)
-        for place in (needed := self.needed)[~self._is_number[needed]]:
-            tile = Grid.of_array(self._header.file, matrix[:, [place]].toarray())
-            self.add(0, np.array([place]), tile)
+    def add_whole(self, matrix: Matrix) -> None:
+        """A whole array of finite numbers. Only its other columns are made dense."""
+        width, needed = matrix.shape[1], self.needed
+        self._add(0, matrix @ self._slopes[:width])
+        for place in needed[~self._is_number[needed] & (needed < width)]:
+            places = np.array([place])
+            self.add(
+                0, places, Grid.of_array(self._header.file, dense(matrix.columns(places).array()))
+            )
 
     def add_target(self, first_row: int, cells: Cells) -> None:
         """A target that cannot be read costs the scores, and not the predictions."""
@@ -95,15 +98,13 @@ class Accumulator:
         except InputError as error:
             self._target_fault = self._target_fault or error
 
-    @property
-    def rows(self) -> int:
-        return sum(map(len, self._sums.values()))
-
     def finish(self, offset: Array | None = None) -> Prediction:
         file, loss = self._header.file, self._fit.loss
-        unfilled = _joined(self._unfilled).astype(bool)
+        unfilled = self._unfilled[: self.rows]
         with np.errstate(over="ignore", invalid="ignore"):
-            linear = _joined(self._sums) + self._fit.intercept + (0 if offset is None else offset)
+            linear = (
+                self._sums[: self.rows] + self._fit.intercept + (0 if offset is None else offset)
+            )
         linear[unfilled] = 0.0
         mean = np.array(loss.mean(linear))
         if (lost := ~(np.isfinite(linear) & np.isfinite(mean))).any():
@@ -117,11 +118,14 @@ class Accumulator:
 
     def _add(self, first_row: int, effects: Array, gaps_of: int | None = None) -> None:
         """NaN is a gap in the column ``gaps_of``. Without one, it can only be an overflow."""
-        unfilled = self._unfilled.setdefault(first_row, np.zeros(len(effects), dtype=bool))
+        self.rows = max(self.rows, end := first_row + len(effects))
+        if (lacking := end - len(self._sums)) > 0:
+            room = 0, max(lacking, len(self._sums) // 2)
+            self._sums, self._unfilled = np.pad(self._sums, room), np.pad(self._unfilled, room)
         if gaps_of is not None and (gaps := np.isnan(effects)).any():
-            unfilled |= gaps
+            self._unfilled[first_row:end] |= gaps
             self._gappy.add(gaps_of)
-        self._sums[first_row] = self._sums.get(first_row, 0.0) + effects
+        self._sums[first_row:end] += effects
 
     def _cells(self, tile: Grid, places: Indices, place: int | None) -> list[Cells]:
         """The column at ``place``, if the tile has it."""

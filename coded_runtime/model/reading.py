@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import as_real, is_sparse
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.arrow import ArrowTable
 from coded_runtime.io.arrays.parquet import ParquetColumns
+from coded_runtime.io.deferred import Deferred, made
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.names import listed
 from coded_runtime.io.options import Wanted
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.first_row import as_header, judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import PLAIN_LABEL
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.frames import Annotated, as_texts
+from coded_runtime.io.tables.grid import Grid, spelled
 from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.intake import as_source, checked_sparse
+from coded_runtime.matrices.intake import as_matrix, as_source
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.matrices.sources import ArraySource, Source
 from coded_runtime.model.decoding import Cells
 from coded_runtime.model.fit import Fit
@@ -33,7 +39,6 @@ from coded_runtime.model.matching import (
     match_columns,
     names_the_columns,
 )
-from coded_runtime.model.parquet import ParquetTable
 from coded_runtime.model.prediction import Accumulator
 
 logger = logging.getLogger(__name__)
@@ -46,7 +51,7 @@ def read_through(fit: Fit, data: Any, request: Request) -> Accumulator:
         return _read_file(fit, data, request)
     if hasattr(data, "iloc") and np.ndim(data) == 2:
         return _read_frame(fit, data, request)
-    if not (is_sparse(data) or isinstance(data, ChunkedMatrix) or as_source(data, _IN_MEMORY)):
+    if not (is_sparse(data) or isinstance(data, Matrix) or as_source(data, _IN_MEMORY)):
         data = _as_array(data)
     names = data.names if isinstance(data, ChunkedMatrix) else None
     return _read_array(fit, Table(_IN_MEMORY, data, names), request)
@@ -80,10 +85,13 @@ class _TableReceiver:
             if grid.first_row and names_the_columns(self._fit, grid.first_row.names):
                 grid = as_header(grid, "it names the model's columns")
             grid = settle_alone(grid)
+            if self._request.options.samples_in_columns and grid.names and not grid.names[0]:
+                self._label = 0
             self._sums = _start(self._fit, self._header(grid), self._request)
         self._sums.add(self._sums.rows, np.arange(grid.width), grid)
-        if self._sums.match.label is not None and grid.labels is not None:
-            self._sums.labels += grid.labels.tolist()
+        if (label := self._sums.match.label) is not None:
+            spelling = grid.cells(slice(None), label) if grid.labels is None else grid.labels
+            self._sums.labels += map(spelled, spelling)
         elif not self._told_of_skips and len(skips := np.flatnonzero(np.diff(grid.numbers) > 1)):
             self._told_of_skips = True
             logger.warning(
@@ -111,7 +119,7 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
         return receiver.add(table)
     values: Any = table.values
     if isinstance(values, ChunkedMatrix) and isinstance(values.source, ParquetColumns):
-        return _read_parquet(fit, table.file, ParquetTable(table.file, values.source.file), request)
+        return _read_parquet(fit, values.source.table, table.file, request)
     if table.schema.first_index is not None:
         table = _with_the_fits_indices(fit, table)
     if table.target is None or not request.scored:
@@ -127,13 +135,20 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     return sums
 
 
-def _read_parquet(fit: Fit, file: str, table: ParquetTable, request: Request) -> Accumulator:
-    label = label_column(fit, request.options, table.names, next(iter(table.index), 0))
-    sums = _start(fit, Header(file, table.names, label, padding=table.index[1:]), request)
-    for tile in table.tiles(sums.needed):
-        sums.add(*tile)
+def _read_parquet(fit: Fit, table: ArrowTable, file: str, request: Request) -> Accumulator:
+    # An index that only counts the rows is not stored as a field.
+    names = [column.name for column in table.columns if column.field or column.name]
+    index = range(table.width, len(names))
+    label = label_column(fit, request.options, names, next(iter(index), 0))
+    unusable = [place for place, column in enumerate(table.columns) if column.dtype is None]
+    label = None if label in unusable else label
+    sums = _start(fit, Header(file, names, label, padding=[*index[1:], *unusable]), request)
+    for start, stop in itertools.pairwise(table.edges()):
+        read = partial(table.read, rows=slice(start, stop))
+        for tile in column_tiles(file, range(start, stop), sums.needed, read):
+            sums.add(*tile)
     if sums.match.label is not None:
-        sums.labels = table.labels(sums.match.label)
+        sums.labels = as_texts(table.read([sums.match.label])[0])
     return sums
 
 
@@ -153,9 +168,22 @@ def _read_frame(fit: Fit, frame: Any, request: Request) -> Accumulator:
 
 def _read_array(fit: Fit, table: Table, request: Request) -> Accumulator:
     values: Any = table.values
-    sums = _start(fit, Header(table.file, table.names or [""] * table.columns), request)
-    if is_sparse(values):
-        sums.add_sparse(checked_sparse(values, table.file).tocsr())
+    header = Header(table.file, table.names or [""] * table.columns)
+    if isinstance(table, Annotated):
+        frame, width = table.frame, table.columns
+        label = None if frame.label is None else width + frame.label
+        header = Header(table.file, header.names + frame.names, label, beside=len(frame.names))
+    sums = _start(fit, header, request)
+    if isinstance(table, Annotated):
+        places = sums.needed[sums.needed >= width]
+        if len(places):
+            sums.add(0, places, frame.grid((places - width).tolist()))
+        if frame.label is not None and sums.match.label is not None:
+            sums.labels = as_texts(frame.column(frame.label))
+    if is_sparse(values) or (
+        isinstance(values, Deferred | Matrix) and not isinstance(values, ChunkedMatrix)
+    ):
+        sums.add_whole(as_matrix(made(values), table.file))
     elif isinstance(values, np.ndarray) and values.dtype.kind in "OU":
         for tile in column_tiles(table.file, range(table.rows), sums.needed, values.T.__getitem__):
             sums.add(*tile)

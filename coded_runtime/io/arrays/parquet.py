@@ -1,75 +1,107 @@
-"""Read the numeric columns of a Parquet file, by row group and column."""
+"""Read Parquet as any other table. A large one of numbers stays on its disk."""
 
 from __future__ import annotations
 
-import copy
-import itertools
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Indices
 from coded_runtime.errors import InputError
-from coded_runtime.extras import require
-from coded_runtime.io.arrays.stored import as_table
+from coded_runtime.io.arrays.arrow import ArrowTable
 from coded_runtime.io.arrays.streamed import watched
-from coded_runtime.io.names import address, quoted
-from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.names import address, matches, quoted
+from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies
 from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.columns import with_roles
+from coded_runtime.io.tables.frames import Annotated, Frame
+from coded_runtime.io.tables.grid import Grid
+from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.dense import is_large
 from coded_runtime.matrices.sources import Source
 
 
-def read_parquet(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
-    """A pandas index is left out, and a null counts as a gap."""
-    parquet = require("pyarrow.parquet", "parquet", f"reading {source.name}")
+def read_parquet(
+    source: InputFile, parts: list[Path], options: ReadOptions, wanted: Wanted
+) -> Table | Grid:
+    file = source.name
+    if source.part is not None:
+        raise InputError(f"{file} has no sheets or variables; drop ':{source.part}'")
     with damage_reported(source, "Parquet"):
-        columns = ParquetColumns(parquet.ParquetFile(source.path), source)
-        return as_table(source.name, columns, options, wanted)
+        table = ArrowTable(source, parts, options.ignore)
+    if not table.rows or not table.width:
+        raise InputError(f"{file} holds no rows of data")
+    frame = Frame(file, table.rows, [column.name for column in table.columns], table.read)
+    if wanted.receiver and not options.samples_in_columns:
+        values: Any = ChunkedMatrix.of(ParquetColumns(table, range(table.width), source), file)
+        return Annotated(file, values, frame=frame)
+    frame, features = _with_roles(table, frame, *as_it_lies(options, wanted))
+    large = is_large((table.rows, len(features)))
+    if large and wanted.vector and 1 not in (table.rows, len(features)):
+        raise InputError(f"{file} has {len(features)} columns; choose one with --target")
+    aside = {place for name in wanted.aside for place in matches(name, frame.names)}
+    numbers = [place for place in features if table.columns[place].dtype != np.dtype(object)]
+    recoded = options.missing or options.categorical or options.samples_in_columns
+    if wanted.vector or recoded or not large or {*features} - {*numbers} - aside:
+        return frame.grid([frame.label, *frame.keys, *features, frame.target], features)
+    values = ChunkedMatrix.of(ParquetColumns(table, numbers, source), "the matrix")
+    return Annotated(file, values, values.names, places=numbers, frame=frame)
+
+
+def _with_roles(
+    table: ArrowTable, frame: Frame, options: ReadOptions, wanted: Wanted
+) -> tuple[Frame, list[int]]:
+    """The frame with its label, keys and target; and its features."""
+    usable = [column.dtype is not None for column in table.columns]
+    # Roles depend on the names and on the first column alone, which can stand in for the others.
+    first = (frame if usable[0] else Frame.of(frame.file, {"": np.zeros(frame.rows)})).grid([0])
+    values = np.broadcast_to(first.values, (frame.rows, table.width))
+    names = frame.names[: table.width]
+    outline = replace(first, values=values, names=names, wordy=frozenset(), places=None)
+    roles = with_roles(outline, options, wanted)
+    for place in [*roles.features, roles.target]:
+        if place is not None and not usable[place]:
+            raise InputError(
+                f"{frame.file}: column {quoted(names[place])} holds {table.kind(place)}; "
+                f"leave it out with --ignore {address(place, names)}"
+            )
+    index = [place for place in range(table.width, len(usable)) if usable[place]]
+    stored = [place for place in index if table.columns[place].field]
+    label = next(iter(stored[::-1]), roles.label)
+    label = next(iter(index), None) if label is None else label
+    keys = [place for place in [*index, *roles.keys] if usable[place]]
+    return replace(frame, label=label, keys=keys, target=roles.target), roles.features
 
 
 class ParquetColumns(Source):
-    by_column = True
-    names: list[str]
+    """Columns of numbers, in the narrowest type that holds them all."""
 
-    def __init__(self, file: Any, source: InputFile) -> None:
-        self.file, self._schema, layout = file, file.schema_arrow, file.metadata
-        index = (self._schema.pandas_metadata or {}).get("index_columns", [])
-        self.names = [name for name in self._schema.names if name not in index]
-        if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
-            raise InputError(f"{source.name} has several columns named {quoted(repeated[0])}")
-        heights = (layout.row_group(group).num_rows for group in range(layout.num_row_groups))
-        self._starts = list(itertools.accumulate(heights, initial=0))
-        super().__init__(source.name, (layout.num_rows, len(self.names)), watched=watched(source))
+    by_column = True
+
+    def __init__(self, table: ArrowTable, places: Sequence[int], source: InputFile) -> None:
+        dtypes = {table.columns[place].dtype or np.dtype(object) for place in places}
+        shape = table.rows, len(places)
+        super().__init__(source.name, shape, np.result_type(*dtypes), watched(source))
+        self.table, self._places, self._source = table, places, source
+        self.names = [table.columns[place].name for place in places]
 
     def edges(self, axis: int) -> Sequence[int]:
-        return super().edges(axis) if axis else sorted(set(self._starts))
+        if not axis:
+            return self.table.edges()
+        return super().edges(1) if self.table.height >= self.shape[0] else [0, self.shape[1]]
 
     def select(self, columns: Indices) -> Source:
-        types = require("pyarrow.types", "parquet", "Parquet")
-        tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
-        for column in columns.tolist():
-            kind = self._schema.field(self.names[column]).type
-            if not any(test(kind) for test in tests):
-                raise InputError(
-                    f"{self.name}: column {quoted(self.names[column])} holds {kind}, not numbers; "
-                    f"leave it out with --ignore {address(column, self.names)}"
-                )
-        chosen = copy.copy(self)
-        chosen.names = [self.names[column] for column in columns]
-        chosen.shape = (self.shape[0], len(columns))
-        return chosen
+        return ParquetColumns(self.table, [self._places[c] for c in columns], self._source)
 
     def fetch(self, rows: slice, columns: slice) -> Any:
-        spans = enumerate(itertools.pairwise(self._starts))
-        groups = [
-            group for group, (start, stop) in spans if start < rows.stop and rows.start < stop
-        ]
-        table = self.file.read_row_groups(groups, self.names[columns], use_threads=False)
-        table = table.slice(rows.start - self._starts[groups[0]], rows.stop - rows.start)
-        piece = np.empty((table.num_rows, len(self.names[columns])), order="F")
-        for values, name in zip(piece.T, self.names[columns], strict=True):
-            values[:] = table[name].cast("float64", safe=False).to_numpy()
-        return piece
+        try:
+            read = self.table.read(self._places[columns], rows)
+        except InputError:
+            self.check_unchanged()
+            raise
+        # A null makes a column of integers one of floats.
+        return np.array(read, np.result_type(self.dtype, *{each.dtype for each in read})).T

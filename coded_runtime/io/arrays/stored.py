@@ -15,7 +15,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, is_sparse, pieces
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.streamed import streamed_table
+from coded_runtime.io.arrays.streamed import Turned, streamed_table
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
@@ -63,6 +63,9 @@ def read_named(
 def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
     """Check an array from a file, and take out the columns that the user gave by number."""
     check_form(file, stored.shape, stored.dtype)
+    if options.samples_in_columns and not wanted.vector:
+        stored = Turned(stored) if isinstance(stored, Source) else stored.T
+        options = replace(options, samples_in_columns=False)
     if isinstance(stored, Source):
         return streamed_table(file, stored, options, wanted, as_table)
     values = stored.reshape(-1, 1) if stored.ndim < 2 else stored

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.memory import check_dense
+from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import find_name
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
@@ -35,6 +35,23 @@ def stored_array(array: Any, name: str, home: Path | None, transposed: bool = Fa
     return np.asarray(array[...])
 
 
+class Turned(Source):
+    """The transpose of a source."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source.name, source.shape[::-1], source.dtype)
+        self._source, self.by_column = source, not source.by_column
+
+    def fetch(self, rows: slice, columns: slice) -> Any:
+        return self._source.read(columns, rows).T
+
+    def edges(self, axis: int) -> Sequence[int]:
+        return self._source.edges(1 - axis)
+
+    def check_unchanged(self) -> None:
+        self._source.check_unchanged()
+
+
 def streamed_table(
     file: str,
     source: Source,
@@ -56,6 +73,7 @@ def streamed_table(
     def named(column: int) -> str:
         return f"{file}:{names[column] or column + 1}"
 
+    check_sparse(file, source.shape, 0)
     values: Any
     if wanted.receiver:
         values = ChunkedMatrix.of(source, file)

@@ -18,6 +18,7 @@ from coded_runtime.wire.messages import MAX_VALUES
 
 MANIFEST = "manifest.json"
 STATISTICS = "statistics"
+LABELS = "labels.json"
 VERSION = 2
 
 _KIND = "blocks"
@@ -41,6 +42,8 @@ class Manifest:
     checksums: list[int]
     statistics_checksum: int
     layout: str = "columns"
+    labels_checksum: int | None = None
+    """None if the rows have no labels."""
 
     def sharding(self) -> Sharding:
         """For the layout rows."""
@@ -129,6 +132,7 @@ def _first_invalid(m: Manifest) -> str:
         "stamps": lambda: list_of(m.stamps, m.workers, stamp),
         "checksums": lambda: list_of(m.checksums, m.workers, crc),
         "statistics_checksum": lambda: crc(m.statistics_checksum),
+        "labels_checksum": lambda: m.labels_checksum is None or crc(m.labels_checksum),
         "parities": parities,
     }
     return next((field for field, rule in rules.items() if not rule()), "")

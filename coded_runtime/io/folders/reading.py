@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import weakref
 import zlib
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from coded_runtime.blocks.storage.shard_files import ShardFiles, SoundFiles
 from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
+    LABELS,
     MANIFEST,
     STATISTICS,
     Manifest,
@@ -65,6 +68,20 @@ def open_folder(folder: Path) -> ChunkedMatrix:
     matrix = ChunkedMatrix.of(source, "the matrix")
     matrix.know(manifest.largest, Moments(means, squares))
     return matrix
+
+
+def read_labels(folder: Path) -> dict[str, list[str]] | None:
+    """The columns that identify its rows, if it has any."""
+    manifest = parse_manifest(_content(folder / MANIFEST), str(folder / MANIFEST))
+    if manifest.labels_checksum is None:
+        return None
+    content = _content(folder / LABELS)
+    with suppress(ValueError, AttributeError, RecursionError):
+        labels: dict[str, list[str]] = json.loads(content)
+        lengths = {len(each) if isinstance(each, list) else 0 for each in labels.values()}
+        if zlib.crc32(content) == manifest.labels_checksum and lengths == {manifest.rows}:
+            return labels
+    raise InputError(f"{folder / LABELS} is damaged; encode the matrix again")
 
 
 def _content(path: Path) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import zlib
@@ -15,8 +16,8 @@ from coded_runtime.blocks.storage.files import new_block
 from coded_runtime.blocks.storage.rows import Sharding, write_shards
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
-from coded_runtime.io.atomic import FilePath, explained, sync_folder
-from coded_runtime.io.folders.manifest import MANIFEST, STATISTICS, Manifest, file_checksum
+from coded_runtime.io.atomic import FilePath, explained, inherit, sync_folder
+from coded_runtime.io.folders.manifest import LABELS, MANIFEST, STATISTICS, Manifest, file_checksum
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.files import File
 from coded_runtime.matrices.progress import report
@@ -35,13 +36,18 @@ def check_replaceable(path: FilePath) -> None:
             raise OSError(f"the folder {parent} does not exist")
         names = os.listdir(path) if os.path.exists(path) else []
         encoded = MANIFEST in names and b"coded-runtime/" in Path(path, MANIFEST).read_bytes()
-        ours = re.compile(rf"{re.escape(MANIFEST)}|{STATISTICS}|block-\d+")
+        ours = re.compile(rf"{re.escape(MANIFEST)}|{re.escape(LABELS)}|{STATISTICS}|block-\d+")
         if foreign := [name for name in names if not (encoded and ours.fullmatch(name))]:
             raise OSError(f"it holds {min(foreign)}, which is no part of an encoded folder")
 
 
 def write_folder(
-    path: FilePath, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None, layout: str
+    path: FilePath,
+    matrix: DenseMatrix,
+    code: LayeredCode,
+    names: list[str] | None,
+    layout: str,
+    labels: dict[str, list[str]] | None = None,
 ) -> None:
     """It is made in a hidden folder beside ``path``, and then takes that name."""
     check_replaceable(path)
@@ -51,7 +57,9 @@ def write_folder(
         new, old = scratch.path / "new", scratch.path / "old"
         try:
             new.mkdir()
-            _fill(new, matrix, code, names, layout)
+            if target.exists():
+                inherit(new, target.stat())
+            _fill(new, matrix, code, names, layout, labels)
             check_replaceable(path)
             if target.exists():
                 target.rename(old)
@@ -64,7 +72,12 @@ def write_folder(
 
 
 def _fill(
-    folder: Path, matrix: DenseMatrix, code: LayeredCode, names: list[str] | None, layout: str
+    folder: Path,
+    matrix: DenseMatrix,
+    code: LayeredCode,
+    names: list[str] | None,
+    layout: str,
+    labels: dict[str, list[str]] | None,
 ) -> None:
     rows, columns = matrix.shape
     if layout == "rows":
@@ -84,6 +97,7 @@ def _fill(
     for checksum in on_threads(_finish, files):
         checksums.append(checksum)
         report("writing to disk", len(checksums) / code.workers)
+    contents = {STATISTICS: statistics} | ({LABELS: json.dumps(labels).encode()} if labels else {})
     manifest = Manifest(
         rows=rows,
         columns=columns,
@@ -99,8 +113,9 @@ def _fill(
         checksums=checksums,
         statistics_checksum=zlib.crc32(statistics),
         layout=layout,
+        labels_checksum=zlib.crc32(contents[LABELS]) if labels else None,
     )
-    for name, content in ((STATISTICS, statistics), (MANIFEST, manifest.content())):
+    for name, content in (*contents.items(), (MANIFEST, manifest.content())):
         with (folder / name).open("xb") as file:
             file.write(content)
             file.flush()

@@ -12,7 +12,8 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.names import find_name, folded, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.tables.cells import UNSAVED, is_text
-from coded_runtime.io.tables.grid import Grid, spelled, word_positions
+from coded_runtime.io.tables.frames import as_cells
+from coded_runtime.io.tables.grid import Grid, as_word, spelled, word_positions
 from coded_runtime.io.tables.preamble import ID_NAMES
 
 logger = logging.getLogger(__name__)
@@ -24,7 +25,9 @@ _DISTINCT_ROWS = 300
 
 
 def with_roles(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
-    """Give each column its role."""
+    """Give each column its role, unless its reader has."""
+    if grid.features or grid.target is not None:
+        return grid
     file, known = grid.file, grid.names or [""] * grid.width
     ignored: set[int] = set()
     for name in options.ignore:
@@ -52,9 +55,27 @@ def with_roles(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
             file,
             ", ".join(map(grid.title, unnamed[:6])),
         )
-    keys = [column for column in sorted({*present[:1], *labels, *ignored}) if column != target]
+    ids = [c for c in present if wanted.vector and folded(known[c]) in ID_NAMES - {"x"}]
+    keys = [c for c in sorted({*present[:1], *labels, *ignored, *ids}) if c != target]
     return replace(
         grid, features=features, target=target, label=max(labels, default=None), keys=keys
+    )
+
+
+def turned_table(grid: Grid, options: ReadOptions) -> Grid:
+    """Its columns as rows: the header becomes the row labels, and the labels become the header."""
+    grid = with_roles(grid, replace(options, ignore=()), Wanted())
+    values, names = grid.values[:, grid.features].T, None
+    if grid.label is not None:
+        names = [spelled(cell) for cell in grid.cells(slice(None), grid.label)]
+    words = {word: as_word(position) for position, word in enumerate(grid.words)}
+    if grid.names:
+        labels = as_cells([grid.name(column) for column in grid.features], words)
+        values, names = np.column_stack([labels, values]), ["", *(names or [""] * grid.rows)]
+    wordy = frozenset(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+    numbers = np.arange(1, len(values) + 1)
+    return Grid(
+        f"{grid.file} (turned)", values, list(words), wordy, numbers, names, decimal=grid.decimal
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import ReadOptions
@@ -21,6 +22,7 @@ from coded_runtime.io.tables.classes import as_classes
 from coded_runtime.io.tables.faults import check_numbers, check_samples
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind, read_column
+from coded_runtime.matrices.chunked import ChunkedMatrix
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +69,7 @@ def as_samples(
         matrix, [*(columns.values() if options.missing == "drop" else ()), *needed]
     )
     if isinstance(matrix, Table):
-        values = matrix.values if isinstance(kept, slice) else matrix.values[kept]
+        values = matrix.values if isinstance(kept, slice) else _only_rows(matrix, kept)
         encodings = matrix.names and tuple(map(Encoding, matrix.names))
         table = replace(
             matrix, values=values, schema=replace(matrix.schema, columns=encodings or None)
@@ -83,6 +85,15 @@ def as_samples(
         schema=replace(table.schema, target=target.name or None, classes=classes),
         aside={role: Aside(column.name, column.values[kept]) for role, column in aside.items()},
     )
+
+
+def _only_rows(table: Table, rows: NDArray[Any]) -> Any:
+    values: Any = table.values
+    if isinstance(values, ChunkedMatrix):
+        raise InputError(
+            f"{table.file} is encoded as a whole, so no row can be dropped; solve from its source"
+        )
+    return values[rows]
 
 
 def _encoded(
@@ -107,7 +118,8 @@ def _encoded(
     plain = all(encoding == Encoding("") for encoding in encodings)
     label = None if grid.label is None else grid.name(grid.label) or None
     schema = Schema(None if plain else encodings, label=label)
-    table = Table(grid.file, values, grid.names and names, places=grid.features, schema=schema)
+    places = [*map(grid.in_file, grid.features)]
+    table = Table(grid.file, values, grid.names and names, places=places, schema=schema)
     if not categories:
         return table
     features, names = _one_hot(grid.file, values, names, categories)

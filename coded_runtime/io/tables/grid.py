@@ -66,6 +66,8 @@ class Grid:
     categorical: frozenset[int] = frozenset()
     # One column as it is spelled, for a receiver: 007 is not 7 where it is a label.
     labels: NDArray[np.object_] | None = None
+    # Each column's position in the file, if these are only some.
+    places: list[int] | None = None
 
     @classmethod
     def of_array(cls, file: str, array: NDArray[Any]) -> Grid:
@@ -86,6 +88,9 @@ class Grid:
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
+
+    def in_file(self, column: int) -> int:
+        return column if self.places is None else self.places[column]
 
     def cells(self, rows: int | slice | NDArray[np.intp], columns: int | slice) -> list[Cell]:
         """Numbers and words from one row or one column."""
@@ -134,10 +139,11 @@ class Grid:
 
     def title(self, column: int) -> str:
         """What a list in a message calls a column."""
-        return quoted(self.name(column)) if self.name(column) else f"column {column + 1}"
+        name = self.name(column)
+        return quoted(name) if name else f"column {self.in_file(column) + 1}"
 
     def place(self, row: int, column: int) -> str:
         if self.turned_row is not None:
             return f"{self.file}, row {self.turned_row}, column {self.numbers[row]}"
         name = f" ({self.title(column)})" if self.name(column) else ""
-        return f"{self.file}, row {self.numbers[row]}, column {column + 1}{name}"
+        return f"{self.file}, row {self.numbers[row]}, column {self.in_file(column) + 1}{name}"

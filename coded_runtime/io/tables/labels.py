@@ -10,29 +10,64 @@ from numpy.typing import NDArray
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import folded, matches, quoted
+from coded_runtime.io.table import Table
 from coded_runtime.io.tables.cells import parse_number
+from coded_runtime.io.tables.frames import Annotated, as_texts
 from coded_runtime.io.tables.grid import Cell, Grid, spelled
 
 logger = logging.getLogger(__name__)
 
+PLINK_IDS = ["FID", "IID"]
+
 
 def beside_rows(vector: Grid, matrix: Grid) -> Grid:
     """``vector`` in the order of the matrix's rows, by a column that both have or their labels."""
-    for key in filter(vector.name, vector.keys):
+    return by_key(vector, matrix)[0]
+
+
+def by_key(vector: Grid, matrix: Grid) -> tuple[Grid, int | None]:
+    """``beside_rows``, and the matrix's column that was compared."""
+    label = "" if matrix.label is None else matrix.name(matrix.label)
+    namesakes = [key for key in matches(label, vector.names or []) if key != vector.target]
+    for key in filter(vector.name, [*namesakes, *vector.keys]):
         for column in matches(vector.name(key), matrix.names or []):
             ours, theirs = vector.cells(slice(None), key), matrix.cells(slice(None), column)
             if key == vector.label or _is_distinct(ours):
-                return _ordered(vector, ours, matrix.file, theirs)
+                return _ordered(vector, ours, matrix.file, theirs), column
     if vector.label is None:
-        return vector
+        return vector, None
     ours = vector.cells(slice(None), vector.label)
     for column in matrix.keys if matrix.label is None else [matrix.label]:
         theirs = matrix.cells(slice(None), column)
         if column == matrix.label or (
             matrix.name(column) and _is_distinct(theirs) and set(theirs) == set(ours)
         ):
-            return _ordered(vector, ours, matrix.file, theirs)
-    return vector
+            return _ordered(vector, ours, matrix.file, theirs), column
+    return vector, None
+
+
+def identifies_rows(grid: Grid, column: int) -> bool:
+    """Whether its cells all differ, and are text or whole numbers, unlike most measurements."""
+    values = grid.values[:, column]
+    return not (values % 1 > 0).any() and len(grid.distinct(column)[0]) == grid.rows > 2
+
+
+def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
+    """What identifies its rows, by its column's name: its labels, or else an id that it ignores."""
+    if isinstance(matrix, Annotated):
+        frame = matrix.frame
+        if frame.names[:2] == PLINK_IDS and frame.label == 1:
+            return {name: as_texts(frame.column(i)) for i, name in enumerate(PLINK_IDS)}
+        if frame.label is not None:
+            return {frame.names[frame.label]: as_texts(frame.column(frame.label))}
+        matrix = frame.grid(key for key in frame.keys if key not in (matrix.places or ()))
+    if not isinstance(matrix, Grid):
+        return None
+    ids = (key for key in matrix.keys if key not in matrix.features)
+    ids = (key for key in ids if identifies_rows(matrix, key))
+    if (label := next(ids, None) if matrix.label is None else matrix.label) is None:
+        return None
+    return {matrix.name(label): [*map(spelled, matrix.cells(slice(None), label))]}
 
 
 def beside_names(grid: Grid, names: Sequence[str] | None, owner: str) -> Grid:
