@@ -1,6 +1,7 @@
 """Helpers that several test modules share."""
 
 import contextlib
+import io
 import socket
 import subprocess
 import sys
@@ -20,10 +21,37 @@ def run_cli(*arguments, cwd=None, timeout=120):
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=timeout)
 
 
+def call_cli(*arguments, cwd="."):
+    """As ``run_cli``, but in this process, which has made the imports already."""
+    from coded_runtime.cli.main import main
+
+    words, out, err = list(map(str, arguments)), io.StringIO(), io.StringIO()
+    with contextlib.chdir(cwd), contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        code = main(words)
+    return subprocess.CompletedProcess(words, code, out.getvalue(), err.getvalue())
+
+
+def assert_commands_run(commands, folder):
+    for arguments in commands:
+        done = call_cli(*arguments, cwd=folder)
+        assert done.returncode == 0, f"{arguments}: {done.stderr}"
+
+
+def assert_program_runs(code, folder):
+    (folder / "example.py").write_text(code)
+    command = [sys.executable, "example.py"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+
 def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    """Its port is left in TIME_WAIT: a listener may name it, but no parallel test is given it."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        host, port = probe.getsockname()
+        with socket.create_connection((host, port)):
+            probe.accept()[0].close()
+    return f"tcp://{host}:{port}"
 
 
 def wait_until(condition, timeout=60, pause=0.01):

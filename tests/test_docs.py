@@ -2,17 +2,16 @@
 
 import re
 import shlex
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from coded_runtime.bench.problems import generate_lasso
-from tests.support import ROOT, run_cli
+from tests.support import ROOT, assert_commands_run, assert_program_runs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("bench-commands.md", "dask.md")
 
 
 def blocks(page, language):
@@ -42,21 +41,22 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+def pages_with(examples):
+    return [
+        pytest.param(page, marks=[pytest.mark.soak] * (page.name in SLOW_PAGES), id=page.name)
+        for page in PAGES
+        if examples(page)
+    ]
+
+
+@pytest.mark.parametrize("page", pages_with(lambda page: blocks(page, "python")))
 def test_python_examples(page, folder):
-    (folder / "example.py").write_text("\n".join(blocks(page, "python")))
-    done = subprocess.run(
-        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert "Warning" not in done.stderr
+    assert_program_runs("\n".join(blocks(page, "python")), folder)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=name)
+@pytest.mark.parametrize("page", pages_with(commands))
 def test_command_examples(page, folder):
-    for arguments in commands(page):
-        done = run_cli(*arguments, cwd=folder)
-        assert done.returncode == 0, f"{arguments}: {done.stderr}"
+    assert_commands_run(commands(page), folder)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from tests.soak import soak_except
 from tests.support import ROOT, assert_drawn
 
 
@@ -17,11 +18,12 @@ def run_script(name, *arguments):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux lets it")
-def test_chaos():
-    output = run_script("checks/chaos.py", "--first-seed", "7", "--solves", "8")
+@pytest.mark.parametrize("solves", soak_except(["2", "8"], ["2"]))
+def test_chaos(solves):
+    output = run_script("checks/chaos.py", "--first-seed", "7", "--solves", solves)
     assert "0 wrong, 0 hung, 0 leaked a process, 0 left a file" in output
     assert "master killed" in output
-    assert int(re.search(r"8 solves, (\d+) faults", output)[1]) > 0
+    assert int(re.search(rf"{solves} solves, (\d+) faults", output)[1]) > 0
 
 
 def rows_of(markdown):
@@ -30,17 +32,20 @@ def rows_of(markdown):
     return {first: cells for first, *cells in rows}
 
 
+@pytest.mark.soak
 def test_footprint():
     assert "it has thawed" in rows_of(
         run_script("benchmarks/footprint.py", "frozen", "--rounds", "200")
     )
 
 
+@pytest.mark.soak
 def test_peers():
     flags = "rounds --blocks 10x50 --seconds 0.05 --skip dask mpi"
     assert len(rows_of(run_script("benchmarks/peers.py", *flags.split()))) == 2 + 5
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's byte counts of sockets")
 def test_on_dask():
     pytest.importorskip("distributed")
@@ -49,12 +54,14 @@ def test_on_dask():
     assert 0 < float(share) < 100
 
 
+@pytest.mark.soak
 def test_honest_replies():
     rows = rows_of(run_script("benchmarks/honest_replies.py", "--replies", "999"))
     assert rows["All 0.1"] == ["120", "0"]
     assert all(1e-16 < float(size) <= 1e-9 for size in rows["40 x 500"])
 
 
+@pytest.mark.soak
 def test_least_time():
     rows = rows_of(run_script("benchmarks/least_time.py", "--rounds", "2", "--seconds", "0.01"))
     assert float(rows["4, one 2 times slower"][1].split()[0]) >= 1.75
@@ -65,6 +72,7 @@ def test_decoding():
     assert 0 < float(rows["32"][1]) <= 1e-9
 
 
+@pytest.mark.soak
 def test_schemes(tmp_path):
     flags = f"storage --shrink 6 --repeats 1 --figures {tmp_path}"
     uncoded, _, mds, *_ = rows_of(run_script("benchmarks/schemes.py", *flags.split()))["2.0"]
@@ -81,6 +89,7 @@ def test_a_section_that_fails_is_named_and_fails_the_run(tmp_path):
     assert "This section failed" in done.stdout
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
 def test_reading():
     assert (
@@ -98,12 +107,14 @@ def test_the_fuzzers_examples_reach_their_parsers(target):
     assert "inputs passed" in run_script("checks/fuzz.py", "--replay", target)
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads peak memory from /proc")
 def test_large():
     flags = "files --rows 100 --columns 500 --file-repeats 1"
     assert run_script("benchmarks/large.py", *flags.split()).count("a worker killed") == 2
 
 
+@pytest.mark.soak
 def test_loss_peers():
     pytest.importorskip("glum")
     rows = rows_of(

@@ -53,6 +53,7 @@ def test_takes_every_parameter_of_the_original(ours, theirs):
     assert given.items() <= ours(**given).get_params().items()
 
 
+@pytest.mark.grid
 @pairs
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_matrix])
 @pytest.mark.parametrize("y", [Y, TARGETS[:, :1], TARGETS], ids=["vector", "column", "two"])
@@ -180,6 +181,7 @@ def test_a_grid_search_shares_a_cluster(cluster, jobs, monkeypatch):
         assert_search_agrees(CodedLasso(cluster=cluster), jobs)
 
 
+@pytest.mark.soak
 def test_a_grid_search_in_processes_with_pools_of_their_own():
     try:
         assert_search_agrees(CodedLasso(workers=2), 2)

@@ -16,6 +16,7 @@ from coded_runtime.sklearn import (
     CodedLogisticRegressionCV,
     CodedPoissonRegressor,
 )
+from tests.soak import soak_except
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(80, 5))
@@ -44,7 +45,7 @@ def target(kind):
     return LABELS if "Logistic" in kind.__name__ else COUNTS
 
 
-@pytest.mark.parametrize("kind", NEW)
+@pytest.mark.parametrize("kind", soak_except(NEW, [CodedLogisticRegression, CodedPoissonRegressor]))
 def test_check_estimator(pool, kind):
     checks = check_estimator(kind(cluster=pool, **few(kind)), on_fail=None, on_skip=None)
     failed = {c["check_name"]: c["exception"] for c in checks if c["status"] == "failed"}

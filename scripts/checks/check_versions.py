@@ -89,7 +89,9 @@ def check(python: str, oldest: bool, folder: Path, tests: list[str]) -> int:
     frozen = subprocess.check_output([*pip, "freeze"], text=True).split()
     version = subprocess.check_output([own, "--version"], text=True).strip()
     print(version, *(pin for pin in frozen if pin.partition("=")[0] in names), flush=True)
-    return subprocess.run([own, "-m", "pytest", "-q", *tests], cwd=ROOT).returncode
+    return subprocess.run(
+        [own, "-m", "pytest", "-q", "-n", "auto", "--soak", *tests], cwd=ROOT
+    ).returncode
 
 
 def main() -> int:

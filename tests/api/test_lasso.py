@@ -8,13 +8,14 @@ from scipy.optimize import lsq_linear
 
 from coded_runtime import ConvergenceWarning, Simulator, SolveInterrupted, solve_lasso
 from tests.references import SHAPES, assert_solves_lasso, lasso_objective, lasso_problem
+from tests.soak import soak_except
 
 SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded")
 ALGORITHMS = ("fista", "ista", "admm")
 LAYOUTS = list(itertools.product(("master", "workers"), (np.asarray, sparse.csr_array)))
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", soak_except(SHAPES, ["tall"]))
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_agrees_with_scikit_learn(simulated, shape, scheme, algorithm):
@@ -29,6 +30,7 @@ def test_agrees_with_scikit_learn(simulated, shape, scheme, algorithm):
     assert 1 <= result.redundancy <= 3
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(("turn", "scheme"), list(enumerate(SCHEMES)))
 @pytest.mark.parametrize(("layout", "shape"), list(enumerate(SHAPES)))
 def test_agrees_with_scikit_learn_on_live_workers(live, turn, scheme, layout, shape):
@@ -62,6 +64,7 @@ def test_starts_its_own_pool_and_prints_nothing(capfd, caplog):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("transpose", "form"), LAYOUTS)
 @pytest.mark.parametrize("positive", [False, True])

@@ -17,6 +17,7 @@ from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.sparse import SparseMatrix
 from tests.generated import correlated, lasso_gap, unscaled_table
 from tests.references import assert_solves_lasso, lasso_objective, lasso_optimum
+from tests.soak import soak_except
 
 LAYOUTS = ("columns", "rows")
 F, B, GAMMA = wide_lasso(400, 30, weights=8)
@@ -34,7 +35,7 @@ def no_false_alarm(caplog):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", soak_except(range(24), range(6)))
 def test_scales_far_means_and_duplicates_cost_no_accuracy(layout, seed):
     F, b, alpha = unscaled_table(seed)
     F = np.column_stack([F, F[:, :2], np.full(len(b), 7.0)])
@@ -47,7 +48,7 @@ def test_scales_far_means_and_duplicates_cost_no_accuracy(layout, seed):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", soak_except(range(12), range(4)))
 def test_standardised_and_weighted_fits_are_scikit_learns(layout, seed):
     rng = np.random.default_rng(seed)
     unit = correlated(rng, 300, 25, rng.choice([0, 0.9]))
@@ -105,6 +106,7 @@ def test_squaring_an_ill_conditioned_matrix_loses_nothing_to_qr(condition):
     assert np.linalg.norm(result.x - expected) <= 1e-14 * condition * 100
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("form", [np.asarray, np.float32, sparse.csc_array])
 @pytest.mark.parametrize("algorithm", ["working-set", "metric"])
 def test_shards_on_real_workers(cluster, form, algorithm):
@@ -167,6 +169,7 @@ def test_a_path_checks_several_weights_in_a_round(simulated, layout, shape):
     assert tally.records()[0].rounds <= 25
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("column", ["plain", "far", "rare"])
 def test_folds_on_shards_give_the_errors_of_lasso_cv(cluster, shuffled, column):

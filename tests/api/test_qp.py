@@ -40,6 +40,7 @@ def assert_agrees_with_osqp(form, rank, upper, **options):
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.grid
 @algorithms
 @forms
 @pytest.mark.parametrize(("rank", "upper"), [(30, 0.2), (12, 0.2), (30, np.inf)])
@@ -52,6 +53,7 @@ def test_boxes_agree_with_osqp(simulated, algorithm, form, rank, upper, scheme, 
     assert_agrees_with_osqp(form, rank, upper, cluster=simulated, **options)
 
 
+@pytest.mark.grid
 @algorithms
 @forms
 def test_boxes_agree_with_osqp_on_live_workers(live, algorithm, form):
@@ -65,6 +67,7 @@ def test_a_lasso_as_a_quadratic_programme(simulated, algorithm):
     assert result.objective + b @ b / 2 == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)
 
 
+@pytest.mark.grid
 @algorithms
 @forms
 @pytest.mark.parametrize(
@@ -160,6 +163,7 @@ def tilted(seed=0):
     return A.T @ A, A.T @ rng.standard_normal(30) - 1
 
 
+@pytest.mark.grid
 @algorithms
 @pytest.mark.parametrize(
     ("scheme", "form"),
@@ -178,6 +182,7 @@ def test_an_unbounded_problem_is_reported(simulated, algorithm, form, scheme, g)
     assert np.isfinite(result.x).all()
 
 
+@pytest.mark.grid
 @algorithms
 @pytest.mark.parametrize("g", [{}, {"l1": 0.5}, {"lower": [0, 0, -np.inf], "upper": [1, 1, 5]}])
 def test_unbounded_along_an_axis_on_live_workers(live, algorithm, g):
@@ -185,12 +190,14 @@ def test_unbounded_along_an_axis_on_live_workers(live, algorithm, g):
         solve_qp(np.diag([2.0, 1, 0]), [-1, 1, 1], cluster=live, algorithm=algorithm, **g)
 
 
+@pytest.mark.grid
 @algorithms
 @pytest.mark.parametrize("g", [{"l1": 1.5}, {"upper": 3}, {"l2": 0.1}], ids=str)
 def test_a_penalty_or_bound_can_hold_the_same_problem(simulated, algorithm, g):
     assert solve_qp(*tilted(), cluster=simulated, algorithm=algorithm, **g).converged
 
 
+@pytest.mark.grid
 @algorithms
 @forms
 @pytest.mark.filterwarnings("ignore::coded_runtime.errors.ConvergenceWarning")
@@ -239,6 +246,7 @@ class SumsToOne:
         return x.sum() == 1
 
 
+@pytest.mark.grid
 @algorithms
 def test_a_users_penalty(cluster, algorithm):
     F, b, gamma = lasso_problem("tall")

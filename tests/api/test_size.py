@@ -37,6 +37,7 @@ def test_with_both_products_on_the_workers_the_master_keeps_vectors(live, scheme
     assert max(peak, other_peak) < 5 * F.nbytes  # F'F would take 27 times as much
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("transpose", ["master", "workers"])
 @pytest.mark.parametrize("scheme", ["anchored", "mds"])
 def test_sparse_stays_sparse(live, scheme, transpose):
@@ -56,6 +57,7 @@ def test_more_rows_than_a_gram_matrix_is_made_for(simulated, monkeypatch, power)
     assert_solves_lasso(result, F, b, gamma)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from coded_runtime.blocks.collect.pieces import PieceCollector
 from coded_runtime.blocks.copies import Speculative
 from coded_runtime.blocks.timing import least_times
 from coded_runtime.wire.codec import ProtocolError
+from tests.soak import examples
 from tests.support import assert_products, random_layers
 
 A = np.random.default_rng(0).standard_normal((960, 7))
@@ -53,7 +54,7 @@ def timed(backend, op):
 configs = st.lists(st.integers(0, 40), min_size=1, max_size=7).filter(any)
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(configs, st.booleans())
 def test_any_whole_replies_give_their_layers_at_the_papers_storage(config, is_sparse):
     code, layers = LayeredCode(config, own_first=True), random_layers(config, 3)
@@ -75,7 +76,7 @@ def test_every_worker_holds_as_many_plain_rows(replies, workers):
     assert plain == [[True] * 2 * replies + [False] * 2 * (workers - replies)] * workers
 
 
-@settings(max_examples=150)
+@settings(max_examples=examples(150))
 @given(configs, st.booleans(), st.booleans(), st.integers(0, 3), st.integers(0, 99))
 def test_pieces_give_the_dense_products(config, is_sparse, own_first, vectors, seed):
     layers, rng = random_layers(config, 5), np.random.default_rng(seed)
@@ -89,6 +90,7 @@ def test_pieces_give_the_dense_products(config, is_sparse, own_first, vectors, s
         assert_products(list(op.stream(z)), layers, z)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sparse.csr_array])
 @pytest.mark.parametrize("slowdown", [1, 3, 1000])
 def test_live_pieces_give_the_dense_products(pool, form, slowdown):
@@ -102,6 +104,7 @@ def test_live_pieces_give_the_dense_products(pool, form, slowdown):
             assert_products(list(op.stream(z)), layers, z)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("slowdown", [1, 1.2, 1.5, 2, 4, 1000])
 @pytest.mark.parametrize(("replies", "workers"), [(3, 4), (6, 8), (2, 4), (16, 24)])
 def test_a_round_takes_about_the_least_possible_time(replies, workers, slowdown):

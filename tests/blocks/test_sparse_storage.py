@@ -15,6 +15,7 @@ from coded_runtime import Cluster, Simulator, solve_lasso, solve_qp
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.cli.main import main
 from coded_runtime.matrices.intake import as_matrix
+from tests.soak import examples
 
 
 def uneven(rows=600, columns=400, heavy=False):
@@ -58,7 +59,7 @@ def test_each_worker_holds_an_equal_share_of_two_copies(heavy, workers, form):
     np.testing.assert_allclose(result.x, reference.coef_, atol=1e-6)
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(st.integers(1, 9), st.integers(1, 9), st.floats(0, 1), st.integers(1, 12))
 def test_the_pieces_add_up_to_the_matrix(rows, columns, density, count):
     matrix = sparse.random_array((rows, columns), density=density, random_state=0)

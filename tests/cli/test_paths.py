@@ -75,7 +75,8 @@ def test_equalities_from_files_or_numbers(lasso, kind, files):
     for name, values in {"H": H, "h": h, "A": g["equal"][0], "c": np.ravel(g["equal"][1])}.items():
         np.savetxt(f"{name}.csv", values, delimiter=",")
     flags = [f"--{name}={g[name]}" for name in ("l1", "lower", "upper") if name in g]
-    assert main(["solve", "qp", "H.csv", "h.csv", "--equal", *files, *flags, "--out", "x.npy"]) == 0
+    flags += ["--workers", "2", "--out", "x.npy"]
+    assert main(["solve", "qp", "H.csv", "h.csv", "--equal", *files, *flags]) == 0
     assert generated.objective(H, h, g, np.load("x.npy")) == pytest.approx(
         generated.optimum(H, h, g)
     )

@@ -17,7 +17,7 @@ from coded_runtime.cli.main import main
 from coded_runtime.io.report import read_report
 from tests.support import assert_drawn, run_cli, running
 
-SOLVE = ["solve", "lasso", "F.npy", "b.npy"]
+SOLVE = ["solve", "lasso", "F.npy", "b.npy", "--workers", "2"]
 
 
 def test_fermentation_spectra_on_four_delayed_workers(shared_data, tmp_path):
@@ -41,7 +41,7 @@ def test_fermentation_spectra_on_four_delayed_workers(shared_data, tmp_path):
 def test_a_table_with_a_target_and_scikit_learns_alpha(lasso):
     table = pd.DataFrame(lasso.F).add_prefix("f").assign(Price=lasso.b + 5)
     table.to_csv("table.csv", sep=";", decimal=",")
-    flags = "table.csv --target price --alpha 1e-5 --intercept --tol 1e-10 --out x.npy"
+    flags = "table.csv --target price --alpha 1e-5 --intercept --workers 1 --tol 1e-10 --out x.npy"
     assert main(["solve", "lasso", *flags.split()]) == 0
     reference = Lasso(1e-5, tol=1e-12, max_iter=10**6).fit(lasso.F, lasso.b + 5)
     np.testing.assert_allclose(np.load("x.npy"), reference.coef_, atol=1e-5)
@@ -140,7 +140,8 @@ def test_a_fallback_and_a_fragile_plan_are_announced(lasso, capsys):
 
 @pytest.mark.usefixtures("lasso")
 def test_flags_may_stand_between_the_files_and_a_solution_can_be_piped():
-    done = run_cli("solve", "lasso", "F.npy", "--gamma", "1", "b.npy", "--out", "/dev/stdout")
+    line = "solve lasso F.npy --gamma 1 b.npy --workers 1 --out /dev/stdout"
+    done = run_cli(*line.split())
     assert done.stdout.splitlines() == ["feature,coefficient", *(f"x{i},0.0" for i in range(80))]
     assert "converged" in done.stderr
 

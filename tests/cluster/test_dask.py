@@ -14,7 +14,7 @@ from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cluster.dask import pool as dask_pool
 from coded_runtime.errors import ClusterError, InputError
 from tests.cluster.dask_support import dask_client, distributed
-from tests.support import free_address
+from tests.support import free_address, has_ended, wait_until
 
 A = np.random.default_rng(0).standard_normal((12, 5))
 
@@ -34,20 +34,6 @@ def shared_client(scratch):
 def client(shared_client):
     shared_client.wait_for_workers(2, timeout=60)
     return shared_client
-
-
-def until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def dask_pids(client):
@@ -77,7 +63,7 @@ def test_a_lasso_matches_scikit_learn_and_leaves_nothing_behind(client, scratch)
         assert cluster._master._loop.hub.socket.curve_server
         assert {psutil.Process(pid).environ()["OMP_NUM_THREADS"] for pid in pids} == {"1"}
         result = solve_lasso(F, b, gamma, cluster=cluster, tol=1e-8)
-        until(lambda: not list(scratch.rglob("*.key")))
+        wait_until(lambda: not list(scratch.rglob("*.key")))
     assert result.objective == pytest.approx(
         np.sum((F @ x - b) ** 2) / 2 + gamma * np.abs(x).sum(), rel=1e-6
     )
@@ -117,7 +103,7 @@ def test_a_worker_returns_after_its_dask_worker_is_killed(client):
         operator = scatter_for_all(cluster)
         orphan, killed = cluster.pids[0], parents(cluster)[0]
         psutil.Process(killed).kill()
-        until(lambda: ended(orphan))
+        wait_until(lambda: has_ended(orphan))
         assert_all_answer(cluster, operator)
         assert set(parents(cluster)) <= set(dask_pids(client).values()) - {killed}
 
@@ -148,15 +134,15 @@ def test_workers_end_when_the_master_is_killed(client, scratch):
         pids = [int(word) for word in master.stdout.readline().split()]
         master.kill()
     assert len(pids) == 2
-    until(lambda: not any(map(psutil.pid_exists, pids)))
-    until(lambda: not list(scratch.rglob("coded-runtime-*")))
+    wait_until(lambda: not any(map(psutil.pid_exists, pids)))
+    wait_until(lambda: not list(scratch.rglob("coded-runtime-*")))
 
 
 def test_closing_the_client_closes_the_cluster(client, scratch):
     with distributed.Client(client.scheduler.address, set_as_default=False) as own:
         cluster = Cluster.from_dask(own, 1)
     with cluster:
-        until(lambda: all(map(ended, cluster.pids)) and not list(scratch.rglob("*.key")))
+        wait_until(lambda: all(map(has_ended, cluster.pids)) and not list(scratch.rglob("*.key")))
         with pytest.raises(ClusterError, match="Dask client was closed"):
             scatter_for_all(cluster)
     with pytest.raises(InputError, match="client is closed"):
@@ -219,13 +205,14 @@ def test_an_empty_dask_cluster_is_refused(tmp_path):
         Cluster.from_dask(client)
 
 
+@pytest.mark.soak
 def test_a_worker_moves_when_its_dask_worker_goes(tmp_path):
     with dask_client(2, tmp_path) as client, Cluster.from_dask(client) as cluster:
         operator = scatter_for_all(cluster)
         orphan, (leaving, staying) = cluster.pids[0], parents(cluster)
         address = next(host for host, pid in dask_pids(client).items() if pid == leaving)
         client.retire_workers([address], close_workers=True)
-        until(lambda: ended(orphan))
+        wait_until(lambda: has_ended(orphan))
         assert_all_answer(cluster, operator)
         assert parents(cluster) == [staying, staying]
 
@@ -236,12 +223,13 @@ def test_dasks_setting_for_malloc_is_not_inherited(client):
         assert "MALLOC_TRIM_THRESHOLD_" not in psutil.Process(cluster.pids[0]).environ()
 
 
+@pytest.mark.soak
 def test_workers_outlast_a_stalled_scheduler(client, scratch):
     with Cluster.from_dask(client, heartbeat_timeout=2) as cluster:
         operator, pids = scatter_for_all(cluster), cluster.pids
-        until(lambda: not list(scratch.rglob("*.key")))
+        wait_until(lambda: not list(scratch.rglob("*.key")))
         client.run_on_scheduler(time.sleep, 1.5 * cluster._launcher._lease_seconds)
-        assert not any(map(ended, pids))
+        assert not any(map(has_ended, pids))
         assert_all_answer(cluster, operator)
         assert cluster.pids == pids
 
@@ -252,13 +240,14 @@ def test_dasks_own_tasks_still_get_every_thread(client):
         return all(distributed.Event(f"thread-{other}").wait(30) for other in range(4))
 
     with Cluster.from_dask(client):
-        until(lambda: sum(map(len, client.processing().values())) == 2)
+        wait_until(lambda: sum(map(len, client.processing().values())) == 2)
         places = enumerate(2 * list(client.nthreads()))
         tasks = [client.submit(meet, f"thread-{i}", workers=[host]) for i, host in places]
         assert all(client.gather(tasks))
-    until(lambda: not any(client.processing().values()))
+    wait_until(lambda: not any(client.processing().values()))
 
 
+@pytest.mark.soak
 def test_an_adaptive_cluster_grows_from_nothing_stays_for_the_solve_and_shrinks_after(tmp_path):
     F, b, gamma = generate_lasso(40, 90)
     with dask_client(0, tmp_path) as client:
@@ -271,23 +260,23 @@ def test_an_adaptive_cluster_grows_from_nothing_stays_for_the_solve_and_shrinks_
                 return checks[-1]
 
             adaptive.target = counted
-            until(lambda: len(checks) > 2 * adaptive.wait_count)
+            wait_until(lambda: len(checks) > 2 * adaptive.wait_count)
             assert min(checks) >= 1
             assert solve_lasso(F, b, gamma, cluster=cluster).converged
             assert cluster.pids == pids
 
             operator = scatter_for_all(cluster)
             client.cluster.scale(0)
-            until(lambda: all(map(ended, pids)))
+            wait_until(lambda: all(map(has_ended, pids)))
             assert_all_answer(cluster, operator)
-        until(lambda: not client.nthreads())
+        wait_until(lambda: not client.nthreads())
 
 
 def test_a_scheduler_with_an_idle_timeout_is_not_idle_while_our_workers_run(tmp_path):
     with dask_client(1, tmp_path, processes=False, idle_timeout="1h") as client:
         scheduler = client.cluster.scheduler
         with Cluster.from_dask(client) as cluster:
-            until(lambda: any(client.processing().values()))
+            wait_until(lambda: any(client.processing().values()))
             scheduler.idle_timeout = 1e-6
             for _ in range(5):
                 assert (
@@ -296,4 +285,6 @@ def test_a_scheduler_with_an_idle_timeout_is_not_idle_while_our_workers_run(tmp_
                 )
             assert_all_answer(cluster, scatter_for_all(cluster))
             scheduler.idle_timeout = 3600
-        until(lambda: client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle()))
+        wait_until(
+            lambda: client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle())
+        )

@@ -81,8 +81,8 @@ def reference(F=F, **options):
     ("shape", "chunks"),
     [
         ((60, 1001), CHUNKS),
-        ((60, 1001), (7, -1)),
-        ((60, 203), (-1, 5)),
+        pytest.param((60, 1001), (7, -1), marks=pytest.mark.soak),
+        pytest.param((60, 203), (-1, 5), marks=pytest.mark.soak),
         ((60, 1001), ((30, 0, 30), (998, 1, 0, 2))),
         ((9, 2), (4, 1)),
         ((1, 1), 1),
@@ -151,7 +151,13 @@ def test_the_pass_that_makes_shards_names_the_first_nan(cluster):
 
 
 @pytest.mark.parametrize(
-    "options", [{"standardize": True}, {"algorithm": "metric"}, {"scheme": "mds"}], ids=str
+    "options",
+    [
+        {"standardize": True},
+        pytest.param({"algorithm": "metric"}, marks=pytest.mark.soak),
+        {"scheme": "mds"},
+    ],
+    ids=str,
 )
 def test_awkward_columns_and_weights_give_what_they_give_in_memory(cluster, options):
     A, weights = F[:, :20].astype(np.float32), np.arange(60) // 25
@@ -279,6 +285,7 @@ def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
     np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
 
 
+@pytest.mark.soak
 def test_blocks_of_scattered_chunks_that_are_lost_give_an_error_and_the_cluster_goes_on(
     client, cluster
 ):

@@ -18,6 +18,7 @@ from coded_runtime.wire import messages as m
 from coded_runtime.wire.codec import encode
 from tests.references import assert_solves_lasso
 from tests.scripted import ScriptedWorker
+from tests.soak import soak_except
 from tests.support import (
     assert_products,
     free_address,
@@ -98,7 +99,7 @@ def test_a_fault_during_the_first_shipment(fault, monkeypatch):
         assert_products(op.matvec(z, 4), layers, z)
 
 
-@pytest.mark.parametrize("transpose", ["master", "workers"])
+@pytest.mark.parametrize("transpose", soak_except(["master", "workers"], ["workers"]))
 def test_a_solve_outlives_every_one_of_its_first_workers(transpose):
     F, b, gamma = generate_lasso(40, 100)
     with Cluster.local(4) as cluster:

@@ -67,6 +67,7 @@ for left in range(30, -1, -1):
     assert output_of(code).count("its limit is 64") == 62
 
 
+@pytest.mark.soak
 def test_64_workers_run_under_a_limit_of_256_open_files():
     code = """
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))

@@ -98,6 +98,7 @@ with Cluster.local(2, delay="slow:2,3600") as cluster:
         assert notebook.communicate()[0] == "[3.0, 4.0] True\n"
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("call", ["send", "recv"])
 @pytest.mark.parametrize("after", [1, 2, 3])
 def test_an_interrupt_between_two_frames_corrupts_nothing(monkeypatch, call, after):

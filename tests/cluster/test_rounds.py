@@ -55,6 +55,7 @@ def test_several_matrices_live_side_by_side_and_can_be_freed(cluster):
     wait_until(lambda: not cluster._master._loop.shipping.spools)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("form", [np.asfortranarray, sparse.csc_array])
 @pytest.mark.parametrize("density", [1.0, 0.01, 0.0])
 def test_blocks_of_many_chunks_with_dense_and_sparse_vectors(cluster, form, density):

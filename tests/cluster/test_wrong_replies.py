@@ -83,6 +83,7 @@ def wrong(result):
     return [worker.wrong for worker in result.workers]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("lie", LIES)
 @pytest.mark.parametrize("delay", ["slow:0,0+slowdown:1,0", PIECES], ids=["whole", "pieces"])
 def test_each_kind_of_lie_is_caught_and_its_worker_serves_again(lie, delay):
@@ -132,6 +133,7 @@ def test_too_few_true_replies_are_an_error_that_says_so(delay):
             op @ np.arange(40.0)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("how", ["column", "many", "nan"])
 @pytest.mark.parametrize("delay", ["shifted:0.002,0+slowdown:30,3", f"{PIECES}+slowdown:3,3"])
 def test_a_damaged_block_gives_the_optimum_and_is_stored_again(in_files, delay, how):

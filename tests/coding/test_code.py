@@ -8,6 +8,7 @@ from scipy import sparse
 
 from coded_runtime import InputError, LayeredCode
 from coded_runtime.errors import DecodeError, DecodeWarning, InfeasibleConfigError
+from tests.soak import examples, soak_except
 from tests.support import assert_products, random_layers
 
 PAPER = [((0, 3, 3, 1), 3), ((0, 0, 6, 32), 10), ((5, 10, 0, 0), 10)]
@@ -42,12 +43,12 @@ def test_every_reply_set_decodes_for_the_paper(config, rows):
 
 
 @given(configs)
-@settings(max_examples=150)
+@settings(max_examples=examples(150))
 def test_every_reply_set_decodes(config):
     check_every_reply_set(config)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", soak_except(range(3), [0]))
 def test_sampled_reply_sets_stay_accurate_at_32_workers(seed):
     rng = np.random.default_rng(seed)
     config = tuple(rng.integers(20, 70, 32).tolist())

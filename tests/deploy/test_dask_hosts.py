@@ -13,6 +13,7 @@ pytest.importorskip("distributed")
 WORKERS = ("w0", "w1", "w2")
 
 
+@pytest.mark.soak
 def test_the_array_stays_on_the_dask_workers_even_when_one_is_lost(network, tmp_path):
     from tests.deploy.dask_master import GAMMA, features
 

@@ -67,6 +67,7 @@ def test_rounds_go_on_through_a_partition_and_the_worker_serves_again(site, netw
     assert report["rounds"].keys() == {3}
 
 
+@pytest.mark.soak
 def test_a_solve_waits_for_a_partition_to_heal(site, network):
     master = site.master("mds", 1.5, 5, 7)
     for name in WORKERS:
@@ -85,6 +86,7 @@ def test_a_solve_waits_for_a_partition_to_heal(site, network):
     site.solved_by(master)
 
 
+@pytest.mark.soak
 def test_a_worker_with_a_wrong_key_receives_no_data(site, network):
     # It knows the master's public key, so only the check of its own key keeps it out.
     master_key = load_keys(site.folder / "keys", "master").public

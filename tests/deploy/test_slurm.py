@@ -44,8 +44,10 @@ def start_endless(slurm, folder):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def overdue(slurm, tmp_path_factory):
+def overdue(slurm, tmp_path_factory, pytestconfig):
     """Slurm looks at time limits twice a minute, so the other tests run meanwhile."""
+    if not pytestconfig.getoption("soak"):
+        return None
     folder = tmp_path_factory.mktemp("overdue")
     job = start_endless(slurm, folder)
     slurm.run("scontrol", "update", f"JobId={job}", "EndTime=now+1")
@@ -74,6 +76,7 @@ def test_a_job_fails_with_its_masters_code(slurm, tmp_path):
     assert not list(tmp_path.glob(".coded-runtime-keys*"))
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("flags", "state"), [([], "CANCELLED"), (["--batch", "--signal=TERM"], "FAILED")]
 )
@@ -84,6 +87,7 @@ def test_scancel_leaves_the_best_iterate(slurm, tmp_path, flags, state):
     assert_wrote_its_best_iterate(tmp_path)
 
 
+@pytest.mark.soak
 def test_the_time_limit_leaves_the_best_iterate(slurm, overdue):
     job, folder = overdue
     assert slurm.ending(job)[0] == "TIMEOUT"

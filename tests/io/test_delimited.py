@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from coded_runtime.errors import InputError
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
+from tests.soak import examples
 
 CLEAN = "größe,pH,y\n1.5,-2,0.25\n1200.5,4.75,3\n0.5,6,-1.5\n"
 HEADER, *ROWS = CLEAN.splitlines()
@@ -120,7 +121,7 @@ def test_inferences_are_announced(save, caplog, case):
         ("\n \n", "no rows of numbers"),
         ("", "is empty"),
         (b"\0\1\2\3" * 9, "not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or truncated"),
     ],
 )
 def test_faults_are_placed(save, content, message):
@@ -204,7 +205,7 @@ def test_what_pandas_writes_comes_back_exactly(tmp_path, values, marks, index):
     assert (matrix.values.tolist(), matrix.names) == (values.tolist(), list(frame.columns))
 
 
-@settings(REUSED_FILE, max_examples=500)
+@settings(REUSED_FILE, max_examples=examples(500))
 @given(
     st.lists(st.sampled_from([*'012,,;.\n\n\n "#-a\t:', "y", "nan", "1,2\n", "# ", "²"])),
     st.sampled_from([None, True, False]),

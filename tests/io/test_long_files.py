@@ -15,6 +15,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io import source, text
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.io.tables.body import Body
+from tests.soak import examples
 
 CELLS = [
     *("1", "-2.5", "3,5", "1e3", " 4 ", '"5"', ' "6"', "1.250", "1 200", "1_0", "0x1", "1d2", "٣"),
@@ -35,7 +36,7 @@ def outcome(path, options):
     return matrix.names, matrix.values.tolist()
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=examples(300))
 @given(
     st.lists(st.lists(st.sampled_from(CELLS), min_size=1, max_size=3), max_size=4),
     st.sampled_from([",.", ";,", ";.", " .", "\t,"]),

@@ -4,6 +4,7 @@ import pytest
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
+from tests.soak import examples
 
 FRAME = pd.DataFrame(
     np.random.default_rng(0).uniform(10, 90, (12, 3)).round(1),
@@ -59,7 +60,7 @@ def test_a_total_amid_the_data_stops_the_run(save, place):
 
 def test_samples_are_not_taken_for_summaries(save):
     rng = np.random.default_rng(1)
-    for _ in range(12):
+    for _ in range(examples(12)):
         shape = rng.integers(4, 40), rng.integers(2, 60)
         names = ["".join(rng.choice(list("abcdefgh"), 8)) for _ in range(shape[0])]
         rare = rng.random(shape) < 0.05

@@ -25,6 +25,7 @@ from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.sources import ArraySource
 from coded_runtime.matrices.survey import on_threads
 from tests.release import protocol1
+from tests.soak import examples
 from tests.support import free_address
 
 
@@ -124,7 +125,7 @@ def test_objects_are_solved(kind, data, tmp_path, cluster):
     np.testing.assert_allclose(solved(given, b, cluster=cluster), reference(F, b), atol=1e-5)
 
 
-@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=examples(40), suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.data())
 def test_any_shape_and_chunks_give_the_right_products_and_entries(cluster, drawn):
     shape = drawn.draw(st.tuples(st.integers(1, 70), st.integers(1, 70)))

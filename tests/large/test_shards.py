@@ -21,7 +21,8 @@ from coded_runtime.wire.messages import Piece, Work
 from tests.cluster.test_wrong_replies import ALWAYS, pool_with
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
-from tests.support import free_address, run_cli, running
+from tests.soak import soak_except
+from tests.support import call_cli, free_address, running
 
 F, B, GAMMA = wide_lasso(600, 20, weights=8)
 
@@ -137,6 +138,7 @@ def remote():
         yield cluster
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("number", range(3), ids=["gradient", "gram", "checked"])
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 @pytest.mark.parametrize("shared", [True, False], ids=["one file", "two copies"])
@@ -157,7 +159,7 @@ def test_the_loss_of_both_holders_of_a_shard_is_reported(before_round):
             assert cr.solve_lasso(F, B, GAMMA, cluster=cluster).status == "workers_lost"
 
 
-@pytest.mark.parametrize("lie", LIES)
+@pytest.mark.parametrize("lie", soak_except(LIES, ["bit", "zero"]))
 def test_no_lie_reaches_the_answer_and_the_liar_is_named(lie):
     with pool_with((lie, ALWAYS), workers=3) as cluster:
         result = cr.solve_lasso(F, B, GAMMA, intercept=True, cluster=cluster)
@@ -165,6 +167,7 @@ def test_no_lie_reaches_the_answer_and_the_liar_is_named(lie):
     assert [bool(worker.wrong) for worker in result.workers] == [True, False, False]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("task", ["one", "folds"])
 @pytest.mark.parametrize("size", [1e-4, 0.3, 1e200])
 def test_one_wrong_piece_in_any_round_changes_nothing(cluster, monkeypatch, caplog, task, size):
@@ -270,7 +273,7 @@ def test_a_folder_of_shards_can_lose_blocks_but_not_two_neighbours(cluster, fold
 
 def test_the_command_line_encodes_plans_and_solves_by_rows(path):
     np.save(path.parent / "b.npy", B)
-    run = lambda line: run_cli(*line.split(), cwd=path.parent)  # noqa: E731
+    run = lambda line: call_cli(*line.split(), cwd=path.parent)  # noqa: E731
     assert (
         "any 3 give the matrix; 0.2 MB" in run("encode F.npy --out F.blocks --layout rows").stdout
     )
@@ -283,6 +286,6 @@ def test_the_command_line_encodes_plans_and_solves_by_rows(path):
 
 
 def test_a_plan_for_another_loss_names_an_algorithm_that_takes_it(path):
-    plan = run_cli("plan", path, "--loss", "logistic").stdout
+    plan = call_cli("plan", path, "--loss", "logistic").stdout
     assert "FISTA" not in plan
     assert plan.rstrip().endswith("--algorithm working-set")

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from coded_runtime import InputError, load_model
 from coded_runtime.cli.main import main
+from tests.soak import examples
 
 VERSION_1 = {
     "format": "coded-runtime/model",
@@ -102,7 +103,7 @@ ANY_JSON = st.recursive(
 )
 
 
-@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=examples(300), suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.sampled_from([*VERSION_1, *VERSION_1["columns"][0]]), ANY_JSON)
 def test_any_value_in_any_field_is_used_or_refused(key, value):
     save(VERSION_1 | ({key: value} if key in VERSION_1 else with_column(**{key: value})))

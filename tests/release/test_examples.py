@@ -1,28 +1,26 @@
-"""The examples in each release's README and docs run unchanged."""
+"""The examples in each release's README and docs run unchanged.
 
-import subprocess
-import sys
+Many of them still stand in today's pages, whose examples run without ``--soak``.
+"""
 
 import pytest
 
 from tests.release.cases import of_every_release
-from tests.support import run_cli
+from tests.soak import soak_except
+from tests.support import assert_commands_run, assert_program_runs
 
 EXAMPLES = of_every_release("examples")
 
 
-@pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]["python"]])
+def pages_with(kind, quick):
+    return soak_except([page for page in EXAMPLES if EXAMPLES[page][kind]], quick)
+
+
+@pytest.mark.parametrize("page", pages_with("python", ["df3aa30 python", "163fa11 experiments"]))
 def test_python(page, folder):
-    (folder / "example.py").write_text(EXAMPLES[page]["python"])
-    done = subprocess.run(
-        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert "Warning" not in done.stderr
+    assert_program_runs(EXAMPLES[page]["python"], folder)
 
 
-@pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]["commands"]])
+@pytest.mark.parametrize("page", pages_with("commands", ["163fa11 large"]))
 def test_commands(page, folder):
-    for arguments in EXAMPLES[page]["commands"]:
-        done = run_cli(*arguments, cwd=folder)
-        assert done.returncode == 0, f"{arguments}: {done.stderr}"
+    assert_commands_run(EXAMPLES[page]["commands"], folder)

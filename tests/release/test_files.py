@@ -19,7 +19,7 @@ from tests.release.cases import (
     solve,
     stored_json,
 )
-from tests.support import run_cli
+from tests.support import call_cli
 
 STORED = cases.STORED / FIRST
 
@@ -48,7 +48,7 @@ def test_a_report_opens_whole(release):
 
 @pytest.mark.parametrize("kind", DOCUMENTS)
 def test_a_new_document_has_every_released_field(kind, folder):
-    done = run_cli(*DOCUMENTS[kind].split(), "--report", "new.json", cwd=folder)
+    done = call_cli(*DOCUMENTS[kind].split(), "--report", "new.json", cwd=folder)
     assert done.returncode == 0, done.stderr
     new = json.loads((folder / "new.json").read_text())
     for release in [SECOND] if kind == "path" else RELEASES:

@@ -44,6 +44,7 @@ def test_the_independent_codec_makes_the_released_bytes():
         assert pack(*entry["message"]) == FRAMES[label] == pack(*unpack(FRAMES[label])), label
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "options",
     [{}, {"scheme": "anchored"}, {"scheme": "mds", "transpose": "workers"}],

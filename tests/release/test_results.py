@@ -1,5 +1,8 @@
 """A call that names a scheme, config, schedule or transpose runs as it did in each release."""
 
+import functools
+import json
+
 import pytest
 
 from tests.release.cases import of_every_release, solve
@@ -16,10 +19,16 @@ REPLANNED = {
 }
 
 
+@functools.cache
+def solve_once(problem, options):
+    """The releases have most calls in common."""
+    return solve(problem, **json.loads(options))
+
+
 @pytest.mark.parametrize("label", RESULTS)
 def test_call(label):
     call = RESULTS[label]
-    result, released = solve(call["problem"], **call["options"]), call["outcome"]
+    result, released = solve_once(call["problem"], json.dumps(call["options"])), call["outcome"]
     for name in ("status", "criterion", "scheme", "algorithm", "transpose"):
         assert getattr(result, name) == released[name], name
     assert result.objective == pytest.approx(released["objective"], rel=2e-6)

@@ -5,6 +5,7 @@ from coded_runtime import Cluster, Simulator, prox, solve_lasso, solve_qp
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.solve.methods import anchored
 from tests.references import assert_solves_lasso
+from tests.soak import soak_except
 
 SPECTRA = ["gaussian", "power:0", "harmonic", "power:2", "geometric:0.8", "geometric:0.3"]
 CONFIG = (0, 4, 0, 20)
@@ -25,6 +26,7 @@ def simulator(workers=4):
     return Simulator(workers, delay="exp:0.005")
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize(("algorithm", "tol"), [("fista", 1e-6), ("fista", 1e-10), ("ista", 1e-6)])
@@ -45,6 +47,7 @@ def test_converges_for_every_spectrum_and_g(spectrum, name, algorithm, tol):
     assert result.objective == pytest.approx(exact.objective, rel=tol + 1e-10)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("seed", range(3))
 def test_lassos_to_a_tight_tolerance(spectrum, seed):
@@ -54,7 +57,7 @@ def test_lassos_to_a_tight_tolerance(spectrum, seed):
     assert_solves_lasso(result, F, b, gamma)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", soak_except(range(3), [0]))
 def test_most_rounds_are_cheap_on_a_decaying_spectrum(seed):
     F, b, gamma = generate_lasso(128, 400, "harmonic", seed)
     result, uncoded = (

@@ -13,6 +13,7 @@ from coded_runtime import ConvergenceWarning, InputError, Simulator, prox, solve
 from coded_runtime.bench.problems import generate_lasso, sparse_lasso, wide_lasso
 from tests import generated
 from tests.references import assert_solves_lasso, lasso_problem, qp_problem
+from tests.soak import examples
 
 seeds = st.integers(0, 10**6)
 algorithms = pytest.mark.parametrize("algorithm", ["working-set", "metric"])
@@ -30,7 +31,7 @@ def room_for_a_quarter(size):
 
 @pytest.mark.parametrize("kind", generated.KINDS + generated.OTHER_KINDS)
 @given(seed=seeds, form=st.sampled_from([np.asarray, sparse.csc_array]))
-@settings(max_examples=5)
+@settings(max_examples=examples(5))
 def test_every_g_reaches_the_optimum(kind, seed, form):
     H, h, g = generated.programme(kind, seed)
     best = pytest.approx(generated.optimum(H, h, g), rel=2e-6, abs=1e-9)
@@ -55,7 +56,7 @@ def test_every_g_reaches_the_optimum(kind, seed, form):
     weighted=st.booleans(),
     transpose=st.sampled_from(["master", "workers"]),
 )
-@settings(max_examples=40)
+@settings(max_examples=examples(40))
 def test_lassos_agree_with_scikit_learn(algorithm, seed, shape, form, weighted, transpose, **model):
     F, b, gamma = lasso_problem(shape, seed)
     weights = np.random.default_rng(seed).integers(0, 4, len(b)) if weighted else np.ones(len(b))
@@ -76,7 +77,7 @@ def test_lassos_agree_with_scikit_learn(algorithm, seed, shape, form, weighted, 
 
 @algorithms
 @given(seed=seeds, form=st.sampled_from([np.asarray, sparse.csr_array]), twins=st.booleans())
-@settings(max_examples=30)
+@settings(max_examples=examples(30))
 def test_unscaled_tables_take_a_few_rounds(algorithm, seed, form, twins):
     F, b, alpha = generated.unscaled_table(seed)
     F = np.hstack([F, F[:, :3]]) if twins else F

@@ -41,7 +41,12 @@ TABLES = {
         ("carData", "Ornstein", "interlocks", [], None),
     ],
 }
-CASES = [pytest.param(loss, i, id=t[1]) for loss in TABLES for i, t in enumerate(TABLES[loss])]
+QUICK = ("Pima.tr", "OJ", "infert", "quine", "Insurance", "ships")
+CASES = [
+    pytest.param(loss, number, id=name, marks=() if name in QUICK else pytest.mark.soak)
+    for loss in TABLES
+    for number, (_, name, *_) in enumerate(TABLES[loss])
+]
 FAMILIES = {"logistic": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
 

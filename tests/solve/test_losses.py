@@ -16,6 +16,7 @@ from coded_runtime.solve.designs.loss_rows import LossOnRows
 from coded_runtime.wire import messages
 from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.operations import pack, unpack
+from tests.soak import soak_except
 from tests.solve.loss_references import objective, terms, with_bounded_parts
 
 both_layouts = pytest.mark.parametrize("layout", ["columns", "rows"])
@@ -41,9 +42,10 @@ def stopped(match, *arguments, **options):
         return fit(*arguments, **options)
 
 
+@pytest.mark.grid
 @both_layouts
 @both_losses
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", soak_except(range(12), range(8)))
 def test_any_mixture_of_terms_reaches_the_optimum(layout, loss, seed):
     (F, y), rng = sample(loss, seed=seed), np.random.default_rng(seed)
     on = dict(
@@ -107,6 +109,7 @@ def test_a_wrong_intercept_does_not_pass_for_optimal(monkeypatch):
     assert fit(F, y, 1.0, **options).objective == pytest.approx(right.objective, rel=1e-6)
 
 
+@pytest.mark.grid
 @both_layouts
 @both_losses
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
@@ -130,6 +133,7 @@ def test_a_newton_matrix_in_bands_gives_the_same_steps(monkeypatch):
     np.testing.assert_allclose(banded.x, whole.x, rtol=1e-8)
 
 
+@pytest.mark.grid
 @both_layouts
 @both_losses
 @pytest.mark.parametrize("lowest", [None, 0.01])
@@ -171,6 +175,7 @@ def test_a_checkpoint_resumes_only_its_own_loss(layout, tmp_path):
             fit(F, y, 1.0, resume=file, **options | other)
 
 
+@pytest.mark.grid
 @both_layouts
 @pytest.mark.parametrize("seed", range(3))
 def test_separable_classes_have_no_minimum_without_a_penalty_or_bounds(layout, seed):
@@ -186,6 +191,7 @@ def test_separable_classes_have_no_minimum_without_a_penalty_or_bounds(layout, s
     assert fit(F, y, 0.0, lower=-50, upper=50, **options).converged
 
 
+@pytest.mark.grid
 @both_layouts
 @both_losses
 @pytest.mark.parametrize("gamma", [0.0, 2.0])
@@ -285,6 +291,7 @@ def test_a_loss_of_ones_own_takes_coded_columns(monkeypatch):
         fit(F, y, 5.0, loss="robust", layout="rows")
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("lie", [lambda sums: 0 * sums, lambda sums: sums / 2, np.flip])
 @pytest.mark.parametrize("operation", ["_gradient_sums", "_gram_sums"])
 @pytest.mark.parametrize("gamma", [0.0, 2.0])
@@ -304,6 +311,7 @@ def test_false_sums_in_unchecked_rounds_cannot_change_the_answer(
     assert result.objective == pytest.approx(with_bounded_parts(F, y, "logistic", gamma), rel=1e-6)
 
 
+@pytest.mark.grid
 @both_layouts
 @pytest.mark.parametrize(
     ("fault", "loss"), [(signal.SIGKILL, "logistic"), (signal.SIGSTOP, "poisson")]

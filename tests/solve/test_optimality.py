@@ -23,6 +23,7 @@ def assert_gaps_bound_the_error(result, optimum):
             assert check.objective - optimum <= check.gap * abs(check.objective) + 1e-10
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("algorithm", ["fista", "admm"])

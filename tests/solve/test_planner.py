@@ -11,6 +11,7 @@ from coded_runtime.delays.models import Exponential
 from coded_runtime.errors import InfeasibleConfigError
 from coded_runtime.solve.plan import Shape, as_schedule
 from coded_runtime.solve.planner import make_plan
+from tests.soak import examples
 
 SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded")
 
@@ -31,7 +32,7 @@ def plan(rows=300, workers=8, power=1.0, columns=2000, overlay=False, transposed
     overlay=st.booleans(),
     transposed=st.booleans(),
 )
-@settings(max_examples=300)
+@settings(max_examples=examples(300))
 def test_every_plan_is_exact_and_within_its_bound(rows, overlay, transposed, redundancy, **given):
     columns = rows + 3
     made = plan(

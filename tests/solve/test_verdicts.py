@@ -19,6 +19,7 @@ from coded_runtime import (
 from coded_runtime.sklearn import CodedLasso
 from tests import generated
 from tests.references import lasso_objective, lasso_optimum, lasso_problem, qp_objective
+from tests.soak import examples
 
 FEW_ROUNDS = ("working-set", "metric")
 algorithms = pytest.mark.parametrize("algorithm", [*FEW_ROUNDS, "fista", "ista", "admm"])
@@ -125,7 +126,7 @@ def transformed(H, h, g, units, origin):
 @given(
     seed=seeds, kind=st.sampled_from(["box", "positive", "capped"]), far=st.sampled_from([1e2, 1e5])
 )
-@settings(max_examples=8)
+@settings(max_examples=examples(8))
 def test_shifting_the_origin_changes_no_verdict(algorithm, seed, kind, far):
     H, h, g = generated.programme(kind, seed, size=8)
     H += 0.05 * np.eye(8)
@@ -139,7 +140,7 @@ def test_shifting_the_origin_changes_no_verdict(algorithm, seed, kind, far):
 
 @algorithms
 @given(seed=seeds, kind=st.sampled_from(["none", "l1", "box", "positive", "capped", "equalities"]))
-@settings(max_examples=12)
+@settings(max_examples=examples(12))
 def test_changing_units_changes_no_verdict(algorithm, seed, kind):
     """The first-order algorithms use one step for all variables, so they may run out of steps."""
     H, h, g = generated.programme(kind, seed, size=8)
@@ -153,7 +154,7 @@ def test_changing_units_changes_no_verdict(algorithm, seed, kind):
 
 @pytest.mark.parametrize("algorithm", FEW_ROUNDS)
 @given(seed=seeds, far=st.sampled_from([0, 1e3]))
-@settings(max_examples=15)
+@settings(max_examples=examples(15))
 def test_an_unbounded_programme_stays_so(algorithm, seed, far):
     rng = np.random.default_rng(seed)
     ray = rng.random(8) + 0.5
@@ -168,7 +169,7 @@ def test_an_unbounded_programme_stays_so(algorithm, seed, far):
     least=st.sampled_from([-1e-3, -1e-6, 0, 1e-6]),
     form=st.sampled_from([np.asarray, sparse.csr_array]),
 )
-@settings(max_examples=40)
+@settings(max_examples=examples(40))
 def test_convexity_does_not_depend_on_units(seed, least, form):
     rng = np.random.default_rng(seed)
     Q, units = np.linalg.qr(rng.standard_normal((6, 6)))[0], 10 ** rng.uniform(-12, 12, 6)
@@ -183,7 +184,7 @@ def test_convexity_does_not_depend_on_units(seed, least, form):
 
 @pytest.mark.parametrize("algorithm", FEW_ROUNDS)
 @given(seed=seeds, form=st.sampled_from([np.asarray, sparse.csr_array]))
-@settings(max_examples=10)
+@settings(max_examples=examples(10))
 def test_a_lasso_in_other_units_and_about_other_means(algorithm, seed, form):
     F, b, gamma = lasso_problem("wide", seed)
     F, rng = np.tile(F, 3), np.random.default_rng(seed)

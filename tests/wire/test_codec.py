@@ -17,6 +17,7 @@ from coded_runtime.wire.codec import (
     encode_reply,
     encode_request,
 )
+from tests.soak import examples
 
 SAMPLES = [
     m.Heartbeat("token", "näme", "session", 3, 1, 9, True),
@@ -103,7 +104,7 @@ def test_the_shortcuts_for_rounds_agree_with_the_general_codec():
 
 
 @given(st.integers(-1, 2**63 - 1), st.floats(), st.floats(), st.lists(st.floats(), max_size=3))
-@settings(max_examples=300)
+@settings(max_examples=examples(300))
 def test_fuzzed_replies(number, compute, delay, products):
     check_refused_or_well_formed(encode_reply(number, compute, delay, np.array(products)))
 
@@ -151,14 +152,14 @@ def test_the_size_limit_holds_on_both_sides(monkeypatch):
 
 
 @given(st.binary(max_size=60), st.binary(max_size=24))
-@settings(max_examples=400)
+@settings(max_examples=examples(400))
 def test_fuzzed_bytes(header, payload):
     check_refused_or_well_formed(header + payload)
     check_refused_or_well_formed(frame(header, payload))
 
 
 @given(st.sampled_from(range(len(SAMPLES))), st.integers(0, 7), values)
-@settings(max_examples=500)
+@settings(max_examples=examples(500))
 def test_fuzzed_fields(kind, position, value):
     data = encode(SAMPLES[kind])
     size = int.from_bytes(data[4:8], "little")

@@ -9,6 +9,7 @@ from coded_runtime.wire.codec import ProtocolError
 from coded_runtime.wire.messages import Allocate, Chunk, Request
 from coded_runtime.worker import segments
 from coded_runtime.worker.block import Block
+from tests.soak import examples
 
 
 def stored(matrix):
@@ -83,7 +84,7 @@ small = st.integers(0, 4)
     fields=st.tuples(small, small, small, st.none() | small),
     data=st.data(),
 )
-@settings(max_examples=500)
+@settings(max_examples=examples(500))
 def test_fuzzed_blocks_and_requests_are_refused_or_served(layout, columns, fields, data):
     def floats(count):
         choices = st.sampled_from([0.0, 0.0, 1.0, 2.0, 0.5, -1.0, 1e30])
