@@ -1,5 +1,5 @@
 # `docker compose up --build --abort-on-container-failure` solves the example job, writes ./output,
-# and ends with the master's exit code.
+# and ends with the master's exit code. podman-compose takes the same arguments.
 # The CODED_* settings come from the environment or from .env; see docs/deployment.md.
 
 x-confined: &confined
@@ -10,7 +10,7 @@ x-confined: &confined
 
 services:
   # Docker creates volumes and missing folders as root, so root must hand them over.
-  # This is its only task: it has no network, sees no data, and ends before the others start.
+  # This is its only task: it has no network, sees no data, and ends before the master starts.
   setup:
     <<: *confined
     build: {context: ., dockerfile: master/Dockerfile}
@@ -28,11 +28,17 @@ services:
   master:
     <<: *confined
     build: {context: ., dockerfile: master/Dockerfile}
-    command: "${CODED_JOB:-lasso table.csv --target y --alpha 0.02 --intercept --scheme sequential}"
+    # Nothing may depend on the master: podman would start it again if its job had already ended.
     depends_on:
       setup: {condition: service_completed_successfully}
+      worker: {condition: service_started}
     environment:
       CODED_WORKERS: "${CODED_WORKERS:-4}"
+      # Not a `command`, which podman-compose would split into words before it fills in the setting.
+      CODED_JOB: >-
+        ${CODED_JOB:-lasso table.csv --target y --alpha 0.02 --intercept --scheme sequential
+        && lasso table.csv --target y --alpha 0.02 --intercept
+        --out /output/default-x.csv --report /output/default-run.json}
       CODED_DELAY: "${CODED_DELAY-exp:0.005}"
     volumes:
       - master-key:/keys/master:ro
@@ -44,9 +50,8 @@ services:
     <<: *confined
     build: {context: ., dockerfile: workers/Dockerfile}
     deploy:
+      mode: replicated  # the default, but podman-compose reads `replicas` only beside it
       replicas: ${CODED_WORKERS:-4}
-    depends_on:
-      master: {condition: service_started}
     environment:
       CODED_WORKERS: "${CODED_WORKERS:-4}"
     volumes:
@@ -60,5 +65,5 @@ networks:
 volumes:
   master-key:
   worker-key:
-  # Always empty. The master locks it while it lives, which tells the workers when to end.
+  # Always empty. The master locks it while it lives, which starts and ends the workers.
   job-lock:

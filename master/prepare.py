@@ -21,8 +21,9 @@ def prepare(user: str) -> None:
     uid, gid = map(int, user.split(":"))
 
     if not all(path.exists() for path in KEY_FILES):
-        for path in KEY_FILES:  # half of a pair is of no use
-            path.unlink(missing_ok=True)
+        for path in KEY_FILES:
+            os.chown(path.parent, 0, 0)  # podman gives a new volume to the first user to mount it
+            path.unlink(missing_ok=True)  # half of a pair is of no use
         for keys, path in zip(generate_keys(), KEY_FILES, strict=True):
             save_keys(keys, path)
         print("made new keys")

@@ -1,4 +1,4 @@
-"""The worker service. It ends with the master, even with one that it never reached."""
+"""The worker service. Under Compose it starts its work with the master, and ends with it."""
 
 import fcntl
 import os
@@ -6,12 +6,8 @@ import sys
 import threading
 import time
 
-from coded_runtime.cli.exit_codes import DONE
-from coded_runtime.cli.main import main as coded_runtime
-from coded_runtime.machine import threads_for_each
-
-# The master starts before the workers, and takes its lock as its first act.
-MASTER_START_SECONDS = 5.0
+# Compose starts the master after the workers, unless the setup service has failed.
+MASTER_START_SECONDS = 60.0
 
 
 def master_lives(lock: int) -> bool:
@@ -23,19 +19,33 @@ def master_lives(lock: int) -> bool:
     return False
 
 
-def end_with_master(lock: int) -> None:
+def wait_for_master(lock: int) -> bool:
     deadline = time.monotonic() + MASTER_START_SECONDS
-    while not master_lives(lock) and time.monotonic() < deadline:
-        time.sleep(0.05)
+    while not master_lives(lock):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.02)
+    return True
+
+
+def end_with_master(lock: int) -> None:
     fcntl.flock(lock, fcntl.LOCK_SH)
     # A worker has nothing to save, and an exception could be swallowed by an import under way.
-    os._exit(DONE)
+    os._exit(0)
 
 
 def main() -> int:
     if os.path.isdir("/job-lock"):  # outside Compose there is none, and the worker stays
         lock = os.open("/job-lock", os.O_RDONLY)
+        if not wait_for_master(lock):  # until then, the key may not have been made
+            print(f"no master has started in {MASTER_START_SECONDS:g} s; exiting", file=sys.stderr)
+            return 0
         threading.Thread(target=end_with_master, args=(lock,), daemon=True).start()
+
+    # Imported only now, so that a master which fails at once is not missed.
+    from coded_runtime.cli.main import main as coded_runtime
+    from coded_runtime.machine import threads_for_each
+
     # Compose runs every worker on one machine, so they share its cores.
     threads = threads_for_each(max(1, int(os.environ.get("CODED_WORKERS", "1"))))
     defaults = ["--connect", "tcp://master:5555", "--keys", "/keys/worker"]
