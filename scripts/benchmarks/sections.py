@@ -28,6 +28,7 @@ SECTIONS = {
     "checks": "honest_replies.py",
     "release": "against_release.py",
     "stragglers": "real_stragglers.py",
+    "containers": "in_containers.py --offline --figure {figures}/containers.png",
     "view": "rounds.py view --repeats 6",
     "peers": "peers.py rounds",
     "one-machine": "peers.py lasso",
