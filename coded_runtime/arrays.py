@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -22,9 +23,12 @@ DenseOrSparse: TypeAlias = "NDArray[Any] | Sparse"
 
 # Large arrays are walked in pieces of this many entries, so that temporaries stay small.
 PIECE_ENTRIES = 1 << 21
+CACHED_ENTRIES = 1 << 16
+"""Several passes over this many find them in the cache, and BLAS starts no threads for them."""
 FLOAT64 = np.dtype(np.float64)
 EPSILON = float(np.finfo(np.float64).eps)
 
+_FEWEST_LINES = 16
 _SCAN_UP_TO = 1024
 _SIGN_BYTE = 7 if sys.byteorder == "little" else 0
 
@@ -56,6 +60,16 @@ def pieces(length: int, width: int, entries: int = PIECE_ENTRIES) -> list[slice]
     """Cut ``length`` lines of ``width`` entries into slices of about ``entries`` entries."""
     step = max(1, entries // max(1, width))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def cached_spans(
+    shape: tuple[int, ...], by_column: bool, entries: int = CACHED_ENTRIES
+) -> Iterator[tuple[slice, slice]]:
+    """The rows and columns of tiles that fit the cache, with long runs side by side in memory."""
+    lines, length = shape[::-1] if by_column else shape
+    for span in pieces(length, min(lines, _FEWEST_LINES), entries):
+        for some in pieces(lines, span.stop - span.start, entries):
+            yield (span, some) if by_column else (some, span)
 
 
 def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -> bool:

@@ -72,6 +72,16 @@ def room_reported(parent: Path | None) -> Iterator[None]:
         ) from None
 
 
+@contextlib.contextmanager
+def scratch_kept(parent: Path | None) -> Iterator[ScratchFolder]:
+    """A folder to fill in the block. It stays, unless the block fails."""
+    with room_reported(parent), contextlib.ExitStack() as on_failure:
+        folder = ScratchFolder(parent)
+        on_failure.callback(folder.remove)
+        yield folder
+        on_failure.pop_all()
+
+
 def _remove(path: Path, held: list[int], owner: int) -> None:
     if os.getpid() == owner:  # a forked child must leave its parent's files alone
         shutil.rmtree(path, ignore_errors=True)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from coded_runtime.arrays import as_count, as_number
+from coded_runtime.blocks.copies import prefers_copies
 from coded_runtime.blocks.layouts import choose_layout, for_any_problem
 from coded_runtime.blocks.shards import count_copies
 from coded_runtime.cluster.cluster import DEFAULT_WORKERS
@@ -18,8 +19,9 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.writing import check_replaceable, write_folder
 from coded_runtime.io.tables.frames import as_texts
-from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.packing.plain import Plain
 from coded_runtime.solve.problems.problem import check_magnitude
 
 
@@ -46,23 +48,24 @@ def encode(
     layout: str = "auto",
     labels: Mapping[str, Sequence[Any]] | None = None,
 ) -> LayeredCode:
-    """Write the coded blocks of a dense F to ``folder``, which then stands for F in any solve.
+    """Write the blocks of F to ``folder``, which then stands for F in any solve.
 
     All of ``redundancy`` goes to waiting for fewer ``workers``. ``names`` are those of the columns,
     by default as a file or data frame gives them. It returns the code. An earlier encoding in that
     place is replaced, and nothing else is. With the ``layout`` rows, which ``"auto"`` takes for a
-    tall F, the blocks are copies of shards, and the code only tells how many of them give F.
-    ``labels`` identify the rows, as in ``{"sample": [...]}``; by default they are the source's own.
+    tall F, the blocks are copies of shards, and the code only tells how many of them give F. The
+    same goes for sparse values, genotypes and small integers. ``labels`` identify the rows, as in
+    ``{"sample": [...]}``; by default they are the source's own.
     """
     count = as_count(workers, "workers", 1)
     bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
     check_replaceable(folder)
     F, own_names, own_labels = _with_names(F)
     matrix = as_matrix(F, "F", check_later=True)
-    if not isinstance(matrix, DenseMatrix):
-        raise InputError(
-            "only a dense matrix can be encoded; give a sparse one to the solve as it is"
-        )
+    if matrix.fills_in and not matrix.on_disk:
+        from coded_runtime.matrices.compressed import streamed
+
+        matrix = streamed(matrix, "F")
     if 0 in matrix.shape:
         raise InputError(f"F is empty: its shape is {matrix.shape}")
     asked = for_any_problem(matrix, layout)
@@ -76,12 +79,15 @@ def encode(
         raise InputError(f"there are {min(odd)} labels, but F has {matrix.shape[0]} rows")
     matrix.check_largest(partial(check_magnitude, name="F"))
     config = Budget(matrix.shape[1], count, bound).widest_mds()
-    if by_rows:
-        replies = count + 1 - count_copies(matrix, count, redundancy, local=False)
+    # Parities would fill in a sparse matrix, and widen genotypes 32 times.
+    plain = isinstance(matrix.packing, Plain)
+    if copied := by_rows or not plain or prefers_copies(matrix, count, redundancy):
+        copies = count_copies(matrix, count, redundancy, local=False)
+        replies = count + 1 - (copies if by_rows else min(copies, 2))
         config = tuple(matrix.shape[1] * (level == replies) for level in range(1, count + 1))
     code = LayeredCode(config, own_first=not config[-1])
     names = None if names is None else [str(name) for name in names]
-    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns", ids)
+    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns", copied, ids)
     return code
 
 
@@ -99,4 +105,4 @@ def _with_names(F: Any) -> tuple[Any, Sequence[str] | None, Mapping[str, Any] | 
     labels = {index.name or "": index.tolist()} if index is not None and labelled else None
     if isinstance(columns, Iterable) and all(isinstance(name, str) for name in columns):
         return F, list(columns), labels
-    return F, F.names if isinstance(F, DenseMatrix) and hasattr(F, "names") else None, labels
+    return F, F.names if isinstance(F, Matrix) and hasattr(F, "names") else None, labels

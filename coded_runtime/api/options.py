@@ -142,7 +142,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         if encoded := encoded_already(stored):
             given.setdefault("workers", encoded.code.workers)
         elif files := shard_files(stored):
-            given.setdefault("workers", len(files.sharding.shards))
+            given.setdefault("workers", len(files.shelving.packings))
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.collect.grid import Pace
-from coded_runtime.blocks.copies import Speculative, prefers_copies
+from coded_runtime.blocks.copies import prefers_copies
 from coded_runtime.blocks.layouts import choose_layout, for_any_problem
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.shards import count_copies
 from coded_runtime.blocks.storage.encoded import encoded_code
 from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
-from coded_runtime.blocks.storage.rows import KeptRows, Sharding
+from coded_runtime.blocks.storage.rows import KeptRows
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
@@ -144,7 +144,7 @@ class Backend:
         """Ship a matrix once. Solves then take the result in its place.
 
         It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
-        fewer workers. A sparse matrix is stored as two copies, unless ``redundancy`` is below 2.
+        fewer workers. Sparse values, genotypes and small integers are stored as two copies.
         ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
         """
         checked, bound = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
@@ -153,8 +153,7 @@ class Backend:
         if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
             copies = count_copies(checked, self.workers, redundancy, local)
         if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
-            scatter = partial(Speculative, self)
-            return PreparedMatrix(self, checked, self.workers, scatter, copies=copies)
+            return PreparedMatrix(self, checked, self.workers, copies=copies, copied=True)
         replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
         code = encoded_code(checked, self.workers)
         if code and (redundancy is None or code.top_level == replies):

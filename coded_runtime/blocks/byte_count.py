@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
+from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
-from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.operator import Operator
+from coded_runtime.blocks.prepared import PreparedMatrix
+from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.kept import Shares
+from coded_runtime.blocks.storage.shard_files import shelving_for
+from coded_runtime.blocks.storage.stripes import coded_segments
 from coded_runtime.blocks.stored import StoredBlocks
-from coded_runtime.coding.placement import Parity
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.wire.blocks import Segment
 
 
 class ByteCount(Backend):
     """The blocks are encoded, since the non-zeros of a parity are not known before, and dropped."""
 
+    takes_files = True
+
     def __init__(self, workers: int) -> None:
         self.workers = workers
-
-    def scatter(
-        self,
-        layers: Sequence[Any],
-        *,
-        stacked: bool = False,
-        parity: Parity | None = None,
-        own_first: bool = False,
-    ) -> CodedOperator:
-        """Layers that are on disk are dense, so they need not be read to be counted."""
-        if not all(getattr(layer, "on_disk", False) for layer in layers):
-            return super().scatter(layers, stacked=stacked, parity=parity, own_first=own_first)
-        op = CodedOperator(layers, stacked, parity, own_first)
-        layout = [[Segment(rows, op.shape[1], 0, 0)] for rows in op.code.block_rows]
-        op.blocks = _Counted(self, op.shape[1], layout)
-        return op
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
         layout: list[list[Segment]] = [[] for _ in range(self.workers)]
@@ -43,6 +33,30 @@ class ByteCount(Backend):
             for slot, piece in shares.pieces:
                 layout[slot][-1] = layout[slot][-1].extended(piece.shape[0], piece.flattened()[0])
         return _Counted(self, columns, layout)
+
+
+class CountedMatrix(PreparedMatrix):
+    """For a ByteCount. The sizes of files are known without writing them."""
+
+    def _store_copies(self, matrix: Matrix, of_columns: bool = True) -> Operator:
+        shelving = shelving_for(matrix, self.backend.workers, self._filed_copies, of_columns)
+        return self._counted(matrix.T if of_columns else matrix, shelving.segments())
+
+    def _store_columns(self, lengths: Array | None) -> Operator:
+        self._balance = Balance.of(self.matrix, lengths)
+        return self._coded(self.matrix.T, self.matrix)
+
+    def _store_coded_rows(self, stored: Matrix) -> Operator:
+        return self._coded(stored, stored)
+
+    def _coded(self, layer: Matrix, like: Matrix) -> Operator:
+        segments = coded_segments(self._code(layer), layer.shape[1], False, like.packing.dtype)
+        return self._counted(layer, segments)
+
+    def _counted(self, layer: Matrix, segments: Sequence[Sequence[Segment]]) -> Operator:
+        operator = Operator(self._layers(layer), stacked=False)
+        operator.blocks = _Counted(self.backend, layer.shape[1], segments)
+        return operator
 
 
 class _Counted(StoredBlocks):

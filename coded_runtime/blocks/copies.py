@@ -10,13 +10,17 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from coded_runtime.blocks.operator import Operator
+from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.blocks.storage.kept import Shares
+from coded_runtime.blocks.storage.shard_files import KeptShardFiles, shard_files
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.coding.code import check_layers
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part, deal_out
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.packing.plain import Plain
+from coded_runtime.matrices.sources import count
 
 logger = logging.getLogger(__name__)
 
@@ -93,18 +97,48 @@ class Speculative(CopiedMatrix):
         return [[slot, (slot - 1) % workers] for slot in range(workers)]
 
 
+class FiledCopies(CopiedMatrix):
+    """Shards of columns that lie in files already, as for ``Speculative`` or without a copy."""
+
+    def __init__(self, backend: Any, layers: Sequence[Matrix], kept: KeptShardFiles) -> None:
+        Operator.__init__(self, layers, False)
+        (shards, copies), workers = kept.sharding, backend.workers
+        parts = [
+            (Part(rows, count(rows), np.ones((copies - 1, 1)), {}), [slot, (slot - 1) % workers])
+            for slot, rows in enumerate(shards)
+            if count(rows)
+        ]
+        deal_out([(part, holders[:copies]) for part, holders in parts], [0] * workers, copies > 1)
+        layered: list[list[Part]] = [[]] * (workers - 1) + [[part for part, _ in parts]]
+        self._layout = Layout(layered, [layer.shape[0] for layer in layers], copies > 1)
+        self.redundancy = float(copies)
+        self.blocks = backend.store_kept(kept, self.shape[1], 1)
+
+
 def prefers_copies(matrix: Matrix, workers: int, redundancy: float | None) -> bool:
     """Whether to store it as ``Speculative`` does, in place of a code.
 
     A parity has the non-zeros of all its stripes, so its worker would hold about as many as the
     whole matrix. Where supports do not overlap, no code survives a loss on less than two copies.
+    And a parity takes float64, which is more than a second copy of values of two bytes or less.
     """
-    if not matrix.fills_in or workers < 2:
+    packing = matrix.packing
+    if workers < 2:
         return False
+    if isinstance(packing, Plain) and not matrix.fills_in:
+        # A bound that is given is spent on surviving more losses.
+        return packing.dtype.itemsize <= 2 and redundancy is None and not encoded_already(matrix)
+    if redundancy is None and (files := shard_files(matrix)) and files.shelving.of_columns:
+        return files.shelving.sharding.copies > 1
     if redundancy is not None and 1 < redundancy < 2:
         logger.warning(
-            "redundancy %g rules out two copies of the sparse matrix, so it is coded. That bounds "
-            "its rows but not its bytes, as parities fill in; redundancy 2 often takes less memory",
+            "redundancy %g rules out two copies of the %s, so it is coded. That bounds its rows "
+            "but not its bytes, as parities %s; redundancy 2 often takes less memory",
             redundancy,
+            *(
+                ("sparse matrix", "fill in")
+                if matrix.fills_in
+                else ("genotype matrix", "are float64")
+            ),
         )
     return redundancy is None or redundancy >= 2

@@ -65,11 +65,11 @@ def for_any_problem(matrix: Matrix, asked: Any) -> Any:
 
 def _by_shape(matrix: Matrix, redundancy: float | None, local: bool) -> Choice:
     rows, columns = matrix.shape
-    height = matrix.entries / columns
+    height = matrix.height
     if rows > MAX_VALUES:
         return Choice(True, f"a residual of {rows:,} rows would not fit a message")
-    if (in_shards := shard_files(matrix)) or encoded_already(matrix):
-        return Choice(bool(in_shards), "its folder is encoded so")
+    if (files := shard_files(matrix)) or encoded_already(matrix):
+        return Choice(bool(files and not files.shelving.of_columns), "its folder is encoded so")
     small = matrix.entries <= (_SMALL_SPARSE if matrix.fills_in else _SMALL_DENSE)
     if small or height < _TALL_FROM or height < columns / 2:
         return Choice(False, f"columns of {height:,.0f} entries are cheap for the master to hold")

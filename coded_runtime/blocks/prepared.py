@@ -5,19 +5,21 @@ from __future__ import annotations
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Indices, norm, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, norm, pieces
 from coded_runtime.blocks.coded import CodedOperator
+from coded_runtime.blocks.copies import FiledCopies, Speculative
 from coded_runtime.blocks.operator import Operator, stored_bytes
 from coded_runtime.blocks.shards import Shards, count_copies
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import encode_columns, encode_rows, encoded_already
 from coded_runtime.blocks.storage.files import KeptFiles
+from coded_runtime.blocks.storage.shard_files import keep_shards, shelving_for
 from coded_runtime.blocks.storage.stripes import CodedFiles
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.compat.backends import scatter_layers
@@ -25,7 +27,8 @@ from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Moments
-from coded_runtime.scratch import ScratchFolder, room_reported
+from coded_runtime.matrices.packing.plain import Plain
+from coded_runtime.scratch import scratch_kept
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
 
@@ -87,14 +90,18 @@ class PreparedMatrix:
         own_first: bool = False,
         hurried: bool = False,
         copies: int = 0,
+        copied: bool = False,
     ) -> None:
-        """``scatter`` is for anything but the code. ``lengths`` are as for ``Balance``.
+        """``copied`` columns are on two workers, and ``scatter`` is for anything else but the code.
+
+        ``lengths`` are as for ``Balance``.
 
         If ``hurried``, its parities may be left unwritten until they are missed. With ``copies``,
         shards of its rows are stored in place of its columns, which then wait for their first use.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._own_first = replies, own_first
+        scatter = partial(Speculative, backend) if copied else scatter
         self._scatter: Scatter = scatter or partial(scatter_layers, backend, own_first=own_first)
         # Only on this machine is a worker sure to see what is written after it has mapped a file.
         self._hurried = hurried and own_first and getattr(backend, "_shares_memory", False)
@@ -104,8 +111,10 @@ class PreparedMatrix:
         self._shards: Shards | None = None
         self._freed, self._shipping = False, threading.RLock()
         self._given_lengths, self._copies = lengths, copies
-        large = isinstance(matrix, DenseMatrix) and matrix.is_large
-        self._in_files = large and scatter is None and getattr(backend, "takes_files", False)
+        takes_files = getattr(backend, "takes_files", False)
+        self._in_files = takes_files and scatter is None and is_coded_in_files(matrix)
+        uncoded = scatter is None and replies == backend.workers
+        self._filed_copies = takes_files and filed_copies(matrix, copied, uncoded)
         if copies:
             self._stored_rows()
         else:
@@ -130,7 +139,10 @@ class PreparedMatrix:
 
     def _stored_columns(self) -> Side:
         matrix, lengths = self.matrix, self._given_lengths
-        if self._in_files:
+        if self._filed_copies:
+            operator = self._store_copies(matrix)
+            self._balance = Balance.none(matrix.shape[1])  # nothing is mixed
+        elif self._in_files:
             operator = self._store_columns(lengths)
         else:
             self._balance = Balance.of(matrix, lengths)
@@ -216,7 +228,7 @@ class PreparedMatrix:
                 "%s is encoded for any %s, so it is encoded again for %s",
                 *(encoded.name, _describe(encoded.code), _describe(code)),
             )
-        with self._scratch() as folder:
+        with scratch_kept(self.backend.shared_folder) as folder:
             columns = encode_columns(matrix, code, folder.path, lengths)
             columns.coded.add_parities(self._hurried)
         if isinstance(matrix, ChunkedMatrix) and not encoded:
@@ -225,10 +237,16 @@ class PreparedMatrix:
         return self._store_files(matrix.T, columns.coded, folder.remove)
 
     def _store_rows(self) -> Operator:
+        if self._filed_copies:
+            return self._store_copies(self.matrix, of_columns=False)
         stored = self._balance.stored(self.matrix).T
-        if not (self._in_files and isinstance(stored, DenseMatrix)):
-            return self._scatter(self._layers(stored))
-        with self._scratch() as folder:
+        if self._in_files:
+            return self._store_coded_rows(stored)
+        return self._scatter(self._layers(stored))
+
+    def _store_coded_rows(self, stored: Matrix) -> Operator:
+        assert isinstance(stored, DenseMatrix)
+        with scratch_kept(self.backend.shared_folder) as folder:
             coded = encode_rows(stored, self._code(stored), folder.path)
             coded.add_parities(self._hurried)
         return self._store_files(stored, coded, folder.remove)
@@ -246,14 +264,11 @@ class PreparedMatrix:
         operator.blocks = self.backend.store_kept(kept, coded.width, self._replies)
         return operator
 
-    @contextlib.contextmanager
-    def _scratch(self) -> Iterator[ScratchFolder]:
-        """It stays, unless the block fails."""
-        with room_reported(self.backend.shared_folder), contextlib.ExitStack() as on_failure:
-            folder = ScratchFolder(self.backend.shared_folder)
-            on_failure.callback(folder.remove)
-            yield folder
-            on_failure.pop_all()
+    def _store_copies(self, matrix: Matrix, of_columns: bool = True) -> Operator:
+        backend = self.backend
+        shelving = shelving_for(matrix, backend.workers, self._filed_copies, of_columns)
+        kept = keep_shards(matrix, shelving, backend.shared_folder, multiplied=True)
+        return FiledCopies(backend, self._layers(kept.matrix), kept)
 
     def _code(self, layer: Matrix) -> LayeredCode:
         return LayeredCode(
@@ -264,6 +279,18 @@ class PreparedMatrix:
         layers = [layer[:0]] * self.backend.workers
         layers[self._replies - 1] = layer
         return layers
+
+
+def is_coded_in_files(matrix: Matrix) -> bool:
+    return isinstance(matrix, DenseMatrix) and matrix.is_large
+
+
+def filed_copies(matrix: Matrix, copied: bool, uncoded: bool) -> int:
+    """How many copies of it go into files in its own format; 0 if it is stored otherwise."""
+    packing = matrix.packing
+    if isinstance(packing, Plain):
+        return 2 * (copied and packing.dtype != FLOAT64)
+    return 2 if copied else int(uncoded)
 
 
 def _restored(

@@ -12,8 +12,9 @@ import numpy as np
 from coded_runtime.arrays import EPSILON, Array
 from coded_runtime.blocks.collect.grid import Cell, Cut, Grid
 from coded_runtime.blocks.collect.sums import Limits, Referee, SumCollector
-from coded_runtime.blocks.storage.rows import KeptRows, Sharding, lies_in_a_file, own_file
+from coded_runtime.blocks.storage.rows import KeptRows, lies_in_a_file, own_file
 from coded_runtime.blocks.storage.shard_files import shard_files
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.errors import ClusterError
 from coded_runtime.matrices.dense import DenseMatrix
@@ -40,8 +41,10 @@ def shares_one_file(matrix: Matrix, local: bool) -> bool:
 
 def count_copies(matrix: Matrix, workers: int, redundancy: float | None, local: bool) -> int:
     """How many workers can do each row."""
-    if (files := shard_files(matrix)) and len(files.sharding.shards) == workers and not redundancy:
-        return files.sharding.copies
+    if (files := shard_files(matrix)) and not redundancy:
+        shards, copies = files.shelving.sharding
+        if len(shards) == workers:
+            return copies
     if shares_one_file(matrix, local):
         return min(workers, _MOST_HOLDERS)
     return min(workers, 2 if redundancy is None else max(1, int(redundancy)), _MOST_HOLDERS)
@@ -85,7 +88,7 @@ class Shards:
         self._vectors: weakref.WeakValueDictionary[int, Vector] = weakref.WeakValueDictionary()
         self._speeds = [1.0] * backend.workers
         self.shared = shares_one_file(matrix, getattr(backend, "_shares_memory", False))
-        self.stored_bytes = matrix.nbytes if self.shared else self._blocks.stored_bytes
+        self.stored_bytes: int = self._blocks.stored_bytes // (copies if self.shared else 1)
 
     @property
     def copies(self) -> int:

@@ -14,7 +14,8 @@ from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.simulated_rounds import start_round
 from coded_runtime.blocks.storage.kept import Shares
-from coded_runtime.blocks.storage.rows import KeptRows, Sharding
+from coded_runtime.blocks.storage.rows import KeptRows
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.blocks.storage.sketches import RowSketch
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import RoundTimes

@@ -27,7 +27,7 @@ _EXAMPLES = """examples:
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
     add = parser.add_argument
-    add("matrix", metavar="F_FILE", help="a dense matrix, or a folder to encode afresh")
+    add("matrix", metavar="F_FILE", help="a matrix, or a folder to encode afresh")
     add("--out", required=True, metavar="FOLDER", help="it then stands for F_FILE in a solve")
     add("--workers", type=int, default=DEFAULT_WORKERS, metavar="L", help="default: %(default)s")
     add(

@@ -17,8 +17,9 @@ from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.coded import CodedOperator
 from coded_runtime.blocks.collect.grid import Pace
 from coded_runtime.blocks.storage.kept import KeptBlocks, Shares
-from coded_runtime.blocks.storage.rows import KeptRows, Sharding, keep_rows
-from coded_runtime.blocks.storage.shard_files import KeptShardFiles, shard_files
+from coded_runtime.blocks.storage.rows import KeptRows, keep_rows
+from coded_runtime.blocks.storage.shard_files import keep_shards, row_shelving
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.blocks.storage.spooling import spool
 from coded_runtime.blocks.stored import StoredBlocks
 from coded_runtime.blocks.timing import LIVE_MESSAGE_SECONDS, LIVE_SECONDS_PER_ENTRY, RoundTimes
@@ -244,8 +245,8 @@ class Cluster(Backend, ClusterMembers):
                 self._dask.keep(RowEncoding(matrix, sharding)),
                 KeptRows(matrix, sharding),
             )
-        elif (files := shard_files(matrix)) and files.sharding == sharding:
-            blocks = kept = KeptShardFiles(matrix, files)
+        elif shelving := row_shelving(matrix, sharding):
+            blocks = kept = keep_shards(matrix, shelving, self.shared_folder)
         else:
             blocks = kept = keep_rows(matrix, sharding, self.shared_folder)
         return self.store_kept(blocks, matrix.shape[1], self.workers - sharding.copies + 1), kept

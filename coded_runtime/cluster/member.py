@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.wire.messages import HEARTBEAT_SECONDS, PIECES, SUMS
+from coded_runtime.wire.messages import HEARTBEAT_SECONDS, PACKINGS, PIECES, SUMS
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
@@ -100,6 +100,10 @@ class Member:
     @property
     def takes_sums(self) -> bool:
         return SUMS in self.token
+
+    @property
+    def takes_packings(self) -> bool:
+        return PACKINGS in self.token
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

@@ -127,7 +127,9 @@ class Shipping:
         if transfer is None or transfer.matrix_id != stored.matrix_id or member.slot is None:
             return
         spool = self.spools[transfer.matrix_id]
-        size = spool.size(member.slot)
+        raw = spool.packed and member.takes_packings
+        read, chunk = (spool.blocks.read_raw, m.RawChunk) if raw else (spool.blocks.read, m.Chunk)
+        size = spool.size(member.slot, raw)
         if stored.held > size or stored.held < (transfer.stored or 0):
             raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
         if stored.held > transfer.furthest:
@@ -142,7 +144,7 @@ class Shipping:
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
             try:
-                values = spool.blocks.read(member.slot, transfer.sent, m.CHUNK_VALUES)
+                values = read(member.slot, transfer.sent, m.CHUNK_VALUES)
             except CodedRuntimeError as error:
                 if member in self._restored[spool.matrix_id]:
                     self.on_refusal(member, m.Refusal(spool.matrix_id, str(error)))
@@ -151,7 +153,7 @@ class Shipping:
                     self.restore(member, spool.matrix_id)
                 break
             transfer.serial = member.serial
-            if not self._send(member, m.Chunk(transfer.matrix_id, transfer.sent, values)):
+            if not self._send(member, chunk(transfer.matrix_id, transfer.sent, values)):
                 break
             transfer.sent += len(values)
 
@@ -176,10 +178,11 @@ class Shipping:
         assert member.slot is not None
         spool = self.spools[transfer.matrix_id]
         transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
-        segments = [list(segment) for segment in spool.segments[member.slot]]
+        widened = spool.packed and not member.takes_packings
+        segments = [(s.plain if widened else s).fields() for s in spool.segments[member.slot]]
         order = m.Allocate(transfer.matrix_id, spool.columns, segments)
         file = spool.blocks.file(member.slot) if member.token.endswith(m.MAPS) else None
-        if not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
+        if widened or not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
             self._send(member, order)
         elif isinstance(file, RowsFile):
             self._send(member, m.MapRows._make((*order, *file)))

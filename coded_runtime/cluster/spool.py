@@ -23,19 +23,20 @@ class Spool:
         self.matrix_id, self.columns, self.segments = matrix_id, columns, blocks.segments
         self.blocks, self.close = blocks, blocks.close
         self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
-        self.entry_ends = _ends(segment.size for segment in self.segments[0])
+        self.entry_ends = _ends(segment.entries for segment in self.segments[0])
         rows = 0 if blocks.only_sums else max(ends[-1] for ends in self.row_ends)
         if max(rows, columns) > MAX_VALUES:
             self.close()
             check_columns(columns)
             raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
         self.most_vectors = MAX_VALUES // max(columns, rows, 1)
+        self.packed = any(segment.packing for segment in self.segments[0])
         self.ruined: dict[int, str] = {}
         """For each block that is damaged beyond repair, why."""
         self._mending: dict[int, threading.Thread] = {}
 
-    def size(self, slot: int) -> int:
-        return sum(segment.size for segment in self.segments[slot])
+    def size(self, slot: int, packed: bool = True) -> int:
+        return sum((each if packed else each.plain).size for each in self.segments[slot])
 
     def used_columns(self, z: Array, first: int, stop: int) -> Indices | None:
         """Those where z is not zero, if it pays to skip the others in these segments."""

@@ -37,6 +37,8 @@ def fingerprint(parts: Iterable[Any]) -> str:
             digest.update(part.encode())
         elif is_sparse(part):
             digest.update(fingerprint([part.shape, part.indptr, part.indices, part.data]).encode())
+        elif isinstance(part, Matrix) and part.fills_in:
+            digest.update(_sparse_fingerprint(part).encode())
         elif isinstance(part, Matrix):
             digest.update(str(part.shape).encode())
             for _, piece in part.row_pieces():
@@ -46,6 +48,19 @@ def fingerprint(parts: Iterable[Any]) -> str:
             digest.update(str(array.shape).encode())
             for rows in pieces(len(array), array.size // max(1, len(array))):
                 digest.update(np.ascontiguousarray(array[rows], dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def _sparse_fingerprint(matrix: Matrix) -> str:
+    """That of its CSR array, without holding it."""
+    digest = hashlib.sha256()
+    lengths = (np.diff(piece.indptr) for _, piece in matrix.row_pieces())
+    for array in (np.array(matrix.shape), np.cumsum(np.concatenate([[0], *lengths]))):
+        digest.update(str(array.shape).encode() + array.astype("<f8").tobytes())
+    for name in ("indices", "data"):
+        digest.update(str((matrix.entries,)).encode())
+        for _, piece in matrix.row_pieces():
+            digest.update(np.ascontiguousarray(getattr(piece, name), dtype="<f8").data)
     return digest.hexdigest()
 
 

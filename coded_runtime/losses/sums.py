@@ -86,7 +86,8 @@ class LossGramRows(GramRows):
         end = self.count * len(self.columns)
         total[end:-1] += bends @ values
         total[-1] += bends.sum()
-        if isinstance(values, np.ndarray) and not np.may_share_memory(values, tile.values):
+        stored = isinstance(tile.values, np.ndarray) and np.may_share_memory(values, tile.values)
+        if isinstance(values, np.ndarray) and not stored:
             # A second copy of each tile would cost more than squaring it.
             values *= np.sqrt(bends)[:, np.newaxis]
             bends = ones(len(bends))

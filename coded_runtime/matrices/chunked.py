@@ -13,6 +13,8 @@ from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.dense import ALL, DenseMatrix
 from coded_runtime.matrices.files import File, FileArray, plain_file
+from coded_runtime.matrices.packing.packing import Packing, narrowly, stored_type
+from coded_runtime.matrices.packing.plain import Plain
 from coded_runtime.matrices.sources import Lines, QuickSource, Source
 from coded_runtime.matrices.survey import Tile
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
@@ -110,10 +112,20 @@ class ChunkedMatrix(DenseMatrix):
         return bool(self._values.transposed != self._supply.source.written_by_column)
 
     @property
+    def packing(self) -> Packing:
+        return (self.is_whole and self.source.packing) or super().packing
+
+    @property
     def is_whole(self) -> bool:
         """It is its source, and no other view of that."""
         plain = not self._adjustments and not self._values.transposed
         return plain and self.shape == self.source.shape
+
+    @property
+    def is_quick(self) -> bool:
+        """It can be sliced in any way without a copy."""
+        source = self._supply.source
+        return isinstance(source, QuickSource) or source.place() is not None
 
     def serve_from(self, copy: QuickSource) -> None:
         """``copy`` has the same entries, and takes the place of a source that is slow to slice."""
@@ -124,9 +136,10 @@ class ChunkedMatrix(DenseMatrix):
         """Each is a slice or an array of indices, and all their crossings are read."""
         return self._finished(self._values.take(rows, columns), rows, columns)
 
-    def tiles(self, entries: int = 0, last: bool = False) -> Iterator[Tile]:
-        """They follow the source's chunks, whatever ``entries`` is."""
-        return ((r, c, self._finished(piece, r, c)) for r, c, piece in self._values.pieces(last))
+    def packed_tiles(self) -> Iterator[Tile]:
+        source: Any = self.source
+        plain = isinstance(self.packing, Plain)
+        return super().packed_tiles() if plain else source.packed_tiles()
 
     def diagonal(self) -> Array:
         spans = pieces(min(self.shape), 1, _DIAGONAL_ROWS)
@@ -162,8 +175,12 @@ class ChunkedMatrix(DenseMatrix):
     def _changed(self) -> InputError:
         return self.source.changed()
 
-    def _finished(self, piece: NDArray[Any], rows: Lines, columns: Lines) -> Array:
-        piece = np.asarray(piece, dtype=np.float64)
+    def _raw_tiles(self, entries: int, last: bool) -> Iterator[Tile]:
+        """They follow the source's chunks, whatever ``entries`` is."""
+        return self._values.pieces(last)  # type: ignore[no-any-return]
+
+    def _finished(self, raw: Any, rows: Lines, columns: Lines) -> Array:
+        piece = np.asarray(raw, dtype=np.float64)
         for act, by in self._adjustments:  # each varies along one axis only
             piece = act(piece, by[rows, :1] if by.strides[0] else by[:1, columns])
         return piece
@@ -175,16 +192,25 @@ def _shifted(lines: Lines, window: range) -> Lines:
     return lines + window.start
 
 
+def nameless_file(nbytes: int) -> File:
+    """A temporary one with room for so much. It lasts for as long as it is open."""
+    folder = ScratchFolder()
+    try:
+        check_room(folder.path, nbytes)
+        return File(folder.path / "copy", new=True)
+    finally:
+        folder.remove()
+
+
 def _copy_to_file(source: Source) -> FileArray:
-    with room_reported(None):
-        folder = ScratchFolder()
-        try:
-            check_room(folder.path, 8 * source.shape[0] * source.shape[1])
-            file = File(folder.path / "copy", new=True)
-        finally:
-            folder.remove()  # the file lasts for as long as it is open
-        copy = FileArray(file, 0, source.shape, source.written_by_column)
+    def copied(packing: Packing) -> FileArray:
+        copy: FileArray = packing.source(nameless_file(8 * packing.size), 0)
         copy.name = f"the copy of {source.name}"
         for rows, columns, piece in source.pieces():
             copy.put(rows, columns, piece)
-    return copy
+        return copy
+
+    with room_reported(None):
+        return narrowly(
+            copied, Plain(source.shape, source.written_by_column, stored_type(source.dtype))
+        )

@@ -8,12 +8,13 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Indices, not_finite, ones, pieces
+from coded_runtime.arrays import CACHED_ENTRIES, FLOAT64, Array, Indices, not_finite, ones, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
 from coded_runtime.matrices.mixing import mixed_rows
+from coded_runtime.matrices.packing.packing import Packing, stored_type
+from coded_runtime.matrices.packing.plain import Plain
 from coded_runtime.matrices.survey import (
-    CACHED_ENTRIES,
     Findings,
     NotFiniteError,
     Survey,
@@ -60,6 +61,13 @@ class DenseMatrix(Matrix):
         """Each column's entries lie side by side."""
         return bool(abs(self._values.strides[0]) < abs(self._values.strides[1]))
 
+    @property
+    def packing(self) -> Packing:
+        narrow = self.is_large and not self._adjustments
+        return Plain(
+            self.shape, self.by_column, stored_type(self._values.dtype if narrow else float)
+        )
+
     @cached_property
     def largest(self) -> float:
         if self.unchecked:
@@ -72,11 +80,17 @@ class DenseMatrix(Matrix):
         return self._first_pass()[1] if self.unchecked else self.measure(ones(self.shape[0]))
 
     def copy_out(self, write: Callable[[Tile], None]) -> None:
-        """Hand all its tiles to ``write``, on several threads. The same pass measures it."""
+        """Hand all its tiles to ``write``, in their own type and on several threads.
+
+        The same pass measures it.
+        """
         before = vars(self).get("plain_moments")
         after = self._first_pass(write)[1]
         if before and not np.allclose(before, after, 1e-6, 1e-9 * self.largest, equal_nan=True):
             raise self._changed()
+
+    def packed_tiles(self) -> Iterator[Tile]:
+        return (self.tiles if self._adjustments else self._raw_tiles)(_SURVEYED_ENTRIES, False)
 
     @property
     def T(self) -> Self:
@@ -95,20 +109,11 @@ class DenseMatrix(Matrix):
 
     def read(self, rows: Any = ALL, columns: Any = ALL) -> Array:
         """Some entries in float64. The result may be a view of the caller's memory."""
-        piece = np.asarray(self._values[rows, columns], dtype=np.float64)
-        for act, by in self._adjustments:
-            piece = act(piece, by[rows, columns])
-        return piece
+        return self._finished(self._values[rows, columns], rows, columns)
 
     def tiles(self, entries: int = CACHED_ENTRIES, last: bool = False) -> Iterator[Tile]:
         """Pieces that cover it, in the order of its memory. ``last`` is for a pass that copies."""
-        height, width = self.shape
-        if not self.entries:
-            return iter(())
-        if self.by_column:
-            spans = pieces(width, height, entries)
-            return ((slice(0, height), span, self.read(ALL, span)) for span in spans)
-        return ((span, slice(0, width), self.read(span)) for span in pieces(height, width, entries))
+        return ((r, c, self._finished(raw, r, c)) for r, c, raw in self._raw_tiles(entries, last))
 
     def array(self) -> Array:
         return self.read()
@@ -155,6 +160,20 @@ class DenseMatrix(Matrix):
     def identity(self) -> Any:
         return self._values
 
+    def _raw_tiles(self, entries: int, last: bool) -> Iterator[Tile]:
+        height, width = self.shape if self.entries else (0, 0)
+        if self.by_column:
+            spans = ((slice(0, height), span) for span in pieces(width, height, entries))
+        else:
+            spans = ((span, slice(0, width)) for span in pieces(height, width, entries))
+        return ((rows, columns, self._values[rows, columns]) for rows, columns in spans)
+
+    def _finished(self, raw: Any, rows: Any, columns: Any) -> Array:
+        piece = np.asarray(raw, dtype=np.float64)
+        for act, by in self._adjustments:
+            piece = act(piece, by[rows, columns])
+        return piece
+
     def _first_pass(self, write: Callable[[Tile], None] | None = None) -> tuple[float, Moments]:
         with np.errstate(all="ignore"):  # whatever overflows is refused by its magnitude
             survey = self._survey(ones(self.shape[0]), write)
@@ -167,7 +186,9 @@ class DenseMatrix(Matrix):
         survey = Survey(weights, np.zeros(self.shape[1]) if origin is None else origin)
 
         def tiles() -> Iterator[Tile]:
-            for rows, columns, values in self.tiles(_SURVEYED_ENTRIES, last=write is not None):
+            for rows, columns, values in self._raw_tiles(_SURVEYED_ENTRIES, write is not None):
+                if self._adjustments or values.dtype != stored_type(values.dtype):
+                    values = self._finished(values, rows, columns)
                 if origin is None and not rows.start:
                     survey.origin[columns] = values[0]
                 yield rows, columns, values

@@ -28,12 +28,16 @@ _SAMPLED_ROWS = 4
 _POSITIONED = hasattr(os, "preadv")
 
 
+class InexactError(Exception):
+    """Values do not fit the type that they were to be stored in."""
+
+
 class File:
     """Threads may share it. It stays open, and readable even if removed, until it is dropped."""
 
     def __init__(self, path: Path, new: bool = False) -> None:
         self.path, self.is_ours = Path(os.path.abspath(path)), new
-        self._file = open(path, "xb+" if new else "rb", buffering=0)  # noqa: SIM115
+        self._file = open(path, "wb+" if new else "rb", buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.descriptor, self._seeking = self._file.fileno(), threading.Lock()
         self._state = None if new else self.state()
@@ -55,6 +59,11 @@ class File:
             if not done:
                 raise self._changed()
             left, position = left[done:], position + done
+
+    def read(self, position: int, count: int, dtype: Any) -> NDArray[Any]:
+        values = np.empty(count, dtype)
+        self.read_into(values, position)
+        return values
 
     def pieces(self) -> Iterator[NDArray[np.uint8]]:
         """All its bytes. Each piece is overwritten by the next."""
@@ -116,8 +125,11 @@ class FileArray(QuickSource):
         self.file.check_unchanged(self.end)
         return self._take(columns, rows).T if self.by_column else self._take(rows, columns)
 
+    def __getitem__(self, lines: tuple[Lines, Lines]) -> NDArray[Any]:
+        return self.take(*lines)
+
     def put(self, rows: slice, columns: slice, *values: NDArray[Any]) -> None:
-        """Several ``values`` follow each other along the lines of the file."""
+        """Several ``values`` follow each other along the lines of the file. None is rounded."""
         lines, span = (columns, rows) if self.by_column else (rows, columns)
         parts = [each.T if self.by_column else each for each in values]
         as_they_are = count(span) >= _WORTH_A_CALL * len(parts) // 2 and all(
@@ -131,11 +143,7 @@ class FileArray(QuickSource):
         # Short runs are gathered a few lines at a time, so that they are still in the cache.
         for band in pieces(count(lines), count(span), CALL_BYTES // self.dtype.itemsize):
             joined = np.hstack([part[band] for part in parts]) if parts[1:] else parts[0][band]
-            joined = (
-                joined
-                if as_they_are and not parts[1:]
-                else np.ascontiguousarray(joined, self.dtype)
-            )
+            joined = joined if as_they_are and not parts[1:] else _exactly(joined, self.dtype)
             for line, run in enumerate([joined] if whole else joined, lines.start + band.start):
                 self.file.write([run], self._position(line, span.start))
 
@@ -169,6 +177,14 @@ class FileArray(QuickSource):
 
     def _position(self, line: int, entry: int = 0) -> int:
         return self.start + (line * self._length + entry) * self.dtype.itemsize
+
+
+def _exactly(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    with np.errstate(all="ignore"):
+        stored = np.ascontiguousarray(values, dtype)
+    if dtype.itemsize < 8 and values.dtype != dtype and not np.array_equal(stored, values):
+        raise InexactError
+    return stored
 
 
 def plain_file(source: Source) -> FileArray | None:

@@ -38,6 +38,8 @@ def _new_matrix(value: Any, name: str) -> Matrix:
         from coded_runtime.matrices.sparse import SparseMatrix
 
         return SparseMatrix(checked_sparse(value, name), value.dtype == np.float32)
+    if (found := _sparse_elsewhere(value, name)) is not None:
+        return found
     if (source := as_source(value, name)) is not None:
         if is_large(source.shape):
             return ChunkedMatrix.of(source, name)
@@ -57,6 +59,21 @@ def _new_matrix(value: Any, name: str) -> Matrix:
             raise InputError(f"{error}: {place} of the array from {value.filename}")
         raise error
     return matrix
+
+
+def _sparse_elsewhere(value: Any, name: str) -> Matrix | None:
+    """For a backed sparse X of AnnData, or a Dask array of sparse chunks."""
+    chunk = getattr(value, "_meta", None)
+    backed = hasattr(type(value), "to_memory") and getattr(value, "format", "") in ("csr", "csc")
+    if not (backed or is_sparse(chunk) or hasattr(type(chunk), "to_scipy_sparse")):
+        return None
+    from coded_runtime.matrices import compressed
+
+    if backed:
+        return compressed.backed_matrix(value, name)
+    return compressed.chunks_matrix(
+        value.compute_chunk_sizes() if np.isnan(value.shape).any() else value, name
+    )
 
 
 def as_source(value: Any, name: str) -> Source | None:

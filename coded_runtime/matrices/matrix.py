@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, ones
+from coded_runtime.matrices.packing.packing import Packing
+from coded_runtime.matrices.packing.plain import Plain
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""
@@ -70,6 +72,23 @@ class Matrix(ABC):
     def nbytes(self) -> int:
         """What it takes in float64, with the indices of a sparse one in its smaller form."""
         return 8 * self.entries
+
+    @property
+    def height(self) -> float:
+        """The entries to expect in a column of a working set."""
+        return max(1.0, self.entries / self.shape[1])
+
+    @property
+    def packing(self) -> Packing:
+        """The format that blocks in files keep it in."""
+        return Plain(self.shape)
+
+    def packing_of(self, rows: slice, columns: slice) -> Packing:
+        return self.packing.part(rows, columns)
+
+    def packed_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
+        """Rows, columns and values that cover it, as its packing can ``put`` them."""
+        return ((rows, slice(0, self.shape[1]), values) for rows, values in self.row_pieces())
 
     @property
     @abstractmethod

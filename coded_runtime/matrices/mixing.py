@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import CACHED_ENTRIES, Array, pieces
 from coded_runtime.matrices.matrix import Mixing
-from coded_runtime.matrices.survey import CACHED_ENTRIES
 
 
 def mix(weights: Array, stripes: Array) -> Array:

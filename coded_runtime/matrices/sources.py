@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import contextlib
 import itertools
 import mmap
 import os
@@ -25,8 +26,8 @@ _PIECE_ENTRIES = 1 << 20
 _EFFICIENT_WRITE = 1 << 13
 
 
-class Source(ABC):
-    """A matrix that is slow to slice, except along its own chunks."""
+class Origin:
+    """Where a matrix comes from."""
 
     by_column = False
     """Its pieces come with each column's entries side by side."""
@@ -39,6 +40,33 @@ class Source(ABC):
         self.name, self.shape = name, (int(shape[0]), int(shape[1]))
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         self._watched, self._state = watched, watched and _state(watched)
+
+    @property
+    def packing(self) -> Any:
+        """Its format, if that is not just its dtype."""
+        return None
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (CodedRuntimeError, MemoryError):
+            raise
+        except Exception as error:  # each library has its own
+            self.check_unchanged()
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise InputError(f"cannot read {self.name}: {cause}") from error
+
+    def check_unchanged(self) -> None:
+        if self._watched and self._state and (now := _state(self._watched)) != self._state:
+            raise self.changed() if now else InputError(f"{self.name} vanished while it was read")
+
+    def changed(self) -> InputError:
+        return InputError(f"{self.name} changed while it was read")
+
+
+class Source(Origin, ABC):
+    """A dense matrix that is slow to slice, except along its own chunks."""
 
     @abstractmethod
     def fetch(self, rows: slice, columns: slice) -> Any:
@@ -57,24 +85,11 @@ class Source(ABC):
         return self if len(columns) == self.shape[1] else _Selection(self, columns)
 
     def read(self, rows: slice, columns: slice) -> NDArray[Any]:
-        try:
+        with self.reading():
             piece = as_real(self.fetch(rows, columns), self.name)
-        except (CodedRuntimeError, MemoryError):
-            raise
-        except Exception as error:  # each library has its own
-            self.check_unchanged()
-            cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise InputError(f"cannot read {self.name}: {cause}") from error
         if piece.shape != (rows.stop - rows.start, columns.stop - columns.start):
             raise self.changed()
         return piece
-
-    def check_unchanged(self) -> None:
-        if self._watched and self._state and (now := _state(self._watched)) != self._state:
-            raise self.changed() if now else InputError(f"{self.name} vanished while it was read")
-
-    def changed(self) -> InputError:
-        return InputError(f"{self.name} changed while it was read")
 
     def pieces(self) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
         """One pass, which reads each chunk once."""

@@ -29,7 +29,7 @@ _DENSE_FROM_SHARE = 0.05
 
 
 class Rows(NamedTuple):
-    """Some rows of a matrix, in any real dtype or as CSR, and of each stored vector."""
+    """Some rows of a matrix, in any stored format, and of each stored vector."""
 
     values: Any
     vectors: Mapping[int, Array]
@@ -206,17 +206,17 @@ class GramRows(Operation):
         return min(max(2 * _CACHED_ENTRIES // len(self.columns), _GRAM_ROWS // 2), _GRAM_ROWS * 4)
 
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
-        values, weights = tile.values, tile.vectors.get(self.weights)
+        values, weights = self._chosen(tile.values), tile.vectors.get(self.weights)
         if weights is not None and not weights.all():
             values, weights = values[weights != 0], weights[weights != 0]
         shifts = self.shifts if self.shifts.any() else None
-        yield from self._add_squares(total, self._chosen(values), weights, shifts)
+        yield from self._add_squares(total, values, weights, shifts)
 
     def _chosen(self, values: Any) -> Any:
         columns = self.columns
         if len(columns) == values.shape[1] and (np.diff(columns) == 1).all():
             return values
-        by_row = not is_sparse(values) and values.flags.c_contiguous
+        by_row = isinstance(values, np.ndarray) and values.flags.c_contiguous
         return values.take(columns, axis=1) if by_row else values[:, columns]
 
     def _add_squares(
@@ -243,8 +243,10 @@ class GramRows(Operation):
 
 
 def shifted(values: Any, shifts: Array | None) -> Any:
+    """In float64."""
     if not is_sparse(values):
-        return np.asarray(values, np.float64) if shifts is None else values - shifts
+        return np.asarray(values, np.float64) if shifts is None else np.subtract(values, shifts)
+    values = values.astype(np.float64, copy=False)
     if shifts is None:
         return values
     # Only a column that is nearly full can need a shift, so this hardly fills in.

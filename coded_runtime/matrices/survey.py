@@ -11,19 +11,15 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import Array, cached_spans
 from coded_runtime.machine import usable_cores
 from coded_runtime.matrices.matrix import Moments
 
 Tile: TypeAlias = tuple[slice, slice, Array]
 """Some rows, some columns, and the entries where they cross."""
 
-CACHED_ENTRIES = 1 << 16
-"""Several passes over this many find them in the cache, and BLAS starts no threads for them."""
-
 _MOST_THREADS = 4
 _MOST_ENTRIES = 1 << 23
-_FEWEST_LINES = 16
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
@@ -82,14 +78,16 @@ class Survey:
         rows, columns, values = tile
         origin, weights = self.origin[columns], np.ascontiguousarray(self._weights[rows])
         (sums, squares), largest = np.zeros((2, len(origin))), 0.0
-        for down, across in _cached_parts(values):
+        for down, across in cached_spans(
+            values.shape, abs(values.strides[0]) < abs(values.strides[1])
+        ):
             part = values[down, across]
             moved = part - origin[across]
-            extreme = max(part.max(), -part.min())
+            extreme = max(float(part.max()), -float(part.min()))
             if not math.isfinite(extreme):
                 row, column = np.argwhere(~np.isfinite(values))[0]
                 raise NotFiniteError(rows.start + row, columns.start + column)
-            largest = max(largest, float(extreme))
+            largest = max(largest, extreme)
             sums[across] += weights[down] @ moved
             squares[across] += weights[down] @ np.square(moved, out=moved)
         return Findings(columns, largest, sums, squares)
@@ -105,12 +103,10 @@ class Survey:
         return Moments(self.origin + means, np.maximum(self._squares - self._sums * means, 0.0))
 
 
-def _cached_parts(values: Array) -> Iterator[tuple[slice, slice]]:
-    if abs(values.strides[0]) < abs(values.strides[1]):
-        return ((down, across) for across, down in _cached_parts(values.T))
-    height, width = values.shape
-    return (
-        (down, across)
-        for across in pieces(width, min(height, _FEWEST_LINES), CACHED_ENTRIES)
-        for down in pieces(height, across.stop - across.start, CACHED_ENTRIES)
-    )
+def pooled(weight: float, moments: Moments, added: float, others: Moments) -> Moments:
+    """Chan's update for more rows, under which a constant column keeps a spread of exactly zero."""
+    if not weight:
+        return others
+    share, step = added / (weight + added), others.means - moments.means
+    squares = moments.squares + others.squares + weight * share * step**2
+    return Moments(moments.means + share * step, squares)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from coded_runtime.blocks.backend import Backend
-from coded_runtime.blocks.byte_count import ByteCount
-from coded_runtime.blocks.copies import Speculative, prefers_copies
+from coded_runtime.blocks.byte_count import ByteCount, CountedMatrix
+from coded_runtime.blocks.copies import CopiedMatrix, prefers_copies
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.storage.encoded import encoded_code
 from coded_runtime.blocks.timing import RoundTimes
@@ -74,7 +74,8 @@ class ColumnSetup(Setup):
 
     def _copied(self, preferences: Preferences) -> bool:
         if self._given:
-            return isinstance(self._given.columns.operator, Speculative)
+            operator = self._given.columns.operator
+            return isinstance(operator, CopiedMatrix) and operator.redundancy > 1
         named = preferences.scheme not in (None, SCHEMES[Partial.name])
         if named or preferences.config or not preferences.stores_copies:
             return False
@@ -85,7 +86,9 @@ class ColumnSetup(Setup):
 
     def ship(self, backend: Backend, plan: Plan) -> None:
         plain = type(self._scheme).scatter is Scheme.scatter
-        self._prepared = self._given or PreparedMatrix(
+        self._prepared = self._given or (
+            CountedMatrix if type(backend) is ByteCount else PreparedMatrix
+        )(
             backend,
             self._problem.matrix,
             top_level(plan.config),
@@ -93,6 +96,7 @@ class ColumnSetup(Setup):
             self._lengths,
             own_first=self._scheme.own_first and not plan.config[-1],
             hurried=True,
+            copied=type(self._scheme) is Speculation,
         )
 
     def solver(self, problem: Problem) -> Solver:

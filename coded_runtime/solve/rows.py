@@ -11,7 +11,9 @@ from coded_runtime.arrays import Array
 from coded_runtime.blocks.backend import Backend
 from coded_runtime.blocks.prepared import PreparedMatrix
 from coded_runtime.blocks.shards import Shards, count_copies, shares_one_file
-from coded_runtime.blocks.storage.rows import KeptRows, Sharding, own_file
+from coded_runtime.blocks.storage.rows import own_file, shard_segments
+from coded_runtime.blocks.storage.shard_files import row_shelving
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.solve.designs.design import Design, gram_capacity
 from coded_runtime.solve.designs.folds import FoldDesign, fold_moments, squared
@@ -96,9 +98,15 @@ class RowSetup(Setup):
 
     def planned_bytes(self, plan: Plan) -> float:
         matrix = self._problem.matrix
-        kept = KeptRows(matrix, Sharding.of(matrix, len(plan.config), self._copies))
-        copied = sum(segment.stored_bytes for block in kept.segments for segment in block)
-        return matrix.nbytes if self._shared else copied
+        sharding = Sharding.of(matrix, len(plan.config), self._copies)
+        shelving = row_shelving(matrix, sharding)
+        blocks = (
+            shelving.segments()
+            if shelving
+            else shard_segments(matrix, sharding, matrix.packing.dtype)
+        )
+        copied = sum(segment.stored_bytes for block in blocks for segment in block)
+        return copied // (self._copies if self._shared else 1)
 
     def free(self) -> None:
         vars(self).pop("_frame", None)

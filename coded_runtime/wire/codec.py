@@ -98,6 +98,7 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Amend: (_count, _list_of(_spans)),
     m.Piece: (_count, _seconds, _seconds, _seconds, _spans),
     m.MapRows: (_count, _count, _TABLE, _text, _COUNTS, _count, _text, _flag, _count, _COUNTS),
+    m.RawChunk: (_count, _count),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.
@@ -149,7 +150,7 @@ def decode(frame: bytes) -> m.Message:
         raise ProtocolError(f"its fields do not fit a {cls.__name__}")
     if "values" in cls._fields:
         fields.append(np.frombuffer(frame, _FLOAT, -1, start + stamp.size))
-        if not all_finite(fields[-1]):
+        if cls is not m.RawChunk and not all_finite(fields[-1]):
             raise NotFiniteMessageError(cls(*fields))
     elif start != length:
         raise ProtocolError(f"a {cls.__name__} carries no values")

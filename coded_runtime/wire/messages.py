@@ -30,6 +30,8 @@ PIECES = ";pieces"
 """It understands Work and Amend, for the operation PRODUCT."""
 SUMS = ";sums"
 """It understands the operations on rows and, if it maps at all, MapRows."""
+PACKINGS = ";packings"
+"""It understands segments with a packing, and RawChunk."""
 MAPS = ";maps"
 """It understands Map."""
 
@@ -108,6 +110,14 @@ class MapRows(NamedTuple):
 
 class Chunk(NamedTuple):
     """Master to worker: a block's values from ``offset`` on."""
+
+    matrix_id: int
+    offset: int
+    values: Array
+
+
+class RawChunk(NamedTuple):
+    """Master to worker: a Chunk of packed segments, whose words need not be numbers."""
 
     matrix_id: int
     offset: int
@@ -211,4 +221,5 @@ Message: TypeAlias = (
     | Amend
     | Piece
     | MapRows
+    | RawChunk
 )

@@ -7,18 +7,36 @@ import itertools
 import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from coded_runtime.arrays import Array
+from coded_runtime.matrices.packing.packing import Packing
 from coded_runtime.wire.blocks import RowsFile, Segment, sparse_matrix
 from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import MAX_VALUES, Allocate, Chunk, Map, MapRows, Request, Work
+from coded_runtime.wire.messages import (
+    MAX_VALUES,
+    Allocate,
+    Chunk,
+    Map,
+    MapRows,
+    RawChunk,
+    Request,
+    Work,
+)
 from coded_runtime.worker.mapping import map_matrix, map_values
-from coded_runtime.worker.segments import DenseSegment, PanelSegment, SparseSegment, Superseded
+from coded_runtime.worker.segments import (
+    DenseSegment,
+    PanelSegment,
+    SparseSegment,
+    Superseded,
+    WidenedSegment,
+)
 
 logger = logging.getLogger(__name__)
+
+Stored: TypeAlias = DenseSegment | PanelSegment | SparseSegment | WidenedSegment
 
 _SMALL_ENTRIES = 1 << 16
 _CHECK_MEMORY_ABOVE = 1 << 23
@@ -28,9 +46,11 @@ class Block:
     """Raises MemoryError at once if the block cannot fit."""
 
     def __init__(self, order: Allocate | Map | MapRows, folder: Path | None = None) -> None:
-        if any(len(fields) != len(Segment._fields) for fields in order.segments):
-            raise ProtocolError("a segment has the wrong number of fields")
-        self._layout = [Segment(*fields) for fields in order.segments]
+        self._layout = [Segment.parse(fields) for fields in order.segments]
+        self._packed = any(segment.packing for segment in self._layout)
+        paneled = isinstance(order, Map) and order.panels
+        if self._packed and (paneled or not all(s.packing for s in self._layout)):
+            raise ProtocolError("a block with a packing has panels, or a segment without one")
         self.columns = order.columns
         if self.columns > MAX_VALUES or any(
             s.input_start + s.columns > order.columns for s in self._layout
@@ -48,7 +68,9 @@ class Block:
         if self.stored == self.size:
             self._finish()
 
-    def store(self, chunk: Chunk) -> None:
+    def store(self, chunk: Chunk | RawChunk) -> None:
+        if self._packed != (type(chunk) is RawChunk):
+            raise ProtocolError("a chunk is not of its block's kind")
         end = chunk.offset + len(chunk.values)
         if chunk.offset != self.stored or not chunk.offset < end <= self.size:
             raise ProtocolError(f"a chunk at {chunk.offset} does not follow on from {self.stored}")
@@ -107,7 +129,7 @@ class Block:
         products = [z[:0]]
         for first, stop in joined:
             index = self._holding(first)
-            (_, width, start, _), segment = self._layout[index], self._segments[index]
+            (_, width, start, *_), segment = self._layout[index], self._segments[index]
             rows = slice(first - self._ends[index], stop - self._ends[index])
             if columns is None:
                 product = segment.multiply(rows, z[start : start + width], None, superseded)
@@ -142,7 +164,7 @@ class Block:
         """One dense matrix that serves an unpacked request, if it is too small to cut short."""
         if request.nonzero is not None or request.vectors > 1 or not len(self._values):
             return None
-        if self._panels:
+        if self._panels or self._packed:
             return None
         before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
         start, size = (sum(segment.size for segment in part) for part in (before, asked))
@@ -174,14 +196,16 @@ class Block:
         return [matrix[a : a + s.rows] for s, a in zip(self._layout, order.firsts, strict=True)]
 
     def _finish(self) -> None:
-        mixed = any(segment.nonzeros for segment in self._layout)
-        segments: list[DenseSegment | PanelSegment | SparseSegment] = []
+        mixed = not self._packed and any(segment.nonzeros for segment in self._layout)
+        segments: list[Stored] = []
         end = 0
         for index, segment in enumerate(self._layout):
             start, end = end, end + segment.size
             values = self._values[start:end]
             if self._shards:
                 segments.append(DenseSegment(self._shards[index]))
+            elif segment.packing:
+                segments.append(_unpacked(segment, segment.packing, values))
             elif segment.nonzeros:
                 segments.append(SparseSegment(sparse_matrix(segment, values)))
             elif index in self._panels:
@@ -194,6 +218,14 @@ class Block:
             self._values = np.empty(0)
 
 
+def _unpacked(segment: Segment, packing: Packing, words: Array) -> Stored:
+    try:
+        matrix = packing.view(words)
+    except ValueError as error:
+        raise ProtocolError(f"a block is not valid: {error}") from None
+    return SparseSegment(matrix) if segment.nonzeros else WidenedSegment(matrix)
+
+
 def _allocate(size: int) -> Array:
     # Pages are only claimed when written, so without this a block that is too large would be
     # accepted, and the worker killed halfway through it.
@@ -202,4 +234,4 @@ def _allocate(size: int) -> Array:
 
         if 8 * size > (free := available_memory()):
             raise MemoryError(f"its block needs {8 * size >> 20} MiB, and it has {free >> 20} MiB")
-    return np.empty(size)
+    return np.empty(size, "<f8")

@@ -63,7 +63,9 @@ class Worker:
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
         self._own_delay, self._own_seed = delay, seed
         self._folder = blocks
-        self._token = os.urandom(16).hex() + m.PIECES + m.SUMS + (m.MAPS if blocks else "")
+        self._token = (
+            os.urandom(16).hex() + m.PIECES + m.SUMS + m.PACKINGS + (m.MAPS if blocks else "")
+        )
         self._drops = DropLog(logger)
         self._next_heartbeat = 0.0
         self._busy = False
@@ -79,6 +81,7 @@ class Worker:
             m.Map: self._on_allocate,
             m.MapRows: self._on_allocate,
             m.Chunk: self._on_chunk,
+            m.RawChunk: self._on_chunk,
             m.Goodbye: self._on_goodbye,
         }
         self._start_session("")
@@ -281,7 +284,7 @@ class Worker:
         else:
             self._link.send(m.Stored(order.matrix_id, self._blocks[order.matrix_id].stored))
 
-    def _on_chunk(self, chunk: m.Chunk) -> None:
+    def _on_chunk(self, chunk: m.Chunk | m.RawChunk) -> None:
         block = self._block(chunk.matrix_id)
         block.store(chunk)
         self._link.send(m.Stored(chunk.matrix_id, block.stored))

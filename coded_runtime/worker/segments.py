@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import Array, cached_spans, pieces
 
 Superseded: TypeAlias = Callable[[], bool]
 
@@ -26,6 +26,7 @@ _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
 _LOOK_UP_SECONDS = 0.01
+_TILES_AT_A_STRETCH = 16
 
 
 class DenseSegment:
@@ -81,6 +82,28 @@ class DenseSegment:
             self._cache[:, start : self._cached] = self._matrix.take(admitted, axis=1)
             self._places[admitted] = np.arange(start, self._cached)
         return len(admitted) == len(missing)
+
+
+class WidenedSegment:
+    """Dense, in any format. A tile at a time is brought to float64, and multiplied in the cache."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
+        matrix, vectors = self._matrix[span], np.ascontiguousarray(z.T)
+        product = np.zeros((*z.shape[1:], matrix.shape[0]))
+        by_column = matrix.strides[0] < matrix.strides[1]
+        tiles = cached_spans((matrix.shape[0], len(z)), by_column)
+        for number, (rows, own) in enumerate(tiles, 1):
+            if not number % _TILES_AT_A_STRETCH and superseded():
+                return None
+            tile = np.asarray(matrix[rows, own if columns is None else columns[own]], np.float64)
+            product[..., rows] += _weighted_sums(vectors[..., own], tile.T)
+        return product.T
+
+    def rows(self, span: slice, superseded: Superseded) -> Any:
+        return self._matrix[span]
 
 
 class PanelSegment:

@@ -28,6 +28,10 @@ class Balance(NamedTuple):
         shifts = far * means - matrix.adjusted(far * means, np.ones(height))[1]
         return cls(shifts, _scales(_lengths(matrix, shifts) if lengths is None else lengths))
 
+    @classmethod
+    def none(cls, columns: int) -> Balance:
+        return cls(np.zeros(columns), np.ones(columns))
+
     @property
     def changed(self) -> np.ndarray:
         """Whether each column is stored otherwise than it came."""

@@ -17,6 +17,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.matrix import Matrix, Moments
+from coded_runtime.matrices.packing.packing import Packing, narrowly
 from coded_runtime.matrices.sources import Lines, QuickSource, count
 from coded_runtime.matrices.survey import Tile, on_threads
 
@@ -100,27 +101,43 @@ def encode_columns(
 
     The parities are left to the caller.
     """
-    coded = CodedFiles.create(folder, code, matrix.shape[0], not matrix.by_column)
-    matrix.copy_out(lambda tile: coded.put((tile[1], tile[0], tile[2].T)))
-    balance = Balance.of(matrix, lengths)
-    if balance.changed.any():
-        _apply(balance, coded)
-        coded.see_again()
+
+    def written(packing: Packing) -> tuple[CodedFiles, Balance]:
+        coded = CodedFiles.create(
+            folder, code, matrix.shape[0], not packing.by_column, packing.dtype
+        )
+        matrix.copy_out(lambda tile: coded.put((tile[1], tile[0], tile[2].T)))
+        balance = Balance.of(matrix, lengths)
+        # Subtracting a nearby number of the same type is exact.
+        balance = balance._replace(shifts=balance.shifts.astype(coded.dtype).astype(float))
+        if balance.changed.any():
+            _apply(balance, coded)
+            coded.see_again()
+        return coded, balance
+
+    coded, balance = narrowly(written, matrix.packing)
     coded.seal()
     # A matrix on disk is about to be served from these files, so they must look past it.
     original = matrix
     if isinstance(matrix, ChunkedMatrix) and matrix.is_whole:
         original = ChunkedMatrix.of(matrix.source, "the matrix")
     coded.source = partial(_balanced_tiles, original, balance)
-    about = (matrix.shape, code, matrix.by_column, balance, matrix.plain_moments)
-    return EncodedColumns("the stored blocks", *about, lambda: coded)
+    about = (matrix.shape, code, not coded.by_column, balance, matrix.plain_moments)
+    encoded = EncodedColumns("the stored blocks", *about, lambda: coded)
+    encoded.dtype = coded.dtype
+    return encoded
 
 
 def encode_rows(matrix: DenseMatrix, code: LayeredCode, folder: Path) -> CodedFiles:
     """Likewise, for a matrix that is checked and balanced already."""
-    coded = CodedFiles.create(folder, code, matrix.shape[1], matrix.by_column)
-    for _ in on_threads(coded.put, matrix.tiles(_TILE_ENTRIES)):
-        pass
+
+    def written(packing: Packing) -> CodedFiles:
+        coded = CodedFiles.create(folder, code, matrix.shape[1], packing.by_column, packing.dtype)
+        for _ in on_threads(coded.put, matrix.tiles(_TILE_ENTRIES)):
+            pass
+        return coded
+
+    coded = narrowly(written, matrix.packing)
     coded.seal()
     coded.source = partial(matrix.tiles, _TILE_ENTRIES)
     return coded
@@ -137,6 +154,6 @@ def _apply(balance: Balance, coded: CodedFiles) -> None:
         shifts, scales, changed = balance.shifts[own], balance.scales[own], balance.changed[own]
         for rows, columns, values in coded.scan(panel) if changed.any() else ():
             if changed[rows].any():
-                values -= shifts[rows, np.newaxis]
+                values = values - shifts[rows, np.newaxis]
                 values *= scales[rows, np.newaxis]
                 coded.array(panel).put(rows, columns, values)

@@ -51,7 +51,7 @@ class BlockFiles:
         self.segments, self.by_column = segments, by_column
         self.files, self.stamps = list(files), list(stamps)
         # Short runs of a column are slow to multiply, so rotated shares lie side by side.
-        joined = by_column and len(parts) > 1
+        joined = by_column and (len(parts) > 1 or bool(segments[0][0].packing))
         self.panels = [list(panels(s, block, parts, joined)) for s, block in enumerate(segments)]
         self.shares: dict[Part, dict[int, Share]] = {}
         for panel in itertools.chain.from_iterable(self.panels):
@@ -65,13 +65,11 @@ class BlockFiles:
 
     def array(self, panel: Panel) -> FileArray:
         shape = count(panel.rows), self.segments[panel.slot][panel.segment].columns
-        return FileArray(self.files[panel.slot], 8 * panel.offset, shape, self.by_column)
+        return FileArray(self.files[panel.slot], panel.start, shape, self.by_column, panel.dtype)
 
     def run(self, slot: int, offset: int, size: int) -> Array:
-        """Values as they lie in the file."""
-        values = np.empty(size, "<f8")
-        self.files[slot].read_into(values, 8 * offset)
-        return values
+        """Words as they lie in the file."""
+        return self.files[slot].read(8 * offset, size, "<f8")
 
     def scan(self, panel: Panel) -> Iterator[tuple[slice, slice, Any]]:
         """Its rows, columns and values, a few at a time and in the order of the file."""
@@ -81,14 +79,18 @@ class BlockFiles:
             yield (
                 down,
                 across,
-                sparse_matrix(segment, self.run(panel.slot, panel.offset, panel.size)),
+                sparse_matrix(segment, self._values(panel, 0, panel.size)),
             )
             return
         lines, length = (across.stop, down.stop) if self.by_column else (down.stop, across.stop)
         for span in pieces(lines, length, _SCANNED_ENTRIES):
-            values = self.run(panel.slot, panel.offset + span.start * length, count(span) * length)
+            values = self._values(panel, span.start * length, count(span) * length)
             values = values.reshape(count(span), length)
             yield (down, span, values.T) if self.by_column else (span, across, values)
+
+    def _values(self, panel: Panel, first: int, size: int) -> Any:
+        position = panel.start + first * panel.dtype.itemsize
+        return self.files[panel.slot].read(position, size, panel.dtype)
 
     def has_parities(self, wait: bool = False) -> bool:
         return True
@@ -102,13 +104,7 @@ class BlockFiles:
             if all(self._is_sound(slot) for slot in slots):
                 return
             lost = [slot for slot in range(len(self.files)) if not self._is_sound(slot)]
-            named = ", ".join(str(self.files[slot].path) for slot in lost)
-            if not self._restore(lost):
-                fault = f"the damage to {named} is beyond repair"
-                if all(file.is_ours for file in self.files):
-                    raise ClusterError(fault)
-                raise InputError(f"{fault}; encode the matrix again")
-            logger.warning("the damage to %s has been repaired", named)
+            repair(self.files, lost, self._restore)
 
     def _restore(self, lost: Collection[int]) -> bool:
         return self.rebuild(lost) and all(map(self._is_sound, lost))
@@ -158,7 +154,7 @@ class BlockFiles:
             return share.rows if self.by_column else slice(None)
 
         def position(panel: Panel) -> int:
-            return 8 * (panel.offset + int(span.start) * self._line(panel))
+            return panel.start + panel.dtype.itemsize * int(span.start) * self._line(panel)
 
         read, made = ({share.panel for step in steps for share in step[side]} for side in (0, 2))
         sizes = [count(span) * self._line(panel) for panel in (*read, *made)]
@@ -168,7 +164,13 @@ class BlockFiles:
             p: area.reshape(count(span), -1) for p, area in zip((*read, *made), areas, strict=True)
         }
         for panel in read:
-            self.files[panel.slot].read_into(lines[panel], position(panel))
+            if panel.dtype == spare.dtype:
+                self.files[panel.slot].read_into(lines[panel], position(panel))
+            else:
+                narrow = self.files[panel.slot].read(
+                    position(panel), lines[panel].size, panel.dtype
+                )
+                lines[panel] = narrow.reshape(count(span), -1)
         for sources, weights, targets in steps:
             views = [lines[share.panel][:, within_line(share)] for share in sources]
             room = spare[: len(views) * views[0].size].reshape(len(views), *views[0].shape)
@@ -180,7 +182,11 @@ class BlockFiles:
             for values, share in zip(mixed, targets, strict=True):
                 lines[share.panel][:, within_line(share)] = values
         for panel in made:
-            self.files[panel.slot].write([lines[panel]], position(panel))
+            values = lines[panel] if panel.dtype.kind == "f" else np.rint(lines[panel])
+            with np.errstate(all="ignore"):  # what is made from damage fails its check
+                self.files[panel.slot].write(
+                    [values.astype(panel.dtype, copy=False)], position(panel)
+                )
 
     def _renew(self, slot: int) -> None:
         if self.files[slot].is_ours and self.files[slot].path.exists():
@@ -216,6 +222,7 @@ class KeptFiles(KeptBlocks):
         self.segments, self._checks = blocks.segments, blocks.checks
         self._blocks: BlockFiles | None = blocks
         self._release, self.by_column = release, blocks.by_column
+        self._packed = bool(self.segments[0][0].packing)
         self._ahead: dict[int, tuple[int, Array]] = {}
 
     @property
@@ -236,18 +243,23 @@ class KeptFiles(KeptBlocks):
             for segment in range(len(self.segments[slot]))
         ]
         path = blocks.files[slot].path.as_posix()
-        return BlockFile(path, blocks.stamps[slot], heights if blocks.by_column else ())
+        return BlockFile(
+            path, blocks.stamps[slot], heights if blocks.by_column and not self._packed else ()
+        )
 
     def read(self, slot: int, offset: int, count: int) -> Array:
         blocks = self._open()
         blocks.has_parities(wait=True)
-        count = min(count, blocks.size(slot) - offset)
-        values = (
-            self._rows(slot, offset, count) if blocks.by_column else blocks.run(slot, offset, count)
-        )
+        as_it_lies = not (blocks.by_column or self._packed)
+        values = (self.read_raw if as_it_lies else self._rows)(slot, offset, count)
         if not all_finite(values):
             raise ClusterError(f"{blocks.files[slot].path} holds NaN or infinity")
         return values
+
+    def read_raw(self, slot: int, offset: int, count: int) -> Array:
+        blocks = self._open()
+        blocks.has_parities(wait=True)
+        return blocks.run(slot, offset, min(count, blocks.size(slot) - offset))
 
     def mend(self, slot: int) -> None:
         self._ahead.pop(slot, None)
@@ -269,14 +281,26 @@ class KeptFiles(KeptBlocks):
         if not start <= offset < start + len(values):
             blocks, width = self._open(), self.segments[slot][0].columns
             first, rows = offset // width, max(1, _READ_AHEAD // len(self.segments) // width)
-            start, span = first * width, slice(first, min(blocks.size(slot) // width, first + rows))
+            height = sum(segment.rows for segment in self.segments[slot])
+            start, span = first * width, slice(first, min(height, first + rows))
             parts = ((panel, within(span, panel.rows)[1]) for panel in blocks.panels[slot])
             values = np.vstack(
-                [blocks.array(p).take(own, slice(0, width)) for p, own in parts]
+                [blocks.array(p).take(own, slice(0, width)) for p, own in parts], dtype=float
             ).ravel()
         if offset + count < start + len(values):
             self._ahead[slot] = start, values
         return values[offset - start :][:count]
+
+
+def repair(files: list[File], lost: list[int], restore: Callable[[list[int]], bool]) -> None:
+    """Say that ``restore(lost)`` has worked, or raise why it could not."""
+    named = ", ".join(str(files[slot].path) for slot in lost)
+    if not restore(lost):
+        fault = f"the damage to {named} is beyond repair"
+        if all(file.is_ours for file in files):
+            raise ClusterError(fault)
+        raise InputError(f"{fault}; encode the matrix again")
+    logger.warning("the damage to %s has been repaired", named)
 
 
 def block_name(slot: int) -> str:

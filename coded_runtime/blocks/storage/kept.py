@@ -55,7 +55,11 @@ class KeptBlocks(ABC):
 
     @abstractmethod
     def read(self, slot: int, offset: int, count: int) -> Array:
-        """From one up to ``count`` values of a block, in the order of the wire."""
+        """From one up to ``count`` values of a block, as if it had no packing."""
+
+    def read_raw(self, slot: int, offset: int, count: int) -> Array:
+        """Likewise for the words of one that has."""
+        raise NotImplementedError
 
     @abstractmethod
     def mend(self, slot: int) -> None:

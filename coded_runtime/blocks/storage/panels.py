@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.coding.placement import Part
@@ -13,13 +15,14 @@ from coded_runtime.wire.blocks import Segment
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Some rows of a block, as ``size`` values from ``offset`` on."""
+    """Some rows of a block, as ``size`` values from the byte ``start`` on."""
 
     slot: int
     segment: int
     rows: slice
-    offset: int
+    start: int
     size: int
+    dtype: np.dtype[Any]
     parts: Sequence[Part]
     """Those whose shares it holds, in order. Without any it cannot be made from other blocks."""
 
@@ -42,16 +45,20 @@ def panels(
     for number, (segment, own) in enumerate(zip(block, parts, strict=True)):
         firsts = {part: part.holders[slot][1] for part in own if slot in part.holders}
         here = [part for part, first in firsts.items() if row <= first < row + segment.rows]
+        dtype = segment.dtype
         if here and not segment.nonzeros and not joined:
             for part in here:
                 start, size = (firsts[part] - row) * segment.columns, part.height * segment.columns
                 rows = slice(firsts[part], firsts[part] + part.height)
-                yield Panel(slot, number, rows, offset + start, size, [part])
+                yield Panel(
+                    slot, number, rows, 8 * offset + start * dtype.itemsize, size, dtype, [part]
+                )
         elif segment.size:
             # Sparse shares are runs of unlike lengths, so only a copy can stand for one.
             copied = len(here) == 1 and here[0].stripes == 1 and (here[0].parity == 1).all()
             held = here if copied or not segment.nonzeros else []
-            yield Panel(slot, number, slice(row, row + segment.rows), offset, segment.size, held)
+            rows = slice(row, row + segment.rows)
+            yield Panel(slot, number, rows, 8 * offset, segment.plain.size, dtype, held)
         row, offset = row + segment.rows, offset + segment.size
 
 

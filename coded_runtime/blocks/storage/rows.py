@@ -2,80 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array, all_finite, pieces
+from coded_runtime.arrays import FLOAT64, Array, all_finite
 from coded_runtime.blocks.collect.checks import Checks
 from coded_runtime.blocks.storage.kept import KeptBlocks
-from coded_runtime.coding.layout import Layout
-from coded_runtime.coding.placement import Part
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.files import File, FileArray, plain_file
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.sources import count, within
-from coded_runtime.scratch import ScratchFolder, check_room, room_reported
-from coded_runtime.wire.blocks import BlockFile, RowsFile, Segment
+from coded_runtime.matrices.packing.packing import Packing, narrowly, stored_type
+from coded_runtime.matrices.packing.plain import Plain
+from coded_runtime.matrices.sources import count
+from coded_runtime.scratch import check_room, scratch_kept
+from coded_runtime.wire.blocks import BlockFile, RowsFile, Segment, locate
 
 _IN_MEMORY_ENTRIES = 1 << 18
-
-
-class Sharding(NamedTuple):
-    """Worker i holds shard i, and then the next ones, ``copies`` in all."""
-
-    shards: list[slice]
-    copies: int
-
-    @classmethod
-    def of(cls, matrix: Matrix, workers: int, copies: int) -> Sharding:
-        return cls([slice(*pair) for pair in itertools.pairwise(matrix.row_edges(workers))], copies)
-
-    @classmethod
-    def even(cls, rows: int, workers: int, copies: int) -> Sharding:
-        """That of a dense matrix."""
-        edges = (rows * slot // workers for slot in range(workers + 1))
-        return cls([slice(*pair) for pair in itertools.pairwise(edges)], copies)
-
-    def sizes(self, width: int) -> list[int]:
-        """The values in each worker's block, for a dense matrix."""
-        return [sum(segment.size for segment in block) for block in self.segments(width)]
-
-    def held(self, slot: int) -> list[slice]:
-        return [self.shards[(slot + step) % len(self.shards)] for step in range(self.copies)]
-
-    def layout(self, replies: int, span: slice) -> Layout:
-        """For a round in which so many holders, or all if there are fewer, do each row of a span.
-
-        A span that leaves out some shards would leave their workers idle. So each of the others
-        is then shared out between its holders.
-        """
-        workers, replies = len(self.shards), min(replies, self.copies)
-        spare, parts = np.ones((self.copies - replies, replies)), []
-        inside = [within(span, rows)[1] for rows in self.shards]
-        turns = 1 if all(map(count, inside)) else self.copies
-        for number, (rows, own) in enumerate(zip(self.shards, inside, strict=True)):
-            assert isinstance(own, slice)
-            slots = [(number - step) % workers for step in range(self.copies)]
-            firsts = {s: sum(map(count, self.held(s)[:step])) for step, s in enumerate(slots)}
-            edges = [own.start + count(own) * turn // turns for turn in range(turns + 1)]
-            for turn, (low, high) in enumerate(itertools.pairwise(edges)):
-                order = slots[turn:] + slots[:turn]
-                holders = {slot: (rank, firsts[slot] + low) for rank, slot in enumerate(order)}
-                part = Part(slice(rows.start + low, rows.start + high), high - low, spare, holders)
-                parts += [part] * (low < high)
-        heights = [0] * (workers - 1) + [count(span)]
-        return Layout([[]] * (workers - 1) + [parts], heights, own_first=True)
-
-    def segments(self, width: int) -> list[list[Segment]]:
-        """Those of each worker, for a dense matrix."""
-        slots = range(len(self.shards))
-        return [[Segment(count(rows), width, 0, 0) for rows in self.held(s)] for s in slots]
 
 
 class KeptRows(KeptBlocks):
@@ -91,13 +39,12 @@ class KeptRows(KeptBlocks):
         release: Callable[[], object] = lambda: None,
     ) -> None:
         self.matrix, self.sharding, self._array, self._release = matrix, sharding, array, release
-        self.segments = sharding.segments(matrix.shape[1])
-        if matrix.fills_in:
-            stored = {(r.start, r.stop): matrix[r].entries + 1 for r in sharding.shards}
-            for slot, block in enumerate(self.segments):
-                for index, rows in enumerate(sharding.held(slot)):
-                    block[index] = block[index]._replace(nonzeros=stored[rows.start, rows.stop])
+        self.segments = self._segments()
         self._flattened: dict[int, tuple[int, Array]] = {}
+
+    def _segments(self) -> list[list[Segment]]:
+        dtype = stored_type(self._array.dtype) if self._array else FLOAT64
+        return shard_segments(self.matrix, self.sharding, dtype)
 
     @property
     def checks(self) -> Checks:
@@ -111,11 +58,8 @@ class KeptRows(KeptBlocks):
         return RowsFile(*place, array.dtype.str, array.by_column, array.shape[0], firsts)
 
     def read(self, slot: int, offset: int, count: int) -> Array:
-        for index, segment in enumerate(self.segments[slot]):  # noqa: B007
-            if offset < segment.size:
-                break
-            offset -= segment.size
-        rows = self.sharding.held(slot)[index]
+        index, offset = locate([each.plain for each in self.segments[slot]], offset)
+        segment, rows = self.segments[slot][index], self.sharding.held(slot)[index]
         if segment.nonzeros:
             held, run = self._flattened.pop(slot, (None, None))
             if run is None or held != index:
@@ -128,6 +72,19 @@ class KeptRows(KeptBlocks):
         if not all_finite(values):
             raise self.damage()
         return np.asarray(values.ravel()[inside : inside + count])
+
+    def read_raw(self, slot: int, offset: int, count: int) -> Array:
+        index, offset = locate(self.segments[slot], offset)
+        segment, rows = self.segments[slot][index], self.sharding.held(slot)[index]
+        assert segment.packing
+        dtype, count = segment.packing.dtype, min(count, segment.size - offset)
+        first, inside = divmod(8 * offset // dtype.itemsize, segment.columns)
+        words = np.zeros(count, "<f8")
+        own = words.view(dtype)
+        values = self.matrix[rows][first : first + len(own) // segment.columns + 2].array()
+        values = values.ravel()[inside : inside + len(own)]
+        own[: len(values)] = values
+        return words
 
     def tiles(self, rows: slice) -> Iterator[tuple[slice, Any]]:
         """Some rows, a few at a time, with their places in the matrix."""
@@ -154,6 +111,19 @@ class KeptRows(KeptBlocks):
         self._release()
 
 
+def shard_segments(matrix: Matrix, sharding: Sharding, dtype: Any) -> list[list[Segment]]:
+    """Those of each worker, where dense rows are sent in ``dtype``."""
+    own = [
+        Segment.of(Plain((count(rows), matrix.shape[1]), False, dtype))
+        if dtype != FLOAT64
+        else Segment(
+            count(rows), matrix.shape[1], 0, matrix[rows].entries + 1 if matrix.fills_in else 0
+        )
+        for rows in sharding.shards
+    ]
+    return [[own[number] for number in sharding.numbers(slot)] for slot in range(len(own))]
+
+
 def own_file(matrix: Matrix) -> FileArray | None:
     """The file of a matrix that lies in one as a plain array."""
     if isinstance(matrix, ChunkedMatrix) and matrix.is_whole:
@@ -163,7 +133,8 @@ def own_file(matrix: Matrix) -> FileArray | None:
 
 def lies_in_a_file(matrix: Matrix) -> bool:
     """Whether ``keep_rows`` will give it one."""
-    return isinstance(matrix, DenseMatrix) and matrix.entries > _IN_MEMORY_ENTRIES
+    plain = isinstance(matrix, DenseMatrix) and isinstance(matrix.packing, Plain)
+    return plain and matrix.entries > _IN_MEMORY_ENTRIES
 
 
 def keep_rows(matrix: Matrix, sharding: Sharding, parent: Path | None) -> KeptRows:
@@ -179,17 +150,15 @@ def keep_rows(matrix: Matrix, sharding: Sharding, parent: Path | None) -> KeptRo
         _ = matrix.plain_moments
         _serve(matrix, array)
         return KeptRows(matrix, sharding, array)
-    with room_reported(parent):
-        folder = ScratchFolder(parent)
-        try:
-            check_room(folder.path, matrix.nbytes)
-            copy = FileArray(
-                File(folder.path / "rows", new=True), 0, matrix.shape, matrix.by_column
-            )
-            matrix.copy_out(lambda tile: copy.put(*tile))
-        except BaseException:
-            folder.remove()
-            raise
+
+    def copied(packing: Packing) -> FileArray:
+        check_room(folder.path, 8 * packing.size)
+        array: FileArray = packing.source(File(folder.path / "rows", new=True), 0)
+        matrix.copy_out(lambda tile: array.put(*tile))
+        return array
+
+    with scratch_kept(parent) as folder:
+        copy = narrowly(copied, matrix.packing)
     copy.file.seal()
     _serve(matrix, copy)
     return KeptRows(ChunkedMatrix.of(copy, ""), sharding, copy, folder.remove)
@@ -198,28 +167,3 @@ def keep_rows(matrix: Matrix, sharding: Sharding, parent: Path | None) -> KeptRo
 def _serve(matrix: Matrix, array: FileArray) -> None:
     if isinstance(matrix, ChunkedMatrix):
         matrix.serve_from(array)
-
-
-def write_shards(files: Sequence[File], matrix: DenseMatrix, sharding: Sharding) -> None:
-    """Each worker's shards, row by row, in the pass that checks and measures the matrix."""
-    places = [shard_arrays(file, matrix.shape[1], sharding.held(s)) for s, file in enumerate(files)]
-
-    def write(tile: tuple[slice, slice, Array]) -> None:
-        rows, columns, values = tile
-        for shard, array in itertools.chain(*places):
-            start, stop = max(rows.start, shard.start), min(rows.stop, shard.stop)
-            for span in pieces(stop - start, count(columns)):
-                low, high = start + span.start, start + span.stop
-                own = values[low - rows.start : high - rows.start]
-                array.put(slice(low - shard.start, high - shard.start), columns, own)
-
-    matrix.copy_out(write)
-
-
-def shard_arrays(file: File, width: int, held: Sequence[slice]) -> list[tuple[slice, FileArray]]:
-    """The shards in a worker's file, each with its rows in the matrix."""
-    starts = itertools.accumulate((8 * width * count(rows) for rows in held), initial=0)
-    return [
-        (rows, FileArray(file, start, (count(rows), width), False))
-        for rows, start in zip(held, starts, strict=False)
-    ]

@@ -10,16 +10,19 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, is_sparse, pieces
+from coded_runtime.arrays import CACHED_ENTRIES, Array, cached_spans, is_sparse, pieces
 from coded_runtime.blocks.collect.checks import Checks, new_sums, random_weights
 from coded_runtime.blocks.storage.kept import Shares
+from coded_runtime.blocks.storage.sharding import Shelving
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.placement import Part
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.sources import Lines
-from coded_runtime.matrices.survey import CACHED_ENTRIES
+from coded_runtime.matrices.sources import Lines, count, within
+from coded_runtime.matrices.survey import on_threads
 
 _SAFE_TO_SQUARE = (1e-60, 1e60)
+_SHORTEST_LENGTH = 1e-140
+_TILE_IN_FLIGHT = 1 << 21  # a packed tile takes far less memory than its entries would
 _FEWEST_ROWS = 8
 _UNTHREADED_RUN = 1 << 13  # BLAS starts threads for a longer dot product, and they then spin
 
@@ -101,7 +104,7 @@ class Probe(NamedTuple):
                     len(values),
                     max(2 * CACHED_ENTRIES, _FEWEST_ROWS * len(values)),
                 ):
-                    lines = values.T[span]
+                    lines = np.asarray(values.T[span], np.float64)
                     for run in pieces(len(values), 1, _UNTHREADED_RUN):
                         squares[span] += np.vecdot(lines[:, run], lines[:, run])
                     for own, (_, _, weights, rows) in zip(sums, stretches, strict=True):
@@ -109,7 +112,7 @@ class Probe(NamedTuple):
             else:
                 for own, (_, _, weights, rows) in zip(sums, stretches, strict=True):
                     for span in pieces(len(weights), values.shape[1], 2 * CACHED_ENTRIES):
-                        lines = values[rows][span]
+                        lines = np.asarray(values[rows][span], np.float64)
                         own += weights[span] @ lines
                         squares += np.einsum("ij,ij->j", lines, lines)
         return cls([(s[0], s[1], own) for s, own in zip(stretches, sums, strict=True)], squares)
@@ -170,3 +173,53 @@ def _unit_rows(part: Part) -> tuple[Array, Array]:
     lengths = np.linalg.norm(part.parity, axis=1)
     scales = 1 / np.where(lengths, lengths, 1.0)
     return part.parity * scales[:, np.newaxis], scales
+
+
+def copies_checks(matrix: Matrix, shelving: Shelving) -> Checks:
+    """For products with copies of shards. All holders of a shard share its weights."""
+    sharding, tiles, (height, width) = shelving.sharding, matrix.packed_tiles(), matrix.shape
+    means, spreads = matrix.plain_moments
+    lengths = np.sqrt(spreads + height * means**2)
+    if not shelving.of_columns:  # only the columns' lengths are known
+        tiles = ((columns, rows, values.T) for rows, columns, values in tiles)
+        height, width, lengths = width, height, np.full(height, lengths.max())
+    longest = max(float(lengths.max()), _SHORTEST_LENGTH)
+    lengths[lengths < max(_SAFE_TO_SQUARE[0] * min(longest, 1.0), _SHORTEST_LENGTH)] = longest
+    weights = random_weights(width) / lengths
+
+    def probe(tile: tuple[slice, slice, Any]) -> tuple[slice, Array]:
+        rows, columns, values = tile
+        found = np.zeros((len(sharding.shards) + 1, values.shape[0]))
+        for number, shard in enumerate(sharding.shards):
+            if count(own := within(columns, shard)[0]):
+                whole = count(own) == values.shape[1]
+                _add_products(
+                    found[number],
+                    found[-1],
+                    values if whole else values[:, own],
+                    weights[columns][own],
+                )
+        return rows, found
+
+    slots = range(len(sharding.shards))
+    sums, squares = new_sums(len(slots), height), np.zeros(height)
+    for rows, found in on_threads(probe, tiles, lambda tile: min(tile[2].size, _TILE_IN_FLIGHT)):
+        sums[:, rows] += found[:-1]
+        squares[rows] += found[-1]
+    ends = [[0, *itertools.accumulate(map(count, sharding.held(slot)))] for slot in slots]
+    held = [np.concatenate([weights[shard] for shard in sharding.held(slot)]) for slot in slots]
+    by_segment = [np.roll(sums, -step, axis=0) if step else sums for step in range(sharding.copies)]
+    return Checks(ends, held, by_segment, squares)
+
+
+def _add_products(sums: Array, squares: Array, values: Any, weights: Array) -> None:
+    if is_sparse(values):
+        values = values.astype(np.float64)
+        sums += values @ weights
+        np.square(values.data, out=values.data)
+        squares += values @ weights**2
+        return
+    for rows, columns in cached_spans(values.shape, values.strides[0] < values.strides[1]):
+        tile = np.asarray(values[rows, columns], np.float64)
+        sums[rows] += tile @ weights[columns]
+        squares[rows] += np.square(tile) @ weights[columns] ** 2

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import FLOAT64, Array
 from coded_runtime.blocks.storage.files import BlockFiles, new_block
 from coded_runtime.blocks.storage.panels import Panel, Step
 from coded_runtime.blocks.storage.parities import LaterParities
@@ -22,10 +22,11 @@ from coded_runtime.blocks.storage.sketches import StripeSketch
 from coded_runtime.blocks.timing import LIVE_SECONDS_PER_ENTRY
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.matrices.files import File
+from coded_runtime.matrices.packing.plain import Plain
 from coded_runtime.matrices.sources import Lines, count, shifted, within
 from coded_runtime.matrices.survey import Tile, on_threads
 from coded_runtime.scratch import check_room, room_reported
-from coded_runtime.wire.blocks import Segment
+from coded_runtime.wire.blocks import Segment, block_sizes
 
 _TRUSTED_FOR = 20  # times as long as looking them over takes
 
@@ -38,6 +39,22 @@ class _Stripe(NamedTuple):
     in_panel: slice
 
 
+def coded_segments(
+    code: LayeredCode, width: int, by_column: bool, dtype: Any
+) -> list[list[Segment]]:
+    """Stripes keep ``dtype`` where they have segments of their own. A parity cannot be rounded."""
+    heights = code._layout.segment_rows()
+    if dtype == FLOAT64 or not (code.own_first or code.top_level == code.workers):
+        return [[Segment(rows, width, 0, 0) for rows in each] for each in heights]
+    return [
+        [
+            Segment.of(Plain((rows, width), by_column, own))
+            for rows, own in zip(each, (dtype, FLOAT64), strict=False)
+        ]
+        for each in heights
+    ]
+
+
 class CodedFiles(BlockFiles):
     """The layer has ``width`` columns. ``seal`` makes the checks, once all stripes are seen."""
 
@@ -46,12 +63,14 @@ class CodedFiles(BlockFiles):
         code: LayeredCode,
         width: int,
         by_column: bool,
+        dtype: Any,
         files: Sequence[File],
         stamps: Sequence[str],
     ) -> None:
         self.code, self.width, self.parts = code, width, code.parts[code.top_level - 1]
-        layout = code._layout
-        segments = [[Segment(rows, width, 0, 0) for rows in each] for each in layout.segment_rows()]
+        layout, segments = code._layout, coded_segments(code, width, by_column, dtype)
+        self.dtype = segments[0][0].dtype
+        """That of the stripes."""
         super().__init__(segments, [self.parts] * len(layout.segments), by_column, files, stamps)
         self.stripes: dict[Panel, list[_Stripe]] = {}
         """Those that each panel holds, in order. Panels of parities are left out."""
@@ -68,12 +87,13 @@ class CodedFiles(BlockFiles):
         self._states: object = None
 
     @classmethod
-    def create(cls, folder: Path, code: LayeredCode, width: int, by_column: bool) -> CodedFiles:
-        check_room(folder, 8 * code.coded_rows * width)
-        blocks = [
-            new_block(folder, slot, rows * width) for slot, rows in enumerate(code.block_rows)
-        ]
-        return cls(code, width, by_column, *zip(*blocks, strict=True))
+    def create(
+        cls, folder: Path, code: LayeredCode, width: int, by_column: bool, dtype: Any = FLOAT64
+    ) -> CodedFiles:
+        sizes = block_sizes(coded_segments(code, width, by_column, dtype))
+        check_room(folder, 8 * sum(sizes))
+        blocks = [new_block(folder, *each) for each in enumerate(sizes)]
+        return cls(code, width, by_column, dtype, *zip(*blocks, strict=True))
 
     def put(self, tile: Tile, see: bool = True) -> None:
         """Write a piece of the layer into its stripes, and see it. Any thread may call it."""

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from coded_runtime.blocks.collect.checks import Checks
-from coded_runtime.blocks.storage.rows import Sharding
+from coded_runtime.blocks.storage.sharding import Sharding
 from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.cluster.dask.graphs import Graph, Key, spans
 from coded_runtime.cluster.dask.matrix import DaskMatrix

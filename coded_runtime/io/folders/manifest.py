@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import re
 import zlib
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
-from coded_runtime.blocks.storage.rows import Sharding
+from coded_runtime.blocks.storage.sharding import Sharding, Shelving
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.documents import parse_document
 from coded_runtime.matrices.files import File
+from coded_runtime.matrices.packing.packing import TYPES
+from coded_runtime.matrices.packing.registry import as_fields, from_fields
 from coded_runtime.wire.messages import MAX_VALUES
 
 MANIFEST = "manifest.json"
@@ -44,10 +47,28 @@ class Manifest:
     layout: str = "columns"
     labels_checksum: int | None = None
     """None if the rows have no labels."""
+    dtype: str = "<f8"
+    """That of a code's stripes."""
+    shards: list[list[int]] | None = None
+    """For copies in place of a code: each shard's rows or columns, and its packing's fields."""
 
-    def sharding(self) -> Sharding:
-        """For the layout rows."""
-        return Sharding.even(self.rows, self.workers, self.workers + 1 - self.replies)
+    def shelving(self) -> Shelving | None:
+        """None for a code, or for shards that make no sense."""
+        of_columns, shards = self.layout == "columns", self.shards
+        if shards is None:
+            if of_columns:
+                return None
+            even = (self.rows * slot // self.workers for slot in range(self.workers + 1))
+            shards = [[stop - start, 0, 0, 0, 0] for start, stop in itertools.pairwise(even)]
+        edges = itertools.accumulate((shard[0] for shard in shards), initial=0)
+        packings = [
+            from_fields((self.rows, length) if of_columns else (length, self.columns), fields)
+            for length, *fields in shards
+        ]
+        sharding = Sharding.between(edges, self.workers + 1 - self.replies)
+        return (
+            Shelving(sharding, of_columns, list(filter(None, packings))) if all(packings) else None
+        )
 
     def code(self) -> LayeredCode:
         config = [self.columns * (i == self.replies) for i in range(1, self.workers + 1)]
@@ -67,12 +88,21 @@ def parse_manifest(content: bytes, name: str = MANIFEST) -> Manifest:
     found: dict[str, Any] = {field.name: document.get(field.name) for field in fields(Manifest)}
     if document["version"] == 1:
         found["own_first"] = False
-    manifest = Manifest(**found | {"layout": document.get("layout", "columns")})
+    later = {
+        f.name: document.get(f.name, f.default)
+        for f in fields(Manifest)
+        if f.default is not MISSING
+    }
+    manifest = Manifest(**found | later)
     if field := _first_invalid(manifest):
         raise InputError(f"{name} is damaged: its field {field!r} is missing or not valid")
     if document.pop("checksum", None) != _checksum(document):
         raise InputError(f"{name} is damaged: its checksum does not match")
     return manifest
+
+
+def shard_fields(shelving: Shelving) -> list[list[int]]:
+    return [[each.shape[shelving.of_columns], *as_fields(each)] for each in shelving.packings]
 
 
 def file_checksum(file: File) -> int:
@@ -111,11 +141,18 @@ def _first_invalid(m: Manifest) -> str:
 
     def parities() -> bool:
         widths = [m.replies] * (m.columns >= m.replies) + [m.columns % m.replies]
-        widths = [width for width in widths if width and m.layout == "columns"]
+        widths = [width for width in widths if width and not m.shelving()]
         return list_of(m.parities, len(widths), lambda _: True) and all(
             list_of(parity, m.workers - m.replies, lambda row, n=width: unit(row, n))
             for parity, width in zip(m.parities, widths, strict=True)
         )
+
+    def shards() -> bool:
+        if m.shards is None:
+            return True
+        each = list_of(m.shards, m.workers, lambda s: list_of(s, 5, lambda n: whole(n, 0, 1 << 62)))
+        shelving = m.shelving() if each and len({tuple(s[1:4]) for s in m.shards}) == 1 else None
+        return shelving is not None and shelving.whole.shape == (m.rows, m.columns)
 
     # Each rule may rely on those before it.
     rules = {
@@ -133,6 +170,8 @@ def _first_invalid(m: Manifest) -> str:
         "checksums": lambda: list_of(m.checksums, m.workers, crc),
         "statistics_checksum": lambda: crc(m.statistics_checksum),
         "labels_checksum": lambda: m.labels_checksum is None or crc(m.labels_checksum),
+        "dtype": lambda: m.dtype in TYPES,
+        "shards": shards,
         "parities": parities,
     }
     return next((field for field, rule in rules.items() if not rule()), "")

@@ -15,8 +15,9 @@ import numpy as np
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import EncodedColumns
 from coded_runtime.blocks.storage.files import block_name, new_block
-from coded_runtime.blocks.storage.shard_files import ShardFiles, SoundFiles
-from coded_runtime.blocks.storage.stripes import CodedFiles
+from coded_runtime.blocks.storage.shard_files import ShardFiles, Shelves
+from coded_runtime.blocks.storage.sharding import Shelving
+from coded_runtime.blocks.storage.stripes import CodedFiles, coded_segments
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
     LABELS,
@@ -28,12 +29,13 @@ from coded_runtime.io.folders.manifest import (
 )
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.files import File
-from coded_runtime.matrices.matrix import Moments
+from coded_runtime.matrices.matrix import Matrix, Moments
+from coded_runtime.matrices.packing.compressed import Compressed
 from coded_runtime.matrices.progress import report
 from coded_runtime.matrices.sources import Source
 from coded_runtime.matrices.survey import on_threads
 from coded_runtime.scratch import ScratchFolder, room_reported
-from coded_runtime.wire.blocks import STAMP_BYTES
+from coded_runtime.wire.blocks import STAMP_BYTES, block_sizes
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +44,7 @@ def is_encoded_folder(folder: Path) -> bool:
     return any((folder / name).is_file() for name in (MANIFEST, block_name(0)))
 
 
-def open_folder(folder: Path) -> ChunkedMatrix:
+def open_folder(folder: Path) -> Matrix:
     manifest = parse_manifest(_content(folder / MANIFEST), str(folder / MANIFEST))
     statistics = _content(folder / STATISTICS)
     found = len(statistics), zlib.crc32(statistics)
@@ -50,9 +52,9 @@ def open_folder(folder: Path) -> ChunkedMatrix:
         raise InputError(f"{folder / STATISTICS} is damaged; encode the matrix again")
     means, squares, shifts, scales = np.frombuffer(statistics, "<f8").reshape(4, -1)
     source: Source
-    if manifest.layout == "rows":
-        files = partial(_open_shards, folder.absolute(), manifest)
-        source = ShardFiles(str(folder), manifest.columns, manifest.sharding(), files)
+    if shelving := manifest.shelving():
+        files = partial(_open_shards, folder.absolute(), manifest, shelving)
+        source = ShardFiles(str(folder), shelving, Moments(means, squares), files)
     else:
         source = EncodedColumns(
             str(folder),
@@ -63,9 +65,9 @@ def open_folder(folder: Path) -> ChunkedMatrix:
             Moments(means, squares),
             partial(_open_blocks, folder.absolute(), manifest),
         )
+        source.dtype = np.dtype(np.float32 if manifest.single_precision else manifest.dtype)
     source.names = manifest.names
-    source.dtype = np.dtype(np.float32 if manifest.single_precision else np.float64)
-    matrix = ChunkedMatrix.of(source, "the matrix")
+    matrix = _as_matrix(source)
     matrix.know(manifest.largest, Moments(means, squares))
     return matrix
 
@@ -84,6 +86,14 @@ def read_labels(folder: Path) -> dict[str, list[str]] | None:
     raise InputError(f"{folder / LABELS} is damaged; encode the matrix again")
 
 
+def _as_matrix(source: Source) -> Matrix:
+    if not isinstance(source.packing, Compressed):
+        return ChunkedMatrix.of(source, "the matrix")
+    from coded_runtime.matrices.streamed import StreamedMatrix
+
+    return StreamedMatrix.of(source)
+
+
 def _content(path: Path) -> bytes:
     try:
         return path.read_bytes()
@@ -97,7 +107,8 @@ def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
     The folder is never written to: a block that is rebuilt goes to a temporary one.
     """
     code, stamps = manifest.code(), list(manifest.stamps)
-    sizes = [rows * manifest.rows for rows in code.block_rows]
+    form = manifest.rows, not manifest.by_column, np.dtype(manifest.dtype)
+    sizes = block_sizes(coded_segments(code, *form))
     files: list[File] = []
     faults: dict[int, str] = {}
     scratch = None
@@ -108,7 +119,7 @@ def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
                 scratch = scratch or ScratchFolder()
                 file, stamps[slot] = new_block(scratch.path, slot, size)
         files.append(file)
-    coded = CodedFiles(code, manifest.rows, not manifest.by_column, files, stamps)
+    coded = CodedFiles(code, *form, files, stamps)
     if scratch is not None:
         weakref.finalize(coded, scratch.remove)
     slots = [slot for slot in range(code.workers) if slot not in faults]
@@ -123,29 +134,24 @@ def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
     return coded
 
 
-def _open_shards(folder: Path, manifest: Manifest) -> SoundFiles:
-    sharding = manifest.sharding()
-
-    def verified(place: tuple[int, int]) -> File | str:
-        if isinstance(file := _open_block(folder, *place), str):
+def _open_shards(folder: Path, manifest: Manifest, shelving: Shelving) -> Shelves:
+    def verified(slot: int) -> File | str:
+        if isinstance(file := _open_block(folder, slot, shelving.size(slot)), str):
             return file
         try:
-            return file if file_checksum(file) == manifest.checksums[place[0]] else "damaged"
+            return file if file_checksum(file) == manifest.checksums[slot] else "damaged"
         except OSError:
             return "unreadable"
 
     files = []
-    for file in on_threads(verified, enumerate(sharding.sizes(manifest.columns))):
+    for file in on_threads(verified, range(manifest.workers)):
         files.append(file)
         report("checking the blocks", len(files) / manifest.workers)
+    blocks = zip(files, manifest.stamps, strict=True)
+    shelves = Shelves(shelving, blocks, file_checksum, manifest.checksums)
     if faults := {slot: file for slot, file in enumerate(files) if isinstance(file, str)}:
-        holders = (
-            part.holders for part in sharding.layout(1, slice(0, manifest.rows)).lowest_parts
-        )
-        _report_faults(folder, manifest, faults, all(each.keys() - faults for each in holders))
-    return [
-        None if isinstance(f, str) else (f, s) for f, s in zip(files, manifest.stamps, strict=True)
-    ]
+        _report_faults(folder, manifest, faults, shelves.rebuild(faults))
+    return shelves
 
 
 def _open_block(folder: Path, slot: int, size: int) -> File | str:
@@ -170,12 +176,14 @@ def _report_faults(folder: Path, manifest: Manifest, faults: dict[int, str], mad
 
 def _scan(coded: CodedFiles, slot: int) -> int | None:
     """The CRC-32 of a block's file, or None if it cannot be read."""
-    checksum = 0
+    checksum, position, file = 0, 0, coded.files[slot]
     try:
         for panel in coded.panels[slot]:
+            checksum = zlib.crc32(file.read(position, panel.start - position, "u1").data, checksum)
+            position = panel.start + panel.size * panel.dtype.itemsize
             for rows, columns, values in coded.scan(panel):
-                checksum = zlib.crc32(values.ravel("K").data, checksum)
+                checksum = zlib.crc32(values.ravel("K").view("u1").data, checksum)
                 coded.see(panel, rows, columns, values)
-        return zlib.crc32(coded.run(slot, coded.size(slot), STAMP_BYTES // 8).data, checksum)
+        return zlib.crc32(file.read(position, file.size - position, "u1").data, checksum)
     except OSError:
         return None

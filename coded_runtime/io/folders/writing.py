@@ -7,22 +7,31 @@ import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import encode_columns
-from coded_runtime.blocks.storage.files import new_block
-from coded_runtime.blocks.storage.rows import Sharding, write_shards
+from coded_runtime.blocks.storage.shard_files import write_shards
+from coded_runtime.blocks.storage.sharding import Shelving
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, inherit, sync_folder
-from coded_runtime.io.folders.manifest import LABELS, MANIFEST, STATISTICS, Manifest, file_checksum
+from coded_runtime.io.folders.manifest import (
+    LABELS,
+    MANIFEST,
+    STATISTICS,
+    Manifest,
+    file_checksum,
+    shard_fields,
+)
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.files import File
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.matrices.progress import report
 from coded_runtime.matrices.survey import on_threads
-from coded_runtime.scratch import ScratchFolder, check_room
+from coded_runtime.scratch import ScratchFolder
 
 _DRAFT_PREFIX = ".coded-runtime-draft-"
 
@@ -43,13 +52,17 @@ def check_replaceable(path: FilePath) -> None:
 
 def write_folder(
     path: FilePath,
-    matrix: DenseMatrix,
+    matrix: Matrix,
     code: LayeredCode,
     names: list[str] | None,
     layout: str,
-    labels: dict[str, list[str]] | None = None,
+    copied: bool,
+    labels: dict[str, list[str]] | None,
 ) -> None:
-    """It is made in a hidden folder beside ``path``, and then takes that name."""
+    """It is made in a hidden folder beside ``path``, and then takes that name.
+
+    If ``copied``, the code only tells how many of the blocks give the matrix.
+    """
     check_replaceable(path)
     target = Path(os.path.realpath(path))
     with explained(path):
@@ -59,7 +72,7 @@ def write_folder(
             new.mkdir()
             if target.exists():
                 inherit(new, target.stat())
-            _fill(new, matrix, code, names, layout, labels)
+            _fill(new, matrix, code, names, layout, copied, labels)
             check_replaceable(path)
             if target.exists():
                 target.rename(old)
@@ -73,30 +86,36 @@ def write_folder(
 
 def _fill(
     folder: Path,
-    matrix: DenseMatrix,
+    matrix: Matrix,
     code: LayeredCode,
     names: list[str] | None,
     layout: str,
+    copied: bool,
     labels: dict[str, list[str]] | None,
 ) -> None:
     rows, columns = matrix.shape
-    if layout == "rows":
-        sharding = Sharding.even(rows, code.workers, code.workers + 1 - code.top_level)
-        check_room(folder, sharding.copies * matrix.nbytes)
-        blocks = [new_block(folder, *each) for each in enumerate(sharding.sizes(columns))]
-        files, stamps = [file for file, _ in blocks], [stamp for _, stamp in blocks]
-        write_shards(files, matrix, sharding)
-        balance, by_column, parts = Balance(np.zeros(columns), np.ones(columns)), False, []
+    coded: dict[str, Any] = {"by_column": False, "parities": []}
+    if copied:
+        copies = code.workers + 1 - code.top_level
+        shelving = Shelving.of(matrix, code.workers, copies, layout == "columns")
+        shelves = write_shards(folder, matrix, shelving, _finish)
+        stamps, checksums, balance = shelves.stamps, shelves.checksums, Balance.none(columns)
+        coded["shards"] = shard_fields(shelves.shelving)
     else:
+        assert isinstance(matrix, DenseMatrix)
         encoded = encode_columns(matrix, code, folder)
         encoded.coded.add_parities()
-        files, stamps, parts = encoded.coded.files, encoded.coded.stamps, encoded.coded.parts
-        balance, by_column = encoded.balance, encoded.by_column
+        stamps, checksums, balance = encoded.coded.stamps, [], encoded.balance
+        for checksum in on_threads(_finish, encoded.coded.files):
+            checksums.append(checksum)
+            report("writing to disk", len(checksums) / code.workers)
+        parities = {part.stripes: part.parity.tolist() for part in encoded.coded.parts}
+        coded = {
+            "by_column": encoded.by_column,
+            "parities": list(parities.values()),
+            "dtype": encoded.dtype.str,
+        }
     statistics = np.array([*matrix.plain_moments, *balance], "<f8").tobytes()
-    checksums = []
-    for checksum in on_threads(_finish, files):
-        checksums.append(checksum)
-        report("writing to disk", len(checksums) / code.workers)
     contents = {STATISTICS: statistics} | ({LABELS: json.dumps(labels).encode()} if labels else {})
     manifest = Manifest(
         rows=rows,
@@ -104,16 +123,15 @@ def _fill(
         workers=code.workers,
         replies=code.top_level,
         own_first=code.own_first,
-        by_column=by_column,
         single_precision=bool(matrix.single_precision),
         largest=matrix.largest,
         names=names,
-        parities=list({part.stripes: part.parity.tolist() for part in parts}.values()),
         stamps=stamps,
         checksums=checksums,
         statistics_checksum=zlib.crc32(statistics),
         layout=layout,
         labels_checksum=zlib.crc32(contents[LABELS]) if labels else None,
+        **coded,
     )
     for name, content in (*contents.items(), (MANIFEST, manifest.content())):
         with (folder / name).open("xb") as file:

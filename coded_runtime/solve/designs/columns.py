@@ -43,7 +43,7 @@ def column_capacity(problem: Problem, memory: int) -> int:
 
 def cached_columns(matrix: Matrix, memory: int) -> int:
     """The size of a working set whose columns all fit the memory too."""
-    height = _height(matrix)
+    height = matrix.height
     gram_up_to = int(_GRAM_SHARE * height)
 
     def needed(count: int) -> float:
@@ -55,11 +55,7 @@ def cached_columns(matrix: Matrix, memory: int) -> int:
 
 
 def is_too_wide_for_gram(matrix: Matrix, count: int) -> bool:
-    return count > _GRAM_SHARE * _height(matrix)
-
-
-def _height(matrix: Matrix) -> float:
-    return max(1.0, matrix.entries / matrix.shape[1])
+    return count > _GRAM_SHARE * matrix.height
 
 
 class _OnColumns(Design):
@@ -99,7 +95,7 @@ class ColumnDesign(_OnColumns, GramDesign):
     ) -> None:
         super().__init__(problem, prepared, memory)
         self.transposed, self._bands = both_ways, list[_Band]()
-        self._height = _height(problem.matrix)
+        self._height = problem.matrix.height
         self._all_cached = cached_columns(problem.matrix, memory)
 
     def curvature(self) -> Curvature:

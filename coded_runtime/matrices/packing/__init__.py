@@ -1,0 +1,1 @@
+"""How stored values lie in bytes. Each format is a class, which the master and workers share."""
