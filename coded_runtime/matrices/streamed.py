@@ -185,7 +185,8 @@ class StreamedMatrix(Matrix):
 
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[StreamedMatrix, Array]:
         view = self._view
-        applied = shifts * (self._counts[1] == self.shape[0]) if shifts.any() else shifts
+        full = view.lined(self._stock.packing.lines, self._stock.packing.length)[0]
+        applied = shifts * (self._counts[1] == full) if shifts.any() else shifts
         wanted = [(operator.sub, view.by_column, applied)] * bool(applied.any())
         wanted += [(operator.mul, not view.by_column, row_scales)] * (not all_ones(row_scales))
         added = tuple(

@@ -75,7 +75,7 @@ def test_workers_map_the_users_own_file(cluster, tmp_path, before_round, form):
     assert seen == [("gradients", False), ("gram", False), ("gradients", True)]
     assert all(str(path) in each for each in maps)
     assert "map the matrix's own file" in " ".join(result.explanation)
-    assert (result.layout, result.storage, result.spare_workers) == ("rows", 1, 3)
+    assert (result.layout, result.storage, result.spare_workers) == ("rows", values.itemsize / 8, 3)
 
 
 def test_a_solve_that_ends_unexpectedly_repeats_its_round_as_a_checked_one(cluster, before_round):
