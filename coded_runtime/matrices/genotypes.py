@@ -68,7 +68,9 @@ def genotype_matrix(
     if extra.entries:
         moments = Moments(*np.hstack([moments, extra.plain_moments]))
     arrays = codes, means[:, np.newaxis], np.array(extra.array().T)
-    source = GenotypeSource(name, Genotypes(*arrays, range(len(moments.means)), range(len(rows))))
+    source = GenotypeSource(
+        name, Genotypes(*arrays, range(len(moments.means)), range(len(rows)), True)
+    )
     matrix = ChunkedMatrix.of(source, "the matrix")
     matrix.know(max(float((known.any(axis=0) * values).max()), extra.largest), moments)
     return matrix

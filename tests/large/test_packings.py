@@ -165,7 +165,8 @@ def test_an_encoded_folder(cluster, tmp_path, kind, layout, caplog):
     )
     assert not caplog.records
 
-    (folder / "block-2").write_bytes((folder / "block-2").read_bytes()[::-1])
+    with (folder / "block-2").open("r+b") as file:
+        file.write(b"damaged")
     other = next(each for each in LAYOUTS if each != layout)
     with caplog.at_level(logging.WARNING):
         cr.encode(folder, folder, 3, layout=other)

@@ -43,7 +43,7 @@ class Compressed(Packing):
 
     def _view(self, *arrays: NDArray[Any]) -> Any:
         pointers, indices, data = (array[:, 0] for array in arrays)
-        return checked_lines(pointers, indices, data, self.length)
+        return checked_lines(pointers, indices, data, self.length, self.by_column)
 
     def _source(self, *arrays: FileArray) -> SparseFile:
         return SparseFile(self, *arrays)
@@ -150,9 +150,11 @@ def cut_lines(pointers: NDArray[Any]) -> list[slice]:
     return spans
 
 
-def checked_lines(pointers: Any, indices: Any, data: Any, length: int) -> Any:
-    """A CSR array over these, or ValueError. SciPy trusts indices, and crashes on wrong ones."""
-    from scipy.sparse import csr_array
+def checked_lines(
+    pointers: Any, indices: Any, data: Any, length: int, by_column: bool = False
+) -> Any:
+    """A CSR or CSC array over these, or ValueError. SciPy trusts indices, and crashes on wrong ones."""
+    from scipy.sparse import csc_array, csr_array
 
     if not _rise(pointers, len(data)) or not pointers[-1] == len(indices) == len(data):
         raise ValueError("its index pointers do not fit its entries")
@@ -161,7 +163,8 @@ def checked_lines(pointers: Any, indices: Any, data: Any, length: int) -> Any:
         raise ValueError("an index is out of range")
     index = np.int32 if max(len(data), len(pointers), length) < 1 << 31 else np.int64
     # SciPy's constructor would copy arrays that are a small part of a mapped file.
-    lines: Any = csr_array((len(pointers) - 1, length), dtype=data.dtype)
+    shape = len(pointers) - 1, length
+    lines: Any = csc_array(shape[::-1]) if by_column else csr_array(shape)
     lines.indptr, lines.indices = (each.astype(index, copy=False) for each in (pointers, indices))
     lines.data = data
     return lines

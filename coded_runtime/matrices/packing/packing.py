@@ -101,8 +101,7 @@ class Packing(ABC):
             np.frombuffer(stored, dtype, math.prod(shape), start).reshape(shape)
             for start, (shape, dtype) in self._placed(0)
         )
-        lines = self._view(*arrays)
-        return lines.T if self.by_column else lines
+        return self._view(*arrays)
 
     def source(self, file: File, start: int) -> Any:
         """The matrix from this byte of a file on. Its ``put`` writes a tile of it."""

@@ -18,7 +18,7 @@ class Plain(Packing):
         return [((self.lines, self.length), self.dtype)]
 
     def _view(self, *arrays: NDArray[Any]) -> Any:
-        return arrays[0]
+        return arrays[0].T if self.by_column else arrays[0]
 
     def _source(self, *arrays: FileArray) -> FileArray:
         return FileArray(arrays[0].file, arrays[0].start, self.shape, self.by_column, self.dtype)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
@@ -60,7 +59,9 @@ class TwoBits(Packing):
 
     def _view(self, *arrays: Any) -> Genotypes:
         codes, fills, covariates = arrays
-        return Genotypes(codes, fills, covariates, range(self.lines), range(self.length))
+        return Genotypes(
+            codes, fills, covariates, range(self.lines), range(self.length), self.by_column
+        )
 
     def _source(self, *arrays: Any) -> GenotypeSource:
         return GenotypeSource(arrays[0].name, self._view(*arrays))
@@ -132,9 +133,9 @@ class GenotypeSource(QuickSource):
 
     by_column = True
 
-    def __init__(self, name: str, lines: Genotypes) -> None:
-        super().__init__(name, lines.shape[::-1])
-        self._values, self._writing = lines.T, threading.Lock()
+    def __init__(self, name: str, values: Genotypes) -> None:
+        super().__init__(name, values.shape)
+        self._values = values
 
     @property
     def packing(self) -> TwoBits:
@@ -156,10 +157,9 @@ class GenotypeSource(QuickSource):
         codes = tile.codes[theirs, their_span]
         if placed.start or picked.start or rows.stop != self.shape[0]:
             codes = repacked(codes, picked, placed.start)
-        with self._writing:
-            if rows.start or rows.stop != self.shape[0]:  # other tiles may share its outer bytes
-                codes = codes | own.codes[variants, span]
-            own.codes.put(variants, span, codes)
+        if count(rows) < self.shape[0]:  # other tiles may share its outer bytes
+            codes = codes | own.codes[variants, span]
+        own.codes.put(variants, span, codes)
         own.fills.put(variants, slice(0, 1), tile.fills[theirs, 0:1])
         own.covariates.put(covariates, rows, tile.covariates[their_covariates, samples])
 
