@@ -153,7 +153,7 @@ def cut_lines(pointers: NDArray[Any]) -> list[slice]:
 def checked_lines(
     pointers: Any, indices: Any, data: Any, length: int, by_column: bool = False
 ) -> Any:
-    """A CSR or CSC array over these, or ValueError. SciPy trusts indices, and crashes on wrong ones."""
+    """A CSR or CSC array over these, or ValueError. SciPy would crash on a wrong index."""
     from scipy.sparse import csc_array, csr_array
 
     if not _rise(pointers, len(data)) or not pointers[-1] == len(indices) == len(data):
