@@ -75,7 +75,9 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, compo
         ),
     )
     assert project.up() == 0
-    assert project.containers("master")[0]["State"]["ExitCode"] == 0
+    (master,) = project.containers("master")
+    assert master["State"]["ExitCode"] == 0
+    assert "CODED_DELAY=" in master["Config"]["Env"]
     for number in range(len(inputs)):
         assert_optimal(results / f"{number}.npy", F, b, gamma)
     assert len(read_report(results / "run.json")["config"]) == 2
