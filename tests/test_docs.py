@@ -11,7 +11,8 @@ from coded_runtime.bench.problems import generate_lasso
 from tests.support import ROOT, assert_commands_run, assert_program_runs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("bench-commands.md", "dask.md")
+# The examples of the other pages are soak tests.
+QUICK_PAGES = ("README.md", "files.md", "models.md", "python.md")
 
 
 def blocks(page, language):
@@ -43,7 +44,7 @@ def folder(tmp_path):
 
 def pages_with(examples):
     return [
-        pytest.param(page, marks=[pytest.mark.soak] * (page.name in SLOW_PAGES), id=page.name)
+        pytest.param(page, marks=() if page.name in QUICK_PAGES else pytest.mark.soak, id=page.name)
         for page in PAGES
         if examples(page)
     ]

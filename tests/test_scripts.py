@@ -98,6 +98,7 @@ def test_reading():
     )
 
 
+@pytest.mark.soak
 def test_published_tables():
     assert "right" in run_script("checks/published_tables.py", "--tables", "3")
 

@@ -22,9 +22,11 @@ from sklearn.utils.estimator_checks import check_estimator
 from coded_runtime import Cluster, InputError, Simulator, WorkersLostError
 from coded_runtime.sklearn import CodedElasticNet, CodedElasticNetCV, CodedLasso, CodedLassoCV
 from tests.references import lasso_problem
+from tests.soak import soak_except
 
 X, Y, _ = lasso_problem("tall")
 TARGETS = np.column_stack([Y, 3 - Y[::-1]])
+ESTIMATORS = CodedLasso, CodedElasticNet, CodedLassoCV, CodedElasticNetCV
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 pairs = pytest.mark.parametrize(
     ("ours", "theirs"), [(CodedLasso, Lasso), (CodedElasticNet, ElasticNet)]
@@ -37,7 +39,7 @@ def cluster():
         yield shared
 
 
-@pytest.mark.parametrize("kind", [CodedLasso, CodedElasticNet, CodedLassoCV, CodedElasticNetCV])
+@pytest.mark.parametrize("kind", soak_except(ESTIMATORS, [CodedLasso, CodedElasticNetCV]))
 def test_check_estimator(cluster, kind):
     few = {"alphas": 4, "cv": 2} if issubclass(kind, CodedElasticNetCV) else {}
     checks = check_estimator(kind(cluster=cluster, **few), on_fail=None, on_skip=None)

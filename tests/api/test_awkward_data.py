@@ -15,7 +15,7 @@ from tests.references import (
     lasso_problem,
 )
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.grid]
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 shapes = pytest.mark.parametrize("shape", ["wide", "tall"])
 
@@ -38,7 +38,6 @@ def least_squares_optimum(F, b):
     return lasso_objective(unit, b, 0, np.linalg.lstsq(unit, b)[0])
 
 
-@pytest.mark.grid
 @forms
 @shapes
 @pytest.mark.parametrize("share", [0, 1])
@@ -67,7 +66,6 @@ def test_duplicate_columns(options, form, shape):
     assert_solves_lasso(solve_lasso(form(F), b, gamma, **options), F, b, gamma)
 
 
-@pytest.mark.grid
 @forms
 @pytest.mark.parametrize("start", [None, 1.0])
 @pytest.mark.parametrize("case", ["b = 0", "b = gamma = 0", "F = 0", "at the limit", "above it"])
@@ -125,7 +123,6 @@ STORAGE = {
 }
 
 
-@pytest.mark.grid
 @pytest.mark.parametrize("storage", STORAGE)
 @pytest.mark.parametrize("size", [(12, 20), (30, 8)])
 @pytest.mark.parametrize("intercept", [False, True])
@@ -160,7 +157,6 @@ def test_unsorted_sparse_input_and_other_arguments_are_left_unchanged(cluster):
     assert_solves_lasso(result, F, b, 0.1, intercept=True, weights=weights)
 
 
-@pytest.mark.grid
 @shapes
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
 def test_sparse_with_an_intercept_is_the_same_as_dense(options, shape, form):
@@ -175,7 +171,6 @@ def test_sparse_with_an_intercept_is_the_same_as_dense(options, shape, form):
     assert_solves_lasso(thin, F, b + 50, gamma, intercept=True)
 
 
-@pytest.mark.grid
 @forms
 @pytest.mark.parametrize("size", [(1, 1), (1, 9), (9, 1), (2, 2), (3, 9)])
 @pytest.mark.parametrize("intercept", [False, True])
@@ -206,7 +201,6 @@ def test_one_live_worker():
     assert_solves_lasso(solve_lasso(F, b, gamma, workers=1), F, b, gamma)
 
 
-@pytest.mark.grid
 @forms
 @pytest.mark.parametrize(
     ("F_scale", "b_scale"), [(1e-8, 1e-8), (1e8, 1e8), (1e-50, 1e50), (1e50, 1e-50)]
@@ -219,7 +213,6 @@ def test_units_do_not_matter(options, form, F_scale, b_scale):
     assert reached == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)
 
 
-@pytest.mark.grid
 @forms
 @pytest.mark.parametrize("scale", [1e-8, 30, 1e8, 1e12])
 @pytest.mark.parametrize(("gamma", "start"), [(0, 0), (1e-9, 5)])

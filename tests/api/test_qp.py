@@ -4,6 +4,7 @@ from scipy import sparse
 
 from coded_runtime import ConvergenceWarning, InputError, solve_qp
 from tests.references import lasso_optimum, lasso_problem, osqp_solution, qp_objective, qp_problem
+from tests.soak import soak_except
 
 algorithms = pytest.mark.parametrize("algorithm", ["auto", "metric", "fista", "ista", "admm"])
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
@@ -15,7 +16,7 @@ def chain(size):
     return (second.T @ second).tocsr()
 
 
-@pytest.mark.parametrize("algorithm", ["fista", "admm"])
+@pytest.mark.parametrize("algorithm", soak_except(["fista", "admm"], ["admm"]))
 def test_dual1(live, shared_data, algorithm):
     H, h = (
         np.loadtxt(shared_data / f"dual1_{name}.csv", delimiter=",")

@@ -10,6 +10,7 @@ from coded_runtime import ConvergenceWarning, solve_lasso
 from coded_runtime.solve.problems.factors import DenseFactor
 from coded_runtime.solve.problems.spectrum import from_products
 from tests.references import assert_solves_lasso
+from tests.soak import soak_except
 
 
 def traced_solve(F, **options):
@@ -46,7 +47,7 @@ def test_sparse_stays_sparse(live, scheme, transpose):
     assert peak < 8 * 5000 * 20_000 / 10
 
 
-@pytest.mark.parametrize("power", [0, 1], ids=["flat", "decaying"])
+@pytest.mark.parametrize("power", soak_except([0, 1], [1]), ids=["flat", "decaying"])
 def test_more_rows_than_a_gram_matrix_is_made_for(simulated, monkeypatch, power):
     monkeypatch.setattr("coded_runtime.solve.problems.factors.from_gram", None)
     rng = np.random.default_rng(0)

@@ -33,6 +33,7 @@ def test_the_exact_run_is_plain_ista(script):
     assert path.errors[50] == pytest.approx(error, rel=0.02)  # the solver's step has a margin
 
 
+@pytest.mark.soak
 def test_a_tiny_run_draws_both_figures_and_claims_no_time_it_lacks(script, tmp_path, capsys):
     arguments = ["--seeds", "1", "--max-iter", "40", "--out", str(tmp_path)]
     assert script["main"](arguments) == 0

@@ -16,25 +16,27 @@ OUTPUTS = ["--out", "x.npy", "--report", "run.json"]
 
 
 def command(lasso, *flags):
-    return ["solve", "lasso", "F.npy", "b.npy", "--gamma", str(lasso.gamma), *flags]
+    return [
+        "solve",
+        "lasso",
+        "F.npy",
+        "b.npy",
+        "--gamma",
+        str(lasso.gamma),
+        "--workers",
+        "2",
+        *flags,
+    ]
 
 
 @contextlib.contextmanager
 def solving(lasso, *flags):
     """A solve that cannot reach its tolerance."""
-    endless = [
-        "--tol",
-        "0",
-        "--algorithm",
-        "ista",
-        "--max-iter",
-        "1000000000",
-        "--delay",
-        "exp:0.002",
-    ]
+    endless = "--tol 0 --algorithm ista --max-iter 1000000000 --delay exp:0.002"
     saving = ["--checkpoint", "c.npz", "--checkpoint-interval", "0.05"]
     environment = os.environ | {"TMPDIR": os.getcwd()}
-    with running(*command(lasso, *endless, *saving, *OUTPUTS, *flags), env=environment) as process:
+    words = command(lasso, *endless.split(), *saving, *OUTPUTS, *flags)
+    with running(*words, env=environment) as process:
         yield process
 
 
@@ -62,7 +64,7 @@ def test_a_signal_writes_the_best_iterate(lasso, number):
         master.send_signal(number)
         errors = master.communicate()[1]
     assert (master.returncode, errors.count("\n")) == (130, 1)
-    assert [worker.is_running() for worker in workers] == [False] * 4
+    assert [worker.is_running() for worker in workers] == [False] * 2
     check_best_iterate(lasso, "interrupted")
 
 
@@ -71,7 +73,7 @@ def test_too_few_workers_end_in_exit_3_with_names_and_the_best_iterate(lasso):
     with (
         running("worker", "--connect", address, "--name", "steady"),
         running("worker", "--connect", address, "--name", "doomed") as doomed,
-        solving(lasso, "--listen", address, "--workers", "2", "--wait-timeout", "0.5") as master,
+        solving(lasso, "--listen", address, "--wait-timeout", "0.5") as master,
     ):
         wait_until(lambda: saved_iterations() > 5)
         doomed.kill()

@@ -14,6 +14,7 @@ from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cluster.dask import pool as dask_pool
 from coded_runtime.errors import ClusterError, InputError
 from tests.cluster.dask_support import dask_client, distributed
+from tests.soak import soak_except
 from tests.support import free_address, has_ended, wait_until
 
 A = np.random.default_rng(0).standard_normal((12, 5))
@@ -87,7 +88,7 @@ def test_listen_and_advertise_set_the_addresses(client):
         assert address in psutil.Process(cluster.pids[0]).cmdline()
 
 
-@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("fault", soak_except([signal.SIGKILL, signal.SIGSTOP], [signal.SIGKILL]))
 def test_a_dead_worker_is_replaced(client, fault):
     with Cluster.from_dask(client, heartbeat_timeout=2) as cluster:
         operator = scatter_for_all(cluster)

@@ -20,7 +20,7 @@ RNG = np.random.default_rng(0)
 F = RNG.standard_normal((60, 1001))
 B = F[:, ::97] @ RNG.standard_normal(11) + 0.1 * RNG.standard_normal(60)
 GAMMA = 0.1 * np.abs(F.T @ B).max()
-CHUNKS = (25, 334)
+CHUNKS = (35, 667)
 TALL_B = F[:5].sum(axis=0) + RNG.standard_normal(1001)
 
 
@@ -81,6 +81,7 @@ def reference(F=F, **options):
     ("shape", "chunks"),
     [
         ((60, 1001), CHUNKS),
+        pytest.param((60, 1001), (25, 334), marks=pytest.mark.soak),
         pytest.param((60, 1001), (7, -1), marks=pytest.mark.soak),
         pytest.param((60, 203), (-1, 5), marks=pytest.mark.soak),
         ((60, 1001), ((30, 0, 30), (998, 1, 0, 2))),
@@ -125,7 +126,7 @@ def test_row_chunks_become_shards_in_one_pass(client, cluster, scratch, tmp_path
         return chunk
 
     monkeypatch.setattr("coded_runtime.cluster.dask.matrix.DaskMatrix.array", None)
-    array = da.from_array(F.T, (170, 25)).map_blocks(noted, meta=np.empty((0, 0)))
+    array = da.from_array(F.T, (340, 35)).map_blocks(noted, meta=np.empty((0, 0)))
     result = solve_lasso(array, TALL_B, 5, cluster=cluster, intercept=True, layout="rows")
     assert_solves_lasso(result, F.T, TALL_B, 5, intercept=True)
     assert len((tmp_path / "reads").read_text().split()) == array.npartitions
@@ -165,7 +166,7 @@ def test_awkward_columns_and_weights_give_what_they_give_in_memory(cluster, opti
         A[:, 0], A[:, 1], A[:, 2] = 3.0, A[:, 1] + 1e4, A[:, 2] * 1e5
     terms = {"intercept": True, "sample_weight": weights, "tol": 1e-9, **options}
     expected = solve_lasso(A, B, 2.0, cluster=Simulator(4), **terms)
-    result = solve_lasso(da.from_array(A, (25, 8)), B, 2.0, cluster=cluster, **terms)
+    result = solve_lasso(da.from_array(A, (35, 12)), B, 2.0, cluster=cluster, **terms)
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
 
 

@@ -80,7 +80,7 @@ def test_the_queue_to_a_frozen_worker_is_bounded_and_it_catches_up():
         assert_products(op.matvec(-Z, 4), LAYERS, -Z)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", soak_except(FAULTS, [signal.SIGKILL]))
 def test_a_fault_during_the_first_shipment(fault, monkeypatch):
     layers, z = random_layers((0, 0, 30, 0), 100_000), np.ones(100_000)
     on_stored, struck = Shipping.on_stored, []

@@ -21,6 +21,7 @@ from coded_runtime.io.report import write_report
 from coded_runtime.matrices import dense
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
+from tests.soak import soak_except
 from tests.support import ROOT, free_address, random_layers, running, wait_until
 
 F, B, GAMMA = LASSO = generate_lasso(40, 480, "gaussian", share=0.2)
@@ -97,7 +98,7 @@ def test_each_kind_of_lie_is_caught_and_its_worker_serves_again(lie, delay):
         assert tally.records()[0].rounds_used
 
 
-@pytest.mark.parametrize("slow", [0, 1], ids=["the liar", "another"])
+@pytest.mark.parametrize("slow", soak_except([0, 1], [0]), ids=["the liar", "another"])
 def test_a_liar_is_found_though_a_segment_is_unfinished(slow):
     with pool_with(("zero", ALWAYS), delay=f"{PIECES}+slowdown:4,{slow}") as cluster:
         op, z = cluster.linear_operator(np.tile(F.T, (3, 1))), np.arange(40.0)

@@ -1,7 +1,4 @@
-"""The examples in each release's README and docs run unchanged.
-
-Many of them still stand in today's pages, whose examples run without ``--soak``.
-"""
+"""The examples in each release's README and docs run unchanged."""
 
 import pytest
 
