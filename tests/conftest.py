@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -36,6 +37,10 @@ def pytest_collection_modifyitems(config, items):
         quick = quick_tests(items)
         config.hook.pytest_deselected(items=[item for item in items if item not in quick])
         items[:] = [item for item in items if item in quick]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all that the tests have imported
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -155,6 +155,7 @@ def test_several_targets_share_one_gram_matrix_and_their_rounds(cluster):
     assert [rounds(result) for result in results] == [3, 2, 2]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("shape", [(400, 30), (120, 900)])
 def test_a_path_checks_several_weights_in_a_round(simulated, layout, shape):

@@ -46,7 +46,7 @@ def test_a_lost_worker_costs_no_round_and_is_named_when_it_is_needed(fault):
         assert_products(op.matvec(Z, 3), LAYERS, Z, 3)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", soak_except(FAULTS, [signal.SIGSTOP]))
 def test_a_local_pool_replaces_workers_and_ships_their_blocks_again(fault):
     with Cluster.local(4, heartbeat_timeout=1.5) as cluster:
         given = [layer.copy() for layer in LAYERS]

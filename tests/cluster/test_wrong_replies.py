@@ -125,7 +125,7 @@ def test_a_worker_that_keeps_lying_loses_its_slot_and_is_named(tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["workers"][0]["wrong"] > 0
 
 
-@pytest.mark.parametrize("delay", [None, PIECES])
+@pytest.mark.parametrize("delay", soak_except([None, PIECES], [PIECES]))
 def test_too_few_true_replies_are_an_error_that_says_so(delay):
     liars = ("zero", ALWAYS), ("swap", ALWAYS)
     with pool_with(*liars, delay=delay, wait_timeout=0.3) as cluster:

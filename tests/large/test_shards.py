@@ -97,6 +97,7 @@ def test_a_memory_map_is_its_file_unless_another_has_taken_the_name(cluster, pat
     assert place() == "copy"
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("number", range(3))
 @pytest.mark.parametrize("change", ["rewritten", "cut short", "same time"])
 def test_a_file_that_changes_is_noticed(cluster, path, before_round, number, change):

@@ -120,6 +120,7 @@ def test_the_default_takes_a_few_rounds_and_survives_a_worker(make):
     assert "survives the loss" in result.explanation[-1]
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("decay", [0.5, 0.8])
 @pytest.mark.parametrize("share", [1e-3, 1e-6])
 @algorithms

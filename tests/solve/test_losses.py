@@ -149,6 +149,7 @@ def test_a_path_starts_where_x_first_moves(layout, loss, lowest):
         assert result.objective == pytest.approx(alone.objective, rel=2e-6)
 
 
+@pytest.mark.grid
 @both_layouts
 @both_losses
 def test_a_fold_is_the_fit_without_its_rows(layout, loss):

@@ -36,6 +36,7 @@ def test_every_gap_of_a_lasso_bounds_its_error(shape, form, algorithm, l2, posit
     assert_gaps_bound_the_error(result, lasso_optimum(F, b, gamma, positive=positive, **model))
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("rank", [10, 30])
 @pytest.mark.parametrize("algorithm", ["fista", "admm"])
 @pytest.mark.parametrize("simplex", [False, True])
