@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Indices, dense, is_sparse, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, dense, is_sparse, pieces
 
 NONE = 0
 """The id that stands for targets of zero, or for weights of one."""
@@ -40,6 +40,7 @@ class Rows(NamedTuple):
 
 class Operation(ABC):
     name: ClassVar[str]
+    _shortest_narrow_run: ClassVar[int] = _SHORTEST_RUN
 
     @property
     @abstractmethod
@@ -74,7 +75,7 @@ class Operation(ABC):
         if is_sparse(values):  # slicing one is slow, and so is adding up its dense results
             height = max(16 * height, self.size)
         elif values.strides[0] < values.strides[1]:
-            height = max(height, _SHORTEST_RUN)
+            height = max(height, self._shortest_narrow_run if _is_narrow(values) else _SHORTEST_RUN)
         with np.errstate(all="ignore"):
             for span in pieces(values.shape[0], 1, height):
                 if any(superseded() for _ in self._add(total, rows.part(span))):
@@ -90,6 +91,7 @@ class Gradients(Operation):
     """
 
     name = "gradients"
+    _shortest_narrow_run = 4 * _SHORTEST_RUN
 
     shifts: Array
     points: Array
@@ -131,16 +133,32 @@ class Gradients(Operation):
         return max(_CACHED_ENTRIES // width, 8 * min(len(self.points), 16))
 
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
-        values, (sums, of_inputs) = shifted(tile.values, self._shifts), self.split(total)
+        values, (sums, of_inputs) = tile.values, self.split(total)
         predictors = np.zeros((len(self.points), values.shape[0]))
-        predictors[self._moving] = _times(self._moved, values.T)
+        if in_bands := _is_narrow(values) and values.size > 2 * _CACHED_ENTRIES:
+            for band in pieces(len(self._used), values.shape[0], _CACHED_ENTRIES):
+                used = self._used[band]
+                predictors[self._moving] += _times(self._moved[:, used], self._band(values, used).T)
+                yield
+        else:
+            values = shifted(values, self._shifts)
+            predictors[self._moving] = _times(self._moved, values.T)
         predictors += self.offsets[:, np.newaxis]
         weighted, squares = self._misfits(predictors, tile)
-        sums[:, :-2] += _times(weighted, values)
+        for band in pieces(len(self.shifts), values.shape[0], _CACHED_ENTRIES) if in_bands else ():
+            sums[:, band] += _times(weighted, self._band(values, band))
+            yield
+        if not in_bands:
+            sums[:, :-2] += _times(weighted, values)
         sums[:, -2] += weighted.sum(axis=1)
         sums[:, -1] += squares
         of_inputs += [tile.vectors[key].sum() for key in self.inputs]
         yield
+
+    def _band(self, values: Any, columns: Any) -> Array:
+        """A whole tile in float64 would not fit the cache."""
+        shifts = self.shifts[columns]
+        return np.asarray(shifted(values[:, columns], shifts if shifts.any() else None))
 
     def _misfits(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
         """Wr and r'Wr for each point. It writes over the predictors."""
@@ -158,6 +176,10 @@ class Gradients(Operation):
     @cached_property
     def _moving(self) -> Indices:
         return np.flatnonzero(self.points.any(axis=1))
+
+    @cached_property
+    def _used(self) -> Indices:
+        return np.flatnonzero(self.points.any(axis=0))
 
     @cached_property
     def _moved(self) -> Array:
@@ -252,6 +274,11 @@ def shifted(values: Any, shifts: Array | None) -> Any:
     # Only a column that is nearly full can need a shift, so this hardly fills in.
     form: Any = type(values)
     return values - form(np.ones((values.shape[0], 1))) @ form(shifts[np.newaxis])
+
+
+def _is_narrow(values: Any) -> bool:
+    """Dense, but not yet an array of float64."""
+    return not (is_sparse(values) or (isinstance(values, np.ndarray) and values.dtype == FLOAT64))
 
 
 def _times(vectors: Array, matrix: Any) -> Array:

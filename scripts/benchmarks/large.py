@@ -11,8 +11,6 @@ import json
 import os
 import signal
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -21,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from celer_peer import GAP, celer_models
+from peak_memory import measured, report
 from tabulation import spread, table
 
 import coded_runtime as cr
@@ -88,25 +87,7 @@ def master(path, gamma, kill):
     assert result.converged, result.message
     assert bool(victims) == kill, "the solve ended before a worker could be killed"
     np.save(path.with_name("x.npy"), result.x)
-    report = [seconds, result.setup_seconds, sum(result.rounds.values())]
-    print(json.dumps([*report, megabytes(os.getpid(), "VmHWM")]))
-
-
-def megabytes(pid, field):
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return sum(int(line.split()[1]) * 1024e-6 for line in lines if line.startswith(field))
-
-
-def measured(path, gamma, kill):
-    """The kernel keeps the peak of all resident pages. That of anonymous ones is sampled."""
-    command = [sys.executable, __file__, "--master", json.dumps([str(path), gamma, kill])]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        anonymous = 0.0
-        while process.poll() is None:
-            anonymous = max(anonymous, megabytes(process.pid, "RssAnon"))
-            time.sleep(0.005)
-        assert process.returncode == 0
-        return *json.loads(process.stdout.read()), anonymous
+    report(seconds, result.setup_seconds, sum(result.rounds.values()))
 
 
 def to_hdf5(path):
@@ -134,7 +115,7 @@ def files(args, folder):
             with path.open("rb") as file:
                 os.fsync(file.fileno())
             for kill, repeats in ((False, args.file_repeats), (True, 1)):
-                runs = [measured(path, gamma, kill) for _ in range(repeats)]
+                runs = [measured(__file__, str(path), gamma, kill) for _ in range(repeats)]
                 seconds, setup, rounds, resident, anonymous = zip(*runs, strict=True)
                 x = np.load(folder / "x.npy")
                 gap = score(np.load(path, "r") if F is None else F, b, gamma, x)[1]

@@ -13,6 +13,7 @@ from coded_runtime import InputError
 from coded_runtime.arrays import dense
 from coded_runtime.io.checkpoint import fingerprint
 from coded_runtime.io.folders.manifest import parse_manifest
+from coded_runtime.matrices import sums
 from coded_runtime.matrices.compressed import compressed_matrix
 from coded_runtime.matrices.genotypes import genotype_matrix
 from coded_runtime.matrices.intake import as_matrix
@@ -69,6 +70,19 @@ def test_chosen_samples_and_variants(tmp_path, samples):
     chosen = genotype_matrix(path, samples, 20, rows=rows, columns=columns)
     assert_is(chosen, filled(calls[rows][:, columns]))
     assert chosen.plain_moments.squares[1] == 0
+
+
+@pytest.mark.parametrize("kind", ["f4 F", "i1 C", "bed+"])
+def test_narrow_rows_are_widened_a_band_at_a_time(tmp_path, kind, monkeypatch):
+    monkeypatch.setattr(sums, "_CACHED_ENTRIES", 400)
+    matrix, values, b, _ = make(kind, tmp_path)
+    stored, rng = matrix.source._values if kind == "bed+" else matrix, np.random.default_rng(0)
+    points = rng.standard_normal((2, values.shape[1])) * (rng.random(values.shape[1]) < 0.3)
+    shifts, ids = values[0] * (np.arange(values.shape[1]) < 20), np.array([[1, 1], [0, 0]])
+    asked = sums.Gradients(shifts, points, np.zeros(2), *ids)
+    found = asked.split(asked.over(sums.Rows(stored, {1: b})))[0][:, :-2]
+    expected = (points @ (values - shifts).T - b) @ (values - shifts)
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
 
 
 def test_a_bed_file_is_refused_with_its_cause(tmp_path):
