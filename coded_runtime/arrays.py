@@ -88,9 +88,15 @@ def all_finite(values: NDArray[Any]) -> bool:
     return 0 not in np.isfinite(values).tobytes("A")
 
 
+def computed(value: Any) -> Any:
+    """A Dask array's own result, since NumPy's conversion would drop a mask."""
+    dask = sys.modules.get("dask.array")
+    return value.compute() if dask is not None and isinstance(value, dask.Array) else value
+
+
 def as_real(value: Any, name: str) -> NDArray[Any]:
     """View ``value`` as an array of real numbers, without copying one that already is."""
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(value := computed(value)):
         raise InputError(f"{name} has masked entries; fill or drop them first")
     try:
         array = np.asarray(value)

@@ -58,8 +58,15 @@ def add_file_options(parser: argparse.ArgumentParser, *, fitting: bool = True) -
         "--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1"
     )
     group.add_argument(
-        "--variable", metavar="NAME", help="the array in a .mat, .npz, HDF5 or Zarr file"
+        "--variable",
+        metavar="NAME",
+        help="the array in a .mat, .npz, HDF5 or Zarr file, or a layer",
     )
+
+
+def add_covariates_flag(group: argparse._ActionsContainer) -> None:
+    about = "covariates of the samples of PLINK genotypes, which are not penalised"
+    group.add_argument("--covariates", metavar="FILE", help=about)
 
 
 def _add_encoding_flags(group: argparse._ActionsContainer) -> None:
@@ -97,6 +104,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         keep_summaries=args.keep_summaries,
         categorical=tuple(args.categorical),
         samples_in_columns=args.samples_in_columns,
+        covariates=getattr(args, "covariates", None),
     )
 
 

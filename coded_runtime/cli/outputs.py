@@ -24,6 +24,7 @@ def add_output_flags(parser: argparse.ArgumentParser, *, model: bool = False) ->
     add("--out", metavar="x.npy|x.csv|x.xlsx", help="write the solution")
     if model:
         add("--model", metavar="m.json", help="write a model, for coded-runtime predict")
+        add("--score-file", metavar="x.score", help="write variants' weights, for plink --score")
     add("--report", metavar="run.json", help="write every field of the result")
     add("--plot", metavar="run.png", help="draw the gap against time")
 
@@ -52,7 +53,8 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
 
 
 def _documents(args: argparse.Namespace) -> list[str]:
-    return [path for path in (args.report, getattr(args, "model", None)) if path is not None]
+    paths = (getattr(args, flag, None) for flag in ("report", "model", "score_file"))
+    return [path for path in paths if path is not None]
 
 
 def summary_stream(args: argparse.Namespace) -> TextIO:

@@ -7,7 +7,7 @@ import math
 import sys
 
 from coded_runtime.cli.exit_codes import DONE
-from coded_runtime.cli.file_options import add_file_options, file_options
+from coded_runtime.cli.file_options import add_covariates_flag, add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.summary import spell_score
 from coded_runtime.io.atomic import check_distinct, is_standard_output
@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--target", metavar="COLUMN", help="the column to score against (default: the model's)")
     add("--offset", metavar="COLUMN", help="added to the linear predictor (default: the model's)")
+    add_covariates_flag(parser)
     add_file_options(parser, fitting=False)
 
 
@@ -43,7 +44,10 @@ def run(args: argparse.Namespace) -> int:
     with interruptible():
         check_solution_path(args.out)
         # TABLE may be FILE:NAME.
-        check_distinct([args.out], [args.model, args.table, args.table.rpartition(":")[0] or None])
+        check_distinct(
+            [args.out],
+            [args.model, args.covariates, args.table, args.table.rpartition(":")[0] or None],
+        )
         model = load_model(args.model)
         found = model.evaluate(
             args.table, target=args.target, offset=args.offset, options=file_options(args)

@@ -5,13 +5,16 @@ from __future__ import annotations
 import argparse
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.cli.file_options import file_options
+from coded_runtime.cli.file_options import add_covariates_flag, file_options
+from coded_runtime.cli.outputs import Writer
 from coded_runtime.errors import InputError
+from coded_runtime.io.genetics.scores import write_score
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression, read_regression, read_vector
 from coded_runtime.losses.registry import LOSSES
@@ -41,6 +44,7 @@ def add_regression_flags(group: argparse._ActionsContainer) -> None:
         metavar="COLUMN",
         help="fit this column without a penalty; may be repeated",
     )
+    add_covariates_flag(group)
 
 
 def loss_name(args: argparse.Namespace) -> str:
@@ -56,10 +60,17 @@ def read_samples(args: argparse.Namespace) -> Regression:
         args.matrix,
         args.vector,
         target=args.target,
-        options=replace(file_options(args), binary=loss.binary, positive=args.positive),
+        options=replace(
+            file_options(args),
+            binary=loss.binary,
+            positive=args.positive,
+            counts=loss.name == "poisson",
+        ),
         aside={flag: name for flag, name in given.items() if name is not None},
         labels=["fold-column"],
     )
+    if args.score_file and not any(c.form == "genotype" for c in data.schema.columns or ()):
+        raise InputError(f"--score-file goes with a PLINK .bed file, which {args.matrix} is not")
     weights = column_aside(data, "weights")
     if weights is not None and (weights.min() < 0 or not weights.any()):
         fault = f"holds {weights.min():g}" if weights.any() else "is 0 in every row"
@@ -83,17 +94,26 @@ def column_aside(data: Regression, flag: str) -> Array | None:
 
 
 def penalty_factors(args: argparse.Namespace, data: Regression) -> Array | None:
-    if args.penalty_factor is None and not args.unpenalised:
+    if args.penalty_factor is None and not args.unpenalised and not data.covariates:
         return None
     factors = np.ones(data.features.shape[1])
     if args.penalty_factor is not None:
         factors *= read_vector(args.penalty_factor, length=len(factors), names=data.names)
+    factors[data.covariates] = 0.0
     for name in args.unpenalised:
         factors[data.features_of(args.matrix, name)] = 0.0
     return factors
 
 
-def write_model(args: argparse.Namespace, data: Regression, result: Result, path: str) -> None:
+def fit_writers(args: argparse.Namespace, data: Regression, result: Result) -> list[Writer]:
+    """The files that hold one fit, beside its coefficients."""
+    return [
+        (args.model, partial(_write_model, args, data, result)),
+        (args.score_file, partial(write_score, schema=data.schema, x=result.x)),
+    ]
+
+
+def _write_model(args: argparse.Namespace, data: Regression, result: Result, path: str) -> None:
     # A column without a name is known by the number that it was given as.
     offset = data.aside["offset"].name or args.offset if "offset" in data.aside else None
     Model.of(result, data, offset=offset).save(path)

@@ -23,15 +23,16 @@ from coded_runtime.cli.regression import (
     add_regression_flags,
     column_aside,
     effects,
+    fit_writers,
     loss_name,
     penalty_factors,
     read_samples,
-    write_model,
 )
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
+from coded_runtime.io.arrays.plink import companions
 from coded_runtime.io.problems import Regression, read_matrix, read_quadratic, read_vector
 from coded_runtime.io.solution import check_solution_path
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
@@ -119,6 +120,7 @@ def run(args: argparse.Namespace) -> int:
         given = {name: text for name in _PER_ENTRY if (text := getattr(args, name, None))}
         along_path = wants_path(args)
         inputs = [args.matrix, args.vector, getattr(args, "penalty_factor", None)]
+        inputs += [getattr(args, "covariates", None), *companions(args.matrix)]
         check_outputs(args, [*inputs, *given.values(), *(args.equal or ())])
         task: _Task = args.read(args)
         options = task.options | flags.solve_options(args)
@@ -149,7 +151,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(args: argparse.Namespace, result: Result, task: _Task) -> None:
     data = task.samples
-    model = [(args.model, functools.partial(write_model, args, data, result))] if data else []
+    model = fit_writers(args, data, result) if data else []
     try:
         write_outputs(args, {result.scheme: result}, task.names, args.intercept, model)
     finally:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
-from coded_runtime.cli.regression import column_aside, effects, write_model
+from coded_runtime.cli.regression import column_aside, effects, fit_writers
 from coded_runtime.cli.stragglers import over_a_path
 from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
@@ -65,9 +64,10 @@ def wants_path(args: argparse.Namespace) -> bool:
         raise InputError(f"--{given[0].replace('_', '-')} goes with --path or --cv")
     if (given := [name for name in _CV_FLAGS if getattr(args, name, None)]) and args.cv is None:
         raise InputError(f"--{given[0].replace('_', '-')} goes with --cv")
-    if getattr(args, "path", False) and args.model is not None:
+    if getattr(args, "path", False) and (args.model, args.score_file) != (None, None):
+        flag = "--score-file" if args.model is None else "--model"
         raise InputError(
-            "--model holds one fit, so it goes with --gamma, --alpha or --cv, not --path"
+            f"{flag} holds one fit, so it goes with --gamma, --alpha or --cv, not --path"
         )
     return wanted
 
@@ -129,7 +129,7 @@ def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
         write_files(
             # A cross-validation that was cut short has chosen nothing.
             (args.out if args.path or fit else None, solution if fit else table),
-            (args.model if fit else None, partial(write_model, args, data, chosen)),
+            *(fit_writers(args, data, chosen) if fit else ()),
             (args.coefficients, table),
             (args.report, lambda file: write_path_report(file, results, names, folds)),
             (args.plot, plot),

@@ -14,6 +14,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.source import InputFile, check_expansion, damage_reported, open_source
 
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # Of several files, those with the first of these kinds of suffix are taken for tables.
 _LIKELY_SUFFIXES = (
     (".csv", ".tsv", ".tab", ".dat", ".data", ".xlsx", ".mat", ".mtx", ".npz", ".svm", ".gz"),
@@ -22,7 +23,7 @@ _LIKELY_SUFFIXES = (
 
 
 def archive_kind(source: InputFile) -> str:
-    """``.xlsx``, ``.npz``, or ``.zip`` for any other archive."""
+    """``.xlsx``, ``.npz``, ``.zarr``, or ``.zip`` for any other archive."""
     with damage_reported(source, source.suffix or "zip"), zipfile.ZipFile(source.path) as archive:
         members = archive.infolist()
     names = [member.filename for member in members]
@@ -32,6 +33,8 @@ def archive_kind(source: InputFile) -> str:
         expanded = sum(member.file_size for member in members)
         check_expansion(source.name, expanded, source.path.stat().st_size)
         return ".xlsx"
+    if any(PurePosixPath(name).name in ZARR_MARKS for name in names):
+        return ".zarr"
     return ".npz" if any(name.endswith(".npy") for name in names) else ".zip"
 
 

@@ -10,7 +10,9 @@ from coded_runtime.io.arrays.directories import read_directory
 from coded_runtime.io.arrays.hdf5 import read_hdf5
 from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
 from coded_runtime.io.arrays.parquet import read_parquet
+from coded_runtime.io.arrays.plink import MAGIC, read_bed
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
+from coded_runtime.io.arrays.zarr import read_zarr
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies, refuse_turning
 from coded_runtime.io.source import InputFile, open_source
@@ -47,6 +49,10 @@ def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | 
     return turned_table(settle_alone(table), options) if options.samples_in_columns else table
 
 
+def is_text_file(source: InputFile) -> bool:
+    return _binary_kind(source, source.head()) is None
+
+
 def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     head = source.head()
     for pattern, what in _REFUSED.items():
@@ -55,12 +61,14 @@ def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Tab
     kind = _binary_kind(source, head)
     if kind and source.compression:
         raise InputError(f"{source.name} is a compressed {kind} file; unpack it first")
-    if source.part is not None and kind in (None, ".npy"):
+    if source.part is not None and kind in (None, ".npy", "PLINK"):
         raise InputError(f"{source.name} has no sheets or variables; drop ':{source.part}'")
     if kind == ".npy":
         return read_npy(source, options, wanted)
     if kind == "HDF5":
         return read_hdf5(source, options, wanted)
+    if kind == "PLINK":
+        return read_bed(source, options, wanted)
     if kind == "Parquet":
         return read_parquet(source, [source.path], options, wanted)
     if kind == ".mat":
@@ -82,6 +90,10 @@ def _binary_kind(source: InputFile, head: bytes) -> str | None:
         return "HDF5"
     if head.startswith(b"PAR1\x15"):
         return "Parquet"
+    if head.startswith(MAGIC) or (
+        source.suffix == ".bed" and source.path.with_suffix(".bim").exists()
+    ):
+        return "PLINK"
     # Version 4 has no signature, and `save -ascii` writes plain text under the same suffix.
     if re.match(rb"MATLAB \d\.\d MAT-file", head) or (source.suffix == ".mat" and b"\0" in head):
         return ".mat"
@@ -94,6 +106,8 @@ def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Ta
     kind = archive_kind(source)
     if kind == ".xlsx":
         return read_workbook(source, *as_it_lies(options, wanted))
+    if kind == ".zarr":
+        return read_zarr(source, options, wanted)
     if kind == ".npz":
         return read_npz(source, options, wanted)
     if source.is_member:

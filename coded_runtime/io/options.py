@@ -33,6 +33,8 @@ class ReadOptions:
     binary: bool = False
     # The class that is 1. By default it is the yes, or the later of the two.
     positive: str | None = None
+    # The target counts something, so 0, 1 and 2 are not PLINK's codes.
+    counts: bool = False
     # The matrix's file has a column for each sample.
     samples_in_columns: bool = False
     # A file of covariates, beside PLINK genotypes.
@@ -105,3 +107,8 @@ def refuse_turning(file: str, options: ReadOptions) -> None:
         raise InputError(
             f"the format of {file} tells what its samples are; drop --samples-in-columns"
         )
+
+
+def refuse_covariates(file: str, options: ReadOptions) -> None:
+    if options.covariates is not None:
+        raise InputError(f"--covariates goes with PLINK genotypes, which {file} does not hold")

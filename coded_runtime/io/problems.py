@@ -15,8 +15,9 @@ from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import made
 from coded_runtime.io.formats import read_table
+from coded_runtime.io.genetics.study import read_study
 from coded_runtime.io.names import address, listed, matches, quoted
-from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted
+from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted, refuse_covariates
 from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cells import is_number
@@ -30,9 +31,15 @@ from coded_runtime.io.tables.first_row import (
     settle_square,
     under_header_flag,
 )
-from coded_runtime.io.tables.frames import Annotated
+from coded_runtime.io.tables.frames import Annotated, Frame
 from coded_runtime.io.tables.grid import Grid, as_word
-from coded_runtime.io.tables.labels import beside_names, beside_rows, order_of_names, row_labels
+from coded_runtime.io.tables.labels import (
+    beside_names,
+    beside_rows,
+    has_plink_ids,
+    order_of_names,
+    row_labels,
+)
 
 __all__ = [
     "NamedMatrix",
@@ -69,6 +76,12 @@ class Regression:
     aside: dict[str, Aside] = field(default_factory=dict)
     places: list[int] | None = None
     """Where each column of the schema stood in the file."""
+
+    @property
+    def covariates(self) -> range:
+        """The features that follow PLINK genotypes, and that are not meant to be penalised."""
+        variants = sum(column.form == "genotype" for column in self.schema.columns or ())
+        return range(variants, self.features.shape[1] if variants else 0)
 
     def features_of(self, file: str, name: str) -> range:
         """Those that a column gave, by its name or its number in the file; or one by its name."""
@@ -162,6 +175,10 @@ def read_regression(
     if target_path is None:
         wanted = replace(wanted, target=target, with_target=True)
     matrix = read_table(matrix_path, options, wanted)
+    # A folder that was encoded from genotypes has their ids.
+    if isinstance(matrix, Annotated) and has_plink_ids(matrix.frame):
+        return _regression(read_study(matrix, target_path, target, options, aside or {}, labels))
+    refuse_covariates(matrix.file, options)
     if target_path is None:
         matrix, vector = _with_target(matrix, options, wanted), None
     else:
@@ -176,7 +193,10 @@ def read_regression(
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector, samples=True)
-    table = _samples(matrix, vector, options, aside or {}, labels)
+    return _regression(_samples(matrix, vector, options, aside or {}, labels))
+
+
+def _regression(table: Table) -> Regression:
     assert table.target is not None
     return Regression(
         made(table.values), table.target, table.names, table.schema, table.aside, table.places
@@ -260,7 +280,13 @@ def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
         path, replace(options, skip_rows=0, header=None, samples_in_columns=False), wanted
     )
     if isinstance(grid, Table):
-        return _as_column(grid.file, flattened(grid))
+        column = _as_column(grid.file, flattened(grid))
+        if not isinstance(grid, Annotated) or grid.frame.rows != column.rows:
+            return column
+        frame = grid.frame
+        cells = {frame.names[0]: frame.column(0), "\0": column.values[:, 0]}
+        both = replace(Frame.of(grid.file, cells), label=0, keys=[0], target=1).grid([0, 1])
+        return replace(both, names=[frame.names[0], ""])
     if options.header is False:
         grid = replace(grid, first_row=None)
         if grid.names:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-Form: TypeAlias = Literal["number", "yes-no", "pair", "categories"]
+Form: TypeAlias = Literal["number", "yes-no", "pair", "categories", "genotype"]
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,14 @@ class Encoding:
     """Empty if it has none."""
     form: Form = "number"
     levels: tuple[str | None, ...] = ()
-    """Of two values, those read as 0 and 1. Among categories, None is the level of gaps."""
+    """Of two values, those read as 0 and 1. Among categories, None is the level of gaps. Of a
+    genotype, the other allele and the counted one."""
     fill: float | None = None
     """What a gap puts into each feature, unless gaps are a level. None if they were not filled."""
+
+    @property
+    def is_number(self) -> bool:
+        return self.form in ("number", "genotype")
 
     @property
     def features(self) -> int:

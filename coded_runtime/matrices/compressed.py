@@ -40,23 +40,25 @@ def compressed_matrix(
     by_column: bool,
     watched: Path | None = None,
     columns: Indices | None = None,
+    rows: Indices | None = None,
 ) -> Matrix:
     """From the arrays of CSR or CSC, which are sliced once, in order. A small one is loaded.
 
-    ``columns`` chooses some, in rising order.
+    ``columns`` and ``rows`` choose some, in rising order.
     """
     height, width = map(int, shape)
     source = CompressedSource(name, (height, width), by_column, (indptr, indices, data), watched)
+    major, minor = (columns, rows) if by_column else (rows, columns)
 
     def bands() -> Iterator[Any]:
         for band in source.bands():
             lines = band.read()
-            if columns is not None:
-                lines = lines[within(columns, band.lines)[1]] if by_column else lines[:, columns]
-            yield lines
+            lines = lines if major is None else lines[within(major, band.lines)[1]]
+            yield lines if minor is None else lines[:, minor]
             report(f"reading {name}", band.lines.stop / source.packing.lines)
 
-    return _taken_in(name, (height, width if columns is None else len(columns)), by_column, bands())
+    kept = height if rows is None else len(rows), width if columns is None else len(columns)
+    return _taken_in(name, kept, by_column, bands())
 
 
 def backed_matrix(value: Any, name: str) -> Matrix:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ def _new_matrix(value: Any, name: str) -> Matrix:
         from coded_runtime.matrices.sparse import SparseMatrix
 
         return SparseMatrix(checked_sparse(value, name), value.dtype == np.float32)
-    if (found := _sparse_elsewhere(value, name)) is not None:
+    value = dask_array(value, name)
+    if (found := sparse_elsewhere(value, name)) is not None:
         return found
     if (source := as_source(value, name)) is not None:
         if is_large(source.shape):
@@ -61,7 +63,17 @@ def _new_matrix(value: Any, name: str) -> Matrix:
     return matrix
 
 
-def _sparse_elsewhere(value: Any, name: str) -> Matrix | None:
+def dask_array(value: Any, name: str, *, sized: bool = True) -> Any:
+    """A Dask data frame as an array of float64. Anything else is left as it is."""
+    frames = sys.modules.get("dask.dataframe")
+    if frames is None or not isinstance(value, frames.DataFrame):
+        return value
+    if text := [column for column, kind in value.dtypes.items() if kind.kind not in "biuf"]:
+        raise InputError(f"{name} must hold real numbers, unlike its column {text[0]!r}")
+    return value.astype(np.float64).to_dask_array(lengths=sized or None)
+
+
+def sparse_elsewhere(value: Any, name: str) -> Matrix | None:
     """For a backed sparse X of AnnData, or a Dask array of sparse chunks."""
     chunk = getattr(value, "_meta", None)
     backed = hasattr(type(value), "to_memory") and getattr(value, "format", "") in ("csr", "csc")

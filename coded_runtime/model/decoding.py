@@ -94,10 +94,10 @@ class Surprises:
 
 def effect(cells: Cells, column: Encoding, coefficients: Array, met: Surprises) -> Array:
     """What the column adds to each linear predictor. NaN where it matters, but has no value."""
-    values = cells.numbers() if column.form == "number" else cells.codes(column, met.unseen)
+    values = cells.numbers() if column.is_number else cells.codes(column, met.unseen)
     gaps = np.isnan(values)
     values[gaps] = 0.0
-    if column.form == "number":
+    if column.is_number:
         effects = values * coefficients[0]
     else:
         by_level = coefficients if column.form == "categories" else [0.0, coefficients[0]]

@@ -89,6 +89,9 @@ def _column(fields: Any, number: int) -> Encoding:
     if form == "number":
         if levels:
             raise _wrong(what, "empty", levels)
+    elif form == "genotype":
+        if [*map(type, _list(levels, what))] != [str, str]:
+            raise _wrong(what, "two alleles", levels)
     elif form != "categories":
         _pair(levels, what)
     elif not _are_distinct(_list(levels, what), str | None):

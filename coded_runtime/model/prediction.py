@@ -47,7 +47,7 @@ class Accumulator:
         self._owners = np.full(len(header.names), -1)
         self._owners[match.columns] = np.arange(len(match.columns))
         self._is_number = np.zeros(len(header.names), dtype=bool)
-        self._is_number[match.columns] = [column.form == "number" for column in fit.columns]
+        self._is_number[match.columns] = [column.is_number for column in fit.columns]
         self._slopes = np.zeros(len(header.names))
         self._slopes[match.columns] = fit.coefficients[self._starts[:-1]]
         self._slopes[~self._is_number] = 0.0

@@ -12,26 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import as_real, is_sparse
+from coded_runtime.arrays import as_real, computed, is_sparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.arrow import ArrowTable
 from coded_runtime.io.arrays.parquet import ParquetColumns
+from coded_runtime.io.arrays.plink import Genotypes
 from coded_runtime.io.deferred import Deferred, made
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.names import listed
-from coded_runtime.io.options import Wanted
+from coded_runtime.io.options import Wanted, refuse_covariates
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.first_row import as_header, judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import PLAIN_LABEL
 from coded_runtime.io.tables.frames import Annotated, as_texts
 from coded_runtime.io.tables.grid import Grid, spelled
 from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.intake import as_matrix, as_source
+from coded_runtime.matrices.intake import as_matrix, as_source, sparse_elsewhere
 from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.matrices.sources import ArraySource, Source
 from coded_runtime.model.decoding import Cells
 from coded_runtime.model.fit import Fit
 from coded_runtime.model.frames import column_tiles
+from coded_runtime.model.genotypes import read_genotypes
 from coded_runtime.model.matching import (
     Header,
     Request,
@@ -50,7 +52,12 @@ def read_through(fit: Fit, data: Any, request: Request) -> Accumulator:
     if isinstance(data, str | os.PathLike):
         return _read_file(fit, data, request)
     if hasattr(data, "iloc") and np.ndim(data) == 2:
+        data = data.compute() if hasattr(data, "npartitions") else data
         return _read_frame(fit, data, request)
+    if np.ma.isMaskedArray(getattr(data, "_meta", None)):
+        data = data.astype(np.float64).map_blocks(np.ma.filled, math.nan, meta=np.empty((0, 0)))
+    if (elsewhere := sparse_elsewhere(data, _IN_MEMORY)) is not None:
+        data = elsewhere
     if not (is_sparse(data) or isinstance(data, Matrix) or as_source(data, _IN_MEMORY)):
         data = _as_array(data)
     names = data.names if isinstance(data, ChunkedMatrix) else None
@@ -115,9 +122,12 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     if any(map(PLAIN_LABEL.fullmatch, levels)):  # a category such as Average marks no summary
         options = replace(options, keep_summaries=True)
     table = read_table(path, options, Wanted(samples=True, receiver=receiver))
+    values: Any = table.values
+    if isinstance(table, Annotated) and isinstance(values, Genotypes):
+        return read_genotypes(fit, table, request)
+    refuse_covariates(table.file, options)
     if isinstance(table, Grid):
         return receiver.add(table)
-    values: Any = table.values
     if isinstance(values, ChunkedMatrix) and isinstance(values.source, ParquetColumns):
         return _read_parquet(fit, values.source.table, table.file, request)
     if table.schema.first_index is not None:
@@ -205,7 +215,7 @@ def _source(values: Any, name: str) -> Source:
 
 def _as_array(data: Any) -> Any:
     """Text is allowed, since a column may hold categories."""
-    if np.ma.is_masked(data):
+    if np.ma.is_masked(data := computed(data)):
         data = np.ma.filled(data.astype(object), math.nan)
     try:
         array = np.asanyarray(data) if isinstance(data, np.memmap) else np.asarray(data)

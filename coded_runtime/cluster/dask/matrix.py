@@ -16,6 +16,7 @@ from coded_runtime.arrays import PIECE_ENTRIES, Array, Indices, all_ones, not_fi
 from coded_runtime.cluster.dask.graphs import Graph, Key, Runner, spans
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.matrices.dense import DenseMatrix
+from coded_runtime.matrices.intake import dask_array
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Mixing, Moments
 from coded_runtime.matrices.mixing import mixed_rows
 from coded_runtime.matrices.survey import NotFiniteError, Survey, pooled
@@ -150,11 +151,7 @@ class DaskMatrix(Matrix):
 
 def as_dask_matrix(value: Any, name: str, runner: Runner) -> Any:
     """A Dask array or data frame, which its first pass checks. Anything else is left as it is."""
-    frames, arrays = sys.modules.get("dask.dataframe"), sys.modules.get("dask.array")
-    if frames is not None and isinstance(value, frames.DataFrame):
-        if text := [c for c, kind in value.dtypes.items() if kind.kind not in "biuf"]:
-            raise InputError(f"{name} must hold real numbers, unlike its column {text[0]!r}")
-        value = value.astype(np.float64).to_dask_array()
+    value, arrays = dask_array(value, name, sized=False), sys.modules.get("dask.array")
     if arrays is None or not isinstance(value, arrays.Array):
         return value
     if value.ndim != 2 or value.dtype.kind not in "biuf" or type(value._meta) is not np.ndarray:
@@ -182,6 +179,7 @@ def _joined(bands: list[_Survey]) -> _Survey:
 
 
 def _survey_chunk(weights: Array | None, row: int, column: int, chunk: Array) -> _Survey:
+    chunk = np.ma.filled(chunk, math.nan)
     weights = np.ones(len(chunk)) if weights is None else weights
     survey, nothing = Survey(weights, chunk[weights.argmax()]), np.zeros(chunk.shape[1])
     try:

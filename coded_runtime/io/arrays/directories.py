@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from coded_runtime.errors import InputError
-from coded_runtime.extras import require
+from coded_runtime.io.archives import ZARR_MARKS
 from coded_runtime.io.arrays.arrow import parquet_parts
 from coded_runtime.io.arrays.parquet import read_parquet
-from coded_runtime.io.arrays.stored import check_form, read_named
-from coded_runtime.io.arrays.streamed import stored_array
+from coded_runtime.io.arrays.zarr import read_zarr
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.reading import is_encoded_folder, open_folder, read_labels
 from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
@@ -19,8 +18,6 @@ from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.frames import Frame, annotated
 from coded_runtime.io.tables.grid import Grid
-
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def read_directory(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid | None:
@@ -30,8 +27,8 @@ def read_directory(path: FilePath, options: ReadOptions, wanted: Wanted) -> Tabl
         name, _, part = name.rpartition(":")
     if not os.path.isdir(name):
         return None
-    if any(Path(name, mark).is_file() for mark in _ZARR_MARKS):
-        return _read_zarr(InputFile(name, Path(name), part, None), options, wanted)
+    if any(Path(name, mark).is_file() for mark in ZARR_MARKS):
+        return read_zarr(InputFile(name, Path(name), part, None), options, wanted)
     if not is_encoded_folder(Path(name)):
         return _read_parts(InputFile(name, Path(name), part, None), options, wanted)
     refuse_turning(name, options)
@@ -57,19 +54,3 @@ def _read_parts(source: InputFile, options: ReadOptions, wanted: Wanted) -> Tabl
     with damage_reported(source, "Parquet"):
         parts = parquet_parts(source.path)
     return read_parquet(source, parts, options, wanted) if parts else None
-
-
-def _read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
-    zarr = require("zarr", "zarr", f"reading {source.name}")
-
-    def load(name: str) -> Any:
-        array = arrays[name]
-        check_form(f"{source.name}:{name}", array.shape, array.dtype)
-        return stored_array(array, source.name, source.path.absolute() / array.path)
-
-    with damage_reported(source, "Zarr"):
-        root = zarr.open(source.path.absolute(), mode="r")
-        members = root.members(None) if isinstance(root, zarr.Group) else [(source.path.stem, root)]
-        arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
-        shapes = {name: a.shape for name, a in arrays.items() if a.dtype.kind not in "SUOT"}
-        return read_named(source, shapes, load, options, wanted)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.sparse import stored_sparse
 from coded_runtime.io.arrays.stored import as_table, check_form, read_named
 from coded_runtime.io.arrays.streamed import watched
 from coded_runtime.io.memory import check_dense, check_sparse
@@ -64,7 +65,13 @@ def read_npz(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
 
             data_shape, dtype = headers["data"]
             check_form(source.name, (1,), dtype)
-            check_sparse(source.name, load("shape").tolist(), math.prod(data_shape))
+            shape = load("shape").tolist()
+            form = _Member(archive, "format.npy")[0:1].astype(str).item()
+            if form in ("csr", "csc") and len(shape) == 2:
+                arrays = [_Member(archive, f"{key}.npy") for key in ("data", "indices", "indptr")]
+                values = stored_sparse(source.name, shape, arrays, form == "csc", watched(source))
+                return as_table(source.name, values, options, wanted)
+            check_sparse(source.name, shape, math.prod(data_shape))
             return as_table(source.name, load_npz(source.path), options, wanted)
         # Labels stored beside the numbers are passed over; a pickled matrix is refused by name.
         shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind not in "SU"}
@@ -76,6 +83,23 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     )
     return read(file)
+
+
+class _Member:
+    """A vector in an archive. It is unpacked as it is sliced, which is quick in rising order."""
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._file = archive.open(name)
+        self.shape, _, self.dtype = _header(self._file)
+        self._start = self._file.tell()
+        size = self._start + math.prod(self.shape) * self.dtype.itemsize
+        if self.dtype.hasobject or size != archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is not of the size that its header gives")
+
+    def __getitem__(self, span: slice) -> Any:
+        self._file.seek(self._start + span.start * self.dtype.itemsize)
+        content = self._file.read((span.stop - span.start) * self.dtype.itemsize)
+        return np.frombuffer(content, self.dtype).copy()
 
 
 class _Contents(Source):

@@ -16,11 +16,13 @@ import numpy as np
 from coded_runtime.arrays import Array, is_sparse, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.streamed import Turned, streamed_table
+from coded_runtime.io.deferred import Deferred, as_array
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
 from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
+from coded_runtime.io.tables.frames import Frame, annotated, as_texts
 from coded_runtime.matrices.intake import valid_sparse
 from coded_runtime.matrices.sources import Source
 
@@ -33,26 +35,35 @@ def read_named(
     load: Callable[[str], Any],
     options: ReadOptions,
     wanted: Wanted,
+    coordinates: Callable[[str], list[dict[str, Any]]] = lambda _: [],
 ) -> Table:
-    """Read from a file of named arrays, where a target's name is that of another array."""
+    """Read from a file of named arrays, where a target's name is that of another array.
+
+    An array's ``coordinates`` label its rows, and name its columns if they are text.
+    """
     if not shapes:
         raise InputError(f"{source.name} holds no array of numbers")
     target = None
     if wanted.target is not None and _is_name(wanted.target):
-        target = _find(source, wanted.target, list(shapes))
+        target = find_array(source, wanted.target, list(shapes))
         wanted = replace(wanted, target=None)
     elif wanted.receiver and (sought := wanted.receiver.target) and _is_name(sought):
         vectors = [name for name, shape in shapes.items() if sides(shape) < 2 <= len(shapes)]
         with contextlib.suppress(InputError):
-            target = _find(source, sought, vectors)
+            target = find_array(source, sought, vectors)
     if target is not None and wanted.vector:
         name, target = target, None
     else:
         others = {name: shape for name, shape in shapes.items() if name != target}
         name = _choose(source, others, options, wanted)
-    table = as_table(source.name, load(name), options, wanted)
+    axes = coordinates(name)[:: -1 if options.samples_in_columns else 1]
+    down, across = [*axes, {}, {}][:2]
+    names = next((as_texts(c) for c in across.values() if c.dtype.kind in "SUOT"), None)
+    table = as_table(source.name, load(name), options, wanted, names)
+    table = annotated(table, Frame.of(source.name, down)) if down else table
     if wanted.with_target and target is None and table.target is None:
-        target = _only_vector(source, shapes, name, table.rows)
+        data = {n: shape for n, shape in shapes.items() if n.rpartition("/")[2] not in down}
+        target = _only_vector(source, data, name, table.rows)
     if target is None:
         return table
     column = Wanted(vector=True, samples=wanted.samples)
@@ -60,37 +71,42 @@ def read_named(
     return replace(table, target=flattened(vector), schema=Schema(target=target))
 
 
-def as_table(file: str, stored: Any, options: ReadOptions, wanted: Wanted) -> Table:
-    """Check an array from a file, and take out the columns that the user gave by number."""
+def as_table(
+    file: str, stored: Any, options: ReadOptions, wanted: Wanted, names: list[str] | None = None
+) -> Table:
+    """Check an array from a file, and take out the columns that the user named."""
     check_form(file, stored.shape, stored.dtype)
     if options.samples_in_columns and not wanted.vector:
         stored = Turned(stored) if isinstance(stored, Source) else stored.T
         options = replace(options, samples_in_columns=False)
     if isinstance(stored, Source):
+        stored.names = names
         return streamed_table(file, stored, options, wanted, as_table)
-    values = stored.reshape(-1, 1) if stored.ndim < 2 else stored
+    values = stored.reshape(-1, 1) if len(stored.shape) < 2 else stored
     if is_sparse(values):
         values = valid_sparse(values, file).tocsr()
     if wanted.receiver:
-        return Table(file, values)
+        return Table(file, values, names)
     whole = wanted.target is None and (wanted.vector or not options.ignore)
-    _check_finite(file, values, options, wanted)
+    if not isinstance(values, Deferred):
+        _check_finite(file, values, options, wanted)
     if whole:
-        return Table(file, values)
-    unnamed = [""] * values.shape[1]
+        return Table(file, values, names)
+    known = names or [""] * values.shape[1]
     target = None
     dropped = set()
     if wanted.target is not None:
-        column = find_name(file, "column", wanted.target, unnamed)
+        column = find_name(file, "column", wanted.target, known)
         if wanted.vector:
             return Table(file, values[:, [column]])
         target = flattened(Table(file, values[:, [column]]))
         dropped.add(column)
-    dropped.update(find_name(file, "column", name, unnamed) for name in options.ignore)
-    kept = [column for column in range(len(unnamed)) if column not in dropped]
+    dropped.update(find_name(file, "column", name, known) for name in options.ignore)
+    kept = [column for column in range(len(known)) if column not in dropped]
     if not kept:
         raise InputError(f"{file} has no column left to fit")
-    return Table(file, values[:, kept], target=target, places=kept)
+    schema = Schema(target=None if target is None else known[column] or None)
+    return Table(file, values[:, kept], names and [names[c] for c in kept], target, kept, schema)
 
 
 def check_form(file: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -113,8 +129,7 @@ def flattened(table: Table) -> Array:
             f"{table.file} must hold one row or one column, but has {table.rows} rows and "
             f"{table.columns} columns"
         )
-    values = table.values
-    return np.array(values.toarray() if is_sparse(values) else values, dtype=np.float64).ravel()
+    return np.array(as_array(table.values), dtype=np.float64).ravel()
 
 
 def sides(shape: tuple[int, ...]) -> int:
@@ -127,7 +142,7 @@ def _is_name(target: str) -> bool:
     return not target.strip().isdecimal()
 
 
-def _find(source: InputFile, wanted: str, names: list[str]) -> str:
+def find_array(source: InputFile, wanted: str, names: list[str]) -> str:
     """The array with this name, which may leave out the struct or group that holds it."""
     short = matches(wanted, [re.split("[./]", name)[-1] for name in names])
     if len(short) == 1 and not matches(wanted, names):
@@ -163,7 +178,7 @@ def _choose(
     fitting = [name for name in names if sides(shapes[name]) == (1 if wanted.vector else 2)]
     # For a vector, --variable may have been meant for the matrix.
     if choice and (source.part or not wanted.vector or matches(choice, fitting)):
-        return _find(source, choice, names)
+        return find_array(source, choice, names)
     fitting = fitting or [name for name in names if math.prod(shapes[name]) > 1] or names
     if len(fitting) > 1:
         flag = "" if wanted.vector else "with --variable NAME, or "

@@ -22,7 +22,7 @@ from coded_runtime.io.tables.classes import as_classes
 from coded_runtime.io.tables.faults import check_numbers, check_samples
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind, read_column
-from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def as_samples(
 
 def _only_rows(table: Table, rows: NDArray[Any]) -> Any:
     values: Any = table.values
-    if isinstance(values, ChunkedMatrix):
+    if isinstance(values, Matrix):
         raise InputError(
             f"{table.file} is encoded as a whole, so no row can be dropped; solve from its source"
         )

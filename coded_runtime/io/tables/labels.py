@@ -12,7 +12,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.names import folded, matches, quoted
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.cells import parse_number
-from coded_runtime.io.tables.frames import Annotated, as_texts
+from coded_runtime.io.tables.frames import Annotated, Frame, as_texts
 from coded_runtime.io.tables.grid import Cell, Grid, spelled
 
 logger = logging.getLogger(__name__)
@@ -52,11 +52,15 @@ def identifies_rows(grid: Grid, column: int) -> bool:
     return not (values % 1 > 0).any() and len(grid.distinct(column)[0]) == grid.rows > 2
 
 
+def has_plink_ids(frame: Frame) -> bool:
+    return frame.names[:2] == PLINK_IDS and frame.label == 1
+
+
 def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
     """What identifies its rows, by its column's name: its labels, or else an id that it ignores."""
     if isinstance(matrix, Annotated):
         frame = matrix.frame
-        if frame.names[:2] == PLINK_IDS and frame.label == 1:
+        if has_plink_ids(frame):
             return {name: as_texts(frame.column(i)) for i, name in enumerate(PLINK_IDS)}
         if frame.label is not None:
             return {frame.names[frame.label]: as_texts(frame.column(frame.label))}

@@ -1,0 +1,157 @@
+"""Read PLINK 1 genotypes: a .bed file, with its variants in a .bim and its samples in a .fam."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.errors import InputError
+from coded_runtime.io.deferred import Deferred
+from coded_runtime.io.names import find_name, matches, quoted
+from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
+from coded_runtime.io.schema import Encoding, Schema
+from coded_runtime.io.source import InputFile, open_source
+from coded_runtime.io.tables.frames import Annotated, Frame
+from coded_runtime.io.tables.labels import PLINK_IDS
+from coded_runtime.io.text import as_text
+from coded_runtime.matrices.matrix import Matrix
+
+logger = logging.getLogger(__name__)
+
+MAGIC = b"\x6c\x1b"
+PHENOTYPE = "PHENOTYPE"
+
+_HEADER_BYTES = 3
+_PROBED_VARIANTS = 256
+_POSITION = re.compile(r"-?\d+(\.\d*)?([eE]\+?\d+)?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Genotypes(Deferred):
+    path: Path
+    fill: bool
+    covariates: Array | None = None
+
+    def matrix(self) -> Matrix:
+        from coded_runtime.matrices.genotypes import genotype_matrix
+
+        chosen: Any = {"rows": self.rows, "columns": self.columns, "covariates": self.covariates}
+        return genotype_matrix(self.path, *self.whole, fill=self.fill, **chosen)
+
+
+def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotated:
+    """Its frame holds the ids and the phenotype of the .fam, and its schema the alleles."""
+    file = source.name
+    refuse_turning(file, options)
+    if wanted.vector:
+        raise InputError(f"{file} holds genotypes and no vector")
+    if not source.head().startswith(MAGIC + b"\1"):
+        raise InputError(
+            f"{file} is not a PLINK 1 file by variant; write one with plink --make-bed"
+        )
+    rows = [(cells[0], cells[1], cells[5]) for cells in _records(file, ".fam", options)]
+    families, people, phenotypes = map(list, zip(*rows, strict=True))
+    fam = Frame.of(
+        _beside(file, ".fam"),
+        dict(zip([*PLINK_IDS, PHENOTYPE], (families, people, phenotypes), strict=True)),
+    )
+    variants = _variants(file, options)
+    _check_size(source, len(rows), len(variants))
+    names = [variant.name for variant in variants]
+    # The other names may be those of covariates.
+    ignored = (name for name in options.ignore if not options.covariates or matches(name, names))
+    dropped = {find_name(file, "variant", name, names) for name in ignored}
+    kept = [place for place in range(len(names)) if place not in dropped]
+    values: Any = Genotypes(
+        name=file,
+        whole=(len(rows), len(names)),
+        dtype=np.dtype(np.uint8),
+        path=source.path,
+        fill=options.missing == "mean",
+    )
+    return Annotated(
+        file,
+        values[:, kept] if dropped else values,
+        [names[place] for place in kept],
+        places=kept,
+        schema=Schema(tuple(variants[place] for place in kept), label=PLINK_IDS[1]),
+        frame=replace(fam, label=1, keys=(0, 1)),
+    )
+
+
+def companions(file: str) -> list[str]:
+    """The other files that are read with this one."""
+    return [_beside(file, suffix) for suffix in (".bim", ".fam") if file.lower().endswith(".bed")]
+
+
+def _beside(file: str, suffix: str) -> str:
+    stem, own = os.path.splitext(file)
+    return stem + (suffix.upper() if own.isupper() else suffix)
+
+
+def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]]:
+    """Six words from each line. A .bim may leave out its third, the genetic distance."""
+    path, width = _beside(file, suffix), 0
+    if not os.path.exists(path):
+        raise InputError(f"{file} needs {path} beside it")
+    with open_source(path) as source:
+        for number, line in as_text(source, options.encoding).lines():
+            cells = line.split()
+            if '"' in line:
+                cells = [cell.strip('"') for cell in cells]
+            if cells[0].startswith("#") or (not width and cells[:2] == PLINK_IDS):
+                continue
+            width = width or (5 if (suffix, len(cells)) == (".bim", 5) else 6)
+            if len(cells) != width:
+                raise InputError(
+                    f"{path}, row {number} has {len(cells)} column(s), but needs {width} with "
+                    "spaces or tabs between them"
+                )
+            if suffix == ".bim" and not _POSITION.fullmatch(cells[-3]):
+                raise InputError(f"{path}, row {number}: {quoted(cells[-3])} is not a position")
+            yield cells
+    if not width:
+        raise InputError(f"{path} holds no rows")
+
+
+def _variants(file: str, options: ReadOptions) -> tuple[Encoding, ...]:
+    variants, unnamed = [], 0
+    pairs: dict[tuple[str, str], tuple[str, str]] = {}
+    for chromosome, name, *_, position, counted, other in _records(file, ".bim", options):
+        unnamed += name == "."
+        alleles = pairs.setdefault((other, counted), (other, counted))
+        name = f"{chromosome}:{position}" if name == "." else name
+        variants.append(Encoding(name, "genotype", alleles))
+    if unnamed:
+        logger.warning(
+            "%s: %d variant(s) have no id, and are named CHROMOSOME:POSITION", file, unnamed
+        )
+    return tuple(variants)
+
+
+def _check_size(source: InputFile, samples: int, variants: int) -> None:
+    length, size = -(-samples // 4), source.path.stat().st_size
+    if size != (needed := _HEADER_BYTES + length * variants):
+        raise InputError(
+            f"{source.name} has {size:,} bytes, but {samples:,} samples of {variants:,} variants "
+            f"take {needed:,}; it is cut, or the .fam or .bim file is cut or not its own"
+        )
+    # The size cannot tell of a few lost lines, but the unused end of each variant can.
+    with source.open() as file:
+        ends = set()
+        for variant in range(1, 1 + min(variants, _PROBED_VARIANTS) * bool(samples % 4)):
+            file.seek(_HEADER_BYTES + variant * length - 1)
+            ends.add(file.read(1)[0] >> 2 * (samples % 4))
+    if len(ends) > 1:
+        raise InputError(
+            f"{source.name} holds more samples than the {samples:,} of its .fam file; if that is "
+            "whole, write both again with plink --make-bed"
+        )

@@ -1,0 +1,184 @@
+"""Read a file of phenotypes or covariates, with its rows in the order of the genotypes' samples."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import Indices
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.deferred import as_array
+from coded_runtime.io.formats import is_text_file, read_table
+from coded_runtime.io.names import folded, quoted
+from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
+from coded_runtime.io.source import open_source
+from coded_runtime.io.table import Table
+from coded_runtime.io.tables.cells import Row, find_decimal, is_text
+from coded_runtime.io.tables.columns import with_roles
+from coded_runtime.io.tables.first_row import settle_length
+from coded_runtime.io.tables.frames import Frame
+from coded_runtime.io.tables.grid import Grid, as_word, spelled
+from coded_runtime.io.tables.preamble import ID_NAMES
+from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.text import Line, as_text
+
+logger = logging.getLogger(__name__)
+
+_NO_VALUE = -9
+_HEADER_LINES = 50
+_DELIMITERS = ("\t", ";", ",", "|", BLANKS)
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    """The frame's keys are the ids: FID and IID, or IID alone. Without any, rows go by position."""
+
+    frame: Frame
+    order: Indices
+    """Each sample's row, or -1 if it has none."""
+    numbers: Any
+    """Each row's number in the file."""
+
+    @property
+    def data(self) -> list[int]:
+        return [place for place in range(len(self.frame.names)) if place not in self.frame.keys]
+
+    def grid(self, places: Sequence[int]) -> Grid:
+        """These columns, as its features. Where there are ids, -9 is a gap, as it is to PLINK."""
+        grid = replace(self.frame.grid((), places), numbers=np.asarray(self.numbers))
+        grid = grid.take(self.order)
+        grid.values[self.order < 0] = as_word(0)
+        if self.frame.keys:
+            grid.values[grid.values == _NO_VALUE] = as_word(0)
+        return replace(grid, wordy=frozenset(range(grid.width)))
+
+
+def read_sample_table(path: FilePath, fam: Frame, options: ReadOptions) -> SampleTable:
+    options = replace(options, ignore=(), skip_rows=0, covariates=None)
+    if os.path.isdir(path):
+        return _read_any_table(path, os.fspath(path), fam, options)
+    with open_source(path) as source:
+        if is_text_file(source):
+            lines = list(as_text(source, options.encoding).lines())
+            for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
+                if table := _read_plink_form(source.name, lines, delimiter, fam, options):
+                    return table
+        return _read_any_table(path if source.part else source.path, source.name, fam, options)
+
+
+def _read_plink_form(
+    file: str, lines: list[Line], delimiter: str, fam: Frame, options: ReadOptions
+) -> SampleTable | None:
+    """None unless a header names an IID, or rows start with the two ids of a sample."""
+    if delimiter != BLANKS and not any(delimiter in line for _, line in lines[:_HEADER_LINES]):
+        return None
+
+    def rows(start: int = 0) -> Iterator[Row]:
+        return split_rows(file, (line for line in lines if line[0] >= start), delimiter)
+
+    header = next(filter(_ids, itertools.islice(rows(), _HEADER_LINES)), None)
+    if header:
+        ids, start = _ids(header), header.number + 1
+    else:
+        samples = set(zip(*fam.read([0, 1]), strict=True))
+        first = next((r for r in rows() if r.cells[2:] and (r.cell(0), r.cell(1)) in samples), None)
+        if first is None:
+            return None
+        header = next(row for row in rows() if len(row.cells) == len(first.cells))
+        named = header.number < first.number and all(map(is_text, header.cells))
+        ids, start = [0, 1], header.number + named
+        header = header if named else Row(0, [""] * first.extent)
+    names = [header.cell(c) for c in range(header.extent if header.number else len(header.cells))]
+    records = [
+        (r.number, len(r.cells) >= len(names) >= r.extent, *map(r.cell, ids)) for r in rows(start)
+    ]
+    numbers, fitting, *keys = zip(*records, strict=True) if records else [()] * (2 + len(ids))
+    # Tabs alone allow empty cells, but PLINK takes any mixture of tabs and spaces.
+    if delimiter == "\t" and not options.delimiter and not all(fitting):
+        return None
+    order = _order(file, keys, fam)
+    # Rows that are no samples, such as notes, may be of any length.
+    if misfits := [numbers[row] for row in order if row >= 0 and not fitting[row]]:
+        raise InputError(f"{file}, row {min(misfits)} does not have {len(names)} columns")
+
+    def read(places: Sequence[int]) -> Iterable[Any]:
+        return zip(*([row.cell(place) for place in places] for row in rows(start)), strict=True)
+
+    def values() -> Iterator[Row]:
+        for row in rows(start):
+            yield Row(row.number, ["" if c in ids else cell for c, cell in enumerate(row.cells)])
+
+    decimal = options.decimal or "."
+    if not options.decimal and delimiter != "," and any("," in line for _, line in lines):
+        decimal = find_decimal(file, values, "," if delimiter == ";" else None)
+    return SampleTable(
+        Frame(file, len(numbers), names, read, keys=ids, decimal=decimal), order, numbers
+    )
+
+
+def _ids(header: Row) -> list[int]:
+    names = [folded(cell.strip().removeprefix("#")) for cell in header.cells]
+    return [names.index(name) for name in ("fid", "iid") if name in names and "iid" in names]
+
+
+def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions) -> SampleTable:
+    table = read_table(path, replace(options, missing="mean"), Wanted(samples=True))
+    if isinstance(grid := table, Table):
+        values = as_array(grid.values)
+        grid = Grid.of_array(file, values.T if len(values) == 1 else values)
+    grid = settle_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
+    names = grid.names or [""] * grid.width
+    if not (ids := _ids(Row(0, names))):
+        roles = with_roles(grid, options, Wanted(vector=grid.width == 2))
+        counted = folded(names[0]) in ID_NAMES - {"x"} and grid.width > 1
+        ids = [0] * counted if roles.label is None else [roles.label]
+
+    def read(places: Sequence[int]) -> list[list[str]]:
+        return [[*map(spelled, grid.cells(slice(None), place))] for place in places]
+
+    frame = Frame(file, grid.rows, names, read, keys=ids)
+    if ids:
+        # The table's 007 has been read as 7.
+        alike = fam.grid([0, 1])
+        theirs = {name: [*map(spelled, alike.cells(slice(None), c))] for c, name in enumerate("FI")}
+        return SampleTable(frame, _order(file, read(ids), Frame.of(fam.file, theirs)), grid.numbers)
+    if grid.rows != fam.rows:
+        raise InputError(
+            f"{file} has {grid.rows} rows, but {fam.file} has {fam.rows} samples; to match them "
+            "by id, start it with the columns FID and IID"
+        )
+    return SampleTable(frame, np.arange(fam.rows), grid.numbers)
+
+
+def _order(file: str, ids: Sequence[Sequence[str]], fam: Frame) -> Indices:
+    ours = list(zip(*ids, strict=True))
+    theirs = list(zip(*fam.read([0, 1][-len(ids) :]), strict=True))
+    rows = {key: row for row, key in enumerate(ours)}
+    order = np.array([rows.get(key, -1) for key in theirs])
+    if (order < 0).all():
+        if len(ids) == 1:
+            raise InputError(
+                f"{file} has none of the samples of {fam.file}, such as {quoted(theirs[0][0])}"
+            )
+        order = _order(file, ids[1:], fam)
+        logger.warning("%s has other FIDs than %s, and is matched by IID alone", file, fam.file)
+        return order
+    for owner, keys in ((file, ours), (fam.file, theirs)):
+        counts = Counter(keys)
+        if repeated := next((key for key in theirs if counts[key] > 1 and key in rows), None):
+            raise InputError(
+                f"{owner} lists the sample {quoted(' '.join(repeated))} more than once"
+            )
+    if spare := len(ours) - int((order >= 0).sum()):
+        logger.warning(
+            "%s: %d row(s) match no sample of %s, and are left out", file, spare, fam.file
+        )
+    return order
