@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import json
 import math
 import random
@@ -13,13 +12,14 @@ import numpy as np
 from fuzz_wire import with_edge
 from scipy import sparse
 
-from coded_runtime.cli.main import main
+from coded_runtime.api.folders import encode
 from coded_runtime.delays.specs import from_wire, parse_delay, replayed_file, to_wire
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import MANIFEST, _checksum, parse_manifest
 from coded_runtime.io.folders.reading import open_folder
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
+from coded_runtime.matrices.genotypes import genotype_matrix
 
 
 def delay_spec(data: bytes) -> None:
@@ -104,9 +104,6 @@ TABLES = [
 ]
 
 
-_FOLDER = Path("encoded")
-
-
 def manifest(data: bytes) -> None:
     """It is parsed as it is. Then it gets a true checksum, and its folder is opened and read."""
     with contextlib.suppress(InputError):
@@ -117,17 +114,24 @@ def manifest(data: bytes) -> None:
         sealed = json.dumps(document | {"checksum": _checksum(document)})
     except (ValueError, TypeError, AttributeError, RecursionError):
         return
-    (_FOLDER / MANIFEST).write_text(sealed)
-    with contextlib.suppress(InputError):
-        open_folder(_FOLDER).array()
+    for folder in Path().glob("*.blocks"):
+        (folder / MANIFEST).write_text(sealed)
+        with contextlib.suppress(InputError):
+            open_folder(folder).array()
 
 
 def manifests() -> list[bytes]:
-    """Encode the folder that the target opens."""
-    np.save("F.npy", np.arange(35.0).reshape(5, 7))
-    with contextlib.redirect_stdout(io.StringIO()):
-        assert main(["encode", "F.npy", "--out", str(_FOLDER), "--workers", "4"]) == 0
-    return [json.dumps(json.loads((_FOLDER / MANIFEST).read_bytes())).encode()]
+    """Encode the folders that the target opens."""
+    values, found = np.arange(35.0).reshape(5, 7), []
+    Path("g.bed").write_bytes(b"\x6c\x1b\x01" + bytes(range(14)))
+    for name, matrix in (
+        ("dense", values),
+        ("sparse", sparse.csr_array(values)),
+        ("genotypes", genotype_matrix("g.bed", 5, 7)),
+    ):
+        encode(matrix, folder := Path(f"{name}.blocks"))
+        found.append(json.dumps(json.loads((folder / MANIFEST).read_bytes())).encode())
+    return found
 
 
 def mutate_json(data: bytes, rng: random.Random) -> bytes:

@@ -263,7 +263,19 @@ _SUMS = (
     ),
 )
 _FILE_STATE = [48 + STAMP_BYTES, 0]
+_PACKED = (
+    ([0, 1, 1, 0], np.ones(6, "<f4")),
+    ([1, 0, 1, 1], np.r_[0.0, 1, 1, 2, 3]),
+    ([2, 5, 0, 2], np.array([0, 1, 2, 0, 0, 2, 5, 0], "<i4")),
+)
 TO_WORKER = [
+    *(
+        as_input(
+            m.Allocate(1, 3, [[2, 3, 0, 0, *fields]]), m.RawChunk(1, 0, run.view("<f8")), *work
+        )
+        for fields, run in _PACKED
+        for work in (_SUMS, _IN_PIECES)
+    ),
     as_input(*_DENSE, *_SUMS),
     as_input(m.Allocate(1, 3, [[2, 3, 0, 3]]), m.Chunk(1, 0, _SPARSE), *_SUMS),
     as_input(
