@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,8 @@ from coded_runtime.io.tables.grid import Grid, as_word
 from coded_runtime.model.fit import Fit
 from coded_runtime.model.matching import Header, Request, match_columns
 from coded_runtime.model.prediction import Accumulator
+
+logger = logging.getLogger(__name__)
 
 _UNKNOWN_ALLELES = ("0", ".")
 
@@ -80,6 +83,8 @@ def _matched_variants(fit: Fit, bed: Annotated) -> tuple[Fit, Any, Any]:
         raise InputError(
             f"{bed.file} lacks the variant(s) {listed(lacking)}, which the model needs"
         )
+    if any(fit.columns[i].form != "genotype" for i, _, _ in variants):
+        logger.warning("the model names no alleles, so those of %s are counted unchecked", bed.file)
     if not variants and not others:  # a fit needs a column, though its coefficient is 0
         idle = replace(fit.schema, columns=(Encoding((bed.names or [""])[0], fill=0.0),))
         return replace(fit, coefficients=np.zeros(1), schema=idle), np.array([0]), np.array([False])

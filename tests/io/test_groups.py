@@ -13,7 +13,7 @@ import xarray
 import zarr
 from scipy import sparse
 
-from coded_runtime import InputError, Model, open_matrix
+from coded_runtime import InputError, Model, encode, open_matrix
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.matrices import dense
 from coded_runtime.matrices.intake import as_matrix
@@ -207,6 +207,28 @@ def test_anndata(name, form, streamed):
         np.c_[data.target, data.aside["weights"].values], np.c_[Y > 0, range(30)][kept]
     )
     np.testing.assert_array_equal(values(data.features), F[kept])
+
+
+def test_a_sparse_folder_keeps_names_and_labels():
+    write_cells("t.h5ad")
+    encode("t.h5ad", "t.blocks", 2)
+    for target in (("y.csv", None), ("t.h5ad", "y")):
+        data = read_regression("t.blocks", target[0], target=target[1])
+        assert (data.names, data.target.tolist()) == (GENES, Y.tolist())
+    found = Model(SLOPES, 0.0, LOSSES["squared"], data.schema).evaluate("t.blocks")
+    assert (found.mean.tolist(), found.labels) == (Y.tolist(), CELLS)
+    with pytest.raises(InputError, match="'a' cannot be taken from its features"):
+        read_regression("t.blocks", "y.csv", aside={"weights": "a"})
+
+
+def test_more_entries_than_the_disk_has_room_for():
+    with h5py.File("t.h5", "w") as file:
+        group = file.create_group("X")
+        group.attrs.update({"encoding-type": "csr_matrix", "shape": (10**7, 10**7)})
+        for name, length in (("data", 10**14), ("indices", 10**14), ("indptr", 10**7 + 1)):
+            group.create_dataset(name, length, "i8", chunks=1000)
+    with pytest.raises(InputError, match=r"cannot copy t\.h5 to TMPDIR"):
+        open_matrix("t.h5")
 
 
 def test_a_target_from_anndata_is_matched_by_label():

@@ -1,6 +1,7 @@
 """PLINK files, against bed-reader, scikit-learn and PLINK itself."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -71,6 +72,7 @@ FORMS = {
     "mixed": lambda: PEOPLE.to_csv(sep="\t", index=False).replace("f1\t", "f1 "),
     "R": lambda: PEOPLE.to_csv(sep=" ", index=False, quoting=2),
     "Excel": lambda: "\ufeffStudy 7\r\n" + PEOPLE.to_csv(sep=";", decimal=",", index=False),
+    "commas": lambda: PEOPLE.to_csv(index=False, decimal=","),
     "other names": lambda: "family person y\n" + FORMS["no header"](),
     "more people": lambda: FORMS["spaces"]() + "f9 77 3.5\n",
 }
@@ -93,6 +95,13 @@ def test_other_files_of_phenotypes(name):
     table.rename_axis("IID").reset_index().assign(FID=0).to_csv("zero.txt", sep=" ", index=False)
     np.save("y.npy", Y)
     np.testing.assert_array_equal(read_regression("g.bed", name).target, Y)
+
+
+def test_thousands_marks():
+    IDS.assign(y=[f"{1000 * i + 0.5:,}" for i in range(N)]).to_csv("y.txt", sep="\t", index=False)
+    np.testing.assert_array_equal(
+        read_regression("g.bed", "y.txt").target, 1000 * np.arange(N) + 0.5
+    )
 
 
 def test_samples_without_a_phenotype_are_dropped_before_calls_are_filled():
@@ -198,6 +207,9 @@ def test_an_encoded_folder_keeps_the_ids():
     data = read_regression("g.blocks", "y.txt")
     assert (data.names, data.target.tolist()) == (NAMES, Y.tolist())
     np.testing.assert_array_equal(data.features, G)
+    model = Model(np.ones(M), 0.0, LOSSES["squared"], data.schema)
+    for source in ("g.blocks", "g.bed", open_matrix("g.bed")):
+        np.testing.assert_array_equal(model.predict(source), G.sum(axis=1))
     PEOPLE.assign(y=[-9, *PEOPLE.y[1:]]).to_csv("y.txt", sep=" ", index=False)
     with pytest.raises(InputError, match=r"solve from the \.bed"):
         read_regression("g.blocks", "y.txt", options=MEAN)
@@ -222,6 +234,7 @@ def without_last_line(content):
             lambda c: c.replace(b" 1.2 ", b" 1.3 ").replace(b"\t1.2\t", b"\t1.3\t"),
             "more than once",
         ),
+        ("g.bim", lambda c: re.sub(rb"rs\d+", b"", c), "row 1 has 5 column"),
         ("g.fam", None, r"needs g\.fam beside it"),
         ("y.txt", lambda c: c + c.splitlines()[1], "more than once"),
         ("y.txt", lambda c: c.rpartition(b" ")[0], "row 44 does not have 3 columns"),

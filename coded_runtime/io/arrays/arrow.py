@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 import os
 import re
@@ -103,11 +104,13 @@ class ArrowTable:
         span, columns = range(self.rows)[rows or slice(None)], [self.columns[p] for p in places]
         fields = list(dict.fromkeys(column.field for column in columns))
         found: dict[str, list[Any]] = {field: [] for field in fields}
-        for group in self.groups:
-            if own := range(max(span.start, group.rows.start), min(span.stop, group.rows.stop)):
-                with self._reading(group.part):
-                    for field, values in self._fields(group, fields, own):
-                        found[field].append(values)
+        first = bisect.bisect_right(self.groups, span.start, key=lambda group: group.rows.stop)
+        last = bisect.bisect_left(self.groups, span.stop, key=lambda group: group.rows.start)
+        for group in self.groups[first:last]:
+            own = range(max(span.start, group.rows.start), min(span.stop, group.rows.stop))
+            with self._reading(group.part):
+                for field, values in self._fields(group, fields, own):
+                    found[field].append(values)
         whole = {f: np.concatenate(runs) if runs[1:] else runs[0] for f, runs in found.items()}
         return [whole[c.field] if c.item is None else whole[c.field][:, c.item] for c in columns]
 

@@ -18,11 +18,13 @@ from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies
 from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.columns import with_roles
-from coded_runtime.io.tables.frames import Annotated, Frame
+from coded_runtime.io.tables.frames import Annotated, Frame, as_grid
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.matrices.chunked import ChunkedMatrix
 from coded_runtime.matrices.dense import is_large
 from coded_runtime.matrices.sources import Source
+
+_JUDGED_ROWS = 1 << 16
 
 
 def read_parquet(
@@ -58,11 +60,13 @@ def _with_roles(
     """The frame with its label, keys and target; and its features."""
     usable = [column.dtype is not None for column in table.columns]
     # Roles depend on the names and on the first column alone, which can stand in for the others.
-    first = (frame if usable[0] else Frame.of(frame.file, {"": np.zeros(frame.rows)})).grid([0])
-    values = np.broadcast_to(first.values, (frame.rows, table.width))
-    names = frame.names[: table.width]
-    outline = replace(first, values=values, names=names, wordy=frozenset(), places=None)
-    roles = with_roles(outline, options, wanted)
+    rows = range(min(frame.rows, _JUDGED_ROWS))
+    cells = table.read([0], slice(len(rows))) if usable[0] else [np.zeros(len(rows))]
+    first, names = as_grid(frame.file, rows, 1, cells), frame.names[: table.width]
+    values = np.broadcast_to(first.values, (len(rows), table.width))
+    outline = replace(first, values=values, names=names, wordy=frozenset())
+    ignore = (name for name in options.ignore if not matches(name, frame.names[table.width :]))
+    roles = with_roles(outline, replace(options, ignore=tuple(ignore)), wanted)
     for place in [*roles.features, roles.target]:
         if place is not None and not usable[place]:
             raise InputError(

@@ -109,7 +109,8 @@ def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]
                 cells = [cell.strip('"') for cell in cells]
             if cells[0].startswith("#") or (not width and cells[:2] == PLINK_IDS):
                 continue
-            width = width or (5 if (suffix, len(cells)) == (".bim", 5) else 6)
+            short = suffix == ".bim" and len(cells) == 5 and line.count("\t") < 5
+            width = width or (5 if short else 6)
             if len(cells) != width:
                 raise InputError(
                     f"{path}, row {number} has {len(cells)} column(s), but needs {width} with "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from coded_runtime.io.deferred import Deferred
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.matrices.dense import is_large
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.scratch import check_room
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,11 @@ class StoredSparse(Deferred):
     def matrix(self) -> Matrix:
         from coded_runtime.matrices.compressed import compressed_matrix
 
+        if self.rows is None and self.columns is None:
+            try:
+                check_room(Path(tempfile.gettempdir()), 4 * len(self.arrays[0]))
+            except OSError as error:
+                raise InputError(f"cannot copy {self.name} to TMPDIR: {error.strerror}") from None
         return compressed_matrix(
             self.name, self.whole, *self.arrays, self.by_column, self.home, self.columns, self.rows
         )

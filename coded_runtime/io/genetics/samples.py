@@ -21,7 +21,7 @@ from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.source import open_source
 from coded_runtime.io.table import Table
-from coded_runtime.io.tables.cells import Row, find_decimal, is_text
+from coded_runtime.io.tables.cells import Row, find_decimal, is_text, parse_number
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.first_row import settle_length
 from coded_runtime.io.tables.frames import Frame
@@ -109,19 +109,22 @@ def _read_plink_form(
     if misfits := [numbers[row] for row in order if row >= 0 and not fitting[row]]:
         raise InputError(f"{file}, row {min(misfits)} does not have {len(names)} columns")
 
-    def read(places: Sequence[int]) -> Iterable[Any]:
-        return zip(*([row.cell(place) for place in places] for row in rows(start)), strict=True)
-
     def values() -> Iterator[Row]:
         for row in rows(start):
             yield Row(row.number, ["" if c in ids else cell for c, cell in enumerate(row.cells)])
 
     decimal = options.decimal or "."
-    if not options.decimal and delimiter != "," and any("," in line for _, line in lines):
+    if not options.decimal and any("," in "".join(row.cells) for row in values()):
         decimal = find_decimal(file, values, "," if delimiter == ";" else None)
-    return SampleTable(
-        Frame(file, len(numbers), names, read, keys=ids, decimal=decimal), order, numbers
-    )
+
+    def plain(cell: str, place: int) -> str:
+        number = None if place in ids else parse_number(cell, decimal)
+        return cell if number is None else repr(number)
+
+    def read(places: Sequence[int]) -> Iterable[Any]:
+        return zip(*([plain(row.cell(c), c) for c in places] for row in rows(start)), strict=True)
+
+    return SampleTable(Frame(file, len(numbers), names, read, keys=ids), order, numbers)
 
 
 def _ids(header: Row) -> list[int]:

@@ -141,7 +141,7 @@ def covariate_names(table: SampleTable) -> list[str]:
 def _check_gaps(grid: Grid, fam: Frame, options: ReadOptions) -> None:
     for feature in () if options.missing else grid.features:
         column = read_column(grid, feature)
-        if column.kind != Kind.SPOILT and (gaps := np.isnan(column.values)).any():
+        if column.kind not in (Kind.SPOILT, Kind.EMPTY) and (gaps := np.isnan(column.values)).any():
             raise InputError(
                 f"{grid.file}: {column.title} has no value for {gaps.sum():,} of {len(gaps):,} "
                 f"samples, first for {quoted(fam.column(1)[gaps.argmax()])}; pass --missing mean"

@@ -19,6 +19,7 @@ from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, read_column
 from coded_runtime.io.tables.labels import by_key, identifies_rows
 from coded_runtime.matrices.chunked import ChunkedMatrix
+from coded_runtime.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 
@@ -71,13 +72,13 @@ def matched(matrix: Grid | Table, vector: Grid, options: ReadOptions) -> tuple[G
     if keys is None:
         return matrix, vector
     vector, key = by_key(vector, keys)
-    if key is None or options.index_column is False or not identifies_rows(keys, key):
+    if key is None or options.index_column is False:
         return matrix, vector
     if isinstance(matrix, Grid):
         features, found = matrix.features, [key] * (key in matrix.features)
     else:
         features, found = list(range(matrix.columns)), matches(keys.name(key), matrix.names or ())
-    if len(found) != 1 or len(features) == 1:
+    if len(found) != 1 or len(features) == 1 or not identifies_rows(keys, key):
         return matrix, vector
     logger.warning(
         "%s: %s identifies the rows, and is not fitted; --no-index-column keeps it",
@@ -90,6 +91,8 @@ def matched(matrix: Grid | Table, vector: Grid, options: ReadOptions) -> tuple[G
 def _keys(table: Table, vector: Grid) -> Grid | None:
     """The columns by which an array's rows may be matched to ``vector``."""
     names = [name for name in map(vector.name, vector.keys) if name]
+    if vector.label is None and not any(vector.names or ()):
+        return None
     if isinstance(table, Annotated):
         frame = table.frame
         shared = [place for name in names for place in matches(name, frame.names)]
@@ -148,6 +151,12 @@ def _only(table: Table, columns: list[int]) -> Table:
     if isinstance(values, ChunkedMatrix):
         values = ChunkedMatrix.of(values.source.select(np.array(columns)), "the matrix")
         values.source.names = names
+    elif isinstance(values, Matrix):
+        name = (table.names or [""] * table.columns)[columns[0]]
+        raise InputError(
+            f"{table.file} is encoded as a whole, so {quoted(name)} cannot be taken from its "
+            "features; leave that out as you encode it"
+        )
     else:
         values = values[:, columns]
     places = table.places or range(table.columns)

@@ -29,7 +29,6 @@ class Frame:
     label: int | None = None
     keys: Sequence[int] = ()
     target: int | None = None
-    decimal: str = "."
 
     @classmethod
     def of(cls, file: str, columns: dict[str, Any]) -> Frame:
@@ -53,7 +52,7 @@ class Frame:
         columns = (column for span in spans for column in self.read(chosen[span]))
         now: dict[int | None, int] = {place: i for i, place in enumerate(chosen)}
         return replace(
-            as_grid(self.file, range(self.rows), len(chosen), columns, self.decimal),
+            as_grid(self.file, range(self.rows), len(chosen), columns),
             names=[self.names[place] for place in chosen],
             places=chosen,
             features=[now[place] for place in features],
@@ -74,15 +73,15 @@ def annotated(table: Table, frame: Frame) -> Annotated:
     return Annotated(**vars(table), frame=frame)
 
 
-def as_grid(file: str, rows: range, width: int, columns: Iterable[Any], decimal: str = ".") -> Grid:
+def as_grid(file: str, rows: range, width: int, columns: Iterable[Any]) -> Grid:
     words = {"": as_word(0)}
     values, wordy = np.empty((len(rows), width)), set()
     for place, column in enumerate(columns):
-        values[:, place] = cells = as_cells(column, words, decimal)
+        values[:, place] = cells = as_cells(column, words)
         if np.isnan(cells).any():
             wordy.add(place)
     numbers = np.arange(rows.start, rows.stop) + 1
-    return Grid(file, values, list(words), frozenset(wordy), numbers, decimal=decimal)
+    return Grid(file, values, list(words), frozenset(wordy), numbers)
 
 
 def as_texts(column: Any) -> list[str]:
@@ -96,7 +95,7 @@ def as_texts(column: Any) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in texts]
 
 
-def as_cells(column: Any, words: dict[str, float], decimal: str = ".") -> Array:
+def as_cells(column: Any, words: dict[str, float]) -> Array:
     """Text is read as it would be from a file, so that the code '07' meets the level 7."""
     if isinstance(column, np.ndarray) and column.dtype.kind == "b":
         return as_cells([False, True], words)[column.astype(np.intp)]
@@ -104,12 +103,12 @@ def as_cells(column: Any, words: dict[str, float], decimal: str = ".") -> Array:
         values = column.astype(np.float64)
         values[np.isnan(values)] = as_word(0)
         if (infinite := np.isinf(values)).any():
-            values[infinite] = as_cells(column[infinite].tolist(), words, decimal)
+            values[infinite] = as_cells(column[infinite].tolist(), words)
         return values
     texts = as_texts(column)
     cells: dict[str, float] = {}
     for text in dict.fromkeys(texts):
-        number = None if text[:1].isalpha() else parse_number(text, decimal, grouping=False)
+        number = None if text[:1].isalpha() else parse_number(text, ".", grouping=False)
         if number is None or not math.isfinite(number):
             number = words.setdefault(text, as_word(len(words)))
         cells[text] = number

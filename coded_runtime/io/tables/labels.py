@@ -36,6 +36,11 @@ def by_key(vector: Grid, matrix: Grid) -> tuple[Grid, int | None]:
                 return _ordered(vector, ours, matrix.file, theirs), column
     if vector.label is None:
         return vector, None
+    # The same numbers, as of two long tables that only count their rows, need no Python objects.
+    if matrix.label is not None and np.array_equal(
+        vector.values[:, vector.label], matrix.values[:, matrix.label]
+    ):
+        return vector, matrix.label
     ours = vector.cells(slice(None), vector.label)
     for column in matrix.keys if matrix.label is None else [matrix.label]:
         theirs = matrix.cells(slice(None), column)
@@ -63,7 +68,9 @@ def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
         if has_plink_ids(frame):
             return {name: as_texts(frame.column(i)) for i, name in enumerate(PLINK_IDS)}
         if frame.label is not None:
-            return {frame.names[frame.label]: as_texts(frame.column(frame.label))}
+            name, cells = frame.names[frame.label], frame.column(frame.label)
+            counted = not name and np.array_equal(cells, np.arange(frame.rows))
+            return None if counted else {name: as_texts(cells)}
         matrix = frame.grid(key for key in frame.keys if key not in (matrix.places or ()))
     if not isinstance(matrix, Grid):
         return None
