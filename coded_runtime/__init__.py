@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from coded_runtime.coding.code import LayeredCode as LayeredCode
     from coded_runtime.errors import ClusterError as ClusterError
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from coded_runtime.errors import InfeasibleError as InfeasibleError
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
+    from coded_runtime.io.programmes import load_qp as load_qp
     from coded_runtime.matrices.progress import reading_progress as reading_progress
     from coded_runtime.model.model import Model as Model
     from coded_runtime.model.model import load_model as load_model
@@ -38,6 +40,7 @@ _HOMES = {
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
     "CrossValidation": "api.cross_validation",
+    "InfeasibleError": "errors",
     "InputError": "errors",
     "LayeredCode": "coding.code",
     "Model": "model.model",
@@ -48,6 +51,7 @@ _HOMES = {
     "WorkersLostError": "errors",
     "encode": "api.folders",
     "load_model": "model.model",
+    "load_qp": "io.programmes",
     "open_matrix": "api.folders",
     "prox": "solve.prox",
     "reading_progress": "matrices.progress",

@@ -16,6 +16,14 @@ class InputError(CodedRuntimeError, ValueError):
     """An argument or a file cannot be used as given."""
 
 
+class InfeasibleError(InputError):
+    """No x satisfies the constraints. ``certificate`` is the proof: a weight for each row."""
+
+    def __init__(self, message: str, certificate: Any = None) -> None:
+        super().__init__(message)
+        self.certificate = certificate
+
+
 class InfeasibleConfigError(InputError):
     """A configuration needs more coded rows than the workers may store."""
 

@@ -22,6 +22,7 @@ from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_o
 from coded_runtime.api.series import Series
 from coded_runtime.arrays import Array
 from coded_runtime.errors import WorkersLostError
+from coded_runtime.solve.penalties.constrained import Constraints
 from coded_runtime.solve.problems.regression import Regression
 from coded_runtime.solve.result import Result, SolveInterrupted
 
@@ -87,6 +88,7 @@ def solve_lasso_cv(
     standardize: bool = False,
     l1_ratio: float = 1.0,
     equal: Any = None,
+    between: Any = None,
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
@@ -103,7 +105,9 @@ def solve_lasso_cv(
     started, settings = perf_counter(), check_options(options, F)
     refuse_checkpoints(settings, "cross-validation")
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
-    terms = LassoTerms(l2, lower, upper, standardize, l1_ratio, penalty_factor, equal)
+    terms = LassoTerms(
+        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
+    )
     grid = Grid.of(problem, gammas, alphas, count, ratio)
     seed = settings.preferences.seed if as_switch(shuffle, "shuffle") else None
     splits = as_folds(folds, problem.weights, problem.b if problem.loss.binary else None, seed)

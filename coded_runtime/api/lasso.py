@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Unpack
@@ -20,6 +19,7 @@ from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.io.names import listed
 from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.solve.penalties.constrained import Constraints
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.problems.regression import Regression, regression
 from coded_runtime.solve.result import Result
@@ -38,6 +38,7 @@ def solve_lasso(
     sample_weight: Any = None,
     standardize: bool = False,
     equal: Any = None,
+    between: Any = None,
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
@@ -47,10 +48,11 @@ def solve_lasso(
 
     ``F`` is dense, sparse or prepared. ``gamma`` is a number, or a weight for each column;
     ``alpha`` is scikit-learn's form of it, gamma / rows. ``sample_weight`` multiplies each squared
-    residual, and its sum then stands for the rows. ``lower`` and ``upper`` bound x, and
-    ``equal=(A, c)`` requires A x = c. With ``standardize`` the penalties act as if each column had
-    unit variance, while x and its constraints keep their own units. ``penalty_factor`` multiplies
-    each column's penalties, so 0 leaves it unpenalised.
+    residual, and its sum then stands for the rows. ``lower`` and ``upper`` bound x,
+    ``equal=(A, c)`` requires A x = c, and ``between=(A, low, high)`` requires low <= A x <= high.
+    With ``standardize`` the penalties act as if each column had unit variance, while x and its
+    constraints keep their own units. ``penalty_factor`` multiplies each column's penalties, so 0
+    leaves it unpenalised.
 
     Another ``loss``, such as "logistic" or "poisson", takes the place of the squares. For two
     classes ``b`` holds any two labels, and the chance of the later one is fitted. ``offset`` is
@@ -60,7 +62,9 @@ def solve_lasso(
     """
     started, settings = perf_counter(), check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
-    terms = LassoTerms(l2, lower, upper, standardize, 1.0, penalty_factor, equal)
+    terms = LassoTerms(
+        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
+    )
     penalty, weight = _penalty(problem, terms, gamma, alpha)
     return solve_once(problem, penalty, settings, started, weight)
 
@@ -78,6 +82,7 @@ def solve_lasso_targets(
     sample_weight: Any = None,
     standardize: bool = False,
     equal: Any = None,
+    between: Any = None,
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
@@ -93,7 +98,9 @@ def solve_lasso_targets(
     if not len(targets):
         raise InputError("B has no columns")
     problem = as_regression(F, targets[0], intercept, sample_weight, loss, offset, settings)
-    terms = LassoTerms(l2, lower, upper, standardize, 1.0, penalty_factor, equal)
+    terms = LassoTerms(
+        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
+    )
     penalty = _penalty(problem, terms, gamma, alpha)
     starts = [initial_point(problem, settings)] * len(targets)
     targets = targets if offset is None else targets - absorbed_offset(problem, offset)
@@ -118,6 +125,7 @@ def solve_lasso_path(
     standardize: bool = False,
     l1_ratio: float = 1.0,
     equal: Any = None,
+    between: Any = None,
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
@@ -134,7 +142,9 @@ def solve_lasso_path(
     started, settings = perf_counter(), check_options(options, F)
     refuse_checkpoints(settings, "a path")
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
-    terms = LassoTerms(l2, lower, upper, standardize, l1_ratio, penalty_factor, equal)
+    terms = LassoTerms(
+        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
+    )
     grid, start = Grid.of(problem, gammas, alphas, count, ratio), initial_point(problem, settings)
     grid.check(terms)
     with Job(problem, terms.penalty(problem, 1.0), settings, started) as job:
@@ -156,11 +166,7 @@ def solve_targets(
 ) -> list[Result]:
     """``first`` is the problem of the first of the ``targets``."""
     problems = [first, *map(first.with_target, targets[1:])]
-    # Equalities remember their last multipliers, so solves side by side need a copy each.
-    series = [
-        Series(p, [(copy.copy(penalty[0]), penalty[1])], start)
-        for p, start in zip(problems, starts, strict=True)
-    ]
+    series = [Series(p, [penalty], start) for p, start in zip(problems, starts, strict=True)]
     with Job(first, penalty[0], settings, started) as job:
         job.solve(series)
     return [each.results[0] for each in series]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from coded_runtime.api.options import as_switch
 from coded_runtime.api.path_start import largest_weight
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalties.equalities import with_equalities
+from coded_runtime.solve.penalties.constrained import Constraints
 from coded_runtime.solve.penalties.penalty import Penalty
 from coded_runtime.solve.penalties.separable import Separable, as_weights
 from coded_runtime.solve.problems.regression import Regression
@@ -32,7 +32,7 @@ class LassoTerms:
     standardize: bool = False
     l1_ratio: float = 1.0
     penalty_factor: Any = None
-    equal: Any = None
+    constraints: Constraints = field(default_factory=Constraints)
 
     def __post_init__(self) -> None:
         as_switch(self.standardize, "standardize")
@@ -46,7 +46,7 @@ class LassoTerms:
 
     def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
         """All of it times ``share``, for a fold that has that share of the rows."""
-        return with_equalities(self._separable(problem, gamma, share), self.equal, problem.size)
+        return self.constraints.on(self._separable(problem, gamma, share), problem.size)
 
     def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
         fixed = Separable(0.0, self.l2, self.lower, self.upper)
@@ -70,7 +70,9 @@ class LassoTerms:
     def largest_gamma(self, problem: Regression, job: Job) -> float:
         """From here up, x stays as near to zero as the constraints and the factors allow."""
         l1 = np.broadcast_to(self._separable(problem, 1.0).l1, problem.size)
-        return largest_weight(job, self._separable(problem, 0.0), l1, self.equal)
+        return largest_weight(
+            job, self._separable(problem, 0.0), l1, self.constraints.rows(problem.size)
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from coded_runtime.api.once import solve_once
 from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalties.equalities import with_equalities
+from coded_runtime.solve.penalties.constrained import Constraints
 from coded_runtime.solve.penalties.penalty import Penalty, as_penalty
 from coded_runtime.solve.problems.quadratic import Quadratic
 from coded_runtime.solve.prox import GroupL2, NormBall, Separable, Simplex
@@ -30,6 +30,7 @@ def solve_qp(
     groups: Any = None,
     prox: Any = None,
     equal: Any = None,
+    between: Any = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimise x'Hx/2 + h'x + g(x) on coded workers. H is symmetric and positive semidefinite.
@@ -42,7 +43,8 @@ def solve_qp(
     - ``group_l2`` times the sum of the norms of the ``groups``;
     - ``prox``, from ``coded_runtime.prox`` or any object with ``prox(v, step)`` and ``value(x)``.
 
-    ``equal=(A, c)`` adds the constraint A x = c to the first two kinds.
+    ``equal=(A, c)`` adds A x = c to the first two kinds, and ``between=(A, low, high)`` adds
+    low <= A x <= high. Constraints that no x satisfies raise InfeasibleError.
 
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
@@ -66,5 +68,6 @@ def solve_qp(
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} cannot be combined; choose one")
     penalty = next(iter(chosen.values()), Separable())
-    problem = Quadratic(settings.matrix(H, "H"), h)
-    return solve_once(problem, with_equalities(penalty, equal, problem.size), settings, started)
+    problem = Quadratic(settings.matrix(H, "H"), h, settings.prepared is not None)
+    penalty = Constraints(equal, between).on(penalty, problem.size)
+    return solve_once(problem, penalty, settings, started)

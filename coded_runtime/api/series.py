@@ -110,7 +110,7 @@ def _solve(
         logger.info("no parity is written yet, so the loss of a worker would pause the solve")
     status, failure = yield from _iterate(solver, monitor, origin, warm)
     seconds = monitor.seconds
-    x, certificate = monitor.conclude(origin)
+    x, certificate, gradient = monitor.conclude(origin)
     if checkpointer is not None:
         checkpointer.save(x, monitor.iterations)
     counted = plan.with_storage(solver.stored_bytes, problem.matrix.nbytes)
@@ -145,6 +145,7 @@ def _solve(
         spare_workers=plan.spare_workers,
         layout=plan.layout,
         loss=problem.loss.name if isinstance(problem, Regression) else None,
+        multipliers=penalty.multipliers(x, gradient, monitor.units),
     )
 
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import argparse
 import functools
-import os
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
 from coded_runtime.api.qp import solve_qp
 from coded_runtime.cli import exit_codes, flags
+from coded_runtime.cli.constraints import add_constraint_flags, number_or_file, read_rows
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
@@ -33,7 +31,8 @@ from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solv
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.io.arrays.plink import companions
-from coded_runtime.io.problems import Regression, read_matrix, read_quadratic, read_vector
+from coded_runtime.io.problems import Regression, read_quadratic
+from coded_runtime.io.programmes import load_qp
 from coded_runtime.io.solution import check_solution_path
 from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
@@ -48,6 +47,8 @@ _QP_EXAMPLES = """examples:
   coded-runtime solve qp H.csv h.csv --simplex --out x.csv
   coded-runtime solve qp H.npz h.npy --lower 0 --upper upper.csv --algorithm admm
   coded-runtime solve qp H.npy h.npy --lower 0 --upper 0.1 --equal A.csv c.csv
+  coded-runtime solve qp H.npy h.npy --simplex --between A.csv none caps.csv
+  coded-runtime solve qp osqp_problem.mat
 """
 _PER_ENTRY = ("gamma", "alpha", "l1", "l2", "lower", "upper", "groups")
 
@@ -87,7 +88,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     qp = problems.add_parser("qp", help=about, description=about, epilog=_QP_EXAMPLES)
     qp.set_defaults(read=_read_qp, intercept=False)
     qp.add_argument("matrix", metavar="H_FILE", help="symmetric and positive semidefinite")
-    qp.add_argument("vector", metavar="LINEAR_FILE", help="h")
+    qp.add_argument(
+        "vector",
+        metavar="LINEAR_FILE",
+        nargs="?",
+        help="h, unless H_FILE holds P, q, A, l and u",
+    )
     group = qp.add_argument_group("g", per_entry)
     group.add_argument("--l1", metavar="G", help="add G |x|_1")
     group.add_argument("--simplex", action="store_true", help="x is not negative and sums to 1")
@@ -100,14 +106,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _add_shared(parser: argparse.ArgumentParser, penalty: Any, *, model: bool = False) -> None:
     penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
-    penalty.add_argument("--lower", metavar="X", help="a lower bound on x")
-    penalty.add_argument("--upper", metavar="X", help="an upper bound on x")
-    penalty.add_argument(
-        "--equal",
-        nargs=2,
-        metavar=("A_FILE", "C_FILE"),
-        help="require A x = c; a number may stand for either, as in --equal 1 1 for a sum of 1",
-    )
+    add_constraint_flags(penalty)
     add_output_flags(parser, model=model)
     flags.add_cluster_flags(parser)
     flags.add_plan_flags(parser)
@@ -121,15 +120,14 @@ def run(args: argparse.Namespace) -> int:
         along_path = wants_path(args)
         inputs = [args.matrix, args.vector, getattr(args, "penalty_factor", None)]
         inputs += [getattr(args, "covariates", None), *companions(args.matrix)]
-        check_outputs(args, [*inputs, *given.values(), *(args.equal or ())])
+        check_outputs(args, [*inputs, *given.values(), *(args.equal or ()), *(args.between or ())])
         task: _Task = args.read(args)
         options = task.options | flags.solve_options(args)
         size, names = task.data[0].shape[1], task.names
         for table in filter(None, (args.out, getattr(args, "coefficients", None))):
             check_solution_path(table, size)
-        options |= {name: _number_or_file(name, text, size, names) for name, text in given.items()}
-        if args.equal:
-            options["equal"] = _read_equalities(args.equal, size, names)
+        options |= {name: number_or_file(name, text, size, names) for name, text in given.items()}
+        options |= read_rows(args, size, names)
         tol = DEFAULT_TOL if args.tol is None else args.tol
         with progress_bar("solving", tol) as callback, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
@@ -180,29 +178,11 @@ def _read_lasso(args: argparse.Namespace) -> _Task:
 
 
 def _read_qp(args: argparse.Namespace) -> _Task:
-    data = read_quadratic(args.matrix, args.vector, file_options(args))
     shape = {name: getattr(args, name) for name in ("simplex", "ball", "ball_norm", "group_l2")}
+    if args.vector is None:
+        if args.between:
+            raise InputError(f"{args.matrix} has rows of its own, so leave --between out")
+        whole = load_qp(args.matrix)
+        return _Task(solve_qp, (whole.pop("H"), whole.pop("h")), shape | whole, None)
+    data = read_quadratic(args.matrix, args.vector, file_options(args))
     return _Task(solve_qp, (data.quadratic, data.linear), shape, data.names)
-
-
-def _read_equalities(files: list[str], size: int, names: list[str] | None) -> tuple[Any, Any]:
-    left, right = files
-    A: Any = _number("equal", left)
-    A = read_matrix(left, names=names or ()).values if A is None else np.full((1, size), A)
-    A = A.T if A.shape == (size, 1) else A  # one equality, saved as a column
-    return A, np.broadcast_to(_number_or_file("equal", right, A.shape[0], None), A.shape[0])
-
-
-def _number_or_file(name: str, text: str, size: int, names: list[str] | None) -> Any:
-    number = _number(name, text)
-    return read_vector(text, length=size, names=names) if number is None else number
-
-
-def _number(name: str, text: str) -> float | None:
-    """None if ``text`` names a file."""
-    try:
-        return float(text)
-    except ValueError:
-        if any(map(os.path.exists, (text, text.rpartition(":")[0]))):
-            return None
-        raise InputError(f"--{name} is {text!r}, which is neither a number nor a file") from None

@@ -25,6 +25,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.losses.registry import LOSSES
 from coded_runtime.solve.optimality import DUALITY_GAP
+from coded_runtime.solve.penalties.constrained import Constraints
 from coded_runtime.solve.problems.regression import Regression, regression
 from coded_runtime.solve.result import Result
 
@@ -39,7 +40,7 @@ _PASSED_ON = (
 class CodedModel(BaseEstimator):  # type: ignore[misc]
     _loss = "squared"
     # For a model that was pickled before it had these parameters, or that does not take them.
-    standardize, layout, penalty_factor, equal = False, "auto", None, None
+    standardize, layout, penalty_factor, equal, between = False, "auto", None, None, None
     positive, selection, random_state = False, "cyclic", None
 
     def _store(self, arguments: dict[str, Any]) -> None:
@@ -87,8 +88,9 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
 
     def _terms(self, l1_ratio: float) -> LassoTerms:
         lower = 0.0 if self.positive else None
+        constraints = Constraints(self.equal, self.between)
         return LassoTerms(
-            0.0, lower, None, self.standardize, l1_ratio, self.penalty_factor, self.equal
+            0.0, lower, None, self.standardize, l1_ratio, self.penalty_factor, constraints
         )
 
     def _starts(self, targets: int, features: int) -> Sequence[Checkpoint | None]:

@@ -59,6 +59,7 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -123,5 +124,6 @@ class CodedLassoCV(CodedElasticNetCV):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())

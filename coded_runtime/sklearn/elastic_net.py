@@ -62,6 +62,7 @@ class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -126,5 +127,6 @@ class CodedLasso(CodedElasticNet):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())

@@ -114,6 +114,7 @@ class CodedLogisticRegression(CodedClassifier):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())
 

@@ -64,6 +64,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())
 

@@ -48,6 +48,7 @@ class CodedPoissonRegressor(CodedRegressor):
         layout: str = "auto",
         penalty_factor: Any = None,
         equal: Any = None,
+        between: Any = None,
     ) -> None:
         self._store(locals())
 

@@ -9,12 +9,15 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from coded_runtime.arrays import Array
 
+_BRIEF = 300  # up to this size a call is over in a millisecond
 _WORKSPACE_PER_COLUMN = 80  # LAPACK is fastest with room for a block of up to 64 columns
 
 
@@ -52,6 +55,22 @@ def householder_qr(matrix: Array) -> tuple[Array, Array]:
     scales, work = np.empty(min(a.shape)), np.empty(_WORKSPACE_PER_COLUMN * a.shape[1])
     _call("dgeqrf", *a.shape, a, len(a), scales, work, len(work))
     return a, scales
+
+
+def lu_solver(symmetric: Array) -> Callable[[Array], Array]:
+    """A function that solves with it. The input may be overwritten."""
+    a, size = _by_column(symmetric.T), len(symmetric)
+    if not size:
+        return np.copy
+    if size <= _BRIEF:
+        a, pivots, singular = dgetrf(a, overwrite_a=True)
+    else:
+        pivots = _integers(size)
+        singular = _call("dgetrf", size, size, a, size, pivots)
+        pivots -= 1
+    if singular:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return lambda rhs: np.asarray(dgetrs(a, pivots, rhs)[0])
 
 
 def _by_column(matrix: Array) -> Array:

@@ -10,7 +10,14 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.solve.drift import DriftWatch, Unbounded
-from coded_runtime.solve.optimality import ROUNDING, Certificate, Certifier, LossCertifier
+from coded_runtime.solve.optimality import (
+    ROUNDING,
+    Certificate,
+    Certifier,
+    LossCertifier,
+    RowCertifier,
+)
+from coded_runtime.solve.penalties.constrained import Constrained
 from coded_runtime.solve.penalties.penalty import Penalty, Step
 from coded_runtime.solve.penalties.separable import Separable
 from coded_runtime.solve.problems.likelihood import Likelihood
@@ -39,6 +46,7 @@ class Leap(Exception):
 class Scored(NamedTuple):
     x: Array
     certificate: Certificate
+    gradient: Array
 
 
 class Monitor:
@@ -64,7 +72,8 @@ class Monitor:
         """What to do about it, if the algorithm has stopped short for a reason of its own."""
         self.loss = problem.loss if isinstance(problem, Likelihood) else None
         """None if f is quadratic."""
-        self.certify = (LossCertifier if self.loss else Certifier)(problem, penalty, units, tol)
+        quadratic = RowCertifier if isinstance(penalty, Constrained) else Certifier
+        self.certify = (LossCertifier if self.loss else quadratic)(problem, penalty, units, tol)
         self.observers: list[Callable[[Progress], object]] = []
         self.history: Thinned[Check] = Thinned(_HISTORY_LENGTH)
         self.switches: list[Switch] = []
@@ -112,7 +121,7 @@ class Monitor:
             raise Finished("diverged")
         converged = certificate.gap <= self.tol
         if converged or self.best is None or _better(certificate, self.best.certificate):
-            self.best = Scored(x, certificate)
+            self.best = Scored(x, certificate, evaluation.gradient)
         self._record(certificate, last=converged or self.remaining <= 0)
         if converged:
             raise Finished("converged")
@@ -133,7 +142,8 @@ class Monitor:
         best = self.best
         if best is None or self.unchecked is not None:
             x = start if self.unchecked is None else self.unchecked
-            latest = Scored(x, self.certify(x, self._problem.evaluate(x)))
+            evaluation = self._problem.evaluate(x)
+            latest = Scored(x, self.certify(x, evaluation), evaluation.gradient)
             if best is None or _better(latest.certificate, best.certificate):
                 return latest
         return best

@@ -84,6 +84,8 @@ class Result:
     """``"columns"`` or ``"rows"`` under a few-round algorithm."""
     loss: str | None = None
     """The name of a fit's loss. A quadratic programme has none."""
+    multipliers: Array | None = field(default=None, repr=False)
+    """One for each row of ``equal``, and then of ``between``. Positive where ``high`` binds."""
 
     @property
     def converged(self) -> bool:

@@ -83,7 +83,6 @@ def test_a_feasible_set_of_one_point(algorithm):
         ({"equal": ([0, 0, 0], 1)}, "contradict each other"),
         ({"equal": ([1, 1, 1], 1), "upper": 0.3}, "no x satisfies"),
         ({"equal": ([1, 1, 1], 1), "ball": 2}, "no other g"),
-        ({"equal": (np.ones((1001, 3)), np.ones(1001))}, "from 1 to 1000 rows"),
     ],
 )
 def test_bad_equalities(options, cause):

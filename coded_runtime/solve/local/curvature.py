@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
 from coded_runtime.arrays import Array, Indices, dense
@@ -19,49 +21,37 @@ from coded_runtime.solve.penalties.face import Face
 # slow ones for each stored entry.
 _FACTOR_UP_TO_CUBE_PER_ENTRY = 1e4
 _ALWAYS_FACTOR_UP_TO = 400
+_BAND_WORK_PER_ENTRY = 2e4
 _CG_REDUCTION = 1e-3
 _CG_STEPS = 2000
 
 
 class Curvature(ABC):
-    """G, which is the subclass's matrix plus E'E for a few dense rows E, the ``extra`` ones."""
-
-    extra: Array | None = None
     factor: KeptFactor | None = None
     """For a dense G."""
     iterated = False
     """Some system was too large to factor, and was solved only roughly."""
 
+    @abstractmethod
     def times(self, v: Array) -> Array:
         """G v."""
-        return (
-            self._times(v) if self.extra is None else self._times(v) + self.extra @ v @ self.extra
-        )
 
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
     def part(self, indices: Indices) -> Curvature:
         """The same for some of the variables."""
-        part = self._part(indices)
-        part.extra = None if self.extra is None else self.extra[:, indices]
-        return part
 
-    def with_rows(self, extra: Array) -> Curvature:
-        stiffer = copy.copy(self)
-        stiffer.extra, stiffer.factor = extra, None
-        return stiffer
+    @abstractmethod
+    def written_out(self, indices: Indices) -> tuple[Any, Array | None]:
+        """That part as a matrix, or else rows whose Gram matrix it is. Neither, if too large."""
 
     @abstractmethod
     def solve(self, face: Face, rhs: Array) -> Array:
         """The z with (I + B'GB) z = rhs, for a G of the face's free variables alone."""
 
-    @abstractmethod
-    def _times(self, v: Array) -> Array: ...
-
-    @abstractmethod
-    def _part(self, indices: Indices) -> Curvature: ...
-
     def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
-        if self.extra is not None:
-            gram = gram + self.extra.T @ self.extra
         if face.axes is not None:
             return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
         scaled = gram * face.scales
@@ -91,11 +81,20 @@ class Explicit(Curvature):
         if self.factor is not None:
             self.factor.gram = matrix.array()
 
-    def _times(self, v: Array) -> Array:
+    def times(self, v: Array) -> Array:
         return self._matrix @ v
 
-    def _part(self, indices: Indices) -> Explicit:
+    def diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
+    def part(self, indices: Indices) -> Explicit:
         return Explicit(self._matrix.block(indices))
+
+    def written_out(self, indices: Indices) -> tuple[Any, None]:
+        block = self._matrix.block(indices)
+        if block.fills_in and _stays_sparse(values := csr_array(block.array())):
+            return values, None
+        return dense(block.array()) if _worth_factoring(len(indices), block.entries) else None, None
 
     def solve(self, face: Face, rhs: Array) -> Array:
         if not _worth_factoring(len(rhs), self._matrix.entries):
@@ -109,24 +108,48 @@ class Factored(Curvature):
     def __init__(self, factor: Centred) -> None:
         self._rows = factor
 
-    def _times(self, v: Array) -> Array:
+    def times(self, v: Array) -> Array:
         return self._rows.transposed_times(self._rows.times(v))
 
-    def _part(self, indices: Indices) -> Factored:
+    def diagonal(self) -> Array:
+        stored, roots, shifts = self._rows
+        values = stored.array()
+        squares = dense((values * values).sum(axis=0)).ravel()
+        return np.asarray(squares + shifts * (shifts * roots.dot(roots) - 2 * (stored.T @ roots)))
+
+    def part(self, indices: Indices) -> Factored:
         return Factored(self._rows.columns(indices))
 
+    def written_out(self, indices: Indices) -> tuple[Any, Array | None]:
+        rows = self._rows.columns(indices)
+        if _is_wide(rows.stored):
+            return None, rows.dense()
+        return rows.gram(rows) if _worth_factoring(
+            len(indices), rows.stored.entries
+        ) else None, None
+
     def solve(self, face: Face, rhs: Array) -> Array:
-        stored = self._rows.stored
-        rows, size = stored.shape
-        if rows < size and rows * size <= max(4 * stored.entries, 1 << 22):
+        if _is_wide(stored := self._rows.stored):
             # By Woodbury's identity, the system is only as large as A has rows.
-            wide = self._rows.dense()
-            wide = wide if self.extra is None else np.vstack([wide, self.extra])
-            tall = face.transposed_times(wide.T)
+            tall = face.transposed_times(self._rows.dense().T)
             return np.asarray(rhs - tall @ _solve_shifted(tall.T @ tall, rhs @ tall))
-        if not _worth_factoring(size, stored.entries):
+        if not _worth_factoring(len(rhs), stored.entries):
             return self._iterate(face, rhs)
         return self._factor(self._rows.gram(self._rows), face, rhs)
+
+
+def _is_wide(matrix: Matrix) -> bool:
+    rows, size = matrix.shape
+    return rows < size and rows * size <= max(4 * matrix.entries, 1 << 22)
+
+
+def _stays_sparse(matrix: Any) -> bool:
+    """Whether its factors do. The band that it can be ordered into bounds their cost."""
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    entries, places = matrix.tocoo(), np.argsort(order)
+    widths = np.zeros(len(order))
+    np.maximum.at(widths, entries.row, 1.0 * (places[entries.row] - places[entries.col]))
+    return bool(widths.dot(widths) <= min(_BAND_WORK_PER_ENTRY * entries.nnz, len(order) ** 3 / 50))
 
 
 def _worth_factoring(size: int, entries: int) -> bool:

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array, norm
-from coded_runtime.errors import InputError
 from coded_runtime.solve.line_search import step_length
 from coded_runtime.solve.local.model import Model
 from coded_runtime.solve.penalties.face import Face
@@ -57,7 +56,7 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
             break
         try:
             stage = _proximal_step(model, x, bend, reach, goal)
-        except (np.linalg.LinAlgError, InputError):  # too long for a factorisation, or a prox
+        except np.linalg.LinAlgError:  # too long for a factorisation
             stage, longest = None, reach / 10
         if stage is None:
             reach = 0.1 / (1 / reach + model.ridge)

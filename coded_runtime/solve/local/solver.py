@@ -2,21 +2,46 @@
 
 from __future__ import annotations
 
-from coded_runtime.arrays import Array
-from coded_runtime.solve.local import multipliers, newton, pivoting
+from dataclasses import replace
+
+import numpy as np
+
+from coded_runtime.arrays import Array, norm
+from coded_runtime.solve.local import newton, pivoting
 from coded_runtime.solve.local.model import Model
 from coded_runtime.solve.momentum import Momentum
-from coded_runtime.solve.penalties.equalities import WithEqualities
+from coded_runtime.solve.penalties.constrained import Constrained
 from coded_runtime.solve.penalties.separable import Separable
 
 _FISTA_STEPS = 5000
 _STEPS_PER_TEST = 10
+_FAR = 1e3
+_CLEAR = 1e6
 
 
 def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
+    """A faint l1 term still chooses among the minima of the rest, but too weakly to move x there.
+
+    So it first acts at a strength that rounding cannot hide, which as a rule finds the same face.
+    """
+    g = model.penalty
+    if isinstance(g, Separable | Constrained) and g.has_faces:
+        base = g.base if isinstance(g, Constrained) else g
+        weight, clear = (
+            float((base.l1 * np.sqrt(model.units)).max()),
+            _CLEAR * model.rounding(start),
+        )
+        if 0 < weight < clear:
+            stronger = Separable(base.l1 / weight * clear, base.l2, base.lower, base.upper)
+            g = Constrained(stronger, g.polyhedron) if isinstance(g, Constrained) else stronger
+            start = _minimise(replace(model, penalty=g), start, reduction, rough)
+    return _minimise(model, start, reduction, rough)
+
+
+def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Array:
     """By pivoting, or else by Newton's method; and by FISTA if the prox has no known Jacobian."""
-    if isinstance(model.penalty, WithEqualities):
-        start = multipliers.approach(model, model.penalty, start, rough)
+    if isinstance(model.penalty, Constrained):
+        return _under_rows(model, model.penalty, start)
     factor = model.curvature.factor
     if (
         factor
@@ -39,3 +64,16 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
                 break
         state.move_to(model.settled(state.y, gradient), lambda d: d / model.units)
     return state.x
+
+
+def _under_rows(model: Model, penalty: Constrained, start: Array) -> Array:
+    """For a model that is unbounded below, the answer lies far along a direction that shows it."""
+    ridge, roots = model.ridge / model.units, np.sqrt(model.units)
+    first = penalty.polyhedron.start_at(start)
+    (x, _), ray = penalty.minimise(
+        model.centre, model.gradient, ridge, model.units, first, model.curvature
+    )
+    if ray is not None:
+        size = max(norm(start / roots), norm(model.gradient * roots))
+        return start + _FAR * size / norm(ray / roots) * ray
+    return x if penalty.polyhedron.holds(x) else start

@@ -80,4 +80,5 @@ class FewRoundSolver(Solver):
         return monitor.certify.origin
 
     def step(self, penalty: Penalty) -> Step:
-        return penalty.allowed_steps(self._problem.scales**-2)
+        problem = self._problem
+        return penalty.allowed_steps(penalty.scales(problem.scales, problem.diagonal == 0) ** -2)

@@ -23,6 +23,7 @@ from coded_runtime.solve.local.solver import minimise
 from coded_runtime.solve.methods.few_rounds import FewRounds, FewRoundSolver, Workspace
 from coded_runtime.solve.methods.metric import MetricSolver
 from coded_runtime.solve.monitor import Monitor
+from coded_runtime.solve.penalties.constrained import Constrained
 from coded_runtime.solve.penalties.penalty import Penalty, Restrictable
 from coded_runtime.solve.problems.problem import Evaluation, Problem
 from coded_runtime.solve.products import Asking
@@ -45,14 +46,16 @@ class WorkingSet(FewRounds):
         if isinstance(penalty, Restrictable) and penalty.has_faces:
             return ""
         return (
-            "needs l1, l2, bounds, equalities or the simplex; use the metric algorithm for this g"
+            "needs l1, l2, bounds, linear rows or the simplex; use the metric algorithm for this g"
         )
 
     def expected_rounds(self, penalty: Penalty) -> float:
-        return 8 if isinstance(penalty, Restrictable) and penalty.favours_zeros else math.inf
+        # Under rows each step of any algorithm is a programme, so few steps are best.
+        sparse = isinstance(penalty, Restrictable) and penalty.favours_zeros
+        return 8 if sparse or isinstance(penalty, Constrained) else math.inf
 
     def explain(self, problem: Problem, penalty: Penalty, memory: int, capacity: int) -> list[str]:
-        likely = math.isfinite(self.expected_rounds(penalty))
+        likely = isinstance(penalty, Restrictable) and penalty.favours_zeros
         room = f"All {capacity} fit the master's {memory / 2**20:.3g} MiB."
         if capacity < problem.size:
             room = (

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, Indices, as_vector, norm
 from coded_runtime.errors import InputError
@@ -22,7 +23,7 @@ class Penalty(ABC):
     """A closed, proper, convex g. Only ``prox`` and ``value`` are required."""
 
     has_faces = False
-    """``face`` works, so Newton's method can be used."""
+    """The local solver is exact for it, as a rule since ``face`` works."""
 
     def __init_subclass__(cls) -> None:
         # What a class knows of its own prox need not hold for a subclass that replaces it.
@@ -68,6 +69,10 @@ class Penalty(ABC):
         """The Jacobian of the latest call of ``prox``, which took ``v`` to ``x``."""
         raise NotImplementedError
 
+    def scales(self, lengths: Array, empty: NDArray[np.bool_]) -> Array:
+        """The columns' ``lengths``, with better ones for the ``empty`` columns if g knows any."""
+        return lengths
+
     def allowed_steps(self, steps: Array) -> Step:
         """Steps that ``prox`` can take, as near to those wanted as they may be, but no longer."""
         return self._own_steps(steps) if self.has_faces else float(steps.min())
@@ -90,6 +95,10 @@ class Penalty(ABC):
         slope = float(linear.dot(reached)) + (self.value(far) - self.value(x)) / _FAR
         feasible = norm((reached - direction) / roots) < _DESCENT
         return feasible and slope < -_DESCENT * norm(linear * roots)
+
+    def multipliers(self, x: Array, gradient: Array, step: Step) -> Array | None:
+        """Those of the caller's linear constraints, if g has any."""
+        return None
 
     def check_size(self, size: int) -> None:  # noqa: B027
         """Refuse to act on vectors of a length that the parameters do not fit."""

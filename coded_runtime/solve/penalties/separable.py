@@ -8,10 +8,9 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, as_real
 from coded_runtime.errors import InputError
+from coded_runtime.solve.constraints.rows import NO_BOUND_FROM
 from coded_runtime.solve.penalties.face import Face
 from coded_runtime.solve.penalties.penalty import Restrictable, Step, hardest
-
-_NO_BOUND_FROM = 1e20  # as in the files of OSQP and other solvers
 
 
 class Separable(Restrictable):
@@ -26,8 +25,8 @@ class Separable(Restrictable):
         high = _numbers(np.inf if upper is None else upper, "upper")
         self._parameters = {"l1": self.l1, "l2": self.l2, "lower": low, "upper": high}
         self.check_size(max(values.size for values in self._parameters.values()))
-        self.lower = np.where(low <= -_NO_BOUND_FROM, -np.inf, low)
-        self.upper = np.where(high >= _NO_BOUND_FROM, np.inf, high)
+        self.lower = np.where(low <= -NO_BOUND_FROM, -np.inf, low)
+        self.upper = np.where(high >= NO_BOUND_FROM, np.inf, high)
         if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
             raise InputError("no x lies within the bounds: lower is above upper, or is infinite")
         self._shrinks, self._scales = bool(self.l1.any()), bool(self.l2.any())

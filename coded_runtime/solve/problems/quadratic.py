@@ -4,25 +4,30 @@ from __future__ import annotations
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from coded_runtime.arrays import Array, as_vector, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.intake import as_matrix
+from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.solve.lapack import eigenpairs, pivoted_cholesky
 from coded_runtime.solve.problems.convexity import ROUNDING, UnitDiagonal
 from coded_runtime.solve.problems.factors import DenseFactor, Factor, SparseHessian
 from coded_runtime.solve.problems.problem import Evaluation, Problem, check_magnitude, check_memory
 
 _HARMLESS_ASYMMETRY = 1e-13
+_SOUND: WeakSet[Matrix] = WeakSet()
+"""Prepared matrices that have proved symmetric and semidefinite."""
 
 
 class Quadratic(Problem):
     least_squares = False
     value_at_zero = 0.0
 
-    def __init__(self, H: Any, h: Any) -> None:
+    def __init__(self, H: Any, h: Any, prepared: bool = False) -> None:
+        """A ``prepared`` H may not change, so it is tested only once."""
         matrix = self.matrix = as_matrix(H, "H")
         self.size = matrix.shape[0]
         if matrix.shape[0] != matrix.shape[1] or not self.size:
@@ -30,10 +35,14 @@ class Quadratic(Problem):
         self._linear = as_vector(h, "h", self.size, f"H has {self.size} rows")
         check_magnitude(np.abs(self._linear).max(), "h")
         check_magnitude(matrix.largest, "H")
-        self._given, self._unit = matrix, UnitDiagonal(matrix)
-        if self._unit.asymmetry() > _HARMLESS_ASYMMETRY:
+        self._given, self._prepared = matrix, prepared
+        if matrix not in _SOUND and self._unit.asymmetry() > _HARMLESS_ASYMMETRY:
             check_memory(3 * matrix.entries, "making H exactly symmetric", matrix)
             self.matrix = as_matrix((matrix.array() + matrix.array().T) / 2, "H")
+
+    @cached_property
+    def _unit(self) -> UnitDiagonal:
+        return UnitDiagonal(self._given)
 
     @property
     def linear(self) -> Array:
@@ -44,7 +53,10 @@ class Quadratic(Problem):
         return self.matrix.diagonal()
 
     def check_convex(self) -> None:
-        self._unit.check_semidefinite()
+        if self.matrix not in _SOUND:
+            self._unit.check_semidefinite()
+        if self._prepared:
+            _SOUND.add(self.matrix)
 
     def factor(self) -> Factor:
         if self.matrix.fills_in:
