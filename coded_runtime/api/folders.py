@@ -12,12 +12,12 @@ from coded_runtime.blocks.copies import prefers_copies
 from coded_runtime.blocks.layouts import choose_layout, for_any_problem
 from coded_runtime.blocks.shards import count_copies
 from coded_runtime.cluster.cluster import DEFAULT_WORKERS
-from coded_runtime.cluster.spool import check_columns
+from coded_runtime.cluster.spool import check_width
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.folders.writing import check_replaceable, write_folder
+from coded_runtime.io.folders.writing import check_replaceable, fill_folder, replacing
 from coded_runtime.io.tables.frames import as_texts
 from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.matrices.matrix import Matrix
@@ -70,7 +70,7 @@ def encode(
         raise InputError(f"F is empty: its shape is {matrix.shape}")
     asked = for_any_problem(matrix, layout)
     by_rows = choose_layout(matrix, asked, redundancy, False, lambda: True).by_rows
-    check_columns(matrix.shape[by_rows])
+    check_width(matrix.shape[by_rows])
     names = own_names if names is None else names
     if names is not None and len(names) != matrix.shape[1]:
         raise InputError(f"there are {len(names)} names, but F has {matrix.shape[1]} columns")
@@ -87,7 +87,8 @@ def encode(
         config = tuple(matrix.shape[1] * (level == replies) for level in range(1, count + 1))
     code = LayeredCode(config, own_first=not config[-1])
     names = None if names is None else [str(name) for name in names]
-    write_folder(folder, matrix, code, names, "rows" if by_rows else "columns", copied, ids)
+    with replacing(folder) as draft:
+        fill_folder(draft, matrix, code, names, "rows" if by_rows else "columns", copied, ids)
     return code
 
 

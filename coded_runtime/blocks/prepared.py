@@ -94,10 +94,9 @@ class PreparedMatrix:
     ) -> None:
         """``copied`` columns are on two workers, and ``scatter`` is for anything else but the code.
 
-        ``lengths`` are as for ``Balance``.
-
-        If ``hurried``, its parities may be left unwritten until they are missed. With ``copies``,
-        shards of its rows are stored in place of its columns, which then wait for their first use.
+        ``lengths`` are as for ``Balance``. If ``hurried``, its parities may be left unwritten until
+        they are missed. With ``copies``, shards of its rows are stored in place of its columns,
+        which then wait for their first use.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         self._replies, self._own_first = replies, own_first

@@ -29,7 +29,7 @@ from coded_runtime.cluster.local import LocalPool
 from coded_runtime.cluster.master import Master
 from coded_runtime.cluster.member import QUIET_SECONDS, Transition
 from coded_runtime.cluster.probe import ProbedTimes, probe_round_times
-from coded_runtime.cluster.spool import Spool, check_columns
+from coded_runtime.cluster.spool import Spool, check_width
 from coded_runtime.cluster.stored import LiveBlocks
 from coded_runtime.coding.placement import Parity
 from coded_runtime.compat.members import ClusterMembers
@@ -222,7 +222,7 @@ class Cluster(Backend, ClusterMembers):
             self.wait_for_workers(timeout=timeout)
 
     def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
-        check_columns(columns)
+        check_width(columns)
         blocks = spool(self.workers, segments, columns, self.shared_folder)
         return self.store_kept(blocks, columns, needed)
 
@@ -236,7 +236,7 @@ class Cluster(Backend, ClusterMembers):
         return LiveBlocks(self, self._master, stored, needed)
 
     def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
-        check_columns(matrix.shape[1])
+        check_width(matrix.shape[1])
         blocks: KeptBlocks
         if self._dask is not None and matrix.remote:
             from coded_runtime.cluster.dask.rows import RowEncoding

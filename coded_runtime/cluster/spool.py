@@ -27,7 +27,7 @@ class Spool:
         rows = 0 if blocks.only_sums else max(ends[-1] for ends in self.row_ends)
         if max(rows, columns) > MAX_VALUES:
             self.close()
-            check_columns(columns)
+            check_width(columns)
             raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
         self.most_vectors = MAX_VALUES // max(columns, rows, 1)
         self.packed = any(segment.packing for segment in self.segments[0])
@@ -71,7 +71,7 @@ class Spool:
             thread.start()
 
 
-def check_columns(columns: int) -> None:
+def check_width(columns: int) -> None:
     if columns > MAX_VALUES:
         raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
 

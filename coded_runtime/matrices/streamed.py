@@ -17,7 +17,6 @@ from coded_runtime.matrices.matrix import Matrix, Mixing, Moments
 from coded_runtime.matrices.packing.compressed import Band, Compressed, cut_lines
 from coded_runtime.matrices.sources import Lines, count, shifted, within
 from coded_runtime.matrices.sparse import SparseMatrix
-from coded_runtime.matrices.survey import pooled
 
 _FULLEST = 1000
 """Columns with many entries pull hardest, so a working set is expected to hold these."""
@@ -174,19 +173,19 @@ class StreamedMatrix(Matrix):
         return edges
 
     def measure(self, weights: Array) -> Moments:
-        found, weight = np.zeros((2, self.shape[1])), 0.0
-        for rows, columns, tile in self._wide_tiles():
-            weight *= bool(rows.start)
-            if added := float(weights[rows].sum()):
-                own = SparseMatrix(tile).measure(np.ascontiguousarray(weights[rows]))
-                found[:, columns] = pooled(weight, Moments(*found[:, columns]), added, own)
-                weight += added
-        return Moments(*found)
+        """It adds in the order that a loaded one does, as stored checkpoints depend on that."""
+        heaviest, total = int(weights.argmax()), weights.sum()
+        origin = self[heaviest : heaviest + 1].array().toarray()[0] * self._is_full(weights)
+        sums, squares = np.zeros((2, self.shape[1]))
+        for rows, columns, values in self._stored_entries():
+            moved, own = values - origin[columns], weights[rows]
+            np.add.at(sums, columns, moved * own)
+            np.add.at(squares, columns, moved**2 * own)
+        return Moments(origin + sums / total, np.maximum(squares - sums**2 / total, 0.0))
 
     def adjusted(self, shifts: Array, row_scales: Array) -> tuple[StreamedMatrix, Array]:
         view = self._view
-        full = view.lined(self._stock.packing.lines, self._stock.packing.length)[0]
-        applied = shifts * (self._counts[1] == full) if shifts.any() else shifts
+        applied = shifts * self._is_full(row_scales) if shifts.any() else shifts
         wanted = [(operator.sub, view.by_column, applied)] * bool(applied.any())
         wanted += [(operator.mul, not view.by_column, row_scales)] * (not all_ones(row_scales))
         added = tuple(
@@ -220,6 +219,26 @@ class StreamedMatrix(Matrix):
     @property
     def _everything(self) -> tuple[slice, slice]:
         return slice(0, self.shape[0]), slice(0, self.shape[1])
+
+    def _is_full(self, weights: Array) -> Any:
+        """Whether each column has an entry in every row that counts."""
+        counts, counted = self._counts[1], weights != 0
+        if not (counted.all() and self._keeps_all_rows):
+            counts = np.zeros_like(counts)
+            for rows, columns, _ in self._stored_entries():
+                counts += np.bincount(columns[counted[rows]], minlength=len(counts))
+        return counts == counted.sum()
+
+    @property
+    def _keeps_all_rows(self) -> bool:
+        packing = self._stock.packing
+        return bool(self.shape[0] == self._view.lined(packing.lines, packing.length)[0])
+
+    def _stored_entries(self) -> Iterator[tuple[Indices, Indices, Array]]:
+        """Their rows, columns and values."""
+        for rows, columns, tile in self._wide_tiles():
+            down, across = tile.tocoo(copy=False).coords
+            yield down + rows.start, across + columns.start, tile.data
 
     def _loaded(self) -> SparseMatrix:
         return SparseMatrix(self.array(), self.single_precision)

@@ -101,12 +101,3 @@ class Survey:
     def moments(self) -> Moments:
         means = self._sums / self._weights.sum()
         return Moments(self.origin + means, np.maximum(self._squares - self._sums * means, 0.0))
-
-
-def pooled(weight: float, moments: Moments, added: float, others: Moments) -> Moments:
-    """Chan's update for more rows, under which a constant column keeps a spread of exactly zero."""
-    if not weight:
-        return others
-    share, step = added / (weight + added), others.means - moments.means
-    squares = moments.squares + others.squares + weight * share * step**2
-    return Moments(moments.means + share * step, squares)

@@ -18,7 +18,10 @@ def write_bed(path, calls):
     lines = [
         [bit for call in line for bit in bits[call]] for line in np.nan_to_num(calls, nan=-1).T
     ]
-    path.write_bytes(b"\x6c\x1b\x01" + np.packbits(lines, axis=1, bitorder="little").tobytes())
+    padded = np.pad(
+        lines, ((0, 0), (0, -2 * len(calls) % 8)), constant_values=1
+    )  # it must not count
+    path.write_bytes(b"\x6c\x1b\x01" + np.packbits(padded, axis=1, bitorder="little").tobytes())
 
 
 def draw_calls(rng, shape):

@@ -145,6 +145,8 @@ def test_a_checkpoint_of_a_loaded_sparse_matrix_fits_the_streamed_one(tmp_path, 
     matrix, values, *_ = make(kind, tmp_path)
     loaded = as_matrix(sparse.csr_array(values), "F")
     assert fingerprint([matrix.identity()]) == fingerprint([loaded.identity()])
+    for weights in (np.ones(61), np.arange(61) % 3 / 7):  # standardize puts them in the penalty
+        np.testing.assert_array_equal(matrix.moments(weights), loaded.moments(weights))
 
 
 @pytest.mark.parametrize("chunks", [(13, 131), (61, 20), (25, 40)])

@@ -127,7 +127,7 @@ def test_a_wide_answer_meets_the_conditions_of_optimality(layout, loss, form):
 def test_a_newton_matrix_in_bands_gives_the_same_steps(monkeypatch):
     F, y = sample("logistic")
     whole = fit(F, y, 1.0, loss="logistic", layout="rows")
-    monkeypatch.setattr(surfaces, "_REPLY_VALUES", 60)
+    monkeypatch.setattr(surfaces, "REPLY_VALUES", 60)
     banded = fit(F, y, 1.0, loss="logistic", layout="rows")
     assert banded.iterations == whole.iterations
     np.testing.assert_allclose(banded.x, whole.x, rtol=1e-8)

@@ -19,7 +19,7 @@ from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.matrices.intake import dask_array
 from coded_runtime.matrices.matrix import ColumnReader, Matrix, Mixing, Moments
 from coded_runtime.matrices.mixing import mixed_rows
-from coded_runtime.matrices.survey import NotFiniteError, Survey, pooled
+from coded_runtime.matrices.survey import NotFiniteError, Survey
 
 
 class _Survey(NamedTuple):
@@ -193,7 +193,11 @@ def _survey_chunk(weights: Array | None, row: int, column: int, chunk: Array) ->
 
 
 def _pooled(upper: _Survey, lower: _Survey) -> _Survey:
-    weight = upper.weight + lower.weight
-    moments = pooled(upper.weight, upper.moments, lower.weight, lower.moments)
+    """Chan's update, under which a constant column keeps a spread of exactly zero."""
+    weight, moments = upper.weight + lower.weight, lower.moments
+    if upper.weight:
+        share, step = lower.weight / weight, lower.moments.means - upper.moments.means
+        squares = upper.moments.squares + lower.moments.squares + upper.weight * share * step**2
+        moments = Moments(upper.moments.means + share * step, squares)
     faults = sorted(upper.faults + lower.faults)[:1]
     return _Survey(weight, moments, max(upper.largest, lower.largest), faults)

@@ -14,7 +14,7 @@ from coded_runtime.cluster.dask import files as dask_files
 from coded_runtime.cluster.dask.graphs import Graph, Key, spans
 from coded_runtime.cluster.dask.matrix import DaskMatrix
 from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.sources import count
+from coded_runtime.matrices.sources import count, within
 
 
 class RowEncoding:
@@ -56,8 +56,9 @@ class RowEncoding:
         for shard, first in zip(
             held, itertools.accumulate(map(count, held), initial=0), strict=False
         ):
-            start, stop = max(rows.start, shard.start), min(rows.stop, shard.stop)
-            if start < stop:
-                offset = 8 * self._matrix.shape[1] * (first + start - shard.start)
-                own = slice(start - rows.start, stop - rows.start)
+            own, inside = within(rows, shard)
+            assert isinstance(own, slice)
+            assert isinstance(inside, slice)
+            if count(own):
+                offset = 8 * self._matrix.shape[1] * (first + inside.start)
                 yield own, dask_files.Target(0, host, path, offset)

@@ -15,8 +15,9 @@ import numpy as np
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import EncodedColumns
 from coded_runtime.blocks.storage.files import block_name, new_block
-from coded_runtime.blocks.storage.shard_files import ShardFiles, Shelves
+from coded_runtime.blocks.storage.shard_files import ShardFiles
 from coded_runtime.blocks.storage.sharding import Shelving
+from coded_runtime.blocks.storage.shelves import Shelves
 from coded_runtime.blocks.storage.stripes import CodedFiles, coded_segments
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (

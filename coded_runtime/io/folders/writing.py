@@ -6,6 +6,8 @@ import json
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ import numpy as np
 
 from coded_runtime.blocks.storage.balance import Balance
 from coded_runtime.blocks.storage.encoded import encode_columns
-from coded_runtime.blocks.storage.shard_files import write_shards
 from coded_runtime.blocks.storage.sharding import Shelving
+from coded_runtime.blocks.storage.shelves import write_shards
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, inherit, sync_folder
@@ -50,19 +52,9 @@ def check_replaceable(path: FilePath) -> None:
             raise OSError(f"it holds {min(foreign)}, which is no part of an encoded folder")
 
 
-def write_folder(
-    path: FilePath,
-    matrix: Matrix,
-    code: LayeredCode,
-    names: list[str] | None,
-    layout: str,
-    copied: bool,
-    labels: dict[str, list[str]] | None,
-) -> None:
-    """It is made in a hidden folder beside ``path``, and then takes that name.
-
-    If ``copied``, the code only tells how many of the blocks give the matrix.
-    """
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """A hidden folder beside ``path`` to fill in the block. It then takes that name."""
     check_replaceable(path)
     target = Path(os.path.realpath(path))
     with explained(path):
@@ -72,7 +64,7 @@ def write_folder(
             new.mkdir()
             if target.exists():
                 inherit(new, target.stat())
-            _fill(new, matrix, code, names, layout, copied, labels)
+            yield new
             check_replaceable(path)
             if target.exists():
                 target.rename(old)
@@ -84,7 +76,7 @@ def write_folder(
             scratch.remove()
 
 
-def _fill(
+def fill_folder(
     folder: Path,
     matrix: Matrix,
     code: LayeredCode,
@@ -93,6 +85,7 @@ def _fill(
     copied: bool,
     labels: dict[str, list[str]] | None,
 ) -> None:
+    """If ``copied``, the code only tells how many of the blocks give the matrix."""
     rows, columns = matrix.shape
     coded: dict[str, Any] = {"by_column": False, "parities": []}
     if copied:

@@ -22,7 +22,7 @@ from coded_runtime.solve.problems.rowwise import Regression
 logger = logging.getLogger(__name__)
 
 _FAR = 8.0  # deviations. A nearer mean costs two digits at most, and is taken out afterwards.
-_REPLY_VALUES = 1 << 23
+REPLY_VALUES = 1 << 23
 _GRADIENT_VALUES = 1 << 20
 
 
@@ -109,7 +109,7 @@ class Frame:
     def _ask_gram(
         self, side: RowRounds, columns: Indices, out: Array, checked: bool, rounds: Counter[int]
     ) -> None:
-        for band in pieces(len(out), len(columns), _REPLY_VALUES):
+        for band in pieces(len(out), len(columns), REPLY_VALUES):
             used, rows = columns[: len(columns) - len(out) + band.stop], out[band]
             asked = GramRows(used, self.shifts[used], len(rows), self.ids(False)[1])
             lengths = self.lengths[used]

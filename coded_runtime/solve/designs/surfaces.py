@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.solve.designs.design import mirror
+from coded_runtime.solve.designs.frames import REPLY_VALUES
 from coded_runtime.solve.local.curvature import Curvature, Explicit
 from coded_runtime.solve.problems.likelihood import LARGEST_VALUE
 from coded_runtime.solve.products import Asking
 
-_REPLY_VALUES = 1 << 23
 _LARGEST_SUM = 1e145
 
 
@@ -87,7 +87,7 @@ class Surface(ABC):
         """x is zero outside ``indices``."""
         size, on_z = len(indices), Place(at.x[indices], at.level - float(at.x.dot(self._rest)))
         gram = np.empty((size, size))
-        for band in pieces(size, size, _REPLY_VALUES):
+        for band in pieces(size, size, REPLY_VALUES):
             # A predictor needs all the columns, and an operation gives the rows of its last ones.
             order = np.r_[: band.start, band.stop : size, band]
             place, count = Place(on_z.x[order], on_z.level), band.stop - band.start
