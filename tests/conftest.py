@@ -14,7 +14,7 @@ from tests.support import SHARED_DATA
 # A background job ignores SIGINT, and the processes that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# The tests start a thousand interpreters. None should compile the package or spin up BLAS threads.
+# The tests start hundreds of interpreters. None should compile the package or spin up BLAS threads.
 sys.dont_write_bytecode = False
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.update(blas_environment(1))
