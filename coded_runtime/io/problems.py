@@ -31,7 +31,7 @@ from coded_runtime.io.tables.first_row import (
     settle_square,
     under_header_flag,
 )
-from coded_runtime.io.tables.frames import Annotated, Frame
+from coded_runtime.io.tables.frames import Annotated, as_grid
 from coded_runtime.io.tables.grid import Grid, as_word
 from coded_runtime.io.tables.labels import (
     beside_names,
@@ -283,10 +283,9 @@ def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
         column = _as_column(grid.file, flattened(grid))
         if not isinstance(grid, Annotated) or grid.frame.rows != column.rows:
             return column
-        frame = grid.frame
-        cells = {frame.names[0]: frame.column(0), "\0": column.values[:, 0]}
-        both = replace(Frame.of(grid.file, cells), label=0, keys=[0], target=1).grid([0, 1])
-        return replace(both, names=[frame.names[0], ""])
+        cells = [grid.frame.column(0), column.values[:, 0]]
+        both = as_grid(grid.file, range(column.rows), 2, cells)
+        return replace(both, names=[grid.frame.names[0], ""], label=0, keys=[0], target=1)
     if options.header is False:
         grid = replace(grid, first_row=None)
         if grid.names:

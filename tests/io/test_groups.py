@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import zipfile
 
 import anndata
@@ -229,6 +230,28 @@ def test_more_entries_than_the_disk_has_room_for():
             group.create_dataset(name, length, "i8", chunks=1000)
     with pytest.raises(InputError, match=r"cannot copy t\.h5 to TMPDIR"):
         open_matrix("t.h5")
+
+
+def test_without_anndata_no_array_is_passed_over(monkeypatch, caplog):
+    write_cells("t.h5ad")
+    monkeypatch.setitem(sys.modules, "anndata.io", None)
+    with pytest.raises(InputError, match="holds the arrays 'X', 'layers/doubled'"):
+        read_regression("t.h5ad", target="y")
+    np.testing.assert_array_equal(values(open_matrix("t.h5ad:X")), F)
+    assert "the 'anndata' extra" in caplog.text
+
+
+def test_categories_as_anndata_0_7_wrote_them():
+    write_cells("t.h5ad")
+    with h5py.File("t.h5ad", "r+") as file:
+        del file["obs"]
+        obs = file.create_group("obs")
+        obs.attrs.update({"encoding-type": "dataframe", "encoding-version": "0.1.0"})
+        obs.attrs.update({"_index": "_index", "column-order": ["kind"]})
+        obs["_index"], obs["__categories/kind"], obs["kind"] = CELLS, ["T", "B"], [-1, 0, 1] * 10
+        obs["kind"].attrs["categories"] = obs["__categories/kind"].ref
+    data = read_regression("t.h5ad", target="kind", options=ReadOptions(missing="drop"))
+    assert (data.schema.classes, data.target.tolist()) == (("B", "T"), [1, 0] * 10)
 
 
 def test_a_target_from_anndata_is_matched_by_label():

@@ -27,10 +27,14 @@ logger = logging.getLogger(__name__)
 def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     """As AnnData if it is that, and otherwise as named arrays."""
     frames = (tree.items.get(name) for name in ("obs", "var"))
-    if all(frame is not None and "_index" in frame.attrs for frame in frames) and (
-        table := _read_anndata(tree, options, wanted)
-    ):
-        return table
+    if all(frame is not None and "_index" in frame.attrs for frame in frames):
+        try:
+            require("anndata.io", "anndata", "reading its names and labels")
+        except InputError as error:
+            logger.warning("%s is read as plain arrays; %s", tree.source.name, error)
+        else:
+            if table := _read_anndata(tree, options, wanted):
+                return table
     return read_named(tree.source, tree.shapes, tree.load, options, wanted, tree.coordinates)
 
 
