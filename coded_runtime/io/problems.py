@@ -5,12 +5,14 @@ from __future__ import annotations
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.sparse import StoredSparse
 from coded_runtime.io.arrays.stored import flattened
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import made
@@ -123,6 +125,10 @@ def read_matrix(
     labels = row_labels(table) if labelled else None
     if names is None:
         table = _samples(table, None, options, {})
+        if labels and table.kept is not None:
+            labels = {name: [cells[row] for row in table.kept] for name, cells in labels.items()}
+    elif isinstance(stored := cast(Any, table.values), StoredSparse):
+        table = replace(table, values=stored.matrix().array().tocsr())  # constraints are held whole
     elif isinstance(table, Grid):
         ours = [table.name(column) for column in table.features]
         order = order_of_names(table.file, ours, "the variables", names) if table.names else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.arrays import Array, DenseOrSparse, Indices
 from coded_runtime.io.schema import Schema
 
 
@@ -29,6 +29,8 @@ class Table:
     places: list[int] | None = None
     schema: Schema = field(default_factory=Schema)
     aside: dict[str, Aside] = field(default_factory=dict)
+    # The rows that are left, if some were dropped for their gaps.
+    kept: Indices | None = None
 
     @property
     def rows(self) -> int:

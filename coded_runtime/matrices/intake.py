@@ -35,6 +35,8 @@ def as_matrix(value: Any, name: str, *, check_later: bool = False) -> Matrix:
 def _new_matrix(value: Any, name: str) -> Matrix:
     if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value)):
         raise InputError(f"{name} is a path; give coded_runtime.open_matrix(path) in its place")
+    if hasattr(type(value), "obs_names"):  # an AnnData object
+        value = value.X
     if is_sparse(value):
         from coded_runtime.matrices.sparse import SparseMatrix
 

@@ -210,6 +210,12 @@ def test_anndata(name, form, streamed):
     np.testing.assert_array_equal(values(data.features), F[kept])
 
 
+@pytest.mark.parametrize("backed", [None, "r"])
+def test_an_anndata_object_stands_for_its_x(backed):
+    write_cells("t.h5ad")
+    np.testing.assert_array_equal(values(as_matrix(anndata.read_h5ad("t.h5ad", backed), "F")), F)
+
+
 def test_a_sparse_folder_keeps_names_and_labels():
     write_cells("t.h5ad")
     encode("t.h5ad", "t.blocks", 2)
@@ -321,6 +327,7 @@ def test_a_sparse_npz(form, compressed, streamed):
     data = read_regression("t.npz", target="1")
     assert getattr(data.features, "on_disk", False) == streamed
     np.testing.assert_array_equal(np.c_[data.target, values(data.features)], np.c_[Y, F])
+    np.testing.assert_array_equal(read_matrix("t.npz", names=()).values.toarray(), np.c_[Y, F])
 
 
 def test_a_damaged_npz(tmp_path):

@@ -73,6 +73,7 @@ FORMS = {
     "R": lambda: PEOPLE.to_csv(sep=" ", index=False, quoting=2),
     "Excel": lambda: "\ufeffStudy 7\r\n" + PEOPLE.to_csv(sep=";", decimal=",", index=False),
     "commas": lambda: PEOPLE.to_csv(index=False, decimal=","),
+    "pandas": PEOPLE.to_csv,
     "other names": lambda: "family person y\n" + FORMS["no header"](),
     "more people": lambda: FORMS["spaces"]() + "f9 77 3.5\n",
 }
@@ -85,7 +86,7 @@ def test_phenotypes_are_matched_by_both_ids(form):
     assert (data.names, data.target.tolist()) == (NAMES, Y.tolist())
 
 
-@pytest.mark.parametrize("name", ["y.csv", "y.parquet", "y.npy", "iid.txt", "zero.txt"])
+@pytest.mark.parametrize("name", ["y.csv", "y.parquet", "y.npy", "y.nc", "iid.txt", "zero.txt"])
 def test_other_files_of_phenotypes(name):
     write_bed(iid=(people := [f"{i:03}" for i in range(N)]))
     table = pd.DataFrame({"y": Y}, pd.Index(people, name="sample"))[::-1]
@@ -94,7 +95,23 @@ def test_other_files_of_phenotypes(name):
     table.to_csv("iid.txt", sep="\t", index_label="#IID")
     table.rename_axis("IID").reset_index().assign(FID=0).to_csv("zero.txt", sep=" ", index=False)
     np.save("y.npy", Y)
+    table.to_xarray().to_netcdf("y.nc", engine="h5netcdf")
     np.testing.assert_array_equal(read_regression("g.bed", name).target, Y)
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_an_index_that_counts_is_neither_an_id_nor_a_value(kind):
+    write_bed(iid=[str(i + 1) for i in range(N)])
+    getattr(pd.DataFrame({"y": Y}), f"to_{kind}")(f"y.{kind}")
+    getattr(pd.DataFrame({"IID": range(N, 0, -1), "age": AGE[::-1]}), f"to_{kind}")(f"c.{kind}")
+    data = read_regression("g.bed", f"y.{kind}", options=ReadOptions(covariates=f"c.{kind}"))
+    np.testing.assert_array_equal(np.c_[data.features, data.target], np.c_[G, AGE, Y])
+
+
+def test_a_phenotype_is_not_its_own_covariate():
+    IDS.assign(y=Y, age=AGE).to_csv("y.txt", sep=" ", index=False, header=False)
+    data = read_regression("g.bed", "y.txt", target="3", options=ReadOptions(covariates="y.txt"))
+    np.testing.assert_array_equal(data.features, np.c_[G, AGE])
 
 
 def test_thousands_marks():
@@ -200,6 +217,14 @@ def test_plink_takes_the_score_file(fitted):
     subprocess.run(command, check=True, capture_output=True)
     theirs = pd.read_csv("s.profile", sep=r"\s+").SCORESUM
     np.testing.assert_allclose(theirs, filled(GAPPY) @ fitted.coefficients[:M], atol=1e-4)
+
+
+def test_cross_validation_writes_the_chosen_score():
+    flags = "--cv 2 --count 3 --fold-column FID --intercept --workers 1 --out x.npy"
+    assert main(f"solve lasso g.bed y.txt {flags} --score-file x.score".split()) == 0
+    x = np.load("x.npy")
+    np.testing.assert_allclose(np.loadtxt("x.score", usecols=2), x[x != 0])
+    assert main(f"solve lasso g.bed y.txt {flags} --score-file g.bim".split()) == 2
 
 
 def test_an_encoded_folder_keeps_the_ids():

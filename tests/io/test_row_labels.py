@@ -49,6 +49,12 @@ def test_an_encoded_folder_keeps_the_labels(source):
     assert (found.label_name, found.labels) == ("sample", list(TABLE.index))
 
 
+def test_labels_follow_the_rows_that_are_encoded():
+    TABLE.assign(y=[np.nan, *Y[1:]]).to_csv("t.csv")
+    assert main(["encode", "t.csv", "--target", "y", "--missing", "mean", "--out", "t.blocks"]) == 0
+    np.testing.assert_array_equal(read_regression("t.blocks", "y.csv").target, Y[1:])
+
+
 def test_an_ignored_id_labels_a_folder():
     table = TABLE.assign(id=np.arange(20)[::-1] * 5)
     table.to_csv("t.csv", index=False)

@@ -24,7 +24,7 @@ from coded_runtime.io.table import Table
 from coded_runtime.io.tables.cells import Row, find_decimal, is_text, parse_number
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.first_row import settle_length
-from coded_runtime.io.tables.frames import Frame
+from coded_runtime.io.tables.frames import Annotated, Frame, as_grid
 from coded_runtime.io.tables.grid import Grid, as_word, spelled
 from coded_runtime.io.tables.preamble import ID_NAMES
 from coded_runtime.io.tables.splitting import split_rows
@@ -49,7 +49,10 @@ class SampleTable:
 
     @property
     def data(self) -> list[int]:
-        return [place for place in range(len(self.frame.names)) if place not in self.frame.keys]
+        """The columns of values. A first one that the header leaves unnamed is pandas' index."""
+        names = self.frame.names
+        start = int(any(names[place] for place in self.frame.keys) and not names[0])
+        return [place for place in range(start, len(names)) if place not in self.frame.keys]
 
     def grid(self, places: Sequence[int]) -> Grid:
         """These columns, as its features. Where there are ids, -9 is a gap, as it is to PLINK."""
@@ -136,13 +139,21 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
     table = read_table(path, replace(options, missing="mean"), Wanted(samples=True))
     if isinstance(grid := table, Table):
         values = as_array(grid.values)
-        grid = Grid.of_array(file, values.T if len(values) == 1 else values)
+        columns = list(values if len(values) == 1 else values.T)
+        if isinstance(table, Annotated):
+            columns.insert(0, table.frame.column(table.frame.label or 0))
+        grid = as_grid(file, range(len(columns[0])), len(columns), columns)
+        if isinstance(table, Annotated):
+            grid = replace(grid, label=0, features=list(range(1, grid.width)))
     grid = settle_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
     names = grid.names or [""] * grid.width
     if not (ids := _ids(Row(0, names))):
         roles = with_roles(grid, options, Wanted(vector=grid.width == 2))
         counted = folded(names[0]) in ID_NAMES - {"x"} and grid.width > 1
         ids = [0] * counted if roles.label is None else [roles.label]
+        # An index that only counts the rows must not meet ids that happen to be numbers.
+        if ids == [0] and not names[0] and (np.diff(grid.values[:, 0]) == 1).all():
+            grid, names, ids = replace(grid, values=grid.values[:, 1:]), names[1:], []
 
     def read(places: Sequence[int]) -> list[list[str]]:
         return [[*map(spelled, grid.cells(slice(None), place))] for place in places]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,12 +20,7 @@ from coded_runtime.io.table import Table
 from coded_runtime.io.tables.encoding import as_samples
 from coded_runtime.io.tables.frames import Annotated, Frame
 from coded_runtime.io.tables.grid import Grid, as_word
-from coded_runtime.io.tables.kinds import Column, Kind, read_column
-
-logger = logging.getLogger(__name__)
-
-# Each row's own number is set aside as weights are, and so tells which rows were kept.
-_ROW = "row"
+from coded_runtime.io.tables.kinds import Kind, read_column
 
 
 def read_study(
@@ -53,13 +47,13 @@ def read_study(
         columns[role] = read_column(grid, 0)
     taken = [column for table, column in found.values() if table is covariates]
     # One file may hold the phenotype and the covariates.
-    if covariates and (name := vector.name(0)):
+    if covariates and covariates.frame.file == phenotypes.frame.file:
+        taken.append(place)
+    elif covariates and (name := vector.name(0)):
         taken += matches(name, covariates.frame.names)
     features = _covariates(bed, covariates, taken, options) or replace(vector, features=[])
     _check_gaps(features, fam.frame, options)
-    columns[_ROW] = Column(vector, 0, Kind.NUMBERS, np.arange(float(bed.rows)))
-    beside = as_samples(features, vector, columns, replace(options, binary=binary))
-    return _joined(bed, beside, beside.aside.pop(_ROW).values.astype(np.intp))
+    return _joined(bed, as_samples(features, vector, columns, replace(options, binary=binary)))
 
 
 def own_table(fam: Frame) -> SampleTable:
@@ -148,10 +142,10 @@ def _check_gaps(grid: Grid, fam: Frame, options: ReadOptions) -> None:
             )
 
 
-def _joined(bed: Table, covariates: Table, rows: Any) -> Table:
+def _joined(bed: Table, covariates: Table) -> Table:
     genotypes: Any = bed.values
     if not isinstance(genotypes, Genotypes):
-        if len(rows) < bed.rows or covariates.columns:
+        if covariates.kept is not None or covariates.columns:
             raise InputError(
                 f"{bed.file} is encoded as a whole, so it takes no covariates and needs a "
                 "phenotype for every sample; solve from the .bed file"
@@ -159,7 +153,7 @@ def _joined(bed: Table, covariates: Table, rows: Any) -> Table:
         schema = replace(covariates.schema, columns=tuple(map(Encoding, bed.names or ())) or None)
         return replace(covariates, values=genotypes, names=bed.names, places=None, schema=schema)
     extra = dense(covariates.values) if covariates.columns else None
-    matrix: Any = replace(genotypes[rows], covariates=extra).matrix()
+    matrix: Any = replace(genotypes, rows=covariates.kept, covariates=extra).matrix()
     variants = bed.schema.columns or ()
     if genotypes.fill:
         means = matrix.plain_moments.means.tolist()

@@ -76,6 +76,7 @@ def as_samples(
         )
     else:
         table = _encoded(matrix, columns, kept, options.missing == "mean")
+    table = replace(table, kept=None if isinstance(kept, slice) else kept)
     if target is None:
         return replace(table, target=None)
     classes = (target.levels[0], target.levels[1]) if target.levels else None
