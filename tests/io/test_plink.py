@@ -108,6 +108,13 @@ def test_an_index_that_counts_is_neither_an_id_nor_a_value(kind):
     np.testing.assert_array_equal(np.c_[data.features, data.target], np.c_[G, AGE, Y])
 
 
+@pytest.mark.parametrize("first", [1, 1001])
+def test_an_index_of_the_samples_own_numbers_is_matched(first):
+    write_bed(iid=[str(first + i) for i in reversed(range(N))])
+    pd.DataFrame({"y": Y[::-1]}, range(first, first + N)).to_csv("y.csv")
+    np.testing.assert_array_equal(read_regression("g.bed", "y.csv").target, Y)
+
+
 def test_a_phenotype_is_not_its_own_covariate():
     IDS.assign(y=Y, age=AGE).to_csv("y.txt", sep=" ", index=False, header=False)
     data = read_regression("g.bed", "y.txt", target="3", options=ReadOptions(covariates="y.txt"))

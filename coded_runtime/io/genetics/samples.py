@@ -152,7 +152,9 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
         counted = folded(names[0]) in ID_NAMES - {"x"} and grid.width > 1
         ids = [0] * counted if roles.label is None else [roles.label]
         # An index that only counts the rows must not meet ids that happen to be numbers.
-        if ids == [0] and not names[0] and (np.diff(grid.values[:, 0]) == 1).all():
+        first = [*map(spelled, grid.cells(slice(None), 0))]
+        counts = any(first == [*map(str, range(base, base + grid.rows))] for base in (0, 1))
+        if ids == [0] and not names[0] and counts and set(first) != set(fam.column(1)):
             grid, names, ids = replace(grid, values=grid.values[:, 1:]), names[1:], []
 
     def read(places: Sequence[int]) -> list[list[str]]:
