@@ -25,17 +25,18 @@ from coded_runtime.matrices.packing.plain import Plain
 from coded_runtime.solve.problems.problem import check_magnitude
 
 
-def open_matrix(path: FilePath, *, missing: str | None = None) -> Any:
+def open_matrix(path: FilePath, *, missing: str | None = None, stream: bool = False) -> Any:
     """The matrix in an encoded folder, or in any file that the command line reads.
 
     A folder, or a large array, stays on its disk. Pass the result to a solve in place of F.
     With ``missing="mean"``, a gap or a missing genotype is filled with the mean of its column.
+    A sparse ``.npz`` is loaded as a SciPy array, unless it is large and ``stream`` is set.
     """
     from coded_runtime.io.problems import ReadOptions, read_matrix
 
     if missing not in (None, "mean"):
         raise InputError(f"missing must be 'mean' or None, not {missing!r}")
-    return read_matrix(path, ReadOptions(missing=missing)).values
+    return read_matrix(path, ReadOptions(missing=missing, stream=stream)).values
 
 
 def encode(
@@ -95,9 +96,9 @@ def encode(
 def _with_names(F: Any) -> tuple[Any, Sequence[str] | None, Mapping[str, Any] | None]:
     """The matrix, and what its file or data frame calls its columns and its rows."""
     if isinstance(F, str | os.PathLike):
-        from coded_runtime.io.problems import read_matrix
+        from coded_runtime.io.problems import ReadOptions, read_matrix
 
-        data = read_matrix(F, labelled=True)
+        data = read_matrix(F, ReadOptions(stream=True), labelled=True)
         return data.values, data.names, data.labels
     columns, index = getattr(F, "columns", None), getattr(F, "index", None)
     # pandas counts the rows that have no labels.

@@ -136,7 +136,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function that takes a Progress")
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
-    opened = open_matrix(data) if isinstance(data, str | os.PathLike) else None
+    opened = open_matrix(data, stream=True) if isinstance(data, str | os.PathLike) else None
     stored = data if opened is None else opened
     if given.keys().isdisjoint(("cluster", "config")):
         if encoded := encoded_already(stored):

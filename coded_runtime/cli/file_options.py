@@ -105,6 +105,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         categorical=tuple(args.categorical),
         samples_in_columns=args.samples_in_columns,
         covariates=getattr(args, "covariates", None),
+        stream=True,
     )
 
 

@@ -39,6 +39,8 @@ class ReadOptions:
     samples_in_columns: bool = False
     # A file of covariates, beside PLINK genotypes.
     covariates: str | None = None
+    # A large sparse .npz stays on its disk, and so is not given as a SciPy array.
+    stream: bool = False
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:

@@ -136,6 +136,10 @@ class ChunkedMatrix(DenseMatrix):
         """Each is a slice or an array of indices, and all their crossings are read."""
         return self._finished(self._values.take(rows, columns), rows, columns)
 
+    def tiles(self, entries: int = 0, last: bool = False) -> Iterator[Tile]:
+        """They follow the source's chunks, whatever ``entries`` is."""
+        return super().tiles(entries, last)
+
     def packed_tiles(self) -> Iterator[Tile]:
         source: Any = self.source
         plain = isinstance(self.packing, Plain)
@@ -176,7 +180,6 @@ class ChunkedMatrix(DenseMatrix):
         return self.source.changed()
 
     def _raw_tiles(self, entries: int, last: bool) -> Iterator[Tile]:
-        """They follow the source's chunks, whatever ``entries`` is."""
         return self._values.pieces(last)  # type: ignore[no-any-return]
 
     def _finished(self, raw: Any, rows: Lines, columns: Lines) -> Array:

@@ -324,10 +324,11 @@ def test_a_huge_shape_is_refused_at_once():
 @pytest.mark.parametrize("compressed", [False, True])
 def test_a_sparse_npz(form, compressed, streamed):
     sparse.save_npz("t.npz", form(np.c_[Y, F]), compressed)
-    data = read_regression("t.npz", target="1")
+    data = read_regression("t.npz", target="1", options=ReadOptions(stream=True))
     assert getattr(data.features, "on_disk", False) == streamed
     np.testing.assert_array_equal(np.c_[data.target, values(data.features)], np.c_[Y, F])
     np.testing.assert_array_equal(read_matrix("t.npz", names=()).values.toarray(), np.c_[Y, F])
+    assert sparse.issparse(open_matrix("t.npz"))  # as it was released
 
 
 def test_a_damaged_npz(tmp_path):
@@ -345,4 +346,4 @@ def test_a_damaged_npz(tmp_path):
                 old.read(name).replace(claim + b" " * 9, claim.replace(b",)", b"0" * 9 + b",)")),
             )
     with pytest.raises(InputError, match="not of the size that its header gives"):
-        open_matrix("u.npz")
+        open_matrix("u.npz", stream=True)

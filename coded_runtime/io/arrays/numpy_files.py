@@ -67,7 +67,7 @@ def read_npz(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
             check_form(source.name, (1,), dtype)
             shape = load("shape").tolist()
             form = _Member(archive, "format.npy")[0:1].astype(str).item()
-            if form in ("csr", "csc") and len(shape) == 2:
+            if form in ("csr", "csc") and len(shape) == 2 and (options.stream or wanted.receiver):
                 arrays = [_Member(archive, f"{key}.npy") for key in ("data", "indices", "indptr")]
                 values = stored_sparse(source.name, shape, arrays, form == "csc", watched(source))
                 return as_table(source.name, values, options, wanted)
