@@ -38,6 +38,7 @@ SECTIONS = {
     "few-rounds": "few_rounds.py",
     "shapes": "shapes.py --adelie={adelie}",
     "losses": "loss_peers.py --adelie={adelie}",
+    "constraints": "constraints.py --dualc1 {data}/dualc1.npz",
     "large": "large.py",
     "dask": "on_dask.py",
     "reading": "reading.py",

@@ -1,7 +1,5 @@
 """Inequality rows, multipliers and verdicts, against Clarabel and planted optima."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import io, optimize, sparse
@@ -24,7 +22,6 @@ from coded_runtime.sklearn import CodedLasso
 from tests import constrained
 from tests.constrained import KINDS, Case, by_clarabel
 
-DUALC1 = Path(__file__).parents[3] / "shared/data/dualc1.npz"
 RNG = np.random.default_rng(0)
 F, ROWS = RNG.standard_normal((30, 8)), RNG.standard_normal((3, 8))
 B = F @ RNG.standard_normal(8)
@@ -60,6 +57,13 @@ def test_a_frontier_of_three_assets(target, variance):
     assert result.objective == pytest.approx(variance, rel=1e-7)
 
 
+def test_a_ray_is_found_where_no_variable_has_curvature():
+    units, free = np.array([2.6e-5, 8.1e-6]), np.inf
+    terms = {"l1": [0.56 * units[0], 0], "lower": [-1 / units[0], -free]}
+    with pytest.warns(ConvergenceWarning, match="unbounded"):
+        qp(np.zeros((2, 2)), [0.72, 1.36] * units, units, -0.44, -0.27, **terms, max_iter=9)
+
+
 def test_the_best_return_is_all_in_one_asset_and_any_more_is_infeasible():
     loadings, own, returns = constrained.market(300, 3, 1)
     with Simulator(2).prepare(loadings @ loadings.T + np.diag(own)) as H:
@@ -69,10 +73,10 @@ def test_the_best_return_is_all_in_one_asset_and_any_more_is_infeasible():
             solve_qp(H, 0 * own, simplex=True, between=(returns, returns.max() + 1e-7, None))
 
 
-@pytest.mark.skipif(not DUALC1.exists(), reason="the public data sets are absent")
 @pytest.mark.parametrize("slacks", [False, True])
-def test_dualc1(slacks):
-    given = [np.load(DUALC1)[name] for name in ("H", "h", "A", "low", "high", "lower", "upper")]
+def test_dualc1(shared_data, slacks):
+    data = np.load(shared_data / "dualc1.npz")
+    given = [data[name] for name in ("H", "h", "A", "low", "high", "lower", "upper")]
     result = qp(*constrained.with_slacks(*given) if slacks else given)
     assert result.objective == pytest.approx(6155.25083, rel=1e-8)
 

@@ -16,7 +16,7 @@ from coded_runtime.solve.penalties.separable import Separable
 _FISTA_STEPS = 5000
 _STEPS_PER_TEST = 10
 _FAR = 1e3
-_CLEAR = 1e6
+_CLEAR = 1e8
 
 
 def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
@@ -27,10 +27,10 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
     g = model.penalty
     if isinstance(g, Separable | Constrained) and g.has_faces:
         base = g.base if isinstance(g, Constrained) else g
-        weight, clear = (
-            float((base.l1 * np.sqrt(model.units)).max()),
-            _CLEAR * model.rounding(start),
-        )
+        weight = float((base.l1 * np.sqrt(model.units)).max())
+        clear = _CLEAR * model.rounding(start)
+        if 0 < weight < clear:  # a variable without curvature adds no rounding to the gradient
+            clear = _CLEAR * model.rounding(start * (model.curvature.diagonal() > 0))
         if 0 < weight < clear:
             stronger = Separable(base.l1 / weight * clear, base.l2, base.lower, base.upper)
             g = Constrained(stronger, g.polyhedron) if isinstance(g, Constrained) else stronger

@@ -56,7 +56,8 @@ class Separable(Restrictable):
         scale = 1.0
         if not self._closed:
             pull = np.maximum(u * self._open_above, -u * self._open_below)
-            scale = 1.0 / max(1.0, float((pull / np.where(self.l1 > 0, self.l1, 1.0)).max()))
+            with np.errstate(over="ignore"):  # under a vanishing weight the scale is 0
+                scale = 1.0 / max(1.0, float((pull / np.where(self.l1 > 0, self.l1, 1.0)).max()))
         if not (self._bounded or self._scales):
             return scale, 0.0
         excess = soft_threshold(scale * u, self.l1)
