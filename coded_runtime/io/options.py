@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from coded_runtime.errors import InputError
@@ -40,7 +40,7 @@ class ReadOptions:
     # A file of covariates, beside PLINK genotypes.
     covariates: str | None = None
     # A large sparse .npz stays on its disk, and so is not given as a SciPy array.
-    stream: bool = False
+    stream: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:

@@ -39,6 +39,7 @@ SECTIONS = {
     "shapes": "shapes.py --adelie={adelie}",
     "losses": "loss_peers.py --adelie={adelie}",
     "constraints": "constraints.py --dualc1 {data}/dualc1.npz",
+    "formats": "formats.py --adelie={adelie}",
     "large": "large.py",
     "dask": "on_dask.py",
     "reading": "reading.py",
