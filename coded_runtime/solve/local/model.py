@@ -26,6 +26,8 @@ class Model:
     units: Step
     largest: float
     ridge: float = 0.0
+    least_squares: bool = False
+    """So it is bounded below, however far x has gone."""
 
     def bend(self, x: Array) -> Array:
         """The gradient at x, without the ridge's part."""

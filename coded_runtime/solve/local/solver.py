@@ -25,7 +25,7 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
     So it first acts at a strength that rounding cannot hide, which as a rule finds the same face.
     """
     g = model.penalty
-    if isinstance(g, Separable | Constrained) and g.has_faces:
+    if model.least_squares and isinstance(g, Separable | Constrained) and g.has_faces:
         base = g.base if isinstance(g, Constrained) else g
         weight = float((base.l1 * np.sqrt(model.units)).max())
         clear = _CLEAR * model.rounding(start)

@@ -72,7 +72,7 @@ class MetricSolver(FewRoundSolver):
         return self._design.evaluation(x)
 
     def run(self, monitor: Monitor, x: Array, warm: bool) -> Asking[Status]:
-        units, state = monitor.units, Momentum(x)
+        units, state, fit = monitor.units, Momentum(x), self._problem.least_squares
         before = now = yield from self._checked(x, monitor)
         if self._layer is None:
             self._layer = yield from first_layer(self._workspace, units)
@@ -82,7 +82,7 @@ class MetricSolver(FewRoundSolver):
             exact = not ridge and monitor.penalty.has_faces
             monitor.patience = 2 if exact else 50
             gradient = state.gradient_at_y(now.gradient, before.gradient)
-            model = Model(curvature, monitor.penalty, state.y, gradient, units, largest, ridge)
+            model = Model(curvature, monitor.penalty, state.y, gradient, units, largest, ridge, fit)
             x = minimise(model, state.x, 0.0 if exact else _REDUCTION)
             monitor.step(x, self._replies)
             reached = yield from self._checked(x, monitor)

@@ -187,6 +187,7 @@ class WorkingSetSolver(FewRoundSolver):
             design.held_gradient(x, gradient),
             monitor.units[indices],
             largest=len(indices),
+            least_squares=self._problem.least_squares,
         )
         # While columns that pull are left out, this is not the last set, and need not be exact.
         held = [minimise(model, model.centre, _INCOMPLETE_REDUCTION * incomplete, _ROUGH_REDUCTION)]
