@@ -48,9 +48,9 @@ def with_bounds(A, low, high, lower, upper):
     return rows, np.append(low, lower), np.append(high, upper)
 
 
-def osqp_solver(P, q, A, low, high, eps):
+def osqp_solver(P, q, A, low, high, eps, most=200_000):
     solver = osqp.OSQP()
-    settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 200_000}
+    settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": most}
     P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A)
     solver.setup(P, q, A, low, high, verbose=False, **settings)
     return solver
@@ -95,11 +95,12 @@ def frontier(cluster, assets, points):
         fixed = np.append([target, 1], np.zeros(factors))
         return np.append(fixed, np.zeros(assets)), np.append(fixed, np.full(assets, np.inf))
 
-    def by_osqp(eps):  # one factorisation, and each point starts from the last
-        solver, found = osqp_solver(100 * P, q, A, *limits(targets[0]), eps), []
+    def by_osqp(eps):
+        """Each point starts from the last. Polishing succeeds long before the steps would end."""
+        solver, found = osqp_solver(P, q, A, *limits(targets[0]), eps, 2000), []
         for target in targets:
             solver.update(**dict(zip("lu", limits(target), strict=True)))
-            found.append(solver.solve(raise_error=False).info.obj_val / 100)
+            found.append(solver.solve(raise_error=False).info.obj_val)
         return found
 
     return {
