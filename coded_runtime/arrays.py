@@ -25,6 +25,8 @@ DenseOrSparse: TypeAlias = "NDArray[Any] | Sparse"
 PIECE_ENTRIES = 1 << 21
 CACHED_ENTRIES = 1 << 16
 """Several passes over this many find them in the cache, and BLAS starts no threads for them."""
+WIDENED_ENTRIES = 1 << 18
+"""So many are brought to float64 at a time. With fewer, the calls would cost as much."""
 FLOAT64 = np.dtype(np.float64)
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -70,6 +72,11 @@ def cached_spans(
     for span in pieces(length, min(lines, _FEWEST_LINES), entries):
         for some in pieces(lines, span.stop - span.start, entries):
             yield (span, some) if by_column else (some, span)
+
+
+def reuse_freed_tiles() -> None:
+    """glibc hands freed memory back to the kernel, until it has seen a larger block freed."""
+    np.empty(8 * WIDENED_ENTRIES)
 
 
 def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -> bool:

@@ -10,6 +10,7 @@ from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.blocks.storage.shard_files import shard_files
 from coded_runtime.errors import InputError
 from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.matrices.packing.two_bits import TwoBits
 from coded_runtime.wire.messages import MAX_VALUES
 
 LAYOUTS = ("auto", "columns", "rows")
@@ -18,6 +19,7 @@ _SMALL_DENSE = 1 << 20
 _SMALL_SPARSE = 1 << 25  # its shards are slow to ship, while all its columns fit the master's cache
 _TALL_FROM = 4096
 """Entries in a column. With fewer, the master holds any working set's columns at little cost."""
+_TALLER_GENOTYPES = 8  # sums over their rows take twice as long as products with their columns
 
 
 class Choice(NamedTuple):
@@ -71,7 +73,8 @@ def _by_shape(matrix: Matrix, redundancy: float | None, local: bool) -> Choice:
     if (files := shard_files(matrix)) or encoded_already(matrix):
         return Choice(bool(files and not files.shelving.of_columns), "its folder is encoded so")
     small = matrix.entries <= (_SMALL_SPARSE if matrix.fills_in else _SMALL_DENSE)
-    if small or height < _TALL_FROM or height < columns / 2:
+    tall_from = _TALL_FROM * (_TALLER_GENOTYPES if isinstance(matrix.packing, TwoBits) else 1)
+    if small or height < tall_from or height < columns / 2:
         return Choice(False, f"columns of {height:,.0f} entries are cheap for the master to hold")
     if redundancy is not None and 1 < redundancy < 2 and not shares_one_file(matrix, local):
         return Choice(False, f"redundancy {redundancy:g} has no room for two copies of the rows")

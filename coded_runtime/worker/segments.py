@@ -13,7 +13,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array, cached_spans, pieces
+from coded_runtime.arrays import (
+    CACHED_ENTRIES,
+    WIDENED_ENTRIES,
+    Array,
+    cached_spans,
+    pieces,
+    reuse_freed_tiles,
+)
 
 Superseded: TypeAlias = Callable[[], bool]
 
@@ -26,7 +33,7 @@ _CACHE_FROM_ENTRIES = 1 << 14
 _CACHE_SHARE = 8
 _FILL_SHARE = 32
 _LOOK_UP_SECONDS = 0.01
-_TILES_AT_A_STRETCH = 16
+_TILES_AT_A_STRETCH = 4
 
 
 class DenseSegment:
@@ -89,17 +96,22 @@ class WidenedSegment:
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
+        reuse_freed_tiles()
 
     def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         matrix, vectors = self._matrix[span], np.ascontiguousarray(z.T)
         product = np.zeros((*z.shape[1:], matrix.shape[0]))
         by_column = matrix.strides[0] < matrix.strides[1]
-        tiles = cached_spans((matrix.shape[0], len(z)), by_column)
+        tiles = cached_spans((matrix.shape[0], len(z)), by_column, WIDENED_ENTRIES)
         for number, (rows, own) in enumerate(tiles, 1):
             if not number % _TILES_AT_A_STRETCH and superseded():
                 return None
             tile = np.asarray(matrix[rows, own if columns is None else columns[own]], np.float64)
-            product[..., rows] += _weighted_sums(vectors[..., own], tile.T)
+            # BLAS multiplies small matrices without copying them.
+            for part in pieces(
+                tile.shape[1], len(tile), tile.size if by_column else CACHED_ENTRIES
+            ):
+                product[..., rows] += _weighted_sums(vectors[..., own][..., part], tile[:, part].T)
         return product.T
 
     def rows(self, span: slice, superseded: Superseded) -> Any:

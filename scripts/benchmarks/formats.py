@@ -24,6 +24,7 @@ from coded_runtime.arrays import pieces
 from coded_runtime.bench.problems import wide_lasso
 from coded_runtime.blocks.activity import tallying
 
+SETTINGS = [[1e-7, 2], [1e-5, 2]]
 MEMORY = ["Anonymous MB", "Resident MB"]
 
 
@@ -198,7 +199,7 @@ def main():
     add("--shrink", type=int, default=1, help="divide rows and columns by this")
     add("--ratio", type=float, default=0.1, help="a path's last weight over its first")
     add("--adelie", metavar="PYTHON", help="an interpreter that has adelie")
-    add("--settings", type=json.loads, default=[[1e-7, 2]], help="adelie's tolerances and threads")
+    add("--settings", type=json.loads, default=SETTINGS, help="adelie's tolerances and threads")
     add("--master", type=json.loads, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.master:

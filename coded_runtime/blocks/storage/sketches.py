@@ -10,7 +10,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import CACHED_ENTRIES, Array, cached_spans, is_sparse, pieces
+from coded_runtime.arrays import (
+    CACHED_ENTRIES,
+    WIDENED_ENTRIES,
+    Array,
+    cached_spans,
+    is_sparse,
+    pieces,
+    reuse_freed_tiles,
+)
 from coded_runtime.blocks.collect.checks import Checks, new_sums, random_weights
 from coded_runtime.blocks.storage.kept import Shares
 from coded_runtime.blocks.storage.sharding import Shelving
@@ -201,6 +209,7 @@ def copies_checks(matrix: Matrix, shelving: Shelving) -> Checks:
                 )
         return rows, found
 
+    reuse_freed_tiles()
     slots = range(len(sharding.shards))
     sums, squares = new_sums(len(slots), height), np.zeros(height)
     for rows, found in on_threads(probe, tiles, lambda tile: min(tile[2].size, _TILE_IN_FLIGHT)):
@@ -219,7 +228,8 @@ def _add_products(sums: Array, squares: Array, values: Any, weights: Array) -> N
         np.square(values.data, out=values.data)
         squares += values @ weights**2
         return
-    for rows, columns in cached_spans(values.shape, values.strides[0] < values.strides[1]):
-        tile = np.asarray(values[rows, columns], np.float64)
-        sums[rows] += tile @ weights[columns]
-        squares[rows] += np.square(tile) @ weights[columns] ** 2
+    by_column = values.strides[0] < values.strides[1]
+    for rows, columns in cached_spans(values.shape, by_column, WIDENED_ENTRIES):
+        tile, own = np.asarray(values[rows, columns], np.float64), weights[columns]
+        sums[rows] += np.einsum("ij,j->i", tile, own)  # BLAS would start threads that then spin
+        squares[rows] += np.einsum("ij,j->i", np.square(tile), own**2)

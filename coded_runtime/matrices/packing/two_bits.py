@@ -146,7 +146,7 @@ class GenotypeSource(QuickSource):
 
     def packed_tiles(self) -> Iterator[tuple[slice, slice, Genotypes]]:
         for columns in pieces(self.shape[1], self.shape[0], _TILE_ENTRIES):
-            yield slice(0, self.shape[0]), columns, self._values[:, columns]
+            yield slice(0, self.shape[0]), columns, self._loaded(columns)
 
     def put(self, rows: slice, columns: slice, tile: Genotypes) -> None:
         own, samples = self._values, _as_lines(tile.samples)
@@ -162,6 +162,12 @@ class GenotypeSource(QuickSource):
         own.codes.put(variants, span, codes)
         own.fills.put(variants, slice(0, 1), tile.fills[theirs, 0:1])
         own.covariates.put(covariates, rows, tile.covariates[their_covariates, samples])
+
+    def _loaded(self, columns: slice) -> Genotypes:
+        own, ((_, variants), (_, covariates)) = self._values, self._values[:, columns].split()
+        arrays = (own.codes, variants), (own.fills, variants), (own.covariates, covariates)
+        codes, fills, extra = (array[lines, 0 : array.shape[1]] for array, lines in arrays)
+        return Genotypes(codes, fills, extra, range(count(columns)), own.samples, True)
 
     def check_unchanged(self) -> None:
         self._values.codes.check_unchanged()
