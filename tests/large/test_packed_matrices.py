@@ -11,6 +11,7 @@ from scipy import sparse
 import coded_runtime as cr
 from coded_runtime import InputError
 from coded_runtime.arrays import dense
+from coded_runtime.blocks.storage import sketches
 from coded_runtime.io.checkpoint import fingerprint
 from coded_runtime.io.folders.manifest import parse_manifest
 from coded_runtime.matrices import sums
@@ -166,6 +167,7 @@ def test_a_sparse_matrix_in_memory_is_encoded(tmp_path):
 
 def test_the_master_holds_no_sparse_matrix(cluster, monkeypatch):
     monkeypatch.setattr(compressed, "BAND_ENTRIES", 40_000)
+    monkeypatch.setattr(sketches, "reuse_freed_tiles", lambda: None)  # it touches no page
     rng = np.random.default_rng(0)
     values = sparse.random_array((1000, 8000), density=0.25, format="csr", rng=rng)
     b = values[:, :3] @ np.ones(3)
