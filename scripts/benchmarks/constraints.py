@@ -48,9 +48,9 @@ def with_bounds(A, low, high, lower, upper):
     return rows, np.append(low, lower), np.append(high, upper)
 
 
-def osqp_solver(P, q, A, low, high, eps, most=200_000):
+def osqp_solver(P, q, A, low, high, eps, **tuned):
     solver = osqp.OSQP()
-    settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": most}
+    settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 200_000} | tuned
     P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A)
     solver.setup(P, q, A, low, high, verbose=False, **settings)
     return solver
@@ -76,7 +76,7 @@ def frontier(cluster, assets, points):
     loadings, own, returns = market(assets, 20, 0)
     H, factors = loadings @ loadings.T + np.diag(own), loadings.shape[1]
     targets = np.linspace(np.median(returns), returns.max(), points + 1)[:-1]
-    rows = np.vstack([returns, np.ones(assets)])
+    rows, targets = np.vstack([returns / returns.std(), np.ones(assets)]), targets / returns.std()
 
     def ours():
         with cluster.prepare(H) as data:
@@ -96,11 +96,13 @@ def frontier(cluster, assets, points):
         return np.append(fixed, np.zeros(assets)), np.append(fixed, np.full(assets, np.inf))
 
     def by_osqp(eps):
-        """Each point starts from the last. Polishing succeeds long before the steps would end."""
-        solver, found = osqp_solver(P, q, A, *limits(targets[0]), eps, 2000), []
-        for target in targets:
-            solver.update(**dict(zip("lu", limits(target), strict=True)))
-            found.append(solver.solve(raise_error=False).info.obj_val)
+        """Each point starts from the last. Of the settings tried, these got most points right."""
+        tuned = {"max_iter": 20_000, "scaling": 0, "adaptive_rho": False, "rho": 3.0}
+        in_percent = [[100 * side for side in limits(target)] for target in targets]
+        solver, found = osqp_solver(P, q, A, *in_percent[0], eps, **tuned), []
+        for low, high in in_percent:
+            solver.update(l=low, u=high)
+            found.append(solver.solve(raise_error=False).info.obj_val / 100**2)
         return found
 
     return {
@@ -113,14 +115,14 @@ def frontier(cluster, assets, points):
 
 
 def compare(name, solvers, repeats):
-    """OSQP gets the loosest tolerance at which it is right to 1e-6, or else 1e-7."""
+    """OSQP gets the loosest tolerance at which most of its answers are right to 1e-6."""
     best = np.array(solvers["Clarabel"]())
 
     def error(found):
-        return np.abs(found / best - 1).max()
+        return np.abs(found / best - 1)
 
     tunable = solvers.pop("OSQP")
-    eps = next((eps for eps in (1e-3, 1e-4, 1e-5, 1e-6) if error(tunable(eps)) <= 1e-6), 1e-7)
+    eps = max((1e-3, 1e-4, 1e-5, 1e-6), key=lambda eps: np.sum(error(tunable(eps)) <= 1e-6))
     solvers[f"OSQP, eps {eps:g}, polished"] = lambda: tunable(eps)
     for solver, run in solvers.items():
         times = []
@@ -128,7 +130,8 @@ def compare(name, solvers, repeats):
             started, found = time.perf_counter(), run()
             times.append(time.perf_counter() - started)
         spread = f"{np.median(times):.3g} ({min(times):.3g} to {max(times):.3g})"
-        print(f"| {name} | {solver} | {spread} | {error(found):.0e} |", flush=True)
+        right = f"; {np.sum(error(found) <= 1e-6)} right" * (best.size > 1)
+        print(f"| {name} | {solver} | {spread} | {error(found).max():.0e}{right} |", flush=True)
 
 
 def svm_rounds(tree):
