@@ -20,7 +20,7 @@ from coded_runtime import Cluster, Progress
 from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.latency import Workload, measure_latency
 from coded_runtime.bench.latency_summary import summarise_waits
-from coded_runtime.blocks.activity import announce, count_round
+from coded_runtime.blocks.activity import RoundLog, announce, count_round
 from coded_runtime.cli.progress import progress_bar
 
 WORKERS, DELAY = 4, "exp:0.01"
@@ -114,7 +114,7 @@ def own_costs(cluster: Cluster, op: Any, z: Any, seconds: float) -> tuple[float,
         return (process_time() - started) / seconds
 
     op.matvec(z)
-    log, rounds = op.arrivals, 20_000
+    log, rounds = RoundLog(op.arrivals), 20_000
     with shown_on("terminal", cluster) as note:
         started = thread_time()
         for count in range(rounds):
