@@ -27,7 +27,7 @@ SECTIONS = {
     "least-time": "least_time.py --figure {figures}/round.png",
     "checks": "honest_replies.py",
     "release": "against_release.py",
-    "stragglers": "real_stragglers.py",
+    "stragglers": "real_stragglers.py --repeats 7 --schemes partial,mds --dask-repeats 0",
     "containers": "in_containers.py --offline --figure {figures}/containers.png",
     "view": "rounds.py view --repeats 6",
     "peers": "peers.py rounds",
