@@ -259,6 +259,16 @@ def test_workers_that_share_cores_wait_longer_but_not_for_ever(lost):
     assert 240 + 4 * lost < script.run_without(0, lost) < 1000
 
 
+@pytest.mark.parametrize(("through", "is_missed"), [(1, False), (2, False), (3, True)])
+def test_a_lucky_few_do_not_make_the_others_stragglers(through, is_missed):
+    script = Script()
+    for number, slot in itertools.product(range(1, 5), range(through)):
+        script.send(slot, 60.0 * number)
+    assert (script.collector.advance(900.0, (), has_parities=False) > 0) == is_missed
+    script.collector.advance(900.0, ())
+    assert script.collector.changed  # parities that are there already are used in any case
+
+
 def test_a_round_says_how_much_it_misses_its_parities():
     script = Script()
     assert script.collector.advance(1.0, (), has_parities=False) == 0

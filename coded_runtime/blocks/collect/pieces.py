@@ -162,7 +162,8 @@ class PieceCollector(Collector):
             self._follow(plan, now)
         if not has_parities or (not self.wary and any(map(self._could_help, slots))):
             self._look_again(now)
-        return self.wake - now if plan.asked and not has_parities else 0.0
+        is_missing_them = plan.asked and not has_parities and self._has_stragglers()
+        return self.wake - now if is_missing_them else 0.0
 
     def prospects(self, count: int, absent: Collection[int]) -> tuple[int, int]:
         _, able = super().prospects(count, absent)
@@ -247,6 +248,10 @@ class PieceCollector(Collector):
             self.wake = now
         else:
             self.wake = min(self.wake, now * (1 + _LEAST_GAIN))
+
+    def _has_stragglers(self) -> bool:
+        """Until most are through, or enough to decode, the first may just have had a free core."""
+        return len(self.idle()) >= min(len(self._workers) // 2 + 1, self.grid.level)
 
     def _could_help(self, slot: int) -> bool:
         received = self._received
