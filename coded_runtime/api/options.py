@@ -92,7 +92,6 @@ class Settings:
     own_cluster: dict[str, Any]
     join_timeout: float
     preferences: Preferences
-    tol: float
     max_iter: int
     x0: Any
     callback: Callable[[Progress], object] | None
@@ -101,6 +100,10 @@ class Settings:
     resume: Path | None
     opened: Any = None
     """The matrix, if the solve was given its path."""
+
+    @property
+    def tol(self) -> float:
+        return self.preferences.tol
 
     def matrix(self, data: Any, name: str) -> Any:
         data = data if self.opened is None else self.opened
@@ -150,7 +153,6 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         own_cluster=own_cluster,
         join_timeout=_join_timeout(given),
         preferences=_preferences(given, cluster),
-        tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
         max_iter=as_count(given.get("max_iter", DEFAULT_MAX_ITER), "max_iter", 1),
         x0=given.get("x0"),
         callback=given.get("callback"),

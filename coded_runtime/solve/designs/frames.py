@@ -7,6 +7,7 @@ import itertools
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -30,6 +31,14 @@ def tolerance(width: int) -> float:
     return ROUNDING + width * EPSILON
 
 
+@dataclass
+class _WholeGram:
+    """Frames that differ only in their target share one."""
+
+    is_kept: bool = False
+    values: Array | None = None
+
+
 class Frame:
     """Z = F - shifts, and the target less ``b_shift``, under some row weights.
 
@@ -45,8 +54,7 @@ class Frame:
         self.lengths = np.sqrt(squares + total * (means - self.shifts) ** 2)
         """Those of Z's columns, or more."""
         self._weights = None if all_ones(problem.weights) else shards.store(problem.weights)
-        self._whole: list[Array | None] = []
-        """Once it has an entry, that is the place for the whole Gram matrix."""
+        self._whole = _WholeGram()
         self._aim(problem, shards)
 
     def with_target(self, problem: Regression, shards: Shards) -> Frame:
@@ -58,20 +66,20 @@ class Frame:
     def with_weights(self, weights: Array, shards: Shards, may_end_solves: bool = True) -> Frame:
         """For weights that are nowhere larger."""
         twin = copy.copy(self)
-        twin._weights, twin._whole = shards.store(weights), []
+        twin._weights, twin._whole = shards.store(weights), _WholeGram()
         twin.may_end_solves = may_end_solves
         return twin
 
     def keep_whole_gram(self) -> None:
         """For one that serves several problems. It is made at its first use."""
-        self._whole[:] = self._whole or [None]
+        self._whole.is_kept = True
 
     @property
     def keeps_whole_gram(self) -> bool:
-        return bool(self._whole)
+        return self._whole.is_kept
 
     def forget_gram(self) -> None:
-        self._whole[:] = [None] * len(self._whole)
+        self._whole.values = None
 
     def ids(self, with_target: bool) -> tuple[int, int]:
         return self._target.id if with_target else NONE, self._weights.id if self._weights else NONE
@@ -89,19 +97,20 @@ class Frame:
         return _Limits(frames, sizes)
 
     def whole_gram(self, side: RowRounds, checked: bool, rounds: Counter[int]) -> Array:
-        if self._whole and self._whole[0] is not None:
-            return self._whole[0]
+        if self._whole.values is not None:
+            return self._whole.values
         gram = np.empty((len(self.shifts),) * 2)
         self._ask_gram(side, np.arange(len(gram)), gram, checked, rounds)
         mirror(gram)
-        self._whole[:] = [gram] * len(self._whole)
+        if self._whole.is_kept:
+            self._whole.values = gram
         return gram
 
     def gram_rows(
         self, side: RowRounds, columns: Indices, out: Array, checked: bool, rounds: Counter[int]
     ) -> None:
         """The last rows of Z'WZ for these columns, at least up to the diagonal."""
-        if self._whole:
+        if self._whole.is_kept:
             out[:] = self.whole_gram(side, checked, rounds)[columns[-len(out) :]][:, columns]
         else:
             self._ask_gram(side, columns, out, checked, rounds)

@@ -195,9 +195,8 @@ class WorkingSetSolver(FewRoundSolver):
         later = [] if incomplete or design.is_local else self.upcoming[:depth]
         for g in later:
             assert isinstance(g, Restrictable)
-            if model.curvature.iterated or np.count_nonzero(held[-1]) > _FULL * len(
-                indices
-            ) < _FULL * len(x):
+            is_full = np.count_nonzero(held[-1]) > _FULL * len(indices)
+            if model.curvature.iterated or (is_full and len(indices) < len(x)):
                 break
             held.append(
                 minimise(
