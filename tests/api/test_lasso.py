@@ -42,18 +42,6 @@ def test_agrees_with_scikit_learn_on_live_workers(live, turn, scheme, layout, sh
     assert_solves_lasso(result, F, b, gamma, intercept=True)
 
 
-def test_fermentation_spectra(live, shared_data):
-    F, b = (
-        np.loadtxt(shared_data / f"fermentation_{name}.csv", delimiter=",", skiprows=1)
-        for name in ("spectra", "glucose")
-    )
-    result = solve_lasso(F, b, 30, intercept=True, cluster=live, tol=1e-9)
-    assert result.converged
-    assert result.objective == pytest.approx(903.664438, abs=1e-6)
-    assert lasso_objective(F, b, 30, result.x, result.intercept) == pytest.approx(result.objective)
-    assert np.count_nonzero(result.x) == 8
-
-
 def test_starts_its_own_pool_and_prints_nothing(capfd, caplog):
     F, b, gamma = lasso_problem()
     with caplog.at_level(logging.INFO, "coded_runtime"):

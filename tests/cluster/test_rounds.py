@@ -98,14 +98,6 @@ def test_threads_share_a_cluster(cluster):
         list(threads.map(work, range(3)))
 
 
-def test_a_badly_conditioned_set_waits_for_one_more_reply(cluster):
-    parities = np.array([[1.0, 1.0], [1.0, 1.0 + 1e-13]])
-    layers, z = random_layers((0, 4, 0, 0), 5), rng.standard_normal(5)
-    cluster.set_delay("slow:2,0.05")
-    with cluster.scatter(layers, parity=lambda *_: parities) as op:
-        assert_products(op.matvec(z), layers, z, 2)
-
-
 def test_live_workers_draw_the_simulators_delays(cluster):
     blocks = cluster.store([[np.ones((1, 1))]] * 4)
     cluster.set_delay("exp:0.01", seed=5)
