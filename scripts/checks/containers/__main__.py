@@ -25,14 +25,12 @@ class Fixtures:
         self._project = project
 
     def pytest_generate_tests(self, metafunc: pytest.Metafunc) -> None:
-        """A case runs under the best Compose, or under each if it names the fixture `compose`."""
-        if "compose" in metafunc.fixturenames:
-            metafunc.parametrize("compose", self._project.composes)
+        metafunc.parametrize("project", self._project.composes, indirect=True)
 
     @pytest.fixture
     def project(self, request: pytest.FixtureRequest) -> Iterator[Project]:
-        project, each = self._project, "compose" in request.fixturenames
-        project.compose_name = request.getfixturevalue("compose") if each else project.composes[0]
+        project = self._project
+        project.compose_name = request.param
         project.configure()
         yield project
         project.remove()
@@ -46,7 +44,10 @@ def main() -> int:
     add_engine_flag(parser)
     args, others = parser.parse_known_args()
     with open_engine(args.offline) as engine, built_project(engine) as project:
-        print(project.engine("--version").strip(), "with", " and ".join(project.composes))
+        print(project.engine("--version").strip(), "with:")
+        for name in project.composes:
+            project.compose_name = name
+            print(name, project.compose("version", "--short").strip())
         cases = str(Path(__file__).with_name("cases.py"))
         run = partial(pytest.main, plugins=[Fixtures(project)])
         if (code := run([cases, "-v", *others])) != pytest.ExitCode.TESTS_FAILED:

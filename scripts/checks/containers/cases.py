@@ -32,14 +32,20 @@ def assert_ended(project, code, workers):
     assert codes == {"setup": [0], "master": [code], "worker": workers}
 
 
+def abort_flag(project):
+    """The README's flag, which Compose before 2.27 lacks."""
+    flag = "--abort-on-container-failure"
+    return [flag] if flag in project.compose("up", "--help") else []
+
+
 def assert_optimal(path, F, b, gamma):
     assert lasso_objective(F, b, gamma, np.load(path)) == pytest.approx(
         lasso_optimum(F, b, gamma), rel=1e-6
     )
 
 
-def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, compose, tmp_path):
-    assert project.up() == 0
+def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_path):
+    assert project.up("--build", *abort_flag(project)) == 0
     assert_ended(project, 0, [0] * 4)
     assert "made new keys" in project.logs("setup")
     table = np.loadtxt(ROOT / "master/example/table.csv", delimiter=",", skiprows=1)
@@ -85,15 +91,15 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, compo
     assert "made new keys" not in project.logs("setup")
 
 
-def test_a_failed_job_ends_everything_and_its_code_comes_back(project, compose):
+def test_a_failed_job_ends_everything_and_its_code_comes_back(project):
     project.configure(CODED_JOB=f"lasso absent.csv --target y --gamma 1 && {QUICK_JOB}")
     project.up()
     assert_ended(project, 2, [0] * 4)
     assert project.logs("master").count("absent.csv") == 1
     assert not os.listdir(project.folder / "output")
-    if "--abort-on-container-failure" in project.compose("up", "--help"):
+    if flag := abort_flag(project):
         project.configure(CODED_JOB=f"{QUICK_JOB} --scheme mds --max-iter 2")
-        assert project.up("--abort-on-container-failure") == 3
+        assert project.up(*flag) == 3
         assert read_report(project.folder / "output/run.json")["status"] == "max_iter"
 
 

@@ -129,6 +129,6 @@ def _private_podman() -> Iterator[Engine]:
                 subprocess.run(load, stdin=tar.stdout, stdout=subprocess.DEVNULL, check=True)
             composes = {"podman-compose": [*enter, *_PODMAN_COMPOSE]}
             if shutil.which("docker-compose"):  # podman also serves Docker's interface
-                host = "--host=unix:///run/podman.sock"
-                composes["docker-compose"] = [*enter, "docker-compose", host]
+                docker = ["DOCKER_HOST=unix:///run/podman.sock", "DOCKER_BUILDKIT=0"]
+                composes["docker-compose"] = [*enter, "env", *docker, "docker-compose"]
             yield Engine([*enter, "podman"], composes)
