@@ -30,6 +30,7 @@ WIDENED_ENTRIES = 1 << 18
 FLOAT64 = np.dtype(np.float64)
 EPSILON = float(np.finfo(np.float64).eps)
 
+UNTHREADED_RUN = 1 << 13  # BLAS starts threads for a longer dot product, and they then spin
 _FEWEST_LINES = 16
 _SCAN_UP_TO = 1024
 _SIGN_BYTE = 7 if sys.byteorder == "little" else 0
@@ -86,6 +87,16 @@ def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -
     """
     signs = floats[start + sign_byte :: 8]
     return not (0x7F in signs or 0xFF in signs)
+
+
+def unthreaded_dot(v: Array, vectors: Array) -> Any:
+    """``v @ vectors``, for use in a round, where a spinning thread would take a worker's core.
+
+    For a single vector it gives no warning of overflow.
+    """
+    if vectors.size > UNTHREADED_RUN:
+        return np.einsum("i,i...", v, vectors)
+    return np.vdot(v, vectors) if vectors.ndim == 1 else v @ vectors
 
 
 def all_finite(values: NDArray[Any]) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import EPSILON, Array
+from coded_runtime.arrays import EPSILON, Array, unthreaded_dot
 from coded_runtime.scratch import room_reported
 
 Bound: TypeAlias = Any
@@ -56,18 +56,19 @@ class Checks:
 
     def bound(self, z: Array) -> Bound:
         with np.errstate(all="ignore"):
-            return self._limits.dot(abs(z)) + self._underflow
+            return unthreaded_dot(self._limits, abs(z)) + self._underflow
 
     def passes(self, slot: int, first: int, stop: int, y: Array, z: Array) -> bool:
         """Whether y is the product of z and a block's segments ``first`` up to ``stop``."""
         weights, sums = self._known.get((slot, first, stop)) or self._learn(slot, first, stop)
         if z.ndim == 1:
             # Nearly every true reply passes this stricter test, which a small round can afford.
-            expected = float(np.vdot(sums, z))
-            if abs(float(np.vdot(weights, y)) - expected) < self._closely * abs(expected):
+            expected = float(unthreaded_dot(sums, z))
+            if abs(float(unthreaded_dot(weights, y)) - expected) < self._closely * abs(expected):
                 return True
         with np.errstate(all="ignore"):
-            return bool((abs(weights @ y - sums @ z) <= self.bound(z)).all())
+            difference = unthreaded_dot(weights, y) - unthreaded_dot(sums, z)
+            return bool((abs(difference) <= self.bound(z)).all())
 
     def noise(self, z: Array) -> Bound:
         """The most that rounding can add to one entry of a reply."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from coded_runtime.arrays import (
     CACHED_ENTRIES,
+    UNTHREADED_RUN,
     WIDENED_ENTRIES,
     Array,
     cached_spans,
@@ -32,7 +33,6 @@ _SAFE_TO_SQUARE = (1e-60, 1e60)
 _SHORTEST_LENGTH = 1e-140
 _TILE_IN_FLIGHT = 1 << 21  # a packed tile takes far less memory than its entries would
 _FEWEST_ROWS = 8
-_UNTHREADED_RUN = 1 << 13  # BLAS starts threads for a longer dot product, and they then spin
 
 
 class RowSketch:
@@ -113,7 +113,7 @@ class Probe(NamedTuple):
                     max(2 * CACHED_ENTRIES, _FEWEST_ROWS * len(values)),
                 ):
                     lines = np.asarray(values.T[span], np.float64)
-                    for run in pieces(len(values), 1, _UNTHREADED_RUN):
+                    for run in pieces(len(values), 1, UNTHREADED_RUN):
                         squares[span] += np.vecdot(lines[:, run], lines[:, run])
                     for own, (_, _, weights, rows) in zip(sums, stretches, strict=True):
                         np.matmul(lines[:, rows], weights, out=own[span])
