@@ -29,6 +29,7 @@ SECTIONS = {
     "release": "against_release.py",
     "stragglers": "real_stragglers.py --repeats 7 --schemes partial,mds --dask-repeats 0",
     "containers": "in_containers.py --offline --figure {figures}/containers.png",
+    "containers-large": "in_containers.py --offline --rows 1000 --columns 40000 --repeats 3",
     "view": "rounds.py view --repeats 6",
     "peers": "peers.py rounds",
     "one-machine": "peers.py lasso",
