@@ -41,7 +41,7 @@ def measure(project: Project, cores: list[int], busy: bool) -> None:
             stack.callback(project.engine, "rm", "--force", hog)
             stack.callback(project.engine, "kill", hog)
         project.compose("up", "--detach")
-        if int(project.engine("wait", project.containers("master")[0]["Id"])):
+        if int(project.engine("wait", project.containers("master")[0]["Id"], timeout=1800)):
             raise SystemExit(project.logs("master"))
     print(project.logs("master"), file=sys.stderr)
     project.remove()

@@ -28,8 +28,8 @@ class Project:
         self.compose_name = self.composes[0]
         self._engine = engine
 
-    def engine(self, *words: object) -> str:
-        return self._output([*self._engine.command, *map(str, words)])
+    def engine(self, *words: object, timeout: float = DEADLINE_SECONDS) -> str:
+        return self._output([*self._engine.command, *map(str, words)], timeout)
 
     def compose(self, *words: str, timeout: float = DEADLINE_SECONDS) -> str:
         return self._output(self._compose_command(*words), timeout)
