@@ -66,6 +66,9 @@ class _ErrorStream(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``coded-runtime``, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if "numpy" not in sys.modules:  # later it would have no effect, and the process is another's
+        # Idle OpenBLAS threads spin for 2^28 cycles by default, on cores that workers need.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING)

@@ -3,6 +3,7 @@ import pty
 import re
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -213,3 +214,21 @@ def test_help_has_examples(command, capsys):
 
 def test_version():
     assert run_cli("--version").stdout == f"coded-runtime {__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("before", "spin"),
+    [
+        ("", "18"),
+        ("os.environ[name] = '25'", "25"),
+        ("import numpy", "None"),
+    ],
+)
+def test_the_command_keeps_blas_from_spinning_in_a_process_of_its_own(before, spin):
+    code = f"""import os
+os.environ.pop(name := "OPENBLAS_THREAD_TIMEOUT", None)
+{before}
+from coded_runtime.cli.main import main
+main([])
+print(os.environ.get(name))"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == spin
