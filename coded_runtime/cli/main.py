@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``coded-runtime``, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     if "numpy" not in sys.modules:  # later it would have no effect, and the process is another's
-        # Idle OpenBLAS threads spin for 2^28 cycles by default, on cores that workers need.
+        # Idle OpenBLAS threads would spin through whole rounds, on cores that workers need.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
     logger.addHandler(handler)
