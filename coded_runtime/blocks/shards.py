@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sys
 import weakref
 from typing import Any
@@ -23,10 +24,13 @@ from coded_runtime.matrices.sources import count
 from coded_runtime.matrices.sums import NONE, Gradients, Operation, Rows
 from coded_runtime.wire.messages import MAX_TEXT
 
+logger = logging.getLogger(__name__)
+
 ROUNDING = 1e4 * EPSILON
 """How far a sum over rows may be off, as a share of the product of its two vectors' lengths."""
 
 _MOST_HOLDERS = 8
+_AUDITS = 2  # two workers can be wrong alike in passing, as with zeros, but damage lasts
 _SECONDS_PER_VALUE = 2e-8  # of a reply, from its worker's total to the master's
 _PATIENCE_SECONDS, _REMOTE_PATIENCE_SECONDS = 0.02, 5.0
 
@@ -137,15 +141,21 @@ class Shards:
             known = np.r_[height * moved, height, height, known]
             rounding = np.r_[ROUNDING * lengths, 0, 0, rounding]
             asked = asked.with_column_sums()
-        total = self.sum(
-            asked, lambda sums: np.append(limits(asked.split(sums)[0][:points]), rounding)
-        )
-        if audit:
-            # The means are rounded too, and their pass measured from one row of the matrix.
-            rounding[: len(means)] += 4 * EPSILON * height * (np.abs(means) + np.sqrt(squares))
-            if not (np.abs(total[-len(known) :] - known) <= rounding).all():
-                raise self._kept.damage()
-        return asked.split(total)[0][:points]
+
+        def sums_limits(sums: Array) -> Array:
+            return np.append(limits(asked.split(sums)[0][:points]), rounding)
+
+        if not audit:
+            return asked.split(self.sum(asked, sums_limits))[0][:points]
+        # The means are rounded too, and their pass measured from one row of the matrix.
+        allowed = rounding.copy()
+        allowed[: len(means)] += 4 * EPSILON * height * (np.abs(means) + np.sqrt(squares))
+        for _ in range(_AUDITS):
+            total = self.sum(asked, sums_limits)
+            if (np.abs(total[-len(known) :] - known) <= allowed).all():
+                return asked.split(total)[0][:points]
+            logger.warning("two workers agreed on sums that cannot be true")
+        raise self._kept.damage()
 
     def free(self) -> None:
         with contextlib.ExitStack() as stack:

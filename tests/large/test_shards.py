@@ -197,6 +197,19 @@ def test_one_wrong_piece_in_any_round_changes_nothing(cluster, monkeypatch, capl
         assert caplog.records
 
 
+def test_two_workers_that_send_zeros_alike_are_not_taken_for_damage(cluster, monkeypatch, caplog):
+    def add(sums, slot, numbers, values):
+        if sums._limits and not struck:
+            struck.append(sums)
+        return plain(sums, slot, numbers, values * (sums not in struck))
+
+    plain, struck = Sums.add, []
+    monkeypatch.setattr(Sums, "add", add)
+    monkeypatch.setattr(shards, "_PATIENCE_SECONDS", 3600)  # or the master may do the rows itself
+    assert_solves_lasso(cr.solve_lasso(F, B, GAMMA, cluster=cluster), F, B, GAMMA)
+    assert "agreed on sums that cannot be true" in caplog.text
+
+
 def test_no_message_of_a_round_grows_with_the_rows(cluster, monkeypatch):
     def largest(copies):
         sizes.clear()
