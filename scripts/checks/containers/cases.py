@@ -34,6 +34,8 @@ def assert_ended(project, code, workers):
 
 def abort_flag(project):
     """The README's flag, which Compose before 2.27 lacks."""
+    if project.compose_name == "docker-compose":
+        return []  # podman 4.3 replays old containers' events to it, and it may abort on those
     flag = "--abort-on-container-failure"
     return [flag] if flag in project.compose("up", "--help") else []
 
@@ -45,7 +47,7 @@ def assert_optimal(path, F, b, gamma):
 
 
 def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_path):
-    assert project.up("--build", *abort_flag(project)) == 0
+    assert project.up(*abort_flag(project)) == 0
     assert_ended(project, 0, [0] * 4)
     assert "made new keys" in project.logs("setup")
     table = np.loadtxt(ROOT / "master/example/table.csv", delimiter=",", skiprows=1)

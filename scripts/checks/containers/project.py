@@ -100,11 +100,13 @@ def built_project(engine: Engine) -> Iterator[Project]:
         for name in _FILES:
             shutil.copy(ROOT / name, folder)
         project.configure()
-        print(f"Building the images with {project.compose_name}", file=sys.stderr, flush=True)
         try:
-            # Two services share a Dockerfile, so the second of them waits for the first's layers.
-            project.compose("build", "master", "worker", timeout=1200)
-            project.compose("build", "setup", timeout=1200)
+            for name in reversed(project.composes):  # each names the images in its own way
+                project.compose_name = name
+                print(f"Building the images with {name}", file=sys.stderr, flush=True)
+                # Two services share a Dockerfile, so the second waits for the first's layers.
+                project.compose("build", "master", "worker", timeout=1200)
+                project.compose("build", "setup", timeout=1200)
             yield project
         finally:
             project.compose_name = project.composes[0]
