@@ -17,44 +17,44 @@ if TYPE_CHECKING:
     from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
     from coded_runtime.api.lasso import solve_lasso_targets as solve_lasso_targets
     from coded_runtime.api.qp import solve_qp as solve_qp
-    from coded_runtime.blocks.simulator import Simulator as Simulator
-    from coded_runtime.cluster.cluster import Cluster as Cluster
     from coded_runtime.coding.code import LayeredCode as LayeredCode
     from coded_runtime.errors import ClusterError as ClusterError
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
     from coded_runtime.errors import InfeasibleError as InfeasibleError
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
+    from coded_runtime.fit import prox as prox
+    from coded_runtime.fit.result import Progress as Progress
+    from coded_runtime.fit.result import Result as Result
+    from coded_runtime.fit.result import SolveInterrupted as SolveInterrupted
+    from coded_runtime.io.models.model import Model as Model
+    from coded_runtime.io.models.model import load_model as load_model
     from coded_runtime.io.programmes import load_qp as load_qp
-    from coded_runtime.matrices.progress import reading_progress as reading_progress
-    from coded_runtime.model.model import Model as Model
-    from coded_runtime.model.model import load_model as load_model
-    from coded_runtime.solve import prox as prox
-    from coded_runtime.solve.result import Progress as Progress
-    from coded_runtime.solve.result import Result as Result
-    from coded_runtime.solve.result import SolveInterrupted as SolveInterrupted
+    from coded_runtime.runtime.cluster import Cluster as Cluster
+    from coded_runtime.runtime.simulator import Simulator as Simulator
+    from coded_runtime.store.sources.progress import reading_progress as reading_progress
 
 # Names load on first use, so that a worker imports only what it needs.
 _HOMES = {
-    "Cluster": "cluster.cluster",
+    "Cluster": "runtime.cluster",
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
     "CrossValidation": "api.cross_validation",
     "InfeasibleError": "errors",
     "InputError": "errors",
     "LayeredCode": "coding.code",
-    "Model": "model.model",
-    "Progress": "solve.result",
-    "Result": "solve.result",
-    "Simulator": "blocks.simulator",
-    "SolveInterrupted": "solve.result",
+    "Model": "io.models.model",
+    "Progress": "fit.result",
+    "Result": "fit.result",
+    "Simulator": "runtime.simulator",
+    "SolveInterrupted": "fit.result",
     "WorkersLostError": "errors",
     "encode": "api.folders",
-    "load_model": "model.model",
+    "load_model": "io.models.model",
     "load_qp": "io.programmes",
     "open_matrix": "api.folders",
-    "prox": "solve.prox",
-    "reading_progress": "matrices.progress",
+    "prox": "fit.prox",
+    "reading_progress": "store.sources.progress",
     "solve_lasso": "api.lasso",
     "solve_lasso_cv": "api.cross_validation",
     "solve_lasso_path": "api.lasso",

@@ -1,12 +1,12 @@
 """What a scheme, an algorithm or a loss of your own needs."""
 
+from coded_runtime.fit.methods import registry
+from coded_runtime.fit.methods.algorithm import Algorithm
+from coded_runtime.fit.methods.few_rounds import FewRounds
+from coded_runtime.fit.methods.registry import ALGORITHMS, SCHEMES
+from coded_runtime.fit.methods.scheme import Scheme
 from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import LOSSES, register_loss
-from coded_runtime.solve.methods import registry
-from coded_runtime.solve.methods.algorithm import Algorithm
-from coded_runtime.solve.methods.few_rounds import FewRounds
-from coded_runtime.solve.methods.registry import ALGORITHMS, SCHEMES
-from coded_runtime.solve.methods.scheme import Scheme
 
 __all__ = ["ALGORITHMS", "LOSSES", "SCHEMES", "Algorithm", "Loss", "Scheme", "register"]
 

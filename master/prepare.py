@@ -9,7 +9,7 @@ from pathlib import Path
 
 from coded_runtime.cli.exit_codes import BAD_INPUT, DONE
 from coded_runtime.errors import InputError
-from coded_runtime.wire.keys import generate_keys, save_keys
+from coded_runtime.runtime.wire.keys import generate_keys, save_keys
 
 KEY_FILES = (Path("/keys/master/master.key"), Path("/keys/worker/worker.key"))
 OUTPUT = Path("/output")

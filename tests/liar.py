@@ -7,11 +7,11 @@ import sys
 
 import numpy as np
 
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import decode, encode
-from coded_runtime.worker.lifetime import Lifetime
-from coded_runtime.worker.link import Link
-from coded_runtime.worker.loop import Worker
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import decode, encode
+from coded_runtime.runtime.worker.lifetime import Lifetime
+from coded_runtime.runtime.worker.link import Link
+from coded_runtime.runtime.worker.loop import Worker
 
 LIES = {
     "zero": lambda values: np.r_[0.0, values[1:]],

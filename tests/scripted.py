@@ -2,8 +2,8 @@
 
 import zmq
 
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import decode, encode
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import decode, encode
 
 _TIMEOUT_MS = 60_000
 

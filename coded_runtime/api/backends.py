@@ -6,9 +6,9 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from coded_runtime.api.options import Settings
-from coded_runtime.blocks.activity import announce
-from coded_runtime.blocks.backend import Backend
-from coded_runtime.cluster.cluster import Cluster
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.rounds.activity import announce
 
 
 @contextlib.contextmanager

@@ -22,9 +22,9 @@ from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_o
 from coded_runtime.api.series import Series
 from coded_runtime.arrays import Array
 from coded_runtime.errors import WorkersLostError
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.problems.regression import Regression
-from coded_runtime.solve.result import Result, SolveInterrupted
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.problems.regression import Regression
+from coded_runtime.fit.result import Result, SolveInterrupted
 
 
 @dataclass(frozen=True, eq=False)

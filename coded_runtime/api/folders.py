@@ -8,21 +8,21 @@ from functools import partial
 from typing import Any
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.blocks.copies import prefers_copies
-from coded_runtime.blocks.layouts import choose_layout, for_any_problem
-from coded_runtime.blocks.shards import count_copies
-from coded_runtime.cluster.cluster import DEFAULT_WORKERS
-from coded_runtime.cluster.spool import check_width
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
+from coded_runtime.fit.problems.problem import check_magnitude
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.writing import check_replaceable, fill_folder, replacing
 from coded_runtime.io.tables.frames import as_texts
-from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.packing.plain import Plain
-from coded_runtime.solve.problems.problem import check_magnitude
+from coded_runtime.runtime.cluster import DEFAULT_WORKERS
+from coded_runtime.runtime.master.spool import check_width
+from coded_runtime.runtime.operators.copies import prefers_copies
+from coded_runtime.runtime.operators.layouts import choose_layout, for_any_problem
+from coded_runtime.runtime.operators.shards import count_copies
+from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.packings.plain import Plain
 
 
 def open_matrix(path: FilePath, *, missing: str | None = None, stream: bool = False) -> Any:
@@ -64,7 +64,7 @@ def encode(
     F, own_names, own_labels = _with_names(F)
     matrix = as_matrix(F, "F", check_later=True)
     if matrix.fills_in and not matrix.on_disk:
-        from coded_runtime.matrices.compressed import streamed
+        from coded_runtime.store.matrices.sparse_intake import streamed
 
         matrix = streamed(matrix, "F")
     if 0 in matrix.shape:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, pieces
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.solve.problems.regression import Regression
+from coded_runtime.fit.problems.regression import Regression
+from coded_runtime.store.matrices.matrix import Matrix
 
 
 class FoldFits(NamedTuple):

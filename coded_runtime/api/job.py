@@ -13,16 +13,16 @@ from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings
 from coded_runtime.api.series import Series, solve_series
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.activity import RoundLog, tallying
 from coded_runtime.errors import WorkersLostError
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.plan import Plan
-from coded_runtime.solve.planner import Preferences
-from coded_runtime.solve.problems.problem import Problem
-from coded_runtime.solve.products import Asking, run_together
-from coded_runtime.solve.result import SolveInterrupted
-from coded_runtime.solve.setups import make_setup
-from coded_runtime.solve.solver import Solver
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.plan import Plan
+from coded_runtime.fit.planner import Preferences
+from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.products import Asking, run_together
+from coded_runtime.fit.result import SolveInterrupted
+from coded_runtime.fit.setups import make_setup
+from coded_runtime.fit.solver import Solver
+from coded_runtime.runtime.rounds.activity import RoundLog, tallying
 
 logger = logging.getLogger(__name__)
 

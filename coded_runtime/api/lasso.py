@@ -15,14 +15,14 @@ from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_o
 from coded_runtime.api.series import Series
 from coded_runtime.arrays import Array, as_vector, dense, is_sparse
 from coded_runtime.errors import InputError
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.problems.regression import Regression, regression
+from coded_runtime.fit.result import Result
 from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.io.names import listed
 from coded_runtime.losses.registry import look_up_loss
-from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.problems.regression import Regression, regression
-from coded_runtime.solve.result import Result
+from coded_runtime.store.matrices.intake import as_matrix
 
 
 def solve_lasso(

@@ -13,10 +13,10 @@ from coded_runtime.api.options import as_switch
 from coded_runtime.api.path_start import largest_weight
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.penalties.separable import Separable, as_weights
-from coded_runtime.solve.problems.regression import Regression
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.penalties.separable import Separable, as_weights
+from coded_runtime.fit.problems.regression import Regression
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from coded_runtime.api.options import Settings
 from coded_runtime.api.series import Series
 from coded_runtime.arrays import as_vector
 from coded_runtime.errors import ConvergenceWarning, WorkersLostError
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.problems.problem import Problem, check_magnitude
+from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer, fingerprint, read_checkpoint
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.problems.problem import Problem, check_magnitude
-from coded_runtime.solve.result import DONE_AS_ASKED, Result
 
 
 def solve_once(

@@ -13,27 +13,27 @@ import numpy as np
 
 from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.blocks.backend import Backend, stores_copies
-from coded_runtime.blocks.layouts import as_layout
-from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.blocks.storage.encoded import encoded_already
-from coded_runtime.blocks.storage.shard_files import shard_files
-from coded_runtime.cluster.cluster import (
+from coded_runtime.coding.feasibility import Config, as_config
+from coded_runtime.compat.backends import takes_own_first
+from coded_runtime.delays.specs import parse_delay
+from coded_runtime.errors import InputError
+from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES, look_up
+from coded_runtime.fit.methods.scheme import Scheme
+from coded_runtime.fit.methods.sequential import Scheduled
+from coded_runtime.fit.plan import as_schedule
+from coded_runtime.fit.planner import DEFAULT_MEMORY_MIB, Preferences
+from coded_runtime.fit.result import Progress
+from coded_runtime.runtime.backend import Backend, stores_copies
+from coded_runtime.runtime.cluster import (
     DEFAULT_JOIN_TIMEOUT,
     DEFAULT_WORKERS,
     ClusterOptions,
     KeySource,
 )
-from coded_runtime.coding.feasibility import Config, as_config
-from coded_runtime.compat.backends import takes_own_first
-from coded_runtime.delays.specs import parse_delay
-from coded_runtime.errors import InputError
-from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES, look_up
-from coded_runtime.solve.methods.scheme import Scheme
-from coded_runtime.solve.methods.sequential import Scheduled
-from coded_runtime.solve.plan import as_schedule
-from coded_runtime.solve.planner import DEFAULT_MEMORY_MIB, Preferences
-from coded_runtime.solve.result import Progress
+from coded_runtime.runtime.operators.layouts import as_layout
+from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.store.storage.encoded import encoded_already
+from coded_runtime.store.storage.shard_files import shard_files
 
 logger = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ from scipy import sparse
 from coded_runtime.api.job import Job
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.solve.constraints.rows import Rows
-from coded_runtime.solve.constraints.scaling import scaled_rows
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.penalties.separable import Separable
+from coded_runtime.fit.constraints.rows import Rows
+from coded_runtime.fit.constraints.scaling import scaled_rows
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.separable import Separable
 
 _TIE = 1e-9
 _ROUNDING = 1e-12

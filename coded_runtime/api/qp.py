@@ -8,11 +8,11 @@ from typing import Any, Unpack
 from coded_runtime.api.once import solve_once
 from coded_runtime.api.options import SolveOptions, as_switch, check_options
 from coded_runtime.errors import InputError
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.penalties.penalty import Penalty, as_penalty
-from coded_runtime.solve.problems.quadratic import Quadratic
-from coded_runtime.solve.prox import GroupL2, NormBall, Separable, Simplex
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.penalty import Penalty, as_penalty
+from coded_runtime.fit.problems.quadratic import Quadratic
+from coded_runtime.fit.prox import GroupL2, NormBall, Separable, Simplex
+from coded_runtime.fit.result import Result
 
 
 def solve_qp(

@@ -11,18 +11,18 @@ from dataclasses import dataclass, field, replace
 from coded_runtime.api.options import Settings
 from coded_runtime.api.verdicts import describe
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.activity import RoundLog, tallying
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.errors import ClusterError, WorkersLostError
+from coded_runtime.fit.monitor import Finished, Leap, Monitor
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.plan import Plan
+from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.problems.rowwise import Regression
+from coded_runtime.fit.products import Asking
+from coded_runtime.fit.result import Result, SolveInterrupted, Status
+from coded_runtime.fit.solver import Solver
 from coded_runtime.io.checkpoint import Checkpoint, Checkpointer
-from coded_runtime.solve.monitor import Finished, Leap, Monitor
-from coded_runtime.solve.penalties.penalty import Penalty
-from coded_runtime.solve.plan import Plan
-from coded_runtime.solve.problems.problem import Problem
-from coded_runtime.solve.problems.rowwise import Regression
-from coded_runtime.solve.products import Asking
-from coded_runtime.solve.result import Result, SolveInterrupted, Status
-from coded_runtime.solve.solver import Solver
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.rounds.activity import RoundLog, tallying
 
 logger = logging.getLogger(__name__)
 

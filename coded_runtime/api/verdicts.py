@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from coded_runtime.solve.monitor import Monitor
-from coded_runtime.solve.optimality import Certificate
-from coded_runtime.solve.plan import Plan
-from coded_runtime.solve.result import Status
+from coded_runtime.fit.monitor import Monitor
+from coded_runtime.fit.optimality import Certificate
+from coded_runtime.fit.plan import Plan
+from coded_runtime.fit.result import Status
 
 
 def describe(

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from coded_runtime.bench.entrants import Entrant, at_equal_storage, enter
 from coded_runtime.bench.scoring import Curve, Snapshots, Task
-from coded_runtime.blocks.simulator import Simulator
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.errors import WorkersLostError
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.result import Result
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.simulator import Simulator
 
 _WARM_UP_ITERATIONS = 20
 

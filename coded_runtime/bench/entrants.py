@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from coded_runtime.api.options import SolveOptions, check_options
 from coded_runtime.coding.budget import layers_of
 from coded_runtime.errors import InputError
-from coded_runtime.solve.methods.copies import Replication
-from coded_runtime.solve.methods.few_rounds import FewRounds
-from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
-from coded_runtime.solve.methods.sequential import Scheduled
-from coded_runtime.solve.methods.uncoded import Uncoded
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.methods.copies import Replication
+from coded_runtime.fit.methods.few_rounds import FewRounds
+from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.fit.methods.sequential import Scheduled
+from coded_runtime.fit.methods.uncoded import Uncoded
+from coded_runtime.fit.result import Result
 
 _EQUAL_WITHIN = 1.02
 _SMALLEST_CUT = 0.95

@@ -12,9 +12,9 @@ from collections.abc import Iterator, Sequence
 import psutil
 
 from coded_runtime.arrays import as_count
-from coded_runtime.cluster.processes import stop_processes
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.machine import usable_cores
+from coded_runtime.runtime.launchers.processes import stop_processes
 
 logger = logging.getLogger(__name__)
 

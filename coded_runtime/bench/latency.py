@@ -12,11 +12,11 @@ import numpy as np
 
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.bench.rounds import Rounds, time_rounds
-from coded_runtime.blocks.stored import Arrival, StoredBlocks
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.errors import ClusterError, DecodeError, InputError
 from coded_runtime.machine import available_memory
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.rounds.stored import Arrival, StoredBlocks
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import numpy as np
 from coded_runtime.api.cross_validation import CrossValidation
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from coded_runtime.bench import figures
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
+from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import FilePath, check_writable
-from coded_runtime.solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,11 @@ import numpy as np
 
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.errors import ConvergenceWarning
-from coded_runtime.solve.problems.least_squares import LeastSquares
-from coded_runtime.solve.result import Progress, Result
-from coded_runtime.solve.thinned import Thinned
+from coded_runtime.fit.problems.least_squares import LeastSquares
+from coded_runtime.fit.result import Progress, Result
+from coded_runtime.fit.thinned import Thinned
+from coded_runtime.runtime.simulator import Simulator
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 8
 _MOST_BYTES = 64 << 20

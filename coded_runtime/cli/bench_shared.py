@@ -20,10 +20,10 @@ from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.cli import flags
 from coded_runtime.cli.outputs import plot_paths
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
+from coded_runtime.runtime.cluster import Cluster
 
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -18,20 +18,20 @@ from coded_runtime.bench.entrants import enter
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.scoring import Task
 from coded_runtime.bench.sweeps import Sweep, parse_sweep
-from coded_runtime.blocks.simulator import Simulator
-from coded_runtime.blocks.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
 from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.bench_problem import add_problem_flags, load_task
 from coded_runtime.cli.bench_standings import print_standings
 from coded_runtime.cli.exit_codes import DONE, INTERRUPTED, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import write_files
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.models import NoDelay
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.rounds.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
+from coded_runtime.runtime.simulator import Simulator
 
 EXAMPLES = """\
   coded-runtime bench solve --plot schemes.png

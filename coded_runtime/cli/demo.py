@@ -24,8 +24,8 @@ from coded_runtime.cli.outputs import (
 )
 from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cluster.cluster import Cluster
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.result import Result
+from coded_runtime.runtime.cluster import Cluster
 
 _ROWS, _COLUMNS, _SHARE = 120, 600, 0.1
 _ROWS_EACH, _SLOW_WORKER = 240, "work:4e-4,0+slowdown:2,0"

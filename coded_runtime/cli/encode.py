@@ -6,17 +6,17 @@ import argparse
 from pathlib import Path
 
 from coded_runtime.api.folders import encode
-from coded_runtime.blocks.layouts import LAYOUTS
-from coded_runtime.blocks.storage.files import block_name
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cluster.cluster import DEFAULT_WORKERS
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.writing import check_replaceable
 from coded_runtime.io.problems import read_matrix
+from coded_runtime.runtime.cluster import DEFAULT_WORKERS
+from coded_runtime.runtime.operators.layouts import LAYOUTS
+from coded_runtime.store.storage.files import block_name
 
 _EXAMPLES = """examples:
   coded-runtime encode F.npy --out F.blocks --workers 8

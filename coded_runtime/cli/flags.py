@@ -8,12 +8,12 @@ from typing import Any
 
 from coded_runtime.api import options as defaults
 from coded_runtime.api.options import SolveOptions
-from coded_runtime.blocks.layouts import LAYOUTS
-from coded_runtime.cluster import cluster
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import SYNTAX
-from coded_runtime.solve.methods.registry import ALGORITHMS, AUTO, SCHEMES
-from coded_runtime.solve.planner import DEFAULT_MEMORY_MIB
+from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.fit.planner import DEFAULT_MEMORY_MIB
+from coded_runtime.runtime import cluster
+from coded_runtime.runtime.operators.layouts import LAYOUTS
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
@@ -94,7 +94,7 @@ def solve_options(args: argparse.Namespace) -> SolveOptions:
     if getattr(args, "verbose", False):
         logging.getLogger("coded_runtime").setLevel(logging.INFO)
     elif getattr(args, "listen", None):
-        logging.getLogger("coded_runtime.cluster").setLevel(logging.INFO)
+        logging.getLogger("coded_runtime.runtime").setLevel(logging.INFO)
     given: Any = {
         name: value
         for name, value in vars(args).items()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from coded_runtime.cli.exit_codes import DONE
-from coded_runtime.wire.keys import create_key_files
+from coded_runtime.runtime.wire.keys import create_key_files
 
 _EXAMPLES = """example:
   coded-runtime keygen keys

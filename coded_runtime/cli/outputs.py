@@ -10,10 +10,10 @@ from typing import TextIO, TypeAlias
 from coded_runtime.bench.plots import check_plot_path, plot_runs
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
+from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import check_distinct, check_writable, is_standard_output
 from coded_runtime.io.report import write_report
 from coded_runtime.io.solution import check_solution_path, write_solution
-from coded_runtime.solve.result import Result
 
 Writer: TypeAlias = tuple[str | None, Callable[[str], None]]
 """A file's path, if it is wanted, and what writes it."""

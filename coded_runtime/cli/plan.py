@@ -11,23 +11,23 @@ import numpy as np
 
 from coded_runtime.api.backends import open_backend
 from coded_runtime.api.options import Settings, check_options
-from coded_runtime.blocks.timing import RoundTimes
 from coded_runtime.cli import flags
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.delays.specs import parse_delay, replayed_file
 from coded_runtime.errors import InputError
+from coded_runtime.fit.methods.registry import LAYERED_DEFAULT
+from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.problems.quadratic import Quadratic
+from coded_runtime.fit.problems.regression import regression
+from coded_runtime.fit.prox import NormBall, Penalty, Separable, Simplex
+from coded_runtime.fit.setups import make_setup
+from coded_runtime.fit.solver import Setup
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
-from coded_runtime.solve.methods.registry import LAYERED_DEFAULT
-from coded_runtime.solve.problems.problem import Problem
-from coded_runtime.solve.problems.quadratic import Quadratic
-from coded_runtime.solve.problems.regression import regression
-from coded_runtime.solve.prox import NormBall, Penalty, Separable, Simplex
-from coded_runtime.solve.setups import make_setup
-from coded_runtime.solve.solver import Setup
+from coded_runtime.runtime.rounds.timing import RoundTimes
 
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")

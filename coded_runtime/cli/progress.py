@@ -14,10 +14,10 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import datetime
 
-from coded_runtime.blocks.activity import PoolStatus, Stall, Tally, pool_status, tallying
 from coded_runtime.cli.stragglers import duration, name_faulty, name_stragglers, printable
-from coded_runtime.matrices.progress import reading_progress
-from coded_runtime.solve.result import Progress
+from coded_runtime.fit.result import Progress
+from coded_runtime.runtime.rounds.activity import PoolStatus, Stall, Tally, pool_status, tallying
+from coded_runtime.store.sources.progress import reading_progress
 
 LINE_SECONDS = 5.0
 STALL_SECONDS = 1.0

@@ -14,15 +14,15 @@ from coded_runtime.arrays import Array
 from coded_runtime.cli.file_options import add_covariates_flag, file_options
 from coded_runtime.cli.outputs import Writer
 from coded_runtime.errors import InputError
+from coded_runtime.fit.result import Result
 from coded_runtime.io.genetics.scores import write_score
+from coded_runtime.io.models.model import Model
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression, read_regression, read_vector
 from coded_runtime.losses.registry import LOSSES
 from coded_runtime.losses.squared import Squared
-from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.model.model import Model
-from coded_runtime.solve.result import Result
+from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 

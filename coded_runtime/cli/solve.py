@@ -30,11 +30,11 @@ from coded_runtime.cli.signals import interruptible
 from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
+from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted
 from coded_runtime.io.arrays.plink import companions
 from coded_runtime.io.problems import Regression, read_quadratic
 from coded_runtime.io.programmes import load_qp
 from coded_runtime.io.solution import check_solution_path
-from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted
 
 _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy

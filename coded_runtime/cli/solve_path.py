@@ -19,11 +19,11 @@ from coded_runtime.cli.regression import column_aside, effects, fit_writers
 from coded_runtime.cli.stragglers import over_a_path
 from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
 from coded_runtime.io.solution import write_coefficients, write_solution
-from coded_runtime.solve.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 
 _FLAGS = ("count", "ratio", "l1_ratio", "coefficients")
 _CV_FLAGS = ("shuffle", "fold_column", "one_se")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from scipy.special import bdtr
 
-from coded_runtime.blocks.activity import WorkerRecord
+from coded_runtime.runtime.rounds.activity import WorkerRecord
 
 _FALSE_ALARM = 0.005
 _FEWEST_REPLIES = 3

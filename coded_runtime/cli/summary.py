@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.blocks.activity import WorkerRecord
 from coded_runtime.cli.stragglers import name_faulty, name_stragglers, printable
-from coded_runtime.solve.result import Result
+from coded_runtime.fit.result import Result
+from coded_runtime.runtime.rounds.activity import WorkerRecord
 
 _LARGEST_SHOWN = 5
 

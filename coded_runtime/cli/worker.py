@@ -57,12 +57,12 @@ def run(args: argparse.Namespace) -> int:
     # Imported only now, because BLAS reads its thread count as NumPy loads.
     from coded_runtime.arrays import as_count, as_number
     from coded_runtime.delays.specs import parse_delay
-    from coded_runtime.wire.addresses import endpoint, is_local
-    from coded_runtime.wire.keys import load_keys
-    from coded_runtime.wire.messages import MAX_TEXT
-    from coded_runtime.worker.lifetime import Lifetime
-    from coded_runtime.worker.link import Link
-    from coded_runtime.worker.loop import Worker
+    from coded_runtime.runtime.wire.addresses import endpoint, is_local
+    from coded_runtime.runtime.wire.keys import load_keys
+    from coded_runtime.runtime.wire.messages import MAX_TEXT
+    from coded_runtime.runtime.worker.lifetime import Lifetime
+    from coded_runtime.runtime.worker.link import Link
+    from coded_runtime.runtime.worker.loop import Worker
 
     gc.enable()
     address = endpoint(args.connect, bind=False)

@@ -11,10 +11,10 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite, as_count, as_real, is_sparse
 from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
 from coded_runtime.coding.layout import Layout
-from coded_runtime.coding.placement import Kind, Parity, parity_weights, place
+from coded_runtime.coding.parts import Kind, Parity, parity_weights, place
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.intake import as_matrix, stack
-from coded_runtime.matrices.matrix import Matrix, Mixing
+from coded_runtime.store.matrices.intake import as_matrix, stack
+from coded_runtime.store.matrices.matrix import Matrix, Mixing
 
 
 class LayeredCode:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.coding.placement import Part
+from coded_runtime.coding.parts import Part
 from coded_runtime.errors import DecodeError, DecodeWarning
 
 # A decode's relative error is about 1e-16 times its amplification.

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 from coded_runtime.coding.decoder import Decoder
-from coded_runtime.coding.placement import Kind, Part, kinds
+from coded_runtime.coding.parts import Kind, Part, kinds
 
 
 class Layout:

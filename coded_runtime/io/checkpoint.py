@@ -16,7 +16,7 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite, is_sparse, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import atomic_write, check_writable
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, dense
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 
 @dataclass(frozen=True, kw_only=True)

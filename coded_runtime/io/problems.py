@@ -10,7 +10,6 @@ from typing import Any, cast
 import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse
-from coded_runtime.blocks.storage.encoded import encoded_already
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.sparse import StoredSparse
 from coded_runtime.io.arrays.stored import flattened
@@ -42,6 +41,7 @@ from coded_runtime.io.tables.labels import (
     order_of_names,
     row_labels,
 )
+from coded_runtime.store.storage.encoded import encoded_already
 
 __all__ = [
     "NamedMatrix",

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import read_document, write_document
-from coded_runtime.solve.result import Result
 from coded_runtime.version import __version__
 
 _KIND = "report"

@@ -19,15 +19,15 @@ from coded_runtime.api.lasso import solve_targets
 from coded_runtime.api.lasso_terms import LassoTerms
 from coded_runtime.api.options import Settings, as_switch, check_options
 from coded_runtime.arrays import Array, as_count
-from coded_runtime.blocks.prepared import PreparedMatrix
-from coded_runtime.cluster.cluster import Cluster
 from coded_runtime.errors import InputError
+from coded_runtime.fit.optimality import DUALITY_GAP
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.problems.regression import Regression, regression
+from coded_runtime.fit.result import Result
 from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.losses.registry import LOSSES
-from coded_runtime.solve.optimality import DUALITY_GAP
-from coded_runtime.solve.penalties.constrained import Constraints
-from coded_runtime.solve.problems.regression import Regression, regression
-from coded_runtime.solve.result import Result
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.operators.prepared import PreparedMatrix
 
 _SPARSE_FORMATS = ("csr", "csc", "coo")
 _SWITCHES = ("fit_intercept", "copy_X", "warm_start", "positive")

@@ -11,9 +11,9 @@ import numpy as np
 from coded_runtime.api.cross_validation import cross_validate
 from coded_runtime.api.lasso_terms import Grid
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
+from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
 from coded_runtime.sklearn.splitting import Splitting
 

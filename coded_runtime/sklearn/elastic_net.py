@@ -12,10 +12,10 @@ from sklearn.base import MultiOutputMixin
 from coded_runtime.api.lasso import solve_targets
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.arrays import Array, as_number, dense
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
+from coded_runtime.fit.result import Result
+from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
-from coded_runtime.solve.result import Result
 
 
 class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]

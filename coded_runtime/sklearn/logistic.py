@@ -13,12 +13,12 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.arrays import Array, as_number
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
+from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.losses.registry import LOSSES
+from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedModel, warn_if_short
-from coded_runtime.solve.problems.regression import Regression
 
 _L1_RATIOS = {"l1": 1.0, "l2": 0.0, None: 0.0}
 

@@ -14,13 +14,13 @@ from coded_runtime.api.held_out import FoldFits
 from coded_runtime.api.lasso_terms import Grid
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL, as_switch
 from coded_runtime.arrays import Array, as_count, is_sparse
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import warn_if_short
 from coded_runtime.sklearn.logistic import CodedClassifier, CodedLogisticRegression
 from coded_runtime.sklearn.splitting import Splitting
+from coded_runtime.store.matrices.matrix import Matrix
 
 
 class CodedLogisticRegressionCV(CodedClassifier, Splitting):

@@ -9,8 +9,8 @@ from sklearn.metrics import d2_tweedie_score
 
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.arrays import as_number
-from coded_runtime.blocks.backend import Backend
 from coded_runtime.delays.specs import DelaySpec
+from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedRegressor, warn_if_short
 
 

@@ -12,8 +12,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from coded_runtime.api.folds import Fold, as_folds
 from coded_runtime.errors import InputError
-from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.sklearn.base import CodedModel
+from coded_runtime.store.matrices.matrix import Matrix
 
 
 class Splitting(CodedModel):

@@ -22,7 +22,7 @@ from tabulation import spread, table
 import coded_runtime as cr
 from coded_runtime.arrays import pieces
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.blocks.activity import tallying
+from coded_runtime.runtime.rounds.activity import tallying
 
 SETTINGS = [[1e-7, 2], [1e-5, 2]]
 MEMORY = ["Anonymous MB", "Resident MB"]

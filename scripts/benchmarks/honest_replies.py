@@ -18,8 +18,8 @@ from scipy import sparse
 from tabulation import table
 
 from coded_runtime import Cluster
-from coded_runtime.blocks.activity import tallying
-from coded_runtime.matrices import dense
+from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.store.matrices import dense
 
 Maker = Callable[[np.random.Generator, int, int], Any]
 

@@ -42,12 +42,12 @@ from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.bench import figures
 from coded_runtime.bench.environment import environment
 from coded_runtime.bench.plots import check_plot_path
-from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.extras import require
+from coded_runtime.fit.result import Progress
 from coded_runtime.io.documents import write_document
 from coded_runtime.machine import usable_cores
-from coded_runtime.solve.result import Progress
+from coded_runtime.runtime.simulator import Simulator
 
 WORKERS, ROWS, COLUMNS, GAMMA, DECAY = 4, 38, 500, 5.0, 0.8
 SPECTRA = ("gaussian", "decaying")

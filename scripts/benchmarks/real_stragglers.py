@@ -43,7 +43,7 @@ from tabulation import spread, survives, table
 from coded_runtime import Cluster, Result, solve_lasso_path
 from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.blocks.backend import Backend
+from coded_runtime.runtime.backend import Backend
 
 FREEZE_SECONDS = 2.0
 DASK = "uncoded, on Dask actors"

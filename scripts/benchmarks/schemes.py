@@ -23,9 +23,9 @@ from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Task
 from coded_runtime.bench.sweeps import Sweep
-from coded_runtime.blocks.timing import LIVE_ROUND_OVERHEAD
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.io.problems import read_regression
+from coded_runtime.runtime.rounds.timing import LIVE_ROUND_OVERHEAD
 
 WORKERS, TOL = 8, 1e-6
 ONE_LAYER = ("uncoded", "replication", "mds", "partial")

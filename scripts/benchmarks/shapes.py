@@ -25,8 +25,8 @@ from tabulation import spread, table
 
 from coded_runtime import solve_lasso, solve_lasso_cv, solve_lasso_path
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.blocks.activity import tallying
-from coded_runtime.blocks.shards import Shards
+from coded_runtime.runtime.operators.shards import Shards
+from coded_runtime.runtime.rounds.activity import tallying
 
 SHAPES = {
     "tall": (1_000_000, 200, 100),

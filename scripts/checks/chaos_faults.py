@@ -18,14 +18,14 @@ import numpy as np
 import psutil
 
 from coded_runtime import Cluster
-from coded_runtime.blocks.storage import rows, spooling
-from coded_runtime.cluster import loop
-from coded_runtime.cluster.loop import Loop
-from coded_runtime.cluster.rounds import Broadcast
-from coded_runtime.cluster.shipping import Shipping
-from coded_runtime.matrices import dense
-from coded_runtime.wire import messages
-from coded_runtime.wire.codec import ProtocolError, decode, encode
+from coded_runtime.runtime.master import loop
+from coded_runtime.runtime.master.broadcast import Broadcast
+from coded_runtime.runtime.master.loop import Loop
+from coded_runtime.runtime.master.shipping import Shipping
+from coded_runtime.runtime.wire import messages
+from coded_runtime.runtime.wire.codec import ProtocolError, decode, encode
+from coded_runtime.store.matrices import dense
+from coded_runtime.store.storage import rows, spooling
 
 PHASES = SET_UP, ITERATION = "set-up", "iteration"
 LIES = FLIP, STALE = "flip a bit", "send stale values"

@@ -19,7 +19,7 @@ from coded_runtime.io.folders.manifest import MANIFEST, _checksum, parse_manifes
 from coded_runtime.io.folders.reading import open_folder
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
-from coded_runtime.matrices.genotypes import genotype_matrix
+from coded_runtime.store.matrices.genotypes import genotype_matrix
 
 
 def delay_spec(data: bytes) -> None:

@@ -19,24 +19,24 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from coded_runtime.blocks.coded import CodedOperator
-from coded_runtime.blocks.collect.collector import Collector
-from coded_runtime.blocks.collect.grid import Cut, Grid
-from coded_runtime.blocks.collect.pieces import PieceCollector
-from coded_runtime.blocks.storage.spooling import spool
-from coded_runtime.cluster import loop as master_loop
-from coded_runtime.cluster.piece_rounds import PieceBroadcast
-from coded_runtime.cluster.roster import Roster
-from coded_runtime.cluster.rounds import Broadcast
-from coded_runtime.cluster.spool import Spool
-from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.matrices.sums import Gradients, GramRows
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.blocks import STAMP_BYTES
-from coded_runtime.wire.codec import NotFiniteMessageError, decode, encode
-from coded_runtime.wire.operations import pack
-from coded_runtime.worker import loop as worker_loop
-from coded_runtime.worker.lifetime import Lifetime
+from coded_runtime.runtime.master import loop as master_loop
+from coded_runtime.runtime.master.broadcast import Broadcast
+from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.rounds.grid import Cut, Grid
+from coded_runtime.runtime.rounds.pieces import PieceCollector
+from coded_runtime.runtime.sums import Gradients, GramRows
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import NotFiniteMessageError, decode, encode
+from coded_runtime.runtime.wire.operations import pack
+from coded_runtime.runtime.worker import loop as worker_loop
+from coded_runtime.runtime.worker.lifetime import Lifetime
+from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.segments import STAMP_BYTES
+from coded_runtime.store.storage.spooling import spool
 
 _NEXT_PART = b"\xc1\xc1\xc1"  # a byte that msgpack never uses
 _BODY = b"\xc1|"

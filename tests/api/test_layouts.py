@@ -11,10 +11,10 @@ from sklearn.model_selection import KFold
 import coded_runtime as cr
 from coded_runtime import InputError, Simulator
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.blocks.activity import tallying
-from coded_runtime.blocks.layouts import choose_layout
-from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.sparse import SparseMatrix
+from coded_runtime.runtime.operators.layouts import choose_layout
+from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.matrices.sparse import SparseMatrix
 from tests.generated import correlated, lasso_gap, unscaled_table
 from tests.references import assert_solves_lasso, lasso_objective, lasso_optimum
 from tests.soak import soak_except

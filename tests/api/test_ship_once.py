@@ -20,8 +20,8 @@ from coded_runtime import (
     solve_qp,
 )
 from coded_runtime.bench.problems import wide_lasso
-from coded_runtime.matrices.dense import DenseMatrix
 from coded_runtime.sklearn import CodedElasticNetCV, CodedLassoCV
+from coded_runtime.store.matrices.dense import DenseMatrix
 from tests import generated
 from tests.references import assert_solves_lasso, lasso_problem
 
@@ -210,7 +210,7 @@ def test_ctrl_c_between_two_weights_keeps_them_too(monkeypatch):
             raise KeyboardInterrupt
         return np.zeros(F.shape[1]), False
 
-    monkeypatch.setattr("coded_runtime.solve.methods.working_set.WorkingSetSolver.start", interrupt)
+    monkeypatch.setattr("coded_runtime.fit.methods.working_set.WorkingSetSolver.start", interrupt)
     with pytest.raises(SolveInterrupted) as caught:
         solve_lasso_path(F, B, [GAMMA, GAMMA / 2], cluster=Simulator(4))
     (solved,) = caught.value.results

@@ -11,9 +11,9 @@ from coded_runtime.bench.comparison_plots import comparison_figure, sweep_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Snapshots, Task
 from coded_runtime.bench.sweeps import Sweep
-from coded_runtime.blocks.simulator import Simulator
 from coded_runtime.delays.models import DelayStream, Exponential
-from coded_runtime.solve.result import Progress
+from coded_runtime.fit.result import Progress
+from coded_runtime.runtime.simulator import Simulator
 
 SCHEMES = [*methods.SCHEMES, "auto"]
 

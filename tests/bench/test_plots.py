@@ -8,7 +8,7 @@ import pytest
 from coded_runtime import solve_lasso
 from coded_runtime.bench.plots import plot_runs, runs_figure
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.blocks.simulator import Simulator
+from coded_runtime.runtime.simulator import Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 

@@ -62,7 +62,7 @@ def test_ctrl_c_writes_the_weights_solved_so_far(lasso, monkeypatch):
         if np.count_nonzero(x) > 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("coded_runtime.solve.monitor.Monitor.step", interrupt)
+    monkeypatch.setattr("coded_runtime.fit.monitor.Monitor.step", interrupt)
     assert main([*SOLVE, "--path", "--out", "x.npy"]) == 130
     assert 2 < np.load("x.npy").shape[1] < 20
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from coded_runtime.cli.main import main
-from coded_runtime.matrices import dense
+from coded_runtime.store.matrices import dense
 
 
 @pytest.fixture

@@ -12,10 +12,10 @@ import psutil
 import pytest
 
 from coded_runtime import Simulator, solve_lasso
-from coded_runtime.blocks.activity import WorkerRecord, tallying
 from coded_runtime.cli import progress
 from coded_runtime.cli.main import main
 from coded_runtime.cli.stragglers import name_stragglers, over_a_path
+from coded_runtime.runtime.rounds.activity import WorkerRecord, tallying
 from tests.support import free_address, random_layers, running, wait_until
 
 ENDLESS = "solve lasso F.npy b.npy --gamma 1e-4 --scheme uncoded --tol 0 --max-iter 1000000000"

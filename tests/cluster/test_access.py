@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from coded_runtime import Cluster, InputError, WorkersLostError
-from coded_runtime.wire.keys import create_key_files, generate_keys, load_keys, save_keys
+from coded_runtime.runtime.wire.keys import create_key_files, generate_keys, load_keys, save_keys
 from tests.support import free_address, running, wait_until
 
 

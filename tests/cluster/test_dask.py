@@ -11,8 +11,8 @@ from sklearn.linear_model import Lasso
 
 from coded_runtime import Cluster, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.cluster.dask import pool as dask_pool
 from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.runtime.launchers.dask import pool as dask_pool
 from tests.cluster.dask_support import dask_client, distributed
 from tests.soak import soak_except
 from tests.support import free_address, has_ended, wait_until

@@ -125,7 +125,7 @@ def test_row_chunks_become_shards_in_one_pass(client, cluster, scratch, tmp_path
             print(os.getpid(), file=file)
         return chunk
 
-    monkeypatch.setattr("coded_runtime.cluster.dask.matrix.DaskMatrix.array", None)
+    monkeypatch.setattr("coded_runtime.runtime.launchers.dask.matrix.DaskMatrix.array", None)
     array = da.from_array(F.T, (340, 35)).map_blocks(noted, meta=np.empty((0, 0)))
     result = solve_lasso(array, TALL_B, 5, cluster=cluster, intercept=True, layout="rows")
     assert_solves_lasso(result, F.T, TALL_B, 5, intercept=True)
@@ -240,7 +240,7 @@ def test_a_damaged_block_gives_the_optimum_and_is_computed_again(cluster, delay)
 
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
     def fail(first_block):
-        from coded_runtime.cluster.dask import files as dask_files
+        from coded_runtime.runtime.launchers.dask import files as dask_files
 
         dask_files._opened = dask_files.__dict__.setdefault("_real", dask_files._opened)
         if first_block:

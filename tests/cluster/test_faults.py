@@ -13,9 +13,9 @@ import pytest
 
 from coded_runtime import Cluster, ClusterError, WorkersLostError, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.cluster.shipping import Shipping
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import encode
+from coded_runtime.runtime.master.shipping import Shipping
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import encode
 from tests.references import assert_solves_lasso
 from tests.scripted import ScriptedWorker
 from tests.soak import soak_except

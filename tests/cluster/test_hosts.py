@@ -17,7 +17,7 @@ import zmq
 
 from coded_runtime import Cluster, ClusterError, InputError
 from coded_runtime.cli.main import main
-from coded_runtime.wire.keys import create_key_files
+from coded_runtime.runtime.wire.keys import create_key_files
 from tests.support import assert_products, random_layers, running, wait_until
 
 PRELUDE = """

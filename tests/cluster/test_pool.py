@@ -15,10 +15,10 @@ import zmq
 
 from coded_runtime import Cluster, ClusterError, InputError
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cluster import hub
-from coded_runtime.cluster.processes import stop_processes
-from coded_runtime.cluster.shipping import Shipping
 from coded_runtime.machine import blas_environment
+from coded_runtime.runtime.launchers.processes import stop_processes
+from coded_runtime.runtime.master import hub
+from coded_runtime.runtime.master.shipping import Shipping
 from tests.support import assert_products, has_ended, random_layers, running, wait_until
 
 PYTHON = [sys.executable]
@@ -119,7 +119,7 @@ def test_an_interrupt_between_two_frames_corrupts_nothing(monkeypatch, call, aft
     with Cluster.local(2) as cluster:
         op = cluster.scatter(layers)
         with cluster._master._lock, monkeypatch.context() as patch:
-            for module in ("cluster.hub", "cluster.loop", "wire.sockets"):
+            for module in ("runtime.master.hub", "runtime.master.loop", "runtime.wire.sockets"):
                 patch.setattr(f"coded_runtime.{module}.RawSocket", Interrupting)
             with pytest.raises(KeyboardInterrupt):
                 op.matvec(-z)

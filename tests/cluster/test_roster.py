@@ -5,10 +5,10 @@ from typing import get_args
 import pytest
 
 from coded_runtime import WorkersLostError
-from coded_runtime.cluster.member import TRANSITIONS, Event, State
-from coded_runtime.cluster.roster import Roster
-from coded_runtime.cluster.shortage import Shortage
-from coded_runtime.wire.messages import Heartbeat
+from coded_runtime.runtime.master.member import TRANSITIONS, Event, State
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.shortage import Shortage
+from coded_runtime.runtime.wire.messages import Heartbeat
 
 
 def heartbeat(roster, name, now, session="s", route=None):

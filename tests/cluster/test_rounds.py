@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, eigsh, lsqr
 
 from coded_runtime import Cluster, InputError, Simulator
-from coded_runtime.cluster.probe import probe_round_times
-from coded_runtime.wire.codec import decode
-from coded_runtime.wire.messages import Request
+from coded_runtime.runtime.probe import probe_round_times
+from coded_runtime.runtime.wire.codec import decode
+from coded_runtime.runtime.wire.messages import Request
 from tests.support import assert_products, random_layers, wait_until
 
 CONFIG = (2, 3, 7, 5)

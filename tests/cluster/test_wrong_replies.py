@@ -14,11 +14,11 @@ from scipy import sparse
 import coded_runtime as cr
 from coded_runtime import Cluster, Simulator, WorkersLostError, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.blocks.activity import tallying
-from coded_runtime.blocks.storage import spooling
 from coded_runtime.cli.summary import summarise
 from coded_runtime.io.report import write_report
-from coded_runtime.matrices import dense
+from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.store.matrices import dense
+from coded_runtime.store.storage import spooling
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
 from tests.soak import soak_except
@@ -222,7 +222,7 @@ def test_a_file_that_is_cut_short_is_mended_for_the_next_worker(in_files):
 
 @pytest.mark.parametrize("fault", [None, "frozen", "damaged"])
 def test_a_solve_starts_without_parities_and_says_so(in_files, fault, monkeypatch):
-    monkeypatch.setattr("coded_runtime.blocks.storage.parities._SECONDS_PER_ENTRY", 1e-4)
+    monkeypatch.setattr("coded_runtime.store.storage.parities._SECONDS_PER_ENTRY", 1e-4)
     in_files.set_delay(PIECES)
     victim = in_files.pids[0]
 

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from coded_runtime.wire.keys import create_key_files
+from coded_runtime.runtime.wire.keys import create_key_files
 from tests.support import COMMAND
 
 MASTER = """

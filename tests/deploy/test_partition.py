@@ -9,7 +9,7 @@ import pytest
 
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.io.report import read_report
-from coded_runtime.wire.keys import create_key_files, generate_keys, load_keys, save_keys
+from coded_runtime.runtime.wire.keys import create_key_files, generate_keys, load_keys, save_keys
 from tests.references import lasso_optimum
 from tests.support import COMMAND
 
@@ -108,7 +108,7 @@ def test_a_worker_with_a_wrong_key_receives_no_data(site, network):
 def test_a_dask_master_picks_its_address_on_the_workers_network(network):
     own, other = network.plug_in("master"), network.plug_in("w0")
     script = (
-        "import sys; from coded_runtime.cluster.dask.client import own_host\n"
+        "import sys; from coded_runtime.runtime.launchers.dask.client import own_host\n"
         "print(own_host(['tcp://127.0.0.1:1', sys.argv[1]]))"
     )
     routed = network.start("master", sys.executable, "-c", script, f"tls://{other}:8788")

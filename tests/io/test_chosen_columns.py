@@ -7,7 +7,7 @@ from scipy import sparse
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.problems import ReadOptions, read_regression
-from coded_runtime.matrices import dense
+from coded_runtime.store.matrices import dense
 
 FRAME = pd.DataFrame(
     {"y": [1.5, 2.5, 0.5, 9], "z": [3, 1, 4, 1], "w": [1, 2, 0, 4], "code": [10, 2, 2, 10]}

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from coded_runtime import InputError, Model, encode, open_matrix
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
-from coded_runtime.matrices import dense
-from coded_runtime.matrices.intake import as_matrix
 from coded_runtime.methods import LOSSES
+from coded_runtime.store.matrices import dense
+from coded_runtime.store.matrices.intake import as_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

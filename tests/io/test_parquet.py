@@ -19,8 +19,8 @@ from coded_runtime.arrays import dense
 from coded_runtime.io.arrays import arrow
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.io.schema import Encoding, Schema
-from coded_runtime.matrices import dense as dense_matrices
 from coded_runtime.methods import LOSSES
+from coded_runtime.store.matrices import dense as dense_matrices
 
 RNG = np.random.default_rng(0)
 F = RNG.normal(size=(36, 3))

@@ -13,8 +13,8 @@ from scipy import sparse
 from coded_runtime import InputError, Model, encode
 from coded_runtime.cli.main import main
 from coded_runtime.io.problems import ReadOptions, read_regression
-from coded_runtime.matrices import dense
 from coded_runtime.methods import LOSSES
+from coded_runtime.store.matrices import dense
 
 F = np.random.default_rng(0).normal(size=(20, 3))
 Y = F @ [2, -1, 0]

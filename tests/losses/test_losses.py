@@ -156,4 +156,4 @@ def test_the_losses_import_no_more_than_numpy():
     program = "import sys, coded_runtime.losses.registry; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "numpy" in loaded
-    assert not {"scipy", "zmq", "rich", "coded_runtime.matrices"} & set(loaded)
+    assert not {"scipy", "zmq", "rich", "coded_runtime.store.matrices"} & set(loaded)

@@ -21,8 +21,8 @@ from coded_runtime.cli.main import main
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.tables import body
-from coded_runtime.matrices import sources
 from coded_runtime.methods import LOSSES
+from coded_runtime.store.sources import source as sources
 
 RNG = np.random.default_rng(0)
 X, SLOPES = RNG.normal(size=(50, 4)), np.array([1.0, -2.0, 0.0, 4.0])

@@ -1,7 +1,7 @@
 import pytest
 
 from coded_runtime import InputError
-from coded_runtime.wire.addresses import endpoint, is_local
+from coded_runtime.runtime.wire.addresses import endpoint, is_local
 
 
 @pytest.mark.parametrize(

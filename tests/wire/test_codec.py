@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import (
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import (
     ProtocolError,
     RequestPattern,
     decode,

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from coded_runtime import InputError
-from coded_runtime.wire.keys import create_key_files, load_keys
+from coded_runtime.runtime.wire.keys import create_key_files, load_keys
 
 
 def test_key_files_are_private_and_trust_each_other(tmp_path):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from coded_runtime.matrices import sums
-from coded_runtime.matrices.sums import Gradients, GramRows, Rows
-from coded_runtime.wire.codec import ProtocolError, decode, encode
-from coded_runtime.wire.messages import Work
-from coded_runtime.wire.operations import pack, unpack
+from coded_runtime.runtime import sums
+from coded_runtime.runtime.sums import Gradients, GramRows, Rows
+from coded_runtime.runtime.wire.codec import ProtocolError, decode, encode
+from coded_runtime.runtime.wire.messages import Work
+from coded_runtime.runtime.wire.operations import pack, unpack
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((90, 12)) * (RNG.random((90, 12)) < 0.3)

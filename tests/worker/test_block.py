@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from coded_runtime.matrices.intake import as_matrix
-from coded_runtime.wire.codec import ProtocolError
-from coded_runtime.wire.messages import Allocate, Chunk, Request
-from coded_runtime.worker import segments
-from coded_runtime.worker.block import Block
+from coded_runtime.runtime.wire.codec import ProtocolError
+from coded_runtime.runtime.wire.messages import Allocate, Chunk, Request
+from coded_runtime.runtime.worker import segments
+from coded_runtime.runtime.worker.block import Block
+from coded_runtime.store.matrices.intake import as_matrix
 from tests.soak import examples
 
 

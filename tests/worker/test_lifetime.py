@@ -1,6 +1,6 @@
 import numpy as np
 
-from coded_runtime.worker.lifetime import Lifetime
+from coded_runtime.runtime.worker.lifetime import Lifetime
 
 
 def heartbeat(lifetime, start, stop):

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from coded_runtime.wire import messages as m
-from coded_runtime.wire.codec import encode
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import encode
 from tests.scripted import ScriptedMaster
 from tests.support import running
 
@@ -159,7 +159,7 @@ def test_a_worker_imports_only_what_it_needs():
         worker.terminate()
         imported = {line.split("|")[-1].strip() for line in worker.communicate()[1].splitlines()}
     assert "zmq" in imported
-    assert not imported & {"scipy", "rich", "coded_runtime.solve", "coded_runtime.cluster"}
+    assert not imported & {"scipy", "rich", "coded_runtime.fit", "coded_runtime.runtime.master"}
 
 
 def work(number, pieces, row_seconds=0.0, operation=m.PRODUCT):

@@ -18,9 +18,9 @@ from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
-from coded_runtime.matrices.dense import is_large
-from coded_runtime.matrices.files import File, FileArray
-from coded_runtime.matrices.sources import Source
+from coded_runtime.store.matrices.dense import is_large
+from coded_runtime.store.sources.files import File, FileArray
+from coded_runtime.store.sources.source import Source
 
 
 def read_npy(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:

@@ -20,9 +20,9 @@ from coded_runtime.io.table import Table
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.frames import Annotated, Frame, as_grid
 from coded_runtime.io.tables.grid import Grid
-from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.dense import is_large
-from coded_runtime.matrices.sources import Source
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.dense import is_large
+from coded_runtime.store.sources.source import Source
 
 _JUDGED_ROWS = 1 << 16
 

@@ -22,7 +22,7 @@ from coded_runtime.io.source import InputFile, open_source
 from coded_runtime.io.tables.frames import Annotated, Frame
 from coded_runtime.io.tables.labels import PLINK_IDS
 from coded_runtime.io.text import as_text
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Genotypes(Deferred):
     covariates: Array | None = None
 
     def matrix(self) -> Matrix:
-        from coded_runtime.matrices.genotypes import genotype_matrix
+        from coded_runtime.store.matrices.genotypes import genotype_matrix
 
         chosen: Any = {"rows": self.rows, "columns": self.columns, "covariates": self.covariates}
         return genotype_matrix(self.path, *self.whole, fill=self.fill, **chosen)

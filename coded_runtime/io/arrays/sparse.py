@@ -13,9 +13,9 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.io.deferred import Deferred
 from coded_runtime.io.memory import check_sparse
-from coded_runtime.matrices.dense import is_large
-from coded_runtime.matrices.matrix import Matrix
 from coded_runtime.scratch import check_room
+from coded_runtime.store.matrices.dense import is_large
+from coded_runtime.store.matrices.matrix import Matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class StoredSparse(Deferred):
         return replace(self, whole=self.whole[::-1], by_column=not self.by_column)
 
     def matrix(self) -> Matrix:
-        from coded_runtime.matrices.compressed import compressed_matrix
+        from coded_runtime.store.matrices.sparse_intake import compressed_matrix
 
         if self.rows is None and self.columns is None:
             try:

@@ -23,8 +23,8 @@ from coded_runtime.io.schema import Schema
 from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.frames import Frame, annotated, as_texts
-from coded_runtime.matrices.intake import valid_sparse
-from coded_runtime.matrices.sources import Source
+from coded_runtime.store.matrices.intake import valid_sparse
+from coded_runtime.store.sources.source import Source
 
 logger = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
 from coded_runtime.io.source import InputFile
 from coded_runtime.io.table import Table
-from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.dense import is_large
-from coded_runtime.matrices.sources import ArraySource, Source
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.dense import is_large
+from coded_runtime.store.sources.source import ArraySource, Source
 
 
 def watched(file: InputFile) -> Path | None:

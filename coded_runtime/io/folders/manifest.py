@@ -10,14 +10,14 @@ import zlib
 from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
-from coded_runtime.blocks.storage.sharding import Sharding, Shelving
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.documents import parse_document
-from coded_runtime.matrices.files import File
-from coded_runtime.matrices.packing.packing import TYPES
-from coded_runtime.matrices.packing.registry import as_fields, from_fields
-from coded_runtime.wire.messages import MAX_VALUES
+from coded_runtime.runtime.wire.messages import MAX_VALUES
+from coded_runtime.store.packings.packing import TYPES
+from coded_runtime.store.packings.registry import as_fields, from_fields
+from coded_runtime.store.sources.files import File
+from coded_runtime.store.storage.sharding import Sharding, Shelving
 
 MANIFEST = "manifest.json"
 STATISTICS = "statistics"

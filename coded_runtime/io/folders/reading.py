@@ -12,13 +12,6 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_runtime.blocks.storage.balance import Balance
-from coded_runtime.blocks.storage.encoded import EncodedColumns
-from coded_runtime.blocks.storage.files import block_name, new_block
-from coded_runtime.blocks.storage.shard_files import ShardFiles
-from coded_runtime.blocks.storage.sharding import Shelving
-from coded_runtime.blocks.storage.shelves import Shelves
-from coded_runtime.blocks.storage.stripes import CodedFiles, coded_segments
 from coded_runtime.errors import InputError
 from coded_runtime.io.folders.manifest import (
     LABELS,
@@ -28,15 +21,22 @@ from coded_runtime.io.folders.manifest import (
     file_checksum,
     parse_manifest,
 )
-from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.files import File
-from coded_runtime.matrices.matrix import Matrix, Moments
-from coded_runtime.matrices.packing.compressed import Compressed
-from coded_runtime.matrices.progress import report
-from coded_runtime.matrices.sources import Source
-from coded_runtime.matrices.survey import on_threads
 from coded_runtime.scratch import ScratchFolder, room_reported
-from coded_runtime.wire.blocks import STAMP_BYTES, block_sizes
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.matrix import Matrix, Moments
+from coded_runtime.store.matrices.survey import on_threads
+from coded_runtime.store.packings.compressed import Compressed
+from coded_runtime.store.segments import STAMP_BYTES, block_sizes
+from coded_runtime.store.sources.files import File
+from coded_runtime.store.sources.progress import report
+from coded_runtime.store.sources.source import Source
+from coded_runtime.store.storage.balance import Balance
+from coded_runtime.store.storage.encoded import EncodedColumns
+from coded_runtime.store.storage.files import block_name, new_block
+from coded_runtime.store.storage.shard_files import ShardFiles
+from coded_runtime.store.storage.sharding import Shelving
+from coded_runtime.store.storage.shelves import Shelves
+from coded_runtime.store.storage.stripes import CodedFiles, coded_segments
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ def read_labels(folder: Path) -> dict[str, list[str]] | None:
 def _as_matrix(source: Source) -> Matrix:
     if not isinstance(source.packing, Compressed):
         return ChunkedMatrix.of(source, "the matrix")
-    from coded_runtime.matrices.streamed import StreamedMatrix
+    from coded_runtime.store.matrices.streamed import StreamedMatrix
 
     return StreamedMatrix.of(source)
 

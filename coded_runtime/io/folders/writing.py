@@ -13,10 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.blocks.storage.balance import Balance
-from coded_runtime.blocks.storage.encoded import encode_columns
-from coded_runtime.blocks.storage.sharding import Shelving
-from coded_runtime.blocks.storage.shelves import write_shards
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, inherit, sync_folder
@@ -28,12 +24,16 @@ from coded_runtime.io.folders.manifest import (
     file_checksum,
     shard_fields,
 )
-from coded_runtime.matrices.dense import DenseMatrix
-from coded_runtime.matrices.files import File
-from coded_runtime.matrices.matrix import Matrix
-from coded_runtime.matrices.progress import report
-from coded_runtime.matrices.survey import on_threads
 from coded_runtime.scratch import ScratchFolder
+from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.matrices.survey import on_threads
+from coded_runtime.store.sources.files import File
+from coded_runtime.store.sources.progress import report
+from coded_runtime.store.storage.balance import Balance
+from coded_runtime.store.storage.encoded import encode_columns
+from coded_runtime.store.storage.sharding import Shelving
+from coded_runtime.store.storage.shelves import write_shards
 
 _DRAFT_PREFIX = ".coded-runtime-draft-"
 

@@ -18,8 +18,8 @@ from coded_runtime.io.tables.frames import Annotated
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, read_column
 from coded_runtime.io.tables.labels import by_key, identifies_rows
-from coded_runtime.matrices.chunked import ChunkedMatrix
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 

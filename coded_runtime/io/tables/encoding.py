@@ -22,7 +22,7 @@ from coded_runtime.io.tables.classes import as_classes
 from coded_runtime.io.tables.faults import check_numbers, check_samples
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind, read_column
-from coded_runtime.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
 

@@ -1,1 +1,0 @@
-"""What a backend offers, and the operators built on it."""

@@ -1,0 +1,171 @@
+"""The interface of g, and the adapter that gives it to a user's own prox object."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.arrays import Array, Indices, as_vector, norm
+from coded_runtime.errors import InputError
+from coded_runtime.fit.penalties.face import Face
+
+Step: TypeAlias = Any
+"""A number, or one for each entry where ``allowed_steps`` permits that."""
+
+_DESCENT = 1e-9
+_FAR = 1e100
+
+
+class Penalty(ABC):
+    """A closed, proper, convex g. Only ``prox`` and ``value`` are required."""
+
+    has_faces = False
+    """The local solver is exact for it, as a rule since ``face`` works."""
+
+    def __init_subclass__(cls) -> None:
+        # What a class knows of its own prox need not hold for a subclass that replaces it.
+        if {"prox", "value"} & vars(cls).keys():
+            cls.has_faces = "face" in vars(cls)
+
+    @abstractmethod
+    def prox(self, v: Array, step: Step) -> Array:
+        """argmin over x of g(x) + |x - v|^2 / (2 step), as a new array."""
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """g(x). It is only asked for at outputs of ``prox``, so a constraint adds nothing."""
+
+    def conjugate(self, u: Array) -> tuple[float, float]:
+        """The largest s in [0, 1] at which g*(s u) is finite, and g*(s u)."""
+        raise NotImplementedError
+
+    def duality_gap(self, x: Array, gradient: Array, step: Step) -> tuple[float, float]:
+        """That s for u = -gradient, and g(x) + g*(s u) - s u'x."""
+        scale, conjugate = self.conjugate(-gradient)
+        return scale, self.value(x) + conjugate + scale * float(gradient.dot(x))
+
+    def has_conjugate(self, size: int) -> bool:
+        """Whether ``conjugate`` has s above 0 for every u: a duality gap for least squares."""
+        return False
+
+    @property
+    def has_finite_conjugate(self) -> bool:
+        """Whether s is always 1: a duality gap for every quadratic, none of them unbounded."""
+        return False
+
+    @property
+    def is_zero(self) -> bool:
+        return False
+
+    @property
+    def widths(self) -> Step:
+        """How far apart each entry's bounds are."""
+        return np.inf
+
+    def face(self, v: Array, step: Step, x: Array) -> Face:
+        """The Jacobian of the latest call of ``prox``, which took ``v`` to ``x``."""
+        raise NotImplementedError
+
+    def scales(self, lengths: Array, empty: NDArray[np.bool_]) -> Array:
+        """The columns' ``lengths``, with better ones for the ``empty`` columns if g knows any."""
+        return lengths
+
+    def allowed_steps(self, steps: Array) -> Step:
+        """Steps that ``prox`` can take, as near to those wanted as they may be, but no longer."""
+        return self._own_steps(steps) if self.has_faces else float(steps.min())
+
+    def _own_steps(self, steps: Array) -> Step:
+        return steps
+
+    def project(self, x: Array, step: Step) -> Array:
+        """The nearest point at which g is finite. ``step`` is a usual one for the problem."""
+        return self.prox(x, 1e-18 * step)  # so tiny a step only projects
+
+    def falls_for_ever(self, x: Array, direction: Array, linear: Array, step: Step) -> bool:
+        """Whether a ray stays feasible, and linear'x + g(x) falls along it at a steady rate."""
+        if self.has_finite_conjugate:
+            return False
+        roots = np.sqrt(step)
+        direction = direction / norm(direction / roots)
+        far = self.prox(x + _FAR * direction, step / _FAR)
+        reached = (far - x) / _FAR
+        slope = float(linear.dot(reached)) + (self.value(far) - self.value(x)) / _FAR
+        feasible = norm((reached - direction) / roots) < _DESCENT
+        return feasible and slope < -_DESCENT * norm(linear * roots)
+
+    def multipliers(self, x: Array, gradient: Array, step: Step) -> Array | None:
+        """Those of the caller's linear constraints, if g has any."""
+        return None
+
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Refuse to act on vectors of a length that the parameters do not fit."""
+
+    def identity(self, size: int) -> list[Any]:
+        """Values that tell this g from any other, for a checkpoint."""
+        probe = self.prox(np.random.default_rng(0).standard_normal(size), 0.5)
+        return [type(self).__name__, f"{probe.sum():.6e} {self.value(probe):.6e}"]
+
+
+class Restrictable(Penalty):
+    """A g that keeps its form when most entries are held at zero, so a working set can use it."""
+
+    @property
+    @abstractmethod
+    def favours_zeros(self) -> bool:
+        """Whether many entries of an optimum are likely to be zero."""
+
+    @abstractmethod
+    def sparsest(self, size: int) -> Array:
+        """A feasible point with few non-zeros."""
+
+    @abstractmethod
+    def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
+        """The support of x, and the entries that pull hardest away from zero: ``count`` in all.
+
+        The flag is true if they leave out some that would lower the objective by moving.
+        """
+
+    @abstractmethod
+    def restricted(self, indices: Indices) -> Restrictable:
+        """g of these entries, while the others are zero."""
+
+
+def hardest(pulls: Array, step: Step, taken: Any, count: int) -> tuple[Indices, bool]:
+    """``strongest``, given the slope at which each entry would lower the objective by moving."""
+    scores = pulls * np.sqrt(step)
+    scores[taken] = np.inf
+    chosen = np.argpartition(scores, len(scores) - count)[len(scores) - count :]
+    return chosen, int(np.count_nonzero(scores > 0)) > count
+
+
+class _UserPenalty(Penalty):
+    def __init__(self, user: Any) -> None:
+        self._prox = getattr(user, "prox", None)
+        self._value = getattr(user, "value", user)
+        if not callable(self._prox) or not callable(self._value):
+            raise InputError(
+                "prox must be an object with prox(v, step), and with value(x) or __call__(x)"
+            )
+
+    def prox(self, v: Array, step: Step) -> Array:
+        assert self._prox is not None
+        return as_vector(self._prox(v.copy(), step), "the result of prox", len(v))
+
+    def value(self, x: Array) -> float:
+        value = self._value(x.copy())
+        if np.ndim(value):
+            raise InputError(f"the prox object's value must be one number, not {np.shape(value)}")
+        # An indicator may answer with a bool, or reject its own projection by a rounding error.
+        if isinstance(value, bool | np.bool_) or value == np.inf:
+            return 0.0
+        if np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
+            raise InputError(f"the prox object's value is {value}")
+        return float(value)
+
+
+def as_penalty(g: Any) -> Penalty:
+    """Accept a Penalty, or anything with ``prox(v, step)`` and ``value(x)`` or ``__call__(x)``."""
+    return g if isinstance(g, Penalty) else _UserPenalty(g)

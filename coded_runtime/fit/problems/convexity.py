@@ -1,0 +1,109 @@
+"""Whether H is symmetric and positive semidefinite, up to rounding.
+
+Each test is made with a unit diagonal, so that no verdict depends on a variable's units.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import lobpcg
+
+from coded_runtime.arrays import Array, dense
+from coded_runtime.errors import InputError
+from coded_runtime.fit.lapack import eigenpairs
+from coded_runtime.fit.problems.problem import check_memory
+from coded_runtime.machine import available_memory
+from coded_runtime.store.matrices.matrix import Matrix
+
+ROUNDING = 1e-9
+SINGLE_PRECISION_ROUNDING = 1e-5
+
+_ALWAYS_PROVE_UP_TO = 2000
+_SEARCH_ITERATIONS = 300
+_SMALLEST_ROOT = 1e-100  # beside a zero on the diagonal, any other entry then looks huge
+
+
+class UnitDiagonal:
+    """``matrix`` is H with each row and column divided by ``roots``, the diagonal's square root."""
+
+    def __init__(self, H: Matrix) -> None:
+        diagonal = H.diagonal()
+        if diagonal.min() < 0:
+            raise not_semidefinite(diagonal.min())
+        self.roots = np.maximum(np.sqrt(diagonal), _SMALLEST_ROOT)
+        none, scales = np.zeros_like(diagonal), 1 / self.roots
+        self.matrix = H.adjusted(none, scales)[0].T.adjusted(none, scales)[0].T
+        self._given = H
+        self._rounding = SINGLE_PRECISION_ROUNDING if H.single_precision else ROUNDING
+
+    def asymmetry(self) -> float:
+        """The largest difference from the transpose. More than rounding is refused."""
+        worst, given = 0.0, self._given
+        for rows, piece in self.matrix.row_pieces():
+            difference = abs(piece - self.matrix.T[rows].array())
+            worst = max(worst, float(difference.max()))
+            if worst > self._rounding:
+                row, column = divmod(int(difference.argmax()), len(self.roots))
+                row += rows.start
+                pair = dense(given.block(np.array([row, column])).array())
+                raise InputError(
+                    f"H is not symmetric: H[{row}, {column}] is {pair[0, 1]:.10g}, "
+                    f"but H[{column}, {row}] is {pair[1, 0]:.10g}"
+                )
+        return worst
+
+    def check_semidefinite(self) -> None:
+        """A proof where a factorisation is affordable, and otherwise a search for a fault."""
+        size = len(self.roots)
+        sums = np.concatenate([abs(piece).sum(axis=1) for _, piece in self.matrix.row_pieces()])
+        if _is_dominant(self._given) or sums.max() <= 2:
+            return
+        allowance = self._rounding * min(float(sums.max()), size)
+        affordable = not self.matrix.fills_in and 24 * size**2 < available_memory()
+        if size <= _ALWAYS_PROVE_UP_TO or affordable:
+            check_memory(3 * size**2, "proving that H is convex", self._given)
+            direction = self._factor_or_refute(allowance)
+        else:
+            direction = self._search(float(sums.max()))
+        if direction is not None and (bend := direction.dot(self.matrix @ direction)) < -allowance:
+            x = direction / self.roots
+            raise not_semidefinite(bend / np.abs(x).max() ** 2 / np.sum((x / np.abs(x).max()) ** 2))
+
+    def _factor_or_refute(self, allowance: float) -> Array | None:
+        shifted = np.array(dense(self.matrix.array()))
+        shifted[np.diag_indices_from(shifted)] += allowance
+        try:
+            np.linalg.cholesky(shifted)
+        except np.linalg.LinAlgError:
+            return eigenpairs(shifted, 0, 1)[1][:, 0]
+        return None
+
+    def _search(self, bound: float) -> Array:
+        """The solver goes on looking along its own path."""
+        start = np.random.default_rng(0).standard_normal((len(self.roots), 2))
+        search: Any = lobpcg
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it need not converge
+            values, vectors = search(
+                lambda v: self.matrix @ v / bound,
+                start,
+                largest=False,
+                maxiter=_SEARCH_ITERATIONS,
+                tol=1e-9,
+            )
+        return np.asarray(vectors[:, values.argmin()])
+
+
+def _is_dominant(H: Matrix) -> bool:
+    sums = np.concatenate([abs(piece).sum(axis=1) for _, piece in H.row_pieces()])
+    return bool((sums <= (2 + ROUNDING) * H.diagonal()).all())
+
+
+def not_semidefinite(eigenvalue: float) -> InputError:
+    return InputError(
+        f"H is not positive semidefinite: it has an eigenvalue of {eigenvalue:.3g} or below, "
+        "so the problem is not convex; if H was rounded, keep more digits or raise its diagonal"
+    )

@@ -1,0 +1,102 @@
+"""What a solve reports, while it runs and when it ends."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+from coded_runtime.arrays import Array
+from coded_runtime.runtime.rounds.activity import WorkerRecord
+
+Status: TypeAlias = Literal[
+    "converged", "approximate", "max_iter", "unbounded", "diverged", "workers_lost", "interrupted"
+]
+DONE_AS_ASKED: tuple[Status, ...] = ("converged", "approximate")
+"""Every other status means that the solve stopped short."""
+
+
+class Progress(NamedTuple):
+    """Passed to ``callback`` after each iteration. ``x`` must not be changed."""
+
+    iteration: int
+    seconds: float
+    x: Array
+    replies: int
+    """How many replies this iteration's rounds waited for."""
+    gap: float | None
+    """At the latest exact round, if there has been one."""
+
+
+class Check(NamedTuple):
+    """One exact round's verdict."""
+
+    iteration: int
+    seconds: float
+    objective: float
+    gap: float
+
+
+class Switch(NamedTuple):
+    """The sequential scheme moved on to ``rank``."""
+
+    iteration: int
+    seconds: float
+    rank: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """``status`` is ``"converged"`` only when an exact round proved it; ``message`` says more."""
+
+    x: Array = field(repr=False)
+    status: Status
+    message: str = field(repr=False)
+    objective: float
+    gap: float
+    """At ``x``, the quantity that ``criterion`` names."""
+    criterion: str
+    iterations: int
+    rounds: dict[int, int]
+    """The number of rounds, by the replies that they waited for."""
+    setup_seconds: float
+    solve_seconds: float
+    scheme: str
+    algorithm: str
+    transpose: str
+    config: tuple[int, ...]
+    redundancy: float
+    """Coded rows over source rows, for the dearer product."""
+    intercept: float = 0.0
+    gamma: float | None = None
+    """The weight of a lasso, if it is one number."""
+    explanation: tuple[str, ...] = field(default=(), repr=False)
+    missing_workers: tuple[str, ...] = field(default=(), repr=False)
+    history: tuple[Check, ...] = field(default=(), repr=False)
+    """Exact rounds, thinned evenly in a long run."""
+    switches: tuple[Switch, ...] = field(default=(), repr=False)
+    storage: float = math.nan
+    """Bytes on the workers over the matrix's bytes in float64."""
+    spare_workers: int = field(default=0, repr=False)
+    """How many workers the plan can lose."""
+    workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
+    layout: str = "layers"
+    """``"columns"`` or ``"rows"`` under a few-round algorithm."""
+    loss: str | None = None
+    """The name of a fit's loss. A quadratic programme has none."""
+    multipliers: Array | None = field(default=None, repr=False)
+    """One for each row of ``equal``, and then of ``between``. Positive where ``high`` binds."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+class SolveInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. ``result`` holds the best iterate."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.message)
+        self.result = result
+        self.results: list[Result] = []
+        """What a regularisation path had solved by then."""

@@ -1,0 +1,133 @@
+"""A model's file. Nothing in it is trusted until it has been checked."""
+
+from __future__ import annotations
+
+import reprlib
+import sys
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+
+from coded_runtime.errors import InputError
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.documents import parse_document, write_document
+from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.schema import Encoding, Form, Schema
+from coded_runtime.io.source import open_source
+from coded_runtime.losses.registry import look_up_loss
+
+_KIND, _VERSION = "model", 1
+
+_Fit = TypeVar("_Fit", bound=Fit)
+
+
+def write_fit(path: FilePath, fit: Fit) -> None:
+    schema = fit.schema
+    fields = {
+        "loss": fit.loss.name,
+        "target": schema.target,
+        "classes": schema.classes,
+        "offset": fit.offset,
+        "label": schema.label,
+        "first_index": schema.first_index,
+        "columns": schema.columns and [vars(column) for column in schema.columns],
+        "intercept": fit.intercept,
+        "coefficients": fit.coefficients + 0.0,  # no -0.0
+    }
+    write_document(path, _KIND, _VERSION, fields)
+
+
+def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
+    with open_source(path) as source:
+        # A large table given in the model's place is not read to its end.
+        if (
+            not source.head()
+            .removeprefix(b"\xef\xbb\xbf")
+            .strip(b"\xff\xfe\0 \t\r\n")
+            .startswith(b"{")
+        ):
+            raise InputError(f"{source.name} is not a model; solve lasso --model writes one")
+        fields = parse_document(b"".join(source.chunks()), path, _KIND, _VERSION)
+    try:
+        coefficients = _list(fields.get("coefficients"), "'coefficients'")
+        return make(
+            np.array([_number(value, "each coefficient") for value in coefficients]),
+            _number(fields.get("intercept"), "'intercept'"),
+            look_up_loss(fields.get("loss")),
+            _schema(fields),
+            _name(fields, "offset"),
+        )
+    except InputError as error:
+        raise InputError(f"{path} is not a usable model: {error}") from None
+
+
+def _schema(fields: Mapping[str, Any]) -> Schema:
+    columns, classes, first_index = map(fields.get, ("columns", "classes", "first_index"))
+    if first_index is not None and (type(first_index) is not int or first_index not in (0, 1)):
+        raise _wrong("'first_index'", "0, 1 or null", first_index)
+    if columns is not None:
+        columns = tuple(_column(c, i) for i, c in enumerate(_list(columns, "'columns'"), start=1))
+    return Schema(
+        columns,
+        _name(fields, "target"),
+        None if classes is None else _pair(classes, "'classes'"),
+        _name(fields, "label"),
+        first_index,
+    )
+
+
+def _column(fields: Any, number: int) -> Encoding:
+    if not isinstance(fields, dict):
+        raise _wrong(f"column {number}", "an object", fields)
+    name, form, levels, fill = map(fields.get, ("name", "form", "levels", "fill"))
+    if not isinstance(name, str):
+        raise _wrong(f"the name of column {number}", "text", name)
+    if form not in get_args(Form):
+        raise _wrong(f"the form of column {number}", f"one of {', '.join(get_args(Form))}", form)
+    what = f"the levels of column {number}"
+    if form == "number":
+        if levels:
+            raise _wrong(what, "empty", levels)
+    elif form == "genotype":
+        if [*map(type, _list(levels, what))] != [str, str]:
+            raise _wrong(what, "two alleles", levels)
+    elif form != "categories":
+        _pair(levels, what)
+    elif not _are_distinct(_list(levels, what), str | None):
+        raise _wrong(what, "one or more different texts", levels)
+    fill = None if fill is None else _number(fill, f"the fill of column {number}")
+    return Encoding(name, form, tuple(levels or ()), fill)  # type: ignore[arg-type]
+
+
+def _pair(value: Any, what: str) -> tuple[str, str]:
+    if len(_list(value, what)) != 2 or not _are_distinct(value, str):
+        raise _wrong(what, "two different texts", value)
+    return value[0], value[1]
+
+
+def _are_distinct(values: list[Any], kind: Any) -> bool:
+    return all(isinstance(value, kind) for value in values) and 0 < len(set(values)) == len(values)
+
+
+def _list(value: Any, what: str) -> list[Any]:
+    if not isinstance(value, list):
+        raise _wrong(what, "a list", value)
+    return value
+
+
+def _number(value: Any, what: str) -> float:
+    if type(value) not in (int, float) or abs(value) > sys.float_info.max:
+        raise _wrong(what, "a finite number", value)
+    return float(value)
+
+
+def _name(fields: Mapping[str, Any], key: str) -> str | None:
+    value = fields.get(key)
+    if value is not None and not (isinstance(value, str) and value):
+        raise _wrong(repr(key), "a name or null", value)
+    return value
+
+
+def _wrong(what: str, expected: str, value: Any) -> InputError:
+    return InputError(f"{what} must be {expected}, not {reprlib.repr(value):.60}")

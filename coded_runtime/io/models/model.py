@@ -1,0 +1,87 @@
+"""A model that predicts, and how to get one: from a solve, or from its file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from coded_runtime.arrays import Array, as_vector
+from coded_runtime.errors import InputError
+from coded_runtime.fit.result import Result
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.models.document import read_fit, write_fit
+from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.models.matching import Request
+from coded_runtime.io.models.prediction import Prediction
+from coded_runtime.io.models.reading import read_through
+from coded_runtime.io.options import DEFAULTS, ReadOptions
+from coded_runtime.io.problems import Regression
+from coded_runtime.losses.registry import look_up_loss
+
+
+class Model(Fit):
+    """A linear model, with the encoding of the columns that it was fitted to."""
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        data: Regression,
+        *,
+        loss: str | None = None,
+        classes: tuple[str, str] | None = None,
+        offset: str | None = None,
+    ) -> Self:
+        """The model of a solve on ``data``, by default with that solve's ``loss``.
+
+        ``classes`` are the target's values that were fitted as 0 and 1, by default as ``data``
+        read them. ``offset`` names the column that was added to the linear predictor.
+        """
+        schema = replace(data.schema, classes=classes or data.schema.classes)
+        fitted = look_up_loss(loss or result.loss or "squared")
+        return cls(result.x, result.intercept, fitted, schema, offset or None)
+
+    def save(self, path: FilePath) -> None:
+        write_fit(path, self)
+
+    def predict(
+        self,
+        data: FilePath | ArrayLike,
+        *,
+        offset: str | ArrayLike | None = None,
+        options: ReadOptions = DEFAULTS,
+    ) -> Array:
+        """The expected target for each row of a file, a data frame or a dense or sparse matrix.
+
+        Under the logistic loss that is the chance of ``classes[1]``. A row gets NaN if it has a
+        gap that matters and that the model cannot fill. ``offset`` takes the place of the model's
+        own offset column; it is another column's name, or a value for each row.
+        """
+        return self._run(data, Request(options), offset).mean
+
+    def evaluate(
+        self,
+        data: FilePath | ArrayLike,
+        *,
+        target: str | None = None,
+        offset: str | ArrayLike | None = None,
+        options: ReadOptions = DEFAULTS,
+    ) -> Prediction:
+        """``predict``, with a file's row labels, and with scores if the target is there."""
+        return self._run(data, Request(options, scored=True, target=target), offset)
+
+    def _run(self, data: Any, request: Request, offset: Any) -> Prediction:
+        if offset is None or isinstance(offset, str):
+            return read_through(self, data, replace(request, offset=offset or self.offset)).finish()
+        sums = read_through(self, data, request)
+        return sums.finish(as_vector(offset, "offset", sums.rows, f"there are {sums.rows} rows"))
+
+
+def load_model(path: FilePath) -> Model:
+    """Open the file that ``solve lasso --model`` or ``Model.save`` wrote."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load_model takes a path, not {type(path).__name__}")
+    return read_fit(path, Model)

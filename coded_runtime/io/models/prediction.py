@@ -1,0 +1,193 @@
+"""Add up each row's linear predictor from the tiles of a table, which come in any order."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Indices, dense
+from coded_runtime.errors import InputError
+from coded_runtime.io.models.decoding import UNSEEN, Cells, Surprises, effect
+from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.models.matching import Header, Match
+from coded_runtime.io.names import listed, quoted
+from coded_runtime.io.schema import Encoding
+from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.kinds import as_answer
+from coded_runtime.store.matrices.matrix import Matrix
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """An entry for each row of a table. NaN marks a row with a gap that could not be filled."""
+
+    linear: Array
+    mean: Array
+    scores: dict[str, float] = field(default_factory=dict)
+    scored_rows: int = 0
+    label_name: str = ""
+    labels: list[str] | None = None
+
+
+class Accumulator:
+    """It keeps a few numbers for each row."""
+
+    def __init__(self, fit: Fit, header: Header, match: Match) -> None:
+        self._fit, self._header, self.match = fit, header, match
+        self._starts = np.cumsum([0, *(column.features for column in fit.columns)])
+        # For each column of the table: the model's column, and its coefficient if that is all.
+        self._owners = np.full(len(header.names), -1)
+        self._owners[match.columns] = np.arange(len(match.columns))
+        self._is_number = np.zeros(len(header.names), dtype=bool)
+        self._is_number[match.columns] = [column.is_number for column in fit.columns]
+        self._slopes = np.zeros(len(header.names))
+        self._slopes[match.columns] = fit.coefficients[self._starts[:-1]]
+        self._slopes[~self._is_number] = 0.0
+        self.rows = 0
+        self._sums, self._unfilled = np.zeros(0), np.zeros(0, dtype=bool)
+        self._targets: dict[int, Array] = {}
+        self._gappy: set[int] = set()
+        self._met: dict[int, Surprises] = defaultdict(Surprises)
+        self._target_fault: InputError | None = None
+        self.labels: list[str] = []
+
+    @property
+    def needed(self) -> Indices:
+        """The columns that tiles must cover."""
+        roles = (self.match.target, self.match.offset)
+        return np.unique([*self.match.columns, *(place for place in roles if place is not None)])
+
+    def add(self, first_row: int, places: Indices, tile: Grid) -> None:
+        """``places`` are the positions in the table of the tile's columns."""
+        plain = self._is_number[places] & np.isfinite(tile.values).all(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._add(first_row, tile.values[:, plain] @ self._slopes[places[plain]])
+            for position in np.flatnonzero(~plain & (self._owners[places] >= 0)).tolist():
+                place, owner = int(places[position]), self._owners[places[position]]
+                own = self._fit.coefficients[self._starts[owner] : self._starts[owner + 1]]
+                cells = Cells(tile, position, self._title(place))
+                effects = effect(cells, self._fit.columns[owner], own, self._met[place])
+                self._add(first_row, effects, place)
+            for cells in self._cells(tile, places, self.match.offset):
+                self._add(first_row, cells.numbers(), self.match.offset)
+        for cells in self._cells(tile, places, self.match.target):
+            self.add_target(first_row, cells)
+
+    def add_whole(self, matrix: Matrix) -> None:
+        """A whole array of finite numbers. Only its other columns are made dense."""
+        width, needed = matrix.shape[1], self.needed
+        self._add(0, matrix @ self._slopes[:width])
+        for place in needed[~self._is_number[needed] & (needed < width)]:
+            places = np.array([place])
+            self.add(
+                0, places, Grid.of_array(self._header.file, dense(matrix.columns(places).array()))
+            )
+
+    def add_target(self, first_row: int, cells: Cells) -> None:
+        """A target that cannot be read costs the scores, and not the predictions."""
+        try:
+            self._targets[first_row] = self._read_target(cells)
+        except InputError as error:
+            self._target_fault = self._target_fault or error
+
+    def finish(self, offset: Array | None = None) -> Prediction:
+        file, loss = self._header.file, self._fit.loss
+        unfilled = self._unfilled[: self.rows]
+        with np.errstate(over="ignore", invalid="ignore"):
+            linear = (
+                self._sums[: self.rows] + self._fit.intercept + (0 if offset is None else offset)
+            )
+        linear[unfilled] = 0.0
+        mean = np.array(loss.mean(linear))
+        if (lost := ~(np.isfinite(linear) & np.isfinite(mean))).any():
+            raise InputError(f"{file}: the prediction for data row {lost.argmax() + 1} overflows")
+        linear[unfilled] = mean[unfilled] = math.nan
+        self._announce(int(unfilled.sum()))
+        scores, scored_rows = self._scores(linear)
+        if (label := self.match.label) is None:
+            return Prediction(linear, mean, scores, scored_rows)
+        return Prediction(linear, mean, scores, scored_rows, self._header.names[label], self.labels)
+
+    def _add(self, first_row: int, effects: Array, gaps_of: int | None = None) -> None:
+        """NaN is a gap in the column ``gaps_of``. Without one, it can only be an overflow."""
+        self.rows = max(self.rows, end := first_row + len(effects))
+        if (lacking := end - len(self._sums)) > 0:
+            room = 0, max(lacking, len(self._sums) // 2)
+            self._sums, self._unfilled = np.pad(self._sums, room), np.pad(self._unfilled, room)
+        if gaps_of is not None and (gaps := np.isnan(effects)).any():
+            self._unfilled[first_row:end] |= gaps
+            self._gappy.add(gaps_of)
+        self._sums[first_row:end] += effects
+
+    def _cells(self, tile: Grid, places: Indices, place: int | None) -> list[Cells]:
+        """The column at ``place``, if the tile has it."""
+        if place is None:
+            return []
+        return [Cells(tile, int(i), self._title(place)) for i in np.flatnonzero(places == place)]
+
+    def _title(self, place: int) -> str:
+        name = self._header.names[place]
+        return f"column {quoted(name) if name else place + 1}"
+
+    def _read_target(self, cells: Cells) -> Array:
+        if (classes := self._fit.classes) is None:
+            return cells.numbers()
+        answers = self._fit.schema.classes is None or [*map(as_answer, classes)] == [0, 1]
+        others: Counter[str] = Counter()
+        codes = cells.codes(Encoding("", "yes-no" if answers else "pair", classes), others)
+        if (codes == UNSEEN).any():
+            raise InputError(
+                f"{cells.grid.file}: {cells.title} holds {listed(sorted(others))}, but the "
+                f"model's classes are {listed(classes)}"
+            )
+        return codes
+
+    def _scores(self, linear: Array) -> tuple[dict[str, float], int]:
+        try:
+            if self._target_fault:
+                raise self._target_fault
+            if not self._targets:
+                return {}, 0
+            target = _joined(self._targets)
+            known = ~np.isnan(target) & ~np.isnan(linear)
+            self._fit.loss.check_values(target[known], f"the target in {self._header.file}")
+        except InputError as error:
+            logger.warning("%s; so there are no scores", error)
+            return {}, 0
+        if not known.any():
+            return {}, 0
+        return self._fit.loss.scores(linear[known], target[known]), int(known.sum())
+
+    def _announce(self, unfilled: int) -> None:
+        file = self._header.file
+        for place in sorted(self._met):
+            if unseen := self._met[place].unseen:
+                logger.warning(
+                    "%s: %s holds %s in %d row(s), which the fit never saw; "
+                    "its features are 0 there",
+                    *(file, self._title(place), listed(sorted(unseen)), unseen.total()),
+                )
+        if filled := {place: met.filled for place, met in self._met.items() if met.filled}:
+            count, names = sum(filled.values()), self._listed(filled)
+            logger.warning("%s: filled %d gap(s) in %s from the fit", file, count, names)
+        if unfilled:
+            logger.warning(
+                "%s: %d of %d rows get no prediction, for gaps in %s; a model fills the gaps in "
+                "its features only if it was fitted with --missing mean",
+                *(file, unfilled, self.rows, self._listed(self._gappy)),
+            )
+
+    def _listed(self, places: Iterable[int]) -> str:
+        return listed([self._header.names[place] or f"#{place + 1}" for place in sorted(places)])
+
+
+def _joined(parts: dict[int, Any]) -> Array:
+    return np.concatenate([np.empty(0), *(parts[first_row] for first_row in sorted(parts))])

@@ -1,0 +1,232 @@
+"""The one interface of a backend, and all that is built on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
+from coded_runtime.coding.code import check_layers
+from coded_runtime.coding.parts import Parity
+from coded_runtime.compat.backends import scatter_layers
+from coded_runtime.delays.models import DelayModel, NoDelay
+from coded_runtime.delays.specs import DelaySpec, parse_delay
+from coded_runtime.errors import InputError
+from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.operators.copies import prefers_copies
+from coded_runtime.runtime.operators.layouts import choose_layout, for_any_problem
+from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.runtime.operators.shards import count_copies
+from coded_runtime.runtime.rounds.grid import Pace
+from coded_runtime.runtime.rounds.stored import StoredBlocks
+from coded_runtime.runtime.rounds.timing import RoundTimes
+from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.storage.encoded import encoded_code
+from coded_runtime.store.storage.kept import KeptBlocks, Shares
+from coded_runtime.store.storage.rows import KeptRows
+from coded_runtime.store.storage.sharding import Sharding
+
+if TYPE_CHECKING:
+    from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
+
+_TIMED_MODELS = 4
+
+
+class Backend:
+    """L workers that store blocks and multiply them, in rounds.
+
+    A backend sets ``workers`` and supplies the first four methods. They are not abstract, since
+    one that only serves solves may supply ``scatter``, ``now`` and ``round_times`` instead.
+    """
+
+    workers: int = 0
+    wait_timeout = math.inf
+    delay: DelayModel = NoDelay()
+    takes_files = False
+    """It supplies ``store_kept``."""
+    shared_folder: Path | None = None
+    """Where blocks are written, if not in the system's temporary folder."""
+    _closed = False
+    _pace: Pace
+    _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
+
+    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
+        """Store checked blocks, of which at least ``needed`` must reach their workers."""
+        raise NotImplementedError
+
+    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
+        """Likewise for blocks that are written already. The backend closes them in the end."""
+        raise NotImplementedError
+
+    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
+        """Store shards of rows. The second value is the master's own access to them."""
+        raise NotImplementedError
+
+    def _sums_rows(self) -> bool:
+        """Whether all its workers can sum over shards of rows."""
+        return False
+
+    def now(self) -> float:
+        """Seconds on the backend's clock, which may be virtual."""
+        raise NotImplementedError
+
+    def _inject(self, delay: DelayModel, seed: int) -> None:
+        """Make the next round number 0 of these delays."""
+        raise NotImplementedError
+
+    def _time_rounds(self) -> RoundTimes:
+        """Work out or measure the waits under the present delays."""
+        raise NotImplementedError
+
+    def _still_hold(self, times: RoundTimes) -> bool:
+        """Whether waits that were found under the present delays still describe the workers."""
+        return True
+
+    def set_delay(self, delay: DelaySpec, seed: int = 0) -> None:
+        """Inject these delays from the next round on. The same seed gives the same sequence."""
+        model = parse_delay(delay)
+        model.check(self.workers)
+        self._inject(model, as_count(seed, "seed"))
+        self.delay = model
+
+    def round_times(self) -> RoundTimes:
+        """The expected wait for each number of replies.
+
+        Those of recent delay models are kept, since a probe would use up seeded delays.
+        """
+        for model, times in self._known_times:
+            if model == self.delay and self._still_hold(times):
+                return times
+        times = self._time_rounds()
+        others = [known for known in self._known_times if known[0] != self.delay]
+        self._known_times = ((self.delay, times), *others)[:_TIMED_MODELS]
+        return times
+
+    def scatter(
+        self,
+        layers: Sequence[Any],
+        *,
+        stacked: bool = False,
+        parity: Parity | None = None,
+        own_first: bool = False,
+    ) -> CodedOperator:
+        """Encode ``layers[i]`` for any i + 1 replies, and ship the blocks.
+
+        Layers are dense or sparse, and one with no rows has shape (0, columns). ``parity`` gives
+        a code of one's own, as for ``LayeredCode``. With ``own_first`` the parities rotate, and a
+        product takes each worker's plain rows first and uses what a slow worker has done.
+        """
+        matrices = check_layers(layers, self.workers, same_width=not stacked)
+        return self._scatter_checked(matrices, stacked, parity, own_first)
+
+    def adopt(self, data: Any, name: str) -> Any:
+        """A Matrix for data that this backend can work on where it lies, and otherwise ``data``."""
+        return data
+
+    def _adopt_unchecked(self, data: Any, name: str) -> Any:
+        """Likewise, but its entries may be left for its first pass to check."""
+        return self.adopt(data, name)
+
+    def _scatter_checked(
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
+    ) -> CodedOperator:
+        op = CodedOperator(matrices, stacked, parity, own_first)
+        op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
+        return op
+
+    def prepare(
+        self, matrix: Any, *, redundancy: float | None = None, layout: str = "auto"
+    ) -> PreparedMatrix:
+        """Ship a matrix once. Solves then take the result in its place.
+
+        It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
+        fewer workers. Sparse values, genotypes and small integers are stored as two copies.
+        ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
+        """
+        checked, bound = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
+        local, copies = getattr(self, "_shares_memory", False), 0
+        layout = for_any_problem(checked, layout)
+        if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
+            copies = count_copies(checked, self.workers, redundancy, local)
+        if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
+            return PreparedMatrix(self, checked, self.workers, copies=copies, copied=True)
+        replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
+        code = encoded_code(checked, self.workers)
+        if code and (redundancy is None or code.top_level == replies):
+            return PreparedMatrix(
+                self, checked, code.top_level, own_first=code.own_first, copies=copies
+            )
+        return PreparedMatrix(
+            self, checked, replies, own_first=replies < self.workers, copies=copies
+        )
+
+    def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
+        """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""
+        checked = [[as_matrix(matrix, "a block") for matrix in block] for block in blocks]
+        widths = {matrix.shape[1] for block in checked for matrix in block}
+        if len(checked) != self.workers or len(widths) != 1 or len(set(map(len, checked))) != 1:
+            raise InputError(
+                f"store needs {self.workers} equally long lists of matrices of one width"
+            )
+        columns = widths.pop()
+        segments = (Shares(enumerate(each), columns) for each in zip(*checked, strict=True))
+        return self.store_shares(segments, columns, 1)
+
+    def linear_operator(
+        self, matrix: Any, *, redundancy: float | None = None, symmetric: bool = False
+    ) -> CodedLinearOperator:
+        """Scatter a matrix as a SciPy ``LinearOperator``, for ``cg``, ``lsqr`` or ``eigsh``.
+
+        All of ``redundancy`` goes to waiting for fewer workers. The transpose is stored too,
+        unless the caller vouches that the matrix is ``symmetric``.
+        """
+        from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
+
+        checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
+        if symmetric and checked.shape[0] != checked.shape[1]:
+            raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
+        forward = self._scatter_mds(checked, bound)
+        try:
+            transposed = forward if symmetric else self._scatter_mds(checked.T, bound)
+        except BaseException:
+            forward.free()
+            raise
+        return CodedLinearOperator(forward, transposed)
+
+    def _scatter_mds(self, matrix: Matrix, redundancy: float) -> CodedOperator:
+        config = Budget(matrix.shape[0], self.workers, redundancy).widest_mds()
+        layers = [matrix if rows else matrix[:0] for rows in config]
+        operator: CodedOperator = scatter_layers(self, layers, own_first=not config[-1])
+        return operator
+
+    @property
+    def closed(self) -> bool:
+        """True once it has been closed, or has failed for good."""
+        return self._closed
+
+    def close(self) -> None:
+        """Refuse further work."""
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def stores_copies(backend: object) -> bool:
+    """False for one that only supplies ``scatter``, and so can store nothing but a code."""
+    return getattr(type(backend), "store_shares", Backend.store_shares) is not Backend.store_shares
+
+
+def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
+    checked = as_matrix(matrix, "matrix", check_later=True)
+    bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
+    if 0 in checked.shape:
+        raise InputError(f"matrix is empty: its shape is {checked.shape}")
+    return checked, bound

@@ -1,0 +1,334 @@
+"""The public face of a set of workers."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
+
+from coded_runtime.arrays import as_count, as_number
+from coded_runtime.coding.parts import Parity
+from coded_runtime.compat.members import ClusterMembers
+from coded_runtime.delays.models import DelayModel, NoDelay
+from coded_runtime.delays.specs import DelaySpec, parse_delay
+from coded_runtime.errors import InputError
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.interrupts import interrupts_deferred
+from coded_runtime.runtime.launchers.keeper import Keeper, Launcher
+from coded_runtime.runtime.launchers.local import LocalPool
+from coded_runtime.runtime.master.live_blocks import LiveBlocks
+from coded_runtime.runtime.master.master import Master
+from coded_runtime.runtime.master.member import QUIET_SECONDS, Transition
+from coded_runtime.runtime.master.spool import Spool, check_width
+from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.probe import ProbedTimes, probe_round_times
+from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.grid import Pace
+from coded_runtime.runtime.rounds.stored import StoredBlocks
+from coded_runtime.runtime.rounds.timing import (
+    LIVE_MESSAGE_SECONDS,
+    LIVE_SECONDS_PER_ENTRY,
+    RoundTimes,
+)
+from coded_runtime.runtime.wire.addresses import endpoint, is_local
+from coded_runtime.runtime.wire.keys import Keys, load_keys
+from coded_runtime.runtime.wire.limits import refusals_as_errors
+from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.storage.kept import KeptBlocks, Shares
+from coded_runtime.store.storage.rows import KeptRows, keep_rows
+from coded_runtime.store.storage.shard_files import keep_shards, row_shelving
+from coded_runtime.store.storage.sharding import Sharding
+from coded_runtime.store.storage.spooling import spool
+
+if TYPE_CHECKING:
+    from coded_runtime.runtime.launchers.dask.pool import DaskPool
+
+DEFAULT_WORKERS = 4
+DEFAULT_WAIT_TIMEOUT = 30.0
+DEFAULT_HEARTBEAT_TIMEOUT = 5.0
+DEFAULT_JOIN_TIMEOUT = 300.0
+
+KeySource: TypeAlias = Keys | str | os.PathLike[str] | None
+
+
+class ClusterOptions(TypedDict, total=False):
+    """Keywords that every way of making a cluster takes."""
+
+    delay: DelaySpec
+    """Delay to inject at the workers, such as ``"exp:0.005"`` or ``f(round, worker)``."""
+    seed: int
+    """Seeds the delays."""
+    wait_timeout: float
+    """Seconds that a round waits while too few workers are left for it."""
+    heartbeat_timeout: float
+    """Seconds of silence after which a worker is dead, and may be replaced."""
+    join_timeout: float
+    """Seconds to wait for the workers at the start; 0 returns at once."""
+    blocks: str | os.PathLike[str] | None
+    """A folder to write large blocks in. Workers that have it as ``--blocks`` map them there."""
+
+
+class Cluster(Backend, ClusterMembers):
+    """L workers and their master. Make one with ``local``, ``listen`` or ``from_dask``.
+
+    Threads may share a cluster; their rounds take turns.
+    """
+
+    takes_files = True
+    _due_wait = 0.0
+    _dask: DaskPool | None = None
+
+    def __init__(
+        self,
+        address: str,
+        workers: int,
+        keys: Keys | None = None,
+        launcher: Launcher | None = None,
+        **options: Unpack[ClusterOptions],
+    ) -> None:
+        """Listen on an endpoint. The cluster owns ``launcher``, and stops it even on failure."""
+        with contextlib.ExitStack() as on_failure:
+            if launcher is not None:
+                on_failure.callback(launcher.stop)
+            if unknown := options.keys() - ClusterOptions.__annotations__.keys():
+                raise TypeError(f"a cluster takes no option named {min(unknown)!r}")
+            self.workers, self._launcher = as_count(workers, "workers", 1), launcher
+            self._shares_memory = isinstance(launcher, LocalPool)
+            wait = options.get("wait_timeout", DEFAULT_WAIT_TIMEOUT)
+            self.wait_timeout = as_number(wait, "wait_timeout")
+            silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
+            silence = as_number(silence, "heartbeat_timeout", QUIET_SECONDS)
+            join = as_number(options.get("join_timeout", DEFAULT_JOIN_TIMEOUT), "join_timeout")
+            delay = parse_delay(options.get("delay"))
+            seed = as_count(options.get("seed", 0), "seed")
+            self.shared_folder = _as_folder(options.get("blocks"))
+            slot_for = launcher.slot_for if launcher else lambda name: None
+            # A half-made socket or thread cannot be cleaned up, and would hang the interpreter.
+            with interrupts_deferred(), refusals_as_errors("start the master"):
+                self._master = Master(address, keys, self.workers, silence, slot_for)
+                self.address = self._master.address
+                self._keeper = Keeper(self._master, launcher)
+                weakref.finalize(self, self._keeper.stop)
+                on_failure.pop_all()  # the keeper stops the launcher from here on
+                on_failure.callback(self.close)
+            self.set_delay(delay, seed)
+            if join:
+                self.wait_for_workers(timeout=join)
+            on_failure.pop_all()
+
+    @classmethod
+    def local(
+        cls,
+        workers: int = DEFAULT_WORKERS,
+        *,
+        replace: bool = True,
+        transport: str = "auto",
+        **options: Unpack[ClusterOptions],
+    ) -> Self:
+        """Start worker processes on this machine. Dead ones are replaced if ``replace``.
+
+        ``transport="tcp"`` uses encrypted loopback TCP in place of a Unix socket.
+        """
+        with refusals_as_errors("prepare a local pool"):
+            pool = LocalPool(as_count(workers, "workers", 1), replace=replace, transport=transport)
+        return cls(pool.address, workers, pool.keys, pool, **options)
+
+    @classmethod
+    def listen(
+        cls,
+        address: str,
+        workers: int = DEFAULT_WORKERS,
+        *,
+        keys: KeySource = None,
+        insecure: bool = False,
+        **options: Unpack[ClusterOptions],
+    ) -> Self:
+        """Wait for workers started with ``coded-runtime worker --connect ADDRESS``.
+
+        Any beyond ``workers`` are spares. An address that other machines can reach needs
+        ``keys`` (a key file, or its folder), unless ``insecure`` is set.
+        """
+        address = endpoint(address, bind=True)
+        if keys is None and not insecure and not is_local(address):
+            raise InputError(
+                f"listening on {address} is open to other machines: make keys with "
+                "`coded-runtime keygen` and pass --keys, or pass --insecure"
+            )
+        return cls(address, workers, None if keys is None else load_keys(keys, "master"), **options)
+
+    @classmethod
+    def from_dask(
+        cls,
+        client: Any,
+        workers: int | None = None,
+        *,
+        listen: str | None = None,
+        advertise: str | None = None,
+        **options: Unpack[ClusterOptions],
+    ) -> Self:
+        """Start workers on those of a ``distributed.Client``; by default, one on each.
+
+        They connect back over ZeroMQ with fresh keys, and dead ones are replaced. The master
+        listens on a free port of the interface that leads to them, or on ``listen``.
+        ``advertise`` is the HOST:PORT that they dial, where a forwarded port makes it differ.
+        A solve on a Dask array has Dask encode its chunks, so that they never reach the master.
+        """
+        from coded_runtime.runtime.launchers.dask.pool import DaskPool
+
+        silence = options.get("heartbeat_timeout", DEFAULT_HEARTBEAT_TIMEOUT)
+        join = options.get("join_timeout", DEFAULT_JOIN_TIMEOUT)
+        pool = DaskPool(client, workers, listen, advertise, silence, join)
+        cluster = cls(pool.address, pool.workers, pool.keys, pool, **options)
+        cluster._dask = pool
+        return cluster
+
+    @property
+    def pids(self) -> list[int]:
+        """Process ids of the workers that this cluster started; for a local pool, by slot."""
+        return self._launcher.pids if self._launcher else []
+
+    @property
+    def names(self) -> list[str | None]:
+        """The name of the worker in each slot."""
+        return [holder[0] if holder else None for holder in self._master.holders()]
+
+    @property
+    def transitions(self) -> list[Transition]:
+        """The workers' latest changes of state, oldest first. It is for debugging."""
+        return self._master.transitions()
+
+    @property
+    def closed(self) -> bool:
+        return self._master.closed
+
+    def status(self) -> PoolStatus:
+        """Each worker's state, the spares, and what a round is waiting for. It never blocks."""
+        return self._master.status()
+
+    def wait_for_workers(self, count: int | None = None, timeout: float = 60.0) -> None:
+        """Wait until ``count`` workers (default: all) answer and hold every scattered block."""
+        count = self.workers if count is None else as_count(count, "count")
+        self._master.wait_for_workers(count, timeout, self._launcher is not None)
+
+    def wait_when_needed(self, timeout: float) -> None:
+        """Put off ``wait_for_workers`` until the first blocks are encoded. 0 does not wait."""
+        self._due_wait = timeout
+
+    def _wait_if_due(self) -> None:
+        timeout, self._due_wait = self._due_wait, 0.0
+        if timeout:
+            self.wait_for_workers(timeout=timeout)
+
+    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
+        check_width(columns)
+        blocks = spool(self.workers, segments, columns, self.shared_folder)
+        return self.store_kept(blocks, columns, needed)
+
+    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
+        stored = Spool(self._master.new_matrix_id(), columns, blocks)
+        try:
+            self._wait_if_due()
+        except BaseException:
+            stored.close()
+            raise
+        return LiveBlocks(self, self._master, stored, needed)
+
+    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
+        check_width(matrix.shape[1])
+        blocks: KeptBlocks
+        if self._dask is not None and matrix.remote:
+            from coded_runtime.runtime.launchers.dask.rows import RowEncoding
+
+            blocks, kept = (
+                self._dask.keep(RowEncoding(matrix, sharding)),
+                KeptRows(matrix, sharding),
+            )
+        elif shelving := row_shelving(matrix, sharding):
+            blocks = kept = keep_shards(matrix, shelving, self.shared_folder)
+        else:
+            blocks = kept = keep_rows(matrix, sharding, self.shared_folder)
+        return self.store_kept(blocks, matrix.shape[1], self.workers - sharding.copies + 1), kept
+
+    def _sums_rows(self) -> bool:
+        if self._launcher is None:  # others have started the workers, perhaps from an old release
+            self._wait_if_due()
+        return self._master.takes_sums()
+
+    def adopt(self, data: Any, name: str) -> Any:
+        adopted = self._adopt_unchecked(data, name)
+        return adopted if adopted is data else as_matrix(adopted, name)
+
+    def _adopt_unchecked(self, data: Any, name: str) -> Any:
+        if self._dask is None:
+            return data
+        from coded_runtime.runtime.launchers.dask.matrix import as_dask_matrix
+
+        return as_dask_matrix(data, name, self._dask.runner(self.wait_timeout))
+
+    def _scatter_checked(
+        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
+    ) -> CodedOperator:
+        if self._dask is not None and not stacked:
+            from coded_runtime.runtime.launchers.dask.blocks import DaskOperator
+            from coded_runtime.runtime.launchers.dask.matrix import DaskMatrix
+
+            used = [matrix for matrix in matrices if matrix.shape[0]]
+            if len(used) == 1 and isinstance(used[0], DaskMatrix):
+                op = DaskOperator(matrices, used[0], parity, own_first, self._dask.keep)
+                op.blocks = self.store_kept(op.kept, op.shape[1], op.lowest_level)
+                return op
+        return super()._scatter_checked(matrices, stacked, parity, own_first)
+
+    def now(self) -> float:
+        return perf_counter()
+
+    def _inject(self, delay: DelayModel, seed: int) -> None:
+        self._master.set_delay(delay, seed)
+        self._pace = Pace.of(delay, self.workers, LIVE_MESSAGE_SECONDS, LIVE_SECONDS_PER_ENTRY)
+
+    def _time_rounds(self) -> RoundTimes:
+        modelled = isinstance(self._launcher, LocalPool) and not isinstance(self.delay, NoDelay)
+        if modelled or self.delay.per_row:  # a probe has next to no rows
+            return RoundTimes.from_model(self.delay, self.workers)
+        self._wait_if_due()
+        return dataclasses.replace(probe_round_times(self), absent=self._master.absent_slots())
+
+    def _still_hold(self, times: RoundTimes) -> bool:
+        if not isinstance(times, ProbedTimes):
+            return True
+        # Under injected delays a fresh round would use up a seeded one.
+        return times.absent == self._master.absent_slots() and (
+            not isinstance(self.delay, NoDelay) or times.still_hold(self)
+        )
+
+    def close(self) -> None:
+        """Stop the workers that this cluster started. Others stay for the next master."""
+        self._keeper.stop()
+
+    def __repr__(self) -> str:
+        state = "closed" if self.closed else f"on {self.address}"
+        return f"<Cluster of {self.workers} workers, {state}>"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """A cluster is a handle: copies of an estimator share it."""
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """scikit-learn hashes parameters by serialising them, so only loading is refused."""
+        return _refuse_to_load, (self.address,)
+
+
+def _as_folder(value: Any) -> Path | None:
+    if value is not None and not (isinstance(value, str | os.PathLike) and os.path.isdir(value)):
+        raise InputError(f"blocks must be a folder that exists, not {value!r}")
+    return None if value is None else Path(os.path.abspath(value))
+
+
+def _refuse_to_load(address: str) -> NoReturn:
+    raise TypeError(f"the cluster on {address} cannot be sent to another process; use threads")

@@ -1,0 +1,1 @@
+"""The ways to start workers and keep them running: on this machine, or on a Dask cluster."""

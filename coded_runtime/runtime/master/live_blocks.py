@@ -1,0 +1,70 @@
+"""Stored blocks and their rounds, on live workers."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+
+from coded_runtime.arrays import Array
+from coded_runtime.compat.members import LiveBlocksMembers, LiveRoundMembers
+from coded_runtime.runtime.master.master import Master
+from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.rounds.stored import Owner, Round, StoredBlocks
+from coded_runtime.runtime.wire.messages import MAX_HEADER_BYTES, MAX_VALUES
+
+_NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its speed
+
+
+class LiveBlocks(StoredBlocks, LiveBlocksMembers):
+    """The master ships a block again whenever its slot changes hands."""
+
+    def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
+        super().__init__(cluster, spool.columns, spool.segments)
+        self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
+        self.round_type, self._id = _LiveRound, spool.matrix_id
+        if spool.blocks.by_column:
+            self._narrowest_span = _NARROWEST_RUN
+        self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
+        try:
+            master.store(spool, needed, cluster.wait_timeout)
+            self._checks = spool.blocks.checks
+        except BaseException:
+            self.free()
+            spool.close()
+            raise
+
+    def absence(self, slot: int) -> str:
+        return self._master.absence(slot, self._spool.matrix_id)
+
+    def _share_multiplied(self, z: Array, stop: int) -> float:
+        columns = self._spool.used_columns(z, 0, stop)
+        return 1.0 if columns is None else len(columns) / len(z)
+
+    def _takes_pieces(self, z: Array) -> bool:
+        return z.size <= MAX_VALUES - MAX_HEADER_BYTES // 8 and self._master.takes_pieces()
+
+    def _release(self) -> None:
+        self._finalizer()
+        self._master.free_released()
+
+
+class _LiveRound(Round, LiveRoundMembers):
+    def __init__(self, blocks: LiveBlocks, collector: Collector) -> None:
+        super().__init__(blocks, collector)
+        if not collector.in_pieces:
+            blocks._spool.blocks.has_parities(wait=True)
+        self._master = blocks._master
+        self._broadcast = blocks._master.new_broadcast(blocks._spool, collector)
+
+    def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
+        return self._master.wait(self._broadcast, count, timeout, self.blocks.owner.wait_timeout)
+
+    def wait_for_another(self) -> bool:
+        return self._master.wait_for_another(self._broadcast)
+
+    def _distrust(self, find_slots: Callable[[], list[int]]) -> None:
+        self._master.distrust(self._broadcast.needs, find_slots)
+
+    def _ask(self, slots: list[int], first: int, stop: int) -> None:
+        self._master.ask(self._broadcast, slots, first, stop)

@@ -1,0 +1,248 @@
+"""The master's event loop: it routes each message, and keeps the time."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+from time import perf_counter
+from typing import Any
+
+import zmq
+
+from coded_runtime.errors import ClusterError
+from coded_runtime.runtime.master.broadcast import Broadcast, Requests
+from coded_runtime.runtime.master.hub import ALARM_ROUTE, TICK_SECONDS, Hub
+from coded_runtime.runtime.master.member import QUIET_SECONDS, Member
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.shipping import Shipping
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import (
+    NotFiniteMessageError,
+    ProtocolError,
+    decode,
+    decode_small_reply,
+    encode,
+)
+from coded_runtime.runtime.wire.drop_log import DropLog
+from coded_runtime.runtime.wire.sockets import RawSocket, has_input, receive_body
+
+logger = logging.getLogger(__name__)
+
+_STALL_SECONDS = 0.5
+_DRAIN_LIMIT = 1000
+
+
+def no_broadcast() -> None:
+    return None
+
+
+class Loop:
+    """It runs only while someone calls ``step``, and ``Master`` lets one thread do so at a time."""
+
+    def __init__(self, open_hub: Callable[[Callable[[bytes], None]], Hub], roster: Roster) -> None:
+        self.hub, self.roster = open_hub(self.disconnected), roster
+        self.shipping = Shipping(roster, self.send)
+        self.requests = Requests(roster, self.hub.send, self.distrust)
+        self.drops = DropLog(logger)
+        self.closed = ""
+        """Why it can no longer be used, or empty."""
+        self.broadcast: Callable[[], Broadcast | None] = no_broadcast
+        """A weak reference: a round ends when its caller lets go of it."""
+        self.released: deque[int] = deque()
+        """The ids of matrices to free."""
+        self.awake_seconds = 0.0
+        """A clock that stands still while the master itself is stalled."""
+        self._next_tick = perf_counter() + TICK_SECONDS
+        self._caught_up_at = 0.0
+        self._handlers: dict[type, Callable[[Member, Any], None]] = {
+            m.Reply: self._on_reply,
+            m.Piece: self._on_piece,
+            m.Stored: self._on_stored,
+            m.Refusal: self._on_refusal,
+        }
+
+    def begin(self) -> None:
+        """Check that the socket is open, and bring it to the start of a message."""
+        if self.closed:
+            raise ClusterError(self.closed)
+        if self.hub.torn:
+            self.hub.repair()
+
+    def step(self, timeout: float = math.inf) -> bool:
+        """Handle one message, waiting a tick at the most. True if the clock has ticked."""
+        hub = self.hub
+        if timeout >= TICK_SECONDS or hub.socket.poll(math.ceil(1000 * max(timeout, 0.0))):
+            hub.torn = True
+            try:
+                route = RawSocket.recv(hub.socket)
+            except zmq.Again:
+                hub.torn = False
+            else:
+                self._receive(route)
+        return perf_counter() >= self._next_tick and self._tick()
+
+    def drain(self) -> None:
+        """Handle what has come already."""
+        for _ in range(_DRAIN_LIMIT):
+            if not has_input(self.hub.socket):
+                break
+            self.step()
+        if (current := self.broadcast()) is not None:
+            current.advance()
+        if perf_counter() >= self._next_tick:
+            self._tick()
+
+    def step_in_pieces(self, current: Broadcast) -> bool:
+        """``step``, for a round that has its own timer. It decides nothing while input waits."""
+        if has_input(self.hub.socket):
+            return self.step()
+        return self.step(current.advance())
+
+    def distrust(self, member: Member, matrix_ids: Iterable[int]) -> None:
+        self.roster.strike(member, self.requests.last_id)
+        for matrix_id in matrix_ids:
+            self.shipping.restore(member, matrix_id)
+
+    def overdue(self, seconds: float) -> bool:
+        """Whether the clock should have ticked this long ago. Any thread may ask."""
+        return perf_counter() > self._next_tick + seconds
+
+    def tick_soon(self) -> None:
+        """Make a thread that is waiting in ``step`` look at the clock and at ``closed``."""
+        self._next_tick = min(self._next_tick, perf_counter())
+        self.hub.wake()
+
+    def disconnected(self, route: bytes) -> None:
+        # Workers reconnect when the master stalls. Until it has read up to their new connections,
+        # the closed ones say nothing about them.
+        if not self.overdue(_STALL_SECONDS) and perf_counter() >= self._caught_up_at:
+            self.roster.disconnected(route)
+
+    def send(self, member: Member, message: m.Message) -> bool:
+        return self.hub.send(member.route, encode(message))
+
+    def free_released(self) -> None:
+        while self.released:
+            self.shipping.remove(self.released.popleft())
+            for member in self.roster.responsive(perf_counter()):
+                self.shipping.assign(member)
+
+    def say_goodbye(self, timeout: float) -> None:
+        """Tell every worker, and wait up to ``timeout`` seconds for the live ones to answer.
+
+        Closing at once could lose the goodbye: a worker's socket drops unread input with its
+        connection.
+        """
+        self.hub.repair()
+        started, waiting = perf_counter(), set()
+        for member in list(self.roster.members.values()):
+            alive = member.state != "lost" and started - member.last_heard <= QUIET_SECONDS
+            self.roster.apply(member, "is dismissed")
+            if self.send(member, m.Goodbye(self.roster.session)) and alive:
+                waiting.add(member.route)
+        while waiting and perf_counter() - started < timeout:
+            if not self.hub.socket.poll(round(1000 * TICK_SECONDS)):
+                continue
+            with contextlib.suppress(zmq.Again, ProtocolError):
+                route = self.hub.socket.recv()
+                if type(decode(receive_body(self.hub.socket))) is m.Goodbye:
+                    waiting.discard(route)
+
+    def _receive(self, route: bytes) -> None:
+        member = self.roster.by_route.get(route)
+        try:
+            frame = receive_body(self.hub.socket)
+            self.hub.torn = False
+            if member is not None and (reply := decode_small_reply(frame)):
+                self._on_reply(member, reply)
+            else:
+                self._dispatch(route, member, self._decode(frame))
+        except ProtocolError as error:
+            if route != ALARM_ROUTE:
+                self.drops.record(str(member or "an unknown peer"), error)
+            if member is not None:
+                member.last_fault = str(error)
+
+    def _decode(self, frame: bytes) -> m.Message:
+        """A product that is not finite, where the true one is, is a wrong reply like any other."""
+        try:
+            return decode(frame)
+        except NotFiniteMessageError as error:
+            current = self.broadcast()
+            if current is None or not current.can_judge(error.message):
+                raise
+            return error.message
+
+    def _dispatch(self, route: bytes, member: Member | None, message: m.Message) -> None:
+        if type(message) is m.Heartbeat:
+            self._on_heartbeat(route, message)
+        elif type(message) not in self._handlers:
+            raise ProtocolError(f"a worker does not send a {type(message).__name__}")
+        elif member is None:
+            raise ProtocolError(f"a {type(message).__name__} came before any heartbeat")
+        else:
+            member.last_heard = perf_counter()
+            self._handlers[type(message)](member, message)
+
+    def _on_reply(self, member: Member, reply: m.ReplyFields) -> None:
+        request, now = reply[0], perf_counter()
+        if not member.last_reply < request <= member.last_request:
+            raise ProtocolError(f"its reply to request {request} is repeated, or was not asked for")
+        member.last_reply, member.last_heard = request, now
+        member.acknowledge(request)
+        if (current := self.broadcast()) is not None:
+            current.on_reply(member, reply, now)
+
+    def _on_piece(self, member: Member, piece: m.Piece) -> None:
+        if not member.last_reply <= piece.id <= member.last_request:
+            raise ProtocolError(f"its piece of request {piece.id} is out of turn")
+        member.last_reply = piece.id
+        member.acknowledge(piece.id)
+        if (current := self.broadcast()) is not None:
+            current.on_piece(member, piece, member.last_heard)
+
+    def _on_heartbeat(self, route: bytes, heartbeat: m.Heartbeat) -> None:
+        member = self.roster.heard(route, heartbeat, perf_counter())
+        if member.state == "spare":
+            self._relieve_refusers()
+        self.shipping.assign(member)
+        if not member.confirmed:
+            return
+        self.requests.update_delays(member, heartbeat.delays)
+        caught_up = heartbeat.serial > member.request_serial
+        member.acknowledge(member.last_request if caught_up else heartbeat.last_request)
+        self.shipping.on_heartbeat(member, heartbeat)
+        if (current := self.broadcast()) is not None:
+            current.remind(member, idle=caught_up and not heartbeat.busy)
+
+    def _on_stored(self, member: Member, stored: m.Stored) -> None:
+        self.shipping.on_stored(member, stored)
+        if (current := self.broadcast()) is not None:
+            current.remind(member)
+
+    def _on_refusal(self, member: Member, refusal: m.Refusal) -> None:
+        self.shipping.on_refusal(member, refusal)
+        self._relieve_refusers()
+
+    def _relieve_refusers(self) -> None:
+        """A spare may have room for a block that the holder of a slot has refused."""
+        for member in self.roster.responsive(now := perf_counter()):
+            if any(self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.spools):
+                self.roster.hand_over(member, now)
+
+    def _tick(self) -> bool:
+        if self.closed:
+            raise ClusterError(self.closed)
+        now = perf_counter()
+        elapsed, self._next_tick = now - self._next_tick + TICK_SECONDS, now + TICK_SECONDS
+        if elapsed > _STALL_SECONDS:
+            self.roster.forgive(elapsed, now)
+            self._caught_up_at = now + QUIET_SECONDS
+        self.awake_seconds += min(elapsed, _STALL_SECONDS)
+        self.roster.sweep(now)
+        self.free_released()
+        self.shipping.prune()
+        return True

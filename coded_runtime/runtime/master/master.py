@@ -1,0 +1,306 @@
+"""The few calls through which everything else uses the master."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import logging
+import operator
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, TypeVar, cast
+
+from coded_runtime.arrays import Array
+from coded_runtime.delays.models import DelayModel
+from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, InputError
+from coded_runtime.runtime.master.broadcast import Broadcast
+from coded_runtime.runtime.master.hub import TICK_SECONDS, Hub
+from coded_runtime.runtime.master.loop import Loop, no_broadcast
+from coded_runtime.runtime.master.member import State, Transition
+from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.shortage import Shortage, workers_lost
+from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.master.status import Waiting, describe_pool
+from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.wire.keys import Keys
+from coded_runtime.runtime.wire.limits import check_threads, reserve_files
+
+logger = logging.getLogger(__name__)
+
+_SHIPPING_PAUSE_SECONDS = 0.002
+_ROUND_RELEASE_SECONDS = 2.0
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _exclusive(method: _Method) -> _Method:
+    """Run a method as the only user of an open socket that stands between two messages."""
+
+    @functools.wraps(method)
+    def locked(master: Master, *arguments: Any) -> Any:
+        # The lock itself is the context manager: Ctrl-C can cut short one written in Python.
+        with master._lock:
+            master._loop.begin()
+            return method(master, *arguments)
+
+    return cast(_Method, locked)
+
+
+class Master:
+    """Any thread may call it, and then runs the event loop itself until its call is done.
+
+    That saves a thread switch for each message. Between calls the keeper thread calls ``tend``,
+    so that workers join and blocks ship meanwhile.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        keys: Keys | None,
+        workers: int,
+        heartbeat_timeout: float,
+        slot_for: Callable[[str], int | None],
+    ) -> None:
+        reserve_files(workers)
+        check_threads()
+        self._roster = Roster(workers, os.urandom(8).hex(), heartbeat_timeout, slot_for)
+        self._loop = Loop(functools.partial(Hub, address, keys), self._roster)
+        self._lock, self._shipping = threading.RLock(), self._loop.shipping
+        self.address = self._loop.hub.address
+        self.new_matrix_id = itertools.count(1).__next__
+        self.release = self._loop.released.append
+        """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
+        self._waiting: Waiting | None = None
+        _masters.add(self)
+
+    @property
+    def closed(self) -> bool:
+        return bool(self._loop.closed)
+
+    def close(self, reason: str) -> None:
+        """Make every call raise ClusterError. The first reason given is the one that stays."""
+        self._loop.closed = self._loop.closed or reason
+
+    def new_broadcast(self, spool: Spool, collector: Collector) -> Broadcast:
+        """A round leaves at its first wait, and resumes after any other that interrupts it."""
+        kind = PieceBroadcast if collector.in_pieces else Broadcast
+        return kind(self._loop.requests, spool, collector)
+
+    def takes_pieces(self) -> bool:
+        """False while a worker of an earlier release has a slot."""
+        return all(m is None or m.takes_pieces or m.state == "lost" for m in self._roster.slots[:])
+
+    def takes_sums(self) -> bool:
+        return all(m is None or m.takes_sums or m.state == "lost" for m in self._roster.slots[:])
+
+    def holders(self) -> list[tuple[str, State] | None]:
+        """The name and state of the worker in each slot."""
+        return [(member.name, member.state) if member else None for member in self._roster.slots]
+
+    def transitions(self) -> list[Transition]:
+        return list(self._roster.transitions)
+
+    def status(self) -> PoolStatus:
+        members = list(self._roster.members.values())
+        return describe_pool(self._roster.slots[:], members, self.transitions(), self._waiting)
+
+    def absent_slots(self) -> tuple[int, ...]:
+        now, slots = perf_counter(), range(len(self._roster.slots))
+        return tuple(slot for slot in slots if self._roster.absence(slot, now))
+
+    def absence(self, slot: int, matrix_id: int) -> str:
+        """Why no product of this matrix can be expected from a slot; empty if one can."""
+        member, absence = self._roster.slots[slot], self._roster.absence(slot, perf_counter())
+        if absence or member is None or matrix_id in member.ready:
+            return absence
+        if ruin := self._ruin(slot, matrix_id):
+            return ruin
+        if refusal := self._shipping.refusal(member, matrix_id):
+            return f"{member} refused its block ({refusal})"
+        return f"{member} does not take in its block" if member.state == "faulty" else ""
+
+    @_exclusive
+    def wait_for_workers(self, count: int, timeout: float, own_workers: bool, /) -> None:
+        loop, roster = self._loop, self._roster
+        loop.drain()
+        deadline = loop.awake_seconds + timeout
+        if not own_workers and len(roster.responsive(perf_counter())) < count:
+            logger.info("waiting for %d workers on %s", count, self.address)
+        while True:
+            now, matrix_ids = perf_counter(), self._shipping.spools.keys()
+            ready = sum(member.ready >= matrix_ids for member in roster.responsive(now))
+            if ready >= count:
+                return
+            if loop.awake_seconds > deadline:
+                absences = [roster.absence(slot, now) for slot in range(len(roster.slots))]
+                problem = f"only {ready} of {count} workers were ready after {timeout:g} s"
+                if not own_workers and not all(roster.slots):
+                    problem += " (check their address, and that both sides have matching keys)"
+                raise workers_lost(problem, [absence for absence in absences if absence])
+            loop.step()
+
+    @_exclusive
+    def set_delay(self, model: DelayModel, seed: int, /) -> None:
+        self._loop.requests.set_delay(model, seed)
+
+    @_exclusive
+    def store(self, spool: Spool, needed: int, wait_timeout: float, /) -> None:
+        """Ship blocks until ``needed`` workers hold theirs, and no responsive one lacks its own."""
+        loop, slots, matrix_id = self._loop, self._roster.slots, spool.matrix_id
+        self._shipping.add(spool)
+        loop.drain()
+        for member in self._roster.responsive(perf_counter()):
+            self._shipping.advance(member)
+        shortage = Shortage(wait_timeout, loop.awake_seconds)
+        while not all(member and matrix_id in member.ready for member in slots):
+            if not loop.step():
+                continue
+            absences = [self.absence(slot, matrix_id) for slot in range(len(slots))]
+            able = [w for w, absence in zip(slots, absences, strict=True) if w and not absence]
+            missing = [absence for absence in absences if absence]
+            if sum(not (w and self._shipping.refusal(w, matrix_id)) for w in slots) < needed:
+                raise workers_lost("the workers cannot store this matrix", missing)
+            shortage.check(loop.awake_seconds, needed, len(able), missing)
+            if len(able) >= needed and all(matrix_id in member.ready for member in able):
+                return
+
+    def free_released(self) -> None:
+        with contextlib.suppress(ClusterError):  # a closed master holds nothing
+            self._free_released()
+
+    def wait(
+        self, broadcast: Broadcast, count: int, timeout: float | None, wait_timeout: float, /
+    ) -> dict[int, Array]:
+        loop, collector, shortage = self._loop, broadcast.collector, None
+        with self._lock:  # as @_exclusive does, whose own cost would show in a small round
+            loop.begin()
+            if timeout is not None:
+                self._poll(broadcast, count, perf_counter() + timeout)
+            elif collector.reached < count and loop.broadcast() is not broadcast:
+                self._switch_to(broadcast)
+            while timeout is None and collector.reached < count:
+                if loop.step_in_pieces(broadcast) if collector.in_pieces else loop.step():
+                    shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
+                    self._check_prospects(broadcast, count, shortage)
+            return collector.replies.copy()  # the keeper thread goes on filing late replies
+
+    @_exclusive
+    def wait_for_another(self, broadcast: Broadcast, /) -> bool:
+        replies = broadcast.collector.replies
+        count = len(replies) + 1
+        while len(replies) < count <= broadcast.prospects(count, self.absence)[1]:
+            self._check_stored(broadcast)
+            self.wait(broadcast, count, 0.1, 0.0)
+        return len(replies) >= count
+
+    @_exclusive
+    def distrust(self, matrix_ids: set[int], find_slots: Callable[[], list[int]], /) -> None:
+        """Treat the workers in these slots as having replied wrongly. No input comes meanwhile."""
+        for slot in find_slots():
+            if (member := self._roster.slots[slot]) and matrix_ids <= member.ready:
+                self._loop.distrust(member, matrix_ids)
+
+    @_exclusive
+    def ask(self, broadcast: Broadcast, slots: list[int], first: int, stop: int, /) -> None:
+        if self._loop.broadcast() is not broadcast:
+            self._switch_to(broadcast)
+        for slot in slots:
+            broadcast.collector.discard(slot)
+        broadcast.assign(slots, first, stop, self._loop.requests.next_delays())
+
+    def tend(self) -> float:
+        """Handle what has come, unless another thread is at it. Says how soon to call again."""
+        if not self._lock.acquire(blocking=False):
+            if self._loop.overdue(TICK_SECONDS):
+                self._loop.hub.wake()
+            return TICK_SECONDS
+        try:
+            return self._tend()
+        finally:
+            self._lock.release()
+
+    def shut_down(self, goodbye_timeout: float) -> None:
+        """Dismiss the workers, and give up the socket and the blocks."""
+        with contextlib.ExitStack() as afterwards:
+            self._loop.tick_soon()
+            # A round lets go at its next tick, unless a signal handler is closing from inside it.
+            if self._lock.acquire(timeout=_ROUND_RELEASE_SECONDS):
+                afterwards.callback(self._lock.release)
+            afterwards.callback(self._loop.hub.close)
+            self._loop.say_goodbye(goodbye_timeout)
+            for matrix_id in list(self._shipping.spools):
+                self._shipping.remove(matrix_id)
+
+    @_exclusive
+    def _tend(self) -> float:
+        self._loop.drain()
+        return _SHIPPING_PAUSE_SECONDS if self._shipping.active else TICK_SECONDS
+
+    @_exclusive
+    def _free_released(self) -> None:
+        self._loop.free_released()
+
+    def _poll(self, broadcast: Broadcast, count: int, deadline: float) -> None:
+        broadcast.polled_for = count
+        while broadcast.collector.reached < count:
+            if broadcast.may_interrupt(self._loop.broadcast()):
+                self._switch_to(broadcast)
+                broadcast.start_turn()
+            if (left := deadline - perf_counter()) <= 0:
+                return
+            self._loop.step(min(left, broadcast.advance()))
+
+    def _switch_to(self, broadcast: Broadcast) -> None:
+        self._check_stored(broadcast)
+        self._loop.broadcast = no_broadcast  # so that both start afresh if resuming fails
+        broadcast.resume()
+        self._loop.broadcast = weakref.ref(broadcast)
+
+    def _check_prospects(self, broadcast: Broadcast, count: int, shortage: Shortage) -> None:
+        self._check_stored(broadcast)
+        needed, able, missing = broadcast.prospects(count, self.absence)
+        wrong = bool(broadcast.collector.log.wrong) or any(
+            m and m.barred for m in self._roster.slots
+        )
+        if able < needed:
+            ruined = self._shipping.spools[broadcast.matrix_id].ruined
+            if ruined and operator.gt(*broadcast.collector.prospects(count, ruined)):
+                raise workers_lost(TOO_FEW_TRUE, missing)  # no other worker could do better
+            broadcast.blame(able, missing)
+        shortage.check(self._loop.awake_seconds, needed, able, missing, wrong)
+        reasons = [
+            self.absence(slot, broadcast.matrix_id) or f"{member} is still at work"
+            for slot, member in enumerate(self._roster.slots)
+        ]
+        if not self._shipping.spools[broadcast.matrix_id].blocks.has_parities():
+            reasons = [f"{reason}, and the parities are not written yet" for reason in reasons]
+        self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, shortage)
+
+    def _ruin(self, slot: int, matrix_id: int) -> str:
+        spool = self._shipping.spools.get(matrix_id)
+        reason = spool and spool.ruined.get(slot)
+        return f"{self._roster.slots[slot]} has no sound block ({reason})" if reason else ""
+
+    def _check_stored(self, broadcast: Broadcast) -> None:
+        if broadcast.matrix_id not in self._shipping.spools:
+            raise InputError("this matrix was freed while a round of it was under way")
+
+
+_masters: weakref.WeakSet[Master] = weakref.WeakSet()
+
+
+def _disown_after_fork() -> None:
+    for master in _masters:
+        # The lock may be held by a thread that the child does not have.
+        master._lock = threading.RLock()
+        master._loop.closed = "a cluster cannot be used from a forked process"
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_after_fork)

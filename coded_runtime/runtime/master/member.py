@@ -1,0 +1,114 @@
+"""What the master knows of one worker, and the states that a worker goes through."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+from coded_runtime.runtime.wire.messages import HEARTBEAT_SECONDS, PACKINGS, PIECES, SUMS
+
+QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
+"""After this much silence nothing waits for a worker, though it keeps its slot."""
+MOST_STRIKES, STRIKE_REQUESTS = 3, 1000
+"""So many wrong replies within so many requests cost a worker its slot."""
+SILENT = "has stopped sending heartbeats"
+
+State: TypeAlias = Literal[
+    "new", "spare", "faulty spare", "joining", "working", "faulty", "lost", "gone"
+]
+Event: TypeAlias = Literal[
+    "arrives", "gets a slot", "confirms", "fails", "recovers", "restarts",
+    "vanishes", "returns", "is replaced", "is dismissed",
+]  # fmt: skip
+
+# An event that a state does not list leaves it as it is. "is dismissed" leads to "gone" from any.
+TRANSITIONS: dict[State, dict[Event, State]] = {
+    "new": {"arrives": "spare"},
+    "spare": {"gets a slot": "joining", "vanishes": "gone"},
+    "faulty spare": {"gets a slot": "joining", "vanishes": "gone"},
+    # It has a slot, but what it reports may still concern an earlier one.
+    "joining": {
+        "confirms": "working", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
+    },
+    "working": {
+        "fails": "faulty", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
+    },
+    # It sends heartbeats, but no valid answer.
+    "faulty": {
+        "recovers": "working", "restarts": "joining", "vanishes": "lost",
+        "is replaced": "faulty spare",
+    },
+    # It keeps its slot, and so its blocks, until another worker is there to take it.
+    "lost": {"returns": "joining", "is replaced": "gone"},
+    "gone": {},
+}  # fmt: skip
+
+
+class Transition(NamedTuple):
+    """A change of one worker's state, at ``time`` on the clock of ``cluster.now()``."""
+
+    time: float
+    name: str
+    slot: int | None
+    before: State
+    event: Event
+    after: State
+
+
+@dataclass(eq=False, slots=True)
+class Member:
+    """A worker process that has introduced itself. Only the roster sets its state and slot."""
+
+    token: str
+    name: str
+    route: bytes
+    last_heard: float
+    state: State = "new"
+    slot: int | None = None
+    loss: str = ""
+    """How it last vanished, in words."""
+    last_fault: str = ""
+    serial: int = 0
+    """Of the last Assignment sent."""
+    slot_serial: int = 0
+    """Of the first Assignment that gave it this slot."""
+    ready: set[int] = field(default_factory=set)
+    """The ids of the matrices whose block it holds whole."""
+    last_request: int = 0
+    last_reply: int = 0
+    request_serial: int = 0
+    in_flight: int = 0
+    strikes: list[int] = field(default_factory=list)
+    """The requests at which it has lately given a wrong reply."""
+
+    def __str__(self) -> str:
+        return f"{'spare' if self.slot is None else f'worker {self.slot}'} ({self.name})"
+
+    @property
+    def confirmed(self) -> bool:
+        return self.state in ("working", "faulty")
+
+    @property
+    def barred(self) -> bool:
+        """It is sent no more blocks, and so no more requests."""
+        return len(self.strikes) >= MOST_STRIKES
+
+    @property
+    def takes_pieces(self) -> bool:
+        return PIECES in self.token
+
+    @property
+    def takes_sums(self) -> bool:
+        return SUMS in self.token
+
+    @property
+    def takes_packings(self) -> bool:
+        return PACKINGS in self.token
+
+    def responsive(self, now: float) -> bool:
+        return self.confirmed and now - self.last_heard <= QUIET_SECONDS
+
+    def acknowledge(self, request: int) -> None:
+        """It has read every request up to this one. Ids rise, which bounds those left."""
+        if (left := self.last_request - request) < self.in_flight:
+            self.in_flight = left if left > 0 else 0

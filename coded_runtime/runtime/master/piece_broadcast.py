@@ -1,0 +1,98 @@
+"""The messages of a round in pieces. What to ask for is its collector's decision."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from functools import cached_property
+from time import perf_counter
+
+from coded_runtime.arrays import Array
+from coded_runtime.runtime.master.broadcast import Broadcast, Task
+from coded_runtime.runtime.master.member import Member
+from coded_runtime.runtime.rounds.pieces import PieceCollector
+from coded_runtime.runtime.rounds.sums import SumCollector
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import ProtocolError, encode
+
+
+class PieceBroadcast(Broadcast):
+    """Every worker keeps its task to the end of the round, since it may be asked to help."""
+
+    collector: PieceCollector
+
+    def resume(self) -> None:
+        self.collector.paced = self._requests.model.is_spread
+        super().resume()
+
+    def advance(self) -> float:
+        collector = self.collector
+        if not self._started or collector.wake == math.inf:
+            return math.inf
+        if (now := perf_counter() - self._started) >= collector.wake:
+            absent = [slot for slot in self._tasks if not self._at_work(slot)]
+            kept = self._spool.blocks
+            kept.miss_parities(collector.advance(now, absent, kept.has_parities()))
+            self._amend()
+        return collector.wake - now
+
+    def on_reply(self, member: Member, reply: m.ReplyFields, now: float) -> None:
+        super().on_reply(member, reply, now)
+        self._amend()
+
+    def on_piece(self, member: Member, piece: m.Piece, now: float) -> None:
+        slot, values = member.slot, piece.values
+        if slot is None or not self._answered(member, piece.id):
+            return
+        if self._z.ndim > 1:
+            if len(values) % self._z.shape[1]:
+                raise ProtocolError(f"its piece has {len(values)} values, which fill no rows")
+            values = values.reshape(-1, self._z.shape[1])
+        times = (now - self._started, piece.compute_seconds, piece.delay_seconds)
+        lost = max(0.0, min(piece.compute_seconds, times[0]) - piece.cpu_seconds)
+        if not self.collector.take_piece(slot, piece.spans, values, *times, lost):
+            self._reject(member, slot)
+        elif member.state == "faulty":
+            self._requests.roster.apply(member, "recovers")
+        self._amend()
+
+    def finished(self) -> Collection[int]:
+        return self.collector.idle()
+
+    def _at_work(self, slot: int) -> Member | None:
+        """The worker that has this slot's task, if one does."""
+        member, task = self._requests.roster.slots[slot], self._tasks.get(slot)
+        asked = member and task and member.last_request == task.id and member.state != "lost"
+        return member if asked and member and self.needs <= member.ready else None
+
+    def _amend(self) -> None:
+        """An amendment that is lost leaves its worker idle, and a heartbeat then shows that."""
+        collector = self.collector
+        while collector.changed:
+            slot = collector.changed.pop()
+            if (member := self._at_work(slot)) and member.takes_pieces:
+                amendment = m.Amend(member.last_request, collector.pieces(slot))
+                self._requests.send(member.route, encode(amendment))
+                member.request_serial = member.serial
+        if collector.is_done:
+            self._tasks.clear()
+
+    @cached_property
+    def _task(self) -> tuple[str, int, int | None, Array]:
+        """A Work's operation, vectors, nonzero and values."""
+        if isinstance(collector := self.collector, SumCollector):
+            return collector.operation.name, collector.vectors, None, self._z
+        values, nonzero = self._spool.pack(self._z, 0, collector.stop)
+        return m.PRODUCT, self._z.size // len(self._z), nonzero, values
+
+    def _transmit(self, member: Member, task: Task) -> bool:
+        requests, slot = self._requests, member.slot
+        if slot is None or not member.takes_pieces:
+            return super()._transmit(member, task)
+        lead, each, _ = requests.delay_of(member, task, self._spool)
+        pieces, task_fields = self.collector.pieces(slot), self._task
+        work = m.Work(task.id, each, self.matrix_id, task_fields[0], pieces, *task_fields[1:])
+        if not (requests.send_delay(member, lead) and requests.send(member.route, encode(work))):
+            return False
+        self.collector.asked(slot, perf_counter() - self._started)
+        return True

@@ -1,0 +1,190 @@
+"""Have workers map their blocks, or send them in acknowledged chunks between other work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from coded_runtime.errors import CodedRuntimeError
+from coded_runtime.runtime.master.member import Member
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import ProtocolError
+from coded_runtime.store.segments import RowsFile
+
+MAX_ATTEMPTS = 3
+
+
+@dataclass
+class _Transfer:
+    """Each worker has one at a time, which bounds the bytes in flight to it."""
+
+    matrix_id: int
+    slot_serial: int
+    serial: int
+    """The worker's Assignment serial when something was last sent."""
+    stored: int | None = None
+    """None until it answers the Allocate."""
+    sent: int = 0
+    furthest: int = 0
+    attempts: int = 1
+
+
+class Shipping:
+    """Brings every confirmed worker to hold its block of every live matrix."""
+
+    def __init__(self, roster: Roster, send: Callable[[Member, m.Message], bool]) -> None:
+        self.spools: dict[int, Spool] = {}
+        self._roster, self._send = roster, send
+        self._transfers: dict[Member, _Transfer] = {}
+        self._waiting: set[Member] = set()
+        """Workers with a block that is still being made."""
+        self._refusals: dict[int, dict[Member, str]] = {}
+        self._restored: dict[int, set[Member]] = {}
+        """The workers whose transfer of a matrix has had its second chance."""
+
+    @property
+    def active(self) -> bool:
+        return any(member.confirmed for member in self._transfers)
+
+    def add(self, spool: Spool) -> None:
+        self._refusals[spool.matrix_id], self._restored[spool.matrix_id] = {}, set()
+        self.spools[spool.matrix_id] = spool
+
+    def remove(self, matrix_id: int) -> None:
+        if matrix_id in self.spools:
+            self.spools.pop(matrix_id).close()
+            del self._refusals[matrix_id], self._restored[matrix_id]
+        for member in self._roster.members.values():
+            member.ready.discard(matrix_id)
+
+    def assign(self, member: Member, without: int | None = None) -> None:
+        """Tell a worker its slot, and which blocks to keep."""
+        member.serial += 1
+        matrix_ids = [matrix_id for matrix_id in self.spools if matrix_id != without]
+        self._send(
+            member, m.Assignment(self._roster.session, member.serial, member.slot, matrix_ids)
+        )
+
+    def restore(self, member: Member, matrix_id: int) -> None:
+        """Have a worker drop its block, and store it again once the kept one proves sound."""
+        if member.slot is None or matrix_id not in self.spools:
+            return
+        member.ready.discard(matrix_id)
+        if (transfer := self._transfer(member)) and (
+            transfer.matrix_id == matrix_id or member.barred
+        ):
+            del self._transfers[member]
+        self.assign(member, without=matrix_id)
+        self.spools[matrix_id].mend(member.slot)
+        self.advance(member)
+
+    def refusal(self, member: Member, matrix_id: int) -> str:
+        """Why a worker will not get its block; empty if it will."""
+        return self._refusals.get(matrix_id, {}).get(member, "")
+
+    def prune(self) -> None:
+        """Drop transfers whose matrix or slot has gone, and start those whose block is now made."""
+        for member in list(self._transfers):
+            self._transfer(member)
+        waiting, self._waiting = self._waiting, set()
+        for member in waiting:
+            self.advance(member)
+
+    def advance(self, member: Member) -> None:
+        """Start the worker's next transfer, if it has none."""
+        if not member.confirmed or member.barred or member.slot is None or self._transfer(member):
+            return
+        for matrix_id, spool in self.spools.items():
+            if spool.blocks.only_sums and not member.takes_sums:
+                self._refusals[matrix_id][member] = "its release has no shards of rows"
+            if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
+                if not spool.is_ready(member.slot, member.name):
+                    self._waiting.add(member)
+                    continue
+                if member.slot in spool.ruined:
+                    continue
+                transfer = self._transfers[member] = _Transfer(matrix_id, member.slot_serial, 0)
+                self._announce(member, transfer)
+                return
+
+    def on_heartbeat(self, member: Member, heartbeat: m.Heartbeat) -> None:
+        transfer = self._transfer(member)
+        if transfer is None:
+            self.advance(member)
+        elif heartbeat.serial > transfer.serial:
+            # It has read past all that was sent, so the rest of it, or an answer, was lost.
+            if transfer.attempts >= MAX_ATTEMPTS:
+                if member.slot is not None:  # it may be the block that is at fault
+                    self.spools[transfer.matrix_id].mend(member.slot)
+                self._roster.apply(member, "fails")
+            transfer.attempts += 1
+            self._announce(member, transfer)
+
+    def on_stored(self, member: Member, stored: m.Stored) -> None:
+        transfer = self._transfer(member)
+        if transfer is None or transfer.matrix_id != stored.matrix_id or member.slot is None:
+            return
+        spool = self.spools[transfer.matrix_id]
+        raw = spool.packed and member.takes_packings
+        read, chunk = (spool.blocks.read_raw, m.RawChunk) if raw else (spool.blocks.read, m.Chunk)
+        size = spool.size(member.slot, raw)
+        if stored.held > size or stored.held < (transfer.stored or 0):
+            raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
+        if stored.held > transfer.furthest:
+            transfer.furthest, transfer.attempts = stored.held, 1
+            self._roster.apply(member, "recovers")
+        transfer.stored = stored.held
+        transfer.sent = max(transfer.sent, stored.held)
+        if stored.held == size:
+            member.ready.add(transfer.matrix_id)
+            self._restored[transfer.matrix_id].discard(member)
+            del self._transfers[member]
+            self.advance(member)
+        while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
+            try:
+                values = read(member.slot, transfer.sent, m.CHUNK_VALUES)
+            except CodedRuntimeError as error:
+                if member in self._restored[spool.matrix_id]:
+                    self.on_refusal(member, m.Refusal(spool.matrix_id, str(error)))
+                else:
+                    self._restored[spool.matrix_id].add(member)
+                    self.restore(member, spool.matrix_id)
+                break
+            transfer.serial = member.serial
+            if not self._send(member, chunk(transfer.matrix_id, transfer.sent, values)):
+                break
+            transfer.sent += len(values)
+
+    def on_refusal(self, member: Member, refusal: m.Refusal) -> None:
+        transfer = self._transfer(member)
+        if transfer is not None and transfer.matrix_id == refusal.matrix_id:
+            self._refusals[refusal.matrix_id][member] = refusal.reason or "no reason given"
+            del self._transfers[member]
+            self.advance(member)
+
+    def _transfer(self, member: Member) -> _Transfer | None:
+        transfer = self._transfers.get(member)
+        if transfer and (
+            transfer.matrix_id not in self.spools or transfer.slot_serial != member.slot_serial
+        ):
+            del self._transfers[member]
+            return None
+        return transfer
+
+    def _announce(self, member: Member, transfer: _Transfer) -> None:
+        """Ask how much of the block the worker has; chunks follow from its answer."""
+        assert member.slot is not None
+        spool = self.spools[transfer.matrix_id]
+        transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
+        widened = spool.packed and not member.takes_packings
+        segments = [(s.plain if widened else s).fields() for s in spool.segments[member.slot]]
+        order = m.Allocate(transfer.matrix_id, spool.columns, segments)
+        file = spool.blocks.file(member.slot) if member.token.endswith(m.MAPS) else None
+        if widened or not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
+            self._send(member, order)
+        elif isinstance(file, RowsFile):
+            self._send(member, m.MapRows._make((*order, *file)))
+        else:
+            self._send(member, m.Map(*order, file.path, file.stamp, list(map(list, file.panels))))

@@ -1,0 +1,78 @@
+"""An operation on rows as the ``vectors`` and ``values`` of a Work, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from coded_runtime.arrays import Array, Indices
+from coded_runtime.losses.registry import BUILT_IN
+from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
+from coded_runtime.runtime.sums import NONE, Gradients, GramRows, Operation
+from coded_runtime.runtime.wire.codec import ProtocolError
+from coded_runtime.runtime.wire.messages import MAX_VALUES, Work
+
+_LARGEST_ID = 1 << 53
+
+
+def pack(operation: Operation) -> tuple[int, Array]:
+    """Under a loss, what that adds comes first."""
+    head: list[Any] = []
+    if isinstance(operation, LossGramRows):
+        head = [operation.offset, operation.target, operation.level, operation.point]
+    elif isinstance(operation, LossGradients):
+        head = [operation.offset]
+    if isinstance(operation, GramRows):
+        return operation.count, np.r_[*head, operation.weights, operation.columns, operation.shifts]
+    assert isinstance(operation, Gradients)
+    head += [operation.targets, operation.weights, operation.offsets, operation.shifts]
+    return len(operation.points), np.r_[*head, operation.points.ravel()]
+
+
+def unpack(work: Work, width: int) -> Operation:
+    """For a matrix of ``width`` columns. Any fault raises ProtocolError."""
+    (kind, colon, name), count, values = work.operation.partition(":"), work.vectors, work.values
+    operation: Operation | None = None
+    if not colon and kind == Gradients.name:
+        operation = _gradients(count, values, width)
+    elif not colon and kind == GramRows.name:
+        operation = _gram_rows(count, values, width)
+    elif name in BUILT_IN and kind == Gradients.name:
+        if plain := _gradients(count, values[1:], width):
+            operation = LossGradients(**vars(plain), loss=BUILT_IN[name], offset=_id(values[0]))
+    elif name in BUILT_IN and kind == GramRows.name and len(values) % 3 == 1:
+        end = 2 + len(values) // 3
+        if (rows := _gram_rows(count, values[end:], width)) and values[1] != NONE:
+            added = BUILT_IN[name], _id(values[0]), _id(values[1]), float(values[2]), values[3:end]
+            operation = LossGramRows(rows.columns, rows.shifts, count, rows.weights, *added)
+    if operation is None:
+        raise ProtocolError(f"there is no operation {work.operation!r} of {len(values)} values")
+    if operation.size > MAX_VALUES:
+        raise ProtocolError("an operation's sums would not fit a message")
+    return operation
+
+
+def _gradients(count: int, values: Array, width: int) -> Gradients | None:
+    if not count or len(values) != count * (width + 3) + width:
+        return None
+    targets, weights, offsets, shifts, points = np.split(values, np.cumsum([count] * 3 + [width]))
+    ids = (_whole(each, _LARGEST_ID) for each in (targets, weights))
+    return Gradients(shifts, points.reshape(count, width), offsets, *ids)
+
+
+def _gram_rows(count: int, values: Array, width: int) -> GramRows | None:
+    if not (len(values) % 2 and 0 < count <= len(values) // 2):
+        return None
+    columns, shifts = np.split(values[1:], 2)
+    return GramRows(_whole(columns, width), shifts, count, _id(values[0]))
+
+
+def _id(value: float) -> int:
+    return int(_whole(np.full(1, value), _LARGEST_ID)[0])
+
+
+def _whole(values: Array, stop: int) -> Indices:
+    if not ((values >= 0) & (values < stop) & (values == np.floor(values))).all():
+        raise ProtocolError("an operation has an index that is not whole, or is out of range")
+    return values.astype(np.intp)

@@ -1,0 +1,237 @@
+"""A worker's block: mapped or received in chunks, and multiplied as requests ask."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from coded_runtime.arrays import Array
+from coded_runtime.runtime.wire.codec import ProtocolError
+from coded_runtime.runtime.wire.messages import (
+    MAX_VALUES,
+    Allocate,
+    Chunk,
+    Map,
+    MapRows,
+    RawChunk,
+    Request,
+    Work,
+)
+from coded_runtime.runtime.worker.mapping import map_matrix, map_values
+from coded_runtime.runtime.worker.segments import (
+    DenseSegment,
+    PanelSegment,
+    SparseSegment,
+    Superseded,
+    WidenedSegment,
+)
+from coded_runtime.store.packings.packing import Packing
+from coded_runtime.store.segments import RowsFile, Segment, sparse_matrix
+
+logger = logging.getLogger(__name__)
+
+Stored: TypeAlias = DenseSegment | PanelSegment | SparseSegment | WidenedSegment
+
+_SMALL_ENTRIES = 1 << 16
+_CHECK_MEMORY_ABOVE = 1 << 23
+
+
+class Block:
+    """Raises MemoryError at once if the block cannot fit."""
+
+    def __init__(self, order: Allocate | Map | MapRows, folder: Path | None = None) -> None:
+        self._layout = [Segment.parse(fields) for fields in order.segments]
+        self._packed = any(segment.packing for segment in self._layout)
+        paneled = isinstance(order, Map) and order.panels
+        if self._packed and (paneled or not all(s.packing for s in self._layout)):
+            raise ProtocolError("a block with a packing has panels, or a segment without one")
+        self.columns = order.columns
+        if self.columns > MAX_VALUES or any(
+            s.input_start + s.columns > order.columns for s in self._layout
+        ):
+            raise ProtocolError("a segment does not fit its matrix")
+        self.size = sum(segment.size for segment in self._layout)
+        self._panels: dict[int, list[int]] = {}
+        mapped = self._map(order, folder) if folder and isinstance(order, Map) else None
+        self._shards = self._map_rows(order, folder) if folder and type(order) is MapRows else None
+        mapped = np.empty(0) if self._shards else mapped
+        self.stored = 0 if mapped is None else self.size
+        self._values = _allocate(self.size) if mapped is None else mapped
+        self._ends = list(itertools.accumulate((s.rows for s in self._layout), initial=0))
+        self._complete = False
+        if self.stored == self.size:
+            self._finish()
+
+    def store(self, chunk: Chunk | RawChunk) -> None:
+        if self._packed != (type(chunk) is RawChunk):
+            raise ProtocolError("a chunk is not of its block's kind")
+        end = chunk.offset + len(chunk.values)
+        if chunk.offset != self.stored or not chunk.offset < end <= self.size:
+            raise ProtocolError(f"a chunk at {chunk.offset} does not follow on from {self.stored}")
+        self._values[chunk.offset : end] = chunk.values
+        if end == self.size:
+            self._finish()
+        self.stored = end
+
+    def unpack(self, request: Request | Work) -> tuple[Array, Any]:
+        """Check a request, and return its z with the columns that z is restricted to, if any."""
+        vectors, nonzero, values = request[-3:]
+        if not self._complete:
+            raise ProtocolError("a request came before its block was complete")
+        if type(request) is Request and not request.first <= request.stop <= len(self._layout):
+            raise ProtocolError("a request names segments that its block lacks")
+        if not vectors or vectors * max(self._ends[-1], self.columns) > MAX_VALUES:
+            raise ProtocolError("a request has too many vectors, or none")
+        expected = self.columns * vectors if nonzero is None else nonzero * (vectors + 1)
+        if len(values) != expected:
+            raise ProtocolError(f"a request has {len(values)} values in place of {expected}")
+        columns = None
+        if nonzero is not None:
+            places, values = values[:nonzero], values[nonzero:]
+            if nonzero and not (
+                places[0] >= 0 and places[-1] < self.columns and (places[1:] > places[:-1]).all()
+            ):
+                raise ProtocolError("a request's columns are out of order or out of range")
+            columns = places.astype(np.intp)
+        return (values if vectors == 1 else values.reshape(-1, vectors)), columns
+
+    def multiply(
+        self, request: Request, z: Array, columns: Any, superseded: Superseded
+    ) -> Array | None:
+        """The product for an unpacked request, or None as soon as ``superseded()``."""
+        ends = itertools.pairwise(self._ends[request.first : request.stop + 1])
+        return self.multiply_rows([(a, b) for a, b in ends if a < b], z, columns, superseded)
+
+    def check_piece(self, spans: Iterable[tuple[int, int]]) -> None:
+        """Its spans must rise, which bounds its size, and each must lie within one segment."""
+        last = 0
+        for start, stop in spans:
+            if not (
+                last <= start < self._ends[-1] and stop <= self._ends[self._holding(start) + 1]
+            ):
+                raise ProtocolError(f"rows {start} up to {stop} are out of order, or in no segment")
+            last = stop
+
+    def multiply_rows(
+        self, spans: Iterable[tuple[int, int]], z: Array, columns: Any, superseded: Superseded
+    ) -> Array | None:
+        """Likewise for the spans of a checked piece."""
+        joined: list[tuple[int, int]] = []
+        for first, stop in spans:  # longer runs are multiplied faster
+            follows = joined and joined[-1][1] == first and first not in self._ends
+            joined.append((joined.pop()[0] if follows else first, stop))
+        products = [z[:0]]
+        for first, stop in joined:
+            index = self._holding(first)
+            (_, width, start, *_), segment = self._layout[index], self._segments[index]
+            rows = slice(first - self._ends[index], stop - self._ends[index])
+            if columns is None:
+                product = segment.multiply(rows, z[start : start + width], None, superseded)
+            else:
+                low, high = np.searchsorted(columns, (start, start + width))
+                product = segment.multiply(rows, z[low:high], columns[low:high] - start, superseded)
+            if product is None:
+                return None
+            products.append(product)
+        return np.concatenate(products)
+
+    def check_inputs(self, inputs: Iterable[Block]) -> None:
+        """For an operation on its rows, which must be whole, with vectors that have the same."""
+        for block, width in ((self, self.columns), *((each, 1) for each in inputs)):
+            plain = block._complete and not block._panels and block._ends == self._ends
+            if not plain or any(
+                s.columns != width or (s.nonzeros and block is not self) for s in block._layout
+            ):
+                raise ProtocolError("an operation names a block that does not suit it")
+
+    def rows(self, first: int, stop: int, superseded: Superseded) -> Any:
+        """A span of a checked piece. None if a sparse block is superseded while it is converted."""
+        index = self._holding(first)
+        segment, start = self._segments[index], self._ends[index]
+        assert not isinstance(segment, PanelSegment)
+        return segment.rows(slice(first - start, stop - start), superseded)
+
+    def _holding(self, row: int) -> int:
+        return bisect.bisect_right(self._ends, row) - 1
+
+    def small_matrix(self, request: Request) -> Array | None:
+        """One dense matrix that serves an unpacked request, if it is too small to cut short."""
+        if request.nonzero is not None or request.vectors > 1 or not len(self._values):
+            return None
+        if self._panels or self._packed:
+            return None
+        before, asked = self._layout[: request.first], self._layout[request.first : request.stop]
+        start, size = (sum(segment.size for segment in part) for part in (before, asked))
+        if not 0 < size <= _SMALL_ENTRIES or any(s.columns != self.columns for s in asked):
+            return None
+        return self._values[start : start + size].reshape(-1, self.columns)
+
+    def _map(self, order: Map, folder: Path) -> Array | None:
+        panels = {index: heights for index, heights in enumerate(order.panels) if heights}
+        dense_rows = {i: s.rows for i, s in enumerate(self._layout) if not s.nonzeros}
+        if any(sum(heights) != dense_rows.get(index) for index, heights in panels.items()):
+            raise ProtocolError("a segment's panels do not add up to it")
+        values = map_values(folder, order.path, order.stamp, self.size)
+        if values is None:
+            logger.info("%s is not in %s, so the block will be shipped", order.path, folder)
+        else:
+            self._panels = panels
+        return values
+
+    def _map_rows(self, order: MapRows, folder: Path) -> list[Any] | None:
+        if len(order.firsts) != len(self._layout) or any(
+            s.nonzeros or s.columns != self.columns or first + s.rows > order.height
+            for s, first in zip(self._layout, order.firsts, strict=True)
+        ):
+            raise ProtocolError("a segment is no part of its file")
+        if (matrix := map_matrix(folder, RowsFile(*order[3:]), self.columns)) is None:
+            logger.info("%s is not in %s, so its rows will be shipped", order.path, folder)
+            return None
+        return [matrix[a : a + s.rows] for s, a in zip(self._layout, order.firsts, strict=True)]
+
+    def _finish(self) -> None:
+        mixed = not self._packed and any(segment.nonzeros for segment in self._layout)
+        segments: list[Stored] = []
+        end = 0
+        for index, segment in enumerate(self._layout):
+            start, end = end, end + segment.size
+            values = self._values[start:end]
+            if self._shards:
+                segments.append(DenseSegment(self._shards[index]))
+            elif segment.packing:
+                segments.append(_unpacked(segment, segment.packing, values))
+            elif segment.nonzeros:
+                segments.append(SparseSegment(sparse_matrix(segment, values)))
+            elif index in self._panels:
+                segments.append(PanelSegment(values, self._panels[index], segment.columns))
+            else:
+                matrix = values.reshape(segment.rows, segment.columns)
+                segments.append(DenseSegment(matrix.copy() if mixed else matrix))
+        self._segments, self._complete = segments, True
+        if mixed:  # everything has been converted or copied, so the raw values can go
+            self._values = np.empty(0)
+
+
+def _unpacked(segment: Segment, packing: Packing, words: Array) -> Stored:
+    try:
+        matrix = packing.view(words)
+    except ValueError as error:
+        raise ProtocolError(f"a block is not valid: {error}") from None
+    return SparseSegment(matrix) if segment.nonzeros else WidenedSegment(matrix)
+
+
+def _allocate(size: int) -> Array:
+    # Pages are only claimed when written, so without this a block that is too large would be
+    # accepted, and the worker killed halfway through it.
+    if size > _CHECK_MEMORY_ABOVE:
+        from coded_runtime.machine import available_memory
+
+        if 8 * size > (free := available_memory()):
+            raise MemoryError(f"its block needs {8 * size >> 20} MiB, and it has {free >> 20} MiB")
+    return np.empty(size, "<f8")

@@ -1,0 +1,85 @@
+"""A worker's connection to its master."""
+
+from __future__ import annotations
+
+import select
+
+import zmq
+
+from coded_runtime.errors import InputError
+from coded_runtime.runtime.wire.addresses import resolve
+from coded_runtime.runtime.wire.codec import encode
+from coded_runtime.runtime.wire.keys import Keys
+from coded_runtime.runtime.wire.limits import check_threads, reserve_files
+from coded_runtime.runtime.wire.messages import HEARTBEAT_SECONDS, Message
+from coded_runtime.runtime.wire.sockets import DONTWAIT, RawSocket, new_socket
+
+
+class Link:
+    """A DEALER socket that never blocks for longer than a heartbeat."""
+
+    def __init__(self, address: str, keys: Keys | None) -> None:
+        self.address = address
+        self._keys = keys
+        self.advice = ""
+        """What to check if no master answers."""
+        reserve_files(1)
+        check_threads()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        try:
+            self._connect()
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise InputError(f"cannot connect to {address}: {error.strerror}") from None
+
+    def _connect(self) -> None:
+        socket = self.socket = new_socket(self._context, zmq.DEALER)
+        try:
+            address, self.advice = resolve(self.address), "If one is there, check the keys"
+        except (OSError, UnicodeError):  # it may yet, as a container's name does once it runs
+            address, self.advice = self.address, "That name does not resolve here"
+        socket.ipv6 = address.startswith("tcp://[")
+        # Nothing is queued for a master that is not there yet, or not there any more.
+        socket.immediate = True
+        socket.sndtimeo = socket.rcvtimeo = round(1000 * HEARTBEAT_SECONDS)
+        socket.reconnect_ivl_max = 1000
+        socket.connect_timeout = 3000
+        if self._keys is not None:
+            socket.curve_secretkey = self._keys.secret.encode()
+            socket.curve_publickey = self._keys.public.encode()
+            socket.curve_serverkey = self._keys.peer.encode()
+        socket.connect(address)
+        self._descriptor = socket.fileno()
+
+    def reconnect(self) -> None:
+        """Start afresh. After a partition, TCP's own retries can be minutes apart."""
+        self.socket.close()
+        self._connect()
+
+    def send(self, message: Message, *, wait: bool = False) -> None:
+        self.send_frame(encode(message), 0 if wait else DONTWAIT)
+
+    def send_frame(self, frame: bytes, flags: int = DONTWAIT) -> None:
+        """Send if the master is reachable. The master notices a loss, and asks again."""
+        try:
+            RawSocket.send(self.socket, frame, flags)
+        except zmq.Again:
+            return
+
+    def receive(self) -> bytes:
+        """The next frame, or an empty one after a heartbeat's time."""
+        try:
+            frame: bytes = RawSocket.recv(self.socket)
+        except zmq.Again:
+            return b""
+        return frame
+
+    def pause(self, seconds: float) -> None:
+        """Sleep until input may have come. Call it right after ``has_input`` said no.
+
+        ZeroMQ's own poll counts whole milliseconds, too coarse for injected delays.
+        """
+        select.select([self._descriptor], [], [], seconds)
+
+    def close(self) -> None:
+        self._context.destroy(linger=100)  # long enough for a last answer to leave

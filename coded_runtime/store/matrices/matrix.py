@@ -1,0 +1,182 @@
+"""What every matrix offers."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, ones
+from coded_runtime.store.packings.packing import Packing
+from coded_runtime.store.packings.plain import Plain
+
+ColumnReader: TypeAlias = Callable[[Indices], Array | None]
+"""Gives some columns, or None if it cannot just now."""
+
+
+class Mixing(NamedTuple):
+    """Cut ``rows`` into equal stripes. The ``holders`` get the stripes, and then the parities."""
+
+    rows: slice
+    parity: Array
+    """One row of weights for each parity, and one column for each stripe."""
+    holders: Sequence[int | None]
+    """None for a share that is not wanted."""
+
+
+class Moments(NamedTuple):
+    """Each column's mean, and its sum of squares about that. A constant column has exactly 0."""
+
+    means: Array
+    squares: Array
+
+    def describe(self, indices: Indices, columns: Array) -> bool:
+        """Whether these values can be those columns, with every row counted once."""
+        means, height = self.means[indices], len(columns)
+        rounding = 1e-10 + 4 * height * EPSILON
+        totals = self.squares[indices] + height * means**2
+        with np.errstate(all="ignore"):
+            sums = np.abs(columns.sum(axis=0) - height * means) <= rounding * np.sqrt(
+                height * totals
+            )
+            squares = np.abs(np.einsum("ij,ij->j", columns, columns) - totals) <= rounding * totals
+        return bool(sums.all() and squares.all())
+
+
+class Matrix(ABC):
+    """A real matrix, read as float64. It may refer to a caller's memory, and never changes it."""
+
+    shape: tuple[int, int]
+    single_precision = False
+    """It came as float32, and so carries that much rounding."""
+    on_disk = False
+    """It is not in memory, and may not fit there."""
+    fills_in: ClassVar[bool]
+    """Mixing its rows would take far more memory than it does now."""
+    remote = False
+    """It lies on other machines, so a product of the master's own is dearer than a round."""
+    unchecked = ""
+    """Its name, while its first pass is still to find out whether it is finite."""
+    _checks: tuple[Callable[[float], None], ...] = ()
+
+    @property
+    @abstractmethod
+    def entries(self) -> int:
+        """How many numbers a product reads."""
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes in float64, with the indices of a sparse one in its smaller form."""
+        return 8 * self.entries
+
+    @property
+    def height(self) -> float:
+        """The entries to expect in a column of a working set."""
+        return max(1.0, self.entries / self.shape[1])
+
+    @property
+    def packing(self) -> Packing:
+        """The format that blocks in files keep it in."""
+        return Plain(self.shape)
+
+    def packing_of(self, rows: slice, columns: slice) -> Packing:
+        return self.packing.part(rows, columns)
+
+    def packed_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
+        """Rows, columns and values that cover it, as its packing can ``put`` them."""
+        return ((rows, slice(0, self.shape[1]), values) for rows, values in self.row_pieces())
+
+    @property
+    @abstractmethod
+    def largest(self) -> float:
+        """The largest magnitude."""
+
+    def check_largest(self, check: Callable[[float], None]) -> None:
+        """Call ``check(largest)``: now, or in its first pass if that is still to come."""
+        if self.unchecked:
+            self._checks += (check,)
+        else:
+            check(self.largest)
+
+    def know(self, largest: float, moments: Moments) -> None:
+        """Take these as what a pass finds, and the matrix as finite."""
+        for check in self._checks:
+            check(largest)
+        vars(self).update(largest=largest, plain_moments=moments, unchecked="")
+
+    @property
+    @abstractmethod
+    def T(self) -> Matrix: ...
+
+    @abstractmethod
+    def __getitem__(self, rows: slice) -> Matrix: ...
+
+    @abstractmethod
+    def __matmul__(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def array(self) -> Any:
+        """The whole of it as a NumPy or SciPy array, which must not be written to."""
+
+    @abstractmethod
+    def row_pieces(self) -> Iterator[tuple[slice, Any]]:
+        """Likewise, but a few rows at a time."""
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def columns(self, indices: Indices) -> Matrix:
+        """A copy of some columns."""
+
+    def read_columns_from(self, reader: ColumnReader) -> None:  # noqa: B027
+        """Learn of a copy that has been stored. A matrix in memory has no use for it."""
+
+    def block(self, indices: Indices) -> Matrix:
+        """A copy of the entries whose row and column are both among ``indices``."""
+        return self.columns(indices).T.columns(indices).T
+
+    def cut(self, count: int) -> list[tuple[slice, Matrix]]:
+        """Runs of rows with equally many entries. A row in several runs is the sum of its parts."""
+        edges = self.row_edges(count)
+        return [(slice(*rows), self[slice(*rows)]) for rows in itertools.pairwise(edges)]
+
+    def row_edges(self, count: int) -> list[int]:
+        """Where runs of whole rows with about equally many entries begin, and the last one ends."""
+        return [self.shape[0] * piece // count for piece in range(count + 1)]
+
+    @cached_property
+    def plain_moments(self) -> Moments:
+        """With every row counted once."""
+        return self.measure(ones(self.shape[0]))
+
+    def moments(self, weights: Array) -> Moments:
+        """With a weight for each row."""
+        return self.plain_moments if all_ones(weights) else self.measure(weights)
+
+    @abstractmethod
+    def measure(self, weights: Array) -> Moments:
+        """Find the moments, in one pass."""
+
+    @abstractmethod
+    def adjusted(self, shifts: Array, row_scales: Array) -> tuple[Matrix, Array]:
+        """Subtract a shift from each column, and then scale each row.
+
+        Shifts that would fill it in are not applied, and are returned beside it.
+        """
+
+    @abstractmethod
+    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
+        """Each holder's rows, in order. Only dense rows come in more than one piece."""
+
+    @abstractmethod
+    def flattened(self) -> tuple[int, Iterable[Array]]:
+        """The ``nonzeros`` field of its segment on the wire, and the values that make it up."""
+
+    @abstractmethod
+    def identity(self) -> Any:
+        """An array, or itself, whose entries tell it from any other, for a checkpoint."""

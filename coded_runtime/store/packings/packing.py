@@ -1,0 +1,122 @@
+"""What every format of stored values supplies."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coded_runtime.arrays import FLOAT64
+from coded_runtime.store.sources.files import File, FileArray, InexactError
+from coded_runtime.store.sources.source import Origin
+
+TYPES = ("<f8", "<f4", "<f2", "|i1", "|u1", "<i2", "<u2", "|b1")
+"""Those that values are stored in. The wire gives a type by its place here."""
+
+_Stored = TypeVar("_Stored")
+
+Form: TypeAlias = tuple[tuple[int, int], np.dtype[Any]]
+
+
+def stored_type(dtype: Any) -> np.dtype[Any]:
+    """Its own, if blocks keep that, and otherwise float64."""
+    little: np.dtype[Any] = np.dtype(dtype).newbyteorder("<")
+    return little if little.str in TYPES else FLOAT64
+
+
+def words(nbytes: int) -> int:
+    """Stored sizes count words of eight bytes."""
+    return -(-nbytes // 8)
+
+
+@dataclass(frozen=True)
+class Packing(ABC):
+    """A matrix as a few plain arrays, each filled up to a whole word.
+
+    Its *lines* are its rows, or its columns if it lies ``by_column``.
+    """
+
+    name: ClassVar[str]
+
+    shape: tuple[int, int]
+    by_column: bool = False
+    dtype: np.dtype[Any] = FLOAT64
+    count: int = 0
+    """Of what, the format says."""
+
+    @property
+    @abstractmethod
+    def forms(self) -> list[Form]:
+        """The shapes and types of its arrays."""
+
+    @abstractmethod
+    def _view(self, *arrays: NDArray[Any]) -> Any: ...
+
+    @abstractmethod
+    def _source(self, *arrays: FileArray) -> Origin: ...
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether fields from a message or a file make sense."""
+        return not self.count
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+    def part(self, rows: slice, columns: slice) -> Self:
+        """That of some rows and columns."""
+        return replace(self, shape=(rows.stop - rows.start, columns.stop - columns.start))
+
+    def joined(self, shape: tuple[int, int], parts: Sequence[Packing]) -> Self:
+        """That of a matrix which is made of these parts."""
+        return replace(self, shape=shape, count=sum(part.count for part in parts))
+
+    @property
+    def T(self) -> Self:
+        """The same bytes, as the transpose."""
+        return replace(self, shape=self.shape[::-1], by_column=not self.by_column)
+
+    @property
+    def lines(self) -> int:
+        return self.shape[self.by_column]
+
+    @property
+    def length(self) -> int:
+        return self.shape[not self.by_column]
+
+    @property
+    def size(self) -> int:
+        """In words."""
+        return sum(words(math.prod(shape) * dtype.itemsize) for shape, dtype in self.forms)
+
+    def view(self, stored: NDArray[Any]) -> Any:
+        """The matrix in these words, with no copy. ValueError if they cannot be one."""
+        arrays = (
+            np.frombuffer(stored, dtype, math.prod(shape), start).reshape(shape)
+            for start, (shape, dtype) in self._placed(0)
+        )
+        return self._view(*arrays)
+
+    def source(self, file: File, start: int) -> Any:
+        """The matrix from this byte of a file on. Its ``put`` writes a tile of it."""
+        placed = self._placed(start)
+        return self._source(*(FileArray(file, at, s, False, dtype) for at, (s, dtype) in placed))
+
+    def _placed(self, start: int) -> Iterator[tuple[int, Form]]:
+        for shape, dtype in self.forms:
+            yield start, (shape, dtype)
+            start += 8 * words(math.prod(shape) * dtype.itemsize)
+
+
+def narrowly(store: Callable[[Packing], _Stored], packing: Packing) -> _Stored:
+    """``store(packing)``, or again in float64 if some value turns out not to fit its type."""
+    try:
+        return store(packing)
+    except InexactError:
+        return store(replace(packing, dtype=FLOAT64))
