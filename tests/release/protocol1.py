@@ -1,4 +1,4 @@
-"""Wire protocol 1 and a worker that speaks it, with no code from the package."""
+"""Wire protocol 1, and a worker and a master that speak it, with no code from the package."""
 
 import os
 import struct
@@ -22,30 +22,42 @@ KINDS = {
     "Reply": (0, "<qdd"),
     "Goodbye": (1, ""),
 }
-WITH_VALUES = ("Chunk", "Request", "Reply")
+# With those of later releases, which the worker below does not know.
+ALL_KINDS = KINDS | {
+    "Map": (6, ""),
+    "Work": (5, "<qd"),
+    "Amend": (2, ""),
+    "Piece": (1, "<qddd"),
+    "MapRows": (10, ""),
+    "RawChunk": (2, ""),
+}
+WITH_VALUES = ("Chunk", "Request", "Reply", "Work", "Piece", "RawChunk")
 _PREFIX = struct.Struct("<2sHI")
 
 
 def pack(kind, *fields):
-    """The stamp's fields come first, then the header's, and last any values."""
-    fields, stamp = list(fields), struct.Struct(KINDS[kind][1])
-    values = np.asarray(fields.pop() if kind in WITH_VALUES else [], "<f8").tobytes()
+    """The stamp's fields come first, then the header's, and last any values, or their hex."""
+    fields, stamp = list(fields), struct.Struct(ALL_KINDS[kind][1])
+    values = fields.pop() if kind in WITH_VALUES else []
+    values = (
+        bytes.fromhex(values) if isinstance(values, str) else np.asarray(values, "<f8").tobytes()
+    )
     stamped = stamp.size // 8
-    header = msgpack.packb([list(KINDS).index(kind), *fields[stamped:]])
+    header = msgpack.packb([list(ALL_KINDS).index(kind), *fields[stamped:]])
     head = _PREFIX.pack(b"CR", 1, len(header)) + header + bytes(-len(header) % 8)
     return head + stamp.pack(*fields[:stamped]) + values
 
 
-def unpack(frame):
+def unpack(frame, kinds=KINDS):
     """The arguments of ``pack``, or None for a frame that the release would drop."""
     magic, version, size = _PREFIX.unpack_from(frame)
     if (magic, version) != (b"CR", 1):
         return None
     number, *fields = msgpack.unpackb(frame[8 : 8 + size])
-    kind = dict(enumerate(KINDS)).get(number)
-    if kind is None or len(fields) != KINDS[kind][0]:
+    kind = dict(enumerate(kinds)).get(number)
+    if kind is None or len(fields) != kinds[kind][0]:
         return None
-    start, stamp = 8 + size + -size % 8, struct.Struct(KINDS[kind][1])
+    start, stamp = 8 + size + -size % 8, struct.Struct(kinds[kind][1])
     message = [kind, *stamp.unpack_from(frame, start), *fields]
     values = np.frombuffer(frame, "<f8", offset=start + stamp.size)
     if kind in WITH_VALUES:
@@ -158,3 +170,52 @@ class Worker(threading.Thread):
     def on_goodbye(self, session):
         self.forget("", None)
         return "Goodbye", session
+
+
+def write_mapped_files(folder):
+    """The files that the third release's stored messages name."""
+    rows = np.arange(1.0, 13).reshape(4, 3)
+    (folder / "packed").write_bytes(rows.astype("<f4").tobytes() + b"\xab" * 16)
+    for name, values in {
+        "rows": rows.tobytes(),
+        "columns": rows.astype("<i2").tobytes("F"),
+    }.items():
+        (folder / name).write_bytes(bytes(8) + values)
+        os.utime(folder / name, ns=(10**18, 10**18))
+
+
+class Master:
+    """Inside a ``with``, it gives one worker a slot and then sends the frames that it is given."""
+
+    def __enter__(self):
+        self.context = zmq.Context()
+        self.socket = self.context.socket(zmq.ROUTER)
+        self.socket.linger = 0
+        self.address = f"tcp://127.0.0.1:{self.socket.bind_to_random_port('tcp://127.0.0.1')}"
+        return self
+
+    def __exit__(self, *exception):
+        self.context.destroy()
+
+    def admit(self):
+        """The abilities that the worker's token ends with."""
+        assert self.socket.poll(60_000), "no worker came"
+        self.peer, frame = self.socket.recv_multipart()
+        self.assignment = pack("Assignment", "session", 1, 0, list(range(1, 100)))
+        self.socket.send_multipart([self.peer, self.assignment])
+        return unpack(frame)[1].split(";")[1:]
+
+    def ask(self, frame):
+        """The worker's next message but for heartbeats. A Piece's times are set to constants."""
+        self.socket.send_multipart([self.peer, frame])
+        deadline = time.monotonic() + 30
+        while time.monotonic() < deadline and self.socket.poll(30_000):
+            message = unpack(self.socket.recv_multipart()[1], ALL_KINDS)
+            assert message, "the release could not read the answer"
+            if message[0] == "Piece":
+                assert min(message[2:5]) >= 0
+                return [*message[:2], 0.25, 0.5, 0.125, message[5], message[6].tolist()]
+            if message[0] != "Heartbeat":
+                return message
+            self.socket.send_multipart([self.peer, self.assignment])
+        raise AssertionError(f"no answer came to {unpack(frame, ALL_KINDS)}")

@@ -7,15 +7,19 @@ import operator
 import re
 import runpy
 import sys
+import tomllib
 from unittest import mock
 
 import numpy as np
+from scipy import sparse
 
 import coded_runtime
 from coded_runtime import Cluster, LayeredCode, Simulator, prox
 from coded_runtime.io import problems
 from coded_runtime.sklearn import CodedElasticNet, CodedLasso
+from tests.release import cases
 from tests.release.cases import GAMMA, arrays, solve, thinned, write_inputs
+from tests.support import ROOT, free_address
 
 
 def find(path):
@@ -72,6 +76,8 @@ def instances(folder):
         found["cluster.linear_operator()"] = cluster.linear_operator(F)
         if hasattr(cluster, "prepare"):
             found |= _second_release(cluster, folder, found)
+        if hasattr(coded_runtime, "Model"):
+            found |= _third_release(cluster) | _third_release_files(folder)
         yield found
 
 
@@ -117,6 +123,103 @@ def _second_release(cluster, folder, first):
     with mock.patch.dict(methods.SCHEMES, spy=Spy()):
         solve("dense", scheme="spy", tol=0.1)
     return found
+
+
+def _third_release(cluster):
+    from coded_runtime import methods, sklearn
+
+    X, targets = cases.samples()
+    slow = Simulator(4, delay="work:1,0+slowdown:2,0")
+    pieces = slow.scatter([X[:0], X[:0], np.tile(X, (4, 1)), X[:0]], own_first=True)
+    pieces.matvec(X[0])
+    found = {
+        "InfeasibleError()": coded_runtime.InfeasibleError("no x", [1.0]),
+        "Zero()": prox.Zero(),
+        "simulator.scatter(own_first)": pieces,
+        "simulator.scatter(own_first).pieces[0]": pieces.pieces[0],
+        "simulator.prepare()": Simulator(2).prepare(X),
+        "simulator.linear_operator()": Simulator(2).linear_operator(X),
+        "cluster.prepare(rows)": cluster.prepare(X, layout="rows"),
+        "cluster.prepare(sparse)": cluster.prepare(thinned(X)),
+        "cluster.prepare(sparse).matrix": cluster.prepare(thinned(X)).matrix,
+        "generate_keys()[0]": find("coded_runtime.wire.keys:generate_keys")()[0],
+    }
+    with Cluster.listen(free_address(), join_timeout=0) as listening:
+        found["Cluster.listen()"] = listening
+    estimators = {
+        sklearn.CodedLogisticRegression(): "logistic",
+        sklearn.CodedLogisticRegressionCV(Cs=2, cv=2): "logistic",
+        sklearn.CodedPoissonRegressor(): "poisson",
+    }
+    for estimator, loss in estimators.items():
+        fitted = estimator.set_params(cluster=Simulator(2)).fit(X, targets[loss])
+        found[f"{type(estimator).__name__}().fit()"] = fitted
+    for table in ("SCHEMES", "ALGORITHMS", "LOSSES"):
+        found |= {f"{table}[{name}]": each for name, each in getattr(methods, table).items()}
+
+    class Spy(methods.Algorithm):
+        """Keeps what an algorithm of one's own is handed."""
+
+        name = "spy"
+
+        def steps(self, x, level):
+            found.update({"level": level, "level.penalty": level.penalty})
+            return methods.ALGORITHMS["fista"].steps(x, level)
+
+    with mock.patch.dict(methods.ALGORITHMS, spy=Spy()):
+        solve("dense", scheme="mds", algorithm="spy", tol=0.1)
+    return found
+
+
+def _third_release_files(folder):
+    X, targets = cases.samples()
+    options = problems.ReadOptions(one_hot=True, missing="mean")
+    table, aside = folder / "mixed.csv", {"offset": "exposure"}
+    data = problems.read_regression(table, target="y", options=options, aside=aside)
+    result = coded_runtime.solve_lasso(data.features, data.target, 1.0, cluster=Simulator(2))
+    model = coded_runtime.Model.of(result, data)
+    model.save(folder / "model.json")
+    found = {
+        "read_regression(table)": data,
+        "read_regression(table).aside[offset]": data.aside["offset"],
+        "read_regression(table).schema": data.schema,
+        "read_regression(table).schema.columns[0]": data.schema.columns[0],
+        "Model.of()": model,
+        "load_model()": coded_runtime.load_model(folder / "model.json"),
+        "load_model().evaluate()": model.evaluate(table),
+    }
+    cases.write_study(folder / "study", cases.calls(X), targets["squared"])
+    found["open_matrix(.bed)"] = coded_runtime.open_matrix(folder / "study.bed", missing="mean")
+    for name in ("rows", "int8", "sparse", "genotypes"):
+        path = cases.STORED / cases.THIRD / "folders" / name
+        found[f"open_matrix({name} folder)"] = coded_runtime.open_matrix(path)
+    # These two have just enough entries to stay on their disk.
+    large = np.ones((2049, 2048), "i1")
+    np.save(folder / "large.npy", large)
+    sparse.save_npz(folder / "large.npz", sparse.csr_array(large), compressed=False)
+    found["open_matrix(large .npy)"] = coded_runtime.open_matrix(folder / "large.npy")
+    found["open_matrix(large .npz)"] = coded_runtime.open_matrix(folder / "large.npz", stream=True)
+    return found
+
+
+def settings():
+    """What a deployment may set or name. A setting of Compose comes with its default."""
+    compose = (ROOT / "docker-compose.yml").read_text()
+    services = compose.split("\nservices:\n")[1].split("\nnetworks:")[0]
+    # Only a missing CODED_DELAY takes the default. The example job is free to change.
+    filled = re.findall(r"\$\{(CODED_(?!JOB)\w+:?-[^}]*|CODED_JOB)", compose)
+    unit = (ROOT / "workers" / "coded-runtime-worker@.service").read_text()
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    found = {
+        "compose settings": filled,
+        "compose services": re.findall(r"^  (\w+):", services, re.MULTILINE),
+        "compose mounts": re.findall(r"^ +- .*:(/[\w/-]+)", services, re.MULTILINE),
+        "slurm": re.findall(r"\$\{(CODED_\w+)", (ROOT / "workers" / "solve.sbatch").read_text()),
+        "systemd": re.findall(r"(?<=\$\{)\w+|/etc/coded-runtime/[\w.]+", unit),
+        "extras": project["optional-dependencies"].keys() - {"fuzz", "lint", "peers", "test"},
+        "scripts": project["scripts"],
+    }
+    return {kind: sorted(set(names)) for kind, names in found.items()}
 
 
 class _Built(BaseException):

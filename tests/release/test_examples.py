@@ -13,11 +13,13 @@ def pages_with(kind, quick):
     return soak_except([page for page in EXAMPLES if EXAMPLES[page][kind]], quick)
 
 
-@pytest.mark.parametrize("page", pages_with("python", ["df3aa30 python", "163fa11 experiments"]))
+@pytest.mark.parametrize(
+    "page", pages_with("python", ["df3aa30 python", "163fa11 experiments", "5d61de6 constraints"])
+)
 def test_python(page, folder):
     assert_program_runs(EXAMPLES[page]["python"], folder)
 
 
-@pytest.mark.parametrize("page", pages_with("commands", ["163fa11 large"]))
+@pytest.mark.parametrize("page", pages_with("commands", ["163fa11 large", "5d61de6 models"]))
 def test_commands(page, folder):
     assert_commands_run(EXAMPLES[page]["commands"], folder)

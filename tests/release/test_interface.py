@@ -3,15 +3,17 @@
 import inspect
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import coded_runtime
-from coded_runtime import Cluster, solve_lasso, solve_lasso_path, solve_qp
-from tests.release import surface
-from tests.release.cases import GAMMA, arrays, of_every_release, solve
-from tests.support import free_address
+from coded_runtime import Cluster, methods, solve_lasso, solve_lasso_path, solve_qp
+from coded_runtime.io.problems import ReadOptions, read_regression
+from tests.release import cases, surface
+from tests.release.cases import GAMMA, THIRD, arrays, of_every_release, solve, stored_json
+from tests.support import call_cli, free_address
 
 NAMES, OBJECTS, COMMANDS = map(of_every_release, ("names", "objects", "commands"))
 # The algorithm may default to "auto", and --schemes to all that there are.
@@ -26,7 +28,7 @@ CLUSTER_OPTIONS = {
 SOLVE_OPTIONS = (
     *("cluster", "workers", "listen", "keys", "insecure", "scheme", "algorithm", "redundancy"),
     *("config", "schedule", "transpose", "tol", "max_iter", "x0", "callback", "checkpoint"),
-    *("checkpoint_interval", "resume", *CLUSTER_OPTIONS),
+    *("checkpoint_interval", "resume", "layout", "memory", "blocks", *CLUSTER_OPTIONS),
 )
 
 
@@ -101,6 +103,85 @@ def test_the_members_of_stored_blocks_describe_them(objects):
         blocks.check_alive()
     with pytest.raises(coded_runtime.InputError, match="freed"):
         blocks.check_alive()
+
+
+def test_the_members_of_a_prepared_matrix_multiply_by_it(objects):
+    X = cases.samples()[0]
+    for label in ("simulator.prepare()", "cluster.prepare(rows)"):
+        prepared = objects[label]
+        assert prepared.shape == prepared.matrix.shape == X.shape
+        assert prepared.columns.multiply(X[:, :2]) == pytest.approx(X.T @ X[:, :2])
+        assert prepared.rows.multiply(X[:2].T) == pytest.approx(X @ X[:2].T)
+        assert prepared.stored_bytes >= X.nbytes
+        prepared.check_usable()
+
+
+@pytest.mark.parametrize("name", ["rows", "int8", "sparse", "genotypes"])
+def test_the_members_of_an_opened_folder_give_its_matrix(name, objects):
+    def dense(values):
+        return (values.toarray() if hasattr(values, "toarray") else np.asarray(values)).astype(
+            float
+        )
+
+    matrix, X = (
+        objects[f"open_matrix({name} folder)"],
+        dense(cases.sources()[cases.FOLDERS[name][0]]),
+    )
+    assert (matrix.shape, matrix.T.shape, matrix.largest) == (X.shape, X.T.shape, abs(X).max())
+    assert dense(matrix.array()) == pytest.approx(X)
+    assert dense(matrix[2:5].array()) == pytest.approx(X[2:5])
+    assert dense(matrix.columns(np.array([1, 4])).array()) == pytest.approx(X[:, [1, 4]])
+    assert np.vstack([dense(piece) for _, piece in matrix.row_pieces()]) == pytest.approx(X)
+    assert matrix.plain_moments.means == pytest.approx(X.mean(axis=0))
+
+
+@pytest.mark.parametrize("name", ["squared", "logistic", "poisson"])
+def test_a_loss_with_only_the_documented_methods_fits_as_the_built_in_one(name):
+    required = ("value", "derivative", "second_derivative", "conjugate", "mean", "link")
+    members = {each: staticmethod(getattr(methods.LOSSES[name], each)) for each in required}
+    own = type("Own", (methods.Loss,), members | {"name": "own", "binary": name == "logistic"})
+    X, targets = cases.samples()
+    terms = {"alpha": 0.02, "intercept": True, "cluster": coded_runtime.Simulator(2)}
+    with mock.patch.dict(methods.LOSSES):
+        methods.register(own())
+        result = solve_lasso(X, targets[name], loss="own", **terms)
+    released = stored_json("answers", THIRD)[f"tall {name} layout=columns"]["answer"]
+    assert result.objective == pytest.approx(released["objective"], rel=2e-6)
+
+
+def test_load_qp_gives_the_arguments_of_solve_qp(tmp_path):
+    np.savez(tmp_path / "qp.npz", P=[[2, 1], [0, 2]], q=[-3, -3], A=[[1, 1]], l=[-1e20], u=[1])
+    arguments = coded_runtime.load_qp(tmp_path / "qp.npz")
+    assert arguments.keys() >= {"H", "h", "between"}
+    result = solve_qp(**arguments, cluster=coded_runtime.Simulator(2))
+    assert [*result.x, *result.multipliers] == pytest.approx([0.5, 0.5, 1.5], abs=1e-5)
+
+
+def test_reading_reports_to_a_listener_and_to_its_logger(folder, caplog):
+    heard = []
+    np.save(folder / "large.npy", np.ones((2049, 2048), "i1"))
+    with coded_runtime.reading_progress(lambda what, share: heard.append((what, share))):
+        coded_runtime.encode(folder / "large.npy", folder / "large.blocks")
+    assert heard
+    assert all(isinstance(what, str) and 0 <= share <= 1 for what, share in heard)
+    options = ReadOptions(one_hot=True, missing="mean")
+    read_regression(folder / "mixed.csv", target="y", options=options)
+    assert caplog.records
+    assert all(f"{record.name}.".startswith("coded_runtime.io.") for record in caplog.records)
+
+
+def test_deployments_keep_their_settings():
+    now = surface.settings()
+    for kind, names in stored_json("settings", THIRD).items():
+        assert set(names) <= set(now[kind]), kind
+
+
+def test_exit_codes(folder):
+    codes = [surface.find(f"coded_runtime.cli.exit_codes:{name}") for name in ("DONE", "BAD_INPUT")]
+    assert codes == [0, 2]
+    assert call_cli("predict", "absent.json", "new.csv", cwd=folder).returncode == 2
+    short = "solve lasso F.npy b.npy --gamma 0.004 --workers 1 --algorithm ista --max-iter 2"
+    assert call_cli(*short.split(), cwd=folder).returncode == 3
 
 
 def test_a_star_import_brings_every_export():

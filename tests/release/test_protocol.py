@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -11,9 +12,10 @@ import pytest
 import zmq
 
 from coded_runtime import Cluster, Simulator, WorkersLostError, solve_lasso
-from coded_runtime.bench.problems import wide_lasso
-from tests.release.cases import RELEASES, SECOND, solve, stored_json
-from tests.release.protocol1 import KINDS, Worker, pack, unpack
+from tests.release import cases, protocol1
+from tests.release.cases import FIRST, RELEASES, SECOND, THIRD, solve, stored_json
+from tests.release.comparison import assert_holds
+from tests.release.protocol1 import ALL_KINDS, KINDS, Worker, pack, unpack
 from tests.support import ROOT, assert_products, free_address, random_layers, running, wait_until
 
 MESSAGES = stored_json("messages")
@@ -21,6 +23,41 @@ FRAMES = {
     label: bytes.fromhex(entry["bytes"])
     for label, entry in (MESSAGES | stored_json("messages", SECOND)).items()
 }
+SESSION, ANSWERS = (stored_json(name, THIRD) for name in ("messages", "answers"))
+MAIN = "import runpy; runpy.run_module('coded_runtime', run_name='__main__')"
+# For the third release's worker: note what it is sent, and which files it maps.
+NOTING = """
+from coded_runtime.worker import block, loop
+notes = open(sys.argv.pop(1), "a", buffering=1)
+def noted(function, name):
+    def call(*arguments):
+        if (found := function(*arguments)) is not None:
+            notes.write(name(found) + "\\n")
+        return found
+    return call
+loop.decode = noted(loop.decode, lambda sent: getattr(sent, "operation", type(sent).__name__))
+block.map_values = noted(block.map_values, lambda _: "mapped a block")
+block.map_matrix = noted(block.map_matrix, lambda _: "mapped rows")
+"""
+
+
+def generated_lasso(rows, columns, dtype="f8"):
+    """Its entries are small integers, so that any type holds them."""
+    rng = np.random.default_rng(0)
+    F = rng.integers(-9, 10, (rows, columns), "i1").astype(dtype)
+    b = F[:, :5] @ np.arange(1.0, 6) + rng.standard_normal(rows)
+    return F, b, 8.0 * rows
+
+
+def python_of(release, folder, program):
+    """The command that runs a program with a release's own package."""
+    archive = subprocess.run(
+        ["git", "archive", release, "coded_runtime"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("this checkout has no history")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    return [sys.executable, "-c", f"import sys; sys.path.insert(0, {str(folder)!r})\n{program}"]
 
 
 @contextlib.contextmanager
@@ -42,6 +79,14 @@ def test_the_independent_codec_makes_the_released_bytes():
     assert {entry["message"][0] for entry in MESSAGES.values()} == KINDS.keys()
     for label, entry in MESSAGES.items():
         assert pack(*entry["message"]) == FRAMES[label] == pack(*unpack(FRAMES[label])), label
+
+
+def test_the_independent_codec_makes_the_bytes_of_later_kinds():
+    entries = [*SESSION.values(), *(entry["answer"] for entry in SESSION.values())]
+    assert {entry["message"][0] for entry in entries} >= ALL_KINDS.keys() - KINDS.keys()
+    for entry in entries:
+        frame = bytes.fromhex(entry["bytes"])
+        assert pack(*entry["message"]) == frame == pack(*unpack(frame, ALL_KINDS))
 
 
 @pytest.mark.grid
@@ -107,16 +152,8 @@ def test_released_keys_connect_an_old_and_a_new_worker(tmp_path):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_releases_own_worker_serves_beside_ours(release, tmp_path):
-    archive = subprocess.run(
-        ["git", "archive", release, "coded_runtime"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("this checkout has no history")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
-    address, lasso = free_address(), wide_lasso(300, 15_000)  # large enough for files and pieces
-    maps = ["--blocks", tmp_path] * (release == SECOND)
-    program = f"import sys, runpy; sys.path.insert(0, {str(tmp_path)!r}); "
-    old = [sys.executable, "-c", program + "runpy.run_module('coded_runtime', run_name='__main__')"]
+    old, maps = python_of(release, tmp_path, MAIN), ["--blocks", tmp_path] * (release != FIRST)
+    address, lasso = free_address(), generated_lasso(300, 15_000)  # enough for files and pieces
     with (
         running("worker", "--connect", address, *maps, command=old),
         running("worker", "--connect", address, *maps, command=old),
@@ -126,6 +163,120 @@ def test_a_releases_own_worker_serves_beside_ours(release, tmp_path):
         cluster.set_delay("work:1e-6,1e-6+slowdown:1000,1")
         result = solve_lasso(*lasso, cluster=cluster)
     assert result.objective == pytest.approx(solve_lasso(*lasso, cluster=Simulator(1)).objective)
+
+
+class ThirdPool:
+    """Four workers of the third release, of which two may map the files in ``folder``."""
+
+    def __init__(self, cluster, folder):
+        self.cluster, self.folder = cluster, folder
+
+    @contextlib.contextmanager
+    def using(self, *expected):
+        """Fail unless the workers met these meanwhile, for a test would then pass without them."""
+        notes = self.folder / "notes"
+        start = notes.stat().st_size
+        yield self.cluster
+        wait_until(lambda: set(expected) <= set(notes.read_text()[start:].splitlines()), timeout=10)
+
+
+@pytest.fixture(scope="module")
+def third(tmp_path_factory):
+    folder, address = tmp_path_factory.mktemp("third"), free_address()
+    old = [*python_of(THIRD, folder, NOTING + MAIN), folder / "notes"]
+    with contextlib.ExitStack() as stack:
+        for maps in [[], ["--blocks", folder]] * 2:
+            stack.enter_context(running("worker", "--connect", address, *maps, command=old))
+        with Cluster.listen(address, 4, join_timeout=60, blocks=folder) as cluster:
+            yield ThirdPool(cluster, folder)
+
+
+def assert_served(result, objective):
+    assert result.converged
+    assert result.objective == pytest.approx(objective, rel=2e-6)
+    assert not any(worker.wrong or worker.deaths for worker in result.workers)
+
+
+def test_third_workers_answer_in_pieces_and_help_a_slow_one(third):
+    layers, z = random_layers((0, 0, 240, 0), 5), np.ones(5)
+    with third.using("product", "Amend") as cluster:
+        cluster.set_delay("work:1e-3,0+slowdown:20,0")
+        try:
+            with cluster.scatter(layers, own_first=True) as matrix:
+                assert_products(matrix.matvec(z), layers, z, count=3)
+                assert any(piece.parity and piece.used for piece in matrix.pieces)
+        finally:
+            cluster.set_delay(None)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("traits", ["", " weighted offset", " sparse factors"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+def test_third_workers_sum_over_shards_of_rows(loss, traits, third):
+    (call, *_) = (c for k, c in ANSWERS.items() if k.startswith(f"tall {loss}{traits} layout=rows"))
+    suffix = "" if loss == "squared" else f":{loss}"
+    with third.using(f"gradients{suffix}", f"gram{suffix}") as cluster:
+        result = solve(call["problem"], **call["options"], cluster=cluster)
+    assert_served(result, call["answer"]["objective"])
+
+
+@pytest.mark.parametrize("name", [name for name in cases.FOLDERS if name != "uncoded"])
+def test_third_workers_map_or_are_sent_a_folders_blocks(name, third):
+    path = shutil.copytree(cases.STORED / THIRD / "folders" / name, third.folder / name)
+    b = cases.samples()[1]["squared"][:11]
+    with third.using("mapped a block") as cluster:
+        result = solve_lasso(path, b, 0.25, cluster=cluster)
+    assert_served(result, solve_lasso(path, b, 0.25, cluster=Simulator(4)).objective)
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("dtype", ["f4", "i1"])
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_third_workers_take_a_large_file_in_its_own_type(layout, dtype, third):
+    shape, mapped = ((300, 15_000), "a block") if layout == "columns" else ((110_000, 40), "rows")
+    (F, b, gamma), path = generated_lasso(*shape, dtype), third.folder / f"{layout}-{dtype}.npy"
+    np.save(path, F)
+    with third.using("RawChunk", f"mapped {mapped}") as cluster:
+        result = solve_lasso(path, b, gamma, cluster=cluster, layout=layout)
+    assert_served(result, solve_lasso(F, b, gamma, cluster=Simulator(1)).objective)
+
+
+def test_our_worker_answers_the_third_master_as_its_own_did(tmp_path):
+    protocol1.write_mapped_files(tmp_path)
+    with (
+        protocol1.Master() as master,
+        running("worker", "--connect", master.address, "--blocks", tmp_path),
+    ):
+        abilities = master.admit()
+        assert {"pieces", "sums", "packings"} <= set(abilities)
+        assert abilities[-1] == "maps"
+        for label, sent in SESSION.items():
+            answer = master.ask(bytes.fromhex(sent["bytes"]))
+            assert_holds(answer, sent["answer"]["message"], 1e-12, label)
+
+
+@pytest.mark.soak
+def test_the_third_releases_own_master_is_served_by_our_workers(tmp_path):
+    program = """
+import json
+from coded_runtime import Cluster
+from tests.release import cases
+with Cluster.listen(sys.argv[1], 3, join_timeout=60) as cluster:
+    calls = cases.stored_json("answers", cases.THIRD).items()
+    options = {"cluster": cluster, "tol": cases.TIGHT}
+    found = {key: cases.solve(c["problem"], **c["options"], **options) for key, c in calls}
+print(json.dumps({key: cases.answer(each) for key, each in found.items()}))
+"""
+    address, old = free_address(), python_of(THIRD, tmp_path, program)
+    with contextlib.ExitStack() as stack:
+        for _ in range(3):
+            stack.enter_context(running("worker", "--connect", address))
+        done = subprocess.run(
+            [*old, address], cwd=ROOT, capture_output=True, text=True, timeout=240
+        )
+    assert done.returncode == 0, done.stderr
+    released = {label: call["answer"] for label, call in ANSWERS.items()}
+    assert_holds(json.loads(done.stdout), released, 1e-3, objective=2e-6)
 
 
 def test_our_worker_serves_an_old_master(tmp_path):
@@ -170,7 +321,7 @@ def test_our_worker_serves_an_old_master(tmp_path):
 
 
 def test_old_workers_get_columns_where_new_ones_would_get_rows(pool):
-    lasso = wide_lasso(30_000, 40)
+    lasso = generated_lasso(30_000, 40)
     by_rows = solve_lasso(*lasso, cluster=Simulator(4))
     result = solve_lasso(*lasso, cluster=pool[0])
     assert (by_rows.layout, result.layout) == ("rows", "columns")
