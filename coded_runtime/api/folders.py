@@ -17,12 +17,16 @@ from coded_runtime.io.folders.writing import check_replaceable, fill_folder, rep
 from coded_runtime.io.tables.frames import as_texts
 from coded_runtime.runtime.cluster import DEFAULT_WORKERS
 from coded_runtime.runtime.master.spool import check_width
-from coded_runtime.runtime.operators.copies import prefers_copies
-from coded_runtime.runtime.operators.layouts import choose_layout, for_any_problem
-from coded_runtime.runtime.operators.shards import count_copies
+from coded_runtime.runtime.operators.layouts import (
+    choose_layout,
+    count_copies,
+    for_any_problem,
+    prefers_copies,
+)
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.placement import Storage
 
 
 def open_matrix(path: FilePath, *, missing: str | None = None, stream: bool = False) -> Any:
@@ -79,18 +83,21 @@ def encode(
     if odd := {*map(len, ids.values())} - {matrix.shape[0]}:
         raise InputError(f"there are {min(odd)} labels, but F has {matrix.shape[0]} rows")
     matrix.check_largest(partial(check_magnitude, name="F"))
-    config = Budget(matrix.shape[1], count, bound).widest_mds()
+    replies = Budget(matrix.shape[1], count, bound).mds_levels()[0]
+    storage = Storage(count, replies, own_first=replies < count)
     # Parities would fill in a sparse matrix, and widen genotypes 32 times.
     plain = isinstance(matrix.packing, Plain)
-    if copied := by_rows or not plain or prefers_copies(matrix, count, redundancy):
+    if by_rows or not plain or prefers_copies(matrix, count, redundancy):
         copies = count_copies(matrix, count, redundancy, local=False)
-        replies = count + 1 - (copies if by_rows else min(copies, 2))
-        config = tuple(matrix.shape[1] * (level == replies) for level in range(1, count + 1))
-    code = LayeredCode(config, own_first=not config[-1])
+        storage = (
+            Storage.of_shards(count, copies)
+            if by_rows
+            else Storage.of_copies(count, min(copies, 2))
+        )
     names = None if names is None else [str(name) for name in names]
     with replacing(folder) as draft:
-        fill_folder(draft, matrix, code, names, "rows" if by_rows else "columns", copied, ids)
-    return code
+        fill_folder(draft, matrix, storage, names, ids)
+    return LayeredCode(storage.config(matrix.shape[1]), own_first=storage.own_first)
 
 
 def _with_names(F: Any) -> tuple[Any, Sequence[str] | None, Mapping[str, Any] | None]:

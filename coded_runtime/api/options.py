@@ -30,10 +30,8 @@ from coded_runtime.runtime.cluster import (
     ClusterOptions,
     KeySource,
 )
-from coded_runtime.runtime.operators.layouts import as_layout
+from coded_runtime.runtime.operators.layouts import as_layout, encoded_storage
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.store.storage.encoded import encoded_already
-from coded_runtime.store.storage.shard_files import shard_files
 
 logger = logging.getLogger(__name__)
 
@@ -141,11 +139,8 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
     opened = open_matrix(data, stream=True) if isinstance(data, str | os.PathLike) else None
     stored = data if opened is None else opened
-    if given.keys().isdisjoint(("cluster", "config")):
-        if encoded := encoded_already(stored):
-            given.setdefault("workers", encoded.code.workers)
-        elif files := shard_files(stored):
-            given.setdefault("workers", len(files.shelving.packings))
+    if given.keys().isdisjoint(("cluster", "config")) and (encoded := encoded_storage(stored)):
+        given.setdefault("workers", encoded.workers)
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,

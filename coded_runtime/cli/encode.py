@@ -16,7 +16,7 @@ from coded_runtime.io.folders.writing import check_replaceable
 from coded_runtime.io.problems import read_matrix
 from coded_runtime.runtime.cluster import DEFAULT_WORKERS
 from coded_runtime.runtime.operators.layouts import LAYOUTS
-from coded_runtime.store.storage.files import block_name
+from coded_runtime.store.blocks import block_name
 
 _EXAMPLES = """examples:
   coded-runtime encode F.npy --out F.blocks --workers 8

@@ -28,17 +28,3 @@ class Layout:
         self.segments_at = list(itertools.accumulate(counts, initial=0))
         """How many segments the first so many layers take."""
         self.decoder = Decoder(layers, heights)
-
-    @property
-    def lowest_parts(self) -> Sequence[Part]:
-        """Those of the first layer that has rows."""
-        return self.layers[self.segments[0][0]]
-
-    def segment_rows(self) -> list[list[int]]:
-        """For each worker, how many rows each of its segments has."""
-        rows = [[0] * len(self.segments) for _ in range(self.workers)]
-        for segment, (index, kind) in enumerate(self.segments):
-            for part in self.layers[index]:
-                for worker, (number, _) in part.holders.items():
-                    rows[worker][segment] += part.height * part.is_of(kind, number)
-        return rows

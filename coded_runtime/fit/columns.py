@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from coded_runtime.coding.budget import Budget
-from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.feasibility import top_level
 from coded_runtime.fit.designs.columns import by_columns, column_capacity
 from coded_runtime.fit.methods.copies import Speculation
@@ -22,11 +21,12 @@ from coded_runtime.fit.planner import Preferences, plan_one_layer
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.solver import Setup, Solver
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.byte_count import ByteCount, CountedMatrix
-from coded_runtime.runtime.operators.copies import CopiedMatrix, prefers_copies
+from coded_runtime.runtime.byte_count import ByteCount
+from coded_runtime.runtime.operators.copies import CopiedMatrix
+from coded_runtime.runtime.operators.layouts import encoded_storage, prefers_copies
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.runtime.rounds.timing import RoundTimes
-from coded_runtime.store.storage.encoded import encoded_code
+from coded_runtime.store.placement import Storage
 
 
 class ColumnSetup(Setup):
@@ -54,7 +54,12 @@ class ColumnSetup(Setup):
         self._given = (
             prepared if prepared and prepared.matrix is matrix and not own_storage else None
         )
-        stored = encoded_code(matrix, preferences.workers)
+        stored = encoded_storage(matrix)
+        stored = (
+            stored
+            if stored and not stored.copied and stored.workers == preferences.workers
+            else None
+        )
         if self._copied(preferences):
             copies = Speculation()
             copies.name = (preferences.scheme or copies).name
@@ -63,8 +68,8 @@ class ColumnSetup(Setup):
             operator, replies = self._given.columns.operator, self._given.columns.replies
             own_first = getattr(getattr(operator, "code", None), "own_first", False)
             preferences = _as_stored(preferences, problem.size, replies, own_first)
-        elif stored and _may_use(stored, preferences):
-            preferences = _as_stored(preferences, problem.size, stored.top_level, stored.own_first)
+        elif stored and _may_use(stored, problem.size, preferences):
+            preferences = _as_stored(preferences, problem.size, stored.replies, stored.own_first)
         shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
         self._scheme, plan = plan_one_layer(shape, preferences)
         capacity = column_capacity(problem, preferences.memory)
@@ -85,18 +90,20 @@ class ColumnSetup(Setup):
         return self._plan
 
     def ship(self, backend: Backend, plan: Plan) -> None:
-        plain = type(self._scheme).scatter is Scheme.scatter
-        self._prepared = self._given or (
-            CountedMatrix if type(backend) is ByteCount else PreparedMatrix
-        )(
+        scheme, workers = self._scheme, backend.workers
+        storage = Storage(
+            workers, top_level(plan.config), own_first=scheme.own_first and not plan.config[-1]
+        )
+        if copied := type(scheme) is Speculation:
+            storage = Storage.of_copies(workers, 2)
+        plain = copied or type(scheme).scatter is Scheme.scatter
+        self._prepared = self._given or PreparedMatrix(
             backend,
             self._problem.matrix,
-            top_level(plan.config),
-            None if plain else lambda layers: self._scheme.scatter(backend, layers, False),
-            self._lengths,
-            own_first=self._scheme.own_first and not plan.config[-1],
-            hurried=True,
-            copied=type(self._scheme) is Speculation,
+            storage,
+            scatter=None if plain else lambda layers: scheme.scatter(backend, layers, False),
+            lengths=self._lengths,
+            defer_parities=True,
         )
 
     def solver(self, problem: Problem) -> Solver:
@@ -116,12 +123,12 @@ class ColumnSetup(Setup):
             self._prepared.free()
 
 
-def _may_use(code: LayeredCode, preferences: Preferences) -> bool:
+def _may_use(code: Storage, columns: int, preferences: Preferences) -> bool:
     """Whether a folder's code is the one asked for, but perhaps for where its parities lie."""
     if preferences.scheme or preferences.config:
         return False
     bound = preferences.redundancy
-    return not bound or code.config == Budget(sum(code.config), code.workers, bound).widest_mds()
+    return not bound or code.config(columns) == Budget(columns, code.workers, bound).widest_mds()
 
 
 def _as_stored(

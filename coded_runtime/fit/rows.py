@@ -23,12 +23,12 @@ from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.rowwise import Regression
 from coded_runtime.fit.solver import Setup, Solver
 from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.byte_count import ByteCount
+from coded_runtime.runtime.operators.layouts import count_copies, shares_one_file
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.runtime.operators.shards import Shards, count_copies, shares_one_file
+from coded_runtime.runtime.operators.shards import Shards, order_shards
 from coded_runtime.runtime.rounds.timing import RoundTimes
-from coded_runtime.store.storage.rows import own_file, shard_segments
-from coded_runtime.store.storage.shard_files import row_shelving
-from coded_runtime.store.storage.sharding import Sharding
+from coded_runtime.store.kept import own_file
 
 
 class RowSetup(Setup):
@@ -97,15 +97,8 @@ class RowSetup(Setup):
         return self._algorithm.solver(Workspace(problem, design, preferences.memory, rng))
 
     def planned_bytes(self, plan: Plan) -> float:
-        matrix = self._problem.matrix
-        sharding = Sharding.of(matrix, len(plan.config), self._copies)
-        shelving = row_shelving(matrix, sharding)
-        blocks = (
-            shelving.segments()
-            if shelving
-            else shard_segments(matrix, sharding, matrix.packing.dtype)
-        )
-        copied = sum(segment.stored_bytes for block in blocks for segment in block)
+        order = order_shards(ByteCount(len(plan.config)), self._problem.matrix, self._copies)
+        copied = order.placement.stored_bytes
         return copied // (self._copies if self._shared else 1)
 
     def free(self) -> None:

@@ -41,7 +41,7 @@ from coded_runtime.io.tables.labels import (
     order_of_names,
     row_labels,
 )
-from coded_runtime.store.storage.encoded import encoded_already
+from coded_runtime.store.stored_matrix import encoded_source
 
 __all__ = [
     "NamedMatrix",
@@ -365,7 +365,7 @@ def _check_target_is_no_feature(matrix: Grid | Table, vector: Grid) -> None:
     name = vector.name(vector.target or 0)
     features = map(matrix.name, matrix.features) if isinstance(matrix, Grid) else matrix.names
     if name and not is_number(name) and name in (features or ()):
-        remedy = "encode --target" if encoded_already(matrix.values) else "--ignore"
+        remedy = "encode --target" if encoded_source(matrix.values) else "--ignore"
         logger.warning(
             "%s has a column %s too, which is fitted as a feature; %s leaves it out",
             matrix.file,

@@ -3,32 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
-from coded_runtime.coding.code import check_layers
 from coded_runtime.coding.parts import Parity
-from coded_runtime.compat.backends import scatter_layers
+from coded_runtime.compat.backends import BackendMembers, OrderedShares, scatter_layers, supplies
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.operators.coded import CodedOperator
-from coded_runtime.runtime.operators.copies import prefers_copies
-from coded_runtime.runtime.operators.layouts import choose_layout, for_any_problem
+from coded_runtime.runtime.operators.layouts import (
+    choose_layout,
+    choose_storage,
+    count_copies,
+    for_any_problem,
+)
+from coded_runtime.runtime.operators.operator import check_layers
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.runtime.operators.shards import count_copies
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
+from coded_runtime.store.building import Order
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.storage.encoded import encoded_code
-from coded_runtime.store.storage.kept import KeptBlocks, Shares
-from coded_runtime.store.storage.rows import KeptRows
-from coded_runtime.store.storage.sharding import Sharding
+from coded_runtime.store.placement import place_as_given, place_layers
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
@@ -36,35 +37,45 @@ if TYPE_CHECKING:
 _TIMED_MODELS = 4
 
 
-class Backend:
+class Backend(BackendMembers):
     """L workers that store blocks and multiply them, in rounds.
 
-    A backend sets ``workers`` and supplies the first four methods. They are not abstract, since
-    one that only serves solves may supply ``scatter``, ``now`` and ``round_times`` instead.
+    A backend sets ``workers`` and supplies the methods that raise NotImplementedError here. They
+    are not abstract, since one that only serves solves may supply ``scatter``, ``now`` and
+    ``round_times`` instead.
     """
 
     workers: int = 0
     wait_timeout = math.inf
     delay: DelayModel = NoDelay()
     takes_files = False
-    """It supplies ``store_kept``."""
+    """Large matrices are built in their own formats, in files that its workers may map."""
     shared_folder: Path | None = None
     """Where blocks are written, if not in the system's temporary folder."""
     _closed = False
+    _shares_memory = False
+    """Its workers run on this machine, and see what is written to a file that they have mapped."""
     _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
-    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
-        """Store checked blocks, of which at least ``needed`` must reach their workers."""
+    def _build(self, order: Order) -> Any:
+        """Build the blocks of an order, wherever this backend keeps them."""
         raise NotImplementedError
 
-    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
-        """Likewise for blocks that are written already. The backend closes them in the end."""
+    def store_kept(self, blocks: Any, columns: int, needed: int) -> StoredBlocks:
+        """Hand built blocks to the workers, of which at least ``needed`` must take theirs.
+
+        The backend closes the blocks in the end.
+        """
         raise NotImplementedError
 
-    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
-        """Store shards of rows. The second value is the master's own access to them."""
-        raise NotImplementedError
+    def _store(self, order: Order, needed: int) -> StoredBlocks:
+        """Build the blocks of an order, and hand them to the workers."""
+        columns = order.placement.columns
+        if supplies(self, "store_shares") and not order.placement.only_sums:
+            stored: StoredBlocks = self.store_shares(OrderedShares(order), columns, needed)
+            return stored
+        return self.store_kept(self._build(order), columns, needed)
 
     def _sums_rows(self) -> bool:
         """Whether all its workers can sum over shards of rows."""
@@ -121,22 +132,18 @@ class Backend:
         product takes each worker's plain rows first and uses what a slow worker has done.
         """
         matrices = check_layers(layers, self.workers, same_width=not stacked)
-        return self._scatter_checked(matrices, stacked, parity, own_first)
+        operator = CodedOperator(matrices, stacked, parity, own_first)
+        order = Order(*place_layers(operator.code, matrices, stacked))
+        operator.blocks = self._store(order, operator.lowest_level)
+        return operator
 
     def adopt(self, data: Any, name: str) -> Any:
         """A Matrix for data that this backend can work on where it lies, and otherwise ``data``."""
         return data
 
     def _adopt_unchecked(self, data: Any, name: str) -> Any:
-        """Likewise, but its entries may be left for its first pass to check."""
+        """As ``adopt``, but the entries may be left for the first pass over them to check."""
         return self.adopt(data, name)
-
-    def _scatter_checked(
-        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
-    ) -> CodedOperator:
-        op = CodedOperator(matrices, stacked, parity, own_first)
-        op.blocks = self.store_shares(op.shares(matrices), op.shape[1], op.lowest_level)
-        return op
 
     def prepare(
         self, matrix: Any, *, redundancy: float | None = None, layout: str = "auto"
@@ -147,22 +154,13 @@ class Backend:
         fewer workers. Sparse values, genotypes and small integers are stored as two copies.
         ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
         """
-        checked, bound = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
-        local, copies = getattr(self, "_shares_memory", False), 0
+        checked, _ = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
+        local, copies = self._shares_memory, 0
         layout = for_any_problem(checked, layout)
         if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
             copies = count_copies(checked, self.workers, redundancy, local)
-        if stores_copies(self) and prefers_copies(checked, self.workers, redundancy):
-            return PreparedMatrix(self, checked, self.workers, copies=copies, copied=True)
-        replies = Budget(checked.shape[1], self.workers, bound).mds_levels()[0]
-        code = encoded_code(checked, self.workers)
-        if code and (redundancy is None or code.top_level == replies):
-            return PreparedMatrix(
-                self, checked, code.top_level, own_first=code.own_first, copies=copies
-            )
-        return PreparedMatrix(
-            self, checked, replies, own_first=replies < self.workers, copies=copies
-        )
+        storage = choose_storage(checked, self.workers, redundancy, stores_copies(self))
+        return PreparedMatrix(self, checked, storage, row_copies=copies)
 
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:
         """Ship ``blocks[slot]``, a list of matrices, uncoded. It is for schemes of one's own."""
@@ -172,9 +170,8 @@ class Backend:
             raise InputError(
                 f"store needs {self.workers} equally long lists of matrices of one width"
             )
-        columns = widths.pop()
-        segments = (Shares(enumerate(each), columns) for each in zip(*checked, strict=True))
-        return self.store_shares(segments, columns, 1)
+        starts = [0] * len(checked[0])
+        return self._store(Order(*place_as_given(checked, starts, widths.pop())), 1)
 
     def linear_operator(
         self, matrix: Any, *, redundancy: float | None = None, symmetric: bool = False
@@ -221,7 +218,8 @@ class Backend:
 
 def stores_copies(backend: object) -> bool:
     """False for one that only supplies ``scatter``, and so can store nothing but a code."""
-    return getattr(type(backend), "store_shares", Backend.store_shares) is not Backend.store_shares
+    builds = isinstance(backend, Backend) and type(backend).store_kept is not Backend.store_kept
+    return builds or supplies(backend, "store_shares")
 
 
 def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:

@@ -6,13 +6,11 @@ import contextlib
 import dataclasses
 import os
 import weakref
-from collections.abc import Iterable
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.coding.parts import Parity
 from coded_runtime.compat.members import ClusterMembers
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
@@ -24,8 +22,7 @@ from coded_runtime.runtime.launchers.local import LocalPool
 from coded_runtime.runtime.master.live_blocks import LiveBlocks
 from coded_runtime.runtime.master.master import Master
 from coded_runtime.runtime.master.member import QUIET_SECONDS, Transition
-from coded_runtime.runtime.master.spool import Spool, check_width
-from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.master.spool import Kept, Spool, check_size
 from coded_runtime.runtime.probe import ProbedTimes, probe_round_times
 from coded_runtime.runtime.rounds.activity import PoolStatus
 from coded_runtime.runtime.rounds.grid import Pace
@@ -38,13 +35,10 @@ from coded_runtime.runtime.rounds.timing import (
 from coded_runtime.runtime.wire.addresses import endpoint, is_local
 from coded_runtime.runtime.wire.keys import Keys, load_keys
 from coded_runtime.runtime.wire.limits import refusals_as_errors
+from coded_runtime.store.building import Order
+from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.intake import as_matrix
-from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.storage.kept import KeptBlocks, Shares
-from coded_runtime.store.storage.rows import KeptRows, keep_rows
-from coded_runtime.store.storage.shard_files import keep_shards, row_shelving
-from coded_runtime.store.storage.sharding import Sharding
-from coded_runtime.store.storage.spooling import spool
+from coded_runtime.store.stored_matrix import encoded_source
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.launchers.dask.pool import DaskPool
@@ -225,35 +219,23 @@ class Cluster(Backend, ClusterMembers):
         if timeout:
             self.wait_for_workers(timeout=timeout)
 
-    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
-        check_width(columns)
-        blocks = spool(self.workers, segments, columns, self.shared_folder)
-        return self.store_kept(blocks, columns, needed)
+    def _build(self, order: Order) -> Kept:
+        check_size(order.placement)
+        if (encoded := encoded_source(order.sources[0])) and encoded.placement is order.placement:
+            encoded.check_unchanged()
+            return encoded.blocks
+        if self._dask is not None and (blocks := self._dask.build(order)):
+            return blocks
+        return Blocks.build(order, self.shared_folder)
 
-    def store_kept(self, blocks: KeptBlocks, columns: int, needed: int) -> StoredBlocks:
-        stored = Spool(self._master.new_matrix_id(), columns, blocks)
+    def store_kept(self, blocks: Kept, columns: int, needed: int) -> StoredBlocks:
+        stored = Spool(self._master.new_matrix_id(), blocks)
         try:
             self._wait_if_due()
         except BaseException:
             stored.close()
             raise
         return LiveBlocks(self, self._master, stored, needed)
-
-    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
-        check_width(matrix.shape[1])
-        blocks: KeptBlocks
-        if self._dask is not None and matrix.remote:
-            from coded_runtime.runtime.launchers.dask.rows import RowEncoding
-
-            blocks, kept = (
-                self._dask.keep(RowEncoding(matrix, sharding)),
-                KeptRows(matrix, sharding),
-            )
-        elif shelving := row_shelving(matrix, sharding):
-            blocks = kept = keep_shards(matrix, shelving, self.shared_folder)
-        else:
-            blocks = kept = keep_rows(matrix, sharding, self.shared_folder)
-        return self.store_kept(blocks, matrix.shape[1], self.workers - sharding.copies + 1), kept
 
     def _sums_rows(self) -> bool:
         if self._launcher is None:  # others have started the workers, perhaps from an old release
@@ -270,20 +252,6 @@ class Cluster(Backend, ClusterMembers):
         from coded_runtime.runtime.launchers.dask.matrix import as_dask_matrix
 
         return as_dask_matrix(data, name, self._dask.runner(self.wait_timeout))
-
-    def _scatter_checked(
-        self, matrices: list[Matrix], stacked: bool, parity: Parity | None, own_first: bool
-    ) -> CodedOperator:
-        if self._dask is not None and not stacked:
-            from coded_runtime.runtime.launchers.dask.blocks import DaskOperator
-            from coded_runtime.runtime.launchers.dask.matrix import DaskMatrix
-
-            used = [matrix for matrix in matrices if matrix.shape[0]]
-            if len(used) == 1 and isinstance(used[0], DaskMatrix):
-                op = DaskOperator(matrices, used[0], parity, own_first, self._dask.keep)
-                op.blocks = self.store_kept(op.kept, op.shape[1], op.lowest_level)
-                return op
-        return super()._scatter_checked(matrices, stacked, parity, own_first)
 
     def now(self) -> float:
         return perf_counter()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,18 +19,12 @@ from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.runtime.simulated_rounds import start_round
 from coded_runtime.runtime.sums import Operation, Rows
-from coded_runtime.store.matrices.dense import DenseMatrix
-from coded_runtime.store.matrices.intake import as_matrix, stack
-from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.segments import Segment
-from coded_runtime.store.storage.kept import Shares
-from coded_runtime.store.storage.rows import KeptRows
-from coded_runtime.store.storage.sharding import Sharding
-from coded_runtime.store.storage.sketches import RowSketch
+from coded_runtime.store.building import Order
+from coded_runtime.store.kept import Blocks
 
 _ids = itertools.count(1)
 # Not on the simulator, which an estimator may take along when it is saved.
-_stored: weakref.WeakValueDictionary[int, _Shards] = weakref.WeakValueDictionary()
+_stored: weakref.WeakValueDictionary[int, _SimulatedBlocks] = weakref.WeakValueDictionary()
 
 
 class Simulator(Backend, SimulatorMembers):
@@ -58,15 +51,14 @@ class Simulator(Backend, SimulatorMembers):
         self._now = 0.0
         self.set_delay(delay, seed)
 
-    def store_shares(self, segments: Iterable[Shares], columns: int, needed: int) -> StoredBlocks:
+    def _build(self, order: Order) -> Blocks:
         self._check_open()
-        return _Blocks(self, segments, columns)
+        return Blocks.build(order, in_memory=True)
 
-    def _store_rows(self, matrix: Matrix, sharding: Sharding) -> tuple[StoredBlocks, KeptRows]:
-        self._check_open()
-        shards = _Shards(self, matrix, sharding)
-        _stored[shards._id] = shards
-        return shards, shards.kept
+    def store_kept(self, blocks: Blocks, columns: int, needed: int) -> StoredBlocks:
+        stored = _SimulatedBlocks(self, blocks)
+        _stored[stored._id] = stored
+        return stored
 
     def _sums_rows(self) -> bool:
         return True
@@ -102,53 +94,28 @@ class Simulator(Backend, SimulatorMembers):
         """There is nothing to stop, so it stays usable after its ``with`` block."""
 
 
-class _Blocks(StoredBlocks, SimulatedBlocksMembers):
+class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):
     owner: Simulator
 
-    def __init__(self, simulator: Simulator, segments: Iterable[Shares], columns: int) -> None:
-        slots, sketch = range(simulator.workers), RowSketch(simulator.workers, columns)
-        layout: list[list[Segment]] = [[] for _ in slots]
-        self.held: list[list[tuple[Any, slice]]] = [[] for _ in slots]
+    def __init__(self, simulator: Simulator, blocks: Blocks) -> None:
+        super().__init__(simulator, placement := blocks.placement)
+        self.held: list[list[tuple[Any, slice]]] = [[] for _ in range(placement.workers)]
         """Each slot's segments, with the stretch of z that each multiplies."""
-        for shares in segments:
-            width, start = shares.columns, shares.input_start
-            by_slot: list[list[Matrix]] = [[] for _ in slots]
-            for slot, piece in sketch.watch(shares):
-                by_slot[slot].append(piece)
-            for slot, parts in enumerate(by_slot):
-                share = stack(parts) if parts else np.empty((0, width))
-                nonzeros = as_matrix(share, "a block").flattened()[0]
-                layout[slot].append(Segment(share.shape[0], width, start, nonzeros))
-                self.held[slot].append((share, slice(start, start + width)))
-        self.entry_ends = np.cumsum([[0, *(a.size for a, _ in b)] for b in self.held], axis=1)
-        self.row_ends = np.cumsum([[0, *(each.rows for each in b)] for b in layout], axis=1)
-        super().__init__(simulator, columns, layout)
-        self.round_type, self._checks = start_round, sketch.checks()
-
-    def _release(self) -> None:
-        self.held = []
-
-
-class _Shards(StoredBlocks):
-    owner: Simulator
-
-    def __init__(self, simulator: Simulator, matrix: Matrix, sharding: Sharding) -> None:
-        _ = matrix.plain_moments
-        own = matrix if matrix.fills_in else DenseMatrix(np.array(matrix.array()))
-        self.kept, self._id, self.round_type = KeptRows(own, sharding), next(_ids), start_round
-        super().__init__(simulator, matrix.shape[1], self.kept.segments)
-        values = own.array().tocsr() if own.fills_in else own.array()
-        shards = {(rows.start, rows.stop): values[rows] for rows in sharding.shards}
-        self.held = [
-            [(shards[rows.start, rows.stop], slice(None)) for rows in sharding.held(slot)]
-            for slot in range(simulator.workers)
-        ]
-        self.row_ends = np.cumsum([[0, *(s.rows for s in b)] for b in self.kept.segments], axis=1)
+        for slot, block in enumerate(self.held):
+            for number, start in enumerate(placement.input_starts):
+                values = blocks.files.segment(slot, number)
+                block.append((values, slice(start, start + values.shape[1])))
+        entries = [[0, *(each.entries for each in block)] for block in placement.packings]
+        self.entry_ends, self.row_ends = np.cumsum(entries, axis=1), np.array(placement.row_ends)
+        self.round_type, self._checks, self._id = start_round, blocks.checks, next(_ids)
+        self._kept = blocks
 
     def sums(self, operation: Operation, slot: int, segment: int, rows: slice) -> Array | None:
+        """What a worker would reply for some rows of one of its segments."""
         inputs = {key: _stored[key].held[slot][segment][0] for key in operation.inputs}
         vectors = {key: column[:, 0] for key, column in inputs.items()}
         return operation.over(Rows(self.held[slot][segment][0], vectors).part(rows))
 
     def _release(self) -> None:
         self.held = []
+        self._kept.close()

@@ -1,20 +1,32 @@
-"""Freivalds' check of a reply, at the cost of two dot products.
+"""Freivalds' check, of the workers' replies and of the stored chunks themselves.
 
-While a segment B is written, random weights s are drawn and the sums t = s'B are kept. A true reply
-y = Bz has s'y = tz, but for rounding. No weight is small, so no single wrong entry can hide.
+While a chunk B is built, random weights s are drawn and the *check sums* t = s'B are kept. A true
+reply y = Bz has s'y = tz, but for rounding. No weight is small, so no single wrong entry can hide.
+All chunks of a group share their weights, so a parity's check sums follow from its stripes'.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import tempfile
-from collections.abc import Sequence
+import threading
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import EPSILON, Array, unthreaded_dot
+from coded_runtime.arrays import (
+    CACHED_ENTRIES,
+    EPSILON,
+    UNTHREADED_RUN,
+    Array,
+    cached_spans,
+    is_sparse,
+    unthreaded_dot,
+)
 from coded_runtime.scratch import room_reported
+from coded_runtime.store.placement import Chunk, Group, Placement
 
 Bound: TypeAlias = Any
 """The most that rounding can part s'y from tz: a float, or one for each vector of z."""
@@ -22,10 +34,12 @@ Bound: TypeAlias = Any
 _IN_MEMORY_ENTRIES = 1 << 23
 _SMALLEST_SIZE = 1e-150  # the squares of smaller ones are lost
 _OVERFLOW = 1e300
+_PERIOD = 65521  # the weights repeat after so many lines, so that they take little memory
+_NEGLIGIBLE, _SMALLEST_LINE = 1e-60, 1e-240
 
 
 class Checks:
-    """``weights[slot]`` has an entry for each row of a block, and ``sums[segment][slot]`` is t.
+    """Judges replies. ``weights[slot]`` is s for a whole block, and ``sums[segment][slot]`` is t.
 
     ``squares`` is at least each column's sum of squares in diag(s) B, over all blocks. Rounding is
     then bounded column by column, so that columns in unlike units do not blunt the check.
@@ -41,8 +55,7 @@ class Checks:
         self.row_ends, self.weights, self._sums = row_ends, weights, sums
         self.columns = len(squares)
         sizes = np.abs(np.concatenate([[1.0], *weights]))
-        # A sum of n like terms can be off by n roundings, and not just by the root of that.
-        self._tolerance = EPSILON * (100 + len(squares) + 8 * math.sqrt(max(map(len, weights))))
+        self._tolerance = _tolerance(len(squares), max(map(len, weights)))
         self._closely = self._tolerance / 4
         self._limits = self._tolerance * np.maximum(np.sqrt(squares), _SMALLEST_SIZE)
         self._underflow = 5e-324 * len(squares) * float(sizes.sum())
@@ -51,7 +64,7 @@ class Checks:
 
     @classmethod
     def none(cls, workers: int) -> Checks:
-        """For blocks that are never multiplied."""
+        """The checks of blocks that are never multiplied."""
         return cls([[0]] * workers, [np.empty(0)] * workers, [], np.empty(0))
 
     def bound(self, z: Array) -> Bound:
@@ -79,12 +92,6 @@ class Checks:
         largest = float(np.max(self.bound(z))) / self._tolerance * max(self._longest_row, 1.0)
         return not largest < _OVERFLOW
 
-    def describe(self, slot: int, sums: Array) -> bool:
-        """Whether a block's first segments, with a row of ``sums`` for each, are as written."""
-        written = np.array([each[slot] for each in self._sums[: len(sums)]])
-        with np.errstate(all="ignore"):
-            return bool((abs(sums - written) <= self._limits / 2).all())
-
     def _learn(self, slot: int, first: int, stop: int) -> tuple[Array, Array]:
         ends, sums = self.row_ends[slot], [each[slot] for each in self._sums[first:stop]]
         total = sum(sums[1:], sums[0]) if sums else np.zeros(self.columns)
@@ -92,15 +99,135 @@ class Checks:
         return self._known[slot, first, stop]
 
 
-def new_sums(workers: int, columns: int) -> Array:
-    """Zeros for one segment. Those of a very wide matrix are kept in a file."""
-    if workers * columns <= _IN_MEMORY_ENTRIES:
-        return np.zeros((workers, columns))
-    with room_reported(None), tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, np.float64, "w+", shape=(workers, columns)))
+class CheckSums:
+    """The check sums of every stripe of a placement, added up from pieces in any order.
+
+    ``sizes`` has, for some sources, the size of each line. The weights are divided by them, so that
+    a large line cannot hide an error in a small one. Other sources have lines of like sizes.
+    """
+
+    def __init__(self, placement: Placement, sizes: Mapping[int, Array]) -> None:
+        self._placement, self._lock = placement, threading.Lock()
+        groups = placement.groups
+        ends = list(itertools.accumulate((group.part.height for group in groups), initial=0))
+        self._drawn = random_weights(min(ends[-1] + 1, _PERIOD))
+        self._firsts = dict(zip(groups, ends, strict=False))
+        usable = {source: _usable_sizes(each) for source, each in sizes.items()}
+        self._scales = {
+            group: 1 / np.max([usable[group.source][lines] for lines in group.stripes], axis=0)
+            for group in groups
+            if group.source in usable
+        }
+        self._stretches: dict[Group, slice] = {}
+        """The entries of a round's vector that each group multiplies."""
+        for slot, segment, chunk in placement.chunks():
+            start, width = placement.input_starts[segment], placement.packings[slot][segment].shape
+            self._stretches[chunk.group] = slice(start, start + width[1])
+        counts = [len(group.stripes) for group in groups]
+        every = np.split(_zeros(sum(counts), placement.columns), np.cumsum(counts))
+        self._sums = {g: own[:, self._stretches[g]] for g, own in zip(groups, every, strict=False)}
+        self._squares = np.zeros(placement.columns)
+
+    def weights(self, group: Group, rows: slice) -> tuple[Array, Array | None]:
+        """For some rows of a group's chunks: their random factors, and their scales if any."""
+        first, scales = self._firsts[group], self._scales.get(group)
+        drawn = self._drawn.take(np.arange(first + rows.start, first + rows.stop), mode="wrap")
+        return drawn, None if scales is None else scales[rows]
+
+    def add(self, stripe: Chunk, across: slice, sums: Array, squares: Array) -> None:
+        """Enter what ``weighted_sums`` found in a piece of a stripe. Any thread may call it."""
+        with self._lock, np.errstate(all="ignore"):
+            self._sums[stripe.group][stripe.number, across] += sums
+            # No random factor is above 2.
+            self._squares[self._stretches[stripe.group]][across] += 4 * squares
+
+    def describe(self, chunk: Chunk, sums: Array) -> bool:
+        """Whether these weighted sums of a whole chunk are those that it was built with."""
+        squares = self._squares[self._stretches[chunk.group]]
+        limits = _tolerance(len(squares), chunk.height) * np.maximum(squares**0.5, _SMALLEST_SIZE)
+        with np.errstate(all="ignore"):
+            difference = _unit_scale(chunk) * sums - self._expected(chunk)
+            return bool((abs(difference) <= limits / 2).all())
+
+    def for_replies(self) -> Checks:
+        """The checks of the blocks' products. Every stripe must have been entered."""
+        placement = self._placement
+        if placement.only_sums:
+            return Checks.none(placement.workers)
+        of_group = {}
+        for group in placement.groups:
+            drawn, scales = self.weights(group, slice(0, group.part.height))
+            of_group[group] = drawn if scales is None else drawn * scales
+        weights = [[np.empty(0)] for _ in range(placement.workers)]
+        sums = [_zeros(placement.workers, placement.columns) for _ in placement.input_starts]
+        with np.errstate(all="ignore"):
+            for slot, segment, chunk in placement.chunks():
+                weights[slot].append(_unit_scale(chunk) * of_group[chunk.group])
+                sums[segment][slot, self._stretches[chunk.group]] += self._expected(chunk)
+        return Checks(placement.row_ends, list(map(np.concatenate, weights)), sums, self._squares)
+
+    def _expected(self, chunk: Chunk) -> Array:
+        sums = self._sums[chunk.group]
+        if chunk.is_stripe:
+            return np.asarray(sums[chunk.number])
+        return np.asarray(unthreaded_dot(_unit_scale(chunk) * chunk.weights, sums))
+
+
+def weighted_sums(values: Any, weights: Array, scales: Array | None) -> tuple[Array, Array]:
+    """With V the rows of ``values`` times their ``scales``: weights'V, and V's column squares."""
+    with np.errstate(all="ignore"):  # whoever stores an overflow refuses it
+        if is_sparse(values):
+            return _sparse_sums(values, weights, scales)
+        sums, squares = np.zeros((2, values.shape[1]))
+        by_column = abs(values.strides[0]) < abs(values.strides[1])
+        for rows, columns in cached_spans(values.shape, by_column, 2 * CACHED_ENTRIES):
+            tile = np.asarray(values[rows, columns], np.float64)
+            tile = tile if scales is None else tile * scales[rows, np.newaxis]
+            sums[columns] += weights[rows] @ tile
+            if by_column and len(tile) <= UNTHREADED_RUN:
+                squares[columns] += np.vecdot(tile.T, tile.T)
+            else:
+                squares[columns] += np.einsum("ij,ij->j", tile, tile)
+    return sums, squares
 
 
 def random_weights(count: int) -> Array:
-    """Between 1 and 2 in size. They change no result, so they need no seed."""
+    """Weights between 1 and 2 in size. They change no result, so they need no seed."""
     drawn = np.random.default_rng().uniform(-1, 1, count)
     return drawn + np.copysign(1.0, drawn)
+
+
+def _sparse_sums(values: Any, weights: Array, scales: Array | None) -> tuple[Array, Array]:
+    data = values.data.astype(np.float64)
+    if scales is not None:
+        by_row = values.format == "csr"
+        data *= np.repeat(scales, np.diff(values.indptr)) if by_row else scales[values.indices]
+    scaled = type(values)(values.shape)  # SciPy's constructor would copy and check the indices
+    scaled.data, scaled.indices, scaled.indptr = data, values.indices, values.indptr
+    sums = weights @ scaled
+    np.square(data, out=data)
+    return sums, np.ones(len(weights)) @ scaled
+
+
+def _tolerance(columns: int, rows: int) -> float:
+    # A sum of n like terms can be off by n roundings, and not just by the root of that.
+    return EPSILON * (100 + columns + 8 * math.sqrt(rows))
+
+
+def _unit_scale(chunk: Chunk) -> float:
+    """The factor that brings the weights of a parity's sum to unit length."""
+    return 1.0 if chunk.is_stripe else 1 / (math.hypot(*chunk.weights) or 1.0)
+
+
+def _usable_sizes(sizes: Array) -> Array:
+    """A line that is next to empty is given the size of the largest, so that none divides by 0."""
+    largest = max(float(sizes.max(initial=0.0)) or 1.0, _SMALLEST_LINE)
+    return np.where(sizes < max(_NEGLIGIBLE * min(largest, 1.0), _SMALLEST_LINE), largest, sizes)
+
+
+def _zeros(rows: int, columns: int) -> Array:
+    """An array of zeros, which is kept in a file if the matrix is very wide."""
+    if rows * columns <= _IN_MEMORY_ENTRIES:
+        return np.zeros((rows, columns))
+    with room_reported(None), tempfile.TemporaryFile() as file:
+        return np.asarray(np.memmap(file, np.float64, "w+", shape=(rows, columns)))

@@ -24,8 +24,8 @@ from coded_runtime.runtime.master.loop import Loop
 from coded_runtime.runtime.master.shipping import Shipping
 from coded_runtime.runtime.wire import messages
 from coded_runtime.runtime.wire.codec import ProtocolError, decode, encode
+from coded_runtime.store import kept, placement
 from coded_runtime.store.matrices import dense
-from coded_runtime.store.storage import rows, spooling
 
 PHASES = SET_UP, ITERATION = "set-up", "iteration"
 LIES = FLIP, STALE = "flip a bit", "send stale values"
@@ -59,8 +59,8 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
         mock.patch.object(Shipping, "on_stored", stored),
         mock.patch.object(Broadcast, "assign", assigned),
         mock.patch.object(messages, "CHUNK_VALUES", 100),
-        mock.patch.object(spooling, "_IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
-        mock.patch.object(rows, "_IN_MEMORY_ENTRIES", 0 if in_files else 1 << 18),
+        mock.patch.object(kept, "IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
+        mock.patch.object(placement, "SHARED_FILE_FROM", 0 if in_files else 1 << 18),
         mock.patch.object(dense, "LARGE_ENTRIES", 0 if in_files else 1 << 22),
     ):
         yield

@@ -34,9 +34,11 @@ from coded_runtime.runtime.wire.codec import NotFiniteMessageError, decode, enco
 from coded_runtime.runtime.wire.operations import pack
 from coded_runtime.runtime.worker import loop as worker_loop
 from coded_runtime.runtime.worker.lifetime import Lifetime
+from coded_runtime.store.building import Order
+from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.intake import as_matrix
-from coded_runtime.store.segments import STAMP_BYTES
-from coded_runtime.store.storage.spooling import spool
+from coded_runtime.store.packings.packing import STAMP_BYTES
+from coded_runtime.store.placement import place_layers
 
 _NEXT_PART = b"\xc1\xc1\xc1"  # a byte that msgpack never uses
 _BODY = b"\xc1|"
@@ -131,7 +133,9 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
     layers = [as_matrix(layer, "a layer") for layer in (_LAYER, _LAYER[:0])]
     code = CodedOperator(layers, False, lambda *_: [[1]], own_first=True)
     for number in (1, 2):
-        loop.shipping.add(Spool(number, 3, spool(2, code.shares(layers), 3, None)))
+        loop.shipping.add(
+            Spool(number, Blocks.build(Order(*place_layers(code.code, layers, False))))
+        )
 
     def deliver(route: bytes, frame: bytes) -> None:
         loop.hub.socket = frame
@@ -142,7 +146,7 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
             deliver(name.encode(), encode(message))
     stored, z = loop.shipping.spools[1], np.ones(3)
     if in_pieces:
-        grid = Grid(code._layout, 1, Cut(2, 1, 1e-9))
+        grid = Grid(code.layout, 1, Cut(2, 1, 1e-9))
         collector = PieceCollector(stored.blocks.checks, z, grid, 0.0, [1.0, 1.0])
     else:
         collector = Collector(stored.blocks.checks, z, 0, 2)

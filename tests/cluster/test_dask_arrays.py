@@ -67,10 +67,9 @@ def assert_all_hold_their_blocks(cluster, data):
     """Each worker's own product is checked, so a wrong parity cannot hide behind the stripes."""
     operator = data.columns.operator
     replies = operator.blocks.round(B, 0, operator.blocks.segments).wait(cluster.workers)
-    kept = operator.kept._encoding.order
     for without in replies:
         others = {slot: reply for slot, reply in replies.items() if slot != without}
-        np.testing.assert_allclose(operator.code.decode(others)[-1], (F.T @ B)[kept], atol=1e-9)
+        np.testing.assert_allclose(operator.code.decode(others)[-1], F.T @ B, atol=1e-9)
 
 
 def reference(F=F, **options):
@@ -240,14 +239,13 @@ def test_a_damaged_block_gives_the_optimum_and_is_computed_again(cluster, delay)
 
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
     def fail(first_block):
-        from coded_runtime.runtime.launchers.dask import files as dask_files
+        from coded_runtime.runtime.launchers.dask import tasks
 
-        dask_files._opened = dask_files.__dict__.setdefault("_real", dask_files._opened)
+        tasks._written = real = tasks.__dict__.setdefault("_real", tasks._written)
         if first_block:
-            dask_files._opened = lambda target: (
-                open("/dev/full", "wb", 0)  # noqa: SIM115
-                if target.offset == 0 and target.number == 0
-                else dask_files._real(target)
+            tasks._written = lambda target, values: real(
+                target._replace(path="/dev/full") if target.start == target.number == 0 else target,
+                values,
             )
 
     client.run(fail, True)

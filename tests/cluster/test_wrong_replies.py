@@ -17,8 +17,8 @@ from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.cli.summary import summarise
 from coded_runtime.io.report import write_report
 from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.store import kept
 from coded_runtime.store.matrices import dense
-from coded_runtime.store.storage import spooling
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
 from tests.soak import soak_except
@@ -57,7 +57,7 @@ def pool():
 def in_files(pool, monkeypatch):
     """Small matrices are stored as large ones are, and no strike outlasts its test."""
     monkeypatch.setattr(dense, "LARGE_ENTRIES", 0)
-    monkeypatch.setattr(spooling, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(kept, "IN_MEMORY_BYTES", 0)
     pool.set_delay(None)
     pool.wait_for_workers()
     for member in pool._master._roster.slots:
@@ -66,7 +66,7 @@ def in_files(pool, monkeypatch):
 
 
 def block_file(operator, slot):
-    return Path(operator.blocks._spool.blocks.file(slot).path)
+    return Path(operator.blocks._spool.file(slot).path)
 
 
 def damage(path, how):
@@ -222,7 +222,7 @@ def test_a_file_that_is_cut_short_is_mended_for_the_next_worker(in_files):
 
 @pytest.mark.parametrize("fault", [None, "frozen", "damaged"])
 def test_a_solve_starts_without_parities_and_says_so(in_files, fault, monkeypatch):
-    monkeypatch.setattr("coded_runtime.store.storage.parities._SECONDS_PER_ENTRY", 1e-4)
+    monkeypatch.setattr("coded_runtime.store.deferred._SECONDS_PER_ENTRY", 1e-4)
     in_files.set_delay(PIECES)
     victim = in_files.pids[0]
 
@@ -231,7 +231,7 @@ def test_a_solve_starts_without_parities_and_says_so(in_files, fault, monkeypatc
             os.kill(victim, signal.SIGSTOP)
         if progress.iteration == 1 and fault == "damaged":
             (spool,) = in_files._master._shipping.spools.values()
-            damage(spool.blocks.file(0).path, "many")
+            damage(spool.file(0).path, "many")
 
     try:
         result = solve_lasso(*LASSO, cluster=in_files, callback=strike)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, lsqr
 from coded_runtime import Cluster, ClusterError, InputError, LayeredCode, Simulator, solve_lasso
 from coded_runtime.coding.operator import Backend
 from coded_runtime.errors import DecodeError
-from coded_runtime.runtime.operators.copies import Replicated, Speculative
+from coded_runtime.runtime.operators.copies import replicate, speculate
 from coded_runtime.runtime.wire import messages as m
 from tests.scripted import ScriptedWorker
 from tests.support import assert_products, random_layers
@@ -219,7 +219,7 @@ def test_a_bad_parity_is_refused(parity, cause):
 def test_stored_bytes_are_those_of_the_workers_arrays(backend):
     A = np.arange(60.0).reshape(12, 5)
     assert backend.scatter([A[:0], A[:0], A, A[:0]]).stored_bytes == A.nbytes * 4 // 3
-    for kind in (Replicated, Speculative):
+    for kind in (replicate, speculate):
         assert kind(backend, [A[:0]] * 3 + [A]).stored_bytes == 2 * A.nbytes
     assert backend.linear_operator(A, redundancy=1).stored_bytes == 2 * A.nbytes
     held = sparse.csc_array(A * (A % 7 == 0))

@@ -8,7 +8,7 @@ from scipy import sparse
 from coded_runtime import Cluster
 from coded_runtime.delays.models import Trace
 from coded_runtime.errors import InputError
-from coded_runtime.runtime.operators.copies import Replicated, Speculative
+from coded_runtime.runtime.operators.copies import replicate, speculate
 from coded_runtime.runtime.simulator import Simulator
 
 
@@ -22,7 +22,7 @@ def cluster():
         yield pool
 
 
-@pytest.mark.parametrize("kind", [Replicated, Speculative])
+@pytest.mark.parametrize("kind", [replicate, speculate])
 @pytest.mark.parametrize("rows", [1, 3, 23])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_live_products_are_exact(cluster, kind, rows, form):
@@ -36,7 +36,7 @@ def test_live_products_are_exact(cluster, kind, rows, form):
 
 @pytest.mark.parametrize(
     ("kind", "workers", "storage"),
-    [(Replicated, 4, 2), (Replicated, 5, 2.5), (Replicated, 3, 3), (Speculative, 5, 2)],
+    [(replicate, 4, 2), (replicate, 5, 2.5), (replicate, 3, 3), (speculate, 5, 2)],
 )
 def test_storage_is_what_the_workers_hold(kind, workers, storage):
     assert kind(Simulator(workers), layers_of(np.ones((20, 3)), workers)).redundancy == storage
@@ -45,11 +45,11 @@ def test_storage_is_what_the_workers_hold(kind, workers, storage):
 @pytest.mark.parametrize(
     ("kind", "first", "seconds"),
     [
-        (Replicated, (1, 7, 9, 2), 2),  # pairs are (0, 2) and (1, 3)
-        (Replicated, (1, 7, 2, 9), 7),
-        (Speculative, (1, 2, 50, 2.5), 2.5),  # worker 1 also has part 2
-        (Speculative, (1, 9, 2, 9), 2),
-        (Speculative, (1, 60, 70, 11), 60),  # only workers 1 and 2 have part 2
+        (replicate, (1, 7, 9, 2), 2),  # pairs are (0, 2) and (1, 3)
+        (replicate, (1, 7, 2, 9), 7),
+        (speculate, (1, 2, 50, 2.5), 2.5),  # worker 1 also has part 2
+        (speculate, (1, 9, 2, 9), 2),
+        (speculate, (1, 60, 70, 11), 60),  # only workers 1 and 2 have part 2
     ],
 )
 def test_a_round_ends_when_every_piece_is_in(kind, first, seconds):
@@ -58,7 +58,7 @@ def test_a_round_ends_when_every_piece_is_in(kind, first, seconds):
     assert pool.now() == seconds
 
 
-@pytest.mark.parametrize("kind", [Replicated, Speculative])
+@pytest.mark.parametrize("kind", [replicate, speculate])
 def test_a_frozen_worker_is_covered_by_a_copy(cluster, kind):
     z = np.arange(10.0)
     with kind(cluster, layers_of(np.eye(10), 5)) as stored:
@@ -71,4 +71,4 @@ def test_a_frozen_worker_is_covered_by_a_copy(cluster, kind):
 
 def test_coded_layers_are_refused():
     with pytest.raises(InputError, match="last layer"):
-        Replicated(Simulator(2), [np.eye(2), np.eye(2)])
+        replicate(Simulator(2), [np.eye(2), np.eye(2)])

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from coded_runtime import Cluster, LayeredCode, Simulator, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.runtime.operators.copies import Speculative
+from coded_runtime.runtime.operators.copies import speculate
 from coded_runtime.runtime.rounds.grid import Cut, Grid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.timing import least_times
@@ -190,7 +190,7 @@ def test_layered_schemes_use_partial_work_unless_their_layers_are_given(scheme):
 @pytest.mark.parametrize("slowdown", [1, 2, 1000])
 def test_sparse_copies_meet_a_slow_neighbour_in_the_middle(slowdown):
     pool = Simulator(4, delay=f"work:1,0+slowdown:{slowdown},2")
-    op = Speculative(pool, one_layer(sparse.csr_array(A), 4, 4))
+    op = speculate(pool, one_layer(sparse.csr_array(A), 4, 4))
     # Two workers share two parts.
     assert timed(pool, op) <= 1.07 * 2 * 241 / (1 + 1 / slowdown)
     assert {piece.slot for piece in op.pieces if piece.parity} <= {1}

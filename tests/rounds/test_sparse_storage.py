@@ -41,7 +41,7 @@ class Watched(Simulator):
 def size(array):
     if not sparse.issparse(array):
         return 8 * array.size
-    return 12 * array.nnz + 4 * (array.shape[1] + 1)
+    return array.data.nbytes + sum(-(-a.nbytes // 8) * 8 for a in (array.indices, array.indptr))
 
 
 @pytest.mark.parametrize("heavy", [False, True])
@@ -129,7 +129,7 @@ def test_the_result_and_the_plan_give_the_true_bytes(form, options, tmp_path, ca
     F, backend = form(F), Watched(4)
     result = solve_lasso(F, b, gamma, cluster=backend, tol=1e-2, **options)
     held = sum(size(piece) for block in backend.given for piece in block)
-    assert result.storage == pytest.approx(held / size(F.T))
+    assert result.storage == pytest.approx(held / as_matrix(F, "F").nbytes)
     words = f"{result.storage:.2f} times the matrix's bytes"
     assert words in " ".join(result.explanation)
 

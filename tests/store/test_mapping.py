@@ -16,7 +16,7 @@ from coded_runtime.runtime.worker import segments
 from coded_runtime.runtime.worker.block import Block
 from coded_runtime.runtime.worker.mapping import map_values
 from coded_runtime.scratch import ScratchFolder
-from coded_runtime.store.storage import spooling
+from coded_runtime.store import kept
 from tests.release import protocol1
 from tests.support import assert_products, free_address, random_layers, running
 
@@ -73,7 +73,7 @@ def test_panels_multiply_like_the_matrix(tmp_path, monkeypatch, vectors, picked)
 
 
 def test_only_the_worker_that_shares_the_folder_maps(tmp_path, monkeypatch):
-    monkeypatch.setattr(spooling, "_IN_MEMORY_BYTES", 500)
+    monkeypatch.setattr(kept, "IN_MEMORY_BYTES", 500)
     shared, elsewhere, address = tmp_path / "shared", tmp_path / "elsewhere", free_address()
     shared.mkdir()
     elsewhere.mkdir()

@@ -17,11 +17,11 @@ from coded_runtime.runtime import sums
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import Allocate, Chunk, RawChunk
 from coded_runtime.runtime.worker.block import Block
+from coded_runtime.store import building
 from coded_runtime.store.matrices.genotypes import genotype_matrix
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.sparse_intake import compressed_matrix
 from coded_runtime.store.packings import compressed
-from coded_runtime.store.storage import sketches
 from tests.references import assert_solves_lasso
 from tests.store.formats import PACKED, draw_calls, filled, from_arrays, make, write_bed
 
@@ -167,7 +167,7 @@ def test_a_sparse_matrix_in_memory_is_encoded(tmp_path):
 
 def test_the_master_holds_no_sparse_matrix(cluster, monkeypatch):
     monkeypatch.setattr(compressed, "BAND_ENTRIES", 40_000)
-    monkeypatch.setattr(sketches, "reuse_freed_tiles", lambda: None)  # it touches no page
+    monkeypatch.setattr(building, "reuse_freed_tiles", lambda: None)  # it touches no page
     rng = np.random.default_rng(0)
     values = sparse.random_array((1000, 8000), density=0.25, format="csr", rng=rng)
     b = values[:, :3] @ np.ones(3)

@@ -12,8 +12,8 @@ import coded_runtime as cr
 from coded_runtime import Cluster, InputError
 from coded_runtime.cli.main import main
 from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.store import placement
 from coded_runtime.store.packings import compressed, two_bits
-from coded_runtime.store.storage import rows as row_storage
 from tests.references import assert_solves_lasso
 from tests.release import protocol1
 from tests.store.formats import KINDS, NARROW, PACKED, make
@@ -24,7 +24,7 @@ LAYOUTS = ["columns", "rows"]
 
 @pytest.fixture(autouse=True)
 def in_many_pieces(monkeypatch):
-    monkeypatch.setattr(row_storage, "_IN_MEMORY_ENTRIES", 100)
+    monkeypatch.setattr(placement, "SHARED_FILE_FROM", 100)
     monkeypatch.setattr(compressed, "BAND_ENTRIES", 500)
     monkeypatch.setattr(two_bits, "_TILE_ENTRIES", 900)
 
@@ -69,7 +69,7 @@ def test_bytes_on_the_workers(cluster, tmp_path, kind, entry_bytes, bound):
     with cluster.prepare(matrix) as prepared:
         assert_multiplies(prepared.columns, values.T)
         assert 1.6 < prepared.stored_bytes / (entry_bytes * values.size) <= bound
-        kept = prepared.columns.operator.blocks._spool.blocks
+        kept = prepared.columns.operator.blocks._spool
         on_disk = sum(os.path.getsize(kept.file(slot).path) - 16 for slot in range(4))
         assert on_disk == prepared.stored_bytes
         assert cr.solve_lasso(prepared, b, gamma).spare_workers == 1
@@ -137,7 +137,7 @@ def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
     matrix, values, *_ = make(kind, tmp_path)
     with Cluster.local(3) as cluster, cluster.prepare(matrix) as prepared:
         cluster.wait_for_workers()
-        kept = prepared.columns.operator.blocks._spool.blocks
+        kept = prepared.columns.operator.blocks._spool
         packing = kept.segments[2][0].packing
         with open(kept.file(2).path, "r+b") as file:
             file.seek(8 * packing.size - 80 if kind[0] == "c" else 0)  # values, and no indices
@@ -146,7 +146,7 @@ def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
         with tallying(cluster) as tally:
             assert_multiplies(prepared.columns, values.T)
         assert [bool(worker.wrong) for worker in tally.records()] == [False, False, True]
-        kept.mend(2)
+        kept.blocks.repair([2])
         assert "has been repaired" in caplog.text
 
 

@@ -16,8 +16,9 @@ from coded_runtime.runtime.master.hub import Hub
 from coded_runtime.runtime.master.loop import Loop
 from coded_runtime.runtime.operators import layouts, shards
 from coded_runtime.runtime.rounds.sums import Sums
+from coded_runtime.runtime.wire.codec import decode
 from coded_runtime.runtime.wire.messages import Piece, Work
-from coded_runtime.store.storage import rows as row_storage
+from coded_runtime.store import placement
 from tests.cluster.test_wrong_replies import ALWAYS, pool_with
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
@@ -29,7 +30,7 @@ F, B, GAMMA = wide_lasso(600, 20, weights=8)
 
 @pytest.fixture(autouse=True)
 def small_is_tall(monkeypatch):
-    monkeypatch.setattr(row_storage, "_IN_MEMORY_ENTRIES", 100)
+    monkeypatch.setattr(placement, "SHARED_FILE_FROM", 100)
     monkeypatch.setattr(layouts, "_SMALL_DENSE", 1000)
     monkeypatch.setattr(layouts, "_TALL_FROM", 100)
 
@@ -117,8 +118,8 @@ def test_a_file_that_changes_is_noticed(cluster, path, before_round, number, cha
 @pytest.mark.parametrize("stored", ["the rows", "the target"])
 def test_damage_to_a_copy_that_all_workers_share_gives_no_answer(cluster, before_round, stored):
     def act(shards):
-        kept = shards._kept if stored == "the rows" else next(iter(shards._vectors.values())).kept
-        np.memmap(kept.file(0).path, mode="r+", dtype="<f8")[77] += 1e-3
+        blocks = shards._blocks if stored == "the rows" else next(shards._vectors.values()).blocks
+        np.memmap(blocks._spool.file(0).path, mode="r+", dtype="<f8")[77] += 1e-3
 
     before_round(0, act)
     with pytest.warns(cr.ConvergenceWarning, match="beyond repair"):
@@ -217,7 +218,7 @@ def test_no_message_of_a_round_grows_with_the_rows(cluster, monkeypatch):
         return max(sizes)
 
     def send(route, frame):
-        if isinstance(message := cr.wire.codec.decode(frame), Work):
+        if isinstance(message := decode(frame), Work):
             sizes.append(len(message.values))
         return Hub.send(loop.hub, route, frame)
 

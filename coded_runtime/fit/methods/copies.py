@@ -10,7 +10,7 @@ from coded_runtime.fit.methods.costs import Costs
 from coded_runtime.fit.methods.scheme import Layers
 from coded_runtime.fit.methods.uncoded import Uncoded
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.operators.copies import Replicated, Speculative
+from coded_runtime.runtime.operators.copies import replicate, speculate
 from coded_runtime.runtime.operators.operator import Operator
 
 
@@ -19,7 +19,7 @@ class Replication(Uncoded):
 
     name = "replication"
     automatic = False
-    _operator: Any = Replicated
+    _operator: Any = staticmethod(replicate)
 
     def candidates(self, costs: Costs) -> list[Layers]:
         if costs.budget.workers < 2:
@@ -43,7 +43,7 @@ class Replication(Uncoded):
 
 class Speculation(Replication):
     name = "speculative"
-    _operator = Speculative
+    _operator = staticmethod(speculate)
 
     def redundancy(self, layers: Layers, costs: Costs) -> float:
         return 2.0

@@ -10,14 +10,23 @@ import zlib
 from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.documents import parse_document
 from coded_runtime.runtime.wire.messages import MAX_VALUES
-from coded_runtime.store.packings.packing import TYPES
+from coded_runtime.store.packings.packing import TYPES, Packing
+from coded_runtime.store.packings.plain import Plain
 from coded_runtime.store.packings.registry import as_fields, from_fields
+from coded_runtime.store.placement import (
+    Placement,
+    Storage,
+    in_a_circle,
+    place_dense_code,
+    place_shards,
+)
 from coded_runtime.store.sources.files import File
-from coded_runtime.store.storage.sharding import Sharding, Shelving
 
 MANIFEST = "manifest.json"
 STATISTICS = "statistics"
@@ -52,23 +61,32 @@ class Manifest:
     shards: list[list[int]] | None = None
     """For copies in place of a code: each shard's rows or columns, and its packing's fields."""
 
-    def shelving(self) -> Shelving | None:
-        """None for a code, or for shards that make no sense."""
-        of_columns, shards = self.layout == "columns", self.shards
-        if shards is None:
-            if of_columns:
-                return None
+    @property
+    def storage(self) -> Storage:
+        if self.layout == "rows":
+            return Storage.of_shards(self.workers, self.workers + 1 - self.replies)
+        if self.shards is not None:
+            return Storage.of_copies(self.workers, self.workers + 1 - self.replies)
+        return Storage(self.workers, self.replies, own_first=self.own_first)
+
+    def placement(self) -> Placement:
+        if not (storage := self.storage).copied:
+            stripes = Plain((self.columns, self.rows), not self.by_column, np.dtype(self.dtype))
+            return place_dense_code(self.code(), stripes, transposed=True)
+        packings = list(filter(None, self.shard_packings()))
+        edges = itertools.accumulate((packing.shape[0] for packing in packings), initial=0)
+        ranges = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        return place_shards(ranges, packings, in_a_circle(self.workers, storage.copies), storage)
+
+    def shard_packings(self) -> list[Packing | None]:
+        """Each shard's packing, with its lines as rows. None for fields that make no sense."""
+        if (shards := self.shards) is None:
             even = (self.rows * slot // self.workers for slot in range(self.workers + 1))
             shards = [[stop - start, 0, 0, 0, 0] for start, stop in itertools.pairwise(even)]
-        edges = itertools.accumulate((shard[0] for shard in shards), initial=0)
-        packings = [
-            from_fields((self.rows, length) if of_columns else (length, self.columns), fields)
-            for length, *fields in shards
-        ]
-        sharding = Sharding.between(edges, self.workers + 1 - self.replies)
-        return (
-            Shelving(sharding, of_columns, list(filter(None, packings))) if all(packings) else None
-        )
+        if self.layout == "rows":
+            return [from_fields((length, self.columns), fields) for length, *fields in shards]
+        found = (from_fields((self.rows, length), fields) for length, *fields in shards)
+        return [packing and packing.T for packing in found]
 
     def code(self) -> LayeredCode:
         config = [self.columns * (i == self.replies) for i in range(1, self.workers + 1)]
@@ -101,8 +119,10 @@ def parse_manifest(content: bytes, name: str = MANIFEST) -> Manifest:
     return manifest
 
 
-def shard_fields(shelving: Shelving) -> list[list[int]]:
-    return [[each.shape[shelving.of_columns], *as_fields(each)] for each in shelving.packings]
+def shard_fields(placement: Placement) -> list[list[int]]:
+    """The manifest's field ``shards``, for copies in which worker i holds shard i first."""
+    own = [block[0] for block in placement.packings]
+    return [[each.shape[0], *as_fields(each.T if placement.transposed else each)] for each in own]
 
 
 def file_checksum(file: File) -> int:
@@ -141,7 +161,7 @@ def _first_invalid(m: Manifest) -> str:
 
     def parities() -> bool:
         widths = [m.replies] * (m.columns >= m.replies) + [m.columns % m.replies]
-        widths = [width for width in widths if width and not m.shelving()]
+        widths = [width for width in widths if width and not m.storage.copied]
         return list_of(m.parities, len(widths), lambda _: True) and all(
             list_of(parity, m.workers - m.replies, lambda row, n=width: unit(row, n))
             for parity, width in zip(m.parities, widths, strict=True)
@@ -151,8 +171,9 @@ def _first_invalid(m: Manifest) -> str:
         if m.shards is None:
             return True
         each = list_of(m.shards, m.workers, lambda s: list_of(s, 5, lambda n: whole(n, 0, 1 << 62)))
-        shelving = m.shelving() if each and len({tuple(s[1:4]) for s in m.shards}) == 1 else None
-        return shelving is not None and shelving.whole.shape == (m.rows, m.columns)
+        if not (each and len({tuple(s[1:4]) for s in m.shards}) == 1 and all(m.shard_packings())):
+            return False
+        return sum(s[0] for s in m.shards) == (m.rows if m.layout == "rows" else m.columns)
 
     # Each rule may rely on those before it.
     rules = {

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import logging
-import weakref
 import zlib
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,22 +21,20 @@ from coded_runtime.io.folders.manifest import (
     file_checksum,
     parse_manifest,
 )
-from coded_runtime.scratch import ScratchFolder, room_reported
-from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.scratch import room_reported
+from coded_runtime.store.balance import Balance, differ_widely
+from coded_runtime.store.blocks import BlockFiles, block_name
+from coded_runtime.store.building import Built, enter_panel
+from coded_runtime.store.checks import CheckSums
+from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.matrices.survey import on_threads
-from coded_runtime.store.packings.compressed import Compressed
-from coded_runtime.store.segments import STAMP_BYTES, block_sizes
+from coded_runtime.store.packings.packing import STAMP_BYTES
+from coded_runtime.store.placement import Placement
+from coded_runtime.store.repair import decode_panels, replace_files
 from coded_runtime.store.sources.files import File
 from coded_runtime.store.sources.progress import report
-from coded_runtime.store.sources.source import Source
-from coded_runtime.store.storage.balance import Balance
-from coded_runtime.store.storage.encoded import EncodedColumns
-from coded_runtime.store.storage.files import block_name, new_block
-from coded_runtime.store.storage.shard_files import ShardFiles
-from coded_runtime.store.storage.sharding import Shelving
-from coded_runtime.store.storage.shelves import Shelves
-from coded_runtime.store.storage.stripes import CodedFiles, coded_segments
+from coded_runtime.store.stored_matrix import StoredSource, as_stored_matrix
 
 logger = logging.getLogger(__name__)
 
@@ -52,24 +50,15 @@ def open_folder(folder: Path) -> Matrix:
     if found != (32 * manifest.columns, manifest.statistics_checksum):
         raise InputError(f"{folder / STATISTICS} is damaged; encode the matrix again")
     means, squares, shifts, scales = np.frombuffer(statistics, "<f8").reshape(4, -1)
-    source: Source
-    if shelving := manifest.shelving():
-        files = partial(_open_shards, folder.absolute(), manifest, shelving)
-        source = ShardFiles(str(folder), shelving, Moments(means, squares), files)
-    else:
-        source = EncodedColumns(
-            str(folder),
-            (manifest.rows, manifest.columns),
-            manifest.code(),
-            manifest.by_column,
-            Balance(shifts, scales),
-            Moments(means, squares),
-            partial(_open_blocks, folder.absolute(), manifest),
-        )
-        source.dtype = np.dtype(np.float32 if manifest.single_precision else manifest.dtype)
+    moments, placement = Moments(means, squares), manifest.placement()
+    blocks = partial(_open_blocks, folder.absolute(), manifest, placement, moments)
+    source = StoredSource(str(folder), placement, Balance(shifts, scales), moments, blocks)
+    if placement.code and manifest.single_precision:
+        source.dtype = np.dtype(np.float32)
+    source.storage = manifest.storage
     source.names = manifest.names
-    matrix = _as_matrix(source)
-    matrix.know(manifest.largest, Moments(means, squares))
+    matrix = as_stored_matrix(source, "the matrix")
+    matrix.know(manifest.largest, moments)
     return matrix
 
 
@@ -87,14 +76,6 @@ def read_labels(folder: Path) -> dict[str, list[str]] | None:
     raise InputError(f"{folder / LABELS} is damaged; encode the matrix again")
 
 
-def _as_matrix(source: Source) -> Matrix:
-    if not isinstance(source.packing, Compressed):
-        return ChunkedMatrix.of(source, "the matrix")
-    from coded_runtime.store.matrices.streamed import StreamedMatrix
-
-    return StreamedMatrix.of(source)
-
-
 def _content(path: Path) -> bytes:
     try:
         return path.read_bytes()
@@ -102,57 +83,48 @@ def _content(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}; encode the matrix again") from None
 
 
-def _open_blocks(folder: Path, manifest: Manifest) -> CodedFiles:
-    """One pass verifies the checksums, and makes the checks of replies.
+def _open_blocks(
+    folder: Path, manifest: Manifest, placement: Placement, moments: Moments
+) -> Blocks:
+    """Verify the checksums, rebuild any block that fails, and make the checks of replies.
 
     The folder is never written to: a block that is rebuilt goes to a temporary one.
     """
-    code, stamps = manifest.code(), list(manifest.stamps)
-    form = manifest.rows, not manifest.by_column, np.dtype(manifest.dtype)
-    sizes = block_sizes(coded_segments(code, *form))
-    files: list[File] = []
-    faults: dict[int, str] = {}
-    scratch = None
-    for slot, size in enumerate(sizes):
-        if isinstance(file := _open_block(folder, slot, size), str):
-            faults[slot] = file
-            with room_reported(None):
-                scratch = scratch or ScratchFolder()
-                file, stamps[slot] = new_block(scratch.path, slot, size)
-        files.append(file)
-    coded = CodedFiles(code, *form, files, stamps)
-    if scratch is not None:
-        weakref.finalize(coded, scratch.remove)
-    slots = [slot for slot in range(code.workers) if slot not in faults]
-    for slot, checksum in zip(slots, on_threads(partial(_scan, coded), slots), strict=True):
-        report("checking the blocks", (slots.index(slot) + 1) / len(slots))
-        if checksum != manifest.checksums[slot]:
-            faults[slot] = "unreadable" if checksum is None else "damaged"
-    if faults:
-        _report_faults(folder, manifest, faults, coded.rebuild(faults))
-        coded.see_again()
-    coded.seal()
-    return coded
+    slots = range(placement.workers)
+    opened: list[Any] = [_open_block(folder, slot, placement.size(slot)) for slot in slots]
+    files, lengths = BlockFiles(placement, opened, manifest.stamps), moments.lengths(manifest.rows)
+    unbalanced = placement.transposed and not placement.code and differ_widely(lengths)
+    sums = CheckSums(placement, {0: lengths} if unbalanced else {})
 
+    def enter(slot: int) -> None:
+        for panel in files.panels:
+            if panel.file == slot:
+                enter_panel(files, panel, sums)
 
-def _open_shards(folder: Path, manifest: Manifest, shelving: Shelving) -> Shelves:
-    def verified(slot: int) -> File | str:
-        if isinstance(file := _open_block(folder, slot, shelving.size(slot)), str):
-            return file
+    def verify(slot: int) -> str:
+        if isinstance(opened[slot], str):
+            return str(opened[slot])
         try:
-            return file if file_checksum(file) == manifest.checksums[slot] else "damaged"
+            if file_checksum(opened[slot]) != manifest.checksums[slot]:
+                return "damaged"
         except OSError:
             return "unreadable"
+        enter(slot)
+        return ""
 
-    files = []
-    for file in on_threads(verified, range(manifest.workers)):
-        files.append(file)
-        report("checking the blocks", len(files) / manifest.workers)
-    blocks = zip(files, manifest.stamps, strict=True)
-    shelves = Shelves(shelving, blocks, file_checksum, manifest.checksums)
-    if faults := {slot: file for slot, file in enumerate(files) if isinstance(file, str)}:
-        _report_faults(folder, manifest, faults, shelves.rebuild(faults))
-    return shelves
+    faults: dict[int, str] = {}
+    for slot, fault in enumerate(on_threads(verify, slots)):
+        faults |= {slot: fault} if fault else {}
+        report("checking the blocks", (slot + 1) / len(slots))
+    if faults:
+        with room_reported(None):
+            lost = replace_files(files, faults)
+            rebuilt = decode_panels(files, lost, set(files.panels).difference(lost))
+        _report_faults(folder, manifest, faults, rebuilt)
+        list(on_threads(enter, faults))
+    blocks = Blocks(Built(files, sums))
+    blocks.in_use_as_source = True
+    return blocks
 
 
 def _open_block(folder: Path, slot: int, size: int) -> File | str:
@@ -173,18 +145,3 @@ def _report_faults(folder: Path, manifest: Manifest, faults: dict[int, str], mad
         )
     remedy = "the other blocks make up for that. To repair it, encode it again"
     logger.warning("%s: %s; %s", folder, named, remedy)
-
-
-def _scan(coded: CodedFiles, slot: int) -> int | None:
-    """The CRC-32 of a block's file, or None if it cannot be read."""
-    checksum, position, file = 0, 0, coded.files[slot]
-    try:
-        for panel in coded.panels[slot]:
-            checksum = zlib.crc32(file.read(position, panel.start - position, "u1").data, checksum)
-            position = panel.start + panel.size * panel.dtype.itemsize
-            for rows, columns, values in coded.scan(panel):
-                checksum = zlib.crc32(values.ravel("K").view("u1").data, checksum)
-                coded.see(panel, rows, columns, values)
-        return zlib.crc32(file.read(position, file.size - position, "u1").data, checksum)
-    except OSError:
-        return None

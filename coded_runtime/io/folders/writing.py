@@ -8,12 +8,12 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, explained, inherit, sync_folder
 from coded_runtime.io.folders.manifest import (
@@ -25,15 +25,14 @@ from coded_runtime.io.folders.manifest import (
     shard_fields,
 )
 from coded_runtime.scratch import ScratchFolder
-from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.balance import Balance
+from coded_runtime.store.building import Order, build_stripes, write_parities
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.matrices.survey import on_threads
+from coded_runtime.store.placement import Storage, place_matrix
 from coded_runtime.store.sources.files import File
 from coded_runtime.store.sources.progress import report
-from coded_runtime.store.storage.balance import Balance
-from coded_runtime.store.storage.encoded import encode_columns
-from coded_runtime.store.storage.sharding import Shelving
-from coded_runtime.store.storage.shelves import write_shards
+from coded_runtime.store.stored_matrix import whole_packing
 
 _DRAFT_PREFIX = ".coded-runtime-draft-"
 
@@ -79,52 +78,44 @@ def replacing(path: FilePath) -> Iterator[Path]:
 def fill_folder(
     folder: Path,
     matrix: Matrix,
-    code: LayeredCode,
+    storage: Storage,
     names: list[str] | None,
-    layout: str,
-    copied: bool,
     labels: dict[str, list[str]] | None,
 ) -> None:
-    """If ``copied``, the code only tells how many of the blocks give the matrix."""
     rows, columns = matrix.shape
-    coded: dict[str, Any] = {"by_column": False, "parities": []}
-    if copied:
-        copies = code.workers + 1 - code.top_level
-        shelving = Shelving.of(matrix, code.workers, copies, layout == "columns")
-        shelves = write_shards(folder, matrix, shelving, _finish)
-        stamps, checksums, balance = shelves.stamps, shelves.checksums, Balance.none(columns)
-        coded["shards"] = shard_fields(shelves.shelving)
+    placement, sources = place_matrix(matrix, storage, own_format=True, for_folder=True)
+    balanced = None if storage.copied else partial(Balance.of, matrix)
+    files, _, balance = build_stripes(Order(placement, sources, balance=balanced), folder)
+    write_parities(files, files.panels)
+    placement, balance, checksums = files.placement, balance or Balance.none(columns), []
+    for checksum in on_threads(_finish, files.files):
+        checksums.append(checksum)
+        report("writing to disk", len(checksums) / storage.workers)
+    about: dict[str, Any] = {"by_column": False, "parities": []}
+    if storage.copied:
+        about["shards"] = shard_fields(placement)
     else:
-        assert isinstance(matrix, DenseMatrix)
-        encoded = encode_columns(matrix, code, folder)
-        encoded.coded.add_parities()
-        stamps, checksums, balance = encoded.coded.stamps, [], encoded.balance
-        for checksum in on_threads(_finish, encoded.coded.files):
-            checksums.append(checksum)
-            report("writing to disk", len(checksums) / code.workers)
-        parities = {part.stripes: part.parity.tolist() for part in encoded.coded.parts}
-        coded = {
-            "by_column": encoded.by_column,
-            "parities": list(parities.values()),
-            "dtype": encoded.dtype.str,
-        }
+        parities = {len(group.stripes): group.part.parity.tolist() for group in placement.groups}
+        stripes = whole_packing(placement)
+        about.update(by_column=stripes.by_column, dtype=stripes.dtype.str)
+        about["parities"] = list(parities.values())
     statistics = np.array([*matrix.plain_moments, *balance], "<f8").tobytes()
     contents = {STATISTICS: statistics} | ({LABELS: json.dumps(labels).encode()} if labels else {})
     manifest = Manifest(
         rows=rows,
         columns=columns,
-        workers=code.workers,
-        replies=code.top_level,
-        own_first=code.own_first,
+        workers=storage.workers,
+        replies=storage.replies,
+        own_first=storage.own_first,
         single_precision=bool(matrix.single_precision),
         largest=matrix.largest,
         names=names,
-        stamps=stamps,
+        stamps=files.stamps,
         checksums=checksums,
         statistics_checksum=zlib.crc32(statistics),
-        layout=layout,
+        layout="columns" if storage.transposed else "rows",
         labels_checksum=zlib.crc32(contents[LABELS]) if labels else None,
-        **coded,
+        **about,
     )
     for name, content in (*contents.items(), (MANIFEST, manifest.content())):
         with (folder / name).open("xb") as file:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from typing import Any
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, Indices
 from coded_runtime.compat.members import LiveBlocksMembers, LiveRoundMembers
 from coded_runtime.runtime.master.master import Master
 from coded_runtime.runtime.master.spool import Spool
 from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.rounds.lines import LineCollector
 from coded_runtime.runtime.rounds.stored import Owner, Round, StoredBlocks
 from coded_runtime.runtime.wire.messages import MAX_HEADER_BYTES, MAX_VALUES
+from coded_runtime.store.packings.plain import Plain
 
 _NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its speed
 
@@ -20,10 +23,12 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
     """The master ships a block again whenever its slot changes hands."""
 
     def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
-        super().__init__(cluster, spool.columns, spool.segments)
+        super().__init__(cluster, spool.placement)
         self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
         self.round_type, self._id = _LiveRound, spool.matrix_id
-        if spool.blocks.by_column:
+        self._kept = spool.blocks
+        first = spool.placement.packings[0][0]
+        if first.by_column and isinstance(first, Plain):
             self._narrowest_span = _NARROWEST_RUN
         self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
         try:
@@ -36,6 +41,17 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
 
     def absence(self, slot: int) -> str:
         return self._master.absence(slot, self._spool.matrix_id)
+
+    def _fetch_lines(
+        self, lines: Indices, are_true: Callable[[Indices, Any], bool]
+    ) -> dict[int, Any] | None:
+        if not self._master.fetches_lines():
+            return None
+        self.check_span(0, 0)
+        collector = LineCollector(self._placement, lines, are_true)
+        if len(lines):
+            _LiveRound(self, collector).wait(self.owner.workers)
+        return collector.found if len(collector.found) == len(lines) else None
 
     def _share_multiplied(self, z: Array, stop: int) -> float:
         columns = self._spool.used_columns(z, 0, stop)

@@ -99,6 +99,9 @@ class Master:
     def takes_sums(self) -> bool:
         return all(m is None or m.takes_sums or m.state == "lost" for m in self._roster.slots[:])
 
+    def fetches_lines(self) -> bool:
+        return all(m is None or m.fetches_lines or m.state == "lost" for m in self._roster.slots[:])
+
     def holders(self) -> list[tuple[str, State] | None]:
         """The name and state of the worker in each slot."""
         return [(member.name, member.state) if member else None for member in self._roster.slots]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.runtime.wire.messages import HEARTBEAT_SECONDS, PACKINGS, PIECES, SUMS
+from coded_runtime.runtime.wire.messages import FETCHES, HEARTBEAT_SECONDS, PACKINGS, PIECES, SUMS
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
@@ -104,6 +104,10 @@ class Member:
     @property
     def takes_packings(self) -> bool:
         return PACKINGS in self.token
+
+    @property
+    def fetches_lines(self) -> bool:
+        return FETCHES in self.token
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

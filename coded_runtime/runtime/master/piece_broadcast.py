@@ -10,8 +10,8 @@ from time import perf_counter
 from coded_runtime.arrays import Array
 from coded_runtime.runtime.master.broadcast import Broadcast, Task
 from coded_runtime.runtime.master.member import Member
+from coded_runtime.runtime.rounds.lines import LineCollector
 from coded_runtime.runtime.rounds.pieces import PieceCollector
-from coded_runtime.runtime.rounds.sums import SumCollector
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError, encode
 
@@ -19,7 +19,7 @@ from coded_runtime.runtime.wire.codec import ProtocolError, encode
 class PieceBroadcast(Broadcast):
     """Every worker keeps its task to the end of the round, since it may be asked to help."""
 
-    collector: PieceCollector
+    collector: PieceCollector | LineCollector
 
     def resume(self) -> None:
         self.collector.paced = self._requests.model.is_spread
@@ -80,15 +80,15 @@ class PieceBroadcast(Broadcast):
     @cached_property
     def _task(self) -> tuple[str, int, int | None, Array]:
         """A Work's operation, vectors, nonzero and values."""
-        if isinstance(collector := self.collector, SumCollector):
-            return collector.operation.name, collector.vectors, None, self._z
-        values, nonzero = self._spool.pack(self._z, 0, collector.stop)
+        if work := self.collector.work:
+            return *work, None, self._z
+        values, nonzero = self._spool.pack(self._z, 0, self.collector.stop)
         return m.PRODUCT, self._z.size // len(self._z), nonzero, values
 
     def _transmit(self, member: Member, task: Task) -> bool:
         requests, slot = self._requests, member.slot
         if slot is None or not member.takes_pieces:
-            return super()._transmit(member, task)
+            return not self.collector.work and super()._transmit(member, task)
         lead, each, _ = requests.delay_of(member, task, self._spool)
         pieces, task_fields = self.collector.pieces(slot), self._task
         work = m.Work(task.id, each, self.matrix_id, task_fields[0], pieces, *task_fields[1:])

@@ -11,7 +11,7 @@ from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.spool import Spool
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
-from coded_runtime.store.segments import RowsFile
+from coded_runtime.runtime.wire.segments import RowsFile
 
 MAX_ATTEMPTS = 3
 
@@ -77,7 +77,7 @@ class Shipping:
         ):
             del self._transfers[member]
         self.assign(member, without=matrix_id)
-        self.spools[matrix_id].mend(member.slot)
+        self.spools[matrix_id].repair(member.slot)
         self.advance(member)
 
     def refusal(self, member: Member, matrix_id: int) -> str:
@@ -97,7 +97,7 @@ class Shipping:
         if not member.confirmed or member.barred or member.slot is None or self._transfer(member):
             return
         for matrix_id, spool in self.spools.items():
-            if spool.blocks.only_sums and not member.takes_sums:
+            if spool.placement.only_sums and not member.takes_sums:
                 self._refusals[matrix_id][member] = "its release has no shards of rows"
             if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
                 if not spool.is_ready(member.slot, member.name):
@@ -117,7 +117,7 @@ class Shipping:
             # It has read past all that was sent, so the rest of it, or an answer, was lost.
             if transfer.attempts >= MAX_ATTEMPTS:
                 if member.slot is not None:  # it may be the block that is at fault
-                    self.spools[transfer.matrix_id].mend(member.slot)
+                    self.spools[transfer.matrix_id].repair(member.slot)
                 self._roster.apply(member, "fails")
             transfer.attempts += 1
             self._announce(member, transfer)
@@ -128,7 +128,7 @@ class Shipping:
             return
         spool = self.spools[transfer.matrix_id]
         raw = spool.packed and member.takes_packings
-        read, chunk = (spool.blocks.read_raw, m.RawChunk) if raw else (spool.blocks.read, m.Chunk)
+        chunk = m.RawChunk if raw else m.Chunk
         size = spool.size(member.slot, raw)
         if stored.held > size or stored.held < (transfer.stored or 0):
             raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
@@ -144,7 +144,7 @@ class Shipping:
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
             try:
-                values = read(member.slot, transfer.sent, m.CHUNK_VALUES)
+                values = spool.read(member.slot, transfer.sent, m.CHUNK_VALUES, raw)
             except CodedRuntimeError as error:
                 if member in self._restored[spool.matrix_id]:
                     self.on_refusal(member, m.Refusal(spool.matrix_id, str(error)))
@@ -181,7 +181,7 @@ class Shipping:
         widened = spool.packed and not member.takes_packings
         segments = [(s.plain if widened else s).fields() for s in spool.segments[member.slot]]
         order = m.Allocate(transfer.matrix_id, spool.columns, segments)
-        file = spool.blocks.file(member.slot) if member.token.endswith(m.MAPS) else None
+        file = spool.file(member.slot) if member.token.endswith(m.MAPS) else None
         if widened or not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
             self._send(member, order)
         elif isinstance(file, RowsFile):

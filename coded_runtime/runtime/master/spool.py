@@ -1,45 +1,129 @@
-"""One stored matrix as the master sees it: its sizes, and the mending of its blocks."""
+"""One stored matrix as the master sees it: how its blocks go on the wire, and their repair."""
 
 from __future__ import annotations
 
 import itertools
 import threading
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 
-from coded_runtime.arrays import Array, Indices
-from coded_runtime.errors import InputError
+from coded_runtime.arrays import Array, Indices, all_finite
+from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.wire.messages import MAX_VALUES
-from coded_runtime.store.storage.kept import KeptBlocks
+from coded_runtime.runtime.wire.segments import BlockFile, RowsFile, Segment, locate, sparse_words
+from coded_runtime.store.blocks import BlockFiles
+from coded_runtime.store.checks import Checks
+from coded_runtime.store.packings.packing import words
+from coded_runtime.store.placement import Placement
+from coded_runtime.store.sources.source import count
 
 # For smaller blocks or denser vectors, skipping columns costs more than it saves.
 _SKIP_COLUMNS_FROM_ENTRIES = 1 << 16
 _SKIP_COLUMNS_UP_TO_SHARE = 0.1
+_READ_AHEAD = 1 << 22
+
+
+class Kept(Protocol):
+    """Blocks that can be handed to a worker, wherever they were built. ``Blocks`` has the docs."""
+
+    placement: Placement
+
+    @property
+    def files(self) -> BlockFiles:
+        """The master's own access to the values. It raises ClusterError if there is none."""
+
+    @property
+    def checks(self) -> Checks:
+        """The checks of replies, which exist once any block is ready."""
+
+    def is_ready(self, slot: int, worker: str) -> bool:
+        """False while the block is still being built for the worker of this name."""
+
+    def address(self, slot: int) -> tuple[str, str] | None: ...
+
+    def has_parities(self, wait: bool = False) -> bool: ...
+
+    def miss_parities(self, seconds: float) -> None: ...
+
+    def repair(self, slots: Iterable[int]) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class Spool:
-    def __init__(self, matrix_id: int, columns: int, blocks: KeptBlocks) -> None:
-        self.matrix_id, self.columns, self.segments = matrix_id, columns, blocks.segments
-        self.blocks, self.close = blocks, blocks.close
-        self.row_ends = [_ends(segment.rows for segment in block) for block in self.segments]
-        self.entry_ends = _ends(segment.entries for segment in self.segments[0])
-        rows = 0 if blocks.only_sums else max(ends[-1] for ends in self.row_ends)
-        if max(rows, columns) > MAX_VALUES:
-            self.close()
-            check_width(columns)
-            raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
-        self.most_vectors = MAX_VALUES // max(columns, rows, 1)
-        self.packed = any(segment.packing for segment in self.segments[0])
+    def __init__(self, matrix_id: int, blocks: Kept) -> None:
+        self.matrix_id, self.blocks, self.placement = matrix_id, blocks, blocks.placement
+        placement = self.placement
+        self.columns, self.row_ends = placement.columns, placement.row_ends
+        # Workers sum over rows only in the order that a packing tells them of.
+        by_column = placement.packings[0][0].by_column
+        self.packed = not placement.is_float64 or (placement.only_sums and by_column)
+        """Its segments have packings, so a worker that knows none is sent them widened."""
+        self.segments = [
+            [
+                Segment.of(packing, start) if self.packed else Segment.of(packing, start).plain
+                for packing, start in zip(block, placement.input_starts, strict=True)
+            ]
+            for block in placement.packings
+        ]
+        entries = (packing.entries for packing in placement.packings[0])
+        self.entry_ends = list(itertools.accumulate(entries, initial=0))
+        rows = 0 if placement.only_sums else max(ends[-1] for ends in self.row_ends)
+        self.most_vectors = MAX_VALUES // max(self.columns, rows, 1)
         self.ruined: dict[int, str] = {}
         """For each block that is damaged beyond repair, why."""
-        self._mending: dict[int, threading.Thread] = {}
+        self._repairs: dict[int, threading.Thread] = {}
+        self._ahead: dict[tuple[int, bool], tuple[int, Array]] = {}
+
+    def close(self) -> None:
+        self._ahead = {}
+        self.blocks.close()
 
     def size(self, slot: int, packed: bool = True) -> int:
         return sum((each if packed else each.plain).size for each in self.segments[slot])
 
+    def file(self, slot: int) -> BlockFile | RowsFile | None:
+        """Where a worker may be able to map its block from."""
+        placement = self.placement
+        if placement.shared and not (files := self.blocks.files).in_memory:
+            (file,), (panel,) = files.files, files.panels
+            firsts = [panel.chunks[chunk].start for (chunk,) in placement.table[slot]]
+            about = panel.packing.dtype.str, panel.packing.by_column, panel.packing.shape[0]
+            state = list(file.first_state)
+            return RowsFile(file.path.as_posix(), state, panel.start, *about, firsts)
+        if (address := self.blocks.address(slot)) is None:
+            return None
+        if self.packed or not placement.packings[slot][0].by_column:
+            return BlockFile(*address)
+        heights: list[list[int]] = [[] for _ in placement.input_starts]
+        for panel in self.blocks.files.panels:
+            if panel.file == slot:
+                heights[panel.segment].append(panel.packing.shape[0])
+        return BlockFile(*address, heights)
+
+    def read(self, slot: int, offset: int, most: int, packed: bool) -> Array:
+        """From one up to ``most`` words of a block, in its packings or as plain float64."""
+        self.blocks.has_parities(wait=True)
+        files, placement = self.blocks.files, self.placement
+        by_row = not placement.packings[slot][0].by_column
+        if not placement.shared and (packed or (by_row and not self.packed)):
+            values = files.words(slot, offset, most)
+        else:
+            start, values = self._ahead.pop((slot, packed), (0, np.empty(0)))
+            if not start <= offset < start + len(values):
+                start, values = self._convert(slot, offset, packed)
+            if offset + most < start + len(values):
+                self._ahead[slot, packed] = start, values
+            values = values[offset - start :][:most]
+        if not packed and not all_finite(values):
+            path = files.files[0 if placement.shared else slot].path
+            raise ClusterError(f"{path} holds NaN or infinity")
+        return values
+
     def used_columns(self, z: Array, first: int, stop: int) -> Indices | None:
-        """Those where z is not zero, if it pays to skip the others in these segments."""
+        """The columns where z is not zero, if it pays to skip the others in these segments."""
         if self.entry_ends[stop] - self.entry_ends[first] < _SKIP_COLUMNS_FROM_ENTRIES:
             return None
         used = z != 0 if z.ndim == 1 else z.any(axis=1)
@@ -53,28 +137,55 @@ class Spool:
         return np.concatenate([columns, z[columns].ravel()]), len(columns)
 
     def is_ready(self, slot: int, worker: str) -> bool:
-        mending = slot in self._mending and self._mending[slot].is_alive()
-        return not mending and self.blocks.is_ready(slot, worker)
+        repairing = slot in self._repairs and self._repairs[slot].is_alive()
+        return not repairing and self.blocks.is_ready(slot, worker)
 
-    def mend(self, slot: int) -> None:
+    def repair(self, slot: int) -> None:
         """Have the kept block looked over on another thread, while rounds go on without it."""
 
-        def mend() -> None:
+        def repair() -> None:
             try:
-                self.blocks.mend(slot)
+                self.blocks.repair([slot])
             except Exception as error:
                 self.ruined = self.ruined | {slot: str(error) or repr(error)}
 
-        if slot not in self._mending or not self._mending[slot].is_alive():
-            thread = threading.Thread(target=mend, name="coded-runtime mending", daemon=True)
-            self._mending[slot] = thread
+        self._ahead = {key: each for key, each in self._ahead.items() if key[0] != slot}
+        if slot not in self._repairs or not self._repairs[slot].is_alive():
+            thread = threading.Thread(target=repair, name="coded-runtime repair", daemon=True)
+            self._repairs[slot] = thread
             thread.start()
+
+    def _convert(self, slot: int, offset: int, packed: bool) -> tuple[int, Array]:
+        """A run of words around ``offset`` in the wire's order, after the offset of the first.
+
+        Rows are slow to pick out of a file that lies by column, so many are read at a time.
+        """
+        block = [each if packed else each.plain for each in self.segments[slot]]
+        number, inside = locate(block, offset)
+        segment, files = block[number], self.blocks.files
+        if segment.nonzeros:
+            try:
+                return offset - inside, sparse_words(files.segment(slot, number))
+            except ValueError as error:
+                raise ClusterError(f"{files.files[slot].path} is damaged: {error}") from None
+        row_bytes, step = segment.columns * segment.dtype.itemsize, 8 // segment.dtype.itemsize
+        band = step * max(1, _READ_AHEAD // (len(self.segments) * segment.columns * step))
+        first = 8 * inside // row_bytes // band * band
+        rows = slice(first, min(first + band, segment.rows))
+        run = np.zeros(words(count(rows) * row_bytes), "<f8")
+        values = run.view(segment.dtype)[: count(rows) * segment.columns]
+        values.reshape(count(rows), -1)[:] = files.segment(slot, number, rows)
+        return offset - inside + first * row_bytes // 8, run
+
+
+def check_size(placement: Placement) -> None:
+    """Refuse blocks whose requests or replies would not fit a message."""
+    check_width(placement.columns)
+    rows = 0 if placement.only_sums else max(ends[-1] for ends in placement.row_ends)
+    if rows > MAX_VALUES:
+        raise InputError(f"a worker may hold {MAX_VALUES} rows, not {rows}; add workers")
 
 
 def check_width(columns: int) -> None:
     if columns > MAX_VALUES:
         raise InputError(f"a matrix may have {MAX_VALUES} columns, not {columns}")
-
-
-def _ends(sizes: Iterable[int]) -> list[int]:
-    return list(itertools.accumulate(sizes, initial=0))

@@ -10,12 +10,12 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.parts import Parity
+from coded_runtime.compat.encoding import CodedOperatorMembers
 from coded_runtime.runtime.operators.operator import Operator
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.storage.kept import Shares
 
 
-class CodedOperator(Operator):
+class CodedOperator(Operator, CodedOperatorMembers):
     """Encoded layers on the workers. ``Backend.scatter`` makes one, and stores its ``blocks``."""
 
     def __init__(
@@ -24,17 +24,15 @@ class CodedOperator(Operator):
         stacked: bool,
         parity: Parity | None = None,
         own_first: bool = False,
+        *,
+        code: LayeredCode | None = None,
     ) -> None:
-        super().__init__(layers, stacked)
-        self._use(LayeredCode([a.shape[0] for a in layers], parity=parity, own_first=own_first))
+        """A ``code`` that is made already takes the place of ``parity`` and ``own_first``."""
+        super().__init__([layer.shape for layer in layers], stacked)
+        heights = [layer.shape[0] for layer in layers]
+        self.code = code or LayeredCode(heights, parity=parity, own_first=own_first)
+        self._layout = self.code.layout
         self.lowest_level = self._layout.segments[0][0] + 1
-
-    def shares(self, layers: Sequence[Matrix]) -> Iterator[Shares]:
-        """The segments of each layer that has rows, encoded as they are read."""
-        for index, kind in self._layout.segments:
-            layer, start = layers[index], self.input_starts[index]
-            pieces = self.code._shares(index, layer, kind)
-            yield Shares(pieces, layer.shape[1], start, self.code.parts[index])
 
     def stream(self, z: Any, replies: int | None = None) -> Iterator[Array]:
         """Run one round, and yield A_1 z, A_2 z, ... each as soon as it can be decoded."""
@@ -46,6 +44,3 @@ class CodedOperator(Operator):
             self._decode(pending, level)[-1] if level <= self.code.top_level else nothing
             for level in range(1, top + 1)
         )
-
-    def _use(self, code: LayeredCode) -> None:
-        self.code, self._layout = code, code._layout

@@ -2,143 +2,63 @@
 
 from __future__ import annotations
 
-import logging
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Protocol
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
-
-from coded_runtime.coding.code import check_layers
 from coded_runtime.coding.layout import Layout
-from coded_runtime.coding.parts import Part, deal_out
 from coded_runtime.errors import InputError
-from coded_runtime.runtime.operators.operator import Operator
-from coded_runtime.runtime.rounds.stored import StoredBlocks
-from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.packings.plain import Plain
-from coded_runtime.store.sources.source import count
-from coded_runtime.store.storage.encoded import encoded_already
-from coded_runtime.store.storage.kept import Shares
-from coded_runtime.store.storage.shard_files import KeptShardFiles, shard_files
-
-logger = logging.getLogger(__name__)
-
-
-class Store(Protocol):
-    """The part of a backend that copies need."""
-
-    workers: int
-
-    def store_shares(
-        self, segments: Iterable[Shares], columns: int, needed: int
-    ) -> StoredBlocks: ...
+from coded_runtime.runtime.operators.operator import Operator, check_layers
+from coded_runtime.store.building import Order
+from coded_runtime.store.placement import Placement, Storage, in_a_circle, place_copies
 
 
 class CopiedMatrix(Operator):
-    """An uncoded matrix, cut into parts of equally many entries that several workers hold."""
+    """An uncoded matrix, cut into ranges of equally many entries that several workers hold.
 
-    _own_first: ClassVar[bool]
+    With ``own_first`` each worker does its own range from the front, and then a late neighbour's
+    from the back. It holds that range beforehand, so that no data moves during a round.
+    """
 
-    def __init__(self, backend: Store, layers: Sequence[Any], stacked: bool = False) -> None:
-        *empty, matrix = matrices = check_layers(layers, backend.workers, same_width=not stacked)
-        if not empty or any(layer.shape[0] for layer in empty) or not matrix.shape[0]:
-            raise InputError("copies need two workers or more, and all rows in the last layer")
-        super().__init__(matrices, stacked)
-        holders = self._place(backend.workers)
-        held = {
-            Part(rows, piece.shape[0], np.ones((len(workers) - 1, 1)), {}): (piece, workers)
-            for (rows, piece), workers in zip(matrix.cut(len(holders)), holders, strict=True)
-            if piece.shape[0]
-        }
-        parts = list(held)
-        deal_out([(part, held[part][1]) for part in parts], [0] * backend.workers, self._own_first)
-        heights = [layer.shape[0] for layer in matrices]
-        self._layout = Layout([[]] * len(empty) + [parts], heights, self._own_first)
-        stored = sum(piece.entries * len(workers) for piece, workers in held.values())
-        self.redundancy: float = stored / max(matrix.entries, 1)
-        segments = []
-        for kind in self._layout.kinds:
-            shares = [
-                (slot, piece)
-                for part, (piece, workers) in held.items()
-                for number, slot in enumerate(workers)
-                if part.is_of(kind, number)
-            ]
-            segments.append(Shares(shares, matrix.shape[1], self.input_starts[-1], parts))
-        self.blocks = backend.store_shares(segments, self.shape[1], 1)
-
-    def _place(self, workers: int) -> list[list[int]]:
-        """The workers that hold each part. It is the first one's own."""
-        raise NotImplementedError
+    def __init__(self, placement: Placement, shapes: Sequence[tuple[int, int]], stacked: bool):
+        super().__init__(shapes, stacked)
+        parts = [group.part for group in placement.groups if group.part.height]
+        heights, own_first = [rows for rows, _ in shapes], len(placement.input_starts) > 1
+        self._layout = Layout([[]] * (len(shapes) - 1) + [parts], heights, own_first)
+        held = sum(packing.entries for block in placement.packings for packing in block)
+        own = sum(
+            placement.packings[slot][segment].entries
+            for slot, segment, chunk in placement.chunks()
+            if chunk.is_stripe
+        )
+        self.redundancy: float = held / max(own, 1)
 
     def _fewest_replies(self, level: int) -> int:
         return min(level, math.ceil(len(self._layout.layers[-1]) / len(self._layout.kinds)))
 
 
-class Replicated(CopiedMatrix):
-    """Pairs of workers do the same part, and the first reply counts. An odd one joins a pair."""
-
-    _own_first = False
-
-    def _place(self, workers: int) -> list[list[int]]:
-        return [list(range(part, workers, workers // 2)) for part in range(workers // 2)]
+def replicate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
+    """Pairs of workers do the same range, and the first reply counts. An odd one joins a pair."""
+    workers = backend.workers
+    pairs = [list(range(first, workers, workers // 2)) for first in range(workers // 2)]
+    return _copy(backend, layers, stacked, pairs)
 
 
-class Speculative(CopiedMatrix):
-    """Each worker does its own part from the front, and then a late neighbour's from the back.
-
-    It holds that part beforehand, so that no data moves during a round.
-    """
-
-    _own_first = True
-
-    def _place(self, workers: int) -> list[list[int]]:
-        return [[slot, (slot - 1) % workers] for slot in range(workers)]
+def speculate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
+    """Each worker has a range of its own, and a second copy of its neighbour's."""
+    return _copy(backend, layers, stacked, in_a_circle(backend.workers, 2))
 
 
-class FiledCopies(CopiedMatrix):
-    """Shards of columns that lie in files already, as for ``Speculative`` or without a copy."""
-
-    def __init__(self, backend: Any, layers: Sequence[Matrix], kept: KeptShardFiles) -> None:
-        Operator.__init__(self, layers, False)
-        (shards, copies), workers = kept.sharding, backend.workers
-        parts = [
-            (Part(rows, count(rows), np.ones((copies - 1, 1)), {}), [slot, (slot - 1) % workers])
-            for slot, rows in enumerate(shards)
-            if count(rows)
-        ]
-        deal_out([(part, holders[:copies]) for part, holders in parts], [0] * workers, copies > 1)
-        layered: list[list[Part]] = [[]] * (workers - 1) + [[part for part, _ in parts]]
-        self._layout = Layout(layered, [layer.shape[0] for layer in layers], copies > 1)
-        self.redundancy = float(copies)
-        self.blocks = backend.store_kept(kept, self.shape[1], 1)
-
-
-def prefers_copies(matrix: Matrix, workers: int, redundancy: float | None) -> bool:
-    """Whether to store it as ``Speculative`` does, in place of a code.
-
-    A parity has the non-zeros of all its stripes, so its worker would hold about as many as the
-    whole matrix. Where supports do not overlap, no code survives a loss on less than two copies.
-    And a parity takes float64, which is more than a second copy of values of two bytes or less.
-    """
-    packing = matrix.packing
-    if workers < 2:
-        return False
-    if isinstance(packing, Plain) and not matrix.fills_in:
-        # A bound that is given is spent on surviving more losses.
-        return packing.dtype.itemsize <= 2 and redundancy is None and not encoded_already(matrix)
-    if redundancy is None and (files := shard_files(matrix)) and files.shelving.of_columns:
-        return files.shelving.sharding.copies > 1
-    if redundancy is not None and 1 < redundancy < 2:
-        logger.warning(
-            "redundancy %g rules out two copies of the %s, so it is coded. That bounds its rows "
-            "but not its bytes, as parities %s; redundancy 2 often takes less memory",
-            redundancy,
-            *(
-                ("sparse matrix", "fill in")
-                if matrix.fills_in
-                else ("genotype matrix", "are float64")
-            ),
-        )
-    return redundancy is None or redundancy >= 2
+def _copy(
+    backend: Any, layers: Sequence[Any], stacked: bool, holders: list[list[int]]
+) -> CopiedMatrix:
+    *empty, matrix = matrices = check_layers(layers, backend.workers, same_width=not stacked)
+    if not empty or any(layer.shape[0] for layer in empty) or not matrix.shape[0]:
+        raise InputError("copies need two workers or more, and all rows in the last layer")
+    storage = Storage.of_copies(backend.workers, 2)._replace(transposed=False)
+    placement, sources = place_copies(matrix, holders, storage)
+    if stacked:
+        placement = placement.after(sum(layer.shape[1] for layer in empty))
+    operator = CopiedMatrix(placement, [layer.shape for layer in matrices], stacked)
+    operator.blocks = backend._store(Order(placement, sources), 1)
+    return operator

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-from coded_runtime.arrays import Array, as_count
+from coded_runtime.arrays import Array, as_count, is_sparse
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.coding.layout import Layout
 from coded_runtime.compat.members import OperatorMembers
@@ -15,6 +15,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.runtime.rounds.activity import Delivery, RoundLog
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.stored import Arrival, Round, StoredBlocks
+from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix
 
 if TYPE_CHECKING:
@@ -30,13 +31,13 @@ class Operator(OperatorMembers):
     blocks: StoredBlocks
     _layout: Layout
     read_back: ColumnReader | None = None
-    """Gives stored rows, as columns, where that is quicker than going to their source."""
+    """Gives stored rows as columns, where the workers are nearer than the source."""
 
-    def __init__(self, layers: Sequence[Matrix], stacked: bool) -> None:
-        heights, widths = zip(*(layer.shape for layer in layers), strict=True)
+    def __init__(self, shapes: Sequence[tuple[int, int]], stacked: bool) -> None:
+        heights, widths = zip(*shapes, strict=True)
         self.input_starts = [sum(widths[:i]) if stacked else 0 for i in range(len(widths))]
         self.shape: tuple[int, int] = (sum(heights), sum(widths) if stacked else widths[0])
-        self._workers = len(layers)
+        self._workers = len(shapes)
         self._top_level = max((i for i, rows in enumerate(heights, 1) if rows), default=0)
         self._log = RoundLog()  # not the round itself, which would then go on
 
@@ -126,3 +127,22 @@ class Operator(OperatorMembers):
 def stored_bytes(operators: Iterable[object]) -> float:
     """Their sum. It is NaN if a backend of the user's own makes operators that do not tell."""
     return math.fsum(getattr(operator, "stored_bytes", math.nan) for operator in operators)
+
+
+def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True) -> list[Matrix]:
+    """Check one finite matrix for each number of replies."""
+    if is_sparse(layers) or not isinstance(layers, Iterable):
+        raise InputError(f"layers must be a list of {workers} matrices")
+    layers = list(layers)
+    if len(layers) != workers:
+        raise InputError(
+            f"{workers} workers need {workers} layers, but got {len(layers)}; "
+            "an empty layer has shape (0, columns)"
+        )
+    matrices = [as_matrix(layer, f"layer {i}") for i, layer in enumerate(layers, start=1)]
+    widths = [matrix.shape[1] for matrix in matrices]
+    if same_width and len(set(widths)) > 1:
+        raise InputError(f"all layers need the same number of columns, but have {widths}")
+    if any(matrix.shape[0] and not matrix.shape[1] for matrix in matrices):
+        raise InputError("a layer with rows needs at least one column")
+    return matrices

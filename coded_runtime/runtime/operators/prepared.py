@@ -6,29 +6,27 @@ import contextlib
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Indices, norm, pieces
-from coded_runtime.coding.code import LayeredCode
-from coded_runtime.compat.backends import scatter_layers
+from coded_runtime.arrays import Array, Indices, dense, norm, pieces
+from coded_runtime.compat.backends import BackendMembers, scatter_layers, supplies
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.operators.coded import CodedOperator
-from coded_runtime.runtime.operators.copies import FiledCopies, Speculative
+from coded_runtime.runtime.operators.copies import CopiedMatrix
+from coded_runtime.runtime.operators.layouts import count_copies
 from coded_runtime.runtime.operators.operator import Operator, stored_bytes
-from coded_runtime.runtime.operators.shards import Shards, count_copies
-from coded_runtime.scratch import scratch_kept
-from coded_runtime.store.matrices.chunked import ChunkedMatrix
-from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.runtime.operators.shards import Shards
+from coded_runtime.runtime.rounds.stored import StoredBlocks
+from coded_runtime.store.balance import Balance
+from coded_runtime.store.building import Order
+from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
 from coded_runtime.store.packings.plain import Plain
-from coded_runtime.store.storage.balance import Balance
-from coded_runtime.store.storage.encoded import encode_columns, encode_rows, encoded_already
-from coded_runtime.store.storage.files import KeptFiles
-from coded_runtime.store.storage.shard_files import keep_shards, shelving_for
-from coded_runtime.store.storage.stripes import CodedFiles
+from coded_runtime.store.placement import Storage, has_own_format, place_matrix
+from coded_runtime.store.stored_matrix import encoded_source, read_from_blocks
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
 
@@ -84,37 +82,33 @@ class PreparedMatrix:
         self,
         backend: Any,
         matrix: Matrix,
-        replies: int,
+        storage: Storage,
+        *,
         scatter: Scatter | None = None,
         lengths: Array | None = None,
-        own_first: bool = False,
-        hurried: bool = False,
-        copies: int = 0,
-        copied: bool = False,
+        defer_parities: bool = False,
+        row_copies: int = 0,
     ) -> None:
-        """``copied`` columns are on two workers, and ``scatter`` is for anything else but the code.
+        """A scheme that stores layers in its own way gives its ``scatter``.
 
-        ``lengths`` are as for ``Balance``. If ``hurried``, its parities may be left unwritten until
-        they are missed. With ``copies``, shards of its rows are stored in place of its columns,
-        which then wait for their first use.
+        ``lengths`` are the sizes to balance the columns by, if not their own. With ``row_copies``,
+        shards of its rows are stored first, and its columns wait for their first use.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
-        self._replies, self._own_first = replies, own_first
-        scatter = partial(Speculative, backend) if copied else scatter
-        self._scatter: Scatter = scatter or partial(scatter_layers, backend, own_first=own_first)
+        is_ours = isinstance(backend, BackendMembers) and not supplies(backend, "scatter")
+        if scatter is None and not (is_ours or storage.copied):
+            scatter = partial(scatter_layers, backend, own_first=storage.own_first)
+        self._storage, self._scatter, self._lengths = storage, scatter, lengths
+        self._replies = backend.workers if storage.copied else storage.replies
         # Only on this machine is a worker sure to see what is written after it has mapped a file.
-        self._hurried = hurried and own_first and getattr(backend, "_shares_memory", False)
-        self._kept: list[KeptFiles] = []
+        deferrable = is_ours and backend._shares_memory and storage.own_first and not storage.copied
+        self._defers_parities, self._copies = defer_parities and deferrable, row_copies
+        self._kept: list[Blocks] = []
         self._rows: Side | None = None
         self._columns: Side | None = None
         self._shards: Shards | None = None
         self._freed, self._shipping = False, threading.RLock()
-        self._given_lengths, self._copies = lengths, copies
-        takes_files = getattr(backend, "takes_files", False)
-        self._in_files = takes_files and scatter is None and is_coded_in_files(matrix)
-        uncoded = scatter is None and replies == backend.workers
-        self._filed_copies = takes_files and filed_copies(matrix, copied, uncoded)
-        if copies:
+        if row_copies:
             self._stored_rows()
         else:
             _ = self.columns
@@ -131,28 +125,70 @@ class PreparedMatrix:
         with self._shipping:
             if self._shards is None:
                 self.check_usable()
-                backend, local = self.backend, getattr(self.backend, "_shares_memory", False)
+                backend, local = self.backend, self.backend._shares_memory
                 copies = self._copies or count_copies(self.matrix, backend.workers, None, local)
                 self._shards = Shards(backend, self.matrix, copies)
             return self._shards
 
     def _stored_columns(self) -> Side:
-        matrix, lengths = self.matrix, self._given_lengths
-        if self._filed_copies:
-            operator = self._store_copies(matrix)
-            self._balance = Balance.none(matrix.shape[1])  # nothing is mixed
-        elif self._in_files:
-            operator = self._store_columns(lengths)
-        else:
-            self._balance = Balance.of(matrix, lengths)
-            operator = self._scatter(self._layers(self._balance.stored(matrix)))
+        matrix, storage = self.matrix, self._storage
+        if not storage.copied and storage.replies == storage.workers:
+            # With no parity to mix them into, packed values can stay as they are.
+            packed = not isinstance(matrix.packing, Plain) and not self._scatter
+            storage = Storage.of_copies(storage.workers, 1) if packed else storage
+        operator, self._balance = self._store_balanced(storage)
         self._shifts, self._scales = self._balance
-        self._longest = self._balance.longest(matrix)
-        if read_back := getattr(operator, "read_back", None):
-            matrix.read_columns_from(
-                partial(_restored, read_back, self._balance, matrix.plain_moments)
-            )
+        self._longest, self._columns_storage = self._balance.longest(matrix), storage
+        if matrix.remote and not self._scatter:
+            operator.read_back = partial(_fetch, operator.blocks, self._balance.moments(matrix))
+            matrix.read_columns_from(partial(_restored, operator.read_back, self._balance))
         return Side(operator, self._replies, self._scales, self._shifts, transposed=False)
+
+    def _store_balanced(self, storage: Storage) -> tuple[Operator, Balance]:
+        """Store the columns, and say how they were balanced."""
+        matrix, unchanged = self.matrix, Balance.none(self.shape[1])
+        own_format = not self._scatter and self.backend.takes_files
+        own_format = own_format and has_own_format(matrix, storage)
+        if own_format and (encoded := encoded_source(matrix)) and encoded.storage:
+            if encoded.storage == storage:
+                order = Order(encoded.placement, [matrix])
+                return self._operator(matrix.T, order), encoded.balance or unchanged
+            if not (encoded.storage.copied or storage.copied):
+                logger.warning(
+                    "%s is encoded for any %s, so it is encoded again for %s",
+                    *(encoded.name, _describe(encoded.storage), _describe(storage)),
+                )
+        if storage.copied and own_format:
+            return self._store(matrix, storage), unchanged
+        balance = cache(partial(Balance.of, matrix, self._lengths))
+        if own_format:  # the pass that writes it finds the moments that its balance depends on
+            return self._store(matrix, storage, balance), balance()
+        return self._store(balance().applied_to(matrix), storage), balance()
+
+    def _store(
+        self, matrix: Matrix, storage: Storage, balance: Callable[[], Balance] | None = None
+    ) -> Operator:
+        layer = matrix.T if storage.transposed else matrix
+        if self._scatter:
+            return self._scatter(self._layers(layer))
+        placement, sources = place_matrix(matrix, storage, self.backend.takes_files)
+        defers = self._defers_parities and placement.own_format
+        operator = self._operator(layer, Order(placement, sources, True, defers, balance))
+        if placement.own_format and isinstance(blocks := operator.blocks._kept, Blocks):
+            self._kept.append(blocks)
+            if storage.transposed and not matrix.fills_in:
+                read_from_blocks(matrix, blocks)
+        return operator
+
+    def _operator(self, layer: Matrix, order: Order) -> Operator:
+        placement, code, layers = order.placement, order.placement.code, self._layers(layer)
+        operator = (
+            CodedOperator(layers, False, code=code)
+            if code
+            else CopiedMatrix(placement, [each.shape for each in layers], False)
+        )
+        operator.blocks = self.backend._store(order, code.top_level if code else 1)
+        return operator
 
     @property
     def rows(self) -> Side:
@@ -161,7 +197,8 @@ class PreparedMatrix:
             if self._rows is None:
                 self.check_usable()
                 _ = self.columns  # they are balanced alike
-                operator = self._store_rows()
+                storage = self._columns_storage._replace(transposed=False)
+                operator = self._store(self._balance.applied_to(self.matrix), storage)
                 self._rows = Side(operator, self._replies, self._scales, self._shifts, True)
             return self._rows
 
@@ -188,7 +225,7 @@ class PreparedMatrix:
             raise _changed(f"column {indices[wrong][0]} of the matrix")
 
     def check_combination(self, x: Array, difference: float, vector: Array) -> None:
-        """The same for the sum of all those products, each times its entry of ``x``."""
+        """``difference`` is between the two sums of all columns' products, weighted by ``x``."""
         used = np.flatnonzero(x)
         if abs(difference) > np.abs(x[used]).dot(self._rounding(used, vector)):
             raise _changed("the matrix")
@@ -215,97 +252,35 @@ class PreparedMatrix:
     def __repr__(self) -> str:
         return f"<PreparedMatrix of shape {self.shape} on {self.backend.workers} workers>"
 
-    def _store_columns(self, lengths: Array | None) -> Operator:
-        matrix, code = self.matrix, self._code(self.matrix.T)
-        assert isinstance(matrix, DenseMatrix)
-        if encoded := encoded_already(matrix):
-            if (encoded.code.config, encoded.code.own_first) == (code.config, code.own_first):
-                encoded.check_unchanged()
-                self._balance = encoded.balance
-                return self._store_files(matrix.T, encoded.coded, lambda: None)
-            logger.warning(
-                "%s is encoded for any %s, so it is encoded again for %s",
-                *(encoded.name, _describe(encoded.code), _describe(code)),
-            )
-        with scratch_kept(self.backend.shared_folder) as folder:
-            columns = encode_columns(matrix, code, folder.path, lengths)
-            columns.coded.add_parities(self._hurried)
-        if isinstance(matrix, ChunkedMatrix) and not encoded:
-            matrix.serve_from(columns)
-        self._balance = columns.balance
-        return self._store_files(matrix.T, columns.coded, folder.remove)
-
-    def _store_rows(self) -> Operator:
-        if self._filed_copies:
-            return self._store_copies(self.matrix, of_columns=False)
-        stored = self._balance.stored(self.matrix).T
-        if self._in_files:
-            return self._store_coded_rows(stored)
-        return self._scatter(self._layers(stored))
-
-    def _store_coded_rows(self, stored: Matrix) -> Operator:
-        assert isinstance(stored, DenseMatrix)
-        with scratch_kept(self.backend.shared_folder) as folder:
-            coded = encode_rows(stored, self._code(stored), folder.path)
-            coded.add_parities(self._hurried)
-        return self._store_files(stored, coded, folder.remove)
-
-    def _store_files(
-        self, layer: Matrix, coded: CodedFiles, release: Callable[[], object]
-    ) -> Operator:
-        def finish() -> None:
-            coded.stop()
-            release()
-
-        operator = CodedOperator(self._layers(layer), stacked=False)
-        operator._use(coded.code)
-        self._kept.append(kept := KeptFiles(coded, finish))
-        operator.blocks = self.backend.store_kept(kept, coded.width, self._replies)
-        return operator
-
-    def _store_copies(self, matrix: Matrix, of_columns: bool = True) -> Operator:
-        backend = self.backend
-        shelving = shelving_for(matrix, backend.workers, self._filed_copies, of_columns)
-        kept = keep_shards(matrix, shelving, backend.shared_folder, multiplied=True)
-        return FiledCopies(backend, self._layers(kept.matrix), kept)
-
-    def _code(self, layer: Matrix) -> LayeredCode:
-        return LayeredCode(
-            (each.shape[0] for each in self._layers(layer)), own_first=self._own_first
-        )
-
     def _layers(self, layer: Matrix) -> list[Matrix]:
         layers = [layer[:0]] * self.backend.workers
         layers[self._replies - 1] = layer
         return layers
 
 
-def is_coded_in_files(matrix: Matrix) -> bool:
-    return isinstance(matrix, DenseMatrix) and matrix.is_large
-
-
-def filed_copies(matrix: Matrix, copied: bool, uncoded: bool) -> int:
-    """How many copies of it go into files in its own format; 0 if it is stored otherwise."""
-    packing = matrix.packing
-    if isinstance(packing, Plain):
-        return 2 * (copied and packing.dtype != FLOAT64)
-    return 2 if copied else int(uncoded)
-
-
-def _restored(
-    reader: ColumnReader, balance: Balance, moments: Moments, indices: Indices
-) -> Array | None:
-    """None also for columns from a damaged block, so that they are taken from their source."""
-    if (stored := reader(indices)) is None:
+def _fetch(blocks: StoredBlocks, moments: Moments, indices: Indices) -> Array | None:
+    """Stored columns from the workers, or None if they cannot give them. ``moments`` judge them."""
+    wanted = np.unique(indices)
+    empty = (moments.squares[wanted] == 0) & (moments.means[wanted] == 0)  # decoding adds noise
+    if blocks.freed:
         return None
-    columns = stored / balance.scales[indices] + balance.shifts[indices]
-    return columns if moments.describe(indices, columns) else None
+    found = blocks._fetch_lines(wanted[~empty], lambda lines, rows: moments.describe(lines, rows.T))
+    if found is None:
+        return None
+    columns = np.zeros((blocks.columns, len(indices)), order="F")
+    for column, index in zip(columns.T, indices.tolist(), strict=True):
+        if index in found:
+            column[:] = dense(found[index])[0]
+    return columns
 
 
-def _describe(code: LayeredCode) -> str:
-    return (
-        f"{code.top_level} of {code.workers} workers under {'partial' if code.own_first else 'mds'}"
-    )
+def _restored(reader: ColumnReader, balance: Balance, indices: Indices) -> Array | None:
+    return None if (stored := reader(indices)) is None else balance.undone(stored, indices)
+
+
+def _describe(storage: Storage) -> str:
+    scheme = "partial" if storage.own_first else "mds"
+    return f"{storage.replies} of {storage.workers} workers under {scheme}"
 
 
 def _changed(what: str) -> InputError:

@@ -3,62 +3,48 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
 import sys
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array
-from coded_runtime.errors import ClusterError
+from coded_runtime.coding.layout import Layout
+from coded_runtime.coding.parts import Part
+from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, InputError, WorkersLostError
+from coded_runtime.runtime.operators.layouts import shares_one_file
 from coded_runtime.runtime.rounds.grid import Cell, Cut, Grid
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.sums import Limits, Referee, SumCollector
 from coded_runtime.runtime.sums import NONE, Gradients, Operation, Rows
-from coded_runtime.runtime.wire.messages import MAX_TEXT
+from coded_runtime.store.building import Order
+from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.sources.source import count
-from coded_runtime.store.storage.rows import KeptRows, lies_in_a_file, own_file
-from coded_runtime.store.storage.shard_files import shard_files
-from coded_runtime.store.storage.sharding import Sharding
+from coded_runtime.store.placement import Placement, Storage, place_beside, place_matrix
+from coded_runtime.store.sources.source import count, within
+from coded_runtime.store.stored_matrix import encoded_source, read_from_blocks
 
 logger = logging.getLogger(__name__)
 
 ROUNDING = 1e4 * EPSILON
 """How far a sum over rows may be off, as a share of the product of its two vectors' lengths."""
 
-_MOST_HOLDERS = 8
 _AUDITS = 2  # two workers can be wrong alike in passing, as with zeros, but damage lasts
 _SECONDS_PER_VALUE = 2e-8  # of a reply, from its worker's total to the master's
 _PATIENCE_SECONDS, _REMOTE_PATIENCE_SECONDS = 0.02, 5.0
 
 
-def shares_one_file(matrix: Matrix, local: bool) -> bool:
-    """Whether all workers will map the same copy, so that any of them can do any row."""
-    if not (local and lies_in_a_file(matrix)) or shard_files(matrix):
-        return False
-    path = str(array.file.path) if (array := own_file(matrix)) else ""
-    return path.isprintable() and len(path) <= MAX_TEXT
-
-
-def count_copies(matrix: Matrix, workers: int, redundancy: float | None, local: bool) -> int:
-    """How many workers can do each row."""
-    if (files := shard_files(matrix)) and not redundancy:
-        shards, copies = files.shelving.sharding
-        if len(shards) == workers:
-            return copies
-    if shares_one_file(matrix, local):
-        return min(workers, _MOST_HOLDERS)
-    return min(workers, 2 if redundancy is None else max(1, int(redundancy)), _MOST_HOLDERS)
-
-
 class Vector:
     """An entry for each row, stored beside the rows for as long as this object lives."""
 
-    def __init__(self, blocks: StoredBlocks, kept: KeptRows, values: DenseMatrix) -> None:
-        self.blocks, self.kept, self.id = blocks, kept, blocks._id
+    def __init__(self, blocks: StoredBlocks, values: DenseMatrix) -> None:
+        self.blocks, self.id = blocks, blocks._id
+        self.stored = _as_stored(values, blocks)
         (mean,), (squares,) = values.plain_moments
         height = values.shape[0]
         used = [
@@ -79,9 +65,9 @@ class Shards:
 
     def __init__(self, backend: Any, matrix: Matrix, copies: int) -> None:
         self.backend, self.matrix, self.replies = backend, matrix, backend.workers
-        self._sharding = Sharding.of(matrix, backend.workers, copies)
+        self.copies, self._needed = copies, backend.workers - copies + 1
         try:
-            self._blocks, self._kept = backend._store_rows(matrix, self._sharding)
+            self._blocks = backend._store(order_shards(backend, matrix, copies), self._needed)
         finally:
             if (
                 matrix.remote
@@ -89,26 +75,23 @@ class Shards:
                 and not isinstance(sys.exception(), KeyboardInterrupt)
             ):
                 _ = matrix.largest  # its own fault comes before any that it has caused
+        self._placement, self._stored = self._blocks._placement, _as_stored(matrix, self._blocks)
         self._vectors: weakref.WeakValueDictionary[int, Vector] = weakref.WeakValueDictionary()
         self._speeds = [1.0] * backend.workers
-        self.shared = shares_one_file(matrix, getattr(backend, "_shares_memory", False))
+        self.shared = shares_one_file(matrix, backend._shares_memory)
         self.stored_bytes: int = self._blocks.stored_bytes // (copies if self.shared else 1)
-
-    @property
-    def copies(self) -> int:
-        return self._sharding.copies
 
     def store(self, values: Array, shift: float = 0.0) -> Vector:
         """Store ``values - shift`` as targets or weights."""
         column = DenseMatrix(values[:, np.newaxis]).adjusted(np.full(1, shift), np.ones(1))[0]
-        blocks, kept = self.backend._store_rows(column, self._sharding)
-        vector = Vector(blocks, kept, column)
+        order = Order(place_beside(self._placement, self.backend.takes_files), [column])
+        vector = Vector(self.backend._store(order, self._needed), column)
         self._vectors[vector.id] = vector
         return vector
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
         """One round. With ``limits``, two workers do each row, and their sums are compared."""
-        self._kept.check_unchanged()
+        self._check_unchanged()
         patience = _REMOTE_PATIENCE_SECONDS if self.matrix.remote else _PATIENCE_SECONDS
         referee = Referee(lambda cell: self._own_sums(operation, cell), patience)
         grid, message = self._grid(operation, limits is not None)
@@ -117,9 +100,9 @@ class Shards:
         try:
             pending.wait(self.backend.workers)
         except ClusterError:
-            self._kept.check_unchanged()  # workers die when their file is cut short
+            self._check_unchanged()  # workers die when their file is cut short
             raise
-        self._kept.check_unchanged()
+        self._check_unchanged()
         if collector.log.wrong:
             pending._distrust(lambda: list(collector.log.wrong))
         return collector.total
@@ -155,12 +138,27 @@ class Shards:
             if (np.abs(total[-len(known) :] - known) <= allowed).all():
                 return asked.split(total)[0][:points]
             logger.warning("two workers agreed on sums that cannot be true")
-        raise self._kept.damage()
+        raise self._damage()
 
     def free(self) -> None:
         with contextlib.ExitStack() as stack:
             for blocks in (self._blocks, *(each.blocks for each in self._vectors.values())):
                 stack.callback(blocks.free)
+
+    def _check_unchanged(self) -> None:
+        if isinstance(kept := self._blocks._kept, Blocks):
+            kept.check_unchanged()
+
+    def _damage(self) -> Exception:
+        """The error for rows that no longer add up as they did when they were stored."""
+        place = "the stored rows"
+        if isinstance(kept := self._blocks._kept, Blocks):
+            file = kept.files.files[0]
+            if not file.is_ours:
+                name = file.path.name if self._placement.shared else file.path.parent
+                return InputError(f"{name} changed while it was read")
+            place = str(file.path) if self._placement.shared else place
+        return WorkersLostError(f"{TOO_FEW_TRUE}: the damage to {place} is beyond repair")
 
     def _span(self, operation: Operation) -> slice:
         """The rows that may have a weight."""
@@ -182,15 +180,59 @@ class Shards:
         )
         cut = cut._replace(stride=1) if operation.size > 1 << 16 else cut
         return Grid(
-            self._sharding.layout(1 + checked, span), self.backend.workers, cut
+            _round_layout(self._placement, 1 + checked, span), self.backend.workers, cut
         ), pace.message
 
     def _own_sums(self, operation: Operation, cell: Cell) -> Array:
         first, total = cell.part.rows.start + cell.start, np.zeros(operation.size)
-        for rows, values in self._kept.tiles(slice(first, first + cell.rows)):
-            vectors = {
-                k: self._vectors[k].kept.matrix[rows].array()[:, 0] for k in operation.inputs
-            }
+        for rows, values in _row_tiles(self._stored, slice(first, first + cell.rows)):
+            vectors = {k: self._vectors[k].stored[rows].array()[:, 0] for k in operation.inputs}
             with np.errstate(all="ignore"):
                 total += np.asarray(operation.over(Rows(values, vectors)))
         return total
+
+
+def order_shards(backend: Any, matrix: Matrix, copies: int) -> Order:
+    """The order for shards of rows. An encoded folder that has these very shards supplies them."""
+    storage, encoded = Storage.of_shards(backend.workers, copies), encoded_source(matrix)
+    if encoded and encoded.storage == storage and backend.takes_files:
+        return Order(encoded.placement, [matrix])
+    return Order(*place_matrix(matrix, storage, backend.takes_files))
+
+
+def _as_stored(matrix: Matrix, blocks: StoredBlocks) -> Matrix:
+    """The master's own access to the rows, which a caller's later writes cannot reach."""
+    if matrix.fills_in or not isinstance(blocks._kept, Blocks):
+        return matrix
+    return read_from_blocks(matrix, blocks._kept)
+
+
+def _row_tiles(matrix: Matrix, rows: slice) -> Iterator[tuple[slice, Any]]:
+    """Some rows, a few at a time, with their places in the matrix."""
+    for span, values in matrix[rows].row_pieces():
+        tile = values.tocsr() if matrix.fills_in else values
+        yield slice(rows.start + span.start, rows.start + span.stop), tile
+
+
+def _round_layout(placement: Placement, replies: int, span: slice) -> Layout:
+    """The parts of a round in which ``replies`` holders, or all there are, do each row of a span.
+
+    A span that leaves out some shards would leave their workers idle. So each of the others is then
+    shared out between its holders.
+    """
+    shards, parts = [group.part for group in placement.groups], []
+    inside = [within(span, shard.rows)[1] for shard in shards]
+    takes_turns = not all(map(count, inside))
+    for shard, own in zip(shards, inside, strict=True):
+        assert isinstance(own, slice)
+        slots, first = list(shard.holders), shard.rows.start
+        needed, turns = min(replies, len(slots)), len(slots) if takes_turns else 1
+        spare = np.ones((len(slots) - needed, needed))
+        edges = [own.start + count(own) * turn // turns for turn in range(turns + 1)]
+        for turn, (low, high) in enumerate(itertools.pairwise(edges)):
+            order = enumerate(slots[turn:] + slots[:turn])
+            holders = {slot: (rank, shard.holders[slot][1] + low) for rank, slot in order}
+            if low < high:
+                parts.append(Part(slice(first + low, first + high), high - low, spare, holders))
+    empty = placement.workers - 1
+    return Layout([[]] * empty + [parts], [0] * empty + [count(span)], own_first=True)

@@ -20,6 +20,8 @@ class Collector:
     in_pieces = False
     operation: Operation | None = None
     """What workers do in place of the product. ``z`` then describes it."""
+    work: tuple[str, int] | None = None
+    """The name of what workers do in place of the product, and its number of vectors."""
     inputs: Sequence[int] = ()
     """The ids of the stored vectors that they need for it."""
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
+from coded_runtime.coding.mixing import mix
 from coded_runtime.runtime.rounds.grid import Cell, Grid
 from coded_runtime.store.checks import Checks
-from coded_runtime.store.mixing import mix
 
 
 class Cells(ABC):

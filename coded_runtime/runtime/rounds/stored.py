@@ -6,12 +6,12 @@ import itertools
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, all_finite, as_count, as_real
+from coded_runtime.arrays import FLOAT64, Array, Indices, all_finite, as_count, as_real
 from coded_runtime.coding.layout import Layout
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.rounds.activity import count_round
@@ -19,7 +19,7 @@ from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.grid import Grid, Pace
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.store.checks import Checks
-from coded_runtime.store.segments import Segment
+from coded_runtime.store.placement import Placement
 
 _KEPT_GRIDS = 64
 _VECTORS_PER_PASS = 4  # so many take about twice as long as one
@@ -43,25 +43,28 @@ class Owner(Protocol):
 
 
 class StoredBlocks(ABC):
-    """One block of segments on each worker. ``layout[slot]`` describes them."""
+    """One block of segments on each worker, as a placement describes them."""
 
     round_type: Callable[[Any, Collector], Round]
     """The backend's kind of Round."""
     most_vectors = sys.maxsize
     _checks: Checks
+    _kept: Any = None
+    """The built blocks that the backend keeps, if it keeps any."""
     _id: int
-    """What an operation on rows calls it."""
+    """The number by which an operation on rows names these blocks."""
     _narrowest_span = 1
     """Fewer rows than this are slow to multiply by themselves."""
 
-    def __init__(self, owner: Owner, columns: int, layout: Sequence[Sequence[Segment]]) -> None:
-        self.owner, self.columns, self.segments = owner, columns, len(layout[0])
-        self.stored_bytes = sum(segment.stored_bytes for block in layout for segment in block)
-        self.freed = False
+    def __init__(self, owner: Owner, placement: Placement) -> None:
+        self.owner, self._placement, self.freed = owner, placement, False
+        self.columns, self.segments = placement.columns, len(placement.input_starts)
+        self.stored_bytes = placement.stored_bytes
         # An average worker's rows and entries up to each segment.
-        mean = np.mean([[(s.rows, s.entries) for s in block] for block in layout], axis=0)
+        sizes = [[(each.shape[0], each.entries) for each in block] for block in placement.packings]
+        mean = np.mean(sizes, axis=0)
         self._sizes = [(0.0, 0.0), *np.cumsum(mean.reshape(-1, 2), axis=0).tolist()]
-        self._speeds = [1.0] * len(layout)
+        self._speeds = [1.0] * placement.workers
         self._grids: dict[tuple[Any, ...], Grid] = {}
         self._too_small: list[tuple[Any, ...]] = []
 
@@ -135,6 +138,12 @@ class StoredBlocks(ABC):
                 self._grids.clear()
             self._grids[key] = Grid(layout, level, cut)
         return self._grids[key]
+
+    def _fetch_lines(
+        self, lines: Indices, are_true: Callable[[Indices, Any], bool]
+    ) -> dict[int, Any] | None:
+        """Some stored lines from the workers, each as one row. None if they cannot be had."""
+        return None
 
     def _share_multiplied(self, z: Array, stop: int) -> float:
         """Workers may skip the columns where z is zero."""

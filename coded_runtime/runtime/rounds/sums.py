@@ -102,7 +102,8 @@ class SumCollector(PieceCollector):
         referee: Referee,
     ) -> None:
         self.operation, self.inputs = operation, operation.inputs
-        self.vectors, values = pack(operation)
+        vectors, values = pack(operation)
+        self.work = operation.name, vectors
         sums = Sums(grid, operation.size, limits, referee)
         super().__init__(Checks.none(len(speeds)), values, grid, message_seconds, speeds, sums)
         self.stop = min(self.stop, len(grid.cells[0].part.holders))

@@ -32,10 +32,12 @@ SUMS = ";sums"
 """It understands the operations on rows and, if it maps at all, MapRows."""
 PACKINGS = ";packings"
 """It understands segments with a packing, and RawChunk."""
+FETCHES = ";lines"
+"""It understands the operation LINES."""
 MAPS = ";maps"
 """It understands Map."""
 
-PRODUCT = "product"
+PRODUCT, LINES = "product", "lines"
 
 
 class Heartbeat(NamedTuple):
@@ -75,7 +77,7 @@ class Delays(NamedTuple):
 
 
 class Allocate(NamedTuple):
-    """Master to worker: a block is coming. Each segment is a ``blocks.Segment``."""
+    """Master to worker: a block is coming. Each segment is a ``segments.Segment``."""
 
     matrix_id: int
     columns: int
@@ -83,7 +85,7 @@ class Allocate(NamedTuple):
 
 
 class Map(NamedTuple):
-    """Master to worker: an Allocate whose values are also in a ``blocks.BlockFile``."""
+    """Master to worker: an Allocate whose values are also in a ``segments.BlockFile``."""
 
     matrix_id: int
     columns: int
@@ -94,7 +96,7 @@ class Map(NamedTuple):
 
 
 class MapRows(NamedTuple):
-    """Master to worker: an Allocate whose segments are also rows of a ``blocks.RowsFile``."""
+    """Master to worker: an Allocate whose segments are also rows of a ``segments.RowsFile``."""
 
     matrix_id: int
     columns: int
@@ -172,7 +174,7 @@ class Work(NamedTuple):
     """A delay to inject for each row."""
     matrix_id: int
     operation: str
-    """PRODUCT, or the name of an operation on rows, which ``values`` then describes."""
+    """PRODUCT, LINES, or the name of an operation on rows, which ``values`` then describes."""
     pieces: list[list[int]]
     """In the order to do them. Each lists the start and stop of its spans of rows."""
     vectors: int

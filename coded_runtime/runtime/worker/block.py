@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import FLOAT64, Array, is_sparse
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import (
     MAX_VALUES,
@@ -23,6 +23,7 @@ from coded_runtime.runtime.wire.messages import (
     Request,
     Work,
 )
+from coded_runtime.runtime.wire.segments import RowsFile, Segment, sparse_matrix
 from coded_runtime.runtime.worker.mapping import map_matrix, map_values
 from coded_runtime.runtime.worker.segments import (
     DenseSegment,
@@ -32,7 +33,7 @@ from coded_runtime.runtime.worker.segments import (
     WidenedSegment,
 )
 from coded_runtime.store.packings.packing import Packing
-from coded_runtime.store.segments import RowsFile, Segment, sparse_matrix
+from coded_runtime.store.packings.plain import Plain
 
 logger = logging.getLogger(__name__)
 
@@ -79,11 +80,14 @@ class Block:
             self._finish()
         self.stored = end
 
+    def check_complete(self) -> None:
+        if not self._complete:
+            raise ProtocolError("a request came before its block was complete")
+
     def unpack(self, request: Request | Work) -> tuple[Array, Any]:
         """Check a request, and return its z with the columns that z is restricted to, if any."""
         vectors, nonzero, values = request[-3:]
-        if not self._complete:
-            raise ProtocolError("a request came before its block was complete")
+        self.check_complete()
         if type(request) is Request and not request.first <= request.stop <= len(self._layout):
             raise ProtocolError("a request names segments that its block lacks")
         if not vectors or vectors * max(self._ends[-1], self.columns) > MAX_VALUES:
@@ -121,7 +125,7 @@ class Block:
     def multiply_rows(
         self, spans: Iterable[tuple[int, int]], z: Array, columns: Any, superseded: Superseded
     ) -> Array | None:
-        """Likewise for the spans of a checked piece."""
+        """The product for the spans of a checked piece, or None as soon as ``superseded()``."""
         joined: list[tuple[int, int]] = []
         for first, stop in spans:  # longer runs are multiplied faster
             follows = joined and joined[-1][1] == first and first not in self._ends
@@ -156,6 +160,33 @@ class Block:
         segment, start = self._segments[index], self._ends[index]
         assert not isinstance(segment, PanelSegment)
         return segment.rows(slice(first - start, stop - start), superseded)
+
+    def values_in(self, spans: Iterable[tuple[int, int]]) -> int:
+        """At most how many values it takes to send the rows of a checked piece."""
+        total = 0
+        for first, stop in spans:
+            segment = self._layout[self._holding(first)]
+            dense = (stop - first) * segment.columns
+            total += (
+                stop - first + 1 + 2 * min(dense, segment.entries) if segment.nonzeros else dense
+            )
+        return total
+
+    def take(self, spans: Iterable[tuple[int, int]]) -> Any:
+        """The rows of a checked piece themselves, as one dense or sparse array."""
+        rows, taken = np.concatenate([np.arange(*span) for span in spans]), []
+        for segment, (first, stop) in zip(
+            self._segments, itertools.pairwise(self._ends), strict=True
+        ):
+            if len(own := rows[(first <= rows) & (rows < stop)]):
+                taken.append(segment.take(own - first))
+        if len({each.shape[1] for each in taken}) > 1:
+            raise ProtocolError("the rows of a piece differ in length")
+        if any(map(is_sparse, taken)):
+            from scipy.sparse import csr_array, vstack
+
+            return vstack([csr_array(each) for each in taken], format="csr")
+        return np.concatenate(taken)
 
     def _holding(self, row: int) -> int:
         return bisect.bisect_right(self._ends, row) - 1
@@ -223,7 +254,10 @@ def _unpacked(segment: Segment, packing: Packing, words: Array) -> Stored:
         matrix = packing.view(words)
     except ValueError as error:
         raise ProtocolError(f"a block is not valid: {error}") from None
-    return SparseSegment(matrix) if segment.nonzeros else WidenedSegment(matrix)
+    if segment.nonzeros:
+        return SparseSegment(matrix)
+    by_row = isinstance(packing, Plain) and not packing.by_column
+    return DenseSegment(matrix) if by_row and packing.dtype == FLOAT64 else WidenedSegment(matrix)
 
 
 def _allocate(size: int) -> Array:

@@ -64,7 +64,12 @@ class Worker:
         self._own_delay, self._own_seed = delay, seed
         self._folder = blocks
         self._token = (
-            os.urandom(16).hex() + m.PIECES + m.SUMS + m.PACKINGS + (m.MAPS if blocks else "")
+            os.urandom(16).hex()
+            + m.PIECES
+            + m.SUMS
+            + m.PACKINGS
+            + m.FETCHES
+            + (m.MAPS if blocks else "")
         )
         self._drops = DropLog(logger)
         self._next_heartbeat = 0.0

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.store.segments import STAMP_BYTES, RowsFile
+from coded_runtime.runtime.wire.segments import RowsFile
+from coded_runtime.store.packings.packing import STAMP_BYTES
 
 _DEEPEST = 64
 # Opening a pipe must not wait, and a link that appears after the check must not be followed.

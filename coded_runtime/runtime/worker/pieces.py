@@ -14,6 +14,7 @@ from coded_runtime.runtime.sums import Operation, Rows
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.operations import unpack
+from coded_runtime.runtime.wire.segments import pack_lines
 from coded_runtime.runtime.worker.block import Block
 from coded_runtime.runtime.worker.segments import Superseded
 
@@ -25,7 +26,10 @@ class Pieces:
         self.id, self._row_seconds, self._block = work.id, work.row_seconds, find(work.matrix_id)
         self._operation: Operation | None = None
         self._inputs: dict[int, Block] = {}
-        if work.operation == m.PRODUCT:
+        self._fetches = work.operation == m.LINES
+        if self._fetches:
+            self._block.check_complete()
+        elif work.operation == m.PRODUCT:
             self._z, self._columns = self._block.unpack(work)
         else:
             self._operation = unpack(work, self._block.columns)
@@ -55,6 +59,8 @@ class Pieces:
             self._block.check_piece(spans)
             if self._operation and len(spans) * self._operation.size > m.MAX_VALUES:
                 raise ProtocolError("the sums of a piece would not fit a message")
+            if self._fetches and self._block.values_in(spans) > m.MAX_VALUES:
+                raise ProtocolError("the rows of a piece would not fit a message")
         if self._current and set(self._current).isdisjoint(itertools.chain(*wanted)):
             self.withdrawn = True
         if self.withdrawn or not (self._current or self._queue):
@@ -75,6 +81,8 @@ class Pieces:
             self._current, self.withdrawn = [], False
 
     def multiply(self, superseded: Superseded) -> Array | None:
+        if self._fetches:
+            return pack_lines(self._block.take(self._current))
         if self._operation is None:
             return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
         sums = []

@@ -17,6 +17,7 @@ from coded_runtime.arrays import (
     CACHED_ENTRIES,
     WIDENED_ENTRIES,
     Array,
+    Indices,
     cached_spans,
     pieces,
     reuse_freed_tiles,
@@ -69,6 +70,9 @@ class DenseSegment:
     def rows(self, span: slice, superseded: Superseded) -> Array:
         return self._matrix[span]
 
+    def take(self, rows: Indices) -> Array:
+        return self._matrix[rows]
+
     def _admit(self, columns: Any) -> bool:
         """Copy in some of the missing columns, and say whether all are there now.
 
@@ -117,6 +121,9 @@ class WidenedSegment:
     def rows(self, span: slice, superseded: Superseded) -> Any:
         return self._matrix[span]
 
+    def take(self, rows: Indices) -> Array:
+        return np.asarray(self._matrix[rows], np.float64)
+
 
 class PanelSegment:
     """Dense panels one below the other, each stored by column as its source was."""
@@ -147,6 +154,13 @@ class PanelSegment:
                     sums += _weighted_sums(z[lines].T, piece)
                     begun = True
         return product.T
+
+    def take(self, rows: Indices) -> Array:
+        found = (
+            panel.take(rows[(first <= rows) & (rows < first + panel.shape[1])] - first, axis=1)
+            for first, panel in self._panels
+        )
+        return np.hstack(list(found)).T
 
 
 def _weighted_sums(weights: Array, lines: Array) -> Array:
@@ -185,6 +199,9 @@ class SparseSegment:
         if self._matrix.format == "csc" and not self._convert(superseded):
             return None
         return self._rows(span.start, span.stop)
+
+    def take(self, rows: Indices) -> Any:
+        return self._matrix[rows]
 
     def _by_columns(self, z: Array, columns: Any, superseded: Superseded) -> Array | None:
         matrix = self._matrix

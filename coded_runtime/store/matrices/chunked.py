@@ -122,6 +122,10 @@ class ChunkedMatrix(DenseMatrix):
         return plain and self.shape == self.source.shape
 
     @property
+    def whole_source(self) -> Any:
+        return self.source if self.is_whole else None
+
+    @property
     def is_quick(self) -> bool:
         """It can be sliced in any way without a copy."""
         source = self._supply.source

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from coded_runtime.arrays import CACHED_ENTRIES, FLOAT64, Array, Indices, not_finite, ones, pieces
 from coded_runtime.errors import InputError
-from coded_runtime.store.matrices.matrix import Matrix, Mixing, Moments
+from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.matrices.survey import (
     Findings,
     NotFiniteError,
@@ -19,7 +19,6 @@ from coded_runtime.store.matrices.survey import (
     on_threads,
     tile_entries,
 )
-from coded_runtime.store.mixing import mixed_rows
 from coded_runtime.store.packings.packing import Packing, stored_type
 from coded_runtime.store.packings.plain import Plain
 
@@ -149,13 +148,6 @@ class DenseMatrix(Matrix):
             if ((by if by.strides[0] else by[:1]) != neutral).any()
         ]
         return type(self)(self._values, [*self._adjustments, *added]), np.zeros_like(shifts)
-
-    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        coded = mixed_rows(self.read, self.shape[1], mixings)
-        return ((holder, DenseMatrix(rows)) for holder, rows in coded)
-
-    def flattened(self) -> tuple[int, Iterable[Array]]:
-        return 0, (piece for _, piece in self.row_pieces())
 
     def identity(self) -> Any:
         return self._values

@@ -4,28 +4,19 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, ones
+from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, is_sparse, ones
+from coded_runtime.compat.encoding import MatrixMembers
 from coded_runtime.store.packings.packing import Packing
 from coded_runtime.store.packings.plain import Plain
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""
-
-
-class Mixing(NamedTuple):
-    """Cut ``rows`` into equal stripes. The ``holders`` get the stripes, and then the parities."""
-
-    rows: slice
-    parity: Array
-    """One row of weights for each parity, and one column for each stripe."""
-    holders: Sequence[int | None]
-    """None for a share that is not wanted."""
 
 
 class Moments(NamedTuple):
@@ -34,20 +25,28 @@ class Moments(NamedTuple):
     means: Array
     squares: Array
 
-    def describe(self, indices: Indices, columns: Array) -> bool:
+    def lengths(self, height: int, shifts: Array | float = 0.0) -> Array:
+        """The Euclidean lengths of columns of this height, once ``shifts`` are subtracted."""
+        return np.sqrt(self.squares + height * (self.means - shifts) ** 2)
+
+    def describe(self, indices: Indices, columns: Any) -> bool:
         """Whether these values can be those columns, with every row counted once."""
-        means, height = self.means[indices], len(columns)
+        means, height = self.means[indices], columns.shape[0]
         rounding = 1e-10 + 4 * height * EPSILON
         totals = self.squares[indices] + height * means**2
         with np.errstate(all="ignore"):
-            sums = np.abs(columns.sum(axis=0) - height * means) <= rounding * np.sqrt(
-                height * totals
-            )
-            squares = np.abs(np.einsum("ij,ij->j", columns, columns) - totals) <= rounding * totals
+            found: Any
+            if is_sparse(columns):
+                found = (columns * columns).sum(axis=0)
+            else:
+                found = np.einsum("ij,ij->j", columns, columns)
+            limits = rounding * np.sqrt(height * totals)
+            sums = np.abs(columns.sum(axis=0) - height * means) <= limits
+            squares = np.abs(found - totals) <= rounding * totals
         return bool(sums.all() and squares.all())
 
 
-class Matrix(ABC):
+class Matrix(MatrixMembers, ABC):
     """A real matrix, read as float64. It may refer to a caller's memory, and never changes it."""
 
     shape: tuple[int, int]
@@ -82,6 +81,11 @@ class Matrix(ABC):
     def packing(self) -> Packing:
         """The format that blocks in files keep it in."""
         return Plain(self.shape)
+
+    @property
+    def whole_source(self) -> Any:
+        """The source on disk that it was made from, if it is all of that and unchanged."""
+        return None
 
     def packing_of(self, rows: slice, columns: slice) -> Packing:
         return self.packing.part(rows, columns)
@@ -124,7 +128,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def row_pieces(self) -> Iterator[tuple[slice, Any]]:
-        """Likewise, but a few rows at a time."""
+        """Its rows, a few at a time, as NumPy or SciPy arrays that must not be written to."""
 
     @abstractmethod
     def diagonal(self) -> Array: ...
@@ -133,7 +137,7 @@ class Matrix(ABC):
     def columns(self, indices: Indices) -> Matrix:
         """A copy of some columns."""
 
-    def read_columns_from(self, reader: ColumnReader) -> None:  # noqa: B027
+    def read_columns_from(self, reader: ColumnReader) -> None:
         """Learn of a copy that has been stored. A matrix in memory has no use for it."""
 
     def block(self, indices: Indices) -> Matrix:
@@ -151,11 +155,11 @@ class Matrix(ABC):
 
     @cached_property
     def plain_moments(self) -> Moments:
-        """With every row counted once."""
+        """The moments of its columns, with every row counted once."""
         return self.measure(ones(self.shape[0]))
 
     def moments(self, weights: Array) -> Moments:
-        """With a weight for each row."""
+        """The moments of its columns, with a weight for each row."""
         return self.plain_moments if all_ones(weights) else self.measure(weights)
 
     @abstractmethod
@@ -168,14 +172,6 @@ class Matrix(ABC):
 
         Shifts that would fill it in are not applied, and are returned beside it.
         """
-
-    @abstractmethod
-    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        """Each holder's rows, in order. Only dense rows come in more than one piece."""
-
-    @abstractmethod
-    def flattened(self) -> tuple[int, Iterable[Array]]:
-        """The ``nonzeros`` field of its segment on the wire, and the values that make it up."""
 
     @abstractmethod
     def identity(self) -> Any:

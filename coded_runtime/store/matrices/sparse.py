@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from coded_runtime.arrays import Array, Indices
-from coded_runtime.store.matrices.matrix import Matrix, Mixing, Moments
+from coded_runtime.store.matrices.matrix import Matrix, Moments
 
 
 class SparseMatrix(Matrix):
@@ -85,8 +85,7 @@ class SparseMatrix(Matrix):
         for start, stop, (low, high) in zip(starts, stops, itertools.pairwise(edges), strict=True):
             pointers = values.indptr[start : stop + 1].clip(low, high) - low
             runs = (values.data[low:high], values.indices[low:high], pointers)
-            # By column, as workers keep it. A piece converts faster than the whole, in the cache.
-            piece = sparse.csr_array(runs, shape=(stop - start, self.shape[1])).tocsc()
+            piece = sparse.csr_array(runs, shape=(stop - start, self.shape[1]))
             pieces.append((slice(start, stop), SparseMatrix(piece)))
         return pieces
 
@@ -117,22 +116,6 @@ class SparseMatrix(Matrix):
         values.eliminate_zeros()
         return SparseMatrix(values), shifts - applied
 
-    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        by_row = self._by_row()
-        sources = [(by_row[rows], parity, list(holders)) for rows, parity, holders in mixings]
-        for holder in sorted({h for mixing in mixings for h in mixing.holders if h is not None}):
-            share = [
-                _mixture(rows, parity, holders.index(holder))
-                for rows, parity, holders in sources
-                if holder in holders
-            ]
-            yield holder, SparseMatrix(sparse.vstack(share, format="csr"))
-
-    def flattened(self) -> tuple[int, Iterable[Array]]:
-        values = self._forms["csc"] if "csc" in self._forms else self._values.tocsc()
-        runs = (values.indptr, values.indices, values.data)
-        return values.nnz + 1, (np.asarray(run, dtype=np.float64) for run in runs)
-
     def identity(self) -> Any:
         return self._by_row()
 
@@ -150,12 +133,3 @@ class SparseMatrix(Matrix):
         if counted.all():
             return np.diff(self._by_column.indptr) == len(weights)
         return self._column_sums(np.ones(self.entries), counted) == counted.sum()
-
-
-def _mixture(rows: Any, parity: Array, number: int) -> Any:
-    stripes = parity.shape[1]
-    height = rows.shape[0] // stripes
-    if number < stripes:
-        return rows[number * height : (number + 1) * height]
-    weights = sparse.csr_array(parity[[number - stripes]])
-    return sparse.kron(weights, sparse.eye_array(height), format="csr") @ rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from coded_runtime.arrays import Array, Indices, all_ones
-from coded_runtime.store.matrices.matrix import Matrix, Mixing, Moments
+from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.matrices.sparse import SparseMatrix
 from coded_runtime.store.packings.compressed import Band, Compressed, cut_lines
 from coded_runtime.store.sources.source import Lines, count, shifted, within
@@ -102,6 +102,10 @@ class StreamedMatrix(Matrix):
             (),
         )
 
+    @property
+    def whole_source(self) -> Any:
+        return self.source if self.is_whole else None
+
     @cached_property
     def entries(self) -> int:
         if self.shape in (self.source.shape, self.source.shape[::-1]):
@@ -165,7 +169,7 @@ class StreamedMatrix(Matrix):
         return SparseMatrix(_in_float64(taken))
 
     def cut(self, count: int) -> list[tuple[slice, Matrix]]:
-        return self._loaded().cut(count)
+        return SparseMatrix(self.array()).cut(count)
 
     def row_edges(self, count: int) -> list[int]:
         work = _ends(self._counts[0] + 1)
@@ -194,12 +198,6 @@ class StreamedMatrix(Matrix):
         )
         adjusted = StreamedMatrix(self._stock, replace(view, adjustments=view.adjustments + added))
         return adjusted if added else self, shifts - applied
-
-    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        return self._loaded().mixed(mixings)
-
-    def flattened(self) -> tuple[int, Iterable[Array]]:
-        return self._loaded().flattened()
 
     def identity(self) -> Any:
         return self
@@ -239,9 +237,6 @@ class StreamedMatrix(Matrix):
         for rows, columns, tile in self._wide_tiles():
             down, across = tile.tocoo(copy=False).coords
             yield down + rows.start, across + columns.start, tile.data
-
-    def _loaded(self) -> SparseMatrix:
-        return SparseMatrix(self.array(), self.single_precision)
 
     def _tiles(self, take: Callable[[Lines, Lines], Any]) -> Iterator[tuple[slice, slice, Any]]:
         """Whole lines, in order."""

@@ -18,6 +18,8 @@ from coded_runtime.store.sources.source import Origin
 TYPES = ("<f8", "<f4", "<f2", "|i1", "|u1", "<i2", "<u2", "|b1")
 """Those that values are stored in. The wire gives a type by its place here."""
 
+STAMP_BYTES = 16
+"""A block's file ends with so many random bytes, which tell it from any other."""
 _Stored = TypeVar("_Stored")
 
 Form: TypeAlias = tuple[tuple[int, int], np.dtype[Any]]

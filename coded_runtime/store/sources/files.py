@@ -35,9 +35,9 @@ class InexactError(Exception):
 class File:
     """Threads may share it. It stays open, and readable even if removed, until it is dropped."""
 
-    def __init__(self, path: Path, new: bool = False) -> None:
+    def __init__(self, path: Path, new: bool = False, writable: bool = False) -> None:
         self.path, self.is_ours = Path(os.path.abspath(path)), new
-        self._file = open(path, "wb+" if new else "rb", buffering=0)  # noqa: SIM115
+        self._file = open(path, "wb+" if new else "rb+" if writable else "rb", buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.descriptor, self._seeking = self._file.fileno(), threading.Lock()
         self._state = None if new else self.state()
@@ -90,6 +90,9 @@ class File:
                 done -= len(left.popleft())
             if done:
                 left[0] = left[0][done:]
+
+    def close(self) -> None:
+        self._file.close()
 
     def seal(self) -> None:
         """It is written, and ``first_state`` is to be how it stands now."""

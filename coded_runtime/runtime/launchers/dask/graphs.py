@@ -8,7 +8,6 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,7 +15,6 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.extras import require
-from coded_runtime.runtime.launchers.dask import files as dask_files
 
 Key: TypeAlias = tuple[Any, ...]
 
@@ -40,19 +38,12 @@ class Graph:
     def chunk(self, *place: int) -> Key:
         return (self._values.name, *place)
 
-    def add(
-        self, name: str, function: Callable[..., Any], *inputs: Key | list[Key], host: str = ""
-    ) -> Key:
+    def add(self, name: str, function: Callable[..., Any], *inputs: Any, host: str = "") -> Key:
         """A task that runs on ``host``, or else where Dask sees fit: beside its inputs."""
         number = list(self._by_host).index(host) if host in self._by_host else len(self._by_host)
         key = (f"coded_{name}-{self._token}{number:04x}", next(self._numbers))
         self._by_host.setdefault(host, {})[key] = (function, *inputs)
         return key
-
-    def deliver(self, shares: Key, index: int, target: dask_files.Target) -> Key:
-        """A task that writes one of a chunk's shares into its holder's file."""
-        share = self.add("pick", partial(dask_files.pick, index), shares)
-        return self.add("write", partial(dask_files.write, target), share, host=target.host)
 
     def submit(self, client: Any, keys: list[Key]) -> list[Any]:
         """The futures of some tasks. Dropping them cancels what is not yet done."""

@@ -47,14 +47,14 @@ class Report(NamedTuple):
     last_words: str
 
 
-class Shelf(NamedTuple):
+class FileList(NamedTuple):
     """The block files that are here, each with the reason why it could not be made, if any."""
 
     folder: str
     files: Mapping[str, str]
 
 
-Answer: TypeAlias = tuple[dict[str, Report], Shelf]
+Answer: TypeAlias = tuple[dict[str, Report], FileList]
 
 
 class _Tenancy:
@@ -93,7 +93,7 @@ class _Tenancy:
             for name, process in self._processes.items()
         }
 
-    def shelve(self, wanted: Mapping[str, int]) -> Shelf:
+    def keep_files(self, wanted: Mapping[str, int]) -> FileList:
         """Make the wanted files, empty but for their stamps, and remove all others."""
         for stamp in self._files.keys() - wanted.keys():
             del self._files[stamp]
@@ -109,7 +109,7 @@ class _Tenancy:
             except OSError as error:
                 self._files[stamp] = f"cannot write in {self._blocks}: {error.strerror}"
         left = {s: why for s, why in self._files.items() if why or (self._blocks / s).exists()}
-        return Shelf(str(self._blocks), left)
+        return FileList(str(self._blocks), left)
 
     def tick(self) -> bool:
         """Whether the lease still holds. Counting ticks excuses a stall of this process."""
@@ -158,7 +158,7 @@ def follow(order: Order, dask_worker: Any) -> Answer:
                 target=_watch, args=(key, dask_worker), name="coded-runtime lease", daemon=True
             ).start()
         tenancy = _tenancies[key]
-        return tenancy.follow(order, dask_worker.state.nthreads), tenancy.shelve(order.files)
+        return tenancy.follow(order, dask_worker.state.nthreads), tenancy.keep_files(order.files)
 
 
 def occupy(pool: str) -> None:

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
@@ -17,9 +17,8 @@ from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.launchers.dask.graphs import Graph, Key, Runner, spans
 from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.intake import dask_array
-from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Mixing, Moments
+from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
 from coded_runtime.store.matrices.survey import NotFiniteError, Survey
-from coded_runtime.store.mixing import mixed_rows
 
 
 class _Survey(NamedTuple):
@@ -109,13 +108,6 @@ class DaskMatrix(Matrix):
         values = adjust(self.values, shifts)
         adjusted = self if values is self.values else DaskMatrix(values, self._runner, reader)
         return adjusted, np.zeros_like(shifts)
-
-    def mixed(self, mixings: Sequence[Mixing]) -> Iterator[tuple[int, Matrix]]:
-        coded = mixed_rows(lambda rows: self[rows].array(), self.shape[1], mixings)
-        return ((holder, DenseMatrix(rows)) for holder, rows in coded)
-
-    def flattened(self) -> tuple[int, Iterable[Array]]:
-        return 0, (piece for _, piece in self.row_pieces())
 
     def identity(self) -> Any:
         return self

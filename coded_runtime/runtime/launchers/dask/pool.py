@@ -16,12 +16,13 @@ from coded_runtime.errors import ClusterError
 from coded_runtime.runtime.launchers.dask import host as dask_host
 from coded_runtime.runtime.launchers.dask.blocks import DaskBlocks
 from coded_runtime.runtime.launchers.dask.client import DaskClient, own_host, unfit
-from coded_runtime.runtime.launchers.dask.encoding import Encoding
 from coded_runtime.runtime.launchers.dask.graphs import Runner
-from coded_runtime.runtime.launchers.dask.host import Answer, Order, Report, Shelf
-from coded_runtime.runtime.launchers.dask.rows import RowEncoding
+from coded_runtime.runtime.launchers.dask.host import Answer, FileList, Order, Report
+from coded_runtime.runtime.launchers.dask.matrix import DaskMatrix
+from coded_runtime.runtime.launchers.dask.tasks import BuildGraph
 from coded_runtime.runtime.wire.addresses import endpoint, host_of
 from coded_runtime.runtime.wire.keys import generate_keys
+from coded_runtime.store import building
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class _Host:
     called: float = 0.0
     ordered: frozenset[str] = frozenset()
     """The names of the workers and files in the last order."""
-    shelf: Shelf | None = None
+    listing: FileList | None = None
     failures: int = 0
     """Starts and orders that failed since a worker last joined from here."""
     occupation: Any = None
@@ -104,9 +105,13 @@ class DaskPool:
     def runner(self, wait_timeout: float) -> Runner:
         return Runner(self._client.raw, lambda: bool(self._hosts), wait_timeout)
 
-    def keep(self, encoding: Encoding | RowEncoding) -> DaskBlocks:
-        """From now until they are closed, keep each of these blocks beside its worker."""
-        blocks = DaskBlocks(self._client, encoding, self._host_of)
+    def build(self, order: building.Order) -> DaskBlocks | None:
+        """Have Dask keep each block beside its worker, if the order is for one Dask array."""
+        used = [source for source in order.sources if source.shape[0]]
+        stacked = any(order.placement.input_starts)
+        if stacked or len(used) != 1 or not isinstance(source := used[0], DaskMatrix):
+            return None
+        blocks = DaskBlocks(self._client, BuildGraph(order, source), self._host_of)
         self._kept.append(blocks)
         return blocks
 
@@ -152,13 +157,13 @@ class DaskPool:
 
     def _tend_blocks(self, now: float) -> None:
         planned = [child.host if child else None for child in self._children]
-        shelves = {n: h.shelf for n, h in self._hosts.items() if h.shelf and not h.late(now)}
+        listings = {n: h.listing for n, h in self._hosts.items() if h.listing and not h.late(now)}
         for blocks in list(self._kept):
             if blocks.closed:
                 self._kept.remove(blocks)
                 blocks.abandon()
             else:
-                blocks.tend(planned, shelves)
+                blocks.tend(planned, listings)
 
     def _show_demand(self) -> None:
         """Keep Dask from scaling our workers' hosts away, and ask for one if none is left."""
@@ -189,7 +194,7 @@ class DaskPool:
             return
         failure = call.exception()
         if failure is None:
-            reports, host.shelf = call.result()
+            reports, host.listing = call.result()
             for child in self._children_on(name):
                 child.report = reports.get(child.name)
         elif not isinstance(failure, OSError) or failure.filename:  # not a broken connection

@@ -13,7 +13,7 @@ _BEARABLE_SHARE = 0.03
 _NOISE = 0.1  # even in a healthy pool, rounds seem to lose up to this share of the time
 
 
-class LaterParities:
+class DeferredParities:
     """A solve that nobody holds up should not pay for them, and a long one hardly notices them.
 
     So another thread runs through ``work`` once rounds have lost a good part of what writing them

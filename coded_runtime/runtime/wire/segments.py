@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, is_sparse
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.store.packings.compressed import Compressed
 from coded_runtime.store.packings.packing import Packing
 from coded_runtime.store.packings.registry import as_fields, from_fields
-
-STAMP_BYTES = 16
 
 
 class BlockFile(NamedTuple):
@@ -56,9 +54,9 @@ class Segment(NamedTuple):
     packing: Packing | None = None
 
     @classmethod
-    def of(cls, packing: Packing) -> Segment:
+    def of(cls, packing: Packing, input_start: int = 0) -> Segment:
         nonzeros = packing.entries + 1 if isinstance(packing, Compressed) else 0
-        return cls(*packing.shape, 0, nonzeros, packing)
+        return cls(*packing.shape, input_start, nonzeros, packing)
 
     @classmethod
     def parse(cls, fields: list[int]) -> Segment:
@@ -66,14 +64,14 @@ class Segment(NamedTuple):
             return cls(fields[0], fields[1], fields[2], fields[3])
         if len(fields) < 4 or not (packing := from_fields((fields[0], fields[1]), fields[4:])):
             raise ProtocolError("a segment has the wrong number of fields, or an unknown format")
-        return cls.of(packing)._replace(input_start=fields[2])
+        return cls.of(packing, fields[2])
 
     def fields(self) -> list[int]:
         return [*self[:4], *(as_fields(self.packing) if self.packing else ())]
 
     @property
     def plain(self) -> Segment:
-        """As a worker that knows no formats is sent it."""
+        """The same segment in float64, for a worker that knows no packings."""
         return self._replace(packing=None)
 
     @property
@@ -94,21 +92,6 @@ class Segment(NamedTuple):
     @property
     def index_bytes(self) -> int:
         return 4 if max(self.nonzeros - 1, self.rows, self.columns) < 1 << 31 else 8
-
-    @property
-    def stored_bytes(self) -> int:
-        """What it takes on a worker, which keeps a sparse one's indices as integers."""
-        if self.packing:
-            return 8 * self.size
-        return 8 * self.entries + self.index_bytes * (self.size - self.entries)
-
-    def extended(self, rows: int, nonzeros: int) -> Segment:
-        """With one more piece of rows. A sparse segment has only one."""
-        return self._replace(rows=self.rows + rows, nonzeros=nonzeros)
-
-
-def block_sizes(blocks: Sequence[Sequence[Segment]]) -> list[int]:
-    return [sum(segment.size for segment in block) for block in blocks]
 
 
 def locate(block: Sequence[Segment], offset: int) -> tuple[int, int]:
@@ -133,3 +116,28 @@ def sparse_matrix(segment: Segment, values: Array) -> Any:
     index = f"i{segment.index_bytes}"
     parts: Any = (entries.copy(), indices.astype(index), pointers.astype(index))
     return csc_array(parts, shape=(segment.rows, segment.columns))
+
+
+def sparse_words(values: Any) -> Array:
+    """A sparse segment without a packing, as ``sparse_matrix`` takes it."""
+    by_column = values.tocsc()
+    return np.concatenate([by_column.indptr, by_column.indices, by_column.data], dtype="<f8")
+
+
+def pack_lines(rows: Any) -> Array:
+    """Rows of a block as the values of a piece. Sparse ones go as pointers, indices and entries."""
+    if is_sparse(rows):
+        return sparse_words(rows.T)
+    return np.asarray(rows, np.float64).ravel()
+
+
+def unpack_lines(values: Array, count: int, width: int, sparse: bool) -> Any:
+    """The ``count`` rows that ``pack_lines`` has packed. Any fault raises ProtocolError."""
+    if not sparse:
+        if len(values) != count * width:
+            raise ProtocolError(f"its piece has {len(values)} values for {count} rows of {width}")
+        return values.reshape(count, width)
+    entries, odd = divmod(len(values) - count - 1, 2)
+    if entries < 0 or odd:
+        raise ProtocolError(f"its piece has {len(values)} values for {count} sparse rows")
+    return sparse_matrix(Segment(width, count, 0, entries + 1), values).T

@@ -1,1 +1,0 @@
-"""Blocks as the master keeps them: written once, and mended from each other."""
