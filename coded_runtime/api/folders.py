@@ -14,7 +14,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.fit.problems.problem import check_magnitude
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.writing import check_replaceable, fill_folder, replacing
-from coded_runtime.io.tables.frames import as_texts
+from coded_runtime.io.table import as_texts
 from coded_runtime.runtime.cluster import DEFAULT_WORKERS
 from coded_runtime.runtime.master.spool import check_width
 from coded_runtime.runtime.operators.layouts import (

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import tempfile
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, Self, cast
 
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, dense
+from coded_runtime.errors import InputError
+from coded_runtime.io.memory import check_sparse
+from coded_runtime.scratch import check_room
+from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.sources.description import Description
+from coded_runtime.store.sources.registry import open_source
+from coded_runtime.store.sources.sparse_source import SparseSource, invalid_sparse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +48,43 @@ class Deferred(ABC):
         return replace(self, rows=_among(self.rows, key))
 
 
-def made(values: Any) -> Any:
+@dataclass(frozen=True, kw_only=True)
+class DeferredSparse(Deferred):
+    """A large sparse matrix, which has been opened but not yet read."""
+
+    source: SparseSource
+
+    @property
+    def T(self) -> DeferredSparse:
+        """The transpose, which must be taken before any rows or columns are chosen."""
+        return replace(self, whole=self.whole[::-1], source=self.source.transposed())
+
+    def matrix(self) -> Matrix:
+        from coded_runtime.store.matrices.sparse_intake import sparse_matrix
+
+        if self.rows is None and self.columns is None:
+            try:
+                check_room(Path(tempfile.gettempdir()), 4 * self.source.entries)
+            except OSError as error:
+                raise InputError(f"cannot copy {self.name} to TMPDIR: {error.strerror}") from None
+        return sparse_matrix(self.source.select(self.rows, self.columns))
+
+
+def sparse_values(description: Description, stream: bool = True) -> Any:
+    """Open a described sparse matrix. It is loaded, unless it is large and may ``stream``."""
+    name, (height, width) = description["name"], description["shape"]
+    check_sparse(name, (height, width), 0)
+    source = cast(SparseSource, open_source(description))
+    if not (stream and is_large((1, source.entries))):
+        check_sparse(name, source.shape, source.entries)
+        return source.load()
+    if source.entries > height * width:
+        raise invalid_sparse(name, "its arrays do not fit its shape")
+    return DeferredSparse(name=name, whole=source.shape, dtype=source.dtype, source=source)
+
+
+def materialised(values: Any) -> Any:
+    """Build a deferred matrix, and leave any other as it is."""
     return values.matrix() if isinstance(values, Deferred) else values
 
 

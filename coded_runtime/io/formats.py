@@ -1,22 +1,31 @@
-"""Recognise a file's format by its content, and hand it to that format's reader."""
+"""Recognise the format of a file or folder by its content, and call that format's reader."""
 
 from __future__ import annotations
 
+import os
 import re
+from pathlib import Path
+from typing import Any
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.archives import archive_kind, open_member
-from coded_runtime.io.arrays.directories import read_directory
 from coded_runtime.io.arrays.hdf5 import read_hdf5
 from coded_runtime.io.arrays.numpy_files import read_npy, read_npz
-from coded_runtime.io.arrays.parquet import read_parquet
-from coded_runtime.io.arrays.plink import MAGIC, read_bed
+from coded_runtime.io.arrays.parquet import parquet_parts, read_parquet
+from coded_runtime.io.arrays.plink import read_bed
 from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.arrays.zarr import read_zarr
 from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.folders.reading import is_encoded_folder, open_folder, read_labels
+from coded_runtime.io.input_files import (
+    ZARR_MARKS,
+    InputFile,
+    archive_kind,
+    open_input,
+    open_member,
+)
 from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies, refuse_turning
-from coded_runtime.io.source import InputFile, open_source
-from coded_runtime.io.table import Table
+from coded_runtime.io.table import Frame, Table, annotated
+from coded_runtime.io.tables.columnar import frame_grid
 from coded_runtime.io.tables.columns import turned_table
 from coded_runtime.io.tables.delimited import read_delimited
 from coded_runtime.io.tables.first_row import judge_first_row, settle_alone
@@ -24,6 +33,8 @@ from coded_runtime.io.tables.footer import without_footer
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.workbook import read_workbook
 from coded_runtime.io.text import as_text
+from coded_runtime.store.sources.bed_source import MAGIC
+from coded_runtime.store.sources.locations import damage_reported
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
 _REFUSED = {
@@ -39,9 +50,11 @@ _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
-    if (table := read_directory(path, options, wanted)) is None:
-        with open_source(path) as source:
+    if (table := _read_folder(path, options, wanted)) is None:
+        with open_input(path) as source:
             table = _read_source(source, options, wanted)
+    if isinstance(table, Frame):
+        table = frame_grid(table, [table.label, table.target])
     if not isinstance(table, Grid):
         return table
     options, wanted = as_it_lies(options, wanted)
@@ -53,7 +66,7 @@ def is_text_file(source: InputFile) -> bool:
     return _binary_kind(source, source.head()) is None
 
 
-def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | Frame:
     head = source.head()
     for pattern, what in _REFUSED.items():
         if re.match(pattern, head):
@@ -90,7 +103,7 @@ def _binary_kind(source: InputFile, head: bytes) -> str | None:
         return "HDF5"
     if head.startswith(b"PAR1\x15"):
         return "Parquet"
-    if head.startswith(MAGIC) or (
+    if head.startswith(MAGIC[:2]) or (
         source.suffix == ".bed" and source.path.with_suffix(".bim").exists()
     ):
         return "PLINK"
@@ -102,7 +115,7 @@ def _binary_kind(source: InputFile, head: bytes) -> str | None:
     return None
 
 
-def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | Frame:
     kind = archive_kind(source)
     if kind == ".xlsx":
         return read_workbook(source, *as_it_lies(options, wanted))
@@ -129,3 +142,41 @@ def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table
         refuse_turning(source.name, options)
         return read_svmlight(text, options, wanted)
     return read_delimited(text, *as_it_lies(options, wanted))
+
+
+def _read_folder(
+    path: FilePath, options: ReadOptions, wanted: Wanted
+) -> Table | Grid | Frame | None:
+    """Read Zarr, Parquet in parts or encoded blocks. Return None if ``path`` is no such folder."""
+    name, part = os.fspath(path), None
+    if not os.path.lexists(name):
+        name, _, part = name.rpartition(":")
+    if not os.path.isdir(name):
+        return None
+    if any(Path(name, mark).is_file() for mark in ZARR_MARKS):
+        return read_zarr(InputFile(name, Path(name), part, None), options, wanted)
+    if not is_encoded_folder(Path(name)):
+        return _read_parts(InputFile(name, Path(name), part, None), options, wanted)
+    refuse_turning(name, options)
+    if wanted.vector or wanted.target is not None or wanted.with_target:
+        raise InputError(
+            f"{name} holds an encoded matrix and no vector; give a second file for that"
+        )
+    if part or options.ignore or options.missing == "drop":
+        raise InputError(
+            f"{name} is encoded as a whole; choose its rows and columns as you encode it"
+        )
+    matrix: Any = open_folder(Path(name))
+    table, labels = Table(name, matrix, matrix.names, is_encoded=True), read_labels(Path(name))
+    return annotated(table, Frame.of(name, labels)) if labels else table
+
+
+def _read_parts(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | None:
+    # The files of such a table include those of its earlier versions.
+    if any(any(source.path.glob(log)) for log in ("_delta_log", ".hoodie", "metadata/*.avro")):
+        raise InputError(
+            f"{source.name} is a Delta, Hudi or Iceberg table; export it as plain Parquet"
+        )
+    with damage_reported(source.name, "Parquet"):
+        parts = parquet_parts(source.path)
+    return read_parquet(source, parts, options, wanted) if parts else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -11,18 +11,19 @@ import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.sparse import StoredSparse
-from coded_runtime.io.arrays.stored import flattened
+from coded_runtime.io.arrays.parquet import ParquetGrid, describe_features
+from coded_runtime.io.arrays.selection import flattened
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.deferred import made
+from coded_runtime.io.deferred import DeferredSparse, materialised
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.genetics.study import read_study
 from coded_runtime.io.names import address, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted, refuse_covariates
 from coded_runtime.io.schema import Encoding, Schema
-from coded_runtime.io.table import Aside, Table
+from coded_runtime.io.table import Annotated, Aside, Table
 from coded_runtime.io.tables.cells import is_number
 from coded_runtime.io.tables.chosen import find_column, matched, set_aside, with_categories
+from coded_runtime.io.tables.columnar import as_grid, frame_grid
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.first_row import (
@@ -32,7 +33,6 @@ from coded_runtime.io.tables.first_row import (
     settle_square,
     under_header_flag,
 )
-from coded_runtime.io.tables.frames import Annotated, as_grid
 from coded_runtime.io.tables.grid import Grid, as_word
 from coded_runtime.io.tables.labels import (
     beside_names,
@@ -42,6 +42,8 @@ from coded_runtime.io.tables.labels import (
     row_labels,
 )
 from coded_runtime.store.stored_matrix import encoded_source
+from coded_runtime.store.matrices.intake import description_of
+from coded_runtime.store.sources.description import Description
 
 __all__ = [
     "NamedMatrix",
@@ -65,6 +67,7 @@ class NamedMatrix:
     names: list[str] | None
     labels: dict[str, list[str]] | None = None
     """The columns that identify its rows, by their names, if they were asked for."""
+    _describe: Callable[[], Description] | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Regression:
     aside: dict[str, Aside] = field(default_factory=dict)
     places: list[int] | None = None
     """Where each column of the schema stood in the file."""
+    _describe: Callable[[], Description] | None = field(default=None, repr=False, compare=False)
 
     @property
     def covariates(self) -> range:
@@ -106,6 +110,16 @@ class Quadratic:
     names: list[str] | None
 
 
+def features_description(data: Regression | NamedMatrix) -> Description | None:
+    """The description from which a worker could read the same matrix, or None if it could not.
+
+    Unlike ``description_of``, it also covers a Parquet table that has been encoded in memory.
+    """
+    if data._describe is not None:
+        return data._describe()
+    return description_of(data.features if isinstance(data, Regression) else data.values)
+
+
 def read_matrix(
     path: FilePath,
     options: ReadOptions = DEFAULTS,
@@ -127,7 +141,7 @@ def read_matrix(
         table = _samples(table, None, options, {})
         if labels and table.kept is not None:
             labels = {name: [cells[row] for row in table.kept] for name, cells in labels.items()}
-    elif isinstance(stored := cast(Any, table.values), StoredSparse):
+    elif isinstance(stored := cast(Any, table.values), DeferredSparse):
         table = replace(table, values=stored.matrix().array().tocsr())  # constraints are held whole
     elif isinstance(table, Grid):
         ours = [table.name(column) for column in table.features]
@@ -135,7 +149,7 @@ def read_matrix(
         if order is not None and len(order) == len(ours):
             table = replace(table, features=[table.features[i] for i in order])
         table = as_numbers(table)
-    return NamedMatrix(made(table.values), table.names, labels)
+    return NamedMatrix(materialised(table.values), table.names, labels, table.describe)
 
 
 def read_vector(
@@ -205,7 +219,13 @@ def read_regression(
 def _regression(table: Table) -> Regression:
     assert table.target is not None
     return Regression(
-        made(table.values), table.target, table.names, table.schema, table.aside, table.places
+        materialised(table.values),
+        table.target,
+        table.names,
+        table.schema,
+        table.aside,
+        table.places,
+        table.describe,
     )
 
 
@@ -234,7 +254,7 @@ def read_quadratic(
         vector = beside_names(vector, names, matrix.file) if names else beside_rows(vector, matrix)
     _check_pair(matrix, vector)
     table = as_numbers(matrix) if isinstance(matrix, Grid) else matrix
-    return Quadratic(made(table.values), as_vector(vector), table.names)
+    return Quadratic(materialised(table.values), as_vector(vector), table.names)
 
 
 def _with_target(table: Grid | Table, options: ReadOptions, wanted: Wanted) -> Grid | Table:
@@ -265,13 +285,16 @@ def _samples(
     if isinstance(matrix, Grid):
         vector = vector or matrix
     elif vector is None and isinstance(matrix, Annotated) and matrix.frame.target is not None:
-        vector = matrix.frame.grid([matrix.frame.target])
+        vector = frame_grid(matrix.frame, [matrix.frame.target])
     elif vector is None and matrix.target is not None and len(matrix.target) == matrix.rows:
         vector = _as_column(matrix.file, matrix.target, matrix.schema.target)
     matrix, columns = set_aside(matrix, aside, labels)
     if options.categorical or (options.missing and isinstance(matrix.values, np.ndarray)):
         matrix = with_categories(matrix, options.categorical)
-    return as_samples(matrix, vector, columns, options)
+    table = as_samples(matrix, vector, columns, options)
+    if isinstance(matrix, ParquetGrid):
+        table = replace(table, describe=describe_features(matrix, table.kept))
+    return table
 
 
 def _as_column(file: str, values: Array, name: str | None = None) -> Grid:
@@ -365,7 +388,9 @@ def _check_target_is_no_feature(matrix: Grid | Table, vector: Grid) -> None:
     name = vector.name(vector.target or 0)
     features = map(matrix.name, matrix.features) if isinstance(matrix, Grid) else matrix.names
     if name and not is_number(name) and name in (features or ()):
-        remedy = "encode --target" if encoded_source(matrix.values) else "--ignore"
+        remedy = (
+            "encode --target" if isinstance(matrix, Table) and matrix.is_encoded else "--ignore"
+        )
         logger.warning(
             "%s has a column %s too, which is fitted as a feature; %s leaves it out",
             matrix.file,

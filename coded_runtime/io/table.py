@@ -1,12 +1,19 @@
-"""A matrix that is ready to be fitted."""
+"""What a reader returns: a matrix that is ready to be fitted, and the columns beside it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from datetime import datetime, time
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from coded_runtime.arrays import Array, DenseOrSparse, Indices
 from coded_runtime.io.schema import Schema
+from coded_runtime.store.sources.description import Description
+
+PLINK_IDS = ["FID", "IID"]
 
 
 class Aside(NamedTuple):
@@ -31,6 +38,10 @@ class Table:
     aside: dict[str, Aside] = field(default_factory=dict)
     # The rows that are left, if some were dropped for their gaps.
     kept: Indices | None = None
+    # Whether the file is a folder of encoded blocks, whose columns can no longer be chosen.
+    is_encoded: bool = False
+    # Describes values that were encoded in memory, if a source could give them too.
+    describe: Callable[[], Description] | None = None
 
     @property
     def rows(self) -> int:
@@ -39,3 +50,52 @@ class Table:
     @property
     def columns(self) -> int:
         return int(self.values.shape[1])
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Columns that are read only when they are needed. Their roles are those of a grid."""
+
+    file: str
+    rows: int
+    names: list[str]
+    read: Callable[[Sequence[int]], Iterable[Any]]
+    """Gives these columns, each as an array or a list."""
+    label: int | None = None
+    keys: Sequence[int] = ()
+    target: int | None = None
+
+    @classmethod
+    def of(cls, file: str, columns: dict[str, Any]) -> Frame:
+        """Columns that identify rows. The last holds their labels."""
+        cells, last = list(columns.values()), len(columns) - 1
+
+        def read(places: Sequence[int]) -> list[Any]:
+            return [cells[place] for place in places]
+
+        return cls(file, len(cells[0]), list(columns), read, last, range(len(cells)))
+
+    def column(self, place: int) -> Any:
+        return next(iter(self.read([place])))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Annotated(Table):
+    """An array with columns beside it that are not fitted, such as its rows' labels."""
+
+    frame: Frame
+
+
+def annotated(table: Table, frame: Frame) -> Annotated:
+    return Annotated(**vars(table), frame=frame)
+
+
+def as_texts(column: Any) -> list[str]:
+    """A column as pandas would write it to a text file."""
+    if isinstance(column, np.ndarray):
+        column = (column.astype("M8[us]") if column.dtype.kind == "M" else column).tolist()
+    known = (cell for cell in column if cell is not None)
+    if all(isinstance(cell, datetime) and cell.timetz() == time() for cell in known):
+        column = [cell and cell.date() for cell in column]
+    texts = (cell.decode(errors="replace") if type(cell) is bytes else cell for cell in column)
+    return ["" if cell is None else str(cell).strip() for cell in texts]

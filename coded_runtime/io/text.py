@@ -11,7 +11,7 @@ from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.source import HEAD_BYTES, InputFile
+from coded_runtime.io.input_files import HEAD_BYTES, InputFile
 
 logger = logging.getLogger(__name__)
 

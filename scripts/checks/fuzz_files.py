@@ -20,6 +20,8 @@ from coded_runtime.io.folders.reading import open_folder
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.problems import read_matrix, read_regression, read_vector
 from coded_runtime.store.matrices.genotypes import genotype_matrix
+from coded_runtime.store.sources.bed_source import describe_bed
+from coded_runtime.store.sources.locations import Location
 
 
 def delay_spec(data: bytes) -> None:
@@ -127,7 +129,7 @@ def manifests() -> list[bytes]:
     for name, matrix in (
         ("dense", values),
         ("sparse", sparse.csr_array(values)),
-        ("genotypes", genotype_matrix("g.bed", 5, 7)),
+        ("genotypes", genotype_matrix(describe_bed("g.bed", Location.of("g.bed"), 5, 7))),
     ):
         encode(matrix, folder := Path(f"{name}.blocks"))
         found.append(json.dumps(json.loads((folder / MANIFEST).read_bytes())).encode())

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from coded_runtime.errors import InputError
-from coded_runtime.io import source, text
+from coded_runtime.io import input_files, text
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.io.tables.body import Body
 from tests.soak import examples
@@ -25,7 +25,7 @@ CELLS = [
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(source, "_CHUNK_BYTES", 16)
+    monkeypatch.setattr(input_files, "_CHUNK_BYTES", 16)
 
 
 def outcome(path, options):
@@ -108,8 +108,8 @@ def test_a_line_has_a_limit(save, monkeypatch):
 
 @pytest.mark.parametrize("unit", [b"\n", b",\n", b"# \n", b"1,"])
 def test_expansion_has_a_limit(save, tmp_path, monkeypatch, unit):
-    monkeypatch.setattr(source, "_CHUNK_BYTES", 1 << 18)
-    monkeypatch.setattr(source, "ALWAYS_UNPACKED", 10**6)
+    monkeypatch.setattr(input_files, "_CHUNK_BYTES", 1 << 18)
+    monkeypatch.setattr(input_files, "ALWAYS_UNPACKED", 10**6)
     with zipfile.ZipFile(tmp_path / "t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("t.csv", unit * 2 * 10**6)
     for path in (save(gzip.compress(unit * 2 * 10**6)), tmp_path / "t.zip"):

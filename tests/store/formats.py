@@ -4,7 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from coded_runtime.store.matrices.genotypes import genotype_matrix
-from coded_runtime.store.matrices.sparse_intake import compressed_matrix
+from coded_runtime.store.matrices.sparse_intake import sparse_matrix
+from coded_runtime.store.sources.bed_source import describe_bed
+from coded_runtime.store.sources.locations import Location
+from coded_runtime.store.sources.sparse_source import SparseSource
 
 NARROW = ["f4 C", "f4 F", "f2 C", "i1 C", "u1 F", ">i2 C", "u2 F", "b1 C"]
 PACKED = ["bed", "bed+", "csr f4", "csc f8", "csr u2"]
@@ -35,9 +38,14 @@ def filled(calls):
     return np.where(np.isnan(calls), np.nanmean(calls, axis=0), calls)
 
 
-def from_arrays(values, **options):
-    arrays = values.data, values.indices, values.indptr
-    return compressed_matrix("X", values.shape, *arrays, values.format == "csc", **options)
+def from_arrays(values, columns=None):
+    arrays = values.indptr, values.indices, values.data
+    source = SparseSource("X", values.shape, values.format == "csc", arrays)
+    return sparse_matrix(source.select(None, columns))
+
+
+def from_bed(path, samples, variants, **options):
+    return genotype_matrix(describe_bed(str(path), Location.of(path), samples, variants), **options)
 
 
 def make(kind, folder, shape=(61, 131), seed=0):
@@ -46,7 +54,7 @@ def make(kind, folder, shape=(61, 131), seed=0):
     if name.startswith("bed"):
         write_bed(folder / "g.bed", calls := draw_calls(rng, shape))
         extra = rng.standard_normal((shape[0], 3 * (name == "bed+"))) + 5
-        matrix = genotype_matrix(folder / "g.bed", *shape, covariates=extra)
+        matrix = from_bed(folder / "g.bed", *shape, covariates=extra)
         values = np.hstack([filled(calls), extra])
     elif name in ("csr", "csc"):
         values = (1 + 9 * rng.random(shape)) * (rng.random(shape) < 0.3)

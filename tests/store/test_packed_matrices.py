@@ -18,17 +18,16 @@ from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import Allocate, Chunk, RawChunk
 from coded_runtime.runtime.worker.block import Block
 from coded_runtime.store import building
-from coded_runtime.store.matrices.genotypes import genotype_matrix
 from coded_runtime.store.matrices.intake import as_matrix
-from coded_runtime.store.matrices.sparse_intake import compressed_matrix
-from coded_runtime.store.packings import compressed
+from coded_runtime.store.matrices.sparse_intake import sparse_matrix
+from coded_runtime.store.sources import sparse_source
 from tests.references import assert_solves_lasso
-from tests.store.formats import PACKED, draw_calls, filled, from_arrays, make, write_bed
+from tests.store.formats import PACKED, draw_calls, filled, from_arrays, from_bed, make, write_bed
 
 
 @pytest.fixture(autouse=True)
 def in_many_bands(monkeypatch):
-    monkeypatch.setattr(compressed, "BAND_ENTRIES", 500)
+    monkeypatch.setattr(sparse_source, "BAND_ENTRIES", 500)
 
 
 def assert_is(matrix, values):
@@ -66,9 +65,9 @@ def test_every_view(tmp_path, kind):
 def test_chosen_samples_and_variants(tmp_path, samples):
     rng = np.random.default_rng(samples)
     write_bed(path := tmp_path / "g.bed", calls := draw_calls(rng, (samples, 20)))
-    assert_is(genotype_matrix(path, samples, 20), filled(calls))
+    assert_is(from_bed(path, samples, 20), filled(calls))
     rows, columns = np.r_[rng.permutation(samples - 1)[1:] + 1, 0], np.array([0, 1, 5, 19])
-    chosen = genotype_matrix(path, samples, 20, rows=rows, columns=columns)
+    chosen = from_bed(path, samples, 20, rows=rows, columns=columns)
     assert_is(chosen, filled(calls[rows][:, columns]))
     assert chosen.plain_moments.squares[1] == 0
 
@@ -93,15 +92,15 @@ def test_a_bed_file_is_refused_with_its_cause(tmp_path):
     with pytest.raises(
         InputError, match="1 missing calls, first in variant 3; pass --missing mean"
     ):
-        genotype_matrix(path, 9, 4, fill=False)
+        from_bed(path, 9, 4, fill=False)
     with pytest.raises(InputError, match="has 15 bytes, but 9 samples of 1,000,000,000,000 var"):
-        genotype_matrix(path, 9, 10**12)
-    matrix = genotype_matrix(path, 9, 4)
+        from_bed(path, 9, 10**12)
+    matrix = from_bed(path, 9, 4)
     path.write_bytes(b"\x6c\x1b")
     with pytest.raises(InputError, match="changed while it was read"):
         matrix.array()
     with pytest.raises(InputError, match="not a variant-major PLINK 1 file"):
-        genotype_matrix(path, 9, 4)
+        from_bed(path, 9, 4)
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
@@ -138,7 +137,11 @@ def test_damaged_sparse_arrays(name, place, value, message):
 
 def test_a_huge_sparse_shape_is_refused_at_once():
     with pytest.raises(InputError, match="pointers do not fit its shape"):
-        compressed_matrix("X", (10**15, 9), np.ones(1), np.zeros(1, int), np.arange(2), False)
+        sparse_matrix(
+            sparse_source.SparseSource(
+                "X", (10**15, 9), False, (np.arange(2), np.zeros(1, int), np.ones(1))
+            )
+        )
 
 
 @pytest.mark.parametrize("kind", ["csr f4", "csc f8"])
@@ -166,7 +169,7 @@ def test_a_sparse_matrix_in_memory_is_encoded(tmp_path):
 
 
 def test_the_master_holds_no_sparse_matrix(cluster, monkeypatch):
-    monkeypatch.setattr(compressed, "BAND_ENTRIES", 40_000)
+    monkeypatch.setattr(sparse_source, "BAND_ENTRIES", 40_000)
     monkeypatch.setattr(building, "reuse_freed_tiles", lambda: None)  # it touches no page
     rng = np.random.default_rng(0)
     values = sparse.random_array((1000, 8000), density=0.25, format="csr", rng=rng)

@@ -13,7 +13,8 @@ from coded_runtime import Cluster, InputError
 from coded_runtime.cli.main import main
 from coded_runtime.runtime.rounds.activity import tallying
 from coded_runtime.store import placement
-from coded_runtime.store.packings import compressed, two_bits
+from coded_runtime.store.packings import two_bits
+from coded_runtime.store.sources import sparse_source
 from tests.references import assert_solves_lasso
 from tests.release import protocol1
 from tests.store.formats import KINDS, NARROW, PACKED, make
@@ -25,7 +26,7 @@ LAYOUTS = ["columns", "rows"]
 @pytest.fixture(autouse=True)
 def in_many_pieces(monkeypatch):
     monkeypatch.setattr(placement, "SHARED_FILE_FROM", 100)
-    monkeypatch.setattr(compressed, "BAND_ENTRIES", 500)
+    monkeypatch.setattr(sparse_source, "BAND_ENTRIES", 500)
     monkeypatch.setattr(two_bits, "_TILE_ENTRIES", 900)
 
 

@@ -12,20 +12,21 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.io.arrays.groups import Tree
-from coded_runtime.io.arrays.stored import as_table, find_array, read_named
+from coded_runtime.io.arrays.selection import as_table, find_array, read_named
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import as_position, find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
-from coded_runtime.io.source import damage_reported
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.frames import Frame, annotated, as_texts
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.table import Frame, Table, annotated, as_texts
+from coded_runtime.store.sources.locations import damage_reported
 
 logger = logging.getLogger(__name__)
 
 
-def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Grid:
-    """As AnnData if it is that, and otherwise as named arrays."""
+def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Frame:
+    """Read a tree as AnnData if it is that, and otherwise as named arrays.
+
+    If only a column of obs is wanted, the result is the frame obs, with that column as its target.
+    """
     frames = (tree.items.get(name) for name in ("obs", "var"))
     if all(frame is not None and "_index" in frame.attrs for frame in frames):
         try:
@@ -38,7 +39,7 @@ def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Grid:
     return read_named(tree.source, tree.shapes, tree.load, options, wanted, tree.coordinates)
 
 
-def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Grid | None:
+def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Frame | None:
     """None if the user names an array that has no row for each cell."""
     source, obs = tree.source, _frame(tree, "obs")
     refuse_turning(source.name, options)
@@ -51,7 +52,7 @@ def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | G
     elif wanted.vector or wanted.with_target:
         obs = replace(obs, target=_only_target(obs))
     if wanted.vector and obs.target is not None:
-        return obs.grid([obs.label, obs.target])
+        return obs
     choice = source.part or options.variable or "X"
     if choice == "X" and "X" not in tree.shapes:
         raise InputError(f"{source.name} has no X; name a layer, as in {source.name}:NAME")
@@ -96,7 +97,7 @@ def _frame(tree: Tree, path: str) -> Frame:
         for name, item in tree.items.items():
             if name.startswith(f"{path}/") and getattr(item, "shape", None):
                 check_dense(file, item.shape)
-                tree.vetted(item)
+                tree.format.locate(item)
         # Before anndata 0.8, only the whole frame knows its categories.
         whole = group.attrs.get("encoding-version") == "0.1.0" and field != fields[0]
         values = np.asarray(read_element(group)[field] if whole else read_element(group[field]))
@@ -105,7 +106,7 @@ def _frame(tree: Tree, path: str) -> Frame:
         return values
 
     def read(places: Sequence[int]) -> list[Any]:
-        with damage_reported(tree.source, "AnnData"):
+        with damage_reported(tree.source.name, "AnnData"):
             return [column(fields[place]) for place in places]
 
     names = ["" if fields[0] == "_index" else fields[0], *fields[1:]]

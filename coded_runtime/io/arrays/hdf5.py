@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,34 +10,38 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.io.arrays.anndata import read_tree
-from coded_runtime.io.arrays.groups import Tree
-from coded_runtime.io.arrays.stored import check_form, read_named
-from coded_runtime.io.arrays.streamed import stored_array, watched
+from coded_runtime.io.arrays.groups import ArrayFormat, Tree
+from coded_runtime.io.arrays.selection import check_form, read_named
+from coded_runtime.io.deferred import sparse_values
+from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile, damage_reported
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.table import Frame, Table
+from coded_runtime.store.sources.hdf5_source import backing_files, open_hdf5
+from coded_runtime.store.sources.locations import Location, damage_reported
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
-def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Frame:
     """The file stays open for as long as a matrix from it is in use."""
     h5py = require("h5py", "hdf5", f"reading {source.name}")
     with source.open() as file:
         matlab = file.read(6) == b"MATLAB"
 
-    def vetted(array: Any) -> Path | None:
-        _check_sources(h5py, source.name, array)
-        return watched(source)
+    home = source.location()
 
-    with damage_reported(source, "MATLAB" if matlab else "HDF5"):
-        root = h5py.File(source.path, "r")
+    def locate(array: Any) -> tuple[list[Location], str]:
+        paths = backing_files(array, source.name)
+        return [home if str(p) == home.address else Location.of(p) for p in paths], array.name
+
+    format = ArrayFormat("hdf5", source.name, locate)
+    with damage_reported(source.name, "MATLAB" if matlab else "HDF5"):
+        root = open_hdf5(home, source.name)
         items, broken = _items(h5py, root)
         if matlab:
-            return _read_matlab(source, items, options, wanted)
+            return _read_matlab(source, items, format, options, wanted)
         choice = source.part or options.variable
         for name in filter(None, (choice, wanted.target)):
             if name not in items and hasattr(root.get(name), "shape"):
@@ -50,7 +52,7 @@ def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table 
                     f"{source.name}: {quoted(name)} links to {link}, which is not there; "
                     f"restore it, or name another array as {source.name}:NAME"
                 )
-        return read_tree(Tree(source, items, vetted), options, wanted)
+        return read_tree(Tree(source, items, format), options, wanted)
 
 
 def _items(h5py: Any, root: Any) -> tuple[dict[str, Any], dict[str, str]]:
@@ -75,32 +77,12 @@ def _items(h5py: Any, root: Any) -> tuple[dict[str, Any], dict[str, str]]:
     return dict(sorted(items.items())), broken
 
 
-def _check_sources(h5py: Any, file: str, array: Any) -> None:
-    """HDF5 gives zeros, without a word, for the parts of an array whose own file is not there."""
-    for part in array.virtual_sources() if array.is_virtual else ():
-        home, name = Path(array.file.filename), part.file_name
-        if "%b" in name + part.dset_name:  # a pattern, which takes the files that there are
-            continue
-        prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
-        folders = [*filter(None, prefixes.split(os.pathsep)), str(home.parent), ""]
-        tails = [name, Path(name).name] if os.path.isabs(name) else [name]
-        paths = [home] if name == "." else [Path(f, tail) for tail in tails for f in folders]
-        path = next(filter(Path.is_file, paths), None)
-        inner = h5py.File(path, "r").get(part.dset_name) if path and h5py.is_hdf5(path) else None
-        if inner is None:
-            raise InputError(
-                f"{file}: a part of {array.name} is {part.dset_name} in {name}, which is not there"
-            )
-        _check_sources(h5py, file, inner)
-    left = array.nbytes
-    for name, offset, size in array.external or ():
-        if os.path.isfile(name) and os.path.getsize(name) < offset + min(size, left):
-            raise InputError(f"{file}: a part of {array.name} is in {name}, which is cut short")
-        left -= min(size, left)
-
-
 def _read_matlab(
-    source: InputFile, items: dict[str, Any], options: ReadOptions, wanted: Wanted
+    source: InputFile,
+    items: dict[str, Any],
+    format: ArrayFormat,
+    options: ReadOptions,
+    wanted: Wanted,
 ) -> Table:
     arrays: dict[str, Any] = {}
     shapes: dict[str, tuple[int, ...]] = {}
@@ -117,18 +99,19 @@ def _read_matlab(
 
     def load(name: str) -> Any:
         if "MATLAB_sparse" in (array := arrays[name]).attrs:
-            return _sparse(source.name, array, shapes[name])
+            return _matlab_sparse(format, array, shapes[name], options.stream)
         check_form(f"{source.name}:{name}", shapes[name], array.dtype)
-        return stored_array(array, source.name, watched(source), transposed=True)
+        return format.dense(array, by_column=True)
 
     return read_named(source, shapes, load, options, wanted)
 
 
-def _sparse(file: str, group: Any, shape: tuple[int, ...]) -> Any:
-    from scipy.sparse import csc_array
+def _matlab_sparse(format: ArrayFormat, group: Any, shape: tuple[int, ...], stream: bool) -> Any:
+    if "data" not in group and not group["jc"][-1]:  # MATLAB stores no empty arrays
+        from scipy.sparse import csc_array
 
-    pointers = group["jc"][...].astype(np.int64)
-    check_sparse(file, shape, int(pointers[-1]))
-    entries, rows = (group[name][...] if name in group else np.empty(0) for name in ("data", "ir"))
-    check_form(file, shape, entries.dtype)
-    return csc_array((entries, rows.astype(np.int64), pointers), shape=(shape[0], shape[1]))
+        check_sparse(format.name, shape, 0)
+        return csc_array((shape[0], shape[1]))
+    arrays = [group[key] for key in ("jc", "ir", "data")]
+    check_form(format.name, shape, arrays[-1].dtype)
+    return sparse_values(format.describe(arrays, shape, by_column=True), stream)

@@ -20,19 +20,20 @@ import scipy.sparse
 
 from coded_runtime.arrays import is_sparse
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.stored import read_named, sides
+from coded_runtime.io.arrays.selection import read_named, sides
+from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import matches
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.table import Table
+from coded_runtime.store.sources.locations import damage_reported
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical", "sparse")
 
 
 def read_matlab(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """Read one numeric variable or field of a struct, dense or sparse."""
-    with damage_reported(source, "MATLAB"), tempfile.TemporaryDirectory() as folder:
+    with damage_reported(source.name, "MATLAB"), tempfile.TemporaryDirectory() as folder:
         listing = _variables(source)
         kinds = {name: kind for name, _, kind in listing}
         shapes = {

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.stored import as_table
+from coded_runtime.io.arrays.selection import as_table
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted

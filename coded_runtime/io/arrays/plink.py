@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,28 +14,29 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.deferred import Deferred
+from coded_runtime.io.input_files import InputFile, open_input
 from coded_runtime.io.names import find_name, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
 from coded_runtime.io.schema import Encoding, Schema
-from coded_runtime.io.source import InputFile, open_source
-from coded_runtime.io.tables.frames import Annotated, Frame
-from coded_runtime.io.tables.labels import PLINK_IDS
+from coded_runtime.io.table import PLINK_IDS, Annotated, Frame
 from coded_runtime.io.text import as_text
 from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.sources.bed_source import MAGIC, describe_bed
+from coded_runtime.store.sources.description import Description
 
 logger = logging.getLogger(__name__)
 
-MAGIC = b"\x6c\x1b"
 PHENOTYPE = "PHENOTYPE"
 
-_HEADER_BYTES = 3
 _PROBED_VARIANTS = 256
 _POSITION = re.compile(r"-?\d+(\.\d*)?([eE]\+?\d+)?")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Genotypes(Deferred):
-    path: Path
+class DeferredGenotypes(Deferred):
+    """The genotypes of a .bed file. Its ``description`` is that of all samples and variants."""
+
+    description: Description
     fill: bool
     covariates: Array | None = None
 
@@ -44,16 +44,16 @@ class Genotypes(Deferred):
         from coded_runtime.store.matrices.genotypes import genotype_matrix
 
         chosen: Any = {"rows": self.rows, "columns": self.columns, "covariates": self.covariates}
-        return genotype_matrix(self.path, *self.whole, fill=self.fill, **chosen)
+        return genotype_matrix(self.description, fill=self.fill, **chosen)
 
 
 def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotated:
     """Its frame holds the ids and the phenotype of the .fam, and its schema the alleles."""
-    file = source.name
+    file, location = source.name, source.location()
     refuse_turning(file, options)
     if wanted.vector:
         raise InputError(f"{file} holds genotypes and no vector")
-    if not source.head().startswith(MAGIC + b"\1"):
+    if not source.head().startswith(MAGIC):
         raise InputError(
             f"{file} is not a PLINK 1 file by variant; write one with plink --make-bed"
         )
@@ -70,11 +70,11 @@ def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotat
     ignored = (name for name in options.ignore if not options.covariates or matches(name, names))
     dropped = {find_name(file, "variant", name, names) for name in ignored}
     kept = [place for place in range(len(names)) if place not in dropped]
-    values: Any = Genotypes(
+    values: Any = DeferredGenotypes(
         name=file,
         whole=(len(rows), len(names)),
         dtype=np.dtype(np.uint8),
-        path=source.path,
+        description=describe_bed(file, location, len(rows), len(names)),
         fill=options.missing == "mean",
     )
     return Annotated(
@@ -102,7 +102,7 @@ def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]
     path, width = _beside(file, suffix), 0
     if not os.path.exists(path):
         raise InputError(f"{file} needs {path} beside it")
-    with open_source(path) as source:
+    with open_input(path) as source:
         for number, line in as_text(source, options.encoding).lines():
             cells = line.split()
             if '"' in line:
@@ -140,7 +140,7 @@ def _variants(file: str, options: ReadOptions) -> tuple[Encoding, ...]:
 
 def _check_size(source: InputFile, samples: int, variants: int) -> None:
     length, size = -(-samples // 4), source.path.stat().st_size
-    if size != (needed := _HEADER_BYTES + length * variants):
+    if size != (needed := len(MAGIC) + length * variants):
         raise InputError(
             f"{source.name} has {size:,} bytes, but {samples:,} samples of {variants:,} variants "
             f"take {needed:,}; it is cut, or the .fam or .bim file is cut or not its own"
@@ -149,7 +149,7 @@ def _check_size(source: InputFile, samples: int, variants: int) -> None:
     with source.open() as file:
         ends = set()
         for variant in range(1, 1 + min(variants, _PROBED_VARIANTS) * bool(samples % 4)):
-            file.seek(_HEADER_BYTES + variant * length - 1)
+            file.seek(len(MAGIC) + variant * length - 1)
             ends.add(file.read(1)[0] >> 2 * (samples % 4))
     if len(ends) > 1:
         raise InputError(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.stored import as_table
+from coded_runtime.io.arrays.selection import as_table
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import ReadOptions, Wanted

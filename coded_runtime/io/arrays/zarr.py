@@ -6,36 +6,31 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from coded_runtime.errors import InputError
 from coded_runtime.extras import require
-from coded_runtime.io.archives import ZARR_MARKS
 from coded_runtime.io.arrays.anndata import read_tree
-from coded_runtime.io.arrays.groups import Tree
-from coded_runtime.io.arrays.streamed import watched
+from coded_runtime.io.arrays.groups import ArrayFormat, Tree
+from coded_runtime.io.input_files import ZARR_MARKS, InputFile
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile, damage_reported
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.table import Frame, Table
+from coded_runtime.store.sources.locations import Location, damage_reported
+from coded_runtime.store.sources.zarr_source import open_zarr, refuse_pickle
 
 
-def read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Frame:
     zarr = require("zarr", "zarr", f"reading {source.name}")
     path = source.path.absolute()
+    # A folder is identified array by array, since listing all of it may take long.
+    home = Location(str(path)) if path.is_dir() else source.location()
 
-    def vetted(array: Any) -> Path | None:
-        if "pickle" in str({**array.metadata.to_dict(), "attributes": None}).lower():
-            raise InputError(
-                f"{source.name} holds a pickle, which is never loaded as it can run code"
-            )
-        return path / array.path if path.is_dir() else watched(source)
+    def locate(array: Any) -> tuple[list[Location], str]:
+        refuse_pickle(array, source.name)
+        return ([Location.of(path / array.path)], "") if path.is_dir() else ([home], array.path)
 
-    with damage_reported(source, "Zarr"):
-        if path.is_dir():
-            root = zarr.open(path, mode="r")
-        else:
-            root = zarr.open(zarr.storage.ZipStore(path, mode="r"), mode="r", path=_top(path))
+    with damage_reported(source.name, "Zarr"):
+        root = open_zarr(home, "" if path.is_dir() else _top(path), source.name)
         members = root.members(None) if isinstance(root, zarr.Group) else [(path.stem, root)]
-        return read_tree(Tree(source, dict(sorted(members)), vetted), options, wanted)
+        tree = Tree(source, dict(sorted(members)), ArrayFormat("zarr", source.name, locate))
+        return read_tree(tree, options, wanted)
 
 
 def _top(path: Path) -> str:

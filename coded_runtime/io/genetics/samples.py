@@ -17,14 +17,14 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import as_array
 from coded_runtime.io.formats import is_text_file, read_table
+from coded_runtime.io.input_files import open_input
 from coded_runtime.io.names import folded, quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
-from coded_runtime.io.source import open_source
-from coded_runtime.io.table import Table
+from coded_runtime.io.table import Annotated, Frame, Table
 from coded_runtime.io.tables.cells import Row, find_decimal, is_text, parse_number
+from coded_runtime.io.tables.columnar import as_grid, frame_grid
 from coded_runtime.io.tables.columns import with_roles
 from coded_runtime.io.tables.first_row import settle_length
-from coded_runtime.io.tables.frames import Annotated, Frame, as_grid
 from coded_runtime.io.tables.grid import Grid, as_word, spelled
 from coded_runtime.io.tables.preamble import ID_NAMES
 from coded_runtime.io.tables.splitting import split_rows
@@ -56,7 +56,7 @@ class SampleTable:
 
     def grid(self, places: Sequence[int]) -> Grid:
         """These columns, as its features. Where there are ids, -9 is a gap, as it is to PLINK."""
-        grid = replace(self.frame.grid((), places), numbers=np.asarray(self.numbers))
+        grid = replace(frame_grid(self.frame, (), places), numbers=np.asarray(self.numbers))
         grid = grid.take(self.order)
         grid.values[self.order < 0] = as_word(0)
         if self.frame.keys:
@@ -68,7 +68,7 @@ def read_sample_table(path: FilePath, fam: Frame, options: ReadOptions) -> Sampl
     options = replace(options, ignore=(), skip_rows=0, covariates=None)
     if os.path.isdir(path):
         return _read_any_table(path, os.fspath(path), fam, options)
-    with open_source(path) as source:
+    with open_input(path) as source:
         if is_text_file(source):
             lines = list(as_text(source, options.encoding).lines())
             for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
@@ -163,7 +163,7 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
     frame = Frame(file, grid.rows, names, read, keys=ids)
     if ids:
         # The table's 007 has been read as 7.
-        alike = fam.grid([0, 1])
+        alike = frame_grid(fam, [0, 1])
         theirs = {name: [*map(spelled, alike.cells(slice(None), c))] for c, name in enumerate("FI")}
         return SampleTable(frame, _order(file, read(ids), Frame.of(fam.file, theirs)), grid.numbers)
     if grid.rows != fam.rows:

@@ -10,15 +10,14 @@ import numpy as np
 
 from coded_runtime.arrays import dense
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.plink import Genotypes
+from coded_runtime.io.arrays.plink import DeferredGenotypes
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.genetics.samples import SampleTable, read_sample_table
 from coded_runtime.io.names import address, find_name, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.schema import Encoding
-from coded_runtime.io.table import Table
+from coded_runtime.io.table import Annotated, Frame, Table
 from coded_runtime.io.tables.encoding import as_samples
-from coded_runtime.io.tables.frames import Annotated, Frame
 from coded_runtime.io.tables.grid import Grid, as_word
 from coded_runtime.io.tables.kinds import Kind, read_column
 
@@ -144,7 +143,7 @@ def _check_gaps(grid: Grid, fam: Frame, options: ReadOptions) -> None:
 
 def _joined(bed: Table, covariates: Table) -> Table:
     genotypes: Any = bed.values
-    if not isinstance(genotypes, Genotypes):
+    if not isinstance(genotypes, DeferredGenotypes):
         if covariates.kept is not None or covariates.columns:
             raise InputError(
                 f"{bed.file} is encoded as a whole, so it takes no covariates and needs a "

@@ -12,9 +12,9 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import parse_document, write_document
+from coded_runtime.io.input_files import open_input
 from coded_runtime.io.models.fit import Fit
 from coded_runtime.io.schema import Encoding, Form, Schema
-from coded_runtime.io.source import open_source
 from coded_runtime.losses.registry import look_up_loss
 
 _KIND, _VERSION = "model", 1
@@ -39,7 +39,7 @@ def write_fit(path: FilePath, fit: Fit) -> None:
 
 
 def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
-    with open_source(path) as source:
+    with open_input(path) as source:
         # A large table given in the model's place is not read to its end.
         if (
             not source.head()

@@ -11,7 +11,6 @@ import numpy as np
 
 from coded_runtime.arrays import pieces
 from coded_runtime.errors import InputError
-from coded_runtime.extras import require
 from coded_runtime.io.genetics.samples import read_sample_table
 from coded_runtime.io.genetics.study import covariate_names, own_table
 from coded_runtime.io.models.fit import Fit
@@ -20,9 +19,9 @@ from coded_runtime.io.models.prediction import Accumulator
 from coded_runtime.io.names import listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS
 from coded_runtime.io.schema import Encoding
-from coded_runtime.io.source import InputFile, damage_reported
-from coded_runtime.io.tables.frames import Annotated
+from coded_runtime.io.table import Annotated
 from coded_runtime.io.tables.grid import Grid, as_word
+from coded_runtime.store.matrices.genotypes import open_genotypes
 
 logger = logging.getLogger(__name__)
 
@@ -46,13 +45,11 @@ def read_genotypes(fit: Fit, bed: Annotated, request: Request) -> Accumulator:
     header = Header(bed.file, [*(c.name for c in fit.columns[: len(used)]), *titles], len(used))
     sums = Accumulator(fit, header, match_columns(fit, header, replace(request, options=DEFAULTS)))
     sums.labels = fam.frame.column(1)
-    reader = require("bed_reader", "plink", f"predicting from {bed.file}")
-    with damage_reported(InputFile(bed.file, genotypes.path, None, None), "PLINK"):
-        file = reader.open_bed(genotypes.path, *genotypes.whole, num_threads=1)
-        for span in pieces(len(used), bed.rows):
-            counts = file.read(np.s_[:, used[span]], "float64")
-            tile = Grid.of_array(bed.file, np.where(turned[span], 2 - counts, counts))
-            sums.add(0, np.arange(span.start, span.stop), tile)
+    source = open_genotypes(genotypes.description)
+    for span in pieces(len(used), bed.rows):
+        counts = source.take(slice(0, bed.rows), used[span])
+        tile = Grid.of_array(bed.file, np.where(turned[span], 2 - counts, counts))
+        sums.add(0, np.arange(span.start, span.stop), tile)
     for place in sums.needed[sums.needed >= len(used)].tolist():
         table, column = beside[place - len(used)]
         grid = table.grid([column])

@@ -14,14 +14,12 @@ import numpy as np
 
 from coded_runtime.arrays import as_real, computed, is_sparse
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.arrow import ArrowTable
-from coded_runtime.io.arrays.parquet import ParquetColumns
-from coded_runtime.io.arrays.plink import Genotypes
-from coded_runtime.io.deferred import Deferred, made
+from coded_runtime.io.arrays.parquet import UnreadParquet
+from coded_runtime.io.arrays.plink import DeferredGenotypes
+from coded_runtime.io.deferred import Deferred, materialised
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.models.decoding import Cells
 from coded_runtime.io.models.fit import Fit
-from coded_runtime.io.models.frames import column_tiles
 from coded_runtime.io.models.genotypes import read_genotypes
 from coded_runtime.io.models.matching import (
     Header,
@@ -33,10 +31,10 @@ from coded_runtime.io.models.matching import (
 from coded_runtime.io.models.prediction import Accumulator
 from coded_runtime.io.names import listed
 from coded_runtime.io.options import Wanted, refuse_covariates
-from coded_runtime.io.table import Table
+from coded_runtime.io.table import Annotated, Table, as_texts
+from coded_runtime.io.tables.columnar import column_tiles, frame_grid
 from coded_runtime.io.tables.first_row import as_header, judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import PLAIN_LABEL
-from coded_runtime.io.tables.frames import Annotated, as_texts
 from coded_runtime.io.tables.grid import Grid, spelled
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.intake import as_matrix, as_source, sparse_elsewhere
@@ -123,13 +121,13 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
         options = replace(options, keep_summaries=True)
     table = read_table(path, options, Wanted(samples=True, receiver=receiver))
     values: Any = table.values
-    if isinstance(table, Annotated) and isinstance(values, Genotypes):
+    if isinstance(table, Annotated) and isinstance(values, DeferredGenotypes):
         return read_genotypes(fit, table, request)
     refuse_covariates(table.file, options)
     if isinstance(table, Grid):
         return receiver.add(table)
-    if isinstance(values, ChunkedMatrix) and isinstance(values.source, ParquetColumns):
-        return _read_parquet(fit, values.source.table, table.file, request)
+    if isinstance(table, UnreadParquet):
+        return _read_parquet(fit, table, request)
     if table.schema.first_index is not None:
         table = _with_the_fits_indices(fit, table)
     if table.target is None or not request.scored:
@@ -145,10 +143,13 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     return sums
 
 
-def _read_parquet(fit: Fit, table: ArrowTable, file: str, request: Request) -> Accumulator:
+def _read_parquet(fit: Fit, parquet: UnreadParquet, request: Request) -> Accumulator:
+    file, layout, table = parquet.file, parquet.layout, parquet.cells
     # An index that only counts the rows is not stored as a field.
-    names = [column.name for column in table.columns if column.field or column.name]
-    index = range(table.width, len(names))
+    names = [
+        n for n, c in zip(layout.names, layout.columns, strict=True) if n or c.field is not None
+    ]
+    index = range(layout.width, len(names))
     label = label_column(fit, request.options, names, next(iter(index), 0))
     unusable = [place for place, column in enumerate(table.columns) if column.dtype is None]
     label = None if label in unusable else label
@@ -187,13 +188,13 @@ def _read_array(fit: Fit, table: Table, request: Request) -> Accumulator:
     if isinstance(table, Annotated):
         places = sums.needed[sums.needed >= width]
         if len(places):
-            sums.add(0, places, frame.grid((places - width).tolist()))
+            sums.add(0, places, frame_grid(frame, (places - width).tolist()))
         if frame.label is not None and sums.match.label is not None:
             sums.labels = as_texts(frame.column(frame.label))
     if is_sparse(values) or (
         isinstance(values, Deferred | Matrix) and not isinstance(values, ChunkedMatrix)
     ):
-        sums.add_whole(as_matrix(made(values), table.file))
+        sums.add_whole(as_matrix(materialised(values), table.file))
     elif isinstance(values, np.ndarray) and values.dtype.kind in "OU":
         for tile in column_tiles(table.file, range(table.rows), sums.needed, values.T.__getitem__):
             sums.add(*tile)

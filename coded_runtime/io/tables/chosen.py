@@ -13,8 +13,8 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.deferred import as_array
 from coded_runtime.io.names import find_name, matches, quoted
 from coded_runtime.io.options import ReadOptions
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.frames import Annotated
+from coded_runtime.io.table import Annotated, Table
+from coded_runtime.io.tables.columnar import frame_grid
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, read_column
 from coded_runtime.io.tables.labels import by_key, identifies_rows
@@ -54,7 +54,7 @@ def set_aside(
     columns, chosen = {}, set()
     for role, name in names.items():
         if isinstance(matrix, Annotated) and (place := _beside(matrix, name)) is not None:
-            columns[role] = read(matrix.frame.grid([place]), 0, role)
+            columns[role] = read(frame_grid(matrix.frame, [place]), 0, role)
             continue
         chosen.add(column := _feature(matrix, name, f"--{role}"))
         if isinstance(matrix, Grid):
@@ -96,7 +96,7 @@ def _keys(table: Table, vector: Grid) -> Grid | None:
     if isinstance(table, Annotated):
         frame = table.frame
         shared = [place for name in names for place in matches(name, frame.names)]
-        return frame.grid([*(frame.keys if frame.label is None else [frame.label]), *shared])
+        return frame_grid(frame, [*(frame.keys if frame.label is None else [frame.label]), *shared])
     shared = [column for name in names for column in matches(name, table.names or ())]
     return _alone(table, shared[0]) if shared else None
 

@@ -12,7 +12,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.names import find_name, folded, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.tables.cells import UNSAVED, is_text
-from coded_runtime.io.tables.frames import as_cells
+from coded_runtime.io.tables.columnar import as_cells
 from coded_runtime.io.tables.grid import Grid, as_word, spelled, word_positions
 from coded_runtime.io.tables.preamble import ID_NAMES
 

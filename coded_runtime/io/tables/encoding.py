@@ -189,12 +189,18 @@ def _complete_rows(matrix: Grid | Table, columns: list[Column]) -> slice | NDArr
     return np.flatnonzero(~incomplete)
 
 
+def mean_of_known(values: Array) -> float:
+    """The value that fills a column's gaps, which is the mean of its other entries."""
+    known = values[~np.isnan(values)]
+    # A feature known only in rows without a target is constant, whatever its value.
+    return float(known.mean()) if len(known) else 0.0
+
+
 def _fill_gaps(file: str, values: Array, columns: list[int]) -> None:
     filled = []
     for column in columns:
         if (gaps := np.isnan(values[:, column])).any():
-            # A feature known only in rows without a target is constant, whatever its value.
-            values[gaps, column] = 0.0 if gaps.all() else values[~gaps, column].mean()
+            values[gaps, column] = mean_of_known(values[:, column])
             filled.append(gaps.sum())
     if filled:
         logger.warning(

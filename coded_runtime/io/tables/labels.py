@@ -10,14 +10,12 @@ from numpy.typing import NDArray
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import folded, matches, quoted
-from coded_runtime.io.table import Table
+from coded_runtime.io.table import PLINK_IDS, Annotated, Frame, Table, as_texts
 from coded_runtime.io.tables.cells import parse_number
-from coded_runtime.io.tables.frames import Annotated, Frame, as_texts
+from coded_runtime.io.tables.columnar import frame_grid
 from coded_runtime.io.tables.grid import Cell, Grid, spelled
 
 logger = logging.getLogger(__name__)
-
-PLINK_IDS = ["FID", "IID"]
 
 
 def beside_rows(vector: Grid, matrix: Grid) -> Grid:
@@ -71,7 +69,7 @@ def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
             name, cells = frame.names[frame.label], frame.column(frame.label)
             counted = not name and np.array_equal(cells, np.arange(frame.rows))
             return None if counted else {name: as_texts(cells)}
-        matrix = frame.grid(key for key in frame.keys if key not in (matrix.places or ()))
+        matrix = frame_grid(frame, [key for key in frame.keys if key not in (matrix.places or ())])
     if not isinstance(matrix, Grid):
         return None
     ids = (key for key in matrix.keys if key not in matrix.features)

@@ -9,15 +9,16 @@ from typing import Any
 
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
+from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.source import InputFile, damage_reported
 from coded_runtime.io.tables.body import Body
 from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
 from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.preamble import find_layout
 from coded_runtime.io.tables.shape import take_sample
+from coded_runtime.store.sources.locations import damage_reported
 
 _BYTES_FOR_A_CELL = 40
 
@@ -61,7 +62,7 @@ def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Gr
 def _opened(source: InputFile, formulas: bool) -> Iterator[Any]:
     openpyxl = require("openpyxl", "xlsx", f"reading {source.name}")
     with (
-        damage_reported(source, ".xlsx"),
+        damage_reported(source.name, ".xlsx"),
         source.open() as file,
         closing(openpyxl.load_workbook(file, read_only=True, data_only=not formulas)) as book,
     ):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,44 +15,47 @@ from coded_runtime.store.matrices.chunked import ChunkedMatrix, nameless_file
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.matrices.survey import on_threads
-from coded_runtime.store.packings.two_bits import (
+from coded_runtime.store.packings.two_bits import TwoBitsSource
+from coded_runtime.store.sources.bed_source import (
     COUNTED,
     MISSING,
+    ChosenCodes,
     Codes,
-    Genotypes,
     GenotypeSource,
-    repacked,
 )
-from coded_runtime.store.sources.files import File, FileArray
+from coded_runtime.store.sources.description import Description, with_chosen
+from coded_runtime.store.sources.files import FileArray
 from coded_runtime.store.sources.progress import report
+from coded_runtime.store.sources.registry import open_source
 
-_MAGIC = b"\x6c\x1b\x01"
 _BAND_BYTES = 1 << 18
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
 def genotype_matrix(
-    path: str | os.PathLike[str],
-    samples: int,
-    variants: int,
+    description: Description,
     *,
     rows: Indices | None = None,
     columns: Indices | None = None,
     fill: bool = True,
     covariates: Array | None = None,
 ) -> Matrix:
-    """Samples by variants, counting the first allele, and then the ``covariates``.
+    """The matrix of a described .bed file: copies of the first allele, and then ``covariates``.
 
-    ``rows`` and ``columns`` choose among them. A missing call counts as its variant's mean over
-    those rows, and is an error unless ``fill``.
+    ``rows`` and ``columns`` choose samples and variants. A missing call counts as its variant's
+    mean over those rows, and is an error unless ``fill``.
     """
-    name, codes = os.fspath(path), _open(Path(path), samples, variants)
+    whole = open_genotypes(description)
+    name, (samples, variants) = whole.name, whole.shape
     rows = np.arange(samples) if rows is None else np.asarray(rows)
     columns = np.arange(variants) if columns is None else np.asarray(columns)
     if not (len(rows) and len(columns)):
         raise InputError(f"{name} has no {'variant' if len(rows) else 'sample'} left to fit")
-    if len(columns) < variants or not np.array_equal(rows, np.arange(samples)):
-        codes = _chosen(codes, rows, columns, name)
+    for key, chosen, length in (("rows", rows, samples), ("columns", columns, variants)):
+        if not np.array_equal(chosen, np.arange(length)):
+            description = with_chosen(description, key, chosen)
+    codes = open_genotypes(description).values.codes
+    codes = _copied(codes, name) if isinstance(codes, ChosenCodes) else codes
     counts = _counted(codes, len(rows), name)
     if not fill and counts[:, MISSING].any():
         gaps, first = counts[:, MISSING].sum(), columns[counts[:, MISSING].astype(bool).argmax()]
@@ -67,53 +70,42 @@ def genotype_matrix(
         raise InputError(f"there are {len(rows)} samples, but {extra.shape[0]} rows of covariates")
     if extra.entries:
         moments = Moments(*np.hstack([moments, extra.plain_moments]))
-    arrays = codes, means[:, np.newaxis], np.array(extra.array().T)
-    source = GenotypeSource(
-        name, Genotypes(*arrays, range(len(moments.means)), range(len(rows)), True)
+    described = open_genotypes(
+        description
+        | {
+            "fills": means.astype("<f8").tobytes(),
+            "covariates": np.asarray(extra.array().T, "<f8").tobytes(),
+        }
     )
+    source = TwoBitsSource(name, replace(described.values, codes=codes))
+    source.description = described.description
     matrix = ChunkedMatrix.of(source, "the matrix")
     matrix.know(max(float((known.any(axis=0) * values).max()), extra.largest), moments)
     return matrix
 
 
-def _open(path: Path, samples: int, variants: int) -> FileArray:
-    start = np.zeros(len(_MAGIC), np.uint8)
-    try:
-        file = File(path)
-        file.read_into(start[: file.size], 0)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if start.tobytes() != _MAGIC:
-        raise InputError(
-            f"{path} is not a variant-major PLINK 1 file; write it again with plink --make-bed"
-        )
-    codes = FileArray(file, len(_MAGIC), (variants, -(-samples // 4)), False, np.uint8)
-    if file.size != codes.end:
-        raise InputError(
-            f"{path} has {file.size:,} bytes, but {samples:,} samples of {variants:,} variants "
-            f"take {codes.end:,}; it is cut or damaged, or the .fam or .bim file is not its own"
-        )
-    return codes
+def open_genotypes(description: Description) -> GenotypeSource:
+    """Open the description of a .bed file."""
+    return cast(GenotypeSource, open_source(description))
 
 
-def _chosen(codes: FileArray, rows: Indices, columns: Indices, name: str) -> FileArray:
-    """A temporary copy with only these samples and variants."""
-    shape = len(columns), -(-len(rows) // 4)
+def _copied(codes: ChosenCodes, name: str) -> FileArray:
+    """Copy the chosen codes to a temporary file, so that they are repacked only once."""
+    variants, length = codes.shape
 
-    def copy(band: slice) -> int:
-        own = repacked(codes[columns[band], 0 : codes.shape[1]], rows)
-        chosen.put(band, slice(0, shape[1]), own)
+    def copy_band(band: slice) -> int:
+        copy.put(band, slice(0, length), codes[band, 0:length])
         return int(band.stop)
 
     with room_reported(None):
-        chosen = FileArray(nameless_file(shape[0] * shape[1]), 0, shape, False, np.uint8)
-        for done in on_threads(copy, pieces(len(columns), codes.shape[1], _BAND_BYTES)):
-            report(f"choosing from {name}", done / len(columns))
-    return chosen
+        copy = FileArray(nameless_file(variants * length), 0, codes.shape, False, np.uint8)
+        for done in on_threads(copy_band, pieces(variants, codes.stored_length, _BAND_BYTES)):
+            report(f"choosing from {name}", done / variants)
+    return copy
 
 
 def _counted(codes: FileArray, samples: int, name: str) -> NDArray[np.int64]:
-    """How often each variant has each of the four calls."""
+    """Count how often each variant has each of the four calls."""
     (variants, length), counts = codes.shape, []
     bands = pieces(variants, length, _BAND_BYTES)
     for found in on_threads(lambda band: _count(codes[band, 0:length], samples), bands):

@@ -16,13 +16,17 @@ from coded_runtime.errors import InputError
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.dense import DenseMatrix, is_large
 from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.sources.description import Description
+from coded_runtime.store.sources.files import plain_file
+from coded_runtime.store.sources.locations import Location
+from coded_runtime.store.sources.plain_source import describe_plain
 from coded_runtime.store.sources.source import ArraySource, MappedSource, Source
 
 
 def as_matrix(value: Any, name: str, *, check_later: bool = False) -> Matrix:
     """Check a finite real matrix. Dense input keeps its dtype and memory, or stays on its disk.
 
-    With ``check_later``, the entries of a large dense one are left for its first pass to check.
+    With ``check_later``, the entries of a large dense matrix are left for its first pass to check.
     """
     matrix = value if isinstance(value, Matrix) else _new_matrix(value, name)
     if matrix.unchecked:
@@ -30,6 +34,32 @@ def as_matrix(value: Any, name: str, *, check_later: bool = False) -> Matrix:
         if not check_later:
             _ = matrix.largest
     return matrix
+
+
+def description_of(matrix: object) -> Description | None:
+    """The description from which ``open_source`` gives the entries of a Matrix from a file.
+
+    It is None for anything else, and for a view such as a transpose or a centred matrix.
+    """
+    if isinstance(matrix, ChunkedMatrix) and matrix.is_whole:
+        return matrix.source.description or _describe_memory_map(matrix.source)
+    if isinstance(matrix, Matrix) and matrix.fills_in:
+        from coded_runtime.store.matrices.sparse_intake import LoadedSparseMatrix
+        from coded_runtime.store.matrices.streamed import StreamedMatrix
+
+        if isinstance(matrix, LoadedSparseMatrix):
+            return matrix.source_description
+        if isinstance(matrix, StreamedMatrix) and matrix.is_whole:
+            description: Description | None = matrix.source.description
+            return description
+    return None
+
+
+def _describe_memory_map(source: Source) -> Description | None:
+    if not isinstance(source, MappedSource) or (array := plain_file(source)) is None:
+        return None
+    file = Location.of(array.file.path)
+    return describe_plain(source.name, file, array.start, array.shape, array.by_column, array.dtype)
 
 
 def _new_matrix(value: Any, name: str) -> Matrix:
@@ -66,7 +96,7 @@ def _new_matrix(value: Any, name: str) -> Matrix:
 
 
 def dask_array(value: Any, name: str, *, sized: bool = True) -> Any:
-    """A Dask data frame as an array of float64. Anything else is left as it is."""
+    """Convert a Dask data frame to an array of float64. Anything else is left as it is."""
     frames = sys.modules.get("dask.dataframe")
     if frames is None or not isinstance(value, frames.DataFrame):
         return value
@@ -76,7 +106,7 @@ def dask_array(value: Any, name: str, *, sized: bool = True) -> Any:
 
 
 def sparse_elsewhere(value: Any, name: str) -> Matrix | None:
-    """For a backed sparse X of AnnData, or a Dask array of sparse chunks."""
+    """Read a backed sparse X of AnnData, or a Dask array of sparse chunks. Else return None."""
     chunk = getattr(value, "_meta", None)
     backed = hasattr(type(value), "to_memory") and getattr(value, "format", "") in ("csr", "csc")
     if not (backed or is_sparse(chunk) or hasattr(type(chunk), "to_scipy_sparse")):
@@ -91,7 +121,7 @@ def sparse_elsewhere(value: Any, name: str) -> Matrix | None:
 
 
 def as_source(value: Any, name: str) -> Source | None:
-    """None for what is in memory already, or is not sliced as an array is."""
+    """Wrap an array that is not in memory as a source. Return None for any other value."""
     shape = getattr(value, "shape", None)
     if not (isinstance(shape, tuple) and len(shape) == 2 and hasattr(value, "__getitem__")):
         return None
@@ -108,7 +138,7 @@ def as_source(value: Any, name: str) -> Source | None:
 
 
 def _slices_like_an_array(value: Any) -> bool:
-    """A data frame does not."""
+    """Whether ``value[rows, columns]`` works as in NumPy, which it does not in a data frame."""
     try:
         return hasattr(type(value), "chunks") or np.shape(value[:1, :1]) == (1, 1)
     except Exception:
@@ -124,12 +154,12 @@ def _home(array: Any) -> Path | None:
 
 
 def valid_sparse(value: Any, name: str) -> Any:
-    """A float64 copy with valid indices, by column if it came so and otherwise by row."""
+    """Copy a sparse matrix to float64 and check its indices. CSC stays CSC, and the rest is CSR."""
     from scipy.sparse import csc_array, csr_array
 
     if value.ndim != 2 or value.dtype.kind not in "biuf":
         raise InputError(f"{name} must be a real matrix, not {value.dtype} of shape {value.shape}")
-    # A copy, because SciPy sorts and merges indices in place.
+    # It is copied, because SciPy sorts and merges indices in place.
     try:
         value = value.copy()
         # Converting trusts the indices, and crashes on ones that are out of range.
@@ -146,7 +176,7 @@ def valid_sparse(value: Any, name: str) -> Any:
 
 
 def checked_sparse(value: Any, name: str) -> Any:
-    """``valid_sparse``, with every entry finite."""
+    """Copy a sparse matrix as ``valid_sparse`` does, and check that every entry is finite."""
     matrix = valid_sparse(value, name)
     if not all_finite(matrix.data):
         entries = matrix.tocsr().tocoo()
@@ -156,7 +186,7 @@ def checked_sparse(value: Any, name: str) -> Any:
 
 
 def stack(matrices: Sequence[Matrix]) -> Any:
-    """One array of all their rows. It is sparse if any of them is."""
+    """Stack the rows of several matrices into one array, which is sparse if any of them is."""
     arrays = [matrix.array() for matrix in matrices]
     if not any(map(is_sparse, arrays)):
         return np.concatenate(arrays)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from coded_runtime.arrays import Indices, all_finite, not_finite
+from coded_runtime.arrays import all_finite, not_finite
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import room_reported
 from coded_runtime.store.matrices.chunked import nameless_file
@@ -19,59 +18,53 @@ from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.matrices.sparse import SparseMatrix
 from coded_runtime.store.matrices.streamed import StreamedMatrix
-from coded_runtime.store.packings.compressed import (
-    Compressed,
-    CompressedSource,
-    checked_lines,
-    cut_lines,
-    sparse_type,
-)
+from coded_runtime.store.packings.compressed import Compressed, CompressedSource, sparse_type
+from coded_runtime.store.sources.description import Description
 from coded_runtime.store.sources.mosaic import Mosaic, Placed
 from coded_runtime.store.sources.progress import report
-from coded_runtime.store.sources.source import Origin, within
+from coded_runtime.store.sources.source import Origin, TiledSource
+from coded_runtime.store.sources.sparse_source import (
+    SparseSource,
+    canonical,
+    checked_lines,
+    cut_lines,
+)
 
 
-def compressed_matrix(
-    name: str,
-    shape: Sequence[int],
-    data: Any,
-    indices: Any,
-    indptr: Any,
-    by_column: bool,
-    watched: Path | None = None,
-    columns: Indices | None = None,
-    rows: Indices | None = None,
-) -> Matrix:
-    """From the arrays of CSR or CSC, which are sliced once, in order. A small one is loaded.
+class LoadedSparseMatrix(SparseMatrix):
+    """A sparse matrix that was small enough to load, and the description of where it came from."""
 
-    ``columns`` and ``rows`` choose some, in rising order.
-    """
-    height, width = map(int, shape)
-    source = CompressedSource(name, (height, width), by_column, (indptr, indices, data), watched)
-    major, minor = (columns, rows) if by_column else (rows, columns)
+    def __init__(
+        self, values: Any, single_precision: bool, description: Description | None
+    ) -> None:
+        super().__init__(values, single_precision)
+        self.source_description = description
+
+
+def sparse_matrix(source: TiledSource) -> Matrix:
+    """Read a sparse source once: into memory if it is small, and else into a temporary file."""
+    lines = source.shape[source.by_column]
 
     def bands() -> Iterator[Any]:
-        for band in source.bands():
-            lines = band.read()
-            lines = lines if major is None else lines[within(major, band.lines)[1]]
-            yield lines if minor is None else lines[:, minor]
-            report(f"reading {name}", band.lines.stop / source.packing.lines)
+        for rows, columns, tile in source.tiles():
+            yield tile.T if source.by_column else tile
+            report(f"reading {source.name}", (columns if source.by_column else rows).stop / lines)
 
-    kept = height if rows is None else len(rows), width if columns is None else len(columns)
-    return _taken_in(name, kept, by_column, bands())
+    return _taken_in(source, bands())
 
 
 def backed_matrix(value: Any, name: str) -> Matrix:
-    """From the sparse X of an AnnData file that was opened in backed mode."""
-    data, indices, indptr = (value.group[key] for key in ("data", "indices", "indptr"))
-    return compressed_matrix(name, value.shape, data, indices, indptr, value.format == "csc")
+    """Read the sparse X of an AnnData file that was opened in backed mode."""
+    arrays = value.group["indptr"], value.group["indices"], value.group["data"]
+    return sparse_matrix(SparseSource(name, value.shape, value.format == "csc", arrays))
 
 
 def chunks_matrix(value: Any, name: str) -> Matrix:
-    """From a Dask array of sparse chunks. It computes one row or column of chunks at a time."""
+    """Read a Dask array of sparse chunks, computing one row or column of chunks at a time."""
     by_column = value.numblocks[1] > value.numblocks[0]
     across, strips = value.numblocks[not by_column], value.numblocks[by_column]
     source = Origin(name, value.shape)
+    source.by_column = by_column
 
     def bands() -> Iterator[Any]:
         for strip in range(strips):
@@ -81,11 +74,11 @@ def chunks_matrix(value: Any, name: str) -> Matrix:
             yield from (lines[span] for span in cut_lines(lines.indptr))
             report(f"reading {name}", (strip + 1) / strips)
 
-    return _taken_in(name, source.shape, by_column, bands())
+    return _taken_in(source, bands())
 
 
 def streamed(matrix: Matrix, name: str) -> StreamedMatrix:
-    """A sparse one in memory, to be read as if it were on a disk."""
+    """Present a sparse matrix in memory as one that is read from a disk, band by band."""
     values = matrix.array()
     data = values.data.astype(np.float32) if matrix.single_precision else values.data
     arrays = values.indptr, values.indices, data
@@ -106,6 +99,8 @@ def _chunk(source: Origin, block: Any, by_column: bool) -> Any:
 
 
 class _Copy(Mosaic):
+    """The checked copy of a sparse matrix, in a temporary file."""
+
     def __init__(self, name: str, packing: Compressed, parts: list[Placed]) -> None:
         super().__init__(name, packing.shape, packing.dtype)
         self.by_column, self._packing, self._parts = packing.by_column, packing, parts
@@ -119,32 +114,33 @@ class _Copy(Mosaic):
         return self._parts
 
 
-def _taken_in(name: str, shape: tuple[int, int], by_column: bool, bands: Iterable[Any]) -> Matrix:
-    """``bands`` are CSR arrays of whole lines, in order."""
+def _taken_in(source: Origin, bands: Iterable[Any]) -> Matrix:
+    """Check and keep the ``bands`` of a source, which are CSR arrays of whole lines, in order."""
+    name, shape, by_column = source.name, source.shape, source.by_column
     tiles, held = _cleaned(name, by_column, bands), []
     for tile in tiles:
         held.append(tile)
         if is_large((1, sum(each[2].nnz for each in held))):
             first = (held.pop(0) for _ in range(len(held)))
-            return StreamedMatrix.of(_copied(name, shape, by_column, itertools.chain(first, tiles)))
+            copy = _copied(name, shape, by_column, itertools.chain(first, tiles))
+            copy.description = source.description
+            return StreamedMatrix.of(copy)
     stack = sparse.hstack if by_column else sparse.vstack
     values: Any = stack([tile for _, _, tile in held]) if held else sparse.csr_array(shape)
     form: Any = sparse.csc_array if by_column else sparse.csr_array
-    return SparseMatrix(form(values, dtype=np.float64), values.dtype == np.float32)
+    single = values.dtype == np.float32
+    return LoadedSparseMatrix(form(values, dtype=np.float64), single, source.description)
 
 
 def _cleaned(
     name: str, by_column: bool, bands: Iterable[Any]
 ) -> Iterator[tuple[slice, slice, Any]]:
+    """Turn bands into finite tiles without duplicates, in a type that can be stored."""
     done = 0
     for lines in bands:
         if lines.dtype.kind not in "biuf":
             raise InputError(f"{name} must hold real numbers, not {lines.dtype}")
-        if not lines.has_canonical_format:
-            lines = lines.sorted_indices()  # a copy, as they may be the caller's
-        if not lines.has_canonical_format:
-            lines = lines.astype(np.float64)  # the sums may not fit a narrow type
-            lines.sum_duplicates()
+        lines = canonical(lines)
         lines = lines.astype(sparse_type(lines.dtype), copy=False)
         own, span = slice(done, done := done + lines.shape[0]), slice(0, lines.shape[1])
         rows, columns, tile = (span, own, lines.T) if by_column else (own, span, lines)

@@ -15,8 +15,9 @@ from scipy import sparse
 from coded_runtime.arrays import Array, Indices, all_ones
 from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.matrices.sparse import SparseMatrix
-from coded_runtime.store.packings.compressed import Band, Compressed, cut_lines
+from coded_runtime.store.packings.compressed import Compressed
 from coded_runtime.store.sources.source import Lines, count, shifted, within
+from coded_runtime.store.sources.sparse_source import Band, cut_lines
 
 _FULLEST = 1000
 """Columns with many entries pull hardest, so a working set is expected to hold these."""

@@ -33,7 +33,7 @@ class InexactError(Exception):
 
 
 class File:
-    """Threads may share it. It stays open, and readable even if removed, until it is dropped."""
+    """An open file that threads may share. It stays readable, even if removed, until dropped."""
 
     def __init__(self, path: Path, new: bool = False, writable: bool = False) -> None:
         self.path, self.is_ours = Path(os.path.abspath(path)), new
@@ -66,7 +66,7 @@ class File:
         return values
 
     def pieces(self) -> Iterator[NDArray[np.uint8]]:
-        """All its bytes. Each piece is overwritten by the next."""
+        """Read the whole file in pieces. Each piece is overwritten by the next."""
         buffer = np.empty(CALL_BYTES, np.uint8)
         for span in pieces(self.size, 1, CALL_BYTES):
             self.read_into(buffer[: count(span)], span.start)
@@ -95,17 +95,17 @@ class File:
         self._file.close()
 
     def seal(self) -> None:
-        """It is written, and ``first_state`` is to be how it stands now."""
+        """Mark the end of writing, by recording the file's present state as ``first_state``."""
         self.first_state = self.state()
 
     def check_unchanged(self, end: int = 0) -> None:
-        """It must reach up to byte ``end``, and be as it was found, unless it is our own."""
+        """Check that the file reaches byte ``end`` and, unless we made it, has not changed."""
         state = self.state()
         if state[0] < end or self._state not in (None, state):
             raise self._changed()
 
     def state(self) -> tuple[int, int]:
-        """Its size, and when it was last written."""
+        """The file's size, and the time when it was last written."""
         status = os.fstat(self.descriptor)
         return status.st_size, abs(status.st_mtime_ns)
 
@@ -132,7 +132,10 @@ class FileArray(QuickSource):
         return self.take(*lines)
 
     def put(self, rows: slice, columns: slice, *values: NDArray[Any]) -> None:
-        """Several ``values`` follow each other along the lines of the file. None is rounded."""
+        """Write a tile, whose ``values`` may be several arrays side by side along the file's lines.
+
+        A value that the file's type would round raises InexactError.
+        """
         lines, span = (columns, rows) if self.by_column else (rows, columns)
         parts = [each.T if self.by_column else each for each in values]
         as_they_are = count(span) >= _WORTH_A_CALL * len(parts) // 2 and all(
@@ -191,13 +194,13 @@ def _exactly(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 def plain_file(source: Source) -> FileArray | None:
-    """The source as it lies in its own file, if it does so and that file is still the same."""
+    """Open a source's own file for direct reads, if it is a plain array and has not changed."""
     if (place := source.place()) is None:
         return None
     with contextlib.suppress(OSError, InputError):
         array = FileArray(File(place[0]), place[1], source.shape, source.by_column, source.dtype)
         source.check_unchanged()
-        # A memory map outlives its file, whose name another may have taken before it was watched.
+        # A memory map outlives its file, and another file may have taken the name since.
         rows = np.unique(np.linspace(0, source.shape[0] - 1, _SAMPLED_ROWS).astype(int)).tolist()
         spans = (
             (slice(row, row + 1), slice(0, min(source.shape[1], _WORTH_A_CALL))) for row in rows

@@ -1,4 +1,4 @@
-"""A source that is made of others."""
+"""A source that is put together from several smaller sources."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.store.packings.compressed import Band
 from coded_runtime.store.sources.source import Lines, QuickSource, count, shifted, within
+from coded_runtime.store.sources.sparse_source import Band
 
 
 class Placed(NamedTuple):
@@ -22,7 +22,7 @@ class Placed(NamedTuple):
 
 
 class Mosaic(QuickSource):
-    """Its ``parts`` have one format. Each has whole rows, or each has whole columns."""
+    """A source whose ``parts`` share one packing. All hold whole rows, or all whole columns."""
 
     @property
     @abstractmethod

@@ -20,5 +20,6 @@ def reading_progress(listener: Callable[[str, float], object]) -> Iterator[None]
 
 
 def report(what: str, share: float) -> None:
+    """Tell the listener, if there is one, that ``share`` of the pass ``what`` is done."""
     if (listener := _listener.get()) is not None:
         listener(what, share)

@@ -1,4 +1,4 @@
-"""Where the entries of a matrix that is not in memory come from, and in which pieces."""
+"""Sources: where the entries of a matrix that is not in memory come from, a tile at a time."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import bisect
 import contextlib
 import itertools
 import mmap
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,63 +16,96 @@ from numpy.typing import NDArray
 
 from coded_runtime.arrays import FLOAT64, Indices, as_real
 from coded_runtime.errors import CodedRuntimeError, InputError
+from coded_runtime.store.sources.description import Description, Fields, with_chosen
+from coded_runtime.store.sources.locations import Location
 from coded_runtime.store.sources.progress import report
 
 Lines: TypeAlias = slice | Indices
 """Rows or columns: a slice with its start and stop, or their indices."""
+Watched: TypeAlias = Path | Sequence[Location] | None
+"""The files that must not change: a path as it is now, or files as they were described."""
 
 _PIECE_ENTRIES = 1 << 20
 _EFFICIENT_WRITE = 1 << 13
 
 
 class Origin:
-    """Where a matrix comes from."""
+    """The name, shape and type of a stored matrix, and the files that it depends on."""
 
     by_column = False
-    """Its pieces come with each column's entries side by side."""
+    """Whether the entries of each column lie side by side in its tiles."""
     names: list[str] | None = None
+    description: Description | None = None
+    """What ``open_source`` needs to open it again, or None if it has no lasting file."""
 
     def __init__(
-        self, name: str, shape: Sequence[int], dtype: Any = FLOAT64, watched: Path | None = None
+        self, name: str, shape: Sequence[int], dtype: Any = FLOAT64, watched: Watched = None
     ) -> None:
-        """``watched`` is the file or folder that must not change while it is read."""
         self.name, self.shape = name, (int(shape[0]), int(shape[1]))
         self.dtype: np.dtype[Any] = np.dtype(dtype)
-        self._watched, self._state = watched, watched and _state(watched)
+        self._watched = [Location.of(watched)] if isinstance(watched, Path) else watched or ()
 
     @property
     def packing(self) -> Any:
-        """Its format, if that is not just its dtype."""
+        """The packing in which it is stored, or None if it is a plain array of its dtype."""
         return None
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
+        """Turn whatever a library raises inside the block into a one-line InputError."""
         try:
             yield
         except (CodedRuntimeError, MemoryError):
             raise
-        except Exception as error:  # each library has its own
+        except Exception as error:  # each library has its own exceptions
             self.check_unchanged()
             cause = " ".join(str(error).split())[:200] or type(error).__name__
             raise InputError(f"cannot read {self.name}: {cause}") from error
 
     def check_unchanged(self) -> None:
-        if self._watched and self._state and (now := _state(self._watched)) != self._state:
-            raise self.changed() if now else InputError(f"{self.name} vanished while it was read")
+        """Raise InputError if one of its files has changed or vanished."""
+        for file in self._watched:
+            file.check_unchanged(self.name)
 
     def changed(self) -> InputError:
         return InputError(f"{self.name} changed while it was read")
 
 
-class Source(Origin, ABC):
+class TiledSource(Origin, ABC):
+    """A dense or sparse matrix that gives the tiles of any range of rows and columns."""
+
+    @abstractmethod
+    def edges(self, axis: int) -> Sequence[int]:
+        """Where the file's own chunks begin along an axis, and where the last one ends."""
+
+    def tiles(
+        self, rows: slice = slice(None), columns: slice = slice(None)
+    ) -> Iterator[tuple[slice, slice, Any]]:
+        """Cover a range with tiles, each given as its rows, its columns and its values.
+
+        Rows and columns count from the start of the matrix. The files are checked for changes
+        after the last tile, so no tile is to be trusted before the iterator is exhausted.
+        """
+        down, across = range(self.shape[0])[rows], range(self.shape[1])[columns]
+        if down.step != 1 or across.step != 1:
+            raise InputError(f"a range of {self.name} must have consecutive rows and columns")
+        if down and across:
+            yield from self._tiles(slice(down.start, down.stop), slice(across.start, across.stop))
+        self.check_unchanged()
+
+    @abstractmethod
+    def _tiles(self, rows: slice, columns: slice) -> Iterator[tuple[slice, slice, Any]]:
+        """The tiles of a range that is not empty, and that lies inside the matrix."""
+
+
+class Source(TiledSource):
     """A dense matrix that is slow to slice, except along its own chunks."""
 
     @abstractmethod
     def fetch(self, rows: slice, columns: slice) -> Any:
-        """Some entries, as anything that NumPy can make an array of."""
+        """Fetch a range of entries, as anything that NumPy can make an array of."""
 
     def edges(self, axis: int) -> Sequence[int]:
-        """Where its chunks begin along an axis, and where the last one ends."""
         return range(self.shape[axis] + 1)
 
     def place(self) -> tuple[Path, int] | None:
@@ -81,10 +113,22 @@ class Source(Origin, ABC):
         return None
 
     def select(self, columns: Indices) -> Source:
-        """Only these columns, which are in rising order."""
-        return self if len(columns) == self.shape[1] else _Selection(self, columns)
+        """A source of only these columns, which are in rising order."""
+        if len(columns) == self.shape[1]:
+            return self
+        chosen = self._selected(columns)
+        chosen.description = self.description and with_chosen(self.description, "columns", columns)
+        return chosen
+
+    def transposed(self) -> Source:
+        """The transpose. It has a description only if no columns have been chosen yet."""
+        transpose, description = _Transpose(self), self.description
+        if description and description.get("columns") is None:
+            transpose.description = {**description, "transposed": not description.get("transposed")}
+        return transpose
 
     def read(self, rows: slice, columns: slice) -> NDArray[Any]:
+        """Fetch a range as one array of real numbers."""
         with self.reading():
             piece = as_real(self.fetch(rows, columns), self.name)
         if piece.shape != (rows.stop - rows.start, columns.stop - columns.start):
@@ -92,34 +136,41 @@ class Source(Origin, ABC):
         return piece
 
     def pieces(self) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
-        """One pass, which reads each chunk once."""
-        done, (down, across) = 0, self._spans(self.by_column)
-        for rows, columns in itertools.product(down, across):
-            yield rows, columns, (piece := self.read(rows, columns))
+        """Pass over the whole matrix, reading each chunk once, and report the progress."""
+        done = 0
+        for rows, columns, piece in self.tiles():
+            yield rows, columns, piece
             done += piece.size
             report(f"reading {self.name}", done / (self.shape[0] * self.shape[1]))
-        self.check_unchanged()
 
     @property
     def written_by_column(self) -> bool:
-        """The order for a file of its pieces: their own, unless that takes many short writes."""
-        down, across = self._spans(self.by_column)
+        """Whether a copy in a file should lie by column. It follows the tiles if runs are long."""
+        down, across = self._spans(slice(0, self.shape[0]), slice(0, self.shape[1]))
         if not down or not across:
             return False
         height, width = down[0].stop, across[0].stop
         runs = (width * (1 if across[1:] else height), height * (1 if down[1:] else width))
         return self.by_column if runs[self.by_column] >= _EFFICIENT_WRITE else runs[1] > runs[0]
 
-    def _spans(self, by_column: bool) -> tuple[list[slice], list[slice]]:
-        """Whole chunks are joined into pieces, first along the lines that lie side by side."""
-        slow, fast = self.edges(int(by_column)), self.edges(int(not by_column))
-        along = _joined(fast, _PIECE_ENTRIES // max(1, slow[1] if slow[1:] else 1))
-        between = _joined(slow, _PIECE_ENTRIES // (along[0].stop if along else 1))
-        return (along, between) if by_column else (between, along)
+    def _selected(self, columns: Indices) -> Source:
+        return _Selection(self, columns)
+
+    def _tiles(self, rows: slice, columns: slice) -> Iterator[tuple[slice, slice, Any]]:
+        for down, across in itertools.product(*self._spans(rows, columns)):
+            yield down, across, self.read(down, across)
+
+    def _spans(self, rows: slice, columns: slice) -> tuple[list[slice], list[slice]]:
+        """Join the chunks of a range into tiles, first along the axis that is contiguous."""
+        edges = _clipped(self.edges(0), rows), _clipped(self.edges(1), columns)
+        slow, fast = edges[::-1] if self.by_column else edges
+        along = _joined(fast, _PIECE_ENTRIES // max(1, slow[1] - slow[0] if slow[1:] else 1))
+        between = _joined(slow, _PIECE_ENTRIES // (count(along[0]) if along else 1))
+        return (along, between) if self.by_column else (between, along)
 
 
 class QuickSource(Source):
-    """One that is quick to slice in any way, and may be read any number of times."""
+    """A source that is quick to slice in any way, and may be read any number of times."""
 
     @abstractmethod
     def take(self, rows: Lines, columns: Lines) -> NDArray[Any]:
@@ -133,7 +184,7 @@ class ArraySource(Source):
     """Anything with a shape that can be sliced, such as an HDF5, Zarr or Dask array."""
 
     def __init__(
-        self, array: Any, name: str, watched: Path | None = None, transposed: bool = False
+        self, array: Any, name: str, watched: Watched = None, transposed: bool = False
     ) -> None:
         shape = array.shape[::-1] if transposed else array.shape
         dtype = getattr(array, "dtype", None)
@@ -176,10 +227,13 @@ class MappedSource(ArraySource):
             return None
         # A view keeps the offset of the whole map, which begins at a multiple of the granularity.
         inside = array.ctypes.data - np.frombuffer(array._mmap, np.uint8).ctypes.data
-        return self._watched, array.offset - array.offset % mmap.ALLOCATIONGRANULARITY + inside
+        start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY + inside
+        return Path(self._watched[0].address), start
 
 
 class _Selection(Source):
+    """Some columns of a source."""
+
     def __init__(self, whole: Source, columns: Indices) -> None:
         super().__init__(whole.name, (whole.shape[0], len(columns)), whole.dtype)
         self._whole, self._columns, self.by_column = whole, columns, whole.by_column
@@ -197,11 +251,35 @@ class _Selection(Source):
         self._whole.check_unchanged()
 
 
+class _Transpose(Source):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source.name, source.shape[::-1], source.dtype)
+        self._source, self.by_column = source, not source.by_column
+
+    def fetch(self, rows: slice, columns: slice) -> Any:
+        return self._source.read(columns, rows).T
+
+    def edges(self, axis: int) -> Sequence[int]:
+        return self._source.edges(1 - axis)
+
+    def check_unchanged(self) -> None:
+        self._source.check_unchanged()
+
+
+def as_described(source: Source, fields: Fields) -> Source:
+    """Transpose a stored dense matrix and choose its columns, if its description says so."""
+    source = source.transposed() if fields.flag("transposed") else source
+    columns = fields.chosen("columns", source.shape[1])
+    return source if columns is None else source.select(columns)
+
+
 def count(lines: Lines) -> int:
+    """How many rows or columns there are in ``lines``."""
     return int(lines.stop - lines.start) if isinstance(lines, slice) else len(lines)
 
 
 def shifted(lines: Lines, by: int) -> Lines:
+    """Add ``by`` to the number of each row or column."""
     return slice(lines.start + by, lines.stop + by) if isinstance(lines, slice) else lines + by
 
 
@@ -217,20 +295,19 @@ def within(lines: Lines, span: slice) -> tuple[Lines, Lines]:
     return places, lines[places] - span.start
 
 
+def _clipped(edges: Sequence[int], span: slice) -> Sequence[int]:
+    """The ends of ``span``, and the edges between them."""
+    if isinstance(edges, range) or not count(span):
+        return range(span.start, span.stop + 1)
+    inside = edges[bisect.bisect_right(edges, span.start) : bisect.bisect_left(edges, span.stop)]
+    return [span.start, *inside, span.stop]
+
+
 def _joined(edges: Sequence[int], length: int) -> list[slice]:
+    """Join neighbouring chunks into spans of at most ``length``. A longer chunk stays whole."""
     spans, first = [], 0
     while first < len(edges) - 1:
         last = max(first + 1, bisect.bisect_right(edges, edges[first] + length) - 1)
         spans.append(slice(edges[first], edges[last]))
         first = last
     return spans
-
-
-def _state(path: Path) -> int | None:
-    """It differs once a file, or any file in a folder, is written or removed. None if absent."""
-    try:
-        inside = (Path(home, name) for home, _, names in os.walk(path) for name in names)
-        found = map(os.stat, inside if path.is_dir() else [path])
-        return hash(frozenset((s.st_ino, s.st_size, s.st_mtime_ns) for s in found))
-    except OSError:
-        return None

@@ -1,4 +1,4 @@
-"""What the binary formats share: choosing among named arrays, and checking one."""
+"""What the array formats share: choosing an array, and then its target and its features."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import logging
 import math
 import re
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +15,15 @@ import numpy as np
 
 from coded_runtime.arrays import Array, is_sparse, pieces
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.streamed import Turned, streamed_table
 from coded_runtime.io.deferred import Deferred, as_array
+from coded_runtime.io.input_files import InputFile
+from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import find_name, listed, matches
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
-from coded_runtime.io.source import InputFile
-from coded_runtime.io.table import Table
-from coded_runtime.io.tables.frames import Frame, annotated, as_texts
+from coded_runtime.io.table import Frame, Table, annotated, as_texts
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.matrices.intake import valid_sparse
 from coded_runtime.store.sources.source import Source
 
@@ -77,11 +78,11 @@ def as_table(
     """Check an array from a file, and take out the columns that the user named."""
     check_form(file, stored.shape, stored.dtype)
     if options.samples_in_columns and not wanted.vector:
-        stored = Turned(stored) if isinstance(stored, Source) else stored.T
+        stored = stored.transposed() if isinstance(stored, Source) else stored.T
         options = replace(options, samples_in_columns=False)
     if isinstance(stored, Source):
         stored.names = names
-        return streamed_table(file, stored, options, wanted, as_table)
+        return _source_as_table(file, stored, options, wanted)
     values = stored.reshape(-1, 1) if len(stored.shape) < 2 else stored
     if is_sparse(values):
         values = valid_sparse(values, file).tocsr()
@@ -210,3 +211,51 @@ def _check_finite(file: str, values: Any, options: ReadOptions, wanted: Wanted) 
             f"{entries[bad][0]} is not a finite number"
             + ("; pass --missing drop (or --missing mean)" if is_gap else "")
         )
+
+
+def _source_as_table(file: str, source: Source, options: ReadOptions, wanted: Wanted) -> Table:
+    """Take out the target and the ignored columns. A large matrix stays on its disk."""
+
+    def loaded(columns: Sequence[int], name: str, wanted: Wanted) -> Table:
+        chosen = selected(columns)
+        check_dense(file, chosen.shape, 8)
+        values = np.asarray(ChunkedMatrix.of(chosen, file), chosen.dtype)
+        return as_table(name, values, replace(options, ignore=()), replace(wanted, target=None))
+
+    def selected(columns: Sequence[int]) -> Source:
+        return source.select(np.array(columns, dtype=np.intp))
+
+    def named(column: int) -> str:
+        return f"{file}:{names[column] or column + 1}"
+
+    check_sparse(file, source.shape, 0)
+    values: Any
+    if wanted.receiver:
+        values = ChunkedMatrix.of(source, file)
+        return Table(file, values, source.names)
+    names = source.names or [""] * source.shape[1]
+    target = None if wanted.target is None else find_name(file, "column", wanted.target, names)
+    if wanted.vector and target is not None:
+        return loaded([target], named(target), wanted)
+    if wanted.vector and 1 not in source.shape:
+        raise InputError(
+            f"{file} must hold one row or one column, but has {source.shape[0]} rows and "
+            f"{source.shape[1]} columns"
+        )
+    ignored = () if wanted.vector else options.ignore
+    dropped = {target, *(find_name(file, "column", name, names) for name in ignored)}
+    kept = [column for column in range(len(names)) if column not in dropped]
+    if not kept:
+        raise InputError(f"{file} has no column left to fit")
+    kept_names = source.names and [names[column] for column in kept]
+    recoded = options.missing or options.categorical
+    if wanted.vector or recoded or not is_large((source.shape[0], len(kept))):
+        values = loaded(kept, file, wanted).values
+    else:
+        values = ChunkedMatrix.of(selected(kept), "the matrix")
+        values.source.names = kept_names
+    if target is None:
+        return Table(file, values, kept_names, places=kept)
+    column: Any = loaded([target], named(target), replace(wanted, vector=True)).values
+    schema = Schema(target=names[target] or None)
+    return Table(file, values, kept_names, column.astype(np.float64).ravel(), kept, schema)

@@ -1,4 +1,4 @@
-"""Open a user's file, whether it is plain, compressed or a pipe."""
+"""Open a user's file, whether it is plain, compressed, a pipe or a member of a zip archive."""
 
 from __future__ import annotations
 
@@ -7,21 +7,29 @@ import os
 import shutil
 import stat
 import tempfile
-import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
 from typing import BinaryIO, cast
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.names import find_name, listed
+from coded_runtime.store.sources.locations import Location, damage_reported
 
 HEAD_BYTES = 1 << 20
 ALWAYS_UNPACKED = 250_000_000
 LARGEST_EXPANSION = 500
 _CHUNK_BYTES = 1 << 18
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+# Of several files, those with the first of these kinds of suffix are taken for tables.
+_LIKELY_SUFFIXES = (
+    (".csv", ".tsv", ".tab", ".dat", ".data", ".xlsx", ".mat", ".mtx", ".npz", ".svm", ".gz"),
+    (".txt",),
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,12 @@ class InputFile:
     def suffix(self) -> str:
         name = Path(self.name.lower())
         return name.with_suffix("").suffix if self.compression else name.suffix
+
+    def location(self) -> Location:
+        """Identify it as it is now. A temporary copy is meant to vanish, so it has no identity."""
+        if self.path == Path(self.name):
+            return Location.of(self.path)
+        return Location(str(self.path.absolute()))
 
     def open(self) -> BinaryIO:
         if self.compression is None:
@@ -61,7 +75,7 @@ class InputFile:
 
 
 @contextmanager
-def open_source(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
+def open_input(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
     """Yield the source at ``path``. A failure to read it in the block becomes ``InputError``.
 
     ``shown`` is what messages call a temporary copy.
@@ -81,27 +95,15 @@ def open_source(path: FilePath, shown: str | None = None) -> Iterator[InputFile]
                 raise InputError(f"{name} is empty")
             packed = (module for magic, module in _COMPRESSIONS.items() if start.startswith(magic))
             source = InputFile(name, regular, part, next(packed, None))
-            with damage_reported(source, "compressed") if source.compression else nullcontext():
+            with (
+                damage_reported(source.name, "compressed") if source.compression else nullcontext()
+            ):
                 _refuse_early(source)
                 yield source
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from None
     except MemoryError:
         raise InputError(f"{name} does not fit in memory") from None
-
-
-@contextmanager
-def damage_reported(source: InputFile, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises on a damaged file into one line."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(f"{source.name} is a damaged or truncated {kind} file: {cause}") from error
 
 
 def check_expansion(name: str, expanded: int, packed: int) -> None:
@@ -134,3 +136,53 @@ def _regular_file(name: str) -> Iterator[Path]:
     else:
         kind = "a folder" if stat.S_ISDIR(mode) else "a device or a socket"
         raise InputError(f"cannot read {name}: it is {kind}, not a file")
+
+
+def archive_kind(source: InputFile) -> str:
+    """``.xlsx``, ``.npz``, ``.zarr``, or ``.zip`` for any other archive."""
+    with (
+        damage_reported(source.name, source.suffix or "zip"),
+        zipfile.ZipFile(source.path) as archive,
+    ):
+        members = archive.infolist()
+    names = [member.filename for member in members]
+    if "mimetype" in names or "[Content_Types].xml" in names or "xl/workbook.xml" in names:
+        if "xl/workbook.xml" not in names:
+            raise InputError(f"{source.name} is an office document; save it as .xlsx or .csv")
+        expanded = sum(member.file_size for member in members)
+        check_expansion(source.name, expanded, source.path.stat().st_size)
+        return ".xlsx"
+    if any(PurePosixPath(name).name in ZARR_MARKS for name in names):
+        return ".zarr"
+    return ".npz" if any(name.endswith(".npy") for name in names) else ".zip"
+
+
+@contextmanager
+def open_member(source: InputFile) -> Iterator[InputFile]:
+    """Yield the only table in an archive, or the one that ``FILE:NAME`` names."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "member")
+        with damage_reported(source.name, "zip"), zipfile.ZipFile(source.path) as archive:
+            member = archive.getinfo(_choose(source, archive.namelist()))
+            if member.flag_bits & 1:
+                raise InputError(f"{source.name} is protected by a password; unpack it first")
+            check_expansion(source.name, member.file_size, source.path.stat().st_size)
+            with archive.open(member) as packed, copy.open("wb") as file:
+                shutil.copyfileobj(packed, file)
+        with open_input(copy, f"{source.name}:{member.filename}") as inner:
+            yield replace(inner, is_member=True)
+
+
+def _choose(source: InputFile, members: list[str]) -> str:
+    paths = [PurePosixPath(name) for name in members if not name.endswith("/")]
+    # macOS adds a hidden twin of each file.
+    names = [str(path) for path in paths if not path.name.startswith(".")]
+    if source.part is not None:
+        return names[find_name(source.name, "file", source.part, names)]
+    likely = ([name for name in names if name.lower().endswith(s)] for s in _LIKELY_SUFFIXES)
+    tables = next(filter(None, likely), names)
+    if not tables:
+        raise InputError(f"{source.name} is an empty archive")
+    if len(tables) > 1:
+        raise InputError(f"{source.name} holds {listed(tables)}; choose one as {source.name}:NAME")
+    return tables[0]

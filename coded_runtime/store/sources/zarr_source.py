@@ -1,0 +1,35 @@
+"""Fetch from Zarr. A file of its description is a zip, or the folder of one array."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from coded_runtime.errors import InputError
+from coded_runtime.extras import require
+from coded_runtime.store.sources.description import Fields
+from coded_runtime.store.sources.locations import Location, damage_reported
+from coded_runtime.store.sources.named_arrays import open_named_arrays
+from coded_runtime.store.sources.source import TiledSource
+
+
+def open_described(fields: Fields) -> TiledSource:
+    def open_array(file: Location, path: str) -> Any:
+        with damage_reported(fields.name, "Zarr"):
+            array = open_zarr(file, path, fields.name)
+        refuse_pickle(array, fields.name)
+        return array
+
+    return open_named_arrays(fields, open_array)
+
+
+def open_zarr(file: Location, path: str, name: str) -> Any:
+    """Open the array or group at ``path`` inside a folder or a zip."""
+    zarr, local = require("zarr", "zarr", f"reading {name}"), file.local_path()
+    store = local if local.is_dir() else zarr.storage.ZipStore(local, mode="r")
+    return zarr.open(store, mode="r", path=path)
+
+
+def refuse_pickle(array: Any, name: str) -> None:
+    """Refuse an array whose chunks would be decoded by unpickling them."""
+    if "pickle" in str({**array.metadata.to_dict(), "attributes": None}).lower():
+        raise InputError(f"{name} holds a pickle, which is never loaded as it can run code")
