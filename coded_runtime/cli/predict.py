@@ -13,8 +13,8 @@ from coded_runtime.cli.summary import spell_score
 from coded_runtime.io.atomic import check_distinct, is_standard_output
 from coded_runtime.io.models.model import Model, load_model
 from coded_runtime.io.models.prediction import Prediction
-from coded_runtime.io.outputs.spreadsheets import Rows
 from coded_runtime.io.solution import check_solution_path, write_table
+from coded_runtime.io.spreadsheets import Rows
 
 _EXAMPLES = """examples:
   coded-runtime solve lasso train.csv --target price --cv 5 --intercept --model m.json

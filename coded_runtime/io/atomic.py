@@ -58,7 +58,7 @@ def is_standard_output(path: FilePath) -> bool:
 
 @contextmanager
 def explained(path: FilePath) -> Iterator[None]:
-    """Turn a failure to write ``path`` into one line."""
+    """Turn a failure to write ``path`` into a one-line error."""
     try:
         yield
     except OSError as error:
@@ -66,7 +66,9 @@ def explained(path: FilePath) -> Iterator[None]:
 
 
 def _existing(path: FilePath) -> os.stat_result | None:
-    """The status of what is at ``path`` now, once it is known that it may be overwritten."""
+    """Check that ``path`` may be overwritten, and return the status of what is there now, if
+    anything is.
+    """
     name = os.fspath(path)
     if not name or "\0" in name:
         raise InputError(f"cannot write {name!r}: it is not a file name")

@@ -52,7 +52,7 @@ def fingerprint(parts: Iterable[Any]) -> str:
 
 
 def _sparse_fingerprint(matrix: Matrix) -> str:
-    """That of its CSR array, without holding it."""
+    """The fingerprint of a sparse matrix's CSR array, computed without holding that array."""
     digest = hashlib.sha256()
     lengths = (np.diff(piece.indptr) for _, piece in matrix.row_pieces())
     for array in (np.array(matrix.shape), np.cumsum(np.concatenate([[0], *lengths]))):
@@ -75,7 +75,10 @@ def read_checkpoint(path: Path, problem: str, size: int) -> Checkpoint:
 
 
 class Checkpointer:
-    """Saves at most once an ``interval``. Each save replaces the last one atomically."""
+    """Saves a checkpoint at most once in each ``interval``.
+
+    Each save replaces the last one atomically.
+    """
 
     def __init__(self, path: Path, problem: str, interval: float) -> None:
         check_writable(path)
@@ -90,7 +93,7 @@ class Checkpointer:
             self.save(x, iterations)
 
     def save(self, x: Array, iterations: int) -> None:
-        """A full disk is reported once, and does not end a solve that is going well."""
+        """Save an iterate. A full disk is reported once, and does not end the solve."""
         try:
             with atomic_write(self._path) as file:
                 np.savez(

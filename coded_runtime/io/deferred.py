@@ -23,7 +23,10 @@ from coded_runtime.store.sources.sparse_source import SparseSource, invalid_spar
 
 @dataclass(frozen=True, kw_only=True)
 class Deferred(ABC):
-    """It takes ``[rows]`` and ``[:, columns]`` as an array does, with indices in rising order."""
+    """A matrix that has not been read yet.
+
+    It takes ``[rows]`` and ``[:, columns]``, with rising indices.
+    """
 
     name: str
     whole: tuple[int, int]
@@ -32,7 +35,8 @@ class Deferred(ABC):
     columns: Indices | None = None
 
     @abstractmethod
-    def matrix(self) -> Matrix: ...
+    def matrix(self) -> Matrix:
+        """Read the chosen rows and columns as a Matrix."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,7 +93,7 @@ def materialised(values: Any) -> Any:
 
 
 def as_array(values: Any) -> Array:
-    """Any kind of matrix as a dense one in memory."""
+    """Convert any kind of matrix to a dense array in memory."""
     return dense(values.matrix().array() if isinstance(values, Deferred) else values)
 
 

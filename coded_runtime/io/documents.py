@@ -37,7 +37,7 @@ def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:
 
 
 def parse_document(content: bytes, path: FilePath, kind: str, version: int) -> dict[str, Any]:
-    """``read_document`` for the bytes of the file at ``path``."""
+    """Parse and check ``content`` as ``read_document`` does. ``path`` is only for messages."""
     try:
         document = json.loads(content, parse_constant=_refuse_constant)
     except (ValueError, RecursionError) as error:

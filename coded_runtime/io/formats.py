@@ -23,14 +23,14 @@ from coded_runtime.io.input_files import (
     open_input,
     open_member,
 )
-from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies, refuse_turning
+from coded_runtime.io.options import ReadOptions, Wanted, before_transposing, refuse_transposing
 from coded_runtime.io.table import Frame, Table, annotated
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.columnar import frame_grid
-from coded_runtime.io.tables.columns import turned_table
 from coded_runtime.io.tables.delimited import read_delimited
-from coded_runtime.io.tables.first_row import judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import without_footer
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.numeric_header import rate_first_row, resolve_header
+from coded_runtime.io.tables.roles import transposed_table
 from coded_runtime.io.tables.workbook import read_workbook
 from coded_runtime.io.text import as_text
 from coded_runtime.store.sources.bed_source import MAGIC
@@ -48,25 +48,27 @@ _REFUSED = {
 _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 
-def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | CellGrid:
     """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
     if (table := _read_folder(path, options, wanted)) is None:
         with open_input(path) as source:
             table = _read_source(source, options, wanted)
     if isinstance(table, Frame):
         table = frame_grid(table, [table.label, table.target])
-    if not isinstance(table, Grid):
+    if not isinstance(table, CellGrid):
         return table
-    options, wanted = as_it_lies(options, wanted)
-    table = without_footer(judge_first_row(table, options, wanted), options, wanted)
-    return turned_table(settle_alone(table), options) if options.samples_in_columns else table
+    options, wanted = before_transposing(options, wanted)
+    table = without_footer(rate_first_row(table, options, wanted), options, wanted)
+    return transposed_table(resolve_header(table), options) if options.samples_in_columns else table
 
 
 def is_text_file(source: InputFile) -> bool:
     return _binary_kind(source, source.head()) is None
 
 
-def _read_source(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | Frame:
+def _read_source(
+    source: InputFile, options: ReadOptions, wanted: Wanted
+) -> Table | CellGrid | Frame:
     head = source.head()
     for pattern, what in _REFUSED.items():
         if re.match(pattern, head):
@@ -115,10 +117,12 @@ def _binary_kind(source: InputFile, head: bytes) -> str | None:
     return None
 
 
-def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | Frame:
+def _read_archive(
+    source: InputFile, options: ReadOptions, wanted: Wanted
+) -> Table | CellGrid | Frame:
     kind = archive_kind(source)
     if kind == ".xlsx":
-        return read_workbook(source, *as_it_lies(options, wanted))
+        return read_workbook(source, *before_transposing(options, wanted))
     if kind == ".zarr":
         return read_zarr(source, options, wanted)
     if kind == ".npz":
@@ -129,7 +133,7 @@ def _read_archive(source: InputFile, options: ReadOptions, wanted: Wanted) -> Ta
         return _read_source(member, options, wanted)
 
 
-def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid:
+def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | CellGrid:
     text = as_text(source, options.encoding)
     _, first_line = next(text.lines(), (0, ""))
     if first_line[:100].lstrip("% \t").lower().startswith("matrixmarket"):
@@ -139,14 +143,14 @@ def _read_text(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table
     if source.suffix in (".mtx", ".mm"):
         raise InputError(f"{source.name} does not start with a %%MatrixMarket line")
     if source.suffix in _SVMLIGHT_SUFFIXES or (not options.delimiter and looks_like_svmlight(text)):
-        refuse_turning(source.name, options)
+        refuse_transposing(source.name, options)
         return read_svmlight(text, options, wanted)
-    return read_delimited(text, *as_it_lies(options, wanted))
+    return read_delimited(text, *before_transposing(options, wanted))
 
 
 def _read_folder(
     path: FilePath, options: ReadOptions, wanted: Wanted
-) -> Table | Grid | Frame | None:
+) -> Table | CellGrid | Frame | None:
     """Read Zarr, Parquet in parts or encoded blocks. Return None if ``path`` is no such folder."""
     name, part = os.fspath(path), None
     if not os.path.lexists(name):
@@ -157,7 +161,7 @@ def _read_folder(
         return read_zarr(InputFile(name, Path(name), part, None), options, wanted)
     if not is_encoded_folder(Path(name)):
         return _read_parts(InputFile(name, Path(name), part, None), options, wanted)
-    refuse_turning(name, options)
+    refuse_transposing(name, options)
     if wanted.vector or wanted.target is not None or wanted.with_target:
         raise InputError(
             f"{name} holds an encoded matrix and no vector; give a second file for that"
@@ -171,7 +175,7 @@ def _read_folder(
     return annotated(table, Frame.of(name, labels)) if labels else table
 
 
-def _read_parts(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Grid | None:
+def _read_parts(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | CellGrid | None:
     # The files of such a table include those of its earlier versions.
     if any(any(source.path.glob(log)) for log in ("_delta_log", ".hoodie", "metadata/*.avro")):
         raise InputError(

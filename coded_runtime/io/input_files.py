@@ -63,10 +63,13 @@ class InputFile:
             return file.read(HEAD_BYTES)
 
     def chunks(self) -> Iterator[bytes]:
+        """Read the content in chunks, and decompress it if it is compressed."""
         return (chunk for chunk, _, _ in self.unpacked())
 
     def unpacked(self) -> Iterator[tuple[bytes, int, int]]:
-        """Each chunk of the content, with the bytes given so far and those read to give them."""
+        """Yield each chunk of the content, with the bytes given so far and the bytes read to give
+        them.
+        """
         with self.path.open("rb") as raw:
             file = importlib.import_module(self.compression).open(raw) if self.compression else raw
             while chunk := file.read(_CHUNK_BYTES):
@@ -76,7 +79,7 @@ class InputFile:
 
 @contextmanager
 def open_input(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
-    """Yield the source at ``path``. A failure to read it in the block becomes ``InputError``.
+    """Yield the file at ``path``. A failure to read it inside the block becomes ``InputError``.
 
     ``shown`` is what messages call a temporary copy.
     """
@@ -107,7 +110,7 @@ def open_input(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
 
 
 def check_expansion(name: str, expanded: int, packed: int) -> None:
-    """Refuse what unpacks to far more than real data does."""
+    """Refuse a file that unpacks to far more than real data does."""
     if expanded > max(ALWAYS_UNPACKED, LARGEST_EXPANSION * packed):
         raise InputError(
             f"{name} expands to over {ALWAYS_UNPACKED // 10**6} MB and {LARGEST_EXPANSION} times "
@@ -116,7 +119,9 @@ def check_expansion(name: str, expanded: int, packed: int) -> None:
 
 
 def _refuse_early(source: InputFile) -> None:
-    """Unpack for as long as the limit is in sight, which is far quicker than parsing up to it."""
+    """Look for excessive expansion before parsing, since unpacking alone reaches the limit far
+    sooner.
+    """
     for _, expanded, packed in source.unpacked():
         if expanded < LARGEST_EXPANSION * (packed - _CHUNK_BYTES):
             return
@@ -139,7 +144,7 @@ def _regular_file(name: str) -> Iterator[Path]:
 
 
 def archive_kind(source: InputFile) -> str:
-    """``.xlsx``, ``.npz``, ``.zarr``, or ``.zip`` for any other archive."""
+    """Tell what a zip file holds: ``.xlsx``, ``.npz``, ``.zarr``, or ``.zip`` for anything else."""
     with (
         damage_reported(source.name, source.suffix or "zip"),
         zipfile.ZipFile(source.path) as archive,

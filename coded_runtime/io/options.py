@@ -37,9 +37,9 @@ class ReadOptions:
     counts: bool = False
     # The matrix's file has a column for each sample.
     samples_in_columns: bool = False
-    # A file of covariates, beside PLINK genotypes.
+    # The file of covariates that goes with PLINK genotypes.
     covariates: str | None = None
-    # A large sparse .npz stays on its disk, and so is not given as a SciPy array.
+    # A large sparse .npz or MATLAB 7.3 matrix stays on its disk, and so is no SciPy array.
     stream: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -69,42 +69,48 @@ DEFAULTS = ReadOptions()
 
 
 class Receiver(Protocol):
-    """Takes a file's columns as they are, unchecked, and chooses among them itself."""
+    """Takes a file's columns unchecked, and chooses among them itself, as a prediction does."""
 
     target: str | None
-    """In a file of named arrays, the one to read as the target if it is there."""
+    """The name of the array to read as the target, if the file has named arrays."""
 
     def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
-        """The column whose cells are also kept as they are spelled, in ``Grid.labels``."""
+        """Choose the column whose cells are also kept as they are spelled, in ``CellGrid.labels``."""
 
     def take(self, grid: Any) -> None:
-        """Some rows of a long table. The last ones are not given here, but returned."""
+        """Take some rows of a long table.
+
+        The last rows do not come here, but are returned by the reader.
+        """
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """What the caller expects of a file, which often settles how to read it."""
+    """What the caller expects of a file, which often decides how it is read."""
 
     vector: bool = False
     target: str | None = None
     allow_infinity: bool = False
     # Rows are samples, so a table may have categories, gaps and summary rows.
     samples: bool = False
-    # No other file holds the target.
+    # The target must be in this file, since no other was given.
     with_target: bool = False
     receiver: Receiver | None = None
     # Columns that will be taken from the features, as weights are.
     aside: tuple[str, ...] = ()
 
 
-def as_it_lies(options: ReadOptions, wanted: Wanted) -> tuple[ReadOptions, Wanted]:
-    """How to read a table that is yet to be turned, and so lacks the columns that were named."""
+def before_transposing(options: ReadOptions, wanted: Wanted) -> tuple[ReadOptions, Wanted]:
+    """The settings for reading a table that will be transposed, and so does not yet have the named
+    columns.
+    """
     if not options.samples_in_columns:
         return options, wanted
     return replace(options, ignore=()), Wanted(samples=wanted.samples)
 
 
-def refuse_turning(file: str, options: ReadOptions) -> None:
+def refuse_transposing(file: str, options: ReadOptions) -> None:
+    """Refuse --samples-in-columns for a format that defines what its samples are."""
     if options.samples_in_columns:
         raise InputError(
             f"the format of {file} tells what its samples are; drop --samples-in-columns"

@@ -17,31 +17,35 @@ from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import DeferredSparse, materialised
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.genetics.study import read_study
-from coded_runtime.io.names import address, listed, matches, quoted
+from coded_runtime.io.names import column_argument, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted, refuse_covariates
 from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import Annotated, Aside, Table
+from coded_runtime.io.tables.cell_grid import CellGrid, as_word
 from coded_runtime.io.tables.cells import is_number
-from coded_runtime.io.tables.chosen import find_column, matched, set_aside, with_categories
 from coded_runtime.io.tables.columnar import as_grid, frame_grid
-from coded_runtime.io.tables.columns import with_roles
-from coded_runtime.io.tables.encoding import as_numbers, as_samples, as_vector
-from coded_runtime.io.tables.first_row import (
-    settle_alone,
-    settle_beside,
-    settle_length,
-    settle_square,
-    under_header_flag,
-)
-from coded_runtime.io.tables.grid import Grid, as_word
+from coded_runtime.io.tables.features import as_numbers, as_samples, as_vector
 from coded_runtime.io.tables.labels import (
-    beside_names,
-    beside_rows,
+    align_to_names,
+    align_to_rows,
     has_plink_ids,
     order_of_names,
     row_labels,
 )
-from coded_runtime.store.stored_matrix import encoded_source
+from coded_runtime.io.tables.numeric_header import (
+    resolve_header,
+    resolve_header_by_length,
+    resolve_header_by_target,
+    resolve_header_of_square,
+    under_header_flag,
+)
+from coded_runtime.io.tables.roles import (
+    align_target,
+    find_column,
+    set_aside,
+    with_categories,
+    with_roles,
+)
 from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.sources.description import Description
 
@@ -90,7 +94,10 @@ class Regression:
         return range(variants, self.features.shape[1] if variants else 0)
 
     def features_of(self, file: str, name: str) -> range:
-        """Those that a column gave, by its name or its number in the file; or one by its name."""
+        """The features that came from a column, given by name or by number.
+
+        A feature's own name also works.
+        """
         if len(named := matches(name, self.names or ())) == 1:
             return range(named[0], named[0] + 1)
         columns = self.schema.columns or (Encoding(""),) * self.features.shape[1]
@@ -103,7 +110,7 @@ class Regression:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """H and h of x'Hx/2 + h'x."""
+    """The matrix H and the vector h of the objective x'Hx/2 + h'x."""
 
     quadratic: DenseOrSparse
     linear: Array
@@ -134,22 +141,24 @@ def read_matrix(
     """
     wanted = Wanted(target=target, samples=names is None)
     table = read_table(path, options, wanted)
-    if isinstance(table, Grid):
-        table = with_roles(settle_alone(table), options, wanted)
+    if isinstance(table, CellGrid):
+        table = with_roles(resolve_header(table), options, wanted)
     labels = row_labels(table) if labelled else None
+    describe = None
     if names is None:
         table = _samples(table, None, options, {})
+        describe = table.describe
         if labels and table.kept is not None:
             labels = {name: [cells[row] for row in table.kept] for name, cells in labels.items()}
     elif isinstance(stored := cast(Any, table.values), DeferredSparse):
         table = replace(table, values=stored.matrix().array().tocsr())  # constraints are held whole
-    elif isinstance(table, Grid):
+    elif isinstance(table, CellGrid):
         ours = [table.name(column) for column in table.features]
         order = order_of_names(table.file, ours, "the variables", names) if table.names else None
         if order is not None and len(order) == len(ours):
             table = replace(table, features=[table.features[i] for i in order])
         table = as_numbers(table)
-    return NamedMatrix(materialised(table.values), table.names, labels, table.describe)
+    return NamedMatrix(materialised(table.values), table.names, labels, describe)
 
 
 def read_vector(
@@ -168,8 +177,8 @@ def read_vector(
     vector = under_header_flag(vector, options, length)
     reason = f"{length} values are needed"
     if length is not None:
-        vector = settle_length(vector, length, reason)
-    vector = beside_names(vector, names, "the variables")
+        vector = resolve_header_by_length(vector, length, reason)
+    vector = align_to_names(vector, names, "the variables")
     if length is not None:
         _check_length(vector, length, reason)
     return as_vector(vector, allow_infinity=True)
@@ -206,10 +215,12 @@ def read_regression(
         if matrix.target is not None:
             logger.warning("%s holds a target, but that of %s is fitted", matrix.file, vector.file)
         vector = _under_header_flag(vector, matrix, options)
-        if isinstance(matrix, Grid):
-            matrix = with_roles(settle_beside(matrix, vector), options, Wanted())
-        vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
-        matrix, vector = matched(matrix, vector, options)
+        if isinstance(matrix, CellGrid):
+            matrix = with_roles(resolve_header_by_target(matrix, vector), options, Wanted())
+        vector = resolve_header_by_length(
+            vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows"
+        )
+        matrix, vector = align_target(matrix, vector, options)
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector, samples=True)
@@ -235,12 +246,14 @@ def read_quadratic(
     """Read a square matrix, and a vector with one entry for each of its rows."""
     matrix = read_table(matrix_path, options, Wanted())
     names = None
-    if isinstance(matrix, Grid):
-        matrix = with_roles(settle_square(matrix, options), options, Wanted())
+    if isinstance(matrix, CellGrid):
+        matrix = with_roles(resolve_header_of_square(matrix, options), options, Wanted())
         names = matrix.names and [matrix.name(column) for column in matrix.features]
-    columns = len(matrix.features) if isinstance(matrix, Grid) else matrix.columns
+    columns = len(matrix.features) if isinstance(matrix, CellGrid) else matrix.columns
     if matrix.rows != columns:
-        labelled = isinstance(matrix, Grid) and matrix.label is None and columns == matrix.rows + 1
+        labelled = (
+            isinstance(matrix, CellGrid) and matrix.label is None and columns == matrix.rows + 1
+        )
         hint = "; pass --index-column if the first holds labels" if labelled else ""
         raise InputError(
             f"{matrix.file} must hold a square matrix, but has {matrix.rows} rows and "
@@ -248,21 +261,23 @@ def read_quadratic(
         )
     vector = _read_column(linear_path, options, Wanted(vector=True))
     vector = _under_header_flag(vector, matrix, options)
-    vector = settle_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
-    if isinstance(matrix, Grid):
-        matrix = beside_names(matrix, names, "its columns")
-        vector = beside_names(vector, names, matrix.file) if names else beside_rows(vector, matrix)
+    vector = resolve_header_by_length(vector, matrix.rows, f"{matrix.file} has {matrix.rows} rows")
+    if isinstance(matrix, CellGrid):
+        matrix = align_to_names(matrix, names, "its columns")
+        vector = (
+            align_to_names(vector, names, matrix.file) if names else align_to_rows(vector, matrix)
+        )
     _check_pair(matrix, vector)
-    table = as_numbers(matrix) if isinstance(matrix, Grid) else matrix
+    table = as_numbers(matrix) if isinstance(matrix, CellGrid) else matrix
     return Quadratic(materialised(table.values), as_vector(vector), table.names)
 
 
-def _with_target(table: Grid | Table, options: ReadOptions, wanted: Wanted) -> Grid | Table:
-    if isinstance(table, Grid) and wanted.target is not None:
-        return with_roles(settle_alone(table), options, wanted)
+def _with_target(table: CellGrid | Table, options: ReadOptions, wanted: Wanted) -> CellGrid | Table:
+    if isinstance(table, CellGrid) and wanted.target is not None:
+        return with_roles(resolve_header(table), options, wanted)
     if isinstance(table, Annotated) and table.frame.target is not None:
         return table
-    if isinstance(table, Grid) or table.target is None:
+    if isinstance(table, CellGrid) or table.target is None:
         raise InputError(
             f"{table.file} needs a target: name its column with --target, or give a second file"
         )
@@ -275,14 +290,14 @@ def _with_target(table: Grid | Table, options: ReadOptions, wanted: Wanted) -> G
 
 
 def _samples(
-    matrix: Grid | Table,
-    vector: Grid | None,
+    matrix: CellGrid | Table,
+    vector: CellGrid | None,
     options: ReadOptions,
     aside: Mapping[str, str],
     labels: Collection[str] = (),
 ) -> Table:
     """Apply the rules for text and gaps. The target is ``vector``, or else the matrix's own."""
-    if isinstance(matrix, Grid):
+    if isinstance(matrix, CellGrid):
         vector = vector or matrix
     elif vector is None and isinstance(matrix, Annotated) and matrix.frame.target is not None:
         vector = frame_grid(matrix.frame, [matrix.frame.target])
@@ -297,12 +312,12 @@ def _samples(
     return table
 
 
-def _as_column(file: str, values: Array, name: str | None = None) -> Grid:
-    grid = Grid.of_array(file, values.reshape(-1, 1))
+def _as_column(file: str, values: Array, name: str | None = None) -> CellGrid:
+    grid = CellGrid.of_array(file, values.reshape(-1, 1))
     return replace(grid, target=0, names=[name] if name else None)
 
 
-def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
+def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> CellGrid:
     """Read a vector as a target's column. A header of one number is left for the caller."""
     # The flags may be meant for the matrix's file alone.
     grid = read_table(
@@ -320,19 +335,19 @@ def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
         if grid.names:
             logger.warning("%s starts with names, so --no-header is not applied to it", grid.file)
     if grid.width > 1 and wanted.target is not None:
-        grid = settle_alone(under_header_flag(grid, options, None))
+        grid = resolve_header(under_header_flag(grid, options, None))
     grid = with_roles(grid, options, wanted)
     if grid.rows == 2 and len(grid.features) > 1:
         grid = under_header_flag(grid, options, None)
-        grid = settle_alone(grid) if len(grid.features) > 2 else grid
+        grid = resolve_header(grid) if len(grid.features) > 2 else grid
     if grid.target is not None:
         return grid
     if len(grid.features) == 1:
         return replace(grid, features=[], target=grid.features[0])
     if grid.rows == 1:
-        return grid.turned(grid.features)
+        return grid.transposed(grid.features)
     names = grid.names or [""] * grid.width
-    choice = f"; choose one, as in --target {address(grid.features[-1], names)}"
+    choice = f"; choose one, as in --target {column_argument(grid.features[-1], names)}"
     raise InputError(
         f"{grid.file} must hold one row or one column, but has {grid.rows} rows and "
         f"{len(grid.features)} columns"
@@ -341,52 +356,59 @@ def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> Grid:
     )
 
 
-def _under_header_flag(vector: Grid, matrix: Grid | Table, options: ReadOptions) -> Grid:
-    """--header may be meant for the matrix alone, but only if that needs it."""
+def _under_header_flag(
+    vector: CellGrid, matrix: CellGrid | Table, options: ReadOptions
+) -> CellGrid:
+    """Apply --header to a vector.
+
+    If the matrix's names are numbers, the flag may be meant for the matrix alone.
+    """
     needed = matrix.names is not None and any(map(is_number, matrix.names))
     return under_header_flag(vector, options, matrix.rows if needed else None)
 
 
-def _all_numbers(vector: Grid) -> range:
-    """The numbers of a column's rows, with those of the blank ones among them."""
+def _all_numbers(vector: CellGrid) -> range:
+    """The row numbers that a column spans in its file, with those of blank rows."""
     first = vector.numbers[0] if vector.header_row is None else vector.header_row + 1
     return range(first, vector.numbers[-1] + 1)
 
 
-def _with_blank_rows(vector: Grid, length: int) -> Grid:
-    """In a single column a gap is a blank row: count those, if that gives the right length."""
+def _with_blank_rows(vector: CellGrid, length: int) -> CellGrid:
+    """Restore a single column's blank rows as gaps, if that gives it the right length."""
     numbers = _all_numbers(vector)
     if vector.width > 1 or not vector.rows < length == len(numbers):
         return vector
     values = np.full((length, 1), as_word(0))
     values[vector.numbers - numbers.start] = vector.values
-    return replace(vector, values=values, numbers=np.array(numbers), wordy=frozenset({0}))
+    return replace(vector, values=values, numbers=np.array(numbers), text_columns=frozenset({0}))
 
 
-def _check_length(vector: Grid, length: int, reason: str, extra_first: Grid | None = None) -> None:
+def _check_length(
+    vector: CellGrid, length: int, reason: str, extra_first: CellGrid | None = None
+) -> None:
     if vector.rows == length:
         return
     longer = vector if vector.rows == length + 1 else extra_first
     blank = np.setdiff1d(_all_numbers(vector), vector.numbers)
     hint = ""
-    if vector.rows < length and len(blank) and vector.turned_row is None:
+    if vector.rows < length and len(blank) and vector.transposed_row is None:
         hint = f"; its row {blank[0]} is empty"
     elif longer is not None and longer.first_row is not None:
         hint = f"; pass --header if row {longer.first_row.number} of {longer.file} holds names"
     raise InputError(f"{vector.file} has {vector.rows} values, but {reason}{hint}")
 
 
-def _check_pair(matrix: Grid | Table, vector: Grid, samples: bool = False) -> None:
-    longer = matrix if isinstance(matrix, Grid) and matrix.rows == vector.rows + 1 else None
+def _check_pair(matrix: CellGrid | Table, vector: CellGrid, samples: bool = False) -> None:
+    longer = matrix if isinstance(matrix, CellGrid) and matrix.rows == vector.rows + 1 else None
     reason = f"{matrix.file} has {matrix.rows} rows"
-    if vector.rows == (len(matrix.features) if isinstance(matrix, Grid) else matrix.columns):
+    if vector.rows == (len(matrix.features) if isinstance(matrix, CellGrid) else matrix.columns):
         reason += f" and {vector.rows} columns" + "; pass --samples-in-columns" * samples
     _check_length(vector, matrix.rows, reason, longer)
 
 
-def _check_target_is_no_feature(matrix: Grid | Table, vector: Grid) -> None:
+def _check_target_is_no_feature(matrix: CellGrid | Table, vector: CellGrid) -> None:
     name = vector.name(vector.target or 0)
-    features = map(matrix.name, matrix.features) if isinstance(matrix, Grid) else matrix.names
+    features = map(matrix.name, matrix.features) if isinstance(matrix, CellGrid) else matrix.names
     if name and not is_number(name) and name in (features or ()):
         remedy = (
             "encode --target" if isinstance(matrix, Table) and matrix.is_encoded else "--ignore"

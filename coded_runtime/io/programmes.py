@@ -15,9 +15,9 @@ from coded_runtime.io.problems import read_matrix, read_vector
 
 
 def load_qp(path: FilePath) -> dict[str, Any]:
-    """The arguments of ``solve_qp``, from an .npz or .mat file that holds P, q, A, l and u.
+    """Read the arguments of ``solve_qp`` from an .npz or .mat file that holds P, q, A, l and u.
 
-    P may be its upper triangle alone. A limit from 1e20 up means none.
+    P may be its upper triangle alone. A limit of 1e20 or more means that there is none.
     """
     name = os.fspath(path)
     if not name.lower().endswith((".npz", ".mat")):

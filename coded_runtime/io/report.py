@@ -26,7 +26,9 @@ def write_report(path: FilePath, result: Result, names: Sequence[str] | None = N
 def write_path_report(
     path: FilePath, results: Sequence[Result], names: Sequence[str] | None, folds: Mapping[str, Any]
 ) -> None:
-    """A report for each weight, with only the non-zeros of x, and what the ``folds`` found."""
+    """Write a report for each weight of a path, with only the non-zeros of x, and the results of
+    the ``folds``.
+    """
     solves = [
         _fields(result) | {"indices": np.flatnonzero(result.x), "values": result.x[result.x != 0]}
         for result in results
@@ -38,7 +40,7 @@ def write_path_report(
 
 
 def read_report(path: FilePath) -> dict[str, Any]:
-    """A report from this release or an earlier one, with ``rounds`` keyed by integers again."""
+    """Read a report of this release or an earlier one, with ``rounds`` keyed by integers again."""
     report = read_document(path, _KIND, _VERSION)
     report["rounds"] = {int(replies): count for replies, count in report["rounds"].items()}
     return report

@@ -10,14 +10,17 @@ Form: TypeAlias = Literal["number", "yes-no", "pair", "categories", "genotype"]
 
 @dataclass(frozen=True)
 class Encoding:
-    """One column. Categories give a feature for each level, and any other form gives one."""
+    """How one column becomes features.
+
+    Categories give a feature for each level, and any other form gives one.
+    """
 
     name: str
-    """Empty if it has none."""
+    """The column's name, which is empty if it has none."""
     form: Form = "number"
     levels: tuple[str | None, ...] = ()
-    """Of two values, those read as 0 and 1. Among categories, None is the level of gaps. Of a
-    genotype, the other allele and the counted one."""
+    """A column of two values has those that were read as 0 and 1, and a genotype has the other
+    allele and the counted one. Among categories, None is the level of gaps."""
     fill: float | None = None
     """What a gap puts into each feature, unless gaps are a level. None if they were not filled."""
 
@@ -32,6 +35,8 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Schema:
+    """How a file's columns became features and a target, so that new rows can be read alike."""
+
     columns: tuple[Encoding, ...] | None = None
     """None if each feature is a column of numbers, with no name and no fill."""
     target: str | None = None

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, atomic_write, check_writable, is_stream
-from coded_runtime.io.outputs.spreadsheets import Rows, check_workbook, write_csv, write_workbook
+from coded_runtime.io.spreadsheets import Rows, check_workbook, write_csv, write_workbook
 
 
 def check_solution_path(path: FilePath, features: int = 1) -> None:

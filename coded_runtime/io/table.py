@@ -25,7 +25,7 @@ class Aside(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers of one file, always in two dimensions, and what else it told."""
+    """The numbers of one file, always in two dimensions, with their names, target and schema."""
 
     file: str
     values: DenseOrSparse
@@ -54,20 +54,23 @@ class Table:
 
 @dataclass(frozen=True)
 class Frame:
-    """Columns that are read only when they are needed. Their roles are those of a grid."""
+    """A table whose columns are read only when they are needed.
+
+    Its label, keys and target are column positions.
+    """
 
     file: str
     rows: int
     names: list[str]
     read: Callable[[Sequence[int]], Iterable[Any]]
-    """Gives these columns, each as an array or a list."""
+    """Reads the columns at these positions, each as an array or a list."""
     label: int | None = None
     keys: Sequence[int] = ()
     target: int | None = None
 
     @classmethod
     def of(cls, file: str, columns: dict[str, Any]) -> Frame:
-        """Columns that identify rows. The last holds their labels."""
+        """Make a frame of columns that identify rows. The last column holds their labels."""
         cells, last = list(columns.values()), len(columns) - 1
 
         def read(places: Sequence[int]) -> list[Any]:
@@ -91,7 +94,7 @@ def annotated(table: Table, frame: Frame) -> Annotated:
 
 
 def as_texts(column: Any) -> list[str]:
-    """A column as pandas would write it to a text file."""
+    """Convert a column to strings, as pandas would write it to a text file."""
     if isinstance(column, np.ndarray):
         column = (column.astype("M8[us]") if column.dtype.kind == "M" else column).tolist()
     known = (cell for cell in column if cell is not None)

@@ -1,4 +1,4 @@
-"""Decode a source as text, in pieces of whole lines."""
+"""Decode a file as text, in pieces of whole lines."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ Line: TypeAlias = tuple[int, str]
 
 
 class Piece(NamedTuple):
-    """Whole lines without the last line end, and the number of the first."""
+    """Whole lines of text without the last line end, and the number of the first line."""
 
     number: int
     text: str
@@ -42,13 +42,16 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Text:
-    """A source with its encoding."""
+    """A text file with its encoding."""
 
     source: InputFile
     encoding: str
 
     def pieces(self, skip: int = 0) -> Iterator[Piece]:
-        """The text after ``skip`` lines, whatever its line ends, without pieces that are blank."""
+        """Yield the text after ``skip`` lines in pieces of whole lines.
+
+        Blank pieces are left out.
+        """
         number, length = 1, 0
         started: list[str] = []
         for decoded in chain(self._decoded(), ["\n"]):
@@ -123,7 +126,9 @@ def as_text(source: InputFile, encoding: str | None) -> Text:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    """In UTF-16, every other byte of digits and delimiters is zero."""
+    """Detect UTF-16 without a byte-order mark, in which every other byte of digits and delimiters
+    is zero.
+    """
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 5 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -131,5 +136,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def without_marks(text: str) -> str:
-    """Joined files repeat their byte-order mark, and DOS ends a file with Ctrl-Z."""
+    """Remove the byte-order marks that joined files repeat, and the Ctrl-Z with which DOS ends a
+    file.
+    """
     return text.replace("\ufeff", "").replace("\x1a", "")

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.problems import ReadOptions, read_quadratic, read_regression
-from coded_runtime.io.tables import encoding
+from coded_runtime.io.tables import features as encoding
 
 
 @pytest.fixture

@@ -76,7 +76,7 @@ def test_chosen_samples_and_variants(tmp_path, samples):
 def test_narrow_rows_are_widened_a_band_at_a_time(tmp_path, kind, monkeypatch):
     monkeypatch.setattr(sums, "_CACHED_ENTRIES", 400)
     matrix, values, b, _ = make(kind, tmp_path)
-    stored, rng = matrix.source._values if kind == "bed+" else matrix, np.random.default_rng(0)
+    stored, rng = matrix.source.values if kind == "bed+" else matrix, np.random.default_rng(0)
     points = rng.standard_normal((2, values.shape[1])) * (rng.random(values.shape[1]) < 0.3)
     shifts, ids = values[0] * (np.arange(values.shape[1]) < 20), np.array([[1, 1], [0, 0]])
     asked = sums.Gradients(shifts, points, np.zeros(2), *ids)

@@ -342,7 +342,8 @@ def test_what_has_no_lasting_file_has_no_description():
     for name in ("t.npy", "t.parquet"):
         with zipfile.ZipFile("t.zip", "w") as archive:
             archive.write(name, "member")
-        assert description_of(matrix := open_matrix("t.zip")) is None
+        matrix = open_matrix("t.zip")
+        assert description_of(matrix) is None
         np.testing.assert_allclose(np.asarray(matrix)[:, :40], F, rtol=1e-6)
     whole = open_matrix("t.npy")
     assert description_of(whole) is not None

@@ -11,11 +11,11 @@ import numpy as np
 
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
-from coded_runtime.io.arrays.groups import Tree
+from coded_runtime.io.arrays.array_trees import Tree
 from coded_runtime.io.arrays.selection import as_table, find_array, read_named
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import as_position, find_name, listed, matches
-from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
+from coded_runtime.io.options import ReadOptions, Wanted, refuse_transposing
 from coded_runtime.io.table import Frame, Table, annotated, as_texts
 from coded_runtime.store.sources.locations import damage_reported
 
@@ -40,9 +40,12 @@ def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Frame
 
 
 def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Frame | None:
-    """None if the user names an array that has no row for each cell."""
+    """Read X, a layer or a column of obs.
+
+    Return None if the user names an array that has no row for each cell.
+    """
     source, obs = tree.source, _frame(tree, "obs")
-    refuse_turning(source.name, options)
+    refuse_transposing(source.name, options)
     target = wanted.target or (source.part if wanted.vector else None)
     if target is not None:
         found = matches(target, obs.names[1:]) or matches(
@@ -84,7 +87,7 @@ def _only_target(obs: Frame) -> int:
 
 
 def _frame(tree: Tree, path: str) -> Frame:
-    """Its index, and then its columns."""
+    """Open obs or var as a frame, whose first column is the index."""
     group, file = tree.items[path], tree.source.name
     read_element = require("anndata.io", "anndata", f"reading {file}").read_elem
     fields = as_texts([group.attrs["_index"], *group.attrs["column-order"]])

@@ -10,7 +10,7 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.io.arrays.anndata import read_tree
-from coded_runtime.io.arrays.groups import ArrayFormat, Tree
+from coded_runtime.io.arrays.array_trees import ArrayFormat, Tree
 from coded_runtime.io.arrays.selection import check_form, read_named
 from coded_runtime.io.deferred import sparse_values
 from coded_runtime.io.input_files import InputFile
@@ -25,7 +25,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
 def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Frame:
-    """The file stays open for as long as a matrix from it is in use."""
+    """Read an HDF5 file, which stays open for as long as a matrix from it is in use."""
     h5py = require("h5py", "hdf5", f"reading {source.name}")
     with source.open() as file:
         matlab = file.read(6) == b"MATLAB"
@@ -56,7 +56,10 @@ def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table 
 
 
 def _items(h5py: Any, root: Any) -> tuple[dict[str, Any], dict[str, str]]:
-    """Each group and array once, with links followed; and where each broken link leads."""
+    """List each group and array once, with links followed.
+
+    Also return where each broken link leads.
+    """
     items: dict[str, Any] = {}
     broken, seen = {}, {root}
     hard, linked = deque([("", root)]), deque[tuple[str, Any]]()

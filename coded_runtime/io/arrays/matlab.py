@@ -20,7 +20,7 @@ import scipy.sparse
 
 from coded_runtime.arrays import is_sparse
 from coded_runtime.errors import InputError
-from coded_runtime.io.arrays.selection import read_named, sides
+from coded_runtime.io.arrays.selection import long_axes, read_named
 from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.names import matches
@@ -69,7 +69,10 @@ def read_matlab(source: InputFile, options: ReadOptions, wanted: Wanted) -> Tabl
 
 
 def _variables(source: InputFile) -> list[tuple[str, Any, str]]:
-    """Each variable's name, shape and class, but for objects such as strings and tables."""
+    """List each variable's name, shape and class.
+
+    Objects such as strings and tables get no shape.
+    """
     with suppress(TypeError):
         return list(scipy.io.whosmat(str(source.path), appendmat=False))
     # SciPy fails on the shape of an object, so it is shown the variables one at a time.
@@ -92,15 +95,20 @@ def _split_variables(file: Any) -> Any:
 def _needs_structs(
     source: InputFile, shapes: dict[str, tuple[int, ...]], options: ReadOptions, wanted: Wanted
 ) -> bool:
-    """Structs often hold only settings, so they are opened only if the variables will not do."""
+    """Whether to look inside structs.
+
+    They often hold only settings, so plain variables are tried first.
+    """
     asked = [name for name in (source.part, options.variable, wanted.target) if name]
     if any(not name.isdecimal() and not matches(name, list(shapes)) for name in asked):
         return True
-    return (1 if wanted.vector else 2) not in map(sides, shapes.values())
+    return (1 if wanted.vector else 2) not in map(long_axes, shapes.values())
 
 
 def _save_in_child(path: Path, name: str, parent: str) -> dict[str, Path]:
-    """Files with the variable ``name``, or with each of its numeric fields."""
+    """Have a child process save the variable ``name``, or each of its numeric fields, and return
+    the files.
+    """
     folder = tempfile.mkdtemp(dir=parent)
     command = [sys.executable, "-P", "-m", __name__, str(path), name, folder]
     child = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)

@@ -16,10 +16,9 @@ from coded_runtime.io.names import quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.table import Table
 from coded_runtime.io.tables.body import Body
-from coded_runtime.io.tables.cells import Row
-from coded_runtime.io.tables.encoding import as_numbers
+from coded_runtime.io.tables.cells import Row, split_rows
+from coded_runtime.io.tables.features import as_numbers
 from coded_runtime.io.tables.preamble import Layout
-from coded_runtime.io.tables.splitting import split_rows
 from coded_runtime.io.text import Text
 
 # The factor by which an entry appears across the diagonal.
@@ -83,8 +82,8 @@ def _entries(
     body = Body(text.source.name, Layout(first, cells), options.decimal or ".", strict=True)
     body.read_text(text.pieces(first.number - 1), BLANKS)
     grid = replace(body.grid(options), features=list(range(cells)))
-    if grid.misfit:
-        raise InputError(grid.misfit[1])
+    if grid.ragged_row:
+        raise InputError(grid.ragged_row[1])
     return as_numbers(grid, wanted.allow_infinity).values
 
 

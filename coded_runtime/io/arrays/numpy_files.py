@@ -25,7 +25,7 @@ from coded_runtime.store.sources.registry import open_source
 
 
 def read_npy(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
-    """A large matrix stays in its file, and anything else is mapped into memory, read-only."""
+    """Read a .npy file. A large matrix stays on its disk, and anything else is mapped read-only."""
     with damage_reported(source.name, ".npy"):
         location = source.location()
         with source.open() as file:

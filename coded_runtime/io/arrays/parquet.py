@@ -19,14 +19,14 @@ from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_sparse
-from coded_runtime.io.names import address, listed, matches, quoted
-from coded_runtime.io.options import ReadOptions, Wanted, as_it_lies
+from coded_runtime.io.names import column_argument, listed, matches, quoted
+from coded_runtime.io.options import ReadOptions, Wanted, before_transposing
 from coded_runtime.io.table import Annotated, Frame, Table
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.columnar import as_grid, frame_grid
-from coded_runtime.io.tables.columns import with_roles
-from coded_runtime.io.tables.encoding import mean_of_known
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.features import mean_of_known
 from coded_runtime.io.tables.kinds import Kind, read_column
+from coded_runtime.io.tables.roles import with_roles
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.sources.description import Description, describe, packed_indices
@@ -50,7 +50,7 @@ _UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
 
 def read_parquet(
     source: InputFile, parts: list[Path], options: ReadOptions, wanted: Wanted
-) -> Table | Grid:
+) -> Table | CellGrid:
     """Read a table from its ``parts``. A large one of numbers stays on its disk."""
     file = source.name
     if source.part is not None:
@@ -64,7 +64,7 @@ def read_parquet(
     if wanted.receiver and not options.samples_in_columns:
         values: Any = ChunkedMatrix.of(stored.select(np.arange(layout.width)), file)
         return UnreadParquet(file, values, frame=frame, layout=layout, cells=stored.table)
-    frame, features = _with_roles(layout, stored.table, frame, *as_it_lies(options, wanted))
+    frame, features = _with_roles(layout, stored.table, frame, *before_transposing(options, wanted))
     large = is_large((layout.rows, len(features)))
     if large and wanted.vector and 1 not in (layout.rows, len(features)):
         raise InputError(f"{file} has {len(features)} columns; choose one with --target")
@@ -86,21 +86,21 @@ def read_parquet(
 def _with_roles(
     layout: ParquetLayout, table: ParquetTable, frame: Frame, options: ReadOptions, wanted: Wanted
 ) -> tuple[Frame, list[int]]:
-    """The frame with its label, keys and target; and its features."""
+    """Give a frame its label, keys and target. Return it, and the positions of its features."""
     usable = [column.dtype is not None for column in layout.columns]
     # Roles depend on the names and on the first column alone, which can stand in for the others.
     rows = range(min(frame.rows, _JUDGED_ROWS))
     cells = table.read([0], slice(len(rows))) if usable[0] else [np.zeros(len(rows))]
     first, names = as_grid(frame.file, rows, 1, cells), frame.names[: layout.width]
     values = np.broadcast_to(first.values, (len(rows), layout.width))
-    outline = replace(first, values=values, names=names, wordy=frozenset())
+    outline = replace(first, values=values, names=names, text_columns=frozenset())
     ignore = (name for name in options.ignore if not matches(name, frame.names[layout.width :]))
     roles = with_roles(outline, replace(options, ignore=tuple(ignore)), wanted)
     for place in [*roles.features, roles.target]:
         if place is not None and not usable[place]:
             raise InputError(
                 f"{frame.file}: column {quoted(names[place])} holds {layout.type_name(place)}; "
-                f"leave it out with --ignore {address(place, names)}"
+                f"leave it out with --ignore {column_argument(place, names)}"
             )
     index = [place for place in range(layout.width, len(usable)) if usable[place]]
     stored = [place for place in index if layout.columns[place].field is not None]
@@ -111,7 +111,10 @@ def _with_roles(
 
 
 def parquet_parts(folder: Path) -> list[Path]:
-    """Its Parquet files, with part.2 before part.10. Writers start their own with _ or a dot."""
+    """List a folder's Parquet files, with part.2 before part.10.
+
+    Names that start with _ or a dot are skipped.
+    """
     parts = []
     for home, folders, names in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
@@ -240,11 +243,11 @@ class ParquetLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParquetGrid(Grid):
+class ParquetGrid(CellGrid):
     """The cells of a Parquet table that has been loaded, as it is small or has text or gaps."""
 
     description: Description
-    """That of all the table's columns, as they are stored."""
+    """The description of all the table's columns, as they are stored."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -260,7 +263,7 @@ def describe_features(grid: ParquetGrid, kept: Indices | None) -> Callable[[], D
 
     The function reads the columns with text or gaps again, so nothing is spent unless it is called.
     """
-    special = grid.wordy | grid.categorical
+    special = grid.text_columns | grid.categorical
     features = [(grid.in_file(c), c in special, c in grid.categorical) for c in grid.features]
     return partial(_describe_encoded, grid.description, features, grid.numbers - 1, kept)
 

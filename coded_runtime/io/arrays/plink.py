@@ -16,7 +16,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.deferred import Deferred
 from coded_runtime.io.input_files import InputFile, open_input
 from coded_runtime.io.names import find_name, matches, quoted
-from coded_runtime.io.options import ReadOptions, Wanted, refuse_turning
+from coded_runtime.io.options import ReadOptions, Wanted, refuse_transposing
 from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import PLINK_IDS, Annotated, Frame
 from coded_runtime.io.text import as_text
@@ -48,9 +48,12 @@ class DeferredGenotypes(Deferred):
 
 
 def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotated:
-    """Its frame holds the ids and the phenotype of the .fam, and its schema the alleles."""
+    """Describe a .bed file.
+
+    The result's frame has the ids and phenotype of the .fam file, and its schema the alleles.
+    """
     file, location = source.name, source.location()
-    refuse_turning(file, options)
+    refuse_transposing(file, options)
     if wanted.vector:
         raise InputError(f"{file} holds genotypes and no vector")
     if not source.head().startswith(MAGIC):
@@ -60,7 +63,7 @@ def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotat
     rows = [(cells[0], cells[1], cells[5]) for cells in _records(file, ".fam", options)]
     families, people, phenotypes = map(list, zip(*rows, strict=True))
     fam = Frame.of(
-        _beside(file, ".fam"),
+        _companion(file, ".fam"),
         dict(zip([*PLINK_IDS, PHENOTYPE], (families, people, phenotypes), strict=True)),
     )
     variants = _variants(file, options)
@@ -88,18 +91,23 @@ def read_bed(source: InputFile, options: ReadOptions, wanted: Wanted) -> Annotat
 
 
 def companions(file: str) -> list[str]:
-    """The other files that are read with this one."""
-    return [_beside(file, suffix) for suffix in (".bim", ".fam") if file.lower().endswith(".bed")]
+    """The .bim and .fam files that are read with a .bed file. Any other file has none."""
+    return [
+        _companion(file, suffix) for suffix in (".bim", ".fam") if file.lower().endswith(".bed")
+    ]
 
 
-def _beside(file: str, suffix: str) -> str:
+def _companion(file: str, suffix: str) -> str:
     stem, own = os.path.splitext(file)
     return stem + (suffix.upper() if own.isupper() else suffix)
 
 
 def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]]:
-    """Six words from each line. A .bim may leave out its third, the genetic distance."""
-    path, width = _beside(file, suffix), 0
+    """Yield the six fields of each line of a .bim or .fam file.
+
+    A .bim may omit the third, the genetic distance.
+    """
+    path, width = _companion(file, suffix), 0
     if not os.path.exists(path):
         raise InputError(f"{file} needs {path} beside it")
     with open_input(path) as source:

@@ -49,7 +49,7 @@ def read_named(
         target = find_array(source, wanted.target, list(shapes))
         wanted = replace(wanted, target=None)
     elif wanted.receiver and (sought := wanted.receiver.target) and _is_name(sought):
-        vectors = [name for name, shape in shapes.items() if sides(shape) < 2 <= len(shapes)]
+        vectors = [name for name, shape in shapes.items() if long_axes(shape) < 2 <= len(shapes)]
         with contextlib.suppress(InputError):
             target = find_array(source, sought, vectors)
     if target is not None and wanted.vector:
@@ -124,7 +124,7 @@ def check_form(file: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
 
 
 def flattened(table: Table) -> Array:
-    """The one row or column of ``table``."""
+    """The one row or column of ``table``, as a float64 vector."""
     if 1 not in table.values.shape:
         raise InputError(
             f"{table.file} must hold one row or one column, but has {table.rows} rows and "
@@ -133,18 +133,18 @@ def flattened(table: Table) -> Array:
     return np.array(as_array(table.values), dtype=np.float64).ravel()
 
 
-def sides(shape: tuple[int, ...]) -> int:
-    """2 for a matrix, 1 for a vector and 0 for a number."""
+def long_axes(shape: tuple[int, ...]) -> int:
+    """Count the axes that are longer than 1. A matrix has 2, a vector 1 and a number 0."""
     return sum(length > 1 for length in shape)
 
 
 def _is_name(target: str) -> bool:
-    """A number stands for a column of the matrix, and not for another array."""
+    """Whether ``target`` names another array. A number stands for a column of the matrix."""
     return not target.strip().isdecimal()
 
 
 def find_array(source: InputFile, wanted: str, names: list[str]) -> str:
-    """The array with this name, which may leave out the struct or group that holds it."""
+    """Find the array with this name, which may omit the struct or group that holds it."""
     short = matches(wanted, [re.split("[./]", name)[-1] for name in names])
     if len(short) == 1 and not matches(wanted, names):
         return names[short[0]]
@@ -154,8 +154,8 @@ def find_array(source: InputFile, wanted: str, names: list[str]) -> str:
 def _only_vector(
     source: InputFile, shapes: Mapping[str, tuple[int, ...]], matrix: str, rows: int
 ) -> str | None:
-    """The target when none is named: the one vector that has an entry for each row."""
-    fitting = [n for n, s in shapes.items() if n != matrix and sides(s) == 1 and rows in s]
+    """Choose the target when none is named: the one vector that has an entry for each row."""
+    fitting = [n for n, s in shapes.items() if n != matrix and long_axes(s) == 1 and rows in s]
     if len(fitting) > 1:
         raise InputError(
             f"{source.name} holds the vectors {listed(fitting)}; "
@@ -176,7 +176,7 @@ def _choose(
     # The name of a struct narrows the choice to its fields.
     if fields := [name for name in names if name.startswith(f"{choice}.")]:
         names, choice = fields, None
-    fitting = [name for name in names if sides(shapes[name]) == (1 if wanted.vector else 2)]
+    fitting = [name for name in names if long_axes(shapes[name]) == (1 if wanted.vector else 2)]
     # For a vector, --variable may have been meant for the matrix.
     if choice and (source.part or not wanted.vector or matches(choice, fitting)):
         return find_array(source, choice, names)

@@ -77,7 +77,10 @@ def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
 
 
 def _read_at_once(piece: Piece) -> _Rows | None:
-    """Read with NumPy's parser, or give up if anything is amiss."""
+    """Read a piece with NumPy's parser.
+
+    Return None if it must be read word by word to find a fault.
+    """
     targets, lengths, words = [], [], []
     for line in piece.text.split("\n"):
         if row := line.partition("#")[0].split():

@@ -8,7 +8,7 @@ from typing import Any
 
 from coded_runtime.extras import require
 from coded_runtime.io.arrays.anndata import read_tree
-from coded_runtime.io.arrays.groups import ArrayFormat, Tree
+from coded_runtime.io.arrays.array_trees import ArrayFormat, Tree
 from coded_runtime.io.input_files import ZARR_MARKS, InputFile
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.table import Frame, Table
@@ -34,7 +34,7 @@ def read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table 
 
 
 def _top(path: Path) -> str:
-    """A zip may hold the folder itself, or only what is in it."""
+    """Find the store's root in a zip, which may hold the folder itself or only its contents."""
     with zipfile.ZipFile(path) as archive:
         marks = [m for m in map(PurePosixPath, archive.namelist()) if m.name in ZARR_MARKS]
     return "/".join(min(marks, key=lambda mark: len(mark.parts)).parts[:-1])

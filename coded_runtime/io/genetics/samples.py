@@ -18,16 +18,21 @@ from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import as_array
 from coded_runtime.io.formats import is_text_file, read_table
 from coded_runtime.io.input_files import open_input
-from coded_runtime.io.names import folded, quoted
+from coded_runtime.io.names import normalised, quoted
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.table import Annotated, Frame, Table
-from coded_runtime.io.tables.cells import Row, find_decimal, is_text, parse_number
+from coded_runtime.io.tables.cell_grid import CellGrid, as_word, cell_text
+from coded_runtime.io.tables.cells import (
+    ID_NAMES,
+    Row,
+    find_decimal,
+    is_text,
+    parse_number,
+    split_rows,
+)
 from coded_runtime.io.tables.columnar import as_grid, frame_grid
-from coded_runtime.io.tables.columns import with_roles
-from coded_runtime.io.tables.first_row import settle_length
-from coded_runtime.io.tables.grid import Grid, as_word, spelled
-from coded_runtime.io.tables.preamble import ID_NAMES
-from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.tables.numeric_header import resolve_header_by_length
+from coded_runtime.io.tables.roles import with_roles
 from coded_runtime.io.text import Line, as_text
 
 logger = logging.getLogger(__name__)
@@ -39,7 +44,10 @@ _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 
 @dataclass(frozen=True)
 class SampleTable:
-    """The frame's keys are the ids: FID and IID, or IID alone. Without any, rows go by position."""
+    """A file of phenotypes or covariates.
+
+    The frame's keys are the ids: FID and IID, or IID alone. Without ids, rows match by position.
+    """
 
     frame: Frame
     order: Indices
@@ -49,22 +57,29 @@ class SampleTable:
 
     @property
     def data(self) -> list[int]:
-        """The columns of values. A first one that the header leaves unnamed is pandas' index."""
+        """The columns that hold values.
+
+        An unnamed first column is pandas' index, and is left out.
+        """
         names = self.frame.names
         start = int(any(names[place] for place in self.frame.keys) and not names[0])
         return [place for place in range(start, len(names)) if place not in self.frame.keys]
 
-    def grid(self, places: Sequence[int]) -> Grid:
-        """These columns, as its features. Where there are ids, -9 is a gap, as it is to PLINK."""
+    def grid(self, places: Sequence[int]) -> CellGrid:
+        """Read these columns in the samples' order.
+
+        In a file with ids, -9 is a gap, as it is to PLINK.
+        """
         grid = replace(frame_grid(self.frame, (), places), numbers=np.asarray(self.numbers))
         grid = grid.take(self.order)
         grid.values[self.order < 0] = as_word(0)
         if self.frame.keys:
             grid.values[grid.values == _NO_VALUE] = as_word(0)
-        return replace(grid, wordy=frozenset(range(grid.width)))
+        return replace(grid, text_columns=frozenset(range(grid.width)))
 
 
 def read_sample_table(path: FilePath, fam: Frame, options: ReadOptions) -> SampleTable:
+    """Read a table, and match its rows to the samples of a .fam file."""
     options = replace(options, ignore=(), skip_rows=0, covariates=None)
     if os.path.isdir(path):
         return _read_any_table(path, os.fspath(path), fam, options)
@@ -80,7 +95,10 @@ def read_sample_table(path: FilePath, fam: Frame, options: ReadOptions) -> Sampl
 def _read_plink_form(
     file: str, lines: list[Line], delimiter: str, fam: Frame, options: ReadOptions
 ) -> SampleTable | None:
-    """None unless a header names an IID, or rows start with the two ids of a sample."""
+    """Read a table in PLINK's form.
+
+    Return None unless a header names an IID, or rows start with a sample's two ids.
+    """
     if delimiter != BLANKS and not any(delimiter in line for _, line in lines[:_HEADER_LINES]):
         return None
 
@@ -109,8 +127,8 @@ def _read_plink_form(
         return None
     order = _order(file, keys, fam)
     # Rows that are no samples, such as notes, may be of any length.
-    if misfits := [numbers[row] for row in order if row >= 0 and not fitting[row]]:
-        raise InputError(f"{file}, row {min(misfits)} does not have {len(names)} columns")
+    if ragged_rows := [numbers[row] for row in order if row >= 0 and not fitting[row]]:
+        raise InputError(f"{file}, row {min(ragged_rows)} does not have {len(names)} columns")
 
     def values() -> Iterator[Row]:
         for row in rows(start):
@@ -131,7 +149,7 @@ def _read_plink_form(
 
 
 def _ids(header: Row) -> list[int]:
-    names = [folded(cell.strip().removeprefix("#")) for cell in header.cells]
+    names = [normalised(cell.strip().removeprefix("#")) for cell in header.cells]
     return [names.index(name) for name in ("fid", "iid") if name in names and "iid" in names]
 
 
@@ -145,26 +163,28 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
         grid = as_grid(file, range(len(columns[0])), len(columns), columns)
         if isinstance(table, Annotated):
             grid = replace(grid, label=0, features=list(range(1, grid.width)))
-    grid = settle_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
+    grid = resolve_header_by_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
     names = grid.names or [""] * grid.width
     if not (ids := _ids(Row(0, names))):
         roles = with_roles(grid, options, Wanted(vector=grid.width == 2))
-        counted = folded(names[0]) in ID_NAMES - {"x"} and grid.width > 1
+        counted = normalised(names[0]) in ID_NAMES - {"x"} and grid.width > 1
         ids = [0] * counted if roles.label is None else [roles.label]
         # An index that only counts the rows must not meet ids that happen to be numbers.
-        first = [*map(spelled, grid.cells(slice(None), 0))]
+        first = [*map(cell_text, grid.cells(slice(None), 0))]
         counts = any(first == [*map(str, range(base, base + grid.rows))] for base in (0, 1))
         if ids == [0] and not names[0] and counts and set(first) != set(fam.column(1)):
             grid, names, ids = replace(grid, values=grid.values[:, 1:]), names[1:], []
 
     def read(places: Sequence[int]) -> list[list[str]]:
-        return [[*map(spelled, grid.cells(slice(None), place))] for place in places]
+        return [[*map(cell_text, grid.cells(slice(None), place))] for place in places]
 
     frame = Frame(file, grid.rows, names, read, keys=ids)
     if ids:
         # The table's 007 has been read as 7.
         alike = frame_grid(fam, [0, 1])
-        theirs = {name: [*map(spelled, alike.cells(slice(None), c))] for c, name in enumerate("FI")}
+        theirs = {
+            name: [*map(cell_text, alike.cells(slice(None), c))] for c, name in enumerate("FI")
+        }
         return SampleTable(frame, _order(file, read(ids), Frame.of(fam.file, theirs)), grid.numbers)
     if grid.rows != fam.rows:
         raise InputError(
@@ -175,6 +195,7 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
 
 
 def _order(file: str, ids: Sequence[Sequence[str]], fam: Frame) -> Indices:
+    """For each sample of the .fam file, the row with its ids, or -1 if there is none."""
     ours = list(zip(*ids, strict=True))
     theirs = list(zip(*fam.read([0, 1][-len(ids) :]), strict=True))
     rows = {key: row for row, key in enumerate(ours)}

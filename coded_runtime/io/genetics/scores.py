@@ -14,7 +14,9 @@ logger = logging.getLogger(__name__)
 
 
 def write_score(path: FilePath, schema: Schema, x: Array) -> None:
-    """A line for each variant that counts: its id, its counted allele and its coefficient."""
+    """Write a line for each variant with a coefficient: its id, its counted allele and that
+    coefficient.
+    """
     variants = [column for column in schema.columns or () if column.form == "genotype"]
     used = [pair for pair in zip(variants, x.tolist(), strict=False) if pair[1]]
     counts = Counter(variant.name for variant in variants)

@@ -13,12 +13,12 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.plink import DeferredGenotypes
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.genetics.samples import SampleTable, read_sample_table
-from coded_runtime.io.names import address, find_name, listed, matches, quoted
+from coded_runtime.io.names import column_argument, find_name, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.schema import Encoding
 from coded_runtime.io.table import Annotated, Frame, Table
-from coded_runtime.io.tables.encoding import as_samples
-from coded_runtime.io.tables.grid import Grid, as_word
+from coded_runtime.io.tables.cell_grid import CellGrid, as_word
+from coded_runtime.io.tables.features import as_samples
 from coded_runtime.io.tables.kinds import Kind, read_column
 
 
@@ -30,8 +30,11 @@ def read_study(
     aside: Mapping[str, str],
     labels: Collection[str],
 ) -> Table:
-    """The variants, and then the covariates. Without a ``path``, the phenotype is the .fam's."""
-    fam = own_table(bed.frame)
+    """Build a table of the variants and then the covariates.
+
+    Without a ``path``, the phenotype is that of the .fam file.
+    """
+    fam = fam_table(bed.frame)
     phenotypes = fam if path is None else read_sample_table(path, fam.frame, options)
     covariates = None
     if options.covariates is not None:
@@ -55,12 +58,13 @@ def read_study(
     return _joined(bed, as_samples(features, vector, columns, replace(options, binary=binary)))
 
 
-def own_table(fam: Frame) -> SampleTable:
+def fam_table(fam: Frame) -> SampleTable:
+    """The .fam file as a table of phenotypes."""
     return SampleTable(fam, np.arange(fam.rows), np.arange(fam.rows) + 1)
 
 
 def _find(tables: list[SampleTable], name: str) -> tuple[SampleTable, int]:
-    """The first file that has a column of this name. A number counts in the first file."""
+    """Find a column in the first file that has its name. A number refers to the first file."""
     table = next((table for table in tables if matches(name, table.frame.names)), tables[0])
     return table, find_name(table.frame.file, "column", name, table.frame.names)
 
@@ -78,15 +82,15 @@ def _target(table: SampleTable, name: str | None, taken: Collection[Any]) -> int
         known = f" ({listed([names[place] for place in free], 3)})" * any(names)
         raise InputError(
             f"{file} has {len(free)} phenotypes{known}; "
-            f"choose one, as in --target {address(free[0], names)}"
+            f"choose one, as in --target {column_argument(free[0], names)}"
         )
     return free[0]
 
 
 def _phenotype(
     table: SampleTable, place: int, fam: Frame, options: ReadOptions
-) -> tuple[Grid, bool]:
-    """Its column, and whether it is to be read as two classes."""
+) -> tuple[CellGrid, bool]:
+    """Read the phenotype's column, and tell whether it is to be taken as two classes."""
     grid = replace(table.grid([place]), target=0)
     values = grid.values[:, 0]
     known = set(values[~np.isnan(values)].tolist())
@@ -103,7 +107,7 @@ def _phenotype(
 
 def _covariates(
     bed: Table, table: SampleTable | None, taken: list[int], options: ReadOptions
-) -> Grid | None:
+) -> CellGrid | None:
     if table is None:
         if options.categorical:
             raise InputError(f"{bed.file} holds genotypes; --categorical names a covariate")
@@ -126,15 +130,18 @@ def _covariates(
 
 
 def covariate_names(table: SampleTable) -> list[str]:
-    """Those without a header are named as PLINK names them."""
+    """The names of a table's columns. Unnamed covariates are COV1, COV2 and so on, as in PLINK."""
     numbers = {place: number for number, place in enumerate(table.data, 1)}
     return [name or f"COV{numbers.get(place, 0)}" for place, name in enumerate(table.frame.names)]
 
 
-def _check_gaps(grid: Grid, fam: Frame, options: ReadOptions) -> None:
+def _check_gaps(grid: CellGrid, fam: Frame, options: ReadOptions) -> None:
     for feature in () if options.missing else grid.features:
         column = read_column(grid, feature)
-        if column.kind not in (Kind.SPOILT, Kind.EMPTY) and (gaps := np.isnan(column.values)).any():
+        if (
+            column.kind not in (Kind.MALFORMED, Kind.EMPTY)
+            and (gaps := np.isnan(column.values)).any()
+        ):
             raise InputError(
                 f"{grid.file}: {column.title} has no value for {gaps.sum():,} of {len(gaps):,} "
                 f"samples, first for {quoted(fam.column(1)[gaps.argmax()])}; pass --missing mean"

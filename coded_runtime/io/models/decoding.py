@@ -13,9 +13,9 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.errors import InputError
 from coded_runtime.io.schema import Encoding
+from coded_runtime.io.tables.cell_grid import Cell, CellGrid, cell_text
 from coded_runtime.io.tables.cells import UNSAVED, is_missing, parse_number
 from coded_runtime.io.tables.faults import cell_fault
-from coded_runtime.io.tables.grid import Cell, Grid, spelled
 from coded_runtime.io.tables.kinds import as_answer
 from coded_runtime.io.text import without_marks
 
@@ -26,12 +26,12 @@ UNSEEN = -1
 class Cells:
     """One column of a grid, which may be only a part of a table."""
 
-    grid: Grid
+    grid: CellGrid
     position: int
     title: str
 
     def numbers(self) -> Array:
-        """NaN for a gap."""
+        """Read the column as numbers, with NaN for a gap."""
         values = self.grid.values[:, self.position].copy()
         if (odd := ~np.isfinite(values)).any():
             rest = Cells(self.grid.take(odd), self.position, self.title)
@@ -40,19 +40,22 @@ class Cells:
         return values
 
     def codes(self, column: Encoding, unseen: Counter[str]) -> Array:
-        """Positions in the column's levels. A value that is ``UNSEEN`` is counted; NaN is a gap."""
+        """Read each cell as its position among the fit's levels, with NaN for a gap.
+
+        A value that the fit never saw becomes ``UNSEEN``, and is counted in ``unseen``.
+        """
         index = {level: float(code) for code, level in enumerate(column.levels)}
 
         plain = {_plain(level): code for level, code in index.items() if level}
 
         def code(cell: Cell) -> float | None:
-            text = spelled(cell)
+            text = cell_text(cell)
             if text in index:
                 return index[text]
             if _plain(text) in plain:
                 return plain[_plain(text)]
-            if (truth := parse_number(text, ".")) in (0, 1) and spelled(truth) in index:
-                return index[spelled(truth)]  # a data frame's True is a file's 1
+            if (truth := parse_number(text, ".")) in (0, 1) and cell_text(truth) in index:
+                return index[cell_text(truth)]  # a data frame's True is a file's 1
             if is_missing(text, among_text=True):
                 return index.get(None, math.nan)
             if column.form == "yes-no":
@@ -63,19 +66,22 @@ class Cells:
         cells, inverse = self.grid.distinct(self.position)
         codes = self._meanings(cells, inverse, code)
         counts = np.bincount(inverse[codes == UNSEEN])
-        unseen.update({spelled(cells[i]): int(counts[i]) for i in np.flatnonzero(counts)})
+        unseen.update({cell_text(cells[i]): int(counts[i]) for i in np.flatnonzero(counts)})
         return codes
 
     def _number(self, cell: Cell) -> float | None:
-        number = parse_number(spelled(cell), self.grid.decimal, grouping=False)
+        number = parse_number(cell_text(cell), self.grid.decimal, grouping=False)
         if number is not None:
             return number if math.isfinite(number) else None
-        return math.nan if is_missing(spelled(cell)) else None
+        return math.nan if is_missing(cell_text(cell)) else None
 
     def _meanings(
         self, cells: Sequence[Cell], inverse: Indices, read: Callable[[Cell], float | None]
     ) -> Array:
-        """``read`` gives None for a cell that cannot be used."""
+        """Read each distinct cell once, and give each row its value.
+
+        ``read`` gives None for a cell that is an error.
+        """
         meanings = [read(cell) for cell in cells]
         if None in meanings:
             grid, row = self.grid, int(np.array([m is None for m in meanings])[inverse].argmax())
@@ -85,16 +91,19 @@ class Cells:
 
 
 @dataclass
-class Surprises:
-    """What a column held that the user should be told of."""
+class Anomalies:
+    """The unseen levels and the filled gaps of one column, of which the user is told."""
 
     unseen: Counter[str] = field(default_factory=Counter)
     filled: int = 0
 
 
-def effect(cells: Cells, column: Encoding, coefficients: Array, met: Surprises) -> Array:
-    """What the column adds to each linear predictor. NaN where it matters, but has no value."""
-    values = cells.numbers() if column.is_number else cells.codes(column, met.unseen)
+def effect(cells: Cells, column: Encoding, coefficients: Array, anomalies: Anomalies) -> Array:
+    """What a column adds to each row's linear predictor.
+
+    It is NaN where a gap matters and cannot be filled.
+    """
+    values = cells.numbers() if column.is_number else cells.codes(column, anomalies.unseen)
     gaps = np.isnan(values)
     values[gaps] = 0.0
     if column.is_number:
@@ -104,13 +113,15 @@ def effect(cells: Cells, column: Encoding, coefficients: Array, met: Surprises) 
         effects = np.where(values == UNSEEN, 0.0, np.take(by_level, values.astype(np.intp)))
     if column.fill is not None:
         effects[gaps] = column.fill * coefficients.sum()
-        met.filled += int(gaps.sum())
+        anomalies.filled += int(gaps.sum())
     elif coefficients.any():
         effects[gaps] = math.nan
     return np.asarray(effects)
 
 
 def _plain(text: str) -> str:
-    """As a text file gives it, and with accents composed, which some systems write apart."""
+    """Normalise text as reading a text file would, and compose accents that some systems store
+    apart.
+    """
     lines = without_marks(text).replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", lines.strip())

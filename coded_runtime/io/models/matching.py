@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.models.fit import Fit
-from coded_runtime.io.names import find_name, folded, listed, matches, quoted
+from coded_runtime.io.models.fitted import Fit
+from coded_runtime.io.names import find_name, listed, matches, normalised, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions
 from coded_runtime.io.tables.cells import parse_number
 
@@ -22,29 +22,29 @@ class Request:
 
     options: ReadOptions = DEFAULTS
     scored: bool = False
-    """The target is read, if the table has it."""
+    """Whether to read the target, if the table has it."""
     target: str | None = None
     offset: str | None = None
 
 
 @dataclass(frozen=True)
 class Header:
-    """A table's columns. ``names`` are empty where there are none."""
+    """The columns of a table that is to be predicted. A column without a name has an empty one."""
 
     file: str
     names: list[str]
     label: int | None = None
     """The column that holds the row labels, unless the model needs it."""
     label_is_evident: bool = False
-    """It is a label even if the model's columns have no names to tell them from it."""
+    """Whether that column is surely labels, so that matching by position may skip it."""
     padding: Collection[int] = ()
     beside: int = 0
-    """So many of the last columns lie beside an array, and are found only by their names."""
+    """How many of the last columns belong to a frame beside an array. They match only by name."""
 
 
 @dataclass(frozen=True)
 class Match:
-    """Positions in the table."""
+    """The positions in a table of the model's columns, the target, the offset and the labels."""
 
     columns: list[int]
     target: int | None
@@ -53,6 +53,7 @@ class Match:
 
 
 def match_columns(fit: Fit, header: Header, request: Request) -> Match:
+    """Find the model's columns in a table, or raise InputError if it lacks any."""
     file, names = header.file, header.names
     target = _role(header, request.target, fit.schema.target)
     offset = _role(header, request.offset, None)
@@ -83,26 +84,30 @@ def match_columns(fit: Fit, header: Header, request: Request) -> Match:
 
 
 def label_column(fit: Fit, options: ReadOptions, names: Sequence[str], first: int) -> int | None:
-    """The column that held the labels in the fit, or else the ``first``."""
+    """The column of row labels: the one that held them in the fit, or else the ``first``."""
     if options.index_column is not None:
         return first if options.index_column else None
     return next(iter(matches(fit.schema.label, names) if fit.schema.label else ()), first)
 
 
 def names_the_columns(fit: Fit, cells: Sequence[str]) -> bool:
-    """Whether a row holds most of the model's names, and so is a header even if of numbers."""
+    """Whether a row holds most of the model's names, and so is a header even if they are numbers."""
     wanted = {_loosely(column.name) for column in fit.columns if column.name}
     return 2 * len(wanted & set(map(_loosely, cells))) > len(wanted)
 
 
 def _role(header: Header, demanded: str | None, usual: str | None) -> int | None:
+    """Find the column that the user ``demanded``, or else the ``usual`` one if the table has it."""
     if demanded is None and not (usual and matches(usual, header.names)):
         return None
     return find_name(header.file, "column", demanded or usual or "", header.names)
 
 
 def _by_name(file: str, wanted: list[str], names: list[str], free: list[int]) -> list[int]:
-    """Exact names are matched before loose ones. Columns that share a name keep their order."""
+    """Match columns by name, exact names before loose ones.
+
+    Columns that share a name keep their order.
+    """
     found: dict[int, int] = {}
     for spelling in (str.strip, _loosely):
         taken = set(found.values())
@@ -140,6 +145,6 @@ def _by_position(header: Header, count: int, free: list[int]) -> list[int]:
 
 
 def _loosely(name: str) -> str | float:
-    """A header of numbers may spell 428 as 428.0."""
+    """A name without the differences that do not count, such as case, or 428.0 for 428."""
     number = parse_number(name, ".", grouping=False)
-    return folded(name) if number is None else number
+    return normalised(name) if number is None else number

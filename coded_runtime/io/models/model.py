@@ -12,11 +12,10 @@ from coded_runtime.arrays import Array, as_vector
 from coded_runtime.errors import InputError
 from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import FilePath
-from coded_runtime.io.models.document import read_fit, write_fit
-from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.models.fitted import Fit, read_fit, write_fit
 from coded_runtime.io.models.matching import Request
+from coded_runtime.io.models.new_data import accumulate
 from coded_runtime.io.models.prediction import Prediction
-from coded_runtime.io.models.reading import read_through
 from coded_runtime.io.options import DEFAULTS, ReadOptions
 from coded_runtime.io.problems import Regression
 from coded_runtime.losses.registry import look_up_loss
@@ -35,7 +34,7 @@ class Model(Fit):
         classes: tuple[str, str] | None = None,
         offset: str | None = None,
     ) -> Self:
-        """The model of a solve on ``data``, by default with that solve's ``loss``.
+        """Build the model of a solve on ``data``, by default with that solve's ``loss``.
 
         ``classes`` are the target's values that were fitted as 0 and 1, by default as ``data``
         read them. ``offset`` names the column that was added to the linear predictor.
@@ -70,13 +69,13 @@ class Model(Fit):
         offset: str | ArrayLike | None = None,
         options: ReadOptions = DEFAULTS,
     ) -> Prediction:
-        """``predict``, with a file's row labels, and with scores if the target is there."""
+        """Predict, and also give a file's row labels, and scores if the target is there."""
         return self._run(data, Request(options, scored=True, target=target), offset)
 
     def _run(self, data: Any, request: Request, offset: Any) -> Prediction:
         if offset is None or isinstance(offset, str):
-            return read_through(self, data, replace(request, offset=offset or self.offset)).finish()
-        sums = read_through(self, data, request)
+            return accumulate(self, data, replace(request, offset=offset or self.offset)).finish()
+        sums = accumulate(self, data, request)
         return sums.finish(as_vector(offset, "offset", sums.rows, f"there are {sums.rows} rows"))
 
 

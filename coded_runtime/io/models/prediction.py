@@ -13,12 +13,12 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, dense
 from coded_runtime.errors import InputError
-from coded_runtime.io.models.decoding import UNSEEN, Cells, Surprises, effect
-from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.models.decoding import UNSEEN, Anomalies, Cells, effect
+from coded_runtime.io.models.fitted import Fit
 from coded_runtime.io.models.matching import Header, Match
 from coded_runtime.io.names import listed, quoted
 from coded_runtime.io.schema import Encoding
-from coded_runtime.io.tables.grid import Grid
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.kinds import as_answer
 from coded_runtime.store.matrices.matrix import Matrix
 
@@ -27,7 +27,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """An entry for each row of a table. NaN marks a row with a gap that could not be filled."""
+    """The predictions for the rows of a table.
+
+    NaN marks a row with a gap that could not be filled.
+    """
 
     linear: Array
     mean: Array
@@ -38,12 +41,12 @@ class Prediction:
 
 
 class Accumulator:
-    """It keeps a few numbers for each row."""
+    """Sums each row's linear predictor over tiles, and keeps only a few numbers for each row."""
 
     def __init__(self, fit: Fit, header: Header, match: Match) -> None:
         self._fit, self._header, self.match = fit, header, match
         self._starts = np.cumsum([0, *(column.features for column in fit.columns)])
-        # For each column of the table: the model's column, and its coefficient if that is all.
+        # Each column of the table has a column of the model, and a slope if it holds numbers.
         self._owners = np.full(len(header.names), -1)
         self._owners[match.columns] = np.arange(len(match.columns))
         self._is_number = np.zeros(len(header.names), dtype=bool)
@@ -54,19 +57,22 @@ class Accumulator:
         self.rows = 0
         self._sums, self._unfilled = np.zeros(0), np.zeros(0, dtype=bool)
         self._targets: dict[int, Array] = {}
-        self._gappy: set[int] = set()
-        self._met: dict[int, Surprises] = defaultdict(Surprises)
+        self._with_gaps: set[int] = set()
+        self._anomalies: dict[int, Anomalies] = defaultdict(Anomalies)
         self._target_fault: InputError | None = None
         self.labels: list[str] = []
 
     @property
     def needed(self) -> Indices:
-        """The columns that tiles must cover."""
+        """The positions of the table's columns that the tiles must cover."""
         roles = (self.match.target, self.match.offset)
         return np.unique([*self.match.columns, *(place for place in roles if place is not None)])
 
-    def add(self, first_row: int, places: Indices, tile: Grid) -> None:
-        """``places`` are the positions in the table of the tile's columns."""
+    def add(self, first_row: int, places: Indices, tile: CellGrid) -> None:
+        """Add a tile's share of the linear predictors.
+
+        ``places`` are its columns' positions in the table.
+        """
         plain = self._is_number[places] & np.isfinite(tile.values).all(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
             self._add(first_row, tile.values[:, plain] @ self._slopes[places[plain]])
@@ -74,7 +80,7 @@ class Accumulator:
                 place, owner = int(places[position]), self._owners[places[position]]
                 own = self._fit.coefficients[self._starts[owner] : self._starts[owner + 1]]
                 cells = Cells(tile, position, self._title(place))
-                effects = effect(cells, self._fit.columns[owner], own, self._met[place])
+                effects = effect(cells, self._fit.columns[owner], own, self._anomalies[place])
                 self._add(first_row, effects, place)
             for cells in self._cells(tile, places, self.match.offset):
                 self._add(first_row, cells.numbers(), self.match.offset)
@@ -82,23 +88,32 @@ class Accumulator:
             self.add_target(first_row, cells)
 
     def add_whole(self, matrix: Matrix) -> None:
-        """A whole array of finite numbers. Only its other columns are made dense."""
+        """Add a whole matrix of finite numbers in one product.
+
+        Only columns that are not plain numbers are made dense.
+        """
         width, needed = matrix.shape[1], self.needed
         self._add(0, matrix @ self._slopes[:width])
         for place in needed[~self._is_number[needed] & (needed < width)]:
             places = np.array([place])
             self.add(
-                0, places, Grid.of_array(self._header.file, dense(matrix.columns(places).array()))
+                0,
+                places,
+                CellGrid.of_array(self._header.file, dense(matrix.columns(places).array())),
             )
 
     def add_target(self, first_row: int, cells: Cells) -> None:
-        """A target that cannot be read costs the scores, and not the predictions."""
+        """Keep a tile of the target.
+
+        If it cannot be read, the scores are lost, but not the predictions.
+        """
         try:
             self._targets[first_row] = self._read_target(cells)
         except InputError as error:
             self._target_fault = self._target_fault or error
 
     def finish(self, offset: Array | None = None) -> Prediction:
+        """Add the intercept and the offset, apply the inverse link, and score the result."""
         file, loss = self._header.file, self._fit.loss
         unfilled = self._unfilled[: self.rows]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -117,18 +132,23 @@ class Accumulator:
         return Prediction(linear, mean, scores, scored_rows, self._header.names[label], self.labels)
 
     def _add(self, first_row: int, effects: Array, gaps_of: int | None = None) -> None:
-        """NaN is a gap in the column ``gaps_of``. Without one, it can only be an overflow."""
+        """Add ``effects`` to some rows.
+
+        NaN is a gap in the column ``gaps_of``, or an overflow if that is None.
+        """
         self.rows = max(self.rows, end := first_row + len(effects))
         if (lacking := end - len(self._sums)) > 0:
             room = 0, max(lacking, len(self._sums) // 2)
             self._sums, self._unfilled = np.pad(self._sums, room), np.pad(self._unfilled, room)
         if gaps_of is not None and (gaps := np.isnan(effects)).any():
             self._unfilled[first_row:end] |= gaps
-            self._gappy.add(gaps_of)
+            self._with_gaps.add(gaps_of)
         self._sums[first_row:end] += effects
 
-    def _cells(self, tile: Grid, places: Indices, place: int | None) -> list[Cells]:
-        """The column at ``place``, if the tile has it."""
+    def _cells(self, tile: CellGrid, places: Indices, place: int | None) -> list[Cells]:
+        """A list with the table's column at ``place`` if the tile has it, and otherwise an empty
+        list.
+        """
         if place is None:
             return []
         return [Cells(tile, int(i), self._title(place)) for i in np.flatnonzero(places == place)]
@@ -168,21 +188,25 @@ class Accumulator:
 
     def _announce(self, unfilled: int) -> None:
         file = self._header.file
-        for place in sorted(self._met):
-            if unseen := self._met[place].unseen:
+        for place in sorted(self._anomalies):
+            if unseen := self._anomalies[place].unseen:
                 logger.warning(
                     "%s: %s holds %s in %d row(s), which the fit never saw; "
                     "its features are 0 there",
                     *(file, self._title(place), listed(sorted(unseen)), unseen.total()),
                 )
-        if filled := {place: met.filled for place, met in self._met.items() if met.filled}:
+        if filled := {
+            place: anomalies.filled
+            for place, anomalies in self._anomalies.items()
+            if anomalies.filled
+        }:
             count, names = sum(filled.values()), self._listed(filled)
             logger.warning("%s: filled %d gap(s) in %s from the fit", file, count, names)
         if unfilled:
             logger.warning(
                 "%s: %d of %d rows get no prediction, for gaps in %s; a model fills the gaps in "
                 "its features only if it was fitted with --missing mean",
-                *(file, unfilled, self.rows, self._listed(self._gappy)),
+                *(file, unfilled, self.rows, self._listed(self._with_gaps)),
             )
 
     def _listed(self, places: Iterable[int]) -> str:

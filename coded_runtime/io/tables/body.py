@@ -23,11 +23,16 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import BLANKS, DEFAULTS, ReadOptions, Receiver
-from coded_runtime.io.tables.cells import ABSENT, Row, is_text, is_unclear, parse_number
-from coded_runtime.io.tables.grid import Grid, as_word, word_positions
-from coded_runtime.io.tables.numeric_header import FirstRow
+from coded_runtime.io.tables.cell_grid import CellGrid, FirstRow, as_word, word_positions
+from coded_runtime.io.tables.cells import (
+    ABSENT,
+    Row,
+    is_ambiguous,
+    is_text,
+    parse_number,
+    split_rows,
+)
 from coded_runtime.io.tables.preamble import Layout
-from coded_runtime.io.tables.splitting import split_rows
 from coded_runtime.io.text import Piece
 
 logger = logging.getLogger(__name__)
@@ -43,7 +48,10 @@ _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
 
 
 class _Values(dict[str, float]):
-    """The value of each cell. As a dictionary, it reads a repeated word without running Python."""
+    """Maps the text of a cell to its value.
+
+    As a dict, it looks up a repeated cell without running Python code.
+    """
 
     def __init__(self, decimal: str, strict: bool) -> None:
         self.words = ["", ABSENT]
@@ -83,17 +91,23 @@ class _Values(dict[str, float]):
             number = parse_number(text, self.decimal, grouping=not self.strict)
             if number is not None and len(self.unusual) < _REMEMBERED_NUMBERS:
                 self.unusual.add(text)
-            if self.thousands is None and number and self.decimal not in text and is_unclear(text):
+            if (
+                self.thousands is None
+                and number
+                and self.decimal not in text
+                and is_ambiguous(text)
+            ):
                 self.thousands = text
                 return None
         return number if number is not None and math.isfinite(number) else None
 
 
 class Body:
-    """Gathers cells at eight bytes each. Only one piece at a time is Python objects.
+    """Collects the data rows of a table at eight bytes a cell, with one piece of text in memory at
+    a time.
 
-    ``strict`` is for a format with a specification, which has no thousands marks and whose
-    comments start with %. A ``receiver`` is given the rows of a long text as they are read.
+    ``strict`` is for a format with a specification, which has no thousands marks and whose comments
+    start with %. A ``receiver`` is given the rows of a long text as they are read.
     """
 
     def __init__(
@@ -108,8 +122,8 @@ class Body:
         self._file, self._layout, self._decimal, self._strict = file, layout, decimal, strict
         self._values = _Values(decimal, strict)
         self._cells, self._numbers = array("d"), array("q")
-        self._wordy: set[int] = set()
-        self._misfit: tuple[int, str] | None = None
+        self._text_columns: set[int] = set()
+        self._ragged_row: tuple[int, str] | None = None
         self._commented_out: list[int] = []
         self._next_check = _CHECK_MEMORY_EVERY
         self._receiver, self._handed_over = receiver, False
@@ -121,6 +135,7 @@ class Body:
     def read_text(
         self, pieces: Iterable[Piece], delimiter: str, options: ReadOptions = DEFAULTS
     ) -> None:
+        """Read pieces of delimited text, with NumPy's parser wherever that is safe."""
         remaining = iter(pieces)
         for piece in remaining:
             if not self._read_at_once(piece, delimiter):
@@ -131,31 +146,33 @@ class Body:
                 self._hand_over(self._receiver, options)
 
     def read_rows(self, rows: Iterable[Row], *, may_be_short: bool = True) -> None:
+        """Read rows cell by cell. A short row is an error unless it ``may_be_short``."""
         width = self._layout.width
         data = (row for row in rows if not self._is_comment(row))
         while batch := list(islice(data, 1 + _BATCH_CELLS // width)):
             for row in batch:
-                if len(row.cells) != width and self._misfit is None:
-                    self._note_misfit(row, may_be_short)
+                if len(row.cells) != width and self._ragged_row is None:
+                    self._note_ragged_row(row, may_be_short)
             self._append(self._convert(batch), np.array([row.number for row in batch]))
             if self._label is not None:
                 self._labels += [row.cell(self._label) for row in batch]
 
-    def grid(self, options: ReadOptions) -> Grid:
+    def grid(self, options: ReadOptions) -> CellGrid:
+        """Return the rows read so far as a grid, and warn of any guess that was made."""
         layout = self._layout
         if not self._numbers:
             raise InputError(f"{self._file} holds no rows of data")
         values = np.frombuffer(self._cells).reshape(-1, layout.width)
-        grid = Grid(
+        grid = CellGrid(
             self._file,
             values,
             self._values.words,
-            frozenset(self._wordy),
+            frozenset(self._text_columns),
             np.frombuffer(self._numbers, dtype=np.int64),
             layout.names,
             layout.header_row,
             self._decimal,
-            misfit=self._misfit,
+            ragged_row=self._ragged_row,
             labels=None if self._label is None else np.array(self._labels, dtype=object),
         )
         if (cell := self._values.thousands) is not None:
@@ -184,21 +201,24 @@ class Body:
         return replace(grid, first_row=FirstRow(layout.first.number, names))
 
     def _hand_over(self, receiver: Receiver, options: ReadOptions) -> None:
-        """Keep only the last rows, which may be notes below the data."""
+        """Give the receiver all but the last rows, which may yet turn out to be a footer."""
         grid = self.grid(options)
         end = max(grid.rows // 2, grid.rows - _FOOTER_ROWS)
-        if grid.misfit and grid.misfit[0] < grid.numbers[end]:
-            raise InputError(grid.misfit[1])
+        if grid.ragged_row and grid.ragged_row[0] < grid.numbers[end]:
+            raise InputError(grid.ragged_row[1])
         receiver.take(grid.take(slice(end)))
         self._cells, self._numbers = self._cells[end * grid.width :], self._numbers[end:]
         self._labels, self._commented_out, self._handed_over = self._labels[end:], [], True
 
     def _read_at_once(self, piece: Piece, delimiter: str) -> bool:
-        """Read ``piece`` with NumPy's parser, unless that might differ from reading its cells."""
+        """Read ``piece`` with NumPy's parser.
+
+        Return False, with nothing read, if the result could differ from reading cell by cell.
+        """
         text, convert = piece.text, self._values.__getitem__
         if '"' in text and _has_odd_quotes(text, delimiter):
             return False
-        if 0 in self._wordy and ("#" in text or "%" in text) and _COMMENT.search(text):
+        if 0 in self._text_columns and ("#" in text or "%" in text) and _COMMENT.search(text):
             return False
         if self._decimal == ",":
             text, delimiter, convert = _swapped(text), _swapped(delimiter), _unswapping(convert)
@@ -211,7 +231,7 @@ class Body:
             quotechar='"',
         )
         try:
-            values = parse(converters=dict.fromkeys(self._wordy, convert), ndmin=2)
+            values = parse(converters=dict.fromkeys(self._text_columns, convert), ndmin=2)
         except ValueError:
             return False
         numbers = np.arange(piece.number, piece.number + len(lines))
@@ -221,10 +241,13 @@ class Body:
             return False
         # NumPy reads nan and inf as numbers, and a row of empty cells as a row.
         odd = ~np.isfinite(values)
-        wordy = list(self._wordy)
-        if np.count_nonzero(odd) != np.count_nonzero(odd[:, wordy]):
+        text_columns = list(self._text_columns)
+        if np.count_nonzero(odd) != np.count_nonzero(odd[:, text_columns]):
             return False
-        if len(wordy) == values.shape[1] and (odd & (word_positions(values) == 0)).all(1).any():
+        if (
+            len(text_columns) == values.shape[1]
+            and (odd & (word_positions(values) == 0)).all(1).any()
+        ):
             return False
         self._append(values, numbers)
         if self._label is not None:
@@ -240,16 +263,16 @@ class Body:
             cells += [ABSENT] * (width - len(row.cells))
         values = np.fromiter(map(self._values.__getitem__, cells), np.float64, len(cells))
         values = values.reshape(-1, width)
-        self._wordy.update(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+        self._text_columns.update(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
         if unusual := self._values.unusual:
-            self._wordy.update(i % width for i, cell in enumerate(cells) if cell in unusual)
+            self._text_columns.update(i % width for i, cell in enumerate(cells) if cell in unusual)
         return values
 
     def _append(self, values: Array, numbers: Any) -> None:
         self._cells.frombytes(values.tobytes())
         self._numbers.frombytes(numbers.astype(np.int64, copy=False).tobytes())
         if len(self._cells) + _NUMBERS_FOR_A_WORD * len(self._values) >= self._next_check:
-            # What was read already has its room; its working copy does not.
+            # The cells that were read are in memory already, so only their copy needs room.
             check_dense(self._file, (len(self._numbers), self._layout.width), loaded_itemsize=0)
             self._next_check += _CHECK_MEMORY_EVERY
 
@@ -262,15 +285,16 @@ class Body:
             self._commented_out.append(row.number)
         return True
 
-    def _note_misfit(self, row: Row, may_be_short: bool) -> None:
+    def _note_ragged_row(self, row: Row, may_be_short: bool) -> None:
+        """Remember a row that is too long or too short. It is an error only if it is no footer."""
         width, place = self._layout.width, f"{self._file}, row {row.number}, column"
         if row.extent > width:
             column = next(column for column in row.filled() if column >= width)
             fault = f"{quoted(row.cell(column))} lies outside the table's {width} columns"
-            self._misfit = row.number, f"{place} {column + 1}: {fault}"
+            self._ragged_row = row.number, f"{place} {column + 1}: {fault}"
         elif len(row.cells) < width and not may_be_short:
             fault = f"the row ends after {len(row.cells)} of {width} cells"
-            self._misfit = row.number, f"{place} {len(row.cells) + 1}: {fault}"
+            self._ragged_row = row.number, f"{place} {len(row.cells) + 1}: {fault}"
 
 
 def _plain(text: str, decimal: str) -> float:
@@ -281,13 +305,14 @@ def _plain(text: str, decimal: str) -> float:
 
 
 def _has_odd_quotes(text: str, delimiter: str) -> bool:
-    """Whether a quote follows a space, or the last line may end inside one."""
+    """Whether a quote follows a space, or the last line may end inside quotes."""
     if text[text.rfind("\n") + 1 :].count('"') % 2:
         return True
     return delimiter != BLANKS and ' "' in text
 
 
 def _swapped(text: str) -> str:
+    """Exchange points and commas, so that NumPy can parse decimal commas."""
     return text.encode().translate(_SWAPPED_MARKS).decode()
 
 

@@ -1,18 +1,25 @@
-"""Numbers as people write them in cells, and the decimal mark that a table uses."""
+"""Cut lines into cells, read numbers as people write them, and find a table's decimal mark."""
 
 from __future__ import annotations
 
+import csv
 import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from coded_runtime.errors import InputError
+from coded_runtime.io.options import BLANKS
+from coded_runtime.io.text import Line
 
 logger = logging.getLogger(__name__)
 
-# Stand-ins for what is no text: a cell past the end of its row, and a formula never calculated.
+# These mark a cell past the end of its row, and a formula that was never calculated.
 ABSENT, UNSAVED = "\0", "\0="
+
+# The usual names of a column that numbers or labels the rows.
+ID_NAMES = {"#", "id", "idx", "index", "no", "no.", "nr", "nr.", "obs", "row", "sample", "x"}
 
 _DECISIVE_LEAD = 100
 _SPELLINGS = str.maketrans(
@@ -34,6 +41,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(\1\d{{3}})*([{mark}]\d+)?")
     for mark, other in (".,", ",.")
 }
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
 class Row(NamedTuple):
@@ -41,12 +49,15 @@ class Row(NamedTuple):
 
     number: int
     cells: list[str]
-    # As the file spells it, if that is text.
+    # The line as the file spells it, if the file is text.
     line: str | None = None
 
     @property
     def is_comment(self) -> bool:
-        """Whether this is a # comment, as opposed to #N/A, #12, or a label in quotes or a sheet."""
+        """Whether this row is a # comment.
+
+        #N/A, #12, and a label in quotes or in a sheet are not.
+        """
         first = self.cells[0]
         if not first.startswith("#"):
             return False
@@ -60,9 +71,11 @@ class Row(NamedTuple):
         return next(c for c in range(len(self.cells), 0, -1) if self.cells[c - 1].strip())
 
     def cell(self, column: int) -> str:
+        """The stripped text in a column, which is empty past the end of the row."""
         return self.cells[column].strip() if column < len(self.cells) else ""
 
     def filled(self) -> list[int]:
+        """The positions of the cells that are not blank."""
         return [column for column, cell in enumerate(self.cells) if cell.strip()]
 
 
@@ -90,17 +103,18 @@ def is_missing(cell: str, *, among_text: bool = False) -> bool:
 
 
 def is_text(cell: str) -> bool:
+    """Whether ``cell`` is neither a number nor a missing value."""
     return not is_number(cell) and not is_missing(cell)
 
 
-def is_unclear(cell: str) -> bool:
-    """Whether ``cell`` is one number under each decimal mark, as 1,234 is."""
+def is_ambiguous(cell: str) -> bool:
+    """Whether ``cell`` is a different number under each decimal mark, as 1,234 is."""
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     return point is not None and comma is not None and point != comma
 
 
 def proven_decimal(rows: Iterable[Row]) -> str | None:
-    """The decimal mark that most cells prove, if any does."""
+    """The decimal mark that most of the unambiguous cells use, or None if there are none."""
     lead, proven = 0, False
     for cell in (cell for row in rows for cell in row.cells if not cell.isdecimal()):
         vote = (parse_number(cell, ",") is None) - (parse_number(cell, ".") is None)
@@ -114,16 +128,16 @@ def find_decimal(name: str, rows: Callable[[], Iterable[Row]], likely: str | Non
     """The decimal mark of all ``rows``. ``likely`` decides if there are only cells like 1,234."""
     if decimal := proven_decimal(rows()):
         return decimal
-    unclear: dict[str, str] = {}
+    ambiguous: dict[str, str] = {}
     for row in rows():
         for column, cell in enumerate(row.cells):
             mark = "," if "," in cell else "."
-            if mark not in unclear and not cell.isdecimal() and is_unclear(cell):
-                unclear[mark] = f"{name}, row {row.number}, column {column + 1}: {cell.strip()!r}"
-    if not unclear:
+            if mark not in ambiguous and not cell.isdecimal() and is_ambiguous(cell):
+                ambiguous[mark] = f"{name}, row {row.number}, column {column + 1}: {cell.strip()!r}"
+    if not ambiguous:
         return "."
-    mark, place = unclear.popitem()
-    if unclear or (mark == "," and likely != ","):
+    mark, place = ambiguous.popitem()
+    if ambiguous or (mark == "," and likely != ","):
         raise InputError(
             f"{place} may have decimals or thousands; pass --decimal comma or --decimal point"
         )
@@ -133,3 +147,50 @@ def find_decimal(name: str, rows: Callable[[], Iterable[Row]], likely: str | Non
             "%s is read as having decimals; for thousands pass --decimal %s", place, other
         )
     return mark
+
+
+def split_rows(
+    name: str, lines: Iterable[Line], delimiter: str, more: Iterable[Iterable[Line]] = ()
+) -> Iterator[Row]:
+    """Split lines into cells, and skip the rows that are blank.
+
+    A quoted cell may span lines. If one is open at the end, ``more`` runs of lines are read.
+    """
+    if delimiter == BLANKS:
+        rows = (Row(number, _words(line), line) for number, line in lines)
+        yield from (row for row in rows if any(map(str.strip, row.cells)))
+        return
+    taken: list[Line] = []
+    ended = False
+
+    def feed() -> Iterator[str]:
+        nonlocal ended
+        for run in chain([lines], more):
+            for line in run:
+                taken.append(line)
+                yield line[1] + "\n"
+            if not taken:
+                return
+        ended = True
+
+    try:
+        for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
+            number, line = taken[0]
+            if ended:
+                raise InputError(f"{name}, row {number}: a quote is opened and never closed")
+            taken.clear()
+            if any(map(str.strip, cells)):
+                yield Row(number, cells, line)
+    except csv.Error:
+        raise InputError(
+            f"{name}, row {taken[0][0]}: a cell is too long; a quote may never be closed"
+        ) from None
+
+
+def _words(line: str) -> list[str]:
+    if line.startswith("# "):
+        first, *rest = line[2:].split() or [""]
+        return [f"# {first}", *rest]
+    if '"' not in line:
+        return line.split()
+    return [bare or inner.replace('""', '"') for inner, bare in _WORD.findall(line)]

@@ -12,14 +12,16 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.table import Frame, as_texts
+from coded_runtime.io.tables.cell_grid import CellGrid, as_word
 from coded_runtime.io.tables.cells import parse_number
-from coded_runtime.io.tables.grid import Grid, as_word
 
-Tile: TypeAlias = tuple[int, Indices, Grid]
-"""Its first row and its columns' positions in the table, and its cells."""
+Tile: TypeAlias = tuple[int, Indices, CellGrid]
+"""A tile's first row, the positions of its columns in the table, and its cells."""
 
 
-def frame_grid(frame: Frame, places: Iterable[int | None], features: Iterable[int] = ()) -> Grid:
+def frame_grid(
+    frame: Frame, places: Iterable[int | None], features: Iterable[int] = ()
+) -> CellGrid:
     """Read some columns of a frame and its ``features`` into a grid, with their roles."""
     features = list(features)
     chosen = [place for place in dict.fromkeys([*places, *features]) if place is not None]
@@ -38,19 +40,23 @@ def frame_grid(frame: Frame, places: Iterable[int | None], features: Iterable[in
     )
 
 
-def as_grid(file: str, rows: range, width: int, columns: Iterable[Any]) -> Grid:
+def as_grid(file: str, rows: range, width: int, columns: Iterable[Any]) -> CellGrid:
+    """Make a grid of ``width`` columns, each of which is an array or a list."""
     words = {"": as_word(0)}
-    values, wordy = np.empty((len(rows), width)), set()
+    values, text_columns = np.empty((len(rows), width)), set()
     for place, column in enumerate(columns):
         values[:, place] = cells = as_cells(column, words)
         if np.isnan(cells).any():
-            wordy.add(place)
+            text_columns.add(place)
     numbers = np.arange(rows.start, rows.stop) + 1
-    return Grid(file, values, list(words), frozenset(wordy), numbers)
+    return CellGrid(file, values, list(words), frozenset(text_columns), numbers)
 
 
 def as_cells(column: Any, words: dict[str, float]) -> Array:
-    """Text is read as it would be from a file, so that the code '07' meets the level 7."""
+    """Convert a column to a grid's cells, and add its new ``words``.
+
+    Text is parsed as it would be in a text file, so that the code '07' matches the level 7.
+    """
     if isinstance(column, np.ndarray) and column.dtype.kind == "b":
         return as_cells([False, True], words)[column.astype(np.intp)]
     if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
@@ -72,6 +78,9 @@ def as_cells(column: Any, words: dict[str, float]) -> Array:
 def column_tiles(
     file: str, rows: range, places: Indices, read: Callable[[Indices], Iterable[Any]]
 ) -> Iterator[Tile]:
-    """``read`` gives these ``rows`` of some columns, each as an array or a list."""
+    """Read the columns at ``places`` a few at a time.
+
+    ``read`` gives these ``rows`` of some columns.
+    """
     for span in pieces(len(places), len(rows)):
         yield rows.start, places[span], as_grid(file, rows, len(places[span]), read(places[span]))

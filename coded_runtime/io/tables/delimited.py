@@ -11,11 +11,16 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
 from coded_runtime.io.tables.body import Body
-from coded_runtime.io.tables.cells import Row, find_decimal, is_number, is_text, proven_decimal
-from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.preamble import find_layout, is_counter
-from coded_runtime.io.tables.shape import JUDGED_COLUMNS, take_sample
-from coded_runtime.io.tables.splitting import split_rows
+from coded_runtime.io.tables.cell_grid import CellGrid
+from coded_runtime.io.tables.cells import (
+    Row,
+    find_decimal,
+    is_number,
+    is_text,
+    proven_decimal,
+    split_rows,
+)
+from coded_runtime.io.tables.preamble import JUDGED_COLUMNS, find_layout, is_counter, take_sample
 from coded_runtime.io.text import Text
 
 logger = logging.getLogger(__name__)
@@ -29,8 +34,8 @@ _QUOTED_COMMA = re.compile(r'"[^",\n]*\d,\d')
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
-    """Read CSV and its relatives."""
+def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> CellGrid:
+    """Read CSV, TSV or text with another delimiter into a grid."""
     name, skip = text.source.name, options.skip_rows
     delimiter = options.delimiter
     number, line = next(text.lines(), (0, ""))
@@ -47,7 +52,9 @@ def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
         sample = _with_spaced_names(name, sample)
     corner = (Row(row.number, row.cells[:JUDGED_COLUMNS]) for row in sample)
     decimal = options.decimal or proven_decimal(corner)
-    if decimal is None and any(_leaves_doubt(piece.text, delimiter) for piece in text.pieces(skip)):
+    if decimal is None and any(
+        _may_have_other_decimal(piece.text, delimiter) for piece in text.pieces(skip)
+    ):
         decimal = find_decimal(name, rows, likely="," if delimiter == ";" else None)
     layout = find_layout(name, sample, decimal or ".", options, wanted)
     if not wanted.receiver:
@@ -57,15 +64,15 @@ def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> Grid:
     return body.grid(options)
 
 
-def _leaves_doubt(text: str, delimiter: str) -> bool:
-    """Whether ``text`` may hold a cell that speaks against the decimal point."""
+def _may_have_other_decimal(text: str, delimiter: str) -> bool:
+    """Whether ``text`` may hold a number whose decimal mark is not a point."""
     if delimiter == ",":
         return '"' in text and _QUOTED_COMMA.search(text) is not None
     return "," in text or (delimiter == ";" and "." in text)
 
 
 def _with_spaced_names(name: str, sample: list[Row]) -> list[Row]:
-    """Keep names such as ``body mass`` whole, where wider gaps part them from their neighbours."""
+    """Keep names such as ``body mass`` whole, if wider gaps separate the names in the header."""
     at = next((i for i, row in enumerate(sample) if any(map(is_number, row.cells))), 0)
     if not at or sample[at - 1].is_comment or '"' in (line := sample[at - 1].line or ""):
         return sample
@@ -88,6 +95,7 @@ def _with_spaced_names(name: str, sample: list[Row]) -> list[Row]:
 
 
 def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wanted: Wanted) -> str:
+    """Choose the delimiter that splits the first lines into numbers."""
     start = [line[:2000] for line in islice(_at_most(lines, _JUDGED_CHARACTERS), 200)]
     # Titles and headers come first, so the later lines with digits speak for the data.
     data = [line for line in start if re.search(r"\d", line) and not line.startswith("#")]
@@ -103,8 +111,10 @@ def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wante
         if 2 * sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows) >= len(rows)
     ]
     for mark in splitting:
-        glued = sum(any(_is_glued(cell, mark) for cell in cells[:20]) for cells in cuts[mark])
-        if 2 * glued < len(data):
+        joined = sum(
+            any(_is_joined_numbers(cell, mark) for cell in cells[:20]) for cells in cuts[mark]
+        )
+        if 2 * joined < len(data):
             return mark
     if splitting:
         return splitting[0]
@@ -115,7 +125,7 @@ def _find_delimiter(name: str, lines: Iterable[str], options: ReadOptions, wante
 
 
 def _at_most(lines: Iterable[str], characters: int) -> Iterator[str]:
-    """Lines up to a total length, but enough of them to get past titles and comments."""
+    """Yield lines up to a total length, but enough of them to get past titles and comments."""
     counted = 0
     for line in lines:
         yield line
@@ -135,8 +145,8 @@ def _masked(quote: re.Match[str]) -> str:
     return "0" if is_number(quote[0][1:-1]) else "text"
 
 
-def _is_glued(cell: str, delimiter: str) -> bool:
-    """Whether ``cell`` is numbers with another delimiter among them."""
+def _is_joined_numbers(cell: str, delimiter: str) -> bool:
+    """Whether ``cell`` is several numbers that are joined by another delimiter."""
     parts = re.split(r"[\s,;|]+", cell.strip())
     if len(parts) < 2 or (delimiter != "," and is_number(cell)):
         return False

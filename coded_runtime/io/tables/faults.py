@@ -7,24 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.names import address, quoted
+from coded_runtime.io.names import column_argument, quoted
 from coded_runtime.io.options import ReadOptions
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import ABSENT, UNSAVED, is_missing, is_number, parse_number
-from coded_runtime.io.tables.grid import Grid
 from coded_runtime.io.tables.kinds import Column, Kind
 
 _NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES)
 _UNUSABLE = {
     Kind.IDENTIFIERS: "text that hardly repeats, like an identifier,",
-    Kind.SPOILT: "numbers that need correcting",
+    Kind.MALFORMED: "numbers that need correcting",
     Kind.EMPTY: "no values",
 }
 
 
 def check_numbers(columns: Sequence[Column]) -> None:
-    """Stop at the first cell that is no number, in a table whose rows are not samples."""
+    """Raise InputError at the first cell that is not a number. No rule for text or gaps applies."""
     faults = [
-        (_first_gap(column) if column.kind == Kind.NUMBERS else column.culprit, i)
+        (_first_gap(column) if column.kind == Kind.NUMBERS else column.first_bad_row, i)
         for i, column in enumerate(columns)
         if column.kind != Kind.NUMBERS or _has_gaps(column)
     ]
@@ -36,31 +36,35 @@ def check_numbers(columns: Sequence[Column]) -> None:
 def check_samples(
     features: Sequence[Column], target: Column | None, aside: Sequence[Column], options: ReadOptions
 ) -> None:
-    """Stop unless ``options`` say what to do with every column."""
+    """Raise InputError unless ``options`` say how to treat every column with text or gaps."""
     numeric = [column for column in aside if column.position not in column.grid.categorical]
     check_numbers([column for column in numeric if column.kind != Kind.NUMBERS])
     if target is not None and target.kind not in _NUMERIC:
         raise InputError(
-            f"{_fault(target, target.culprit)}; {_header_hint([target])}"
+            f"{_fault(target, target.first_bad_row)}; {_header_hint([target])}"
             "a target must hold numbers, or two values such as yes and no"
         )
     faults, flags = [], []
     categories = [column for column in features if column.kind == Kind.CATEGORIES]
     categories = [column for column in categories if column.position not in column.grid.categorical]
     if categories and not options.one_hot:
-        faults.append(_group(categories, categories[0].culprit, "categories"))
+        faults.append(_group(categories, categories[0].first_bad_row, "categories"))
         flags.append("--one-hot")
     for kind, what in _UNUSABLE.items():
         if unusable := [column for column in features if column.kind == kind]:
-            faults.append(_group(unusable, unusable[0].culprit, what))
+            faults.append(_group(unusable, unusable[0].first_bad_row, what))
             grid = unusable[0].grid
             names = grid.names or [""] * grid.width
-            flags += [f"--ignore {address(column.position, names)}" for column in unusable]
+            flags += [f"--ignore {column_argument(column.position, names)}" for column in unusable]
     usable = [column for column in features if column.kind not in _UNUSABLE]
-    gappy = [column for column in [*usable, *aside, *filter(None, [target])] if _has_gaps(column)]
-    complete = ~np.any([np.isnan(column.values) for column in gappy], axis=0)
-    if gappy and (options.missing is None or (options.missing == "drop" and not complete.any())):
-        faults.append(_group(gappy, _first_gap(gappy[0]), "gaps"))
+    with_gaps = [
+        column for column in [*usable, *aside, *filter(None, [target])] if _has_gaps(column)
+    ]
+    complete = ~np.any([np.isnan(column.values) for column in with_gaps], axis=0)
+    if with_gaps and (
+        options.missing is None or (options.missing == "drop" and not complete.any())
+    ):
+        faults.append(_group(with_gaps, _first_gap(with_gaps[0]), "gaps"))
         faults.append(f"{complete.sum():,} of {len(complete):,} rows are complete")
         flags.append("--missing drop (or --missing mean)" if complete.any() else "--missing mean")
     if not faults:
@@ -74,6 +78,7 @@ def check_samples(
 
 
 def _are_all(features: Sequence[Column]) -> bool:
+    """Whether these columns are all the features of their table."""
     return bool(features) and len(features) == len(features[0].grid.features)
 
 
@@ -95,8 +100,8 @@ def _fault(column: Column, row: int) -> str:
     return f"{grid.place(row, column.position)}: {cell_fault(grid, row, column.position)}"
 
 
-def cell_fault(grid: Grid, row: int, column: int) -> str:
-    """Why a cell is no finite number."""
+def cell_fault(grid: CellGrid, row: int, column: int) -> str:
+    """Explain why a cell is not a finite number."""
     cell = grid.text(row, column)
     if cell == ABSENT:
         fault = (
@@ -118,7 +123,7 @@ def cell_fault(grid: Grid, row: int, column: int) -> str:
 
 
 def _header_hint(columns: Sequence[Column]) -> str:
-    """The flag that helps if the only text of a column of numbers is in its first row."""
+    """Suggest a flag if the only text in a column of numbers is in its first row."""
     for column in columns:
         grid, is_word = column.grid, np.isnan(column.grid.values[:, column.position])
         if column.kind not in (*_NUMERIC, Kind.EMPTY) and grid.rows > 1 and not is_word[1:].any():

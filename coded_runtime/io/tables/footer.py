@@ -15,9 +15,8 @@ from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import ReadOptions, Wanted
+from coded_runtime.io.tables.cell_grid import CellGrid, HeaderEvidence, cell_text
 from coded_runtime.io.tables.cells import ABSENT, is_text
-from coded_runtime.io.tables.grid import Grid, spelled
-from coded_runtime.io.tables.numeric_header import Likeness
 
 logger = logging.getLogger(__name__)
 
@@ -45,20 +44,23 @@ _STATISTICS: dict[str, Callable[[Array], Any]] = {
 }
 
 
-def without_footer(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
-    """Cut off notes and summaries, and refuse a row above them that does not fit the table."""
-    end = _Rows(grid).first_note()
+def without_footer(grid: CellGrid, options: ReadOptions, wanted: Wanted) -> CellGrid:
+    """Cut off notes and summaries below the data.
+
+    A remaining row that does not fit the table is an error.
+    """
+    end = _FooterFinder(grid).first_note()
     reasons = dict.fromkeys(range(end, grid.rows), "")
     if not options.keep_summaries:
-        rows = _Rows(grid.take(slice(end)))
+        rows = _FooterFinder(grid.take(slice(end)))
         summaries = rows.summaries(by_numbers=wanted.samples)
         reasons |= summaries
         end -= len(summaries)
-    if grid.misfit and grid.misfit[0] <= grid.numbers[end - 1]:
-        raise InputError(grid.misfit[1])
+    if grid.ragged_row and grid.ragged_row[0] <= grid.numbers[end - 1]:
+        raise InputError(grid.ragged_row[1])
     data = replace(grid.take(slice(end)), first_row=grid.first_row if end > 1 else None)
     if wanted.samples and not options.keep_summaries:
-        _Rows(data).refuse_summary_amid_data()
+        _FooterFinder(data).refuse_summary_amid_data()
     for row, reason in sorted(reasons.items()):
         logger.warning(
             "%s: skipped row %d below the data (%s)%s",
@@ -70,19 +72,24 @@ def without_footer(grid: Grid, options: ReadOptions, wanted: Wanted) -> Grid:
     return data
 
 
-class _Rows:
-    """Judges single rows against the rest of a grid."""
+class _FooterFinder:
+    """Finds notes and summaries by comparing single rows with the rest of a grid."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: CellGrid) -> None:
         self.grid = grid
         is_number = ~np.isnan(grid.values[:_JUDGED_ROWS])
         self.mostly_numbers = is_number.mean(axis=0) >= 0.5
         self.numeric = np.flatnonzero(self.mostly_numbers)[:_JUDGED_COLUMNS]
-        suspect = grid.first_row is not None and grid.first_row.likeness >= Likeness.SUSPICIOUS
+        suspect = (
+            grid.first_row is not None and grid.first_row.evidence >= HeaderEvidence.SUSPICIOUS
+        )
         self.top = int(suspect)
 
     def first_note(self) -> int:
-        """The first of the last rows that hold only text, set apart or in sentences."""
+        """Find the row at which the trailing notes start.
+
+        Notes hold only text, and are set apart or are sentences.
+        """
         grid = self.grid
         start = grid.rows
         while start > max(1, grid.rows - _MOST_NOTES) and self._may_be_note(start - 1):
@@ -98,7 +105,7 @@ class _Rows:
         return grid.rows
 
     def summaries(self, by_numbers: bool) -> dict[int, str]:
-        """The last rows that summarise the others, each with the reason to think so."""
+        """Find the last rows that summarise the others, each with the reason to think so."""
         grid, end = self.grid, self.grid.rows
         labelled = 0
         while labelled < min(_MOST_SUMMARIES, end - 1) and self._own_label(end - labelled - 1):
@@ -119,9 +126,11 @@ class _Rows:
         return {}
 
     def refuse_summary_amid_data(self) -> None:
-        """Stop at a labelled first row that sums the others, or at the first subtotal."""
+        """Raise InputError if a labelled row at the top or among the data holds a total or a
+        subtotal.
+        """
         grid = self.grid
-        if not grid.wordy or not len(self.numeric) or grid.rows < 4:
+        if not grid.text_columns or not len(self.numeric) or grid.rows < 4:
             return
         column = np.nan_to_num(grid.values[self.top :, self.numeric[-1]])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -139,7 +148,9 @@ class _Rows:
                 )
 
     def _judge(self, rows: range, labelled: bool, by_numbers: bool) -> tuple[dict[int, str], float]:
-        """Why each of ``rows`` would be a summary, and how often samples would look as they do."""
+        """Give the reason why each of ``rows`` may be a summary, and the chance that samples would
+        look the same.
+        """
         reasons, chance, named = {}, 1.0, False
         for row in rows:
             match = self._match(row, slice(self.top, rows.start), labelled) if by_numbers else None
@@ -159,7 +170,9 @@ class _Rows:
         grid = self.grid
         if not np.isnan(grid.values[row]).all() or not is_text(_first_text(grid, row)):
             return False
-        texts = [c for c, cell in enumerate(grid.cells(row, slice(None))) if is_text(spelled(cell))]
+        texts = [
+            c for c, cell in enumerate(grid.cells(row, slice(None))) if is_text(cell_text(cell))
+        ]
         return bool(self.mostly_numbers[texts].any()) or len(texts) == 1 < grid.width
 
     def _is_set_apart(self, row: int) -> bool:
@@ -168,20 +181,24 @@ class _Rows:
         return bool(numbers[row] - numbers[row - 1] > usual)
 
     def _own_label(self, row: int, among: slice | None = None) -> str:
-        """Text in ``row`` that is unlike that of other rows, whatever their digits: All, not S7."""
+        """Find text in ``row`` that differs from other rows' by more than its digits, as All does
+        from S7.
+        """
         grid = self.grid
         others = range(grid.rows)[among or slice(row)][-_JUDGED_ROWS:]
-        for column in sorted(grid.wordy)[:_JUDGED_COLUMNS]:
+        for column in sorted(grid.text_columns)[:_JUDGED_COLUMNS]:
             if is_text(text := grid.text(row, column)):
                 cells = grid.cells(slice(others.start, others.stop), column)
-                alike = sum(_form(spelled(cell)) == _form(text) for cell in cells)
+                alike = sum(_form(cell_text(cell)) == _form(text) for cell in cells)
                 # A few may be alike, as the quartiles Q1 to Q3 are.
                 if text not in cells and alike < min(3, len(cells)):
                     return text
         return ""
 
     def _match(self, row: int, others: slice, any_statistic: bool) -> tuple[str, float] | None:
-        """The statistic of ``others`` that ``row`` holds, and how often a sample would too."""
+        """Find the statistic of ``others`` that ``row`` holds, and the chance that a sample would
+        match it too.
+        """
         values = self.grid.values
         columns = [int(c) for c in self.numeric if not np.isnan(values[row, c])]
         matches = []
@@ -207,7 +224,9 @@ class _Rows:
 
 
 def _chance(statistic: str, value: float, column: Array) -> float | None:
-    """If ``value`` is this statistic but for rounding, how often a sample would come as close."""
+    """The chance that a sample is as close to this statistic as ``value``, or None if they differ
+    by more than rounding.
+    """
     if np.isnan(column.sum()):
         column = column[~np.isnan(column)]
     if len(column) < 2:
@@ -232,13 +251,14 @@ def _chance(statistic: str, value: float, column: Array) -> float | None:
 
 
 def _last_digit(value: float) -> float:
-    return 10.0 ** min(0, int(Decimal(spelled(value)).as_tuple().exponent))
+    """The place value of the last decimal of ``value``, which is 1 for a whole number."""
+    return 10.0 ** min(0, int(Decimal(cell_text(value)).as_tuple().exponent))
 
 
 def _form(text: str) -> str:
     return re.sub(r"\d+", "0", text)
 
 
-def _first_text(grid: Grid, row: int) -> str:
+def _first_text(grid: CellGrid, row: int) -> str:
     cells = grid.cells(row, slice(None))
-    return next((spelled(cell) for cell in cells if cell not in ("", ABSENT)), "")
+    return next((cell_text(cell) for cell in cells if cell not in ("", ABSENT)), "")

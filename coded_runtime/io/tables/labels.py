@@ -9,22 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coded_runtime.errors import InputError
-from coded_runtime.io.names import folded, matches, quoted
+from coded_runtime.io.names import matches, normalised, quoted
 from coded_runtime.io.table import PLINK_IDS, Annotated, Frame, Table, as_texts
+from coded_runtime.io.tables.cell_grid import Cell, CellGrid, cell_text
 from coded_runtime.io.tables.cells import parse_number
 from coded_runtime.io.tables.columnar import frame_grid
-from coded_runtime.io.tables.grid import Cell, Grid, spelled
 
 logger = logging.getLogger(__name__)
 
 
-def beside_rows(vector: Grid, matrix: Grid) -> Grid:
-    """``vector`` in the order of the matrix's rows, by a column that both have or their labels."""
-    return by_key(vector, matrix)[0]
+def align_to_rows(vector: CellGrid, matrix: CellGrid) -> CellGrid:
+    """Put ``vector`` in the order of the matrix's rows, by a shared column or by their labels."""
+    return align_by_key(vector, matrix)[0]
 
 
-def by_key(vector: Grid, matrix: Grid) -> tuple[Grid, int | None]:
-    """``beside_rows``, and the matrix's column that was compared."""
+def align_by_key(vector: CellGrid, matrix: CellGrid) -> tuple[CellGrid, int | None]:
+    """Put ``vector`` in the order of the matrix's rows, and also return the matrix's column that
+    was compared.
+    """
     label = "" if matrix.label is None else matrix.name(matrix.label)
     namesakes = [key for key in matches(label, vector.names or []) if key != vector.target]
     for key in filter(vector.name, [*namesakes, *vector.keys]):
@@ -34,7 +36,7 @@ def by_key(vector: Grid, matrix: Grid) -> tuple[Grid, int | None]:
                 return _ordered(vector, ours, matrix.file, theirs), column
     if vector.label is None:
         return vector, None
-    # The same numbers, as of two long tables that only count their rows, need no Python objects.
+    # Equal numeric labels are compared in NumPy, which spares long tables a list of objects.
     if matrix.label is not None and np.array_equal(
         vector.values[:, vector.label], matrix.values[:, matrix.label]
     ):
@@ -49,18 +51,22 @@ def by_key(vector: Grid, matrix: Grid) -> tuple[Grid, int | None]:
     return vector, None
 
 
-def identifies_rows(grid: Grid, column: int) -> bool:
-    """Whether its cells all differ, and are text or whole numbers, unlike most measurements."""
+def identifies_rows(grid: CellGrid, column: int) -> bool:
+    """Whether a column's cells all differ, and are text or whole numbers, unlike most measurements."""
     values = grid.values[:, column]
     return not (values % 1 > 0).any() and len(grid.distinct(column)[0]) == grid.rows > 2
 
 
 def has_plink_ids(frame: Frame) -> bool:
+    """Whether a frame's rows are identified by PLINK's FID and IID."""
     return frame.names[:2] == PLINK_IDS and frame.label == 1
 
 
-def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
-    """What identifies its rows, by its column's name: its labels, or else an id that it ignores."""
+def row_labels(matrix: CellGrid | Table) -> dict[str, list[str]] | None:
+    """The columns that identify a matrix's rows, by name.
+
+    They are its labels, or else an id that is not fitted.
+    """
     if isinstance(matrix, Annotated):
         frame = matrix.frame
         if has_plink_ids(frame):
@@ -70,20 +76,20 @@ def row_labels(matrix: Grid | Table) -> dict[str, list[str]] | None:
             counted = not name and np.array_equal(cells, np.arange(frame.rows))
             return None if counted else {name: as_texts(cells)}
         matrix = frame_grid(frame, [key for key in frame.keys if key not in (matrix.places or ())])
-    if not isinstance(matrix, Grid):
+    if not isinstance(matrix, CellGrid):
         return None
     ids = (key for key in matrix.keys if key not in matrix.features)
     ids = (key for key in ids if identifies_rows(matrix, key))
     if (label := next(ids, None) if matrix.label is None else matrix.label) is None:
         return None
-    return {matrix.name(label): [*map(spelled, matrix.cells(slice(None), label))]}
+    return {matrix.name(label): [*map(cell_text, matrix.cells(slice(None), label))]}
 
 
-def beside_names(grid: Grid, names: Sequence[str] | None, owner: str) -> Grid:
-    """``grid`` with its rows in the order of these variables' ``names``."""
+def align_to_names(grid: CellGrid, names: Sequence[str] | None, owner: str) -> CellGrid:
+    """Put the rows of ``grid`` in the order of these variables' ``names``, if it has labels."""
     if not names or grid.label is None:
         return grid
-    ours = [spelled(cell) for cell in grid.cells(slice(None), grid.label)]
+    ours = [cell_text(cell) for cell in grid.cells(slice(None), grid.label)]
     order = order_of_names(grid.file, ours, owner, names)
     return grid if order is None else grid.take(order)
 
@@ -91,7 +97,7 @@ def beside_names(grid: Grid, names: Sequence[str] | None, owner: str) -> Grid:
 def order_of_names(
     file: str, ours: Sequence[str], owner: str, theirs: Sequence[str]
 ) -> NDArray[np.intp] | None:
-    """Where each of ``theirs`` is in ``ours``, or ``None`` if they are matched by position."""
+    """Find each of ``theirs`` in ``ours``. Return None if they are to be matched by position."""
     cells, wanted = [*map(_as_cell, ours)], [*map(_as_cell, theirs)]
     # Rows that are only counted do not claim to be any variables.
     if _counts(cells) and set(cells) != set(wanted):
@@ -99,7 +105,7 @@ def order_of_names(
     return _order(file, cells, owner, wanted)
 
 
-def _ordered(vector: Grid, ours: list[Cell], owner: str, theirs: list[Cell]) -> Grid:
+def _ordered(vector: CellGrid, ours: list[Cell], owner: str, theirs: list[Cell]) -> CellGrid:
     # An index may have been reset in one file alone, and then says nothing of the other's order.
     unnamed = not any(map(vector.name, vector.keys))
     if ours != theirs and len(ours) == len(theirs) and (_counts(ours) or _counts(theirs)):
@@ -142,7 +148,7 @@ def _announce_position(file: str, owner: str) -> None:
 def _mismatch(file: str, ours: list[Cell], owner: str, theirs: list[Cell], what: str) -> InputError:
     one, other = next((a, b) for a, b in zip(theirs, ours, strict=False) if a != b)
     return InputError(
-        f"{owner} and {file} list {what} ({quoted(spelled(one))} meets {quoted(spelled(other))}); "
+        f"{owner} and {file} list {what} ({quoted(cell_text(one))} meets {quoted(cell_text(other))}); "
         "give both the same labels in the same order"
     )
 
@@ -153,7 +159,7 @@ def _as_cell(name: str) -> Cell:
 
 
 def _loosely(cell: Cell) -> Cell:
-    return folded(cell) if isinstance(cell, str) else cell
+    return normalised(cell) if isinstance(cell, str) else cell
 
 
 def _is_distinct(cells: list[Cell]) -> bool:
@@ -161,4 +167,5 @@ def _is_distinct(cells: list[Cell]) -> bool:
 
 
 def _counts(cells: list[Cell]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
     return any(cells == list(range(base, base + len(cells))) for base in (0, 1))

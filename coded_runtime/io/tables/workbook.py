@@ -14,16 +14,15 @@ from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
-from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.preamble import find_layout
-from coded_runtime.io.tables.shape import take_sample
+from coded_runtime.io.tables.preamble import find_layout, take_sample
 from coded_runtime.store.sources.locations import damage_reported
 
 _BYTES_FOR_A_CELL = 40
 
 
-def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Grid:
+def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> CellGrid:
     """Read the chosen sheet, or the only one with numbers. A formula gives its saved value."""
     with _opened(source, formulas=False) as book:
         sheet = _choose_sheet(source, book.worksheets, options, wanted)
@@ -49,12 +48,12 @@ def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Gr
     # Only numbers stored as text have a decimal mark of their own.
     decimal = options.decimal or find_decimal(source.name, lambda: rows(_text_or_zero), None)
 
-    def spelled(value: Any) -> str:
+    def cell_text(value: Any) -> str:
         return repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
 
-    layout = find_layout(source.name, take_sample(rows(spelled)), decimal, options, wanted)
+    layout = find_layout(source.name, take_sample(rows(cell_text)), decimal, options, wanted)
     body = Body(source.name, layout, decimal, receiver=wanted.receiver)
-    body.read_rows(rows(spelled, layout.first.number - 1))
+    body.read_rows(rows(cell_text, layout.first.number - 1))
     return body.grid(options)
 
 
@@ -98,7 +97,7 @@ def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _load(file: str, sheet: Any) -> tuple[dict[int, list[Any]], set[tuple[int, int]]]:
-    """Each row's values, and the places of cells that the file lists without a value.
+    """Read each row's values, and the places of cells that the file lists without a value.
 
     Such a cell has only a style, or a formula that was never calculated.
     """

@@ -112,7 +112,7 @@ class Fields:
         return checked(self._values.get(key), kind, key)
 
     def check_all_read(self) -> None:
-        """Refuse a key that the format does not know, since it may be meant to change the entries."""
+        """Refuse a key that the format does not know, as it may be meant to change the entries."""
         if self._unread:
             raise InputError(
                 f"a source's description has the unknown key {min(map(repr, self._unread)):.40}"

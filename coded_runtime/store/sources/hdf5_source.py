@@ -46,8 +46,8 @@ def backing_files(array: Any, name: str) -> Iterator[Path]:
             yield home if part.file_name == "." else home.parent / part.file_name
             continue
         path, inner = _virtual_file(home, part.file_name), None
-        if path and h5py.is_hdf5(path):
-            inner = open_hdf5(Location(str(path.absolute())), name).get(part.dset_name)
+        if path and h5py.is_hdf5((file := Location(str(path.absolute()))).local_path()):
+            inner = open_hdf5(file, name).get(part.dset_name)
         if inner is None:
             raise InputError(
                 f"{name}: a part of {array.name} is {part.dset_name} in {part.file_name}, "

@@ -22,7 +22,7 @@ from coded_runtime.store.sources.sparse_source import open_sparse
 
 def open_named_arrays(fields: Fields, open_array: Callable[[Location, str], Any]) -> TiledSource:
     """Open a described matrix, whose arrays ``open_array(file, path)`` finds."""
-    arrays = []
+    arrays: list[Any] = []
     for entry in fields.get("arrays", list):
         match entry:
             case [int(number), str(path)] if 0 <= number < len(fields.files) and len(arrays) < 3:
@@ -34,7 +34,7 @@ def open_named_arrays(fields: Fields, open_array: Callable[[Location, str], Any]
     if len(arrays) != 1 or len(arrays[0].shape) != 2 or arrays[0].dtype.kind not in "biuf":
         raise invalid("arrays")
     array = (
-        Unpacked(*arrays, fields.get("unpacking", dict)) if fields.has("unpacking") else arrays[0]
+        Unpacked(arrays[0], fields.get("unpacking", dict)) if fields.has("unpacking") else arrays[0]
     )
     source = ArraySource(array, fields.name, fields.files, fields.get("by_column", bool))
     if source.shape != fields.shape:

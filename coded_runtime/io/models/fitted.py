@@ -1,28 +1,63 @@
-"""A model's file. Nothing in it is trusted until it has been checked."""
+"""What a fit leaves behind, and its file. Nothing in the file is trusted until it is checked."""
 
 from __future__ import annotations
 
 import reprlib
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar, get_args
 
 import numpy as np
 
+from coded_runtime.arrays import Array, all_finite
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.documents import parse_document, write_document
 from coded_runtime.io.input_files import open_input
-from coded_runtime.io.models.fit import Fit
 from coded_runtime.io.schema import Encoding, Form, Schema
+from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import look_up_loss
 
 _KIND, _VERSION = "model", 1
 
-_Fit = TypeVar("_Fit", bound=Fit)
+_Fit = TypeVar("_Fit", bound="Fit")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The coefficients and the loss of a linear model, and the columns that they belong to."""
+
+    coefficients: Array = field(repr=False)
+    """There is one for each feature, in the order of the columns and their levels."""
+    intercept: float
+    loss: Loss
+    schema: Schema = field(repr=False)
+    offset: str | None = None
+    """The name of a column that is added to the linear predictor."""
+
+    def __post_init__(self) -> None:
+        if not all_finite(self.coefficients + 0 * self.intercept):
+            raise InputError("the coefficients and the intercept of a model must be finite")
+        count, features = len(self.coefficients), sum(column.features for column in self.columns)
+        if count != features or not count:
+            raise InputError(f"there are {count} coefficients for {features} features")
+
+    @cached_property
+    def columns(self) -> tuple[Encoding, ...]:
+        """The columns that a table must have for a prediction."""
+        columns = self.schema.columns
+        return (Encoding(""),) * len(self.coefficients) if columns is None else columns
+
+    @property
+    def classes(self) -> tuple[str, str] | None:
+        """The target's values that count as 0 and 1."""
+        return self.schema.classes or (("0", "1") if self.loss.binary else None)
 
 
 def write_fit(path: FilePath, fit: Fit) -> None:
+    """Write a model as versioned JSON."""
     schema = fit.schema
     fields = {
         "loss": fit.loss.name,
@@ -39,6 +74,7 @@ def write_fit(path: FilePath, fit: Fit) -> None:
 
 
 def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
+    """Read a model's file, check every field, and build an instance of ``make``."""
     with open_input(path) as source:
         # A large table given in the model's place is not read to its end.
         if (

@@ -19,8 +19,7 @@ from coded_runtime.io.arrays.plink import DeferredGenotypes
 from coded_runtime.io.deferred import Deferred, materialised
 from coded_runtime.io.formats import read_table
 from coded_runtime.io.models.decoding import Cells
-from coded_runtime.io.models.fit import Fit
-from coded_runtime.io.models.genotypes import read_genotypes
+from coded_runtime.io.models.fitted import Fit
 from coded_runtime.io.models.matching import (
     Header,
     Request,
@@ -29,13 +28,14 @@ from coded_runtime.io.models.matching import (
     names_the_columns,
 )
 from coded_runtime.io.models.prediction import Accumulator
+from coded_runtime.io.models.variants import read_genotypes
 from coded_runtime.io.names import listed
 from coded_runtime.io.options import Wanted, refuse_covariates
 from coded_runtime.io.table import Annotated, Table, as_texts
+from coded_runtime.io.tables.cell_grid import CellGrid, cell_text
 from coded_runtime.io.tables.columnar import column_tiles, frame_grid
-from coded_runtime.io.tables.first_row import as_header, judge_first_row, settle_alone
 from coded_runtime.io.tables.footer import PLAIN_LABEL
-from coded_runtime.io.tables.grid import Grid, spelled
+from coded_runtime.io.tables.numeric_header import as_header, rate_first_row, resolve_header
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.intake import as_matrix, as_source, sparse_elsewhere
 from coded_runtime.store.matrices.matrix import Matrix
@@ -46,7 +46,8 @@ logger = logging.getLogger(__name__)
 _IN_MEMORY = "the data"
 
 
-def read_through(fit: Fit, data: Any, request: Request) -> Accumulator:
+def accumulate(fit: Fit, data: Any, request: Request) -> Accumulator:
+    """Sum the linear predictors of a file, a data frame or a matrix."""
     if isinstance(data, str | os.PathLike):
         return _read_file(fit, data, request)
     if hasattr(data, "iloc") and np.ndim(data) == 2:
@@ -67,7 +68,10 @@ def _start(fit: Fit, header: Header, request: Request) -> Accumulator:
 
 
 class _TableReceiver:
-    """Takes the rows of delimited text or of a sheet. The first ones settle the columns."""
+    """Predicts the rows of delimited text or of a sheet as they are read.
+
+    The first rows decide how columns match.
+    """
 
     def __init__(self, fit: Fit, request: Request) -> None:
         self._fit, self._request = fit, request
@@ -82,21 +86,21 @@ class _TableReceiver:
         self._label = label_column(self._fit, self._request.options, names or [], first)
         return self._label
 
-    def take(self, grid: Grid) -> None:
-        self.add(judge_first_row(grid, self._request.options, Wanted(samples=True)))
+    def take(self, grid: CellGrid) -> None:
+        self.add(rate_first_row(grid, self._request.options, Wanted(samples=True)))
 
-    def add(self, grid: Grid) -> Accumulator:
+    def add(self, grid: CellGrid) -> Accumulator:
         if self._sums is None:
             if grid.first_row and names_the_columns(self._fit, grid.first_row.names):
                 grid = as_header(grid, "it names the model's columns")
-            grid = settle_alone(grid)
+            grid = resolve_header(grid)
             if self._request.options.samples_in_columns and grid.names and not grid.names[0]:
                 self._label = 0
             self._sums = _start(self._fit, self._header(grid), self._request)
         self._sums.add(self._sums.rows, np.arange(grid.width), grid)
         if (label := self._sums.match.label) is not None:
             spelling = grid.cells(slice(None), label) if grid.labels is None else grid.labels
-            self._sums.labels += map(spelled, spelling)
+            self._sums.labels += map(cell_text, spelling)
         elif not self._told_of_skips and len(skips := np.flatnonzero(np.diff(grid.numbers) > 1)):
             self._told_of_skips = True
             logger.warning(
@@ -105,16 +109,18 @@ class _TableReceiver:
             )
         return self._sums
 
-    def _header(self, grid: Grid) -> Header:
+    def _header(self, grid: CellGrid) -> Header:
         names = grid.names or [""] * grid.width
-        padding = [place for place in grid.wordy if not names[place] and grid.is_empty(place)]
+        padding = [
+            place for place in grid.text_columns if not names[place] and grid.is_empty(place)
+        ]
         is_text = self._label is not None and bool(np.isnan(grid.values[:, self._label]).all())
         return Header(grid.file, names, self._label, is_text, padding)
 
 
 def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     receiver = _TableReceiver(fit, request)
-    # The reader is to let every column and gap pass: it is the model that knows what they mean.
+    # The reader must pass on every column and gap, since only the model knows what they mean.
     options = replace(request.options, ignore=(), missing="mean")
     levels = (level for column in fit.columns for level in column.levels if level)
     if any(map(PLAIN_LABEL.fullmatch, levels)):  # a category such as Average marks no summary
@@ -124,7 +130,7 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     if isinstance(table, Annotated) and isinstance(values, DeferredGenotypes):
         return read_genotypes(fit, table, request)
     refuse_covariates(table.file, options)
-    if isinstance(table, Grid):
+    if isinstance(table, CellGrid):
         return receiver.add(table)
     if isinstance(table, UnreadParquet):
         return _read_parquet(fit, table, request)
@@ -139,7 +145,9 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
         )
     sums = _read_array(fit, table, replace(request, target=None, scored=False))
     if len(table.target) == table.rows:
-        sums.add_target(0, Cells(Grid.of_array(table.file, table.target[:, None]), 0, "the target"))
+        sums.add_target(
+            0, Cells(CellGrid.of_array(table.file, table.target[:, None]), 0, "the target")
+        )
     return sums
 
 
@@ -200,7 +208,7 @@ def _read_array(fit: Fit, table: Table, request: Request) -> Accumulator:
             sums.add(*tile)
     else:
         for rows, columns, piece in _source(values, table.file).pieces():
-            grid = Grid.of_array(table.file, piece)
+            grid = CellGrid.of_array(table.file, piece)
             grid = replace(grid, numbers=grid.numbers + rows.start)
             sums.add(rows.start, np.arange(columns.start, columns.stop), grid)
     return sums
@@ -215,7 +223,7 @@ def _source(values: Any, name: str) -> Source:
 
 
 def _as_array(data: Any) -> Any:
-    """Text is allowed, since a column may hold categories."""
+    """Convert data to a matrix. It may hold text, since a column may hold categories."""
     if np.ma.is_masked(data := computed(data)):
         data = np.ma.filled(data.astype(object), math.nan)
     try:
@@ -231,7 +239,7 @@ def _as_array(data: Any) -> Any:
 
 
 def _with_the_fits_indices(fit: Fit, table: Table) -> Table:
-    """An svmlight file shows neither its width nor, unless it has an index 0, its first index."""
+    """Give an svmlight matrix the model's width and first index, since the file may show neither."""
     from scipy.sparse import csr_array
 
     first, width = table.schema.first_index or 0, len(fit.columns)

@@ -84,7 +84,7 @@ class Tree:
         return self.format.dense(item)
 
     def coordinates(self, name: str) -> list[dict[str, Any]]:
-        """For each axis, the name and the values of its coordinate, if it has one."""
+        """For each axis of an array, the name and the values of its coordinate, if it has one."""
 
         def values(path: str) -> Any:
             check_dense(self.source.name, self.items[path].shape)
@@ -146,7 +146,7 @@ def _dimensions(name: str, array: Any, items: Mapping[str, Any]) -> list[str | N
 
 
 def _is_placeholder(array: Any) -> bool:
-    """netCDF stores an array without values for a dimension that has no coordinates."""
+    """Whether this is the empty array that netCDF stores for a dimension without coordinates."""
     return "not a netCDF variable" in str(array.attrs.get("NAME", ""))
 
 

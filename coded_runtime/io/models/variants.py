@@ -12,15 +12,15 @@ import numpy as np
 from coded_runtime.arrays import pieces
 from coded_runtime.errors import InputError
 from coded_runtime.io.genetics.samples import read_sample_table
-from coded_runtime.io.genetics.study import covariate_names, own_table
-from coded_runtime.io.models.fit import Fit
+from coded_runtime.io.genetics.study import covariate_names, fam_table
+from coded_runtime.io.models.fitted import Fit
 from coded_runtime.io.models.matching import Header, Request, match_columns
 from coded_runtime.io.models.prediction import Accumulator
 from coded_runtime.io.names import listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS
 from coded_runtime.io.schema import Encoding
 from coded_runtime.io.table import Annotated
-from coded_runtime.io.tables.grid import Grid, as_word
+from coded_runtime.io.tables.cell_grid import CellGrid, as_word
 from coded_runtime.store.matrices.genotypes import open_genotypes
 
 logger = logging.getLogger(__name__)
@@ -29,10 +29,10 @@ _UNKNOWN_ALLELES = ("0", ".")
 
 
 def read_genotypes(fit: Fit, bed: Annotated, request: Request) -> Accumulator:
-    """Only the variants with a coefficient are needed, and only those are read."""
+    """Sum the linear predictors of a .bed file, reading only the variants that have a coefficient."""
     genotypes: Any = bed.values
-    fam, options = own_table(bed.frame), request.options
-    fit, used, turned = _matched_variants(fit, bed)
+    fam, options = fam_table(bed.frame), request.options
+    fit, used, swapped = _matched_variants(fit, bed)
     tables, names = [fam], [fam.frame.names]
     if options.covariates is not None:
         tables.append(read_sample_table(options.covariates, fam.frame, options))
@@ -48,7 +48,7 @@ def read_genotypes(fit: Fit, bed: Annotated, request: Request) -> Accumulator:
     source = open_genotypes(genotypes.description)
     for span in pieces(len(used), bed.rows):
         counts = source.take(slice(0, bed.rows), used[span])
-        tile = Grid.of_array(bed.file, np.where(turned[span], 2 - counts, counts))
+        tile = CellGrid.of_array(bed.file, np.where(swapped[span], 2 - counts, counts))
         sums.add(0, np.arange(span.start, span.stop), tile)
     for place in sums.needed[sums.needed >= len(used)].tolist():
         table, column = beside[place - len(used)]
@@ -60,7 +60,9 @@ def read_genotypes(fit: Fit, bed: Annotated, request: Request) -> Accumulator:
 
 
 def _matched_variants(fit: Fit, bed: Annotated) -> tuple[Fit, Any, Any]:
-    """The fit without its idle variants, the others' places, and which count the other allele."""
+    """Return the fit without its unused variants, the places of the others in the file, and which
+    have swapped alleles.
+    """
     if not any(column.name for column in fit.columns):
         raise InputError(f"the model names no variants to find in {bed.file}")
     theirs = defaultdict(list)
@@ -96,11 +98,14 @@ def _matched_variants(fit: Fit, bed: Annotated) -> tuple[Fit, Any, Any]:
 
 
 def _find(file: str, ours: Encoding, named: list[tuple[int, Encoding]]) -> tuple[int, bool]:
-    """Of the variants with its name, the one with its alleles, and whether they are swapped."""
+    """Find the variant with the model's name and alleles.
+
+    Return its place, and whether its alleles are swapped.
+    """
     ranked = sorted(
-        (-_agreement(ours, variant, turned), turned, place)
+        (-_agreement(ours, variant, swapped), swapped, place)
         for place, variant in named
-        for turned in (False, True)
+        for swapped in (False, True)
     )
     best = {place for rank, _, place in ranked if rank == ranked[0][0]}
     if ranked[0][0] > 0:
@@ -113,9 +118,12 @@ def _find(file: str, ours: Encoding, named: list[tuple[int, Encoding]]) -> tuple
     return ranked[0][2], ranked[0][1]
 
 
-def _agreement(ours: Encoding, theirs: Encoding, turned: bool) -> int:
-    """How many alleles are the same, or -1 if one differs. An allele never seen is unknown."""
-    pairs = zip(ours.levels, theirs.levels[::-1] if turned else theirs.levels, strict=False)
+def _agreement(ours: Encoding, theirs: Encoding, swapped: bool) -> int:
+    """Count the alleles that agree, or return -1 if one differs.
+
+    The alleles 0 and . are unknown, and are skipped.
+    """
+    pairs = zip(ours.levels, theirs.levels[::-1] if swapped else theirs.levels, strict=False)
     known = [a == b for a, b in pairs if a not in _UNKNOWN_ALLELES and b not in _UNKNOWN_ALLELES]
     return len(known) if all(known) else -1
 

@@ -6,6 +6,7 @@ position in a list, so text costs no more room than numbers, and rows are cut an
 
 from __future__ import annotations
 
+import enum
 import struct
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -16,7 +17,6 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array
 from coded_runtime.io.names import quoted
 from coded_runtime.io.tables.cells import ABSENT
-from coded_runtime.io.tables.numeric_header import FirstRow
 
 Cell: TypeAlias = float | str
 
@@ -29,54 +29,74 @@ def as_word(position: int) -> float:
 
 
 def word_positions(words: Array) -> NDArray[np.int64]:
-    """The inverse of ``as_word``."""
+    """Recover the position in the list of words from each NaN that ``as_word`` made."""
     return words.view(np.int64) & 0xFFFF_FFFF_FFFF
 
 
-def spelled(cell: Cell) -> str:
+def cell_text(cell: Cell) -> str:
+    """A cell as text. A whole number has no decimal point."""
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
+class HeaderEvidence(enum.IntEnum):
+    """How much a row of numbers looks like a header, from not at all to beyond doubt."""
+
+    SAMPLE = 0
+    # It looks like a sample, but whole numbers can be names, as in a pandas Series' "0".
+    POSSIBLE = 1
+    SUSPICIOUS = 2
+    EVIDENT = 3
+
+
 @dataclass(frozen=True)
-class Grid:
-    """A table's cells. Rows and columns are positions from 0, unless called numbers."""
+class FirstRow:
+    """A first row of numbers, with the name that it would give each column as a header."""
+
+    number: int
+    names: list[str]
+    evidence: HeaderEvidence = HeaderEvidence.SAMPLE
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """A table's cells. Rows and columns are indexed from 0, but ``numbers`` count from 1."""
 
     file: str
     values: Array
     words: list[str]
-    # Only these columns can hold words.
-    wordy: frozenset[int]
+    # These are the only columns that can hold words.
+    text_columns: frozenset[int]
     # Each row's number, as an editor shows it.
     numbers: NDArray[np.int64]
     names: list[str] | None = None
     header_row: int | None = None
     decimal: str = "."
-    # Set while ``values`` starts with a row that may yet turn out to be a header.
+    # This is set while ``values`` starts with a row that may yet turn out to be a header.
     first_row: FirstRow | None = None
     # The number of the first row that does not fit the columns, and the message for it.
-    misfit: tuple[int, str] | None = None
-    # Set if this column was a row in the file: its number. ``numbers`` then count columns.
-    turned_row: int | None = None
-    # The columns' roles, once they are known. Keys may identify rows, though they are no labels.
+    ragged_row: tuple[int, str] | None = None
+    # If this column was a row in the file, this is its number, and ``numbers`` count columns.
+    transposed_row: int | None = None
+    # The columns' roles, once they are known. Keys are other columns that may identify rows.
     features: list[int] = field(default_factory=list)
     target: int | None = None
     label: int | None = None
     keys: list[int] = field(default_factory=list)
-    # Features whose numbers are codes.
+    # The features whose numbers are codes of categories.
     categorical: frozenset[int] = frozenset()
-    # One column as it is spelled, for a receiver: 007 is not 7 where it is a label.
+    # The row labels as they are spelled, for a receiver, since the label 007 is not 7.
     labels: NDArray[np.object_] | None = None
-    # Each column's position in the file, if these are only some.
+    # Each column's position in the file, if the grid has only some of them.
     places: list[int] | None = None
 
     @classmethod
-    def of_array(cls, file: str, array: NDArray[Any]) -> Grid:
-        """Numbers from a binary format, in which NaN is a gap."""
+    def of_array(cls, file: str, array: NDArray[Any]) -> CellGrid:
+        """Make a grid of the numbers from a binary format, in which NaN is a gap."""
         values = np.array(array, dtype=np.float64, order="C")
         gaps = np.isnan(values)
         values[gaps] = as_word(0)
-        wordy = frozenset(np.flatnonzero(gaps.any(axis=0)).tolist())
-        return cls(file, values, ["nan"], wordy, np.arange(1, len(values) + 1))
+        text_columns = frozenset(np.flatnonzero(gaps.any(axis=0)).tolist())
+        return cls(file, values, ["nan"], text_columns, np.arange(1, len(values) + 1))
 
     @property
     def rows(self) -> int:
@@ -90,10 +110,11 @@ class Grid:
         return self.names[column] if self.names else ""
 
     def in_file(self, column: int) -> int:
+        """The position that a column of the grid has in its file."""
         return column if self.places is None else self.places[column]
 
     def cells(self, rows: int | slice | NDArray[np.intp], columns: int | slice) -> list[Cell]:
-        """Numbers and words from one row or one column."""
+        """The cells of one row or one column, each as a number or a word."""
         values = np.atleast_1d(self.values[rows, columns])
         cells: list[Cell] = values.tolist()
         places = np.flatnonzero(np.isnan(values))
@@ -103,47 +124,48 @@ class Grid:
         return cells
 
     def distinct(self, column: int) -> tuple[list[Cell], NDArray[np.intp]]:
-        """A column's different cells, and each row's position among them."""
+        """A column's distinct cells, and for each row the position of its cell among them."""
         bits = self.values[:, column].view(np.int64)
         _, firsts, inverse = np.unique(bits, return_index=True, return_inverse=True)
         return self.cells(firsts, column), inverse
 
     def text(self, row: int, column: int) -> str:
-        return spelled(self.cells(row, column)[0])
+        return cell_text(self.cells(row, column)[0])
 
     def is_empty(self, column: int) -> bool:
         values = self.values[:, column]
-        if column not in self.wordy or not np.isnan(values).all():
+        if column not in self.text_columns or not np.isnan(values).all():
             return False
         used = np.flatnonzero(np.bincount(word_positions(values)))
         return all(self.words[position] in ("", ABSENT) for position in used)
 
-    def take(self, rows: slice | NDArray[Any]) -> Grid:
+    def take(self, rows: slice | NDArray[Any]) -> CellGrid:
         labels = None if self.labels is None else self.labels[rows]
         return replace(self, values=self.values[rows], numbers=self.numbers[rows], labels=labels)
 
-    def turned(self, columns: list[int]) -> Grid:
-        """These cells of the only row as a target's column, with their names as its labels."""
+    def transposed(self, columns: list[int]) -> CellGrid:
+        """Turn these cells of the only row into a target's column, with their names as its labels."""
         labels = [as_word(len(self.words) + i) for i in range(len(columns))]
-        return Grid(
+        return CellGrid(
             self.file,
             np.column_stack([labels, self.values[0, columns]]),
             self.words + [self.name(column) for column in columns],
             frozenset({0, 1}),
             np.array(columns) + 1,
             decimal=self.decimal,
-            turned_row=int(self.numbers[0]),
+            transposed_row=int(self.numbers[0]),
             target=1,
             label=0 if self.names else None,
         )
 
     def title(self, column: int) -> str:
-        """What a list in a message calls a column."""
+        """The name of a column in a message, or its number if it has no name."""
         name = self.name(column)
         return quoted(name) if name else f"column {self.in_file(column) + 1}"
 
     def place(self, row: int, column: int) -> str:
-        if self.turned_row is not None:
-            return f"{self.file}, row {self.turned_row}, column {self.numbers[row]}"
+        """The file, row and column of a cell, as a message gives them."""
+        if self.transposed_row is not None:
+            return f"{self.file}, row {self.transposed_row}, column {self.numbers[row]}"
         name = f" ({self.title(column)})" if self.name(column) else ""
         return f"{self.file}, row {self.numbers[row]}, column {self.in_file(column) + 1}{name}"

@@ -14,14 +14,13 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array, DenseOrSparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.names import folded, quoted
+from coded_runtime.io.names import normalised, quoted
 from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.schema import Encoding, Form, Schema
 from coded_runtime.io.table import Aside, Table
-from coded_runtime.io.tables.classes import as_classes
+from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.faults import check_numbers, check_samples
-from coded_runtime.io.tables.grid import Grid
-from coded_runtime.io.tables.kinds import Column, Kind, read_column
+from coded_runtime.io.tables.kinds import Column, Kind, as_classes, read_column
 from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
@@ -36,9 +35,9 @@ _FORMS: dict[Kind, Form] = {
 }
 
 
-def as_numbers(grid: Grid, allow_infinity: bool = False) -> Table:
-    """The features of a table in which every cell must be a number."""
-    columns = _wordy_features(grid, allow_infinity)
+def as_numbers(grid: CellGrid, allow_infinity: bool = False) -> Table:
+    """Read the features of a table in which every cell must be a number."""
+    columns = _non_numeric_features(grid, allow_infinity)
     check_numbers(list(columns.values()))
     values = _feature_values(grid)
     for i, column in columns.items():
@@ -46,8 +45,8 @@ def as_numbers(grid: Grid, allow_infinity: bool = False) -> Table:
     return Table(grid.file, values, grid.names and _names(grid))
 
 
-def as_vector(grid: Grid, allow_infinity: bool = False) -> Array:
-    """The target's column, in which every cell must be a number."""
+def as_vector(grid: CellGrid, allow_infinity: bool = False) -> Array:
+    """Read the target's column, in which every cell must be a number."""
     assert grid.target is not None
     column = read_column(grid, grid.target, allow_infinity)
     check_numbers([column])
@@ -55,10 +54,15 @@ def as_vector(grid: Grid, allow_infinity: bool = False) -> Array:
 
 
 def as_samples(
-    matrix: Grid | Table, vector: Grid | None, aside: Mapping[str, Column], options: ReadOptions
+    matrix: CellGrid | Table,
+    vector: CellGrid | None,
+    aside: Mapping[str, Column],
+    options: ReadOptions,
 ) -> Table:
-    """Features and the target's column of ``vector``, under the rules for text and gaps."""
-    columns = _wordy_features(matrix) if isinstance(matrix, Grid) else {}
+    """Encode the features, and the target's column of ``vector``, under the user's rules for text
+    and gaps.
+    """
+    columns = _non_numeric_features(matrix) if isinstance(matrix, CellGrid) else {}
     target = None if vector is None or vector.target is None else read_column(vector, vector.target)
     if target is not None and options.binary:
         target = as_classes(target, options.positive)
@@ -98,7 +102,7 @@ def _only_rows(table: Table, rows: NDArray[Any]) -> Any:
 
 
 def _encoded(
-    grid: Grid, columns: dict[int, Column], kept: slice | NDArray[Any], filled: bool
+    grid: CellGrid, columns: dict[int, Column], kept: slice | NDArray[Any], filled: bool
 ) -> Table:
     values, names = _feature_values(grid)[kept], _names(grid)
     for i, column in columns.items():
@@ -135,19 +139,19 @@ def _encoding(column: Column, values: Array, fill: float | None) -> Encoding:
     return Encoding(column.name, "categories", levels, None if fill is None else 0.0)
 
 
-def _wordy_features(grid: Grid, allow_infinity: bool = False) -> dict[int, Column]:
-    special = grid.wordy | grid.categorical
-    wordy = ((i, column) for i, column in enumerate(grid.features) if column in special)
-    return {i: read_column(grid, column, allow_infinity) for i, column in wordy}
+def _non_numeric_features(grid: CellGrid, allow_infinity: bool = False) -> dict[int, Column]:
+    special = grid.text_columns | grid.categorical
+    text_columns = ((i, column) for i, column in enumerate(grid.features) if column in special)
+    return {i: read_column(grid, column, allow_infinity) for i, column in text_columns}
 
 
-def _feature_values(grid: Grid) -> Array:
+def _feature_values(grid: CellGrid) -> Array:
     if grid.features == list(range(grid.width)):
         return grid.values
     return grid.values.take(grid.features, axis=1)
 
 
-def _names(grid: Grid) -> list[str]:
+def _names(grid: CellGrid) -> list[str]:
     return [grid.name(column) or f"x{i}" for i, column in enumerate(grid.features)]
 
 
@@ -161,11 +165,14 @@ def _announce_pairs(columns: list[Column]) -> None:
         logger.warning("%s: read as 1 and 0: %s", file, "; ".join(said))
 
 
-def _announce_twins(column: Column) -> None:
-    """Levels such as North and north may be one, though Aa and aa are not."""
+def _warn_of_similar_levels(column: Column) -> None:
+    """Warn of levels that differ only in case or spacing.
+
+    North and north may be one level, but Aa and aa are two.
+    """
     first: dict[str, str] = {}
     for level in column.levels:
-        if (twin := first.setdefault(folded(level), level)) != level:
+        if (twin := first.setdefault(normalised(level), level)) != level:
             logger.warning(
                 "%s: %s and %s in %s are separate levels; spell them alike if they are one",
                 *(column.grid.file, quoted(twin), quoted(level), column.title),
@@ -173,7 +180,8 @@ def _announce_twins(column: Column) -> None:
             return
 
 
-def _complete_rows(matrix: Grid | Table, columns: list[Column]) -> slice | NDArray[Any]:
+def _complete_rows(matrix: CellGrid | Table, columns: list[Column]) -> slice | NDArray[Any]:
+    """The rows in which none of ``columns`` has a gap. Dropping any is announced."""
     incomplete = np.zeros(matrix.rows, dtype=bool)
     for column in columns:
         incomplete |= np.isnan(column.values)
@@ -214,7 +222,7 @@ def _fill_gaps(file: str, values: Array, columns: list[int]) -> None:
 def _one_hot(
     file: str, values: Array, names: list[str], categories: dict[int, Column]
 ) -> tuple[DenseOrSparse, list[str]]:
-    """Put a column of 1 and 0 for each level in the place of its category."""
+    """Replace each column of categories with an indicator column for each of its levels."""
     # Each cell gives one entry of the result, in the column that ``places`` holds.
     places = np.empty(values.shape, dtype=np.int64)
     new_names: list[str] = []
@@ -225,7 +233,7 @@ def _one_hot(
             new_names.append(name)
             continue
         levels = [*categories[i].levels, _MISSING_LEVEL]
-        _announce_twins(categories[i])
+        _warn_of_similar_levels(categories[i])
         gaps += int(np.isnan(values[:, i]).sum())
         codes = np.nan_to_num(values[:, i], nan=len(levels) - 1).astype(np.int64)
         present, inverse = np.unique(codes, return_inverse=True)
