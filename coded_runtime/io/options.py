@@ -75,7 +75,7 @@ class Receiver(Protocol):
     """The name of the array to read as the target, if the file has named arrays."""
 
     def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
-        """Choose the column whose cells are also kept as they are spelled, in ``CellGrid.labels``."""
+        """Choose the column whose cells are also kept as text, in ``CellGrid.labels``."""
 
     def take(self, grid: Any) -> None:
         """Take some rows of a long table.

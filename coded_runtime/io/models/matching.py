@@ -91,7 +91,7 @@ def label_column(fit: Fit, options: ReadOptions, names: Sequence[str], first: in
 
 
 def names_the_columns(fit: Fit, cells: Sequence[str]) -> bool:
-    """Whether a row holds most of the model's names, and so is a header even if they are numbers."""
+    """Whether a row holds most of the model's names, which makes even numbers a header."""
     wanted = {_loosely(column.name) for column in fit.columns if column.name}
     return 2 * len(wanted & set(map(_loosely, cells))) > len(wanted)
 

@@ -239,7 +239,7 @@ def _as_array(data: Any) -> Any:
 
 
 def _with_the_fits_indices(fit: Fit, table: Table) -> Table:
-    """Give an svmlight matrix the model's width and first index, since the file may show neither."""
+    """Give an svmlight matrix the model's width and first index, which its file may not show."""
     from scipy.sparse import csr_array
 
     first, width = table.schema.first_index or 0, len(fit.columns)

@@ -29,7 +29,7 @@ _UNKNOWN_ALLELES = ("0", ".")
 
 
 def read_genotypes(fit: Fit, bed: Annotated, request: Request) -> Accumulator:
-    """Sum the linear predictors of a .bed file, reading only the variants that have a coefficient."""
+    """Sum the linear predictors of a .bed file, reading only variants with a coefficient."""
     genotypes: Any = bed.values
     fam, options = fam_table(bed.frame), request.options
     fit, used, swapped = _matched_variants(fit, bed)

@@ -144,7 +144,7 @@ class CellGrid:
         return replace(self, values=self.values[rows], numbers=self.numbers[rows], labels=labels)
 
     def transposed(self, columns: list[int]) -> CellGrid:
-        """Turn these cells of the only row into a target's column, with their names as its labels."""
+        """Turn these cells of the only row into a target's column, labelled by their names."""
         labels = [as_word(len(self.words) + i) for i in range(len(columns))]
         return CellGrid(
             self.file,

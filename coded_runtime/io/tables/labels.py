@@ -52,7 +52,7 @@ def align_by_key(vector: CellGrid, matrix: CellGrid) -> tuple[CellGrid, int | No
 
 
 def identifies_rows(grid: CellGrid, column: int) -> bool:
-    """Whether a column's cells all differ, and are text or whole numbers, unlike most measurements."""
+    """Whether a column's cells are distinct texts or whole numbers, unlike most measurements."""
     values = grid.values[:, column]
     return not (values % 1 > 0).any() and len(grid.distinct(column)[0]) == grid.rows > 2
 
@@ -148,7 +148,8 @@ def _announce_position(file: str, owner: str) -> None:
 def _mismatch(file: str, ours: list[Cell], owner: str, theirs: list[Cell], what: str) -> InputError:
     one, other = next((a, b) for a, b in zip(theirs, ours, strict=False) if a != b)
     return InputError(
-        f"{owner} and {file} list {what} ({quoted(cell_text(one))} meets {quoted(cell_text(other))}); "
+        f"{owner} and {file} list {what} "
+        f"({quoted(cell_text(one))} meets {quoted(cell_text(other))}); "
         "give both the same labels in the same order"
     )
 

@@ -108,7 +108,7 @@ def _evidence(grid: CellGrid) -> HeaderEvidence:
 
 
 def _starts_like_series(vector: CellGrid) -> bool:
-    """Whether a vector starts with 0, which is the header that pandas gives to an unnamed column."""
+    """Whether a vector starts with 0, the header that pandas gives to an unnamed column."""
     return vector.first_row is not None and vector.first_row.names[vector.target or 0] == "0"
 
 

@@ -53,7 +53,8 @@ def find_layout(
     if len(first.cells) < profile.width:
         hint = "" if wanted.vector else f"; pass --skip-rows {first.number} if it is a title"
         raise InputError(
-            f"{file}, row {first.number} ends after {len(first.cells)} of {profile.width} cells{hint}"
+            f"{file}, row {first.number} ends after {len(first.cells)} "
+            f"of {profile.width} cells{hint}"
         )
     return Layout(first, max(width, profile.width))
 
@@ -61,7 +62,7 @@ def find_layout(
 def _find_header(
     name: str, sample: list[Row], profile: RowProfile, options: ReadOptions, wanted: Wanted
 ) -> tuple[Row | None, int]:
-    """Return the header, if there is one, and the position in ``sample`` of the first row of data."""
+    """Return the header or None, and the position in ``sample`` of the first data row."""
     above = sample[: sample.index(profile.records[0])]
     candidates: list[Row] = []
     start = len(above)
