@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 from coded_runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from coded_runtime.api.cross_validation import CrossValidation as CrossValidation
-    from coded_runtime.api.cross_validation import solve_lasso_cv as solve_lasso_cv
     from coded_runtime.api.folders import encode as encode
     from coded_runtime.api.folders import open_matrix as open_matrix
     from coded_runtime.api.lasso import solve_lasso as solve_lasso
+    from coded_runtime.api.lasso import solve_lasso_cv as solve_lasso_cv
     from coded_runtime.api.lasso import solve_lasso_path as solve_lasso_path
     from coded_runtime.api.lasso import solve_lasso_targets as solve_lasso_targets
     from coded_runtime.api.qp import solve_qp as solve_qp
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
     from coded_runtime.fit import prox as prox
+    from coded_runtime.fit.cross_validation import CrossValidation as CrossValidation
     from coded_runtime.fit.result import Progress as Progress
     from coded_runtime.fit.result import Result as Result
     from coded_runtime.fit.result import SolveInterrupted as SolveInterrupted
@@ -39,7 +39,7 @@ _HOMES = {
     "Cluster": "runtime.cluster",
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
-    "CrossValidation": "api.cross_validation",
+    "CrossValidation": "fit.cross_validation",
     "InfeasibleError": "errors",
     "InputError": "errors",
     "LayeredCode": "coding.code",
@@ -56,7 +56,7 @@ _HOMES = {
     "prox": "fit.prox",
     "reading_progress": "store.sources.progress",
     "solve_lasso": "api.lasso",
-    "solve_lasso_cv": "api.cross_validation",
+    "solve_lasso_cv": "api.lasso",
     "solve_lasso_path": "api.lasso",
     "solve_lasso_targets": "api.lasso",
     "solve_qp": "api.qp",

@@ -1,12 +1,13 @@
 """What a scheme, an algorithm or a loss of your own needs."""
 
-from coded_runtime.fit.methods import registry
-from coded_runtime.fit.methods.algorithm import Algorithm
-from coded_runtime.fit.methods.few_rounds import FewRounds
-from coded_runtime.fit.methods.registry import ALGORITHMS, SCHEMES
-from coded_runtime.fit.methods.scheme import Scheme
+from coded_runtime.api import choices
+from coded_runtime.api.choices import ALGORITHMS
+from coded_runtime.fit.solver import FewRounds
 from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import LOSSES, register_loss
+from coded_runtime.paper.algorithms import Algorithm
+from coded_runtime.paper.planner import SCHEMES
+from coded_runtime.paper.schemes import Scheme
 
 __all__ = ["ALGORITHMS", "LOSSES", "SCHEMES", "Algorithm", "Loss", "Scheme", "register"]
 
@@ -16,4 +17,4 @@ def register(method: Scheme | Algorithm | FewRounds | Loss) -> None:
     if isinstance(method, Loss):
         register_loss(method)
     else:
-        registry.register(method)
+        choices.register(method)

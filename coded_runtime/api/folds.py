@@ -1,28 +1,25 @@
-"""Which rows each fold of a cross-validation fits, and which it tests."""
+"""Read the ``folds`` of a cross-validation, which say what rows each fold fits and tests."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, as_count
 from coded_runtime.errors import InputError
-
-
-class Fold(NamedTuple):
-    """How often each row is used to fit, and to test."""
-
-    train: Array
-    test: Array
+from coded_runtime.fit.cross_validation import Fold
 
 
 def as_folds(
     folds: Any, weights: Array, classes: Array | None = None, seed: int | None = None
 ) -> list[Fold]:
-    """A number of folds shares out the ``classes`` evenly, and shuffles given a ``seed``."""
+    """Check a number of folds, a label for each row, or (train, test) pairs.
+
+    A number of folds shares out the ``classes`` evenly, and shuffles the rows if given a ``seed``.
+    """
     rows = len(weights)
     if isinstance(folds, np.ndarray) and not folds.ndim:
         folds = folds.item()
@@ -55,6 +52,7 @@ def as_folds(
 
 
 def _counts(chosen: Any, rows: int) -> Array:
+    """How often each row occurs among the ``chosen`` indices."""
     try:
         places = np.arange(rows)[np.asarray(chosen) if len(chosen) else []]
         return np.bincount(places, minlength=rows).astype(np.float64)
@@ -75,7 +73,7 @@ def grouped(labels: Array, count: int) -> Indices:
 
 
 def _dealt(count: int, strata: Any, seed: int | None) -> Indices:
-    """Without a seed, these are the folds of scikit-learn's KFold and StratifiedKFold."""
+    """A fold for each row. Without a seed, they are those of KFold and StratifiedKFold."""
     labels, turns = np.empty(len(strata), dtype=np.intp), np.arange(len(strata)) % count
     generator = np.random.default_rng(seed or 0)
     for members, own in zip((~strata, strata), np.split(turns, [(~strata).sum()]), strict=True):

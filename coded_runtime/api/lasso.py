@@ -1,25 +1,37 @@
-"""The lasso: for one target, for several, and along a path of weights."""
+"""The lasso: for one target, for several, along a path of weights, and with cross-validation."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Unpack
 
 import numpy as np
 
-from coded_runtime.api.job import Job
-from coded_runtime.api.lasso_terms import Grid, LassoTerms, as_gamma, check_columns
-from coded_runtime.api.once import initial_point, solve_once, warn_if_short
-from coded_runtime.api.options import Settings, SolveOptions, as_switch, check_options
-from coded_runtime.api.series import Series
+from coded_runtime.api.folds import as_folds
+from coded_runtime.api.jobs import (
+    initial_point,
+    open_job,
+    refuse_checkpoints,
+    solve_once,
+    warn_if_short,
+)
+from coded_runtime.api.options import Settings, SolveOptions, check_options
 from coded_runtime.arrays import Array, as_vector, dense, is_sparse
 from coded_runtime.errors import InputError
+from coded_runtime.fit.cross_validation import (
+    CrossValidation,
+    Fold,
+    FoldFits,
+    cross_validate,
+    held_out_scores,
+)
+from coded_runtime.fit.driver import Series, Start, WeightedPenalty
+from coded_runtime.fit.paths import LassoTerms, WeightGrid, as_gamma, as_switch, check_columns
 from coded_runtime.fit.penalties.constrained import Constraints
-from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.problems.regression import Regression, regression
 from coded_runtime.fit.result import Result
-from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.io.names import listed
 from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.store.matrices.intake import as_matrix
@@ -145,29 +157,101 @@ def solve_lasso_path(
     terms = LassoTerms(
         l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
     )
-    grid, start = Grid.of(problem, gammas, alphas, count, ratio), initial_point(problem, settings)
+    grid, start = (
+        WeightGrid.of(problem, gammas, alphas, count, ratio),
+        initial_point(problem, settings),
+    )
     grid.check(terms)
-    with Job(problem, terms.penalty(problem, 1.0), settings, started) as job:
+    with open_job(problem, terms.penalty(problem, 1.0), settings, started) as job:
         weights = grid.gammas(terms, problem, job)
         order = np.argsort(-weights, kind="stable")
-        series = Series(problem, terms.along(problem, weights[order]), start)
+        series = Series(problem, lambda _: terms.along(problem, weights[order]), start)
         job.solve([series])
     warn_if_short(series.results, stacklevel=3)
     return [series.results[place] for place in np.argsort(order)]
 
 
+def solve_lasso_cv(
+    F: Any,
+    b: Any,
+    gammas: Any = None,
+    *,
+    folds: Any = 5,
+    shuffle: bool = False,
+    alphas: Any = None,
+    count: int = 20,
+    ratio: float = 1e-2,
+    intercept: bool = False,
+    l2: Any = 0.0,
+    lower: Any = None,
+    upper: Any = None,
+    sample_weight: Any = None,
+    standardize: bool = False,
+    l1_ratio: float = 1.0,
+    equal: Any = None,
+    between: Any = None,
+    penalty_factor: Any = None,
+    loss: str = "squared",
+    offset: Any = None,
+    **options: Unpack[SolveOptions],
+) -> CrossValidation:
+    """Solve ``solve_lasso_path`` on each fold and on all rows, with one stored F and shared rounds.
+
+    ``folds`` is a number of consecutive stretches of rows, as in scikit-learn; or a fold label for
+    each row; or a list of (train, test) row indices. A number of folds shares out each class of a
+    logistic fit evenly, and with ``shuffle`` draws the rows at random, from ``seed``. A fold's
+    penalty is scaled by its share of the rows, so that alpha is the same in all. ``standardize``
+    uses each fold's own deviations.
+    """
+    started, settings = perf_counter(), check_options(options, F)
+    refuse_checkpoints(settings, "cross-validation")
+    problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
+    terms = LassoTerms(
+        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
+    )
+    grid = WeightGrid.of(problem, gammas, alphas, count, ratio)
+    seed = settings.preferences.seed if as_switch(shuffle, "shuffle") else None
+    splits = as_folds(folds, problem.weights, problem.b if problem.loss.binary else None, seed)
+    ((fit, fitted),) = solve_folds(problem, splits, [terms], grid, settings, started)
+    warn_if_short(fit.short[:1], stacklevel=3)
+    chosen = sorted({fit.best_index, fit.one_se_index})
+    scores = held_out_scores(problem, fitted, chosen, absorbed_offset(problem, offset))
+    return dataclasses.replace(fit, scores=scores)
+
+
+def solve_folds(
+    problem: Regression,
+    folds: Sequence[Fold],
+    choices: Sequence[LassoTerms],
+    grid: WeightGrid,
+    settings: Settings,
+    started: float,
+    scaled: bool = True,
+) -> list[tuple[CrossValidation, list[FoldFits]]]:
+    """Check the folds' targets before any worker starts, and then run ``cross_validate``."""
+    start = initial_point(problem, settings)
+    for terms in choices:
+        grid.check(terms)
+    for number, fold in enumerate(folds):
+        name = f"the target of fold {number}"
+        problem.loss.check_target(problem.b, problem.weights * fold.train, name)
+    kind = max(choices, key=lambda terms: terms.l1_ratio).penalty(problem, 1.0)
+    with open_job(problem, kind, settings, started) as job:
+        return cross_validate(job, problem, folds, choices, grid, start, scaled)
+
+
 def solve_targets(
     first: Regression,
     targets: Any,
-    penalty: tuple[Penalty, float | None],
-    starts: Sequence[Checkpoint | None],
+    penalty: WeightedPenalty,
+    starts: Sequence[Start | None],
     settings: Settings,
     started: float,
 ) -> list[Result]:
-    """``first`` is the problem of the first of the ``targets``."""
+    """Solve for each of the ``targets`` in shared rounds. ``first`` is the problem of the first."""
     problems = [first, *map(first.with_target, targets[1:])]
-    series = [Series(p, [penalty], start) for p, start in zip(problems, starts, strict=True)]
-    with Job(first, penalty[0], settings, started) as job:
+    series = [Series.single(p, penalty, start) for p, start in zip(problems, starts, strict=True)]
+    with open_job(first, penalty[0], settings, started) as job:
         job.solve(series)
     return [each.results[0] for each in series]
 
@@ -175,20 +259,21 @@ def solve_targets(
 def as_regression(
     F: Any, b: Any, intercept: Any, sample_weight: Any, loss: str, offset: Any, settings: Settings
 ) -> Regression:
+    """Check the data of a fit, and make its problem."""
     target = _as_classes(b, "b") if look_up_loss(loss).binary else b
     matrix, intercept = settings.matrix(F, "F"), as_switch(intercept, "intercept")
     return regression(matrix, target, intercept, sample_weight, loss, offset)
 
 
 def absorbed_offset(problem: Regression, offset: Any) -> Array:
-    """What ``problem`` has subtracted from its target, as least squares does with an offset."""
+    """The offset that ``problem`` has subtracted from its target, as least squares does."""
     if offset is None or problem.offset is not None:
         return np.broadcast_to(0.0, len(problem.b))
     return as_vector(offset, "offset", len(problem.b), f"F has {len(problem.b)} rows")
 
 
 def _as_classes(labels: Any, name: str) -> Array:
-    """Any two labels as 0 and 1. The later in their order is 1."""
+    """Turn any two labels into 0 and 1. The later in their order becomes 1."""
     values = np.asarray(dense(labels) if is_sparse(labels) else labels)
     try:
         classes = np.unique(values).tolist()
@@ -202,13 +287,6 @@ def _as_classes(labels: Any, name: str) -> Array:
     return np.isin(values, classes[1:]).astype(np.float64)
 
 
-def refuse_checkpoints(settings: Settings, what: str) -> None:
-    if settings.checkpoint or settings.resume:
-        raise InputError(f"a checkpoint belongs to one solve, so {what} cannot use one")
-
-
-def _penalty(
-    problem: Regression, terms: LassoTerms, gamma: Any, alpha: Any
-) -> tuple[Penalty, float | None]:
+def _penalty(problem: Regression, terms: LassoTerms, gamma: Any, alpha: Any) -> WeightedPenalty:
     weight = check_columns(as_gamma(gamma, alpha, problem, "gamma", "alpha"), "gamma", problem)
     return terms.penalty(problem, weight), None if weight.ndim else float(weight)

@@ -9,20 +9,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from coded_runtime.api.choices import ALGORITHMS, AUTO, look_up
 from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.coding.feasibility import Config, as_config
 from coded_runtime.compat.backends import takes_own_first
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
-from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES, look_up
-from coded_runtime.fit.methods.scheme import Scheme
-from coded_runtime.fit.methods.sequential import Scheduled
-from coded_runtime.fit.plan import as_schedule
-from coded_runtime.fit.planner import DEFAULT_MEMORY_MIB, Preferences
+from coded_runtime.fit.driver import Controls
+from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB, Preferences
 from coded_runtime.fit.result import Progress
+from coded_runtime.fit.solver import FewRounds
+from coded_runtime.fit.storage import encoded_workers, shares_files
+from coded_runtime.paper.algorithms import Algorithm
+from coded_runtime.paper.planner import SCHEMES
+from coded_runtime.paper.schemes import Scheme
+from coded_runtime.paper.sequential import Scheduled, as_schedule
 from coded_runtime.runtime.backend import Backend, stores_copies
 from coded_runtime.runtime.cluster import (
     DEFAULT_JOIN_TIMEOUT,
@@ -83,27 +85,25 @@ class SolveOptions(ClusterOptions, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked options."""
+    """The options of a solve, once they have been checked."""
 
     cluster: Backend | None
     prepared: PreparedMatrix | None
     own_cluster: dict[str, Any]
     join_timeout: float
+    algorithm: Algorithm | FewRounds | None
+    scheme: Scheme | None
     preferences: Preferences
-    max_iter: int
+    controls: Controls
     x0: Any
-    callback: Callable[[Progress], object] | None
     checkpoint: Path | None
     checkpoint_interval: float
     resume: Path | None
     opened: Any = None
     """The matrix, if the solve was given its path."""
 
-    @property
-    def tol(self) -> float:
-        return self.preferences.tol
-
     def matrix(self, data: Any, name: str) -> Any:
+        """The matrix that a solve's first argument stands for."""
         data = data if self.opened is None else self.opened
         if self.prepared:
             return self.prepared.matrix
@@ -113,7 +113,9 @@ class Settings:
 
 
 def check_options(options: SolveOptions, data: Any = None) -> Settings:
-    """``data`` is the solve's matrix, which brings its own cluster if it is a prepared one."""
+    """Check a solve's keywords. ``data`` is its matrix, which brings its cluster if it
+    is prepared.
+    """
     if unknown := options.keys() - SolveOptions.__annotations__.keys():
         raise TypeError(f"a solve takes no option named {min(unknown)!r}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
@@ -141,16 +143,21 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     stored = data if opened is None else opened
     if given.keys().isdisjoint(("cluster", "config")) and (encoded := encoded_storage(stored)):
         given.setdefault("workers", encoded.workers)
+    algorithm = look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm")
+    scheme = _scheme(given.get("scheme", AUTO), given.get("schedule"))
+    preferences = _preferences(given, cluster, scheme)
+    max_iter = as_count(given.get("max_iter", DEFAULT_MAX_ITER), "max_iter", 1)
     interval = given.get("checkpoint_interval", DEFAULT_CHECKPOINT_INTERVAL)
     return Settings(
         cluster=cluster,
         prepared=prepared,
         own_cluster=own_cluster,
         join_timeout=_join_timeout(given),
-        preferences=_preferences(given, cluster),
-        max_iter=as_count(given.get("max_iter", DEFAULT_MAX_ITER), "max_iter", 1),
+        algorithm=algorithm,
+        scheme=scheme,
+        preferences=preferences,
+        controls=Controls(preferences.tol, max_iter, given.get("callback")),
         x0=given.get("x0"),
-        callback=given.get("callback"),
         checkpoint=checkpoint,
         checkpoint_interval=as_number(interval, "checkpoint_interval"),
         resume=_resume_path(given.get("resume", False), checkpoint),
@@ -158,23 +165,25 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     )
 
 
-def _preferences(given: dict[str, Any], cluster: Backend | None) -> Preferences:
+def _preferences(
+    given: dict[str, Any], cluster: Backend | None, scheme: Scheme | None
+) -> Preferences:
     config = as_config(_split_config(given["config"])) if "config" in given else None
     parse_delay(given.get("delay"))  # a bad one is refused before any file is read
+    redundancy = given.get("redundancy")
     return Preferences(
-        _count_workers(given.get("workers"), cluster, config),
-        look_up(given.get("algorithm", AUTO), ALGORITHMS, "algorithm"),
-        _scheme(given.get("scheme", AUTO), given.get("schedule")),
-        as_number(given["redundancy"], "redundancy", 1.0) if "redundancy" in given else None,
-        config,
-        _one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
-        as_count(given.get("seed", 0), "seed"),
-        round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
+        workers=_count_workers(given.get("workers"), cluster, config),
+        scheme=scheme.name if scheme else None,
+        redundancy=None if redundancy is None else as_number(redundancy, "redundancy", 1.0),
+        config=config,
+        transpose=_one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
+        layout=as_layout(given.get("layout", AUTO)),
+        seed=as_count(given.get("seed", 0), "seed"),
+        memory=round(2**20 * as_number(given.get("memory", DEFAULT_MEMORY_MIB), "memory", 0.001)),
+        tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
         stores_copies=cluster is None or stores_copies(cluster),
         own_first=cluster is None or takes_own_first(cluster),
-        layout=as_layout(given.get("layout", AUTO)),
-        local=getattr(cluster, "_shares_memory", cluster is None and "listen" not in given),
-        tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
+        local="listen" not in given if cluster is None else shares_files(cluster),
     )
 
 
@@ -183,13 +192,6 @@ def _scheme(name: Any, schedule: Any) -> Scheme | None:
     if schedule is not None and name not in (AUTO, Scheduled.name):
         raise InputError(f"a schedule is for the sequential scheme, not for {name}")
     return scheme if schedule is None else Scheduled(as_schedule(schedule))
-
-
-def as_switch(value: Any, name: str) -> bool:
-    """Check True or False. Anything else is likely meant as a value, which would be lost."""
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
 
 
 def _as_path(value: Any, name: str) -> Path:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from time import perf_counter
 from typing import Any, Unpack
 
-from coded_runtime.api.once import solve_once
-from coded_runtime.api.options import SolveOptions, as_switch, check_options
+from coded_runtime.api.jobs import solve_once
+from coded_runtime.api.options import SolveOptions, check_options
 from coded_runtime.errors import InputError
+from coded_runtime.fit.paths import as_switch
 from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.penalties.penalty import Penalty, as_penalty
 from coded_runtime.fit.problems.quadratic import Quadratic

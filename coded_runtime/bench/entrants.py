@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from coded_runtime.api.choices import ALGORITHMS, AUTO
 from coded_runtime.api.options import SolveOptions, check_options
 from coded_runtime.coding.budget import layers_of
 from coded_runtime.errors import InputError
-from coded_runtime.fit.methods.copies import Replication
-from coded_runtime.fit.methods.few_rounds import FewRounds
-from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
-from coded_runtime.fit.methods.sequential import Scheduled
-from coded_runtime.fit.methods.uncoded import Uncoded
 from coded_runtime.fit.result import Result
+from coded_runtime.fit.solver import FewRounds
+from coded_runtime.paper.planner import SCHEMES
+from coded_runtime.paper.schemes import Replication, Uncoded
+from coded_runtime.paper.sequential import Scheduled
 
 _EQUAL_WITHIN = 1.02
 _SMALLEST_CUT = 0.95

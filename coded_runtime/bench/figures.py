@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from coded_runtime.api.choices import AUTO
 from coded_runtime.extras import require
-from coded_runtime.fit.methods.registry import AUTO, SCHEMES
 from coded_runtime.io.atomic import FilePath, atomic_write
+from coded_runtime.paper.planner import SCHEMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coded_runtime.api.cross_validation import CrossValidation
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
+from coded_runtime.fit.cross_validation import CrossValidation
 from coded_runtime.fit.result import Result
 
 if TYPE_CHECKING:

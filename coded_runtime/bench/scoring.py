@@ -10,9 +10,9 @@ import numpy as np
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.arrays import Array
 from coded_runtime.errors import ConvergenceWarning
-from coded_runtime.fit.problems.least_squares import LeastSquares
+from coded_runtime.fit.monitor import Thinned
+from coded_runtime.fit.problems.regression import LeastSquares
 from coded_runtime.fit.result import Progress, Result
-from coded_runtime.fit.thinned import Thinned
 from coded_runtime.runtime.simulator import Simulator
 
 _MOST_POINTS, _FEWEST_POINTS = 200, 8

@@ -12,8 +12,8 @@ from coded_runtime.bench.problems import SPECTRA, generate_lasso
 from coded_runtime.bench.scoring import Task
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.errors import InputError
-from coded_runtime.fit.problems.least_squares import LeastSquares
 from coded_runtime.fit.problems.problem import check_memory
+from coded_runtime.fit.problems.regression import LeastSquares
 from coded_runtime.io.options import DEFAULTS
 from coded_runtime.io.problems import read_regression
 

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from coded_runtime.api.backends import open_backend
+from coded_runtime.api.jobs import open_backend
 from coded_runtime.api.options import Settings
 from coded_runtime.arrays import as_count
 from coded_runtime.bench.hogs import cpu_hogs

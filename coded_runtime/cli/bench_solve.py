@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from coded_runtime.api import options as defaults
+from coded_runtime.api.choices import ALGORITHMS, AUTO
 from coded_runtime.api.options import check_options
 from coded_runtime.arrays import as_count
 from coded_runtime.bench import records
@@ -28,7 +29,7 @@ from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.models import NoDelay
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
+from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.runtime.cluster import Cluster
 from coded_runtime.runtime.rounds.timing import LIVE_ROUND_OVERHEAD, LIVE_SECONDS_PER_ENTRY
 from coded_runtime.runtime.simulator import Simulator

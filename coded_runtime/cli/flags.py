@@ -7,11 +7,12 @@ import logging
 from typing import Any
 
 from coded_runtime.api import options as defaults
+from coded_runtime.api.choices import ALGORITHMS, AUTO
 from coded_runtime.api.options import SolveOptions
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.specs import SYNTAX
-from coded_runtime.fit.methods.registry import ALGORITHMS, AUTO, SCHEMES
-from coded_runtime.fit.planner import DEFAULT_MEMORY_MIB
+from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB
+from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.runtime import cluster
 from coded_runtime.runtime.operators.layouts import LAYOUTS
 

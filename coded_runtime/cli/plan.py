@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.api.backends import open_backend
+from coded_runtime.api.choices import LAYERED_DEFAULT, make_setup
+from coded_runtime.api.jobs import open_backend
 from coded_runtime.api.options import Settings, check_options
 from coded_runtime.cli import flags
 from coded_runtime.cli.exit_codes import DONE
@@ -17,12 +17,11 @@ from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.delays.specs import parse_delay, replayed_file
 from coded_runtime.errors import InputError
-from coded_runtime.fit.methods.registry import LAYERED_DEFAULT
+from coded_runtime.fit.plan import storage_in_words, storage_share
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.quadratic import Quadratic
 from coded_runtime.fit.problems.regression import regression
 from coded_runtime.fit.prox import NormBall, Penalty, Separable, Simplex
-from coded_runtime.fit.setups import make_setup
 from coded_runtime.fit.solver import Setup
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
@@ -87,14 +86,14 @@ def run(args: argparse.Namespace) -> int:
         problem, penalty = _read_problem(args), _kind_of_penalty(args)
         # An encoded folder brings its own number of workers.
         settings = check_options(flags.solve_options(args), problem.matrix)
-        setup = make_setup(problem, penalty, settings.preferences)
+        preferences, scheme = settings.preferences, settings.scheme
+        setup = make_setup(problem, preferences, penalty, settings.algorithm, scheme)
         planned = [_plan(setup, problem, args, settings)]
-        chosen = settings.preferences.algorithm is None
+        chosen = settings.algorithm is None
         # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
         if chosen and not problem.matrix.on_disk and setup.layout == "columns":
             with contextlib.suppress(InputError):  # it cannot run at all
-                layered = dataclasses.replace(settings.preferences, algorithm=LAYERED_DEFAULT)
-                setup = make_setup(problem, penalty, layered)
+                setup = make_setup(problem, preferences, penalty, LAYERED_DEFAULT, scheme)
                 planned.append(_plan(setup, problem, args, settings))
     # Programs take FISTA's layers from the report and from the last line, so it keeps both places.
     default, last = planned[0], planned[-1]
@@ -114,9 +113,15 @@ def _plan(
 ) -> dict[str, Any]:
     """The fields of its report."""
     plan = setup.plan(lambda: _round_times(args, settings))
-    plan = plan.with_storage(setup.planned_bytes(plan), problem.matrix.nbytes)
-    return dataclasses.asdict(plan) | {
+    sizes = setup.planned_bytes(plan), problem.matrix.nbytes
+    return {
+        "scheme": plan.scheme,
+        "config": plan.config,
+        "redundancy": plan.redundancy,
         "stages": [stage._asdict() for stage in plan.stages],
+        "explanation": plan.explanation(storage_in_words(*sizes)),
+        "spare_workers": plan.spare_workers,
+        "storage": storage_share(*sizes),
         "transpose": "workers" if setup.transposed else "master",
         "algorithm": setup.algorithm,
         "layout": setup.layout,

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.api.cross_validation import CrossValidation, solve_lasso_cv
 from coded_runtime.api.folds import grouped
-from coded_runtime.api.lasso import solve_lasso_path
+from coded_runtime.api.lasso import solve_lasso_cv, solve_lasso_path
 from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.path_plots import path_figure
@@ -19,6 +18,7 @@ from coded_runtime.cli.regression import column_aside, effects, fit_writers
 from coded_runtime.cli.stragglers import over_a_path
 from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
 from coded_runtime.errors import InputError, WorkersLostError
+from coded_runtime.fit.cross_validation import CrossValidation
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression

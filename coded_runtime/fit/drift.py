@@ -7,8 +7,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from coded_runtime.arrays import Array, norm
 from coded_runtime.fit.penalties.penalty import Penalty, Step
-from coded_runtime.fit.problems.convexity import SINGLE_PRECISION_ROUNDING, not_semidefinite
 from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.problems.quadratic import SINGLE_PRECISION_ROUNDING, not_semidefinite
 
 _FLAT = 1e-12
 _NEARLY_FLAT = 1e-3

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,43 +14,46 @@ from coded_runtime.fit.optimality import (
     ROUNDING,
     Certificate,
     Certifier,
+    ConstrainedCertifier,
     LossCertifier,
-    RowCertifier,
 )
 from coded_runtime.fit.penalties.constrained import Constrained
 from coded_runtime.fit.penalties.penalty import Penalty, Step
 from coded_runtime.fit.penalties.separable import Separable
-from coded_runtime.fit.problems.likelihood import Likelihood
 from coded_runtime.fit.problems.problem import Evaluation, Problem
+from coded_runtime.fit.problems.regression import Likelihood
 from coded_runtime.fit.result import Check, Progress, Status, Switch
-from coded_runtime.fit.thinned import Thinned
 
 _HISTORY_LENGTH = 2000
 _GIVE_UP_AFTER = 5  # times the patience
 
+_Item = TypeVar("_Item")
+
 
 class Finished(Exception):
-    """Ends the iteration from wherever it is."""
+    """Ends a solve from wherever its algorithm is."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
 
 
 class Leap(Exception):
-    """The iteration is to start afresh from ``x``."""
+    """Tells the driver to start the iteration afresh from ``x``."""
 
     def __init__(self, x: Array) -> None:
         self.x = x
 
 
 class Scored(NamedTuple):
+    """A point with its certificate and its gradient."""
+
     x: Array
     certificate: Certificate
     gradient: Array
 
 
 class Monitor:
-    """Algorithms report each step to it, and show it each exact gradient."""
+    """Watches one solve. Algorithms report each step to it, and show it each exact gradient."""
 
     def __init__(
         self,
@@ -60,6 +63,8 @@ class Monitor:
         tol: float,
         iterations: range,
         clock: Callable[[], float],
+        linear: Callable[[], Array],
+        unexplained: float,
     ) -> None:
         self.penalty, self.units, self.tol = penalty, units, tol
         self.patience = math.inf
@@ -67,13 +72,12 @@ class Monitor:
         self.idle_checks = 0
         self.iterations, self.limit = iterations.start, iterations.stop
         self.scheduled_limit = False
-        """The limit comes from the schedule's last count, and not from max_iter."""
-        self.remedy = ""
-        """What to do about it, if the algorithm has stopped short for a reason of its own."""
+        """Whether the limit comes from the schedule's last count, and not from max_iter."""
         self.loss = problem.loss if isinstance(problem, Likelihood) else None
-        """None if f is quadratic."""
-        quadratic = RowCertifier if isinstance(penalty, Constrained) else Certifier
-        self.certify = (LossCertifier if self.loss else quadratic)(problem, penalty, units, tol)
+        """The loss, or None if f is quadratic."""
+        quadratic = ConstrainedCertifier if isinstance(penalty, Constrained) else Certifier
+        certifier = LossCertifier if self.loss else quadratic
+        self.certify = certifier(problem, penalty, units, tol, linear, unexplained)
         self.observers: list[Callable[[Progress], object]] = []
         self.history: Thinned[Check] = Thinned(_HISTORY_LENGTH)
         self.switches: list[Switch] = []
@@ -96,7 +100,9 @@ class Monitor:
         return self.limit - self.iterations
 
     def feasible(self, x0: Array) -> Array:
-        """A caller's start, projected. No gap would reveal a stale value for an empty column."""
+        """Project a caller's start, and zero its entries for empty columns, which no gap would
+        show.
+        """
         if isinstance(self.penalty, Separable) and x0.any():
             problem = self._problem
             unused = (problem.diagonal == 0) & (self._is_fit or problem.linear == 0)
@@ -104,6 +110,7 @@ class Monitor:
         return self.penalty.project(x0, self.units)
 
     def step(self, x: Array, replies: int) -> None:
+        """Count an iteration that has led to x, and tell the observers."""
         self.iterations += 1
         self.unchecked = x
         if self.observers:
@@ -111,15 +118,18 @@ class Monitor:
             for observer in self.observers:
                 observer(progress)
 
-    def check(self, x: Array, evaluation: Evaluation) -> Certificate:
-        """Score an exact evaluation, and raise Finished if there is no reason to go on."""
+    def check(self, x: Array, evaluation: Evaluation, tol: float | None = None) -> Certificate:
+        """Score an exact evaluation, and raise Finished if there is no reason to go on.
+
+        ``tol`` asks for a smaller gap than usual, for this point alone.
+        """
         certificate = self.certify(x, evaluation)
         if self.patience < math.inf and certificate.gap > self.tol and self._stalled(certificate):
             certificate = self.certify(x, evaluation, stalled=True)
         self.unchecked, self._gap = None, certificate.gap
         if not math.isfinite(certificate.objective + certificate.stationarity):
             raise Finished("diverged")
-        converged = certificate.gap <= self.tol
+        converged = certificate.gap <= (self.tol if tol is None else tol)
         if converged or self.best is None or _better(certificate, self.best.certificate):
             self.best = Scored(x, certificate, evaluation.gradient)
         self._record(certificate, last=converged or self.remaining <= 0)
@@ -138,7 +148,7 @@ class Monitor:
         return certificate
 
     def conclude(self, start: Array) -> Scored:
-        """The best point. One that no exact round has seen is scored here, without workers."""
+        """The best point of the solve. One that no exact round has seen is scored on the master."""
         best = self.best
         if best is None or self.unchecked is not None:
             x = start if self.unchecked is None else self.unchecked
@@ -149,6 +159,7 @@ class Monitor:
         return best
 
     def _stalled(self, certificate: Certificate) -> bool:
+        """Count a check that shows no progress, and say whether the patience has run out."""
         best = self.best.certificate.objective if self.best else math.inf
         progress = certificate.stationarity < 0.5 * self._least_stationarity
         self._least_stationarity = min(self._least_stationarity, certificate.stationarity)
@@ -168,3 +179,18 @@ def _better(new: Certificate, old: Certificate) -> bool:
     if math.isclose(new.objective, old.objective, rel_tol=1e-14):
         return new.gap < old.gap
     return new.objective < old.objective
+
+
+class Thinned(Generic[_Item]):
+    """A bounded record of a long run. When it is full, it drops every other item."""
+
+    def __init__(self, capacity: int) -> None:
+        self.items: list[_Item] = []
+        self._capacity, self._stride, self._offers = capacity, 1, 0
+
+    def offer(self, make: Callable[[], _Item]) -> None:
+        if self._offers % self._stride == 0:
+            self.items.append(make())
+            if len(self.items) > self._capacity:
+                self.items, self._stride = self.items[::2], 2 * self._stride
+        self._offers += 1

@@ -1,8 +1,9 @@
-"""How close an exactly evaluated point is to optimal."""
+"""The stopping tests: how close an exactly evaluated point is to optimal."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ _EXACT, _FLOOR, _CANCELLING = 1e-13, 0.1, 1e4
 
 
 class Certificate(NamedTuple):
-    """``gap`` is the quantity that ``criterion`` names. It is what the tolerance applies to."""
+    """The verdict on one point. The tolerance applies to ``gap``, which ``criterion`` names."""
 
     objective: float
     gap: float
@@ -35,7 +36,7 @@ class Certificate(NamedTuple):
 
 
 class Certifier:
-    """Uses the duality gap where there is one, and otherwise a residual.
+    """The test for a quadratic f: the duality gap where there is one, and otherwise a residual.
 
     ``step`` is 1 / L, or one for each variable. Lengths are measured in its units.
 
@@ -57,7 +58,19 @@ class Certifier:
     fitted. So both tests must also hold entry by entry, each in the units of its column.
     """
 
-    def __init__(self, problem: Problem, penalty: Penalty, step: Step, tol: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        step: Step,
+        tol: float,
+        linear: Callable[[], Array] | None = None,
+        unexplained: float = 0.0,
+    ) -> None:
+        """``linear`` and ``unexplained`` are the solver's ``gradient_at_zero`` and
+        ``unexplained``.
+        """
+        self._linear, self._unexplained = linear or (lambda: problem.linear), unexplained
         self._problem, self._penalty, self._step, self._tol = problem, penalty, step, tol
         self._root = np.sqrt(step)
         self._has_gap = (
@@ -67,12 +80,14 @@ class Certifier:
         )
 
     def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
-        """Once an exact method has ``stalled``, whatever error is left counts as rounding."""
+        """Score x. Once an exact method has ``stalled``, whatever error is left counts
+        as rounding.
+        """
         value, gradient = evaluation[:2]
         g, stationarity = self._penalty.value(x), self.stationarity(x, gradient)
         if self._has_gap:
             scale, gap = self._duality_gap(x, gradient)
-            gap += (1 - scale) ** 2 * (value - self._problem.unexplained)
+            gap += (1 - scale) ** 2 * (value - self._unexplained)
             gap, criterion = (
                 _ratio(gap, min(abs(value + g), self._gain(x, gradient, g))),
                 DUALITY_GAP,
@@ -114,7 +129,7 @@ class Certifier:
 
     @cached_property
     def _base_gradient(self) -> Array | None:
-        """None where distances are measured from zero alone."""
+        """The gradient at ``_base``, or None where distances are measured from zero alone."""
         if self._problem.least_squares or not self._base.any():
             return None
         return self._problem.evaluate(self._base).gradient
@@ -123,15 +138,16 @@ class Certifier:
         return self._penalty.duality_gap(x, gradient, self._step)
 
     def _gain(self, x: Array, gradient: Array, g: float) -> float:
-        """How far the objective lies below the base's, found without cancellation."""
+        """How far the objective lies below that at ``_base``, computed without cancellation."""
         if self._base_gradient is None:
             return math.inf
         smooth = float((self._base - x).dot(gradient + self._base_gradient)) / 2
         return abs(smooth + self._penalty.value(self._base) - g)
 
     def _residual(self, x: Array, evaluation: Evaluation, stationarity: float) -> float:
+        """The proximal gradient over the size of the problem's own terms."""
         problem, gradient = self._problem, evaluation.gradient
-        ways = [(x, gradient - problem.linear)]
+        ways = [(x, gradient - self._linear())]
         if self._base_gradient is not None:
             ways.append((x - self._base, gradient - self._base_gradient))
         misfit = math.sqrt(2 * evaluation.value) if problem.least_squares else math.inf
@@ -157,6 +173,9 @@ class Certifier:
     def _backward_error(
         self, x: Array, gradient: Array, stationarity: float, stalled: bool
     ) -> float:
+        """The proximal gradient over the size of x, or infinity while the solve may
+        still improve.
+        """
         problem = self._problem
         # A residual carries the rounding of b, however small x is.
         data = math.sqrt(2 * problem.value_at_zero) if stalled else 0.0
@@ -165,7 +184,7 @@ class Certifier:
             return math.inf
         # Far along a ray without end, any slope is small beside x.
         may_be_unbounded = not (self._has_gap or problem.least_squares)
-        if may_be_unbounded and 0 < norm(self._root * problem.linear) < 1e3 * stationarity:
+        if may_be_unbounded and 0 < norm(self._root * self._linear()) < 1e3 * stationarity:
             return math.inf
         worst = float((self._entry_slopes(x, gradient) / self._scales).max())
         return max(error, _ratio(worst, float(self._scales.dot(np.abs(x))) + data))
@@ -191,8 +210,8 @@ class Certifier:
         return np.asarray(slopes - ROUNDING * (np.abs(x) / step + np.abs(gradient)))
 
 
-class RowCertifier(Certifier):
-    """Under linear constraints. It tests x together with the rows' multipliers, term by term.
+class ConstrainedCertifier(Certifier):
+    """The test under linear constraints. It takes x with its multipliers, term by term.
 
     So no test rests on the length of a step, which a variable without curvature does not have.
     """
@@ -222,7 +241,7 @@ class RowCertifier(Certifier):
     def _residual(self, x: Array, evaluation: Evaluation, stationarity: float) -> float:
         problem, g = self._problem, self._penalty.value(x)
         size = min(abs(evaluation.value + g), self._gain(x, evaluation.gradient, g))
-        flat = (problem.diagonal == 0) & (problem.linear != 0)
+        flat = (problem.diagonal == 0) & (self._linear() != 0)
         worst = float((self._slopes[flat] / np.add(*self._terms(x))[flat]).max(initial=0.0))
         residual = super()._residual(x, evaluation, stationarity)
         return max(residual, worst, _ratio(self._balance.slack, size))
@@ -248,14 +267,17 @@ class RowCertifier(Certifier):
         return error if stalled or error < min(_EXACT, 1e-4 * self._tol) else math.inf
 
     def _terms(self, x: Array) -> tuple[Array, Array]:
-        """The sizes of the terms in each entry's condition, but for Hx: its own, and the rows'."""
+        """The sizes of the terms in each entry's optimality condition, apart from Hx.
+
+        The first array is for h and the penalty, and the second for the constraints.
+        """
         base, A = self._penalty.base, self._penalty.polyhedron.A
-        own = np.abs(self._problem.linear) + base.l1 + base.l2 * np.abs(x)
+        own = np.abs(self._linear()) + base.l1 + base.l2 * np.abs(x)
         return own, abs(A).T @ np.abs(self._balance.y)
 
 
 class LossCertifier(Certifier):
-    """For a loss that is not quadratic. It has a duality gap wherever least squares has one.
+    """The test for a loss that is not quadratic. It has a gap wherever least squares has one.
 
     The loss lies above the evaluation's plane and above 0, and so above s times the plane. Hence
 

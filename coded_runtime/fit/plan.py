@@ -1,42 +1,69 @@
-"""What the planner is told, and what it answers."""
+"""What the user asks of a plan, and the plan that says how the matrix is stored."""
 
 from __future__ import annotations
 
-import itertools
 import math
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from coded_runtime.arrays import as_count
-from coded_runtime.coding.feasibility import Config
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
+from coded_runtime.coding.feasibility import Config, top_level
 from coded_runtime.errors import InputError
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.operators.operator import Operator
 
-FULL_RANK = 1 << 62
-_STAGE = re.compile(r"\s*(\d+|full)\s*(?::\s*(\d+)\s*)?")
+DEFAULT_MEMORY_MIB = 256
+OWN_ROWS_FIRST = "with each worker's own rows first and parities only for a late one"
+SECOND_COPY_HELPS = "in equal shares of the entries, and the second helps out a late one"
 
-
-class Stage(NamedTuple):
-    """Iterate on the leading ``rank`` rows; with no count, until that stops paying."""
-
-    rank: int
-    iterations: int | None = None
+# From here on, the master's own product (128 MiB, about 10 ms) outlasts a typical second round.
+_TRANSPOSE_ON_WORKERS_FROM = 1 << 24
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The matrix to be stored."""
+class Preferences:
+    """What the user has fixed, and what the workers can do. A plan chooses whatever is None."""
 
-    rows: int
-    columns: int
-    entries: int
-    overlay: bool = False
-    """The last layer is the whole matrix, so that it stays sparse; earlier ones come on top."""
-    transposed: bool = False
-    """The workers do the second product too."""
-    noun: str = "rows"
-    """What its rows are to the user."""
+    workers: int
+    scheme: str | None = None
+    redundancy: float | None = None
+    config: Config | None = None
+    transpose: str = "auto"
+    layout: str = "auto"
+    seed: int = 0
+    memory: int = DEFAULT_MEMORY_MIB << 20
+    """The master's bytes for a working set, or for the metric algorithm's first layer."""
+    tol: float = 0.0
+    stores_copies: bool = True
+    """Whether the backend can store uncoded copies."""
+    own_first: bool = True
+    """Whether the backend can rotate its parities."""
+    sums_rows: bool = True
+    """Whether the workers can take shards of rows."""
+    local: bool = True
+    """Whether the workers are the master's own children, and can map any of its files."""
+
+    @property
+    def names_a_code(self) -> bool:
+        """Whether the user has given a scheme, a config or a transpose."""
+        return bool(self.scheme or self.config or self.transpose != "auto")
+
+    def transposes_on_workers(self, entries: int) -> bool:
+        """Whether the workers do both products of a gradient, for a matrix of so many entries."""
+        large = entries >= _TRANSPOSE_ON_WORKERS_FROM and self.workers > 1
+        return large if self.transpose == "auto" else self.transpose == "workers"
+
+    def budget(self, rows: int, transposed_rows: int = 0) -> Budget:
+        """The storage that may be spent on a code of so many rows."""
+        return Budget(rows, self.workers, self.redundancy or DEFAULT_REDUNDANCY, transposed_rows)
+
+
+class Stage(NamedTuple):
+    """Iterate on the leading ``rank`` rows. With no count, go on until that stops paying."""
+
+    rank: int
+    iterations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -48,54 +75,111 @@ class Plan:
     redundancy: float
     """Coded rows over source rows, for the dearer product."""
     stages: tuple[Stage, ...]
-    """Levels by rising rank. The anchored scheme has a cheap one and the exact one."""
-    explanation: tuple[str, ...]
+    """The levels by rising rank. Only the paper's layered schemes have more than one."""
     spare_workers: int
     """How many workers the highest level can lose."""
-    storage: float = math.nan
-    """Bytes on the workers over the matrix's bytes in float64, once they have been counted."""
-    layout: str = "layers"
+    reasons: tuple[str, ...]
+    """Sentences on what was chosen, and why."""
+    guarantee: str
+    """A clause that says which losses of workers the plan survives."""
 
-    def with_storage(self, stored_bytes: float, matrix_bytes: int) -> Plan:
-        if math.isnan(stored_bytes):
-            return self
-        storage, (*reasons, survival) = stored_bytes / matrix_bytes, self.explanation
-        words = (
-            f"The workers hold {stored_bytes / 2**20:,.2f} MiB, "
-            f"{storage:.2f} times the matrix's bytes in float64."
-        )
-        return replace(self, storage=storage, explanation=(*reasons, words, survival))
+    def explanation(self, notes: Sequence[str] = (), caveat: str | None = None) -> tuple[str, ...]:
+        """The reasons, any further ``notes``, and last the guarantee with its ``caveat``."""
+        last = f"{self.guarantee}, {caveat}." if caveat else f"{self.guarantee}."
+        return (*self.reasons, *notes, last)
 
 
-def as_schedule(schedule: Any) -> tuple[Stage, ...]:
-    """Check ``"6:200,38"`` or ``[(6, 200), (38, None)]``. The rank ``full`` is the exact level."""
-    if isinstance(schedule, str):
-        stages = tuple(_parse_stage(text) for text in schedule.split(","))
-    elif isinstance(schedule, Iterable):
-        stages = tuple(_check_stage(stage) for stage in schedule)
-    else:
-        raise InputError(f"schedule must be text or a list of (rank, iterations), not {schedule!r}")
-    ranks = [stage.rank for stage in stages]
-    if not ranks or ranks[0] < 1 or any(a >= b for a, b in itertools.pairwise(ranks)):
-        raise InputError(f"the ranks of a schedule must be positive and rise: {schedule!r}")
-    return stages
+class ColumnCode(NamedTuple):
+    """How the columns of a matrix lie on the workers, as one layer."""
+
+    plan: Plan
+    own_first: bool = False
+    """Whether the parities rotate, so that a round takes each worker's plain rows first."""
+    copied: bool = False
+    """Whether each column is on two workers, in place of a code."""
+    scatter: Callable[[Backend, Sequence[Any]], Operator] | None = None
+    """Stores the layers, for a scheme that has its own way to do that."""
 
 
-def _parse_stage(text: str) -> Stage:
-    match = _STAGE.fullmatch(text)
-    if match is None:
-        raise InputError(
-            f"{text!r} is not a stage; a schedule is RANK:ITERATIONS,... like 6:200,38"
-        )
-    rank = FULL_RANK if match[1] == "full" else int(match[1])
-    return Stage(rank, int(match[2]) if match[2] else None)
+def mds_code(budget: Budget, replies: int, own_first: bool, bound: str = "") -> ColumnCode:
+    """The MDS code in which any ``replies`` workers give all columns."""
+    spare, layers = budget.workers - replies, {replies: budget.rows}
+    own_first = own_first and spare > 0
+    name = "partial" if own_first else "mds" if spare else "uncoded"
+    held = f"{budget.rows} columns from any {replies} of {budget.workers} replies"
+    held += f", {OWN_ROWS_FIRST}" * own_first
+    plan = one_layer_plan(name, held, budget, replies, budget.spent(layers), spare, bound)
+    return ColumnCode(plan, own_first)
 
 
-def _check_stage(stage: Any) -> Stage:
-    if not isinstance(stage, tuple | list) or len(stage) != 2:
-        raise InputError(f"each stage of a schedule is (rank, iterations), not {stage!r}")
-    rank, iterations = stage
-    return Stage(
-        FULL_RANK if rank == "full" else as_count(rank, "a schedule's rank", 1),
-        None if iterations is None else as_count(iterations, "a schedule's iterations"),
+def copies_code(budget: Budget, name: str) -> ColumnCode:
+    """Two copies of each column, for a matrix whose parities would take more room than that."""
+    held = f"each of {budget.rows} columns is on two of {budget.workers} workers"
+    bound = f" (bound {budget.redundancy:g})" * (budget.redundancy >= 2)
+    plan = one_layer_plan(
+        name, f"{held}, {SECOND_COPY_HELPS}", budget, budget.workers, 2.0, 1, bound
     )
+    return ColumnCode(plan, copied=True)
+
+
+def one_layer_plan(
+    name: str, held: str, budget: Budget, replies: int, redundancy: float, spare: int, bound: str
+) -> Plan:
+    """The plan for a single layer. ``held`` says what the workers hold."""
+    return Plan(
+        scheme=name,
+        config=budget.config({replies: budget.rows}),
+        redundancy=redundancy,
+        stages=(Stage(budget.rows),),
+        spare_workers=spare,
+        reasons=(f"{name}: {held}; redundancy {redundancy:.3g}{bound}.",),
+        guarantee=guarantee(spare, price_of_survival(budget) if bound else ""),
+    )
+
+
+def configured_replies(config: Config, columns: int) -> int:
+    """How many replies a user's config waits for. It must hold all columns in one layer."""
+    if list(layers_of(config).values()) != [columns]:
+        raise InputError(
+            f"this algorithm stores the {columns} columns as one layer, unlike config {config}"
+        )
+    return top_level(config)
+
+
+def bound_in_words(preferences: Preferences, budget: Budget, redundancy: float) -> str:
+    """The bound on the redundancy in brackets, if it has shaped the plan."""
+    applies = preferences.redundancy or not preferences.config
+    return f" (bound {budget.redundancy:g})" if applies and redundancy <= budget.redundancy else ""
+
+
+def guarantee(spare: int, why_not: str = "") -> str:
+    """Say how many workers a plan can lose, or else ``why_not``."""
+    if spare:
+        return f"The exact level survives the loss of {spare} worker{'s' * (spare > 1)}"
+    if why_not:
+        return f"The exact level needs every worker: {why_not}"
+    return "The exact level needs every worker, so it does not survive the loss of one"
+
+
+def price_of_survival(budget: Budget) -> str:
+    """Say what it would take to survive a lost worker, if that is more than the budget."""
+    if budget.workers < 2:
+        return ""
+    price = budget.spent({budget.workers - 1: budget.rows})
+    words = f"to survive the loss of one takes redundancy {price:.3g}"
+    return words if price > budget.redundancy else ""
+
+
+def storage_in_words(stored_bytes: float, matrix_bytes: int) -> list[str]:
+    """A sentence on what the workers hold, unless the backend does not tell."""
+    if math.isnan(stored_bytes):
+        return []
+    return [
+        f"The workers hold {stored_bytes / 2**20:,.2f} MiB, "
+        f"{stored_bytes / matrix_bytes:.2f} times the matrix's bytes in float64."
+    ]
+
+
+def storage_share(stored_bytes: float, matrix_bytes: int) -> float:
+    """The workers' bytes over the matrix's own, or NaN if the backend does not tell."""
+    return math.nan if math.isnan(stored_bytes) else stored_bytes / matrix_bytes

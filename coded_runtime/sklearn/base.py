@@ -16,15 +16,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from coded_runtime.api.lasso import solve_targets
-from coded_runtime.api.lasso_terms import LassoTerms
-from coded_runtime.api.options import Settings, as_switch, check_options
+from coded_runtime.api.options import Settings, check_options
 from coded_runtime.arrays import Array, as_count
 from coded_runtime.errors import InputError
+from coded_runtime.fit.driver import Start
 from coded_runtime.fit.optimality import DUALITY_GAP
+from coded_runtime.fit.paths import LassoTerms, as_switch
 from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.problems.regression import Regression, regression
 from coded_runtime.fit.result import Result
-from coded_runtime.io.checkpoint import Checkpoint
 from coded_runtime.losses.registry import LOSSES
 from coded_runtime.runtime.cluster import Cluster
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
@@ -93,7 +93,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
             0.0, lower, None, self.standardize, l1_ratio, self.penalty_factor, constraints
         )
 
-    def _starts(self, targets: int, features: int) -> Sequence[Checkpoint | None]:
+    def _starts(self, targets: int, features: int) -> Sequence[Start | None]:
         if not (self.warm_start and hasattr(self, "coef_")):
             return [None] * targets
         previous = np.array(self.coef_, dtype=np.float64, ndmin=2)
@@ -102,7 +102,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
                 f"warm_start has coefficients of shape {previous.shape}, "
                 f"but the data have {targets} targets and {features} features"
             )
-        return [Checkpoint(row, 0) for row in previous]
+        return [Start(row) for row in previous]
 
     def _solve(
         self, problem: Regression, gamma: float, l1_ratio: float, settings: Settings, started: float

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from coded_runtime.api.cross_validation import cross_validate
-from coded_runtime.api.lasso_terms import Grid
+from coded_runtime.api.lasso import solve_folds
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
+from coded_runtime.fit.paths import WeightGrid
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
 from coded_runtime.sklearn.splitting import Splitting
@@ -76,9 +76,9 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
         given = None if isinstance(alphas, numbers.Integral) else alphas
         with self._validated(X, y, multi_output=False) as (X, y):
             problem = self._problem(X, y, sample_weight)
-            grid = Grid.of(problem, None, given, alphas, self.eps)
+            grid = WeightGrid.of(problem, None, given, alphas, self.eps)
             folds = self._folds(X, y, problem.weights, for_splitter)
-            paths = cross_validate(problem, folds, choices, grid, settings, started)
+            paths = solve_folds(problem, folds, choices, grid, settings, started)
             fits = [fit for fit, _ in paths]
             warn_if_short([result for fit in fits for result in fit.short][:1])
         chosen = int(np.argmin([fit.errors.mean(axis=1).min() for fit in fits]))

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.metrics import check_scoring
 
-from coded_runtime.api.cross_validation import cross_validate
-from coded_runtime.api.held_out import FoldFits
-from coded_runtime.api.lasso_terms import Grid
-from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL, as_switch
+from coded_runtime.api.lasso import solve_folds
+from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
 from coded_runtime.arrays import Array, as_count, is_sparse
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
+from coded_runtime.fit.cross_validation import FoldFits
+from coded_runtime.fit.paths import WeightGrid, as_switch
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import warn_if_short
 from coded_runtime.sklearn.logistic import CodedClassifier, CodedLogisticRegression
@@ -79,9 +79,12 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         places = np.argsort(np.argsort(-gammas, kind="stable"))  # of each C in a path
         with self._validated(X, y) as (X, y):
             classes, problem, weights = self._classified(X, y, sample_weight)
-            folds, grid = self._folds(X, y, problem.weights, for_splitter), Grid(gammas, gammas[:0])
+            folds, grid = (
+                self._folds(X, y, problem.weights, for_splitter),
+                WeightGrid(gammas, gammas[:0]),
+            )
             # C multiplies a sum over the rows, so a fold's penalty is not scaled.
-            paths = cross_validate(problem, folds, choices, grid, settings, started, scaled=False)
+            paths = solve_folds(problem, folds, choices, grid, settings, started, scaled=False)
             warn_if_short([result for fit, _ in paths for result in fit.short][:1])
             fitted = [[own[f].only(places.tolist()) for _, own in paths] for f in range(len(folds))]
             data = X, y, None if sample_weight is None else weights

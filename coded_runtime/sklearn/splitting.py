@@ -10,8 +10,9 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from coded_runtime.api.folds import Fold, as_folds
+from coded_runtime.api.folds import as_folds
 from coded_runtime.errors import InputError
+from coded_runtime.fit.cross_validation import Fold
 from coded_runtime.sklearn.base import CodedModel
 from coded_runtime.store.matrices.matrix import Matrix
 

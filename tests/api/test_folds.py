@@ -11,7 +11,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_va
 
 from coded_runtime import InputError, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
 from coded_runtime.api.folds import as_folds, grouped
-from coded_runtime.api.held_out import FoldFits
+from coded_runtime.fit.cross_validation import FoldFits
 from coded_runtime.fit.problems.regression import regression
 
 RNG = np.random.default_rng(1)

@@ -210,7 +210,7 @@ def test_ctrl_c_between_two_weights_keeps_them_too(monkeypatch):
             raise KeyboardInterrupt
         return np.zeros(F.shape[1]), False
 
-    monkeypatch.setattr("coded_runtime.fit.methods.working_set.WorkingSetSolver.start", interrupt)
+    monkeypatch.setattr("coded_runtime.fit.working_set.WorkingSetSolver.start", interrupt)
     with pytest.raises(SolveInterrupted) as caught:
         solve_lasso_path(F, B, [GAMMA, GAMMA / 2], cluster=Simulator(4))
     (solved,) = caught.value.results

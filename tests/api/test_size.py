@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 from coded_runtime import ConvergenceWarning, solve_lasso
-from coded_runtime.fit.problems.factors import DenseFactor
-from coded_runtime.fit.problems.spectrum import from_products
+from coded_runtime.paper.layers import DenseFactor
+from coded_runtime.paper.spectrum import from_products
 from tests.references import assert_solves_lasso
 from tests.soak import soak_except
 
@@ -49,7 +49,7 @@ def test_sparse_stays_sparse(live, scheme, transpose):
 
 @pytest.mark.parametrize("power", soak_except([0, 1], [1]), ids=["flat", "decaying"])
 def test_more_rows_than_a_gram_matrix_is_made_for(simulated, monkeypatch, power):
-    monkeypatch.setattr("coded_runtime.fit.problems.factors.from_gram", None)
+    monkeypatch.setattr("coded_runtime.paper.layers.from_gram", None)
     rng = np.random.default_rng(0)
     F = rng.standard_normal((2060, 2100)) / (10 + np.arange(2060.0)[:, np.newaxis]) ** power
     b = F[:, :5].sum(axis=1)

@@ -3,7 +3,7 @@ import pytest
 
 from coded_runtime import Cluster, Simulator, prox, solve_lasso, solve_qp
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.fit.methods import anchored
+from coded_runtime.paper import anchored
 from tests.references import assert_solves_lasso
 from tests.soak import soak_except
 

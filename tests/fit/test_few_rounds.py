@@ -173,7 +173,7 @@ def test_a_large_matrix_gets_its_spectrum_from_rounds(monkeypatch):
     F, b, _ = generate_lasso(40, 120)
     options = {"l2": 1e-4, "cluster": Simulator(4), "memory": 0.15}
     local = solve_lasso(F, b, 0, **options)
-    monkeypatch.setattr("coded_runtime.fit.methods.first_layer._ROUNDS_FROM_ENTRIES", 1)
+    monkeypatch.setattr("coded_runtime.fit.metric._ROUNDS_FROM_ENTRIES", 1)
     coded = solve_lasso(F, b, 0, **options)
     expected = np.linalg.solve(F.T @ F + 1e-4 * np.eye(120), F.T @ b)
     np.testing.assert_allclose(coded.x, expected, atol=2e-3)
@@ -181,7 +181,7 @@ def test_a_large_matrix_gets_its_spectrum_from_rounds(monkeypatch):
 
 
 def test_a_first_layer_that_claims_too_much_is_corrected(monkeypatch):
-    monkeypatch.setattr("coded_runtime.fit.methods.first_layer._UNDERESTIMATE", 1e-3)
+    monkeypatch.setattr("coded_runtime.fit.metric._UNDERESTIMATE", 1e-3)
     H, h, g = generated.programme("box", 0, size=130)
     result = solve_qp(H, h, cluster=Simulator(4), memory=room_for_a_quarter(130), **g)
     assert result.objective == pytest.approx(generated.optimum(H, h, g), rel=1e-6)

@@ -8,11 +8,14 @@ import pytest
 from scipy import sparse, special
 
 from coded_runtime import Cluster, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_path
+from coded_runtime.bench.problems import wide_lasso
 from coded_runtime.errors import ConvergenceWarning, InputError
-from coded_runtime.fit.designs import surfaces
-from coded_runtime.fit.designs.loss_rows import LossOnRows
+from coded_runtime.fit import working_set
+from coded_runtime.fit.designs import by_rows
+from coded_runtime.fit.designs.by_rows import RowDesign
 from coded_runtime.methods import LOSSES, Loss
 from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
+from coded_runtime.runtime.rounds.activity import tallying
 from coded_runtime.runtime.wire import messages
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.operations import pack, unpack
@@ -105,7 +108,7 @@ def test_a_wrong_intercept_does_not_pass_for_optimal(monkeypatch):
     options = {"loss": "poisson", "layout": "rows", "lower": 1e-3, "upper": 1e-3}
     right = fit(F, y, 1.0, **options)
     level = right.intercept + F.mean(axis=0) @ right.x
-    monkeypatch.setattr(LossOnRows, "best_level", too_high)
+    monkeypatch.setattr(RowDesign, "best_intercept", too_high)
     assert fit(F, y, 1.0, **options).objective == pytest.approx(right.objective, rel=1e-6)
 
 
@@ -127,7 +130,7 @@ def test_a_wide_answer_meets_the_conditions_of_optimality(layout, loss, form):
 def test_a_newton_matrix_in_bands_gives_the_same_steps(monkeypatch):
     F, y = sample("logistic")
     whole = fit(F, y, 1.0, loss="logistic", layout="rows")
-    monkeypatch.setattr(surfaces, "REPLY_VALUES", 60)
+    monkeypatch.setattr(by_rows, "REPLY_VALUES", 60)
     banded = fit(F, y, 1.0, loss="logistic", layout="rows")
     assert banded.iterations == whole.iterations
     np.testing.assert_allclose(banded.x, whole.x, rtol=1e-8)
@@ -246,18 +249,85 @@ def test_a_target_that_cannot_be_fitted_is_refused(y, loss, words):
         fit(sample(loss)[0], y, 1.0, loss=loss)
 
 
-@pytest.mark.parametrize("algorithm", ["metric", "fista", "ista", "admm"])
+@pytest.mark.parametrize("algorithm", ["fista", "ista", "admm"])
 def test_an_algorithm_for_quadratics_says_so(algorithm):
     with pytest.raises(InputError, match=f"{algorithm} needs the squared loss"):
         fit(*sample("poisson"), 1.0, loss="poisson", algorithm=algorithm)
 
 
 @both_layouts
-def test_an_answer_too_dense_for_the_master_names_memory(layout):
-    F, y = sample("logistic", 300, 200)
-    options = {"loss": "logistic", "layout": layout, "l2": 1.0}
-    assert not stopped("raise memory", F, y, 0.0, memory=0.1, **options).converged
-    assert fit(F, y, 0.0, memory=4, **options).converged
+@both_losses
+@pytest.mark.parametrize(("gamma", "l2"), [(0.0, 1.0), (0.3, 0.0), (0.0, 0.0)])
+def test_an_answer_too_large_for_the_working_set_goes_on_with_the_metric(layout, loss, gamma, l2):
+    F, y = sample(loss, 600, 80)
+    result = fit(F, y, gamma, loss=loss, layout=layout, l2=l2, memory=0.05)
+    assert (result.converged, result.algorithm) == (True, "metric")
+    assert "the working set was full" in result.explanation[-2]
+    best = with_bounded_parts(F, y, loss, gamma, l2=l2)
+    assert objective(F, y, loss, result.x, result.intercept, l1=gamma, l2=l2) == pytest.approx(
+        best, rel=1e-6
+    )
+    for check in result.history if gamma or l2 else ():
+        assert check.objective - best <= (check.gap + 1e-10) * check.objective
+
+
+@both_layouts
+def test_a_path_goes_on_after_it_has_outgrown_the_working_set(layout):
+    F, y = sample("logistic", 600, 80)
+    options = {"loss": "logistic", "layout": layout, "intercept": True, "standardize": True}
+    small, large = (
+        solve_lasso_path(F, y, count=6, memory=memory, cluster=Simulator(3), **options)
+        for memory in (0.05, 64)
+    )
+    assert (small[0].algorithm, small[-1].algorithm) == ("working-set", "metric")
+    assert [r.objective for r in small] == pytest.approx([r.objective for r in large], rel=2e-6)
+
+
+@both_layouts
+def test_the_metric_steps_around_overflow_and_notices_separable_classes(layout):
+    (F, y), options = sample("poisson", density=1), {"layout": layout, "algorithm": "metric"}
+    F[:, 1] -= F[:, 1].mean()
+    best = fit(F, 1e3 * y, 1.0, loss="poisson", layout=layout)
+    far = fit(F, 1e3 * y, 1.0, loss="poisson", x0=np.full(12, 1e3), **options)
+    assert far.objective == pytest.approx(best.objective, rel=2e-6)
+    separable = 1.0 * (F[:, 0] > 0)
+    assert stopped("separable", F, separable, 0.0, loss="logistic", **options).status == "unbounded"
+
+
+def counted_path(loss, rows, columns, seed, layout):
+    """A path of 40 weights, with the rounds that the cluster has really run for it."""
+    F, b, _ = wide_lasso(rows, columns, seed=seed)
+    rng, eta = np.random.default_rng(seed), b / b.std()
+    y = (
+        rng.random(rows) < special.expit(3 * eta)
+        if loss == "logistic"
+        else rng.poisson(np.exp(eta))
+    )
+    cluster = Simulator(4)
+    with tallying(cluster) as tally:
+        path = solve_lasso_path(
+            F, y, count=40, loss=loss, intercept=True, layout=layout, cluster=cluster
+        )
+    for result in path[::13]:
+        slopes = terms(F @ result.x + result.intercept, 1.0 * y, loss)[1]
+        pulls, used = -slopes @ F / result.gamma, result.x != 0
+        assert np.abs(pulls).max() < 1 + 1e-4
+        np.testing.assert_allclose(pulls[used], np.sign(result.x[used]), atol=1e-3)
+    assert all(result.converged and result.rounds for result in path)
+    return tally.records()[0].rounds
+
+
+@both_losses
+@pytest.mark.parametrize("seed", soak_except(range(4), [0]))
+def test_a_wide_path_checks_several_weights_in_one_round(loss, seed):
+    assert counted_path(loss, 200, 4000, seed, "columns") <= 20
+
+
+@both_losses
+def test_a_path_on_shards_steps_for_several_weights_in_one_round(loss, monkeypatch):
+    together = counted_path(loss, 1500, 120, 0, "rows")
+    monkeypatch.setattr(working_set, "_AHEAD_BY_ROWS", 0)
+    assert together < 0.7 * counted_path(loss, 1500, 120, 0, "rows")
 
 
 class Robust(Loss):
@@ -294,7 +364,7 @@ def test_a_loss_of_ones_own_takes_coded_columns(monkeypatch):
 
 @pytest.mark.grid
 @pytest.mark.parametrize("lie", [lambda sums: 0 * sums, lambda sums: sums / 2, np.flip])
-@pytest.mark.parametrize("operation", ["_gradient_sums", "_gram_sums"])
+@pytest.mark.parametrize("operation", ["_gradient_sums", "_newton_sums"])
 @pytest.mark.parametrize("gamma", [0.0, 2.0])
 def test_false_sums_in_unchecked_rounds_cannot_change_the_answer(
     monkeypatch, lie, operation, gamma
@@ -306,8 +376,8 @@ def test_false_sums_in_unchecked_rounds_cannot_change_the_answer(
     def gram_sums(self, *arguments):
         return true(self, *arguments) if arguments[-1] else lie(true(self, *arguments))
 
-    (F, y), true = sample("logistic"), getattr(LossOnRows, operation)
-    monkeypatch.setattr(LossOnRows, operation, gram_sums if "gram" in operation else gradient_sums)
+    (F, y), true = sample("logistic"), getattr(RowDesign, operation)
+    monkeypatch.setattr(RowDesign, operation, gram_sums if "newton" in operation else gradient_sums)
     result = fit(F, y, gamma, loss="logistic", layout="rows", max_iter=100)
     assert result.objective == pytest.approx(with_bounded_parts(F, y, "logistic", gamma), rel=1e-6)
 

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from coded_runtime import Simulator, prox, solve_lasso, solve_qp
 from coded_runtime.fit.optimality import DUALITY_GAP, Certifier
-from coded_runtime.fit.problems.least_squares import LeastSquares
+from coded_runtime.fit.problems.regression import LeastSquares
 from tests.references import (
     SHAPES,
     lasso_optimum,

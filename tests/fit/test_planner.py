@@ -8,8 +8,9 @@ from coded_runtime.api.options import check_options
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.delays.models import Exponential
 from coded_runtime.errors import InfeasibleConfigError
-from coded_runtime.fit.plan import Shape, as_schedule
-from coded_runtime.fit.planner import make_plan
+from coded_runtime.paper.layers import Shape
+from coded_runtime.paper.planner import Planner
+from coded_runtime.paper.sequential import as_schedule
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from tests.soak import examples
 
@@ -19,8 +20,9 @@ SCHEMES = ("auto", "anchored", "sequential", "mds", "uncoded")
 def plan(rows=300, workers=8, power=1.0, columns=2000, overlay=False, transposed=False, **options):
     shape = Shape(rows, columns, rows * columns, overlay, transposed)
     times = RoundTimes.from_delays(Exponential(0.005).theory(workers), "exp:0.005")
-    preferences = check_options({"workers": workers, "algorithm": "fista", **options}).preferences
-    return make_plan(shape, np.arange(1.0, rows + 1) ** -power, times, preferences)[1]
+    asked = check_options({"workers": workers, "algorithm": "fista", **options})
+    planner = Planner(asked.preferences, asked.algorithm, asked.scheme)
+    return planner.plan(shape, np.arange(1.0, rows + 1) ** -power, times)[1]
 
 
 @given(
@@ -59,23 +61,23 @@ def test_every_plan_is_exact_and_within_its_bound(rows, overlay, transposed, red
 def test_by_default_the_exact_level_survives_a_lost_worker(scheme, workers):
     made = plan(workers=workers, scheme=scheme)
     assert made.config[-1] == 0
-    assert "survives the loss" in made.explanation[-1]
+    assert "survives the loss" in made.explanation()[-1]
 
 
 def test_a_tight_bound_gives_survival_up_for_speed_and_says_so():
     made = plan(redundancy=1.25)
     assert (made.scheme, made.spare_workers) == ("anchored", 0)
-    assert "given up for speed" in made.explanation[-1]
+    assert "given up for speed" in made.explanation()[-1]
 
 
 def test_two_workers_cannot_survive_within_the_default_and_the_plan_names_the_price():
-    assert "takes redundancy 2" in plan(workers=2).explanation[-1]
+    assert "takes redundancy 2" in plan(workers=2).explanation()[-1]
 
 
 def test_a_flat_spectrum_falls_back_on_one_layer():
     made = plan(power=0.02)
     assert (made.scheme, made.config) == ("partial", (0, 0, 0, 0, 0, 300, 0, 0))
-    assert "flat" in " ".join(made.explanation)
+    assert "flat" in " ".join(made.explanation())
 
 
 @pytest.mark.parametrize(("redundancy", "replies"), [(1, 8), (1.25, 7), (1.6, 5), (2, 4), (99, 1)])
@@ -86,7 +88,7 @@ def test_mds_spends_all_of_the_bound(redundancy, replies):
 def test_with_no_room_for_a_first_layer_the_plan_says_so():
     made = plan(scheme="anchored", redundancy=1.0)
     assert made.scheme == "uncoded"
-    assert "no room" in " ".join(made.explanation)
+    assert "no room" in " ".join(made.explanation())
 
 
 @pytest.mark.parametrize(

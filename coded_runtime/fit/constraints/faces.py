@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coded_runtime.arrays import EPSILON, Array
-from coded_runtime.fit.constraints.programme import Point, Programme
+from coded_runtime.fit.constraints.programme import PrimalDual, Programme
 
 _FLOOR = 1e-4  # an equation is held to its own terms, or to this share of the largest
 _EXCHANGES, _SETBACKS, _VISITS = 40, 3, 8
@@ -30,7 +30,7 @@ class Walk:
     ``v`` holds x and the rows' values, and ``u`` their slopes. Where ``free``, v moves and u stays.
     """
 
-    def __init__(self, programme: Programme, point: Point) -> None:
+    def __init__(self, programme: Programme, point: PrimalDual) -> None:
         self._programme, self.start, count = programme, point, len(point.x)
         self._is_row = np.arange(count + len(point.y)) >= count
         self._v = np.append(point.x, programme.A @ point.x)
@@ -51,8 +51,8 @@ class Walk:
         self._factored: bytes | None = None
 
     @property
-    def point(self) -> Point:
-        return Point(self._v[~self._is_row], self._u[self._is_row])
+    def point(self) -> PrimalDual:
+        return PrimalDual(self._v[~self._is_row], self._u[self._is_row])
 
     def exchange(self, damping: float) -> bool:
         """Take whole steps, and move over all who cross an edge. False if that does not settle.
@@ -120,7 +120,7 @@ class Walk:
             residual, last = (1 - share) * residual, first
         return False
 
-    def snapped(self) -> Point:
+    def snapped(self) -> PrimalDual:
         """The point reached, with all that is within rounding of an edge put on it."""
         now, low, high, _ = self._moving()
         near = 8 * EPSILON * np.where(self._free, *self.sizes[1:])
@@ -128,7 +128,7 @@ class Walk:
         now = np.where(np.abs(now) <= near, np.clip(0.0, low, high), now)
         now = np.where(np.abs(now - edge) <= near, edge, now)
         v, u = np.where(self._free, now, self._v), np.where(self._free, self._u, now)
-        return Point(v[~self._is_row], u[self._is_row])
+        return PrimalDual(v[~self._is_row], u[self._is_row])
 
     def ray(self, damping: float) -> Array | None:
         """A direction of the last face along which the objective falls for ever, if it has one."""

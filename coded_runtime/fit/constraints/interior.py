@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices
-from coded_runtime.fit.constraints.programme import Point, Programme, Sizes
+from coded_runtime.fit.constraints.programme import PrimalDual, Programme, Sizes
 from coded_runtime.fit.constraints.staircase import Staircase
 
 _STEPS, _IDLE_STEPS = 80, 12
@@ -14,7 +14,7 @@ _TO_THE_BOUNDARY = 0.995
 _CLOSE, _USEFUL = 1e-13, 1e-5
 
 
-def approach(programme: Programme, start: Point, sizes: Sizes) -> Point | None:
+def approach(programme: Programme, start: PrimalDual, sizes: Sizes) -> PrimalDual | None:
     """A point on the stairs that is close to the minimum, or None if it has found none."""
     path = _CentralPath(programme, start, sizes)
     best, least, idle = None, np.inf, 0
@@ -38,7 +38,7 @@ class _CentralPath:
     Each finite end has a ``gap`` to its piece, and a ``push`` on it. Their products go to zero.
     """
 
-    def __init__(self, programme: Programme, start: Point, sizes: Sizes) -> None:
+    def __init__(self, programme: Programme, start: PrimalDual, sizes: Sizes) -> None:
         self._programme, self._sizes, self._count = programme, sizes, len(start.x)
         stairs, v = programme.stairs, np.append(start.x, programme.A @ start.x)
         self._constant = np.where(stairs.first == stairs.second, stairs.first, 0.0)
@@ -57,7 +57,7 @@ class _CentralPath:
         """It must be called before each of the other methods."""
         programme, count = self._programme, self._count
         self._v = self._constant + self._by_owner(self._pieces)
-        point = Point(self._v[:count], self._y)
+        point = PrimalDual(self._v[:count], self._y)
         self._forces = np.append(programme.forces(point), -self._y)
         self._violation = programme.A @ point.x - self._v[count:]
         _, length, force = self._sizes = programme.sizes(programme.tamed(point), 0 * point.x)
@@ -72,10 +72,10 @@ class _CentralPath:
             )
         )
 
-    def on_the_stairs(self) -> Point:
+    def on_the_stairs(self) -> PrimalDual:
         stairs, step = self._programme.stairs, self._sizes.length / self._sizes.force
         v = stairs.prox(self._v - step * self._forces, step)
-        return Point(v[: self._count], np.clip(-self._forces, *stairs.riser(v))[self._count :])
+        return PrimalDual(v[: self._count], np.clip(-self._forces, *stairs.riser(v))[self._count :])
 
     def advance(self) -> None:
         gap, push, sign, count = self._gap, self._push, self._sign, self._count

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from coded_runtime.arrays import EPSILON, Array, Indices
 from coded_runtime.errors import InfeasibleError, InputError
-from coded_runtime.fit.constraints.programme import Hessian, Point, Programme
-from coded_runtime.fit.constraints.rows import Rows, compact
+from coded_runtime.fit.constraints.programme import Hessian, PrimalDual, Programme
+from coded_runtime.fit.constraints.rows import LinearConstraints, compact
 from coded_runtime.fit.constraints.scaling import scaled_rows, variable_units
 from coded_runtime.fit.constraints.solver import Answer, solve
 from coded_runtime.fit.constraints.staircase import Staircase
@@ -48,7 +48,7 @@ class Polyhedron:
     A row with one entry becomes a bound, so A has only the other ``rows``.
     """
 
-    def __init__(self, rows: Rows, lower: Any, upper: Any) -> None:
+    def __init__(self, rows: LinearConstraints, lower: Any, upper: Any) -> None:
         self.rows, size = rows, rows.A.shape[1]
         self.lower, self.upper = np.full(size, lower), np.full(size, upper)
         self._kept = self._take_bounds()
@@ -70,7 +70,7 @@ class Polyhedron:
         """For x. ``sizes`` are those that the objective suggests, or 0 where it suggests none."""
         return self._scaled(sizes).units
 
-    def minimise(self, objective: Objective, sizes: Array, start: Point) -> Answer:
+    def minimise(self, objective: Objective, sizes: Array, start: PrimalDual) -> Answer:
         A, units, row_sizes = self._scaled(sizes)
         centre, gradient, ridge, l1, hessian = objective
         stairs = Staircase.of(self.lower / units, self.upper / units, l1 * units).joined(
@@ -79,8 +79,8 @@ class Polyhedron:
         programme = Programme(
             hessian, units, ridge * units**2, centre / units, gradient * units, A, stairs
         )
-        (x, y), ray = solve(programme, Point(start.x / units, start.y * row_sizes))
-        return Answer(Point(x * units, y / row_sizes), None if ray is None else ray * units)
+        (x, y), ray = solve(programme, PrimalDual(start.x / units, start.y * row_sizes))
+        return Answer(PrimalDual(x * units, y / row_sizes), None if ray is None else ray * units)
 
     def terms(self, x: Array) -> Array:
         """What each row's error is measured against."""
@@ -93,11 +93,11 @@ class Polyhedron:
             (abs(values - values.clip(self.low, self.high)) <= SATISFIED * self.terms(x)).all()
         )
 
-    def start_at(self, x: Array) -> Point:
+    def start_at(self, x: Array) -> PrimalDual:
         """With the latest multipliers of the rows that x touches."""
         y = self.multipliers
         distances = np.abs(self.A @ x - np.where(y > 0, self.high, self.low))
-        return Point(x, y * (distances <= SATISFIED * self.terms(x)))
+        return PrimalDual(x, y * (distances <= SATISFIED * self.terms(x)))
 
     def of_all_rows(self, y: Array, bounds: Array) -> Array:
         """The multipliers of A's rows and of the bounds, as those of the caller's rows."""
@@ -127,7 +127,7 @@ class Polyhedron:
         lower, upper = self.lower.copy(), self.upper.copy()
         np.maximum.at(lower, columns, ends[0])
         np.minimum.at(upper, columns, ends[1])
-        # Rows that clash stay rows, so that they are judged as any others are.
+        # LinearConstraints that clash stay rows, so that they are judged as any others are.
         taken = (lower <= upper) & (lower < _FURTHEST) & (upper > -_FURTHEST)
         self._bounding = []
         for own, new, end in zip((self.lower, self.upper), (lower, upper), ends, strict=True):
@@ -152,7 +152,7 @@ class Polyhedron:
         priced = Staircase.of(-endless, endless, 1.0, self.low / row_sizes, self.high / row_sizes)
         # Uneven weights leave one best point, which is then a vertex.
         weights = units.clip(1e-2, 1e2) * np.random.default_rng(0).uniform(1, 1.1, len(x))
-        point = Point(x / units, self.multipliers)
+        point = PrimalDual(x / units, self.multipliers)
         for share in (_SPARSITY, 0.0):
             stairs = Staircase.of(self.lower / units, self.upper / units, share * weights)
             point = solve(

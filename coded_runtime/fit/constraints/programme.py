@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
-from coded_runtime.fit.constraints.saddle import Solve, iterative_solver, saddle_solver
+from coded_runtime.fit.constraints.saddle import LinearSolve, iterative_solver, saddle_solver
 from coded_runtime.fit.constraints.scaling import rescaled
 from coded_runtime.fit.constraints.staircase import Staircase
 
@@ -25,7 +25,7 @@ class Hessian(Protocol):
         """A block of it, or else rows whose Gram matrix that is. Neither, if it is too large."""
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
     x: Array
     y: Array
 
@@ -86,22 +86,22 @@ class Programme:
         """By how much the gradient changes."""
         return self._times(move) + self.ridge * move
 
-    def forces(self, point: Point) -> Array:
+    def forces(self, point: PrimalDual) -> Array:
         """The gradient, with the rows' part."""
         return np.asarray(
             self.gradient + self.bend(point.x - self.centre) + self.transposed @ point.y
         )
 
-    def tamed(self, point: Point) -> Point:
+    def tamed(self, point: PrimalDual) -> PrimalDual:
         """Where the rows leave no room, multipliers can be huge and cancel, which hides all else.
 
         So they are cut down. Their signs keep the face, on which any that must be large grow again.
         """
         x, y = point
-        most = _LARGE * self.sizes(Point(x, 0 * y), np.zeros(len(x))).force
-        return Point(x, y.clip(-most, most))
+        most = _LARGE * self.sizes(PrimalDual(x, 0 * y), np.zeros(len(x))).force
+        return PrimalDual(x, y.clip(-most, most))
 
-    def sizes(self, point: Point, residual: Array) -> Sizes:
+    def sizes(self, point: PrimalDual, residual: Array) -> Sizes:
         """Far from the minimum, the ``residual`` says more of its size than the point does."""
         x, y, count = np.abs(point.x), np.abs(point.y), len(point.x)
         reach, roots = np.maximum(x, np.abs(self.centre)), np.sqrt(self.diagonal)
@@ -114,7 +114,9 @@ class Programme:
         force = max(forces.max(), self.stairs.weight.max(), self.stiffest * violation) or 1.0
         return Sizes(np.append(forces, self.magnitudes @ x), float(length), float(force))
 
-    def solver(self, moving: Indices, held: Indices, D: Array, E: Array, sizes: Sizes) -> Solve:
+    def solver(
+        self, moving: Indices, held: Indices, D: Array, E: Array, sizes: Sizes
+    ) -> LinearSolve:
         """For [G + diag(ridge + D), A'; A, -diag(E)], on some of the variables and rows."""
         root = (sizes.length / sizes.force) ** 0.5  # so that pivots of both kinds can be compared
         B, units = self.A[held][:, moving], root * self.units[moving]

@@ -12,15 +12,15 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.fit.constraints.faces import Walk
 from coded_runtime.fit.constraints.interior import approach
-from coded_runtime.fit.constraints.programme import Point, Programme, Sizes
+from coded_runtime.fit.constraints.programme import PrimalDual, Programme, Sizes
 from coded_runtime.fit.constraints.staircase import Staircase
 
 _DAMPING, _RIDGE = 1e-13, 1e-4
 
 
-def ray_towards(programme: Programme, far: Point, sizes: Sizes) -> Array | None:
+def ray_towards(programme: Programme, far: PrimalDual, sizes: Sizes) -> Array | None:
     """The ray, if there is one. A point that has run far out shortens the walk to its face."""
-    walk = _walk(_cone(programme), Point(far.x, 0 * far.y), sizes)
+    walk = _walk(_cone(programme), PrimalDual(far.x, 0 * far.y), sizes)
     walk.follow(_DAMPING)
     return walk.ray(_DAMPING)
 
@@ -29,7 +29,7 @@ def guessed_ray(programme: Programme, sizes: Sizes) -> Array | None:
     """It takes few factorisations, but may miss one. A slight ridge gives the cone a minimum."""
     cone = _cone(programme)
     held = replace(cone, ridge=cone.ridge + _RIDGE * sizes.force / sizes.length)
-    start = Point(cone.centre, np.zeros(cone.A.shape[0]))
+    start = PrimalDual(cone.centre, np.zeros(cone.A.shape[0]))
     far = approach(held, start, sizes._replace(length=sizes.length / _RIDGE))
     return _walk(cone, far, sizes).ray(_DAMPING) if far and far.x.any() else None
 
@@ -40,6 +40,6 @@ def _cone(programme: Programme) -> Programme:
     return replace(programme, centre=0 * programme.centre, stairs=stairs)
 
 
-def _walk(cone: Programme, far: Point, sizes: Sizes) -> Walk:
+def _walk(cone: Programme, far: PrimalDual, sizes: Sizes) -> Walk:
     x, stairs = far.x * (sizes.length / np.abs(far.x).max()), cone.stairs
-    return Walk(cone, Point(x.clip(stairs.lower[: len(x)], stairs.upper[: len(x)]), far.y))
+    return Walk(cone, PrimalDual(x.clip(stairs.lower[: len(x)], stairs.upper[: len(x)]), far.y))

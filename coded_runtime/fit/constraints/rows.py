@@ -21,7 +21,7 @@ _MAGNITUDES = (1e-60, 1e60)
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class LinearConstraints:
     """low <= A x <= high. The first ``equalities`` rows are those of ``equal``."""
 
     A: Any
@@ -32,7 +32,9 @@ class Rows:
     """How many are the caller's. One more is the simplex's."""
 
     @classmethod
-    def of(cls, equal: Any, between: Any, size: int, total: float | None = None) -> Rows | None:
+    def of(
+        cls, equal: Any, between: Any, size: int, total: float | None = None
+    ) -> LinearConstraints | None:
         """None if there are none. ``total`` is that of a simplex."""
         parts = []
         if equal is not None:

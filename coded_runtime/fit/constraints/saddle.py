@@ -13,7 +13,7 @@ from coded_runtime.arrays import Array, dense, is_sparse
 from coded_runtime.fit.constraints.scaling import rescaled
 from coded_runtime.fit.lapack import lu_solver
 
-Solve: TypeAlias = Callable[[Array], Array]
+LinearSolve: TypeAlias = Callable[[Array], Array]
 
 _DENSE_UP_TO, _FEW_ROWS = 150, 60
 _STIFF = 1e-6
@@ -22,7 +22,7 @@ _CG_REDUCTION = 1e-6
 _CG_STEPS = 1000
 
 
-def saddle_solver(square: Any, factor: Array | None, D: Array, B: Any, E: Array) -> Solve:
+def saddle_solver(square: Any, factor: Array | None, D: Array, B: Any, E: Array) -> LinearSolve:
     """For P = square + factor'factor + diag(D), where either matrix may be None.
 
     Entries of B should be at most about 1. LinAlgError means that rounding made it singular.
@@ -41,7 +41,9 @@ def saddle_solver(square: Any, factor: Array | None, D: Array, B: Any, E: Array)
     return _dense(np.diag(D) if square is None else dense(square) + np.diag(D), B, E)
 
 
-def iterative_solver(times: Solve, diagonal: Array, D: Array, B: Any, E: Array) -> Solve:
+def iterative_solver(
+    times: LinearSolve, diagonal: Array, D: Array, B: Any, E: Array
+) -> LinearSolve:
     """For P = G + diag(D), where G is too large to factor.
 
     Conjugate gradients, preconditioned by the system that has only G's ``diagonal`` (Gould, Hribar
@@ -69,7 +71,7 @@ def iterative_solver(times: Solve, diagonal: Array, D: Array, B: Any, E: Array) 
     return solve
 
 
-def _dense(P: Array, B: Any, E: Array) -> Solve:
+def _dense(P: Array, B: Any, E: Array) -> LinearSolve:
     """Where rows far outnumber the variables, those of largest E are folded into P.
 
     A stiff row would swamp P, so as many of those as is affordable stay rows.
@@ -98,7 +100,7 @@ def _dense(P: Array, B: Any, E: Array) -> Solve:
     return _refined(solve, times) if E[folded].min() < _STIFF**0.5 else solve
 
 
-def _sparse(square: Any, D: Array, B: Any, E: Array) -> Solve:
+def _sparse(square: Any, D: Array, B: Any, E: Array) -> LinearSolve:
     """A long row or column would fill the factors in, so those form a dense border."""
     top = sparse.diags_array(D) if square is None else square + sparse.diags_array(D)
     whole: Any = sparse.block_array([[top, B.T], [B, sparse.diags_array(-E)]], format="csr")
@@ -124,5 +126,5 @@ def _sparse(square: Any, D: Array, B: Any, E: Array) -> Solve:
     return lambda rhs: scales * refined(scales * rhs)
 
 
-def _refined(solve: Solve, times: Solve) -> Solve:
+def _refined(solve: LinearSolve, times: LinearSolve) -> LinearSolve:
     return lambda rhs: (z := solve(rhs)) + solve(rhs - times(z))

@@ -1,4 +1,4 @@
-"""Solve a programme until only rounding is left, by the cheapest way that works."""
+"""LinearSolve a programme until only rounding is left, by the cheapest way that works."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from coded_runtime.arrays import EPSILON, Array
 from coded_runtime.fit.constraints.faces import Walk
 from coded_runtime.fit.constraints.interior import approach
-from coded_runtime.fit.constraints.programme import Point, Programme
+from coded_runtime.fit.constraints.programme import PrimalDual, Programme
 from coded_runtime.fit.constraints.rays import guessed_ray, ray_towards
 
 _WALKS = 16
@@ -21,13 +21,13 @@ _FAR = 100.0
 
 
 class Answer(NamedTuple):
-    point: Point
+    point: PrimalDual
     ray: Array | None = None
     """Along it, the objective falls for ever."""
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused, and tried with more damping
-def solve(programme: Programme, start: Point) -> Answer:
+def solve(programme: Programme, start: PrimalDual) -> Answer:
     """The best point that it finds, which the caller must judge."""
     best = walk = Walk(programme, programme.tamed(start))
     sizes, may_be_endless = walk.sizes, programme.gradient.any() and not programme.ridge.all()

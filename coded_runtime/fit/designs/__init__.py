@@ -1,1 +1,1 @@
-"""The stored matrix as the few-round algorithms see it: by columns or by rows."""
+"""The stored matrix as the master's algorithms see it, with one design for each layout."""

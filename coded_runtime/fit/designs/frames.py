@@ -1,4 +1,4 @@
-"""What the workers subtract from the rows and weigh them by, and the rounds that go by that."""
+"""The sums that workers compute over their shards of rows, and the limits that these must keep."""
 
 from __future__ import annotations
 
@@ -14,64 +14,76 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, pieces
-from coded_runtime.fit.designs.design import mirror
-from coded_runtime.fit.problems.rowwise import Regression
+from coded_runtime.fit.designs.design import Point, mirror
+from coded_runtime.fit.problems.regression import Regression
+from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
 from coded_runtime.runtime.operators.shards import ROUNDING, Shards, Vector
 from coded_runtime.runtime.rounds.sums import Limits
 from coded_runtime.runtime.sums import NONE, Gradients, GramRows
+from coded_runtime.store.checks import random_weights
 
 logger = logging.getLogger(__name__)
 
 _FAR = 8.0  # deviations. A nearer mean costs two digits at most, and is taken out afterwards.
 REPLY_VALUES = 1 << 23
 _GRADIENT_VALUES = 1 << 20
+_NEWTON_ACCURACY = 1e-6  # a Newton matrix needs few digits
 
 
 def tolerance(width: int) -> float:
+    """The share of its terms by which a sum over rows of this width may be rounded."""
     return ROUNDING + width * EPSILON
 
 
 @dataclass
 class _WholeGram:
-    """Frames that differ only in their target share one."""
+    """The Gram matrix of all columns. Frames that differ only in their target share one."""
 
     is_kept: bool = False
     values: Array | None = None
 
 
 class Frame:
-    """Z = F - shifts, and the target less ``b_shift``, under some row weights.
+    """What the workers need to sum over their rows for one problem.
 
-    A large mean is subtracted before anything is squared, since it would cancel the spread.
+    They work with Z = F - shifts, the target less ``b_shift``, and the row weights W. A large mean
+    is subtracted before anything is squared, since it would cancel the spread. Under a loss,
+    ``offset`` holds the rows' offsets, which all frames of a job share.
     """
 
     may_end_solves = True
+    """Whether its checked rounds must also show that the stored rows are undamaged."""
 
-    def __init__(self, problem: Regression, shards: Shards) -> None:
+    def __init__(self, problem: Regression, shards: Shards, offset: Vector | None) -> None:
         means, squares = problem.moments
         self.total_weight = total = problem.total_weight
         self.shifts = np.where(total * means**2 >= _FAR**2 * squares, problem.means, 0.0)
         self.lengths = np.sqrt(squares + total * (means - self.shifts) ** 2)
-        """Those of Z's columns, or more."""
+        """The lengths of the columns of Z, or upper bounds on them."""
+        self._loss = None if problem.quadratic else problem.loss
+        self._offset_id = offset.id if offset else NONE
+        self._largest_offset = (
+            float(np.abs(problem.offset).max()) if problem.offset is not None else 0.0
+        )
         self._weights = None if all_ones(problem.weights) else shards.store(problem.weights)
         self._whole = _WholeGram()
-        self._aim(problem, shards)
+        self._store_target(problem, shards)
 
     def with_target(self, problem: Regression, shards: Shards) -> Frame:
-        """For a problem with the same weights, and so with the same Gram matrix."""
+        """The frame of a problem with the same row weights, which shares the Gram matrix."""
         twin = copy.copy(self)
-        twin._aim(problem, shards)
+        twin._store_target(problem, shards)
         return twin
 
     def with_weights(self, weights: Array, shards: Shards, may_end_solves: bool = True) -> Frame:
-        """For weights that are nowhere larger."""
+        """The same frame under row weights that are nowhere larger."""
         twin = copy.copy(self)
         twin._weights, twin._whole = shards.store(weights), _WholeGram()
         twin.may_end_solves = may_end_solves
         return twin
 
     def keep_whole_gram(self) -> None:
-        """For one that serves several problems. It is made at its first use."""
+        """Compute the Gram matrix of all columns at its first use, and keep it for later ones."""
         self._whole.is_kept = True
 
     @property
@@ -82,19 +94,80 @@ class Frame:
         self._whole.values = None
 
     def ids(self, with_target: bool) -> tuple[int, int]:
+        """The ids of the stored target and row weights."""
         return self._target.id if with_target else NONE, self._weights.id if self._weights else NONE
 
     def sizes(self, points: Array, offsets: Array, with_target: bool) -> Array:
         """For each point, the length that its residual would have if nothing cancelled."""
-        fixed = np.abs(offsets) * self.total_weight**0.5 + with_target * self.b_length
-        return np.asarray(np.abs(points) @ self.lengths + fixed)
+        images = np.abs(points) @ self.lengths + np.abs(offsets) * self.total_weight**0.5
+        if self._loss is None:
+            return np.asarray(images + with_target * self.b_length)
+        # A derivative is off by the rounding of its predictor, times the second derivative.
+        predictors = images / self.total_weight**0.5 + 1.0 + self._largest_offset
+        return np.asarray(predictors * self.b_length)
 
     def gradients(self, x: Array, offsets: Array, ids: Indices) -> Gradients:
-        """With a row of each argument for each point."""
-        return Gradients(self.shifts, x, offsets, *ids.T)
+        """The operation that sums gradients. Each argument has a row for each point."""
+        arguments = self.shifts, x, offsets, ids[:, 0], ids[:, 1]
+        if self._loss is None:
+            return Gradients(*arguments)
+        return LossGradients(*arguments, self._loss, self._offset_id)
 
     def limits(self, frames: Sequence[Frame], sizes: Array) -> Limits:
-        return _Limits(frames, sizes)
+        """How far two workers' gradient sums may differ, for points in these frames.
+
+        A residual is off by the rounding of its size, and each sum is one of its products.
+        """
+        share = tolerance(len(self.shifts))
+        errors = share * sizes[:, np.newaxis]
+        lengths = np.array([np.r_[each.lengths, each.total_weight**0.5] for each in frames])
+
+        def limits(sums: Array) -> Array:
+            usual = errors * np.hstack([lengths, 2 * np.sqrt(np.abs(sums[:, -1:])) + errors])
+            # Far from the optimum of a loss, a few rows can dwarf what is expected of all.
+            return np.asarray(usual if self._loss is None else usual + share * np.abs(sums))
+
+        return limits
+
+    def newton_sums(
+        self, side: RowRounds, at: Point, columns: Indices, count: int, checked: bool
+    ) -> Array:
+        """Ask the workers for the sums of ``LossGramRows``, at a point in the terms of Z."""
+        assert self._loss is not None
+        (target, weights), total = self.ids(True), self.total_weight
+        rows = columns, self.shifts[columns], count, weights
+        asked = LossGramRows(*rows, self._loss, self._offset_id, target, at.intercept, at.x)
+
+        def limits(sums: Array) -> Array:
+            lengths = self.lengths[columns]
+            usual = np.append(np.outer(np.append(lengths[-count:], total**0.5), lengths), total)
+            return np.asarray(_NEWTON_ACCURACY * (usual * abs(sums[-1]) / total + np.abs(sums)))
+
+        return side.shards.sum(asked, limits if checked else None)
+
+    def second_moments(self, side: RowRounds, rounds: Counter[int]) -> Array:
+        """Compute A'WA for A = [Z, 1, target].
+
+        A checked round gives its last two rows, and tests the rest with a random vector.
+        """
+        size, lengths = len(self.shifts), self.lengths
+        probe = random_weights(size) / np.where(lengths > 0, lengths, 1.0)
+        plain = GradientRequest(
+            self, np.array([probe, 0 * probe]), np.array([0.0, 1.0]), False, True
+        )
+        target = GradientRequest(self, np.zeros((1, size)), np.zeros(1), True, True)
+        ((probed, ones), count), ((residual,), _) = side.answer([plain, target])
+        rounds[side.replies] += count
+        whole = np.empty((size + 2, size + 2))
+        whole[:size, :size] = self.whole_gram(side, False, rounds)
+        off = np.abs(whole[:size, :size] @ probe - probed[:size])
+        if not (off <= 2 * size * tolerance(size) * lengths).all():
+            logger.warning("a Gram matrix fails its test, so it is asked for again")
+            self.forget_gram()
+            whole[:size, :size] = self.whole_gram(side, True, rounds)
+        whole[size, : size + 1] = whole[: size + 1, size] = ones[:-1]
+        whole[-1] = whole[:, -1] = np.r_[-residual[:-1], residual[-1]]
+        return whole
 
     def whole_gram(self, side: RowRounds, checked: bool, rounds: Counter[int]) -> Array:
         if self._whole.values is not None:
@@ -109,7 +182,7 @@ class Frame:
     def gram_rows(
         self, side: RowRounds, columns: Indices, out: Array, checked: bool, rounds: Counter[int]
     ) -> None:
-        """The last rows of Z'WZ for these columns, at least up to the diagonal."""
+        """Write the last rows of Z'WZ for these columns to ``out``, at least up to the diagonal."""
         if self._whole.is_kept:
             out[:] = self.whole_gram(side, checked, rounds)[columns[-len(out) :]][:, columns]
         else:
@@ -130,8 +203,12 @@ class Frame:
                     break
                 logger.warning("a Gram matrix cannot be true, so it is asked for again")
 
-    def _aim(self, problem: Regression, shards: Shards) -> None:
+    def _store_target(self, problem: Regression, shards: Shards) -> None:
         self.b_shift, self.b_length = problem.b_mean, (2 * problem.value_at_zero) ** 0.5
+        if self._loss is not None:  # about the length of the rows' first and second derivatives
+            b, weights = problem.b, problem.weights
+            squares = sum(float(weights[span].dot(b[span] ** 2)) for span in pieces(len(b), 8))
+            self.b_length = squares**0.5 + self.total_weight**0.5
         self._target: Vector = shards.store(problem.b, self.b_shift)
 
 
@@ -148,8 +225,8 @@ def _within(rows: Array, lengths: Array) -> bool:
     )
 
 
-class Points(NamedTuple):
-    """A request for the sums of ``Gradients``, with a row for each point."""
+class GradientRequest(NamedTuple):
+    """A request for the sums of ``Gradients``. ``x`` and ``offsets`` have a row for each point."""
 
     frame: Frame
     x: Array
@@ -164,13 +241,13 @@ class RowRounds:
     def __init__(self, shards: Shards) -> None:
         self.shards, self.replies = shards, shards.replies
 
-    def answer(self, requests: Sequence[Points]) -> list[tuple[Array, int]]:
+    def answer(self, requests: Sequence[GradientRequest]) -> list[tuple[Array, int]]:
         answers: list[tuple[Array, int]] = []
         for _, group in itertools.groupby(requests, lambda each: each.frame.shifts.tobytes()):
             answers += self._answer(list(group))
         return answers
 
-    def _answer(self, requests: list[Points]) -> list[tuple[Array, int]]:
+    def _answer(self, requests: list[GradientRequest]) -> list[tuple[Array, int]]:
         shifts, counts = requests[0].frame.shifts, [len(each.x) for each in requests]
         x = np.concatenate([each.x for each in requests])
         offsets = np.concatenate([each.offsets for each in requests])
@@ -186,15 +263,3 @@ class RowRounds:
             limits = frames[0].limits(frames[span], sizes[span]) if checked else None
             sums[span] = self.shards.gradients(asked, limits, audit)
         return [(part, len(spans)) for part in np.split(sums, np.cumsum(counts)[:-1])]
-
-
-class _Limits:
-    """The residual is off by the rounding of its ``sizes``, and each sum is one of its products."""
-
-    def __init__(self, frames: Sequence[Frame], sizes: Array) -> None:
-        self._errors = tolerance(len(frames[0].shifts)) * sizes[:, np.newaxis]
-        self._lengths = np.array([np.r_[f.lengths, f.total_weight**0.5] for f in frames])
-
-    def __call__(self, sums: Array) -> Array:
-        own = 2 * np.sqrt(np.abs(sums[:, -1:])) + self._errors
-        return np.asarray(self._errors * np.hstack([self._lengths, own]))

@@ -29,7 +29,7 @@ class Model:
     least_squares: bool = False
     """So it is bounded below, however far x has gone."""
 
-    def bend(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         """The gradient at x, without the ridge's part."""
         return self.gradient + self.curvature.times(x - self.centre)
 

@@ -44,7 +44,7 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
     ``rough`` takes its place if the Newton systems prove too large to factor. For a model that is
     unbounded below, the answer lies far along a direction that shows it.
     """
-    x, bend = start, model.bend(start)
+    x, bend = start, model.gradient_at(start)
     first = left = model.stationarity(x, model.full_gradient(x, bend))
     longest = _LONGEST_REACH / model.largest
     # A ridge damps the step by itself.

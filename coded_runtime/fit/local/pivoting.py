@@ -30,7 +30,7 @@ def exchange(
     )
     roots = np.sqrt(model.units)
     best = x = start
-    slopes = model.bend(x) + l2 * x
+    slopes = model.gradient_at(x) + l2 * x
     least, setbacks = _objective(model, penalty, x, slopes - l2 * x), 0
     free = ((x != 0) | (l1 == 0)) & (lower < x) & (x < upper)
     signs = np.sign(x)
@@ -53,7 +53,7 @@ def exchange(
                 x[face] -= factor.solve(face, l2, (slopes + l1 * signs)[face])
                 outside = free & ((x < low) | (x > high))
                 x = np.where(outside, np.clip(x, low, high), x)
-                slopes, free = model.bend(x) + l2 * x, free & ~outside
+                slopes, free = model.gradient_at(x) + l2 * x, free & ~outside
                 if not outside.any():
                     break
             value = _objective(model, penalty, x, slopes - l2 * x)

@@ -56,7 +56,7 @@ def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Arr
         return newton.minimise(model, start, reduction, rough)
     state, goal = Momentum(start), None
     for count in range(_FISTA_STEPS):
-        gradient = model.full_gradient(state.y, model.bend(state.y))
+        gradient = model.full_gradient(state.y, model.gradient_at(state.y))
         if count % _STEPS_PER_TEST == 0:
             left = model.stationarity(state.y, gradient)
             goal = max(reduction, rough) * left if goal is None else goal

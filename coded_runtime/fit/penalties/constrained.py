@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.errors import InputError
 from coded_runtime.fit.constraints.polyhedron import Objective, Polyhedron
-from coded_runtime.fit.constraints.programme import Hessian, Point
-from coded_runtime.fit.constraints.rows import Rows
+from coded_runtime.fit.constraints.programme import Hessian, PrimalDual
+from coded_runtime.fit.constraints.rows import LinearConstraints
 from coded_runtime.fit.constraints.solver import Answer
 from coded_runtime.fit.constraints.staircase import Staircase
 from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step, hardest
@@ -44,7 +44,7 @@ class Constrained(Restrictable):
     def prox(self, v: Array, step: Step) -> Array:
         polyhedron, y = self.polyhedron, self.polyhedron.multipliers
         x = self.base.prox(v - step * (polyhedron.A.T @ y), step)
-        return self.minimise(v, 0 * v, 1 / step, step, Point(x, y)).point.x
+        return self.minimise(v, 0 * v, 1 / step, step, PrimalDual(x, y)).point.x
 
     def minimise(
         self,
@@ -52,7 +52,7 @@ class Constrained(Restrictable):
         gradient: Array,
         ridge: Step,
         step: Step,
-        start: Point,
+        start: PrimalDual,
         hessian: Hessian | None = None,
     ) -> Answer:
         """Of g and a quadratic about ``centre``. ``step`` is about the inverse of its diagonal."""
@@ -66,7 +66,7 @@ class Constrained(Restrictable):
         return answer
 
     def project(self, x: Array, step: Step) -> Array:
-        start = Point(self.base.clip(x), 0 * self.polyhedron.multipliers)
+        start = PrimalDual(self.base.clip(x), 0 * self.polyhedron.multipliers)
         sizes = np.broadcast_to(np.sqrt(step), x.shape)
         return self.polyhedron.minimise(Objective(x, 0 * x, 1 / step, 0.0), sizes, start).point.x
 
@@ -160,8 +160,8 @@ class Constraints:
         self._given = equal, between
         self._known: dict[bytes, Polyhedron] = {}
 
-    def rows(self, size: int, total: float | None = None) -> Rows | None:
-        return Rows.of(*self._given, size, total)
+    def rows(self, size: int, total: float | None = None) -> LinearConstraints | None:
+        return LinearConstraints.of(*self._given, size, total)
 
     def on(self, penalty: Penalty, size: int) -> Penalty:
         """``penalty`` under the constraints, if there are any."""

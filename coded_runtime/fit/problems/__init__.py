@@ -1,1 +1,1 @@
-"""The smooth part of a problem, and the factor of it that workers store."""
+"""The smooth term f of a problem: a regression under some loss, or a quadratic."""

@@ -1,4 +1,4 @@
-"""The smooth part f of a problem, x'Hx/2 + h'x + a constant unless it has a loss of its own."""
+"""The smooth term f of a problem, whose objective is f(x) + g(x)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.fit.problems.factors import Factor
 from coded_runtime.machine import available_memory
 from coded_runtime.store.matrices.matrix import Matrix
 
@@ -29,7 +28,7 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Array
     intercept: float | None = None
-    """The one that ``value`` is for, where x does not give it in closed form."""
+    """The intercept that ``value`` is for, where x does not give it in closed form."""
     slack: float = 0.0
     """How far below ``value`` a plane with this gradient must pass, to lie nowhere above f."""
     decrement: float = math.inf
@@ -37,56 +36,62 @@ class Evaluation(NamedTuple):
 
 
 class Problem(ABC):
-    """It refers to the caller's matrix, which it never changes, and otherwise holds vectors."""
+    """A smooth convex f. A quadratic one is x'Hx / 2 + h'x plus a constant.
+
+    It refers to the caller's matrix, which it never changes, and otherwise holds only vectors.
+    """
 
     size: int
     matrix: Matrix
     value_at_zero: float
     least_squares: bool
-    unexplained = 0.0
-    """For least squares, the part of f that lies outside the factor's rows."""
-
-    @abstractmethod
-    def factor(self) -> Factor:
-        """A new working copy, in the form that is layered and shipped."""
+    quadratic = True
+    """Whether the Hessian is the same everywhere, as for least squares and for programmes."""
+    mean_curvature = 1.0
+    """Under a loss, the mean of its second derivatives at x = 0, by which F'WF is scaled."""
 
     @abstractmethod
     def evaluate(self, x: Array) -> Evaluation:
-        """On this process, from the caller's matrix. It scores a point that no round has."""
+        """Evaluate f on the master, by a pass over the matrix. It is for a point that no round has
+        seen.
+        """
 
     @property
     @abstractmethod
     def linear(self) -> Array:
-        """h, the gradient at zero."""
+        """The gradient at zero, which is h for a quadratic."""
 
     @property
     @abstractmethod
     def diagonal(self) -> Array:
-        """The diagonal of H."""
+        """The diagonal of H, or under a loss that of F'WF."""
 
     @cached_property
     def scales(self) -> Array:
-        """sqrt(H_ii), the length of each column. An empty one counts as the shortest."""
+        """The root of ``diagonal``, which is each column's length. An empty one counts as the
+        shortest.
+        """
         scales = np.sqrt(self.diagonal)
         real = scales > _SMALLEST_SCALE
         return np.where(real, scales, scales[real].min() if real.any() else 1.0)
 
     @abstractmethod
     def hessian_times(self, vectors: Array) -> Array:
-        """On this process."""
+        """Multiply H by some columns, on the master. Under a loss, H is ``mean_curvature`` F'WF."""
 
     @abstractmethod
     def balancing_lengths(self) -> Array | None:
-        """The sizes by which stored columns are balanced, if not their own."""
+        """The sizes by which stored columns are balanced, or None for their own lengths."""
 
     def check_convex(self) -> None:  # noqa: B027
-        """``factor`` does this by itself."""
+        """Raise InputError unless f is convex."""
 
     @abstractmethod
     def identity(self) -> list[Any]:
         """The data that tell this problem from any other, for a checkpoint."""
 
     def intercept(self, x: Array) -> float:
+        """The best intercept for x, or 0 if the problem has none."""
         return 0.0
 
 
@@ -102,7 +107,7 @@ def check_magnitude(largest: float, name: str) -> None:
 def check_memory(entries: int, purpose: str, source: Matrix | None = None) -> None:
     """Refuse a working copy that cannot fit, before the kernel kills the process for it.
 
-    One of a ``source`` that was left on its disk is announced, since nobody would expect it.
+    A copy of a ``source`` that was left on its disk is logged, since nobody would expect it.
     """
     if entries > 1 << 24 and 8 * entries > (free := available_memory()):
         raise InputError(

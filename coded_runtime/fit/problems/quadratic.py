@@ -1,19 +1,20 @@
-"""f(x) = x'Hx/2 + h'x, for a symmetric positive semidefinite H."""
+"""The smooth term of a quadratic programme, and the test that it is convex."""
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
 
 import numpy as np
+from scipy.sparse.linalg import lobpcg
 
-from coded_runtime.arrays import Array, as_vector, pieces
+from coded_runtime.arrays import Array, as_vector, dense
 from coded_runtime.errors import InputError
-from coded_runtime.fit.lapack import eigenpairs, pivoted_cholesky
-from coded_runtime.fit.problems.convexity import ROUNDING, UnitDiagonal
-from coded_runtime.fit.problems.factors import DenseFactor, Factor, SparseHessian
+from coded_runtime.fit.lapack import eigenpairs
 from coded_runtime.fit.problems.problem import Evaluation, Problem, check_magnitude, check_memory
+from coded_runtime.machine import available_memory
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
 
@@ -21,13 +22,22 @@ _HARMLESS_ASYMMETRY = 1e-13
 _SOUND: WeakSet[Matrix] = WeakSet()
 """Prepared matrices that have proved symmetric and semidefinite."""
 
+DOUBLE_PRECISION_ROUNDING = 1e-9
+SINGLE_PRECISION_ROUNDING = 1e-5
+
+_ALWAYS_PROVE_UP_TO = 2000
+_SEARCH_ITERATIONS = 300
+_SMALLEST_ROOT = 1e-100  # beside a zero on the diagonal, any other entry then looks huge
+
 
 class Quadratic(Problem):
+    """f(x) = x'Hx / 2 + h'x, for a symmetric positive semidefinite H."""
+
     least_squares = False
     value_at_zero = 0.0
 
     def __init__(self, H: Any, h: Any, prepared: bool = False) -> None:
-        """A ``prepared`` H may not change, so it is tested only once."""
+        """Check H and h. A ``prepared`` H may not change, so it is tested only once."""
         matrix = self.matrix = as_matrix(H, "H")
         self.size = matrix.shape[0]
         if matrix.shape[0] != matrix.shape[1] or not self.size:
@@ -36,12 +46,12 @@ class Quadratic(Problem):
         check_magnitude(np.abs(self._linear).max(), "h")
         check_magnitude(matrix.largest, "H")
         self._given, self._prepared = matrix, prepared
-        if matrix not in _SOUND and self._unit.asymmetry() > _HARMLESS_ASYMMETRY:
+        if matrix not in _SOUND and self.unit_diagonal.asymmetry() > _HARMLESS_ASYMMETRY:
             check_memory(3 * matrix.entries, "making H exactly symmetric", matrix)
             self.matrix = as_matrix((matrix.array() + matrix.array().T) / 2, "H")
 
     @cached_property
-    def _unit(self) -> UnitDiagonal:
+    def unit_diagonal(self) -> UnitDiagonal:
         return UnitDiagonal(self._given)
 
     @property
@@ -54,23 +64,9 @@ class Quadratic(Problem):
 
     def check_convex(self) -> None:
         if self.matrix not in _SOUND:
-            self._unit.check_semidefinite()
+            self.unit_diagonal.check_semidefinite()
         if self._prepared:
             _SOUND.add(self.matrix)
-
-    def factor(self) -> Factor:
-        if self.matrix.fills_in:
-            self.check_convex()
-            return SparseHessian(self.matrix, None)
-        check_memory(3 * self.size**2, "factoring H", self.matrix)
-        factor = self._cholesky()
-        if factor is None:
-            self.check_convex()
-            eigenvalues, vectors = eigenpairs(self._scaled(), 0, self.size)
-            kept = eigenvalues > -eigenvalues[0]
-            factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(eigenvalues[kept])).T)
-        factor *= np.sqrt(self.diagonal)
-        return DenseFactor(factor if len(factor) else np.zeros((1, self.size)), None)
 
     def evaluate(self, x: Array) -> Evaluation:
         product = self.matrix @ x
@@ -85,22 +81,96 @@ class Quadratic(Problem):
     def identity(self) -> list[Any]:
         return ["quadratic", self._given.identity(), self.linear]
 
-    def _scaled(self) -> Array:
-        """A copy with a unit diagonal, so that no variable of small scale is taken for rounding."""
-        values = self._unit.matrix.array()
-        return np.asarray((values + values.T) / 2)
 
-    def _cholesky(self) -> Array | None:
-        """A factor of the scaled H with as many rows as its rank, or None if that is no factor."""
-        triangle, order = pivoted_cholesky(self._scaled())
-        rank = len(triangle)
-        factor = np.empty((rank, self.size))
-        for rows in pieces(rank, self.size):
-            factor[rows, order] = np.triu(triangle[rows], rows.start)
-        del triangle
-        rest = order[rank:]
-        outer = factor[:, rest]
-        for rows, piece in self._unit.matrix.block(rest).row_pieces():
-            if not np.abs(piece - outer[:, rows].T @ outer).max() <= ROUNDING:
-                return None
-        return factor
+class UnitDiagonal:
+    """H with each row and column divided by ``roots``, the square root of its diagonal.
+
+    Symmetry and convexity are tested in this form, so that no verdict depends on a variable's
+    units.
+    """
+
+    def __init__(self, H: Matrix) -> None:
+        diagonal = H.diagonal()
+        if diagonal.min() < 0:
+            raise not_semidefinite(diagonal.min())
+        self.roots = np.maximum(np.sqrt(diagonal), _SMALLEST_ROOT)
+        none, scales = np.zeros_like(diagonal), 1 / self.roots
+        self.matrix = H.adjusted(none, scales)[0].T.adjusted(none, scales)[0].T
+        self._given = H
+        self._rounding = (
+            SINGLE_PRECISION_ROUNDING if H.single_precision else DOUBLE_PRECISION_ROUNDING
+        )
+
+    def asymmetry(self) -> float:
+        """The largest difference from the transpose. More than rounding raises InputError."""
+        worst, given = 0.0, self._given
+        for rows, piece in self.matrix.row_pieces():
+            difference = abs(piece - self.matrix.T[rows].array())
+            worst = max(worst, float(difference.max()))
+            if worst > self._rounding:
+                row, column = divmod(int(difference.argmax()), len(self.roots))
+                row += rows.start
+                pair = dense(given.block(np.array([row, column])).array())
+                raise InputError(
+                    f"H is not symmetric: H[{row}, {column}] is {pair[0, 1]:.10g}, "
+                    f"but H[{column}, {row}] is {pair[1, 0]:.10g}"
+                )
+        return worst
+
+    def check_semidefinite(self) -> None:
+        """Prove H semidefinite by a factorisation, or search for a fault if that is too dear."""
+        size = len(self.roots)
+        sums = np.concatenate([abs(piece).sum(axis=1) for _, piece in self.matrix.row_pieces()])
+        if _is_dominant(self._given) or sums.max() <= 2:
+            return
+        allowance = self._rounding * min(float(sums.max()), size)
+        affordable = not self.matrix.fills_in and 24 * size**2 < available_memory()
+        if size <= _ALWAYS_PROVE_UP_TO or affordable:
+            check_memory(3 * size**2, "proving that H is convex", self._given)
+            direction = self._factor_or_refute(allowance)
+        else:
+            direction = self._search(float(sums.max()))
+        if direction is not None and (bend := direction.dot(self.matrix @ direction)) < -allowance:
+            x = direction / self.roots
+            raise not_semidefinite(bend / np.abs(x).max() ** 2 / np.sum((x / np.abs(x).max()) ** 2))
+
+    def _factor_or_refute(self, allowance: float) -> Array | None:
+        """None if the shifted matrix has a Cholesky factor, and otherwise its lowest
+        eigenvector.
+        """
+        shifted = np.array(dense(self.matrix.array()))
+        shifted[np.diag_indices_from(shifted)] += allowance
+        try:
+            np.linalg.cholesky(shifted)
+        except np.linalg.LinAlgError:
+            return eigenpairs(shifted, 0, 1)[1][:, 0]
+        return None
+
+    def _search(self, bound: float) -> Array:
+        """Look for a direction of negative curvature. One that is missed may still show in the
+        solve.
+        """
+        start = np.random.default_rng(0).standard_normal((len(self.roots), 2))
+        search: Any = lobpcg
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it need not converge
+            values, vectors = search(
+                lambda v: self.matrix @ v / bound,
+                start,
+                largest=False,
+                maxiter=_SEARCH_ITERATIONS,
+                tol=1e-9,
+            )
+        return np.asarray(vectors[:, values.argmin()])
+
+
+def _is_dominant(H: Matrix) -> bool:
+    sums = np.concatenate([abs(piece).sum(axis=1) for _, piece in H.row_pieces()])
+    return bool((sums <= (2 + DOUBLE_PRECISION_ROUNDING) * H.diagonal()).all())
+
+
+def not_semidefinite(eigenvalue: float) -> InputError:
+    return InputError(
+        f"H is not positive semidefinite: it has an eigenvalue of {eigenvalue:.3g} or below, "
+        "so the problem is not convex; if H was rounded, keep more digits or raise its diagonal"
+    )

@@ -1,0 +1,107 @@
+"""From a call's settings to a job of the driver: its workers, its start and its checkpoints."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from coded_runtime.api.choices import make_setup
+from coded_runtime.api.options import Settings
+from coded_runtime.arrays import as_vector
+from coded_runtime.errors import ConvergenceWarning, InputError, WorkersLostError
+from coded_runtime.fit.driver import Job, Series, Start
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.plan import Preferences
+from coded_runtime.fit.problems.problem import Problem, check_magnitude
+from coded_runtime.fit.result import DONE_AS_ASKED, Result
+from coded_runtime.fit.solver import Setup
+from coded_runtime.io.checkpoint import Checkpointer, fingerprint, read_checkpoint
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.cluster import Cluster
+from coded_runtime.runtime.rounds.activity import announce
+
+
+def open_job(problem: Problem, penalty: Penalty, settings: Settings, started: float) -> Job:
+    """Start the workers and ship the matrix, for penalties of the kind of ``penalty``."""
+
+    def setup(problem: Problem, preferences: Preferences) -> Setup:
+        named = settings.algorithm, settings.scheme
+        return make_setup(problem, preferences, penalty, *named, settings.prepared)
+
+    backend = partial(open_backend, settings)
+    return Job(problem, settings.preferences, settings.controls, setup, backend, started)
+
+
+@contextlib.contextmanager
+def open_backend(
+    settings: Settings, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[Backend]:
+    """Give the caller's backend, or a cluster of our own. ``meanwhile`` runs while
+    workers start.
+    """
+    if settings.cluster is not None:
+        announce(settings.cluster)
+        meanwhile()
+        yield settings.cluster
+        return
+    options = {**settings.own_cluster, "seed": settings.preferences.seed, "join_timeout": 0}
+    if "listen" in options:
+        own = Cluster.listen(options.pop("listen"), settings.preferences.workers, **options)
+    else:
+        own = Cluster.local(settings.preferences.workers, **options)
+    with own:
+        announce(own)
+        meanwhile()
+        own.wait_when_needed(settings.join_timeout)
+        yield own
+
+
+def solve_once(
+    problem: Problem,
+    penalty: Penalty,
+    settings: Settings,
+    started: float,
+    gamma: float | None = None,
+) -> Result:
+    """Set up, solve and take down. Files are checked before any worker is started."""
+    penalty.check_size(problem.size)
+    series = Series.single(problem, (penalty, gamma), initial_point(problem, settings))
+    if settings.checkpoint or settings.resume:
+        mark = fingerprint([*problem.identity(), *penalty.identity(problem.size)])
+        if path := settings.checkpoint:
+            series.saver = Checkpointer(path, mark, settings.checkpoint_interval)
+        if settings.resume:
+            series.start = Start(*read_checkpoint(settings.resume, mark, problem.size))
+    with open_job(problem, penalty, settings, started) as job:
+        try:
+            job.solve([series])
+        except WorkersLostError:
+            if not series.results:
+                raise
+    warn_if_short(series.results, stacklevel=4)
+    return series.results[0]
+
+
+def initial_point(problem: Problem, settings: Settings) -> Start | None:
+    """Check the caller's ``x0``, if there is one."""
+    if settings.x0 is None:
+        return None
+    x0 = as_vector(settings.x0, "x0", problem.size, f"x has {problem.size}")
+    check_magnitude(np.abs(x0).max(initial=1.0), "x0")  # a tiny start does no harm
+    return Start(x0)
+
+
+def warn_if_short(results: Iterable[Result], stacklevel: int) -> None:
+    """Warn of each solve that has stopped short of what was asked."""
+    for result in results:
+        if result.status not in DONE_AS_ASKED:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
+
+
+def refuse_checkpoints(settings: Settings, what: str) -> None:
+    if settings.checkpoint or settings.resume:
+        raise InputError(f"a checkpoint belongs to one solve, so {what} cannot use one")

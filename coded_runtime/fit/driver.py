@@ -1,0 +1,364 @@
+"""The driver: ship a matrix once, run solves on it, and turn each into a result.
+
+A *job* owns the workers and the stored matrix. A *series* is one problem, solved for one g after
+another. The series of a job run side by side, and share their rounds.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+
+from coded_runtime.arrays import Array, pieces
+from coded_runtime.errors import ClusterError, WorkersLostError
+from coded_runtime.fit.monitor import Finished, Leap, Monitor
+from coded_runtime.fit.optimality import Certificate
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.plan import Plan, Preferences, storage_in_words, storage_share
+from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.problems.regression import Regression
+from coded_runtime.fit.result import Progress, Result, SolveInterrupted, Status
+from coded_runtime.fit.shared_rounds import Asking, run_together
+from coded_runtime.fit.solver import Setup, Solver
+from coded_runtime.fit.storage import takes_shards
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.rounds.activity import RoundLog, tallying
+
+logger = logging.getLogger(__name__)
+
+_UPCOMING = 15  # how many of the next g a solver is shown
+
+MakeSetup: TypeAlias = Callable[[Problem, Preferences], Setup]
+OpenBackend: TypeAlias = Callable[
+    [Callable[[], object]], contextlib.AbstractContextManager[Backend]
+]
+"""Opens the backend, and calls its argument while the workers are starting."""
+WeightedPenalty: TypeAlias = tuple[Penalty, float | None]
+"""A g, with the lasso weight to report for it."""
+
+
+class Controls(NamedTuple):
+    """When each solve of a job stops, and who is told of its steps."""
+
+    tol: float
+    max_iter: int
+    callback: Callable[[Progress], object] | None = None
+
+
+class Start(NamedTuple):
+    """A point to start from, with the iterations that have led to it."""
+
+    x: Array
+    iterations: int = 0
+
+
+class Saver(Protocol):
+    """Writes the checkpoints of a solve."""
+
+    def save(self, x: Array, iterations: int) -> None:
+        """Write a checkpoint now."""
+
+    def offer(self, x: Array, iterations: int) -> None:
+        """Write a checkpoint if one is due."""
+
+
+@dataclass
+class Series:
+    """One problem, to be solved for one g after another, each from the last answer."""
+
+    problem: Problem
+    penalties: Callable[[Any], Iterable[WeightedPenalty]]
+    """Gives each g. It is passed the solver's copy of the problem, which may know its moments."""
+    start: Start | None = None
+    saver: Saver | None = None
+    results: list[Result] = field(default_factory=list)
+
+    @classmethod
+    def single(cls, problem: Problem, penalty: WeightedPenalty, start: Start | None = None) -> Self:
+        """A series of one solve."""
+        return cls(problem, lambda _: [penalty], start)
+
+    def keep(self, result: Result) -> None:
+        self.results.append(result)
+
+
+class Job:
+    """A matrix on the workers, and the solves that run on it. Use it in a ``with`` block.
+
+    All its problems have the matrix of the first. ``started`` is when the caller began to set up.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        preferences: Preferences,
+        controls: Controls,
+        make_setup: MakeSetup,
+        open_backend: OpenBackend,
+        started: float,
+    ) -> None:
+        self._problem, self._preferences, self._controls = problem, preferences, controls
+        self._make_setup, self._shipped = make_setup, contextlib.ExitStack()
+        # The time and the rounds that the next solve will be charged with.
+        self._setup_seconds, self._setup_rounds = 0.0, list[RoundLog]()
+        with contextlib.ExitStack() as stack:
+            self._backend = stack.enter_context(open_backend(self._prepare))
+            stack.enter_context(self._shipped)
+            self._ship(started)
+            self._cleanup = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+    def solve(self, all_series: Sequence[Series]) -> None:
+        """Solve each series to its end, with as many side by side as the set-up allows.
+
+        Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results.
+        """
+        for batch in pieces(len(all_series), 1, self._setup.together):
+            run_together([self._begin(series) for series in all_series[batch]])
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of the first problem at x. Its next solve can start from that round."""
+        found: list[Array] = []
+
+        def evaluate() -> Asking[None]:
+            found.append((yield from self._solver.evaluate(x)).gradient)
+
+        with tallying(self._backend) as tally:
+            run_together([evaluate()])
+        self._setup_rounds += tally.logs
+        return found[0]
+
+    def minimiser(self, penalty: Penalty) -> Array:
+        """Solve the first problem in preparation for the next solve, which is charged the time."""
+        series = Series.single(self._problem, (penalty, None))
+        try:
+            self.solve([series])
+        except (SolveInterrupted, WorkersLostError) as error:
+            error.results = []
+            raise
+        (result,) = series.results
+        self._setup_seconds += result.setup_seconds + result.solve_seconds
+        return result.x
+
+    def _prepare(self) -> None:
+        """Do the part of the set-up that needs no worker."""
+        self._setup = self._make_setup(self._problem, self._preferences)
+
+    def _ship(self, started: float) -> None:
+        if self._setup.layout == "rows" and not takes_shards(self._backend):
+            self._preferences = replace(self._preferences, sums_rows=False)
+            self._prepare()
+        self._plan = self._setup.plan(self._backend.round_times)
+        _log_plan(self._plan, self._preferences)
+        self._setup.ship(self._backend, self._plan)
+        self._shipped.callback(self._setup.free)
+        solver = self._setup.solver(self._problem)
+        assert solver is not None
+        self._solver, self._setup_seconds = solver, perf_counter() - started
+
+    def _solver_for(self, problem: Problem) -> Solver:
+        """Make a problem's solver, after shipping the matrix again if the set-up needs that."""
+        if problem is not self._problem:
+            if solver := self._setup.solver(problem):
+                return solver
+            self._problem, started = problem, perf_counter()
+            self._shipped.close()
+            self._prepare()
+            self._ship(started)
+        return self._solver
+
+    def _begin(self, series: Series) -> Asking[None]:
+        with tallying(self._backend) as tally:
+            solver = self._solver_for(series.problem)
+        rounds = self._setup_rounds + (tally.logs if self._setup.layout == "rows" else [])
+        seconds, self._setup_seconds, self._setup_rounds = self._setup_seconds, 0.0, []
+        return self._run_series(series, solver, seconds, rounds)
+
+    def _run_series(
+        self, series: Series, solver: Solver, setup_seconds: float, earlier: Sequence[RoundLog]
+    ) -> Asking[None]:
+        start, results = series.start, series.results
+        try:
+            penalties = iter(series.penalties(solver.problem))
+            queue = deque(itertools.islice(penalties, _UPCOMING))
+            while queue:
+                queue.extend(itertools.islice(penalties, 1))
+                penalty, gamma = queue.popleft()
+                solver.upcoming = [later for later, _ in queue]
+                with tallying(self._backend, earlier) as tally:
+                    result = yield from self._run_solve(solver, penalty, start, series.saver)
+                result = replace(
+                    result, gamma=gamma, setup_seconds=setup_seconds, workers=tally.records()
+                )
+                series.keep(result)
+                if result.status == "interrupted":
+                    raise SolveInterrupted(result)
+                if result.status == "workers_lost":
+                    raise WorkersLostError(result.message, result.missing_workers)
+                solver.rounds.clear()
+                start, setup_seconds = Start(result.x), 0.0
+                # A round that has looked ahead counts for the next solve too.
+                earlier = tally.logs[-1:] if solver.has_looked_ahead else ()
+        except (SolveInterrupted, WorkersLostError) as error:
+            error.results = results
+            raise
+        except KeyboardInterrupt:  # between two solves
+            if not results:
+                raise
+            last = replace(results[-1], status="interrupted", message="interrupted")
+            interrupt = SolveInterrupted(last)
+            interrupt.results = results
+            raise interrupt from None
+
+    def _run_solve(
+        self, solver: Solver, penalty: Penalty, start: Start | None, saver: Saver | None
+    ) -> Asking[Result]:
+        problem, setup, plan, controls = solver.problem, self._setup, self._plan, self._controls
+        done = start.iterations if start else 0
+        monitor = Monitor(
+            problem,
+            penalty,
+            solver.step(penalty),
+            controls.tol,
+            range(done, done + controls.max_iter),
+            self._backend.now,
+            solver.gradient_at_zero,
+            solver.unexplained,
+        )
+        origin, warm = solver.start(monitor, start.x if start else None)
+        if saver is not None:
+            saver.save(origin, done)
+            monitor.observers.append(
+                lambda step: saver.offer((monitor.best or step).x, step.iteration)
+            )
+        if controls.callback is not None:
+            monitor.observers.append(controls.callback)
+        if not (protected := setup.has_parities):
+            logger.info("no parity is written yet, so the loss of a worker would pause the solve")
+
+        status, failure = yield from _iterate(solver, monitor, origin, warm)
+
+        seconds = monitor.seconds
+        x, certificate, gradient = monitor.conclude(origin)
+        if saver is not None:
+            saver.save(x, monitor.iterations)
+        notes = [*storage_in_words(setup.stored_bytes, problem.matrix.nbytes), *solver.notes]
+        caveat = None
+        if not protected:
+            when = "began" if setup.has_parities else "ended"
+            caveat = f"after a pause to write the parities: it had none yet when it {when}"
+        return Result(
+            x=x + 0.0,  # a copy, and no negative zeros
+            status=status,
+            message=_verdict(status, certificate, monitor, plan, failure),
+            objective=certificate.objective,
+            gap=certificate.gap,
+            criterion=certificate.criterion,
+            iterations=monitor.iterations,
+            rounds=dict(sorted(solver.rounds.items())),
+            setup_seconds=0.0,
+            solve_seconds=seconds,
+            scheme=plan.scheme,
+            algorithm=solver.algorithm,
+            transpose="workers" if solver.transposed else "master",
+            config=plan.config,
+            redundancy=plan.redundancy,
+            intercept=problem.intercept(x)
+            if certificate.intercept is None
+            else certificate.intercept,
+            explanation=plan.explanation(notes, caveat),
+            missing_workers=failure.missing if isinstance(failure, WorkersLostError) else (),
+            history=tuple(monitor.history.items),
+            switches=tuple(monitor.switches),
+            storage=storage_share(setup.stored_bytes, problem.matrix.nbytes),
+            spare_workers=plan.spare_workers,
+            layout=setup.layout,
+            loss=problem.loss.name if isinstance(problem, Regression) else None,
+            multipliers=penalty.multipliers(x, gradient, monitor.units),
+        )
+
+
+def _iterate(
+    solver: Solver, monitor: Monitor, x: Array, warm: bool
+) -> Asking[tuple[Status, ClusterError | None]]:
+    """Run a solver until it ends. It returns the status, and the error if workers were lost."""
+    try:
+        while True:
+            try:
+                return (yield from solver.run(monitor, x, warm)), None
+            except Leap as leap:
+                x, warm = leap.x, True
+    except Finished as finished:
+        return finished.status, None
+    except KeyboardInterrupt:
+        return "interrupted", None
+    except ClusterError as error:
+        return "workers_lost", error
+
+
+def _verdict(
+    status: Status,
+    certificate: Certificate,
+    monitor: Monitor,
+    plan: Plan,
+    failure: Exception | None,
+) -> str:
+    """Say how a solve ended, in one sentence that quotes what was really tested."""
+    measure = f"{certificate.criterion} {certificate.gap:.2e} (tolerance {monitor.tol:g})"
+    after = f"after {monitor.iterations} iteration{'' if monitor.iterations == 1 else 's'}"
+    remedy = "raise the iteration limit or tolerance"
+    if monitor.scheduled_limit:
+        remedy = "the schedule's last count ran out, so raise it or leave it out"
+    elif monitor.remaining > 0 and monitor.idle_checks:
+        remedy = "rounding allows no more progress, so raise the tolerance"
+    limit = ", and the iteration limit was reached" if monitor.remaining <= 0 else ""
+    if monitor.loss and status == "unbounded":
+        cause = "the classes are separable" if monitor.loss.binary else "some rows are separable"
+        return (
+            f"{cause}, so the {monitor.loss.name} loss has no minimum: it keeps falling as "
+            "unpenalised coefficients grow without limit; add a penalty or bounds"
+        )
+    if monitor.loss and status == "diverged":
+        return (
+            f"the {monitor.loss.name} loss overflows at the start, which the constraints keep away "
+            "from zero; rescale the columns or loosen the constraints"
+        )
+    return {
+        "converged": f"converged {after}: {measure}",
+        "approximate": (
+            f"the answer is approximate, since the schedule ends at rank {plan.stages[-1].rank}, "
+            f"short of the exact level{limit}: {measure}"
+        ),
+        "max_iter": f"not converged {after}: {measure}; {remedy}",
+        "unbounded": (
+            "the problem is unbounded below: the objective falls without limit along a direction "
+            "in which H is zero to working precision; add bounds or a penalty"
+        ),
+        "diverged": f"the objective overflowed {after}; the best iterate has {measure}",
+        "workers_lost": f"stopped {after} with {measure}: {failure}",
+        "interrupted": f"interrupted {after}: {measure}",
+    }[status]
+
+
+def _log_plan(plan: Plan, preferences: Preferences) -> None:
+    """Log the plan, as a warning if it is not the one that the user asked for."""
+    as_asked = preferences.scheme in (None, plan.scheme) and preferences.config in (
+        None,
+        plan.config,
+    )
+    words = " ".join(plan.explanation())
+    if as_asked:
+        logger.info("%s", words)
+    else:
+        logger.warning("the plan differs from what was asked. %s", words)

@@ -1,1 +1,0 @@
-"""Schemes and algorithms, one to a file. ``registry`` lists them."""

@@ -1,1 +1,0 @@
-"""The working-set method under a loss that is not quadratic."""

@@ -1,0 +1,233 @@
+"""The penalty of a lasso at each weight, the weights of a path, and the weight at which
+it starts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from coded_runtime.arrays import Array, as_count, as_number
+from coded_runtime.errors import InputError
+from coded_runtime.fit.constraints.rows import LinearConstraints
+from coded_runtime.fit.constraints.scaling import scaled_rows
+from coded_runtime.fit.driver import Job
+from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.penalties.separable import Separable, as_weights
+from coded_runtime.fit.problems.regression import Regression
+
+_TIE = 1e-9
+_ROUNDING = 1e-12
+# A fit is not exact, and at the very threshold its error would let a column in.
+_MARGIN = 1e-7
+
+
+@dataclass(frozen=True)
+class LassoTerms:
+    """gamma (l1_ratio |x|_1 + (1 - l1_ratio) |x|^2 / 2) + l2 |x|^2 / 2, within constraints.
+
+    Each entry's part of it is multiplied by its ``penalty_factor``.
+    """
+
+    l2: Any = 0.0
+    lower: Any = None
+    upper: Any = None
+    standardize: bool = False
+    l1_ratio: float = 1.0
+    penalty_factor: Any = None
+    constraints: Constraints = field(default_factory=Constraints)
+
+    def __post_init__(self) -> None:
+        as_switch(self.standardize, "standardize")
+        if as_number(self.l1_ratio, "l1_ratio") > 1:
+            raise InputError(f"l1_ratio must be at most 1, not {self.l1_ratio:g}")
+
+    @property
+    def factors(self) -> Array:
+        """The penalty factors, as one number or one for each column."""
+        given = self.penalty_factor
+        return as_weights(1.0 if given is None else given, "penalty_factor")
+
+    def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
+        """The penalty at the weight gamma. A fold multiplies it by its ``share`` of the rows."""
+        return self.constraints.on(self._separable(problem, gamma, share), problem.size)
+
+    def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
+        fixed = Separable(0.0, self.l2, self.lower, self.upper)
+        fixed.check_size(problem.size)
+        scale = share * check_columns(self.factors, "penalty_factor", problem)
+        l1, l2 = scale * gamma * self.l1_ratio, scale * (fixed.l2 + gamma * (1 - self.l1_ratio))
+        if not self.standardize:
+            return Separable(l1, l2, self.lower, self.upper)
+        # Penalising x in standard units is the same as standardising its column. A constant
+        # column has no such units, and is left out of the fit as glmnet does.
+        varies, zero = problem.deviations > 0, fixed.sparsest(problem.size)
+        units = np.where(varies, problem.deviations, 1.0)
+        bounds = (np.where(varies, bound, zero) for bound in (fixed.lower, fixed.upper))
+        return Separable(l1 * units, l2 * units**2, *bounds)
+
+    def along(
+        self, problem: Regression, gammas: Array, share: float = 1.0
+    ) -> Iterator[tuple[Penalty, float]]:
+        """The penalty at each of the weights, with the weight to report for it."""
+        return ((self.penalty(problem, gamma, share), share * gamma) for gamma in gammas.tolist())
+
+    def largest_gamma(self, problem: Regression, job: Job) -> float:
+        """The weight from which x stays as near to zero as the constraints and the
+        factors allow.
+        """
+        l1 = np.broadcast_to(self._separable(problem, 1.0).l1, problem.size)
+        return largest_weight(
+            job, self._separable(problem, 0.0), l1, self.constraints.rows(problem.size)
+        )
+
+
+@dataclass(frozen=True)
+class WeightGrid:
+    """The weights of a path: those ``given``, or ``shares`` of the largest that matters."""
+
+    given: Array | None
+    shares: Array
+
+    @classmethod
+    def of(
+        cls, problem: Regression, gammas: Any, alphas: Any, count: int, ratio: float
+    ) -> WeightGrid:
+        """Check the keywords of a path that choose its weights."""
+        if gammas is not None or alphas is not None:
+            given = as_gamma(gammas, alphas, problem, "gammas", "alphas")
+            return cls(np.atleast_1d(given), np.empty(0))
+        smallest = as_number(ratio, "ratio", strict=True)
+        return cls(None, np.geomspace(1, smallest, as_count(count, "count", 1)))
+
+    def check(self, terms: LassoTerms) -> None:
+        """Refuse a penalty for which no largest weight exists, unless the weights are given."""
+        if self.given is None and not terms.l1_ratio:
+            raise InputError("with l1_ratio 0 no weight makes x zero, so give the weights")
+        if self.given is None and not terms.factors.any():
+            raise InputError("every penalty factor is 0, so there is no weight to choose")
+
+    def gammas(self, terms: LassoTerms, problem: Regression, job: Job) -> Array:
+        """The weights themselves. Finding the largest takes a round of the ``job``."""
+        return terms.largest_gamma(problem, job) * self.shares if self.given is None else self.given
+
+
+def check_columns(values: Array, name: str, problem: Regression) -> Array:
+    """Check that ``values`` is one number, or has one for each column."""
+    if values.ndim and len(values) != problem.size:
+        raise InputError(f"{name} has {len(values)} entries, but F has {problem.size} columns")
+    return values
+
+
+def as_gamma(gamma: Any, alpha: Any, problem: Regression, name: str, other: str) -> Array:
+    """Check a weight that is given as gamma, or as alpha = gamma / rows, and return gamma."""
+    if (gamma is None) == (alpha is None):
+        raise InputError(f"give either {name} or {other}, which is {name} / rows")
+    if alpha is None:
+        return as_weights(gamma, name)
+    return np.asarray(as_weights(alpha, other) * problem.total_weight)
+
+
+def as_switch(value: Any, name: str) -> bool:
+    """Check True or False. Anything else is likely meant as a value, which would be lost."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def largest_weight(job: Job, fixed: Separable, l1: Array, rows: LinearConstraints | None) -> float:
+    """The least weight above which x no longer changes, for g = ``fixed`` + weight * sum of l1 |x|.
+
+    A large weight confines x to the feasible points of least l1 term. If these are several, as with
+    unpenalised columns, the best is found by a fit. Its gradient then tells what holds x there.
+    """
+    size, l2 = len(l1), fixed.l2
+    A, low, high = _balanced(rows, size)
+    # The rows' values count as further variables, with bounds and no penalty.
+    E, l1 = (
+        sparse.hstack([A, -sparse.eye_array(len(low))], "csr"),
+        np.append(l1, np.zeros(len(low))),
+    )
+    lowest, highest = np.full(size, fixed.lower), np.full(size, fixed.upper)
+    fixed = Separable(lower=np.append(lowest, low), upper=np.append(highest, high))
+    forces = _forces(fixed, l1, E)
+    # What a step up, and a step down, adds to the least l1 term on that side of zero.
+    costs = np.array([l1 - forces, l1 + forces])
+    costs[np.abs(costs) <= _TIE * l1 + _ROUNDING * np.abs(forces).max()] = 0.0
+    lower = fixed.clip(np.select([costs[0] < 0, costs[1] <= 0], [np.inf, -np.inf]))
+    upper = fixed.clip(np.select([costs[1] < 0, costs[0] <= 0], [-np.inf, np.inf]))
+    x, margin = lower, 0.0
+    if (lower < upper)[:size].any():
+        face = Separable(0.0, l2, lower[:size], upper[:size])
+        limits = Constraints(between=rows and (A, lower[size:], upper[size:]))
+        x, margin = job.minimiser(limits.on(face, size)), _MARGIN
+    x, values = x[:size], A @ x[:size]
+    gradient = np.append(job.gradient(x) + l2 * x, np.zeros(len(low)))
+    for limit in (low, high):
+        values = np.where(np.abs(values - limit) <= _TIE * (abs(A) @ np.abs(x)), limit, values)
+    x = np.append(x, values)
+    possible = np.array([x < fixed.upper, x > fixed.lower])
+    gains = np.array([-gradient, gradient])[possible]
+    costs = np.where([x >= 0, x <= 0], costs, -costs[::-1])[possible]
+    if not (costly := costs > 0).any():
+        return 0.0
+    if not len(low):
+        return (1 + margin) * float((gains[costly] / costs[costly]).max(initial=0.0))
+    steps = sparse.vstack([E.T, -E.T], "csr")[possible.ravel()]
+    return (1 + _MARGIN) * _least_holding(gains, costs, steps)
+
+
+def _balanced(rows: LinearConstraints | None, size: int) -> tuple[Any, Array, Array]:
+    """The constraints' A, low and high, with each row scaled to a largest entry near 1."""
+    if rows is None:
+        return sparse.csr_array((0, size)), np.empty(0), np.empty(0)
+    A, sizes = scaled_rows(sparse.csr_array(rows.A), np.ones(size))
+    return A, rows.low / sizes, rows.high / sizes
+
+
+def _forces(fixed: Separable, l1: Array, A: Any) -> Array:
+    """Compute A'y, for the multipliers y of the least l1 term under A x = 0 and the bounds."""
+    x = fixed.sparsest(len(l1))
+    if not (missing := -(A @ x)).any():
+        return np.zeros(len(l1))
+    size, scale = np.abs(missing).max(), l1.max()  # the solver's tolerances are absolute
+    room = np.concatenate([fixed.upper - x, x - fixed.lower]) / size
+    bounds = np.column_stack([np.zeros(len(room)), room])
+    found = _solved(
+        np.tile(l1 / scale, 2), A_eq=sparse.hstack([A, -A]), b_eq=missing / size, bounds=bounds
+    )
+    return np.asarray(scale * found.eqlin.marginals @ A)
+
+
+def _least_holding(gains: Array, costs: Array, rows: Any) -> float:
+    """The least weight for which some multipliers y give gains <= weight costs + rows y."""
+    free, size, scale = costs <= 0, np.abs(gains).max() or 1.0, costs.max()
+
+    def least(slopes: Array, needed: Array, rows: Any) -> float:
+        first = np.eye(1, 1 + rows.shape[1])[0]
+        bounds = [(0, None), *[(None, None)] * rows.shape[1]]
+        sides = {
+            "A_ub": -sparse.hstack([sparse.csr_array(slopes[:, np.newaxis]), rows]),
+            "b_ub": -needed,
+        }
+        return float(_solved(first, bounds=bounds, **sides).fun)
+
+    # No weight holds back a step that costs nothing, so what the fit left there is forgiven.
+    error = least(np.ones(free.sum()), gains[free] / size, rows[free]) if free.any() else 0.0
+    needed = gains / size - free * 2 * error
+    return least(np.maximum(costs, 0) / scale, needed, rows) * float(size / scale)
+
+
+def _solved(objective: Array, **constraints: Any) -> Any:
+    """Solve a linear programme with SciPy."""
+    from scipy.optimize import linprog
+
+    found = linprog(objective, **constraints)
+    if not found.success:
+        raise InputError("no largest weight was found under these constraints, so give the weights")
+    return found

@@ -1,0 +1,326 @@
+"""Choose how the matrix of a few-round algorithm lies on the workers, and ship it.
+
+This is the only module of ``fit`` and ``paper`` that knows how the runtime stores a matrix. What it
+stores serves every target, row weight and penalty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from coded_runtime.coding.budget import Budget
+from coded_runtime.coding.feasibility import top_level
+from coded_runtime.errors import InputError
+from coded_runtime.fit.designs.by_columns import ColumnDesign, column_capacity
+from coded_runtime.fit.designs.by_rows import RowDesigns
+from coded_runtime.fit.designs.design import Design, gram_capacity
+from coded_runtime.fit.penalties.penalty import Penalty
+from coded_runtime.fit.plan import (
+    ColumnCode,
+    Plan,
+    Preferences,
+    Stage,
+    bound_in_words,
+    configured_replies,
+    copies_code,
+    guarantee,
+    mds_code,
+)
+from coded_runtime.fit.problems.problem import Problem
+from coded_runtime.fit.problems.regression import Regression
+from coded_runtime.fit.solver import FewRounds, Setup, Solver, Workspace
+from coded_runtime.fit.working_set import WorkingSet
+from coded_runtime.losses.registry import BUILT_IN
+from coded_runtime.machine import available_memory
+from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.byte_count import ByteCount, CountedMatrix
+from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.operators.copies import CopiedMatrix, prefers_copies
+from coded_runtime.runtime.operators.layouts import Choice, choose_layout
+from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.runtime.operators.shards import Shards, count_copies, shares_one_file
+from coded_runtime.runtime.rounds.timing import RoundTimes
+from coded_runtime.store.storage.encoded import encoded_already, encoded_code
+from coded_runtime.store.storage.rows import own_file, shard_segments
+from coded_runtime.store.storage.shard_files import row_shelving, shard_files
+from coded_runtime.store.storage.sharding import Sharding
+
+NamedCode: TypeAlias = Callable[[Budget], ColumnCode | None]
+"""Gives the code of the scheme that the user has named, or None if that has none in the budget."""
+
+_MOST_TOGETHER = 16
+_COPIES_SCHEME = "speculative"
+
+
+def few_round_setup(
+    algorithm: FewRounds,
+    problem: Problem,
+    penalty: Penalty,
+    preferences: Preferences,
+    prepared: PreparedMatrix | None,
+    named_code: NamedCode | None,
+    may_change_algorithm: bool,
+) -> Setup:
+    """Choose the layout, and plan the storage for it."""
+    reasons = []
+    if isinstance(problem, Regression):
+        choice = _choose_layout(problem, preferences, prepared)
+        reasons.append(choice.sentence)
+        if choice.by_rows:
+            # With room for the whole Gram matrix, a dense answer takes as few rounds as a
+            # sparse one.
+            all_fit = problem.size <= gram_capacity(preferences.memory)
+            if may_change_algorithm and all_fit and not WorkingSet().objection(penalty):
+                algorithm = WorkingSet()
+            return _Rows(algorithm, problem, penalty, preferences, prepared, reasons)
+    elif preferences.layout == "rows":
+        raise InputError("the layout rows is for least squares, not for a quadratic programme")
+    return _Columns(algorithm, problem, penalty, preferences, prepared, reasons, named_code)
+
+
+def _choose_layout(
+    problem: Regression, preferences: Preferences, prepared: PreparedMatrix | None
+) -> Choice:
+    asked, loss = preferences.layout, problem.loss
+    if asked == "rows" and (preferences.config or preferences.scheme not in (None, _COPIES_SCHEME)):
+        raise InputError(f"the layout rows takes no config, and only the scheme {_COPIES_SCHEME}")
+    if asked == "auto" and preferences.names_a_code:
+        return Choice(False, "a scheme, a config or a transpose was given")
+    if asked == "auto" and prepared and not preferences.redundancy:
+        choice = Choice(bool(prepared._copies), "the matrix was prepared so")
+    else:
+        redundancy, local = preferences.redundancy, preferences.local
+        choice = choose_layout(
+            problem.matrix, asked, redundancy, local, lambda: preferences.sums_rows
+        )
+    if choice.by_rows and type(BUILT_IN.get(loss.name)) is not type(loss):
+        choice = Choice(False, f"workers do not know the loss {loss.name}")
+        if asked == "rows":
+            raise InputError(f"{choice.reason}, so it needs the layout columns")
+    return choice
+
+
+class _FewRoundSetup(Setup):
+    """What the set-ups of both layouts share."""
+
+    _plan: Plan
+
+    def __init__(self, algorithm: FewRounds, preferences: Preferences) -> None:
+        self._algorithm, self._preferences, self.algorithm = algorithm, preferences, algorithm.name
+        self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
+
+    def plan(self, round_times: Callable[[], RoundTimes]) -> Plan:
+        """A few rounds are not worth a probe of the delays, so all the budget goes to
+        waiting less.
+        """
+        return self._plan
+
+    def _solver_on(self, problem: Problem, design: Design) -> Solver:
+        memory, rng = self._preferences.memory, np.random.default_rng(self._preferences.seed)
+        return self._algorithm.solver(Workspace(problem, design, memory, rng))
+
+
+class _Columns(_FewRoundSetup):
+    """The matrix's own columns, as one layer of a code or as two copies."""
+
+    layout = "columns"
+
+    def __init__(
+        self,
+        algorithm: FewRounds,
+        problem: Problem,
+        penalty: Penalty,
+        preferences: Preferences,
+        prepared: PreparedMatrix | None,
+        reasons: list[str],
+        named_code: NamedCode | None,
+    ) -> None:
+        super().__init__(algorithm, preferences)
+        problem.check_convex()
+        self._problem, matrix, memory = problem, problem.matrix, preferences.memory
+        remote = matrix.remote and preferences.transpose == "auto"
+        self.transposed = remote or preferences.transposes_on_workers(matrix.entries)
+        own_storage = preferences.scheme or preferences.config or preferences.redundancy
+        usable = prepared and prepared.matrix is matrix and not own_storage
+        self._given = prepared if usable else None
+        self._code = self._choose_code(named_code)
+        first = algorithm.explain(problem, penalty, memory, column_capacity(problem, memory))
+        self._plan = replace(self._code.plan, reasons=(*first, *reasons, *self._code.plan.reasons))
+        self._lengths = problem.balancing_lengths()
+
+    def _choose_code(self, named_code: NamedCode | None) -> ColumnCode:
+        """Keep the code that the matrix has already, unless the user has asked for another."""
+        preferences, matrix = self._preferences, self._problem.matrix
+        budget, config = preferences.budget(matrix.shape[1]), preferences.config
+        if self._given:
+            operator, replies = self._given.columns.operator, self._given.columns.replies
+            if isinstance(operator, CopiedMatrix) and operator.redundancy > 1:
+                return copies_code(budget, _COPIES_SCHEME)
+            own_first = isinstance(operator, CodedOperator) and operator.code.own_first
+            return mds_code(budget, replies, own_first)
+        may_copy = preferences.stores_copies and preferences.scheme in (None, "partial")
+        if (
+            may_copy
+            and not config
+            and prefers_copies(matrix, budget.workers, preferences.redundancy)
+        ):
+            return copies_code(budget, preferences.scheme or _COPIES_SCHEME)
+        if named_code and (code := named_code(budget)):
+            return code
+        if config:
+            replies, own_first = configured_replies(config, budget.rows), False
+            if preferences.redundancy:
+                budget.check(config)
+        else:
+            replies, own_first = budget.mds_levels()[0], preferences.own_first
+            stored = encoded_code(matrix, budget.workers)
+            if stored and (not preferences.redundancy or stored.top_level == replies):
+                replies, own_first = stored.top_level, stored.own_first
+        bound = bound_in_words(preferences, budget, budget.spent({replies: budget.rows}))
+        return mds_code(budget, replies, own_first, bound)
+
+    def ship(self, backend: Backend, plan: Plan) -> None:
+        code, kind = self._code, CountedMatrix if type(backend) is ByteCount else PreparedMatrix
+        self._prepared = self._given or kind(
+            backend,
+            self._problem.matrix,
+            top_level(plan.config),
+            code.scatter and partial(code.scatter, backend),
+            self._lengths,
+            own_first=code.own_first,
+            hurried=True,
+            copied=code.copied,
+        )
+
+    def solver(self, problem: Problem) -> Solver:
+        memory = self._preferences.memory
+        return self._solver_on(
+            problem, ColumnDesign(problem, self._prepared, memory, self.transposed)
+        )
+
+    def planned_bytes(self, plan: Plan) -> float:
+        self.ship(counting_backend(len(plan.config)), plan)
+        if self.solver(self._problem).transposed:
+            _ = self._prepared.rows  # a solve would store them at their first use
+        return self.stored_bytes
+
+    @property
+    def stored_bytes(self) -> float:
+        return self._prepared.stored_bytes
+
+    @property
+    def has_parities(self) -> bool:
+        return self._prepared._has_parities()
+
+    def free(self) -> None:
+        if self._prepared is not self._given:
+            self._prepared.free()
+
+
+class _Rows(_FewRoundSetup):
+    """Copies of shards of the matrix's rows."""
+
+    layout = "rows"
+    transposed = True
+
+    def __init__(
+        self,
+        algorithm: FewRounds,
+        problem: Regression,
+        penalty: Penalty,
+        preferences: Preferences,
+        prepared: PreparedMatrix | None,
+        reasons: list[str],
+    ) -> None:
+        super().__init__(algorithm, preferences)
+        self._problem, matrix, workers = problem, problem.matrix, preferences.workers
+        self._given = prepared if prepared and not preferences.redundancy else None
+        self._copies = count_copies(matrix, workers, preferences.redundancy, preferences.local)
+        if self._given and self._given._shards:
+            self._copies = self._given._shards.copies
+        self._shared = shares_one_file(matrix, preferences.local)
+        self._designs: RowDesigns | None = None
+        rows, spare, memory = matrix.shape[0], self._copies - 1, preferences.memory
+        first = algorithm.explain(
+            problem, penalty, memory, min(problem.size, gram_capacity(memory))
+        )
+        scheme = _COPIES_SCHEME if spare else "uncoded"
+        held = f"each of {rows} rows is on {self._copies} of {workers} workers"
+        if self._shared:
+            file = "the matrix's own file" if own_file(matrix) else "one copy of it"
+            held = f"the {workers} workers map {file}, and share out its {rows} rows"
+        helped = ", and one that has done its own helps out a late one" if spare else ""
+        self._plan = Plan(
+            scheme=scheme,
+            config=(0,) * (workers - 1) + (rows,),
+            redundancy=1.0 if self._shared else float(self._copies),
+            stages=(Stage(rows),),
+            spare_workers=spare,
+            reasons=(*first, *reasons, f"{scheme}: {held}{helped}."),
+            guarantee=guarantee(spare),
+        )
+
+    def ship(self, backend: Backend, plan: Plan) -> None:
+        problem, given, preferences = self._problem, self._given, self._preferences
+        self._shards = (
+            given._stored_rows() if given else Shards(backend, problem.matrix, self._copies)
+        )
+        try:
+            self._designs = RowDesigns(problem, self._shards, preferences.memory, preferences.tol)
+        except BaseException:
+            self.free()
+            raise
+
+    def solver(self, problem: Problem) -> Solver:
+        assert self._designs is not None
+        assert isinstance(problem, Regression)
+        return self._solver_on(*self._designs.design(problem))
+
+    def planned_bytes(self, plan: Plan) -> float:
+        matrix = self._problem.matrix
+        sharding = Sharding.of(matrix, len(plan.config), self._copies)
+        shelving = row_shelving(matrix, sharding)
+        blocks = (
+            shelving.segments()
+            if shelving
+            else shard_segments(matrix, sharding, matrix.packing.dtype)
+        )
+        copied = sum(segment.stored_bytes for block in blocks for segment in block)
+        return copied // (self._copies if self._shared else 1)
+
+    @property
+    def stored_bytes(self) -> float:
+        return self._shards.stored_bytes
+
+    def free(self) -> None:
+        self._designs = None  # the workers drop its targets and weights along with it
+        if not self._given:
+            self._shards.free()
+
+
+def counting_backend(workers: int) -> Backend:
+    """A backend that only counts the bytes that it is given to store."""
+    return ByteCount(workers)
+
+
+def takes_shards(backend: object) -> bool:
+    """Whether all workers of a running backend can sum over shards of rows."""
+    return isinstance(backend, Backend) and backend._sums_rows()
+
+
+def shares_files(backend: object) -> bool:
+    """Whether the workers of a backend can map the master's own files."""
+    return bool(getattr(backend, "_shares_memory", False))
+
+
+def encoded_workers(data: Any) -> int | None:
+    """The number of workers that a folder is encoded for, or None for any other matrix."""
+    if encoded := encoded_already(data):
+        return encoded.code.workers
+    files = shard_files(data)
+    return len(files.shelving.packings) if files else None
