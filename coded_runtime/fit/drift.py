@@ -21,13 +21,13 @@ _LEAP_TRIALS = 80
 
 
 class Unbounded(Exception):
-    """Along some d, H d = 0 and h'd + g falls at a steady rate."""
+    """Raised when, along some direction d, H d = 0 and h'd + g falls at a steady rate."""
 
 
 class DriftWatch:
-    """Iterates line up with such a direction, though they may do so slowly.
+    """Looks for a direction in which H is nearly zero, with which the iterates slowly line up.
 
-    So their movement is only a candidate, which is cleaned up and tested with H itself. If the
+    Their movement is only a candidate, which is cleaned up and tested with H itself. If the
     objective falls along it for ever, there is no minimum. If it only falls for very long, the
     solve leaps ahead.
     """
@@ -40,7 +40,7 @@ class DriftWatch:
         self._next_look = 1
 
     def look(self, x: Array, gradient: Array, iterations: int) -> Array | None:
-        """Call it with every exact gradient. It may return a far better point to go on from."""
+        """Take note of an exact gradient. It may return a far better point to go on from."""
         self._checks += 1
         if self._checks < self._next_look:
             return None

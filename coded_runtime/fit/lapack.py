@@ -58,7 +58,7 @@ def householder_qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def lu_solver(symmetric: Array) -> Callable[[Array], Array]:
-    """A function that solves with it. The input may be overwritten."""
+    """Factor a matrix, and return a function that solves with it. The input may be overwritten."""
     a, size = _by_column(symmetric.T), len(symmetric)
     if not size:
         return np.copy

@@ -1,4 +1,4 @@
-"""How far to go along a Newton step, from the slope of a convex function alone."""
+"""Searches along one line that use only the slope of a convex function, and not its value."""
 
 from __future__ import annotations
 

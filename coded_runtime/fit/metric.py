@@ -20,8 +20,8 @@ import numpy as np
 from coded_runtime.arrays import Array, norm
 from coded_runtime.fit.designs.design import Iterate, Point
 from coded_runtime.fit.local.curvature import Factored
-from coded_runtime.fit.local.model import Model
-from coded_runtime.fit.local.solver import minimise
+from coded_runtime.fit.local.minimise import minimise
+from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.momentum import Momentum
 from coded_runtime.fit.monitor import Monitor
 from coded_runtime.fit.newton import far_along

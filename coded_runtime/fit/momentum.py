@@ -26,7 +26,7 @@ class Momentum:
         self._t = 1.0
 
     def move_to(self, x: Array, metric: Callable[[Array], Array] | None = None) -> None:
-        """``x`` is the result of a step from y. ``metric`` multiplies by that step's metric."""
+        """Accept x, the result of a step from y. ``metric`` multiplies by that step's metric."""
         movement = self.movement = x - self.x
         if not self._accelerated or (self.y - x).dot(metric(movement) if metric else movement) > 0:
             self._t, self.weight, self.y = 1.0, 0.0, x
@@ -37,5 +37,5 @@ class Momentum:
         self.x = x
 
     def gradient_at_y(self, gradient: Array, previous: Array) -> Array:
-        """Gradients are affine, so this follows from those at the last two iterates."""
+        """The gradient of a quadratic at y, which follows from those at the last two iterates."""
         return gradient + self.weight * (gradient - previous) if self.weight else gradient

@@ -15,8 +15,8 @@ import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, Indices, norm
 from coded_runtime.fit.designs.design import Design, Iterate, NewtonMatrix, Point
-from coded_runtime.fit.local.model import Model
-from coded_runtime.fit.local.solver import minimise
+from coded_runtime.fit.local.minimise import minimise
+from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.regression import Likelihood

@@ -219,10 +219,14 @@ class ConstrainedCertifier(Certifier):
     _penalty: Constrained
 
     def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
-        self._balance = self._penalty.balance(x, evaluation.gradient, self._step)
-        self._slopes = np.abs(self._penalty.slopes(x, self._balance))
+        self._multipliers = self._penalty.best_multipliers(x, evaluation.gradient, self._step)
+        self._slopes = np.abs(self._penalty.slopes(x, self._multipliers))
         certificate = super().__call__(x, evaluation, stalled)
-        return certificate if self._balance.slack < math.inf else certificate._replace(gap=math.inf)
+        return (
+            certificate
+            if self._multipliers.slack < math.inf
+            else certificate._replace(gap=math.inf)
+        )
 
     @property
     def _base(self) -> Array:
@@ -235,8 +239,8 @@ class ConstrainedCertifier(Certifier):
         return self._slopes
 
     def _duality_gap(self, x: Array, gradient: Array) -> tuple[float, float]:
-        scale, gap = self._penalty.base.duality_gap(x, self._balance.reduced, self._step)
-        return scale, gap + scale * self._balance.slack
+        scale, gap = self._penalty.base.duality_gap(x, self._multipliers.reduced, self._step)
+        return scale, gap + scale * self._multipliers.slack
 
     def _residual(self, x: Array, evaluation: Evaluation, stationarity: float) -> float:
         problem, g = self._problem, self._penalty.value(x)
@@ -244,7 +248,7 @@ class ConstrainedCertifier(Certifier):
         flat = (problem.diagonal == 0) & (self._linear() != 0)
         worst = float((self._slopes[flat] / np.add(*self._terms(x))[flat]).max(initial=0.0))
         residual = super()._residual(x, evaluation, stationarity)
-        return max(residual, worst, _ratio(self._balance.slack, size))
+        return max(residual, worst, _ratio(self._multipliers.slack, size))
 
     def _backward_error(
         self, x: Array, gradient: Array, stationarity: float, stalled: bool
@@ -259,11 +263,11 @@ class ConstrainedCertifier(Certifier):
         own = own + lengths * (lengths.dot(np.abs(x)) + math.sqrt(2 * problem.value_at_zero))
         usual = (own / self._scales).max() * self._scales
         terms = own + np.minimum(rows, _CANCELLING * usual)  # huge multipliers excuse nothing
-        work = terms.dot(np.abs(x)) + np.abs(self._balance.y).dot(polyhedron.terms(x))
+        work = terms.dot(np.abs(x)) + np.abs(self._multipliers.y).dot(polyhedron.terms(x))
         worst = float(
             (self._slopes / np.where(self._slopes > 0, terms + _FLOOR * usual, 1.0)).max()
         )
-        error = max(worst, _ratio(self._balance.slack, float(work)))
+        error = max(worst, _ratio(self._multipliers.slack, float(work)))
         return error if stalled or error < min(_EXACT, 1e-4 * self._tol) else math.inf
 
     def _terms(self, x: Array) -> tuple[Array, Array]:
@@ -273,7 +277,7 @@ class ConstrainedCertifier(Certifier):
         """
         base, A = self._penalty.base, self._penalty.polyhedron.A
         own = np.abs(self._linear()) + base.l1 + base.l2 * np.abs(x)
-        return own, abs(A).T @ np.abs(self._balance.y)
+        return own, abs(A).T @ np.abs(self._multipliers.y)
 
 
 class LossCertifier(Certifier):

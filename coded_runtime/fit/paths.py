@@ -13,7 +13,7 @@ from scipy import sparse
 
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.fit.constraints.rows import LinearConstraints
+from coded_runtime.fit.constraints.linear import LinearConstraints
 from coded_runtime.fit.constraints.scaling import scaled_rows
 from coded_runtime.fit.driver import Job
 from coded_runtime.fit.penalties.constrained import Constraints

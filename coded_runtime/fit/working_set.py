@@ -41,6 +41,7 @@ logger = logging.getLogger(__name__)
 _GROWTH = 1.1
 _FULL, _FULL_UNDER_A_LOSS = 0.8, 0.95  # the share of a set that its non-zeros may take
 _FEWEST_AHEAD = 8  # a round for 16 vectors takes only two or three times as long as for one
+_AHEAD_UNDER_A_LOSS = 4  # each takes several Newton steps, which are lost if the set lacks a column
 _AHEAD_BY_ROWS = 3  # one Newton matrix serves only so many neighbouring weights
 # A set that leaves out some violators is not the last one, so it is solved only roughly.
 _INCOMPLETE, _INCOMPLETE_UNDER_A_LOSS = 1e-2, 3e-2
@@ -249,8 +250,8 @@ class WorkingSetSolver(FewRoundSolver):
         solutions = [(yield from newton.solve(start, g, reduction, tol))]
         unbounded, size = newton.unbounded, len(design.indices)
         whole = size == self.problem.size
-        depth = len(self.upcoming) if whole else len(self._ahead) + _FEWEST_AHEAD
-        later = self._upcoming(depth) if complete and not design.is_local else []
+        depth = len(self._ahead) + _FEWEST_AHEAD if quadratic else _AHEAD_UNDER_A_LOSS
+        later = self._upcoming(None if whole else depth) if complete and not design.is_local else []
         for each in later:
             crowded = not whole and np.count_nonzero(solutions[-1].x) > _FULL * size
             if crowded or newton.is_rough or newton.unbounded:
@@ -327,7 +328,7 @@ class WorkingSetSolver(FewRoundSolver):
         self._last = yield from super()._iterate_at(x, checked)
         return self._last
 
-    def _upcoming(self, count: int) -> list[Restrictable]:
+    def _upcoming(self, count: int | None) -> list[Restrictable]:
         return [g for g in self.upcoming[:count] if isinstance(g, Restrictable)]
 
     @property

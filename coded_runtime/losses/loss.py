@@ -20,10 +20,11 @@ class Loss(ABC):
 
     name: ClassVar[str]
     binary: ClassVar[bool] = False
-    """The target is one of two classes, given as 0 and 1, and the mean is the chance of a 1."""
+    """Whether the target is one of two classes, 0 and 1, so that the mean is the chance of a 1."""
 
     @abstractmethod
-    def value(self, eta: Array, y: Array) -> Array: ...
+    def value(self, eta: Array, y: Array) -> Array:
+        """The loss of each row."""
 
     @abstractmethod
     def mean(self, eta: Array) -> Array:
@@ -35,16 +36,18 @@ class Loss(ABC):
 
     @abstractmethod
     def derivative(self, eta: Array, y: Array) -> Array:
-        """With respect to ``eta``."""
+        """The derivative of each row's loss with respect to ``eta``."""
 
     @abstractmethod
-    def second_derivative(self, eta: Array, y: Array) -> Array: ...
+    def second_derivative(self, eta: Array, y: Array) -> Array:
+        """The second derivative of each row's loss with respect to ``eta``."""
 
     @abstractmethod
     def conjugate(self, slope: Array, y: Array) -> Array:
         """The supremum of slope * eta - value(eta, y) over eta, which may be infinite."""
 
     def deviance(self, eta: Array, y: Array) -> Array:
+        """Twice the loss of each row."""
         with np.errstate(over="ignore"):
             return 2 * self.value(eta, y)
 
@@ -84,12 +87,16 @@ def is_constant(y: Array, weights: Array | None) -> bool:
 
 
 def x_log_x(x: Array) -> Array:
-    """It is 0 at 0 and infinite below, as a conjugate is outside its domain."""
+    """Compute x log(x), which is 0 at 0 and infinite below, as a conjugate is outside
+    its domain.
+    """
     with np.errstate(over="ignore"):
         return np.where(x < 0, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
 
 
 def weighted(term: Callable[[Array, Array], Array], eta: Array, y: Array, weights: Array) -> Array:
-    """A loss's term for each row, times its weight. Without weight, infinity counts as 0."""
+    """Multiply a loss's term for each row by the row's weight. Without weight, infinity counts as
+    0.
+    """
     terms = term(eta, y)
     return terms if all_ones(weights) else np.where(weights > 0, terms, 0.0) * weights

@@ -1,7 +1,8 @@
 """The two operations on rows. Each is a sum over them, whose size does not depend on their number.
 
-With Z the rows less ``shifts``, they are the gradient of a weighted least squares, and Z'WZ.
-Targets and weights are vectors that are stored like the rows, and are named by their ids.
+With Z the rows less ``shifts``, they are the gradient of a weighted loss, and rows of its Hessian
+Z'WZ. Each has a plain form for least squares, and one for the other losses. Targets, weights and
+offsets are vectors that are stored like the rows, and are named by their ids.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Indices, dense, is_sparse, pieces
+from coded_runtime.arrays import FLOAT64, Array, Indices, dense, is_sparse, ones, pieces
+from coded_runtime.losses.loss import Loss, weighted
 
 NONE = 0
 """The id that stands for targets of zero, or for weights of one."""
@@ -26,6 +28,8 @@ _FLOPS_PER_READ = 20  # multiplications that take as long as fetching one entry 
 _GRAM_ROWS, _GRAM_BAND = 2048, 1024
 _SHORTEST_RUN = 1024
 _DENSE_FROM_SHARE = 0.05
+
+_ENTRIES_PER_TERM = 50  # a row's exponentials and logarithms take as long as so many entries
 
 
 class Rows(NamedTuple):
@@ -50,7 +54,7 @@ class Operation(ABC):
     @property
     @abstractmethod
     def weight_ids(self) -> set[int]:
-        """A row adds nothing where all these vectors are zero."""
+        """The ids of its weight vectors. A row adds nothing where all of them are zero."""
 
     @property
     @abstractmethod
@@ -66,10 +70,10 @@ class Operation(ABC):
 
     @abstractmethod
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
-        """It pauses after each stretch of work."""
+        """Add a tile's sums to the total, pausing after each stretch of work."""
 
     def over(self, rows: Rows, superseded: Callable[[], bool] = lambda: False) -> Array | None:
-        """The sums, or None as soon as ``superseded()``."""
+        """Sum over some rows. It gives up and returns None as soon as ``superseded()`` is true."""
         values, total = rows.values, np.zeros(self.size)
         height = self._tile_rows(max(1, values.size // max(1, values.shape[0])))
         if is_sparse(values):  # slicing one is slow, and so is adding up its dense results
@@ -115,12 +119,12 @@ class Gradients(Operation):
         return width * (1.5 + 2 * len(self.points) / _FLOPS_PER_READ)
 
     def split(self, total: Array) -> tuple[Array, Array]:
-        """A row for each point, and the sums of the inputs."""
+        """Split the sums into a row for each point, and the sums of the inputs."""
         end = self.size - len(self.inputs)
         return total[:end].reshape(len(self.points), -1), total[end:]
 
     def with_column_sums(self) -> Gradients:
-        """With a last point whose r is 1 in every row."""
+        """Add a last point whose r is 1 in every row, so that its sums are those of the columns."""
         return replace(
             self,
             points=np.vstack([self.points, 0 * self.shifts]),
@@ -144,7 +148,7 @@ class Gradients(Operation):
             values = shifted(values, self._shifts)
             predictors[self._moving] = _times(self._moved, values.T)
         predictors += self.offsets[:, np.newaxis]
-        weighted, squares = self._misfits(predictors, tile)
+        weighted, squares = self._residuals(predictors, tile)
         for band in pieces(len(self.shifts), values.shape[0], _CACHED_ENTRIES) if in_bands else ():
             sums[:, band] += _times(weighted, self._band(values, band))
             yield
@@ -156,12 +160,14 @@ class Gradients(Operation):
         yield
 
     def _band(self, values: Any, columns: Any) -> Array:
-        """A whole tile in float64 would not fit the cache."""
+        """Widen and shift some columns of a tile, since a whole tile in float64 would not fit the
+        cache.
+        """
         shifts = self.shifts[columns]
         return np.asarray(shifted(values[:, columns], shifts if shifts.any() else None))
 
-    def _misfits(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
-        """Wr and r'Wr for each point. It writes over the predictors."""
+    def _residuals(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
+        """Compute Wr and r'Wr for each point, writing over the predictors."""
         for run, target in self._runs[0]:
             predictors[run] -= tile.vectors[target]
         weighted = predictors.copy() if self._runs[1] else predictors
@@ -265,7 +271,7 @@ class GramRows(Operation):
 
 
 def shifted(values: Any, shifts: Array | None) -> Any:
-    """In float64."""
+    """Subtract a shift from each column, in float64."""
     if not is_sparse(values):
         return np.asarray(values, np.float64) if shifts is None else np.subtract(values, shifts)
     values = values.astype(np.float64, copy=False)
@@ -277,7 +283,7 @@ def shifted(values: Any, shifts: Array | None) -> Any:
 
 
 def _is_narrow(values: Any) -> bool:
-    """Dense, but not yet an array of float64."""
+    """Whether values are dense, but not yet an array of float64."""
     return not (is_sparse(values) or (isinstance(values, np.ndarray) and values.dtype == FLOAT64))
 
 
@@ -285,3 +291,83 @@ def _times(vectors: Array, matrix: Any) -> Array:
     if len(vectors) > _ONE_BY_ONE or is_sparse(matrix):
         return np.asarray(vectors @ matrix)
     return np.asarray(vectors[:, np.newaxis] @ matrix)[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class LossGradients(Gradients):
+    """The sums of ``Gradients`` where r is a loss's derivative, and the last sum is its deviance.
+
+    ``offset`` is the id of the rows' own offsets. A point without a target gets the plain sums.
+    """
+
+    loss: Loss
+    offset: int
+
+    @cached_property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{Gradients.name}:{self.loss.name}"
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        return sorted({*self.targets.tolist(), *self.weights.tolist(), self.offset} - {NONE})
+
+    def cost(self, width: float) -> float:
+        return super().cost(width) + _ENTRIES_PER_TERM * len(self.points)
+
+    def _tile_rows(self, width: int) -> int:
+        return 2 * super()._tile_rows(width)  # a loss makes many more calls for each tile
+
+    def _residuals(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
+        deviances = np.empty(len(predictors))
+        for point, (eta, target) in enumerate(zip(predictors, self.targets, strict=True)):
+            weights = tile.vectors.get(self.weights[point], ones(len(eta)))
+            if target == NONE:
+                deviances[point] = weights.dot(eta**2)
+                eta *= weights
+                continue
+            rows = eta + tile.vectors.get(self.offset, 0.0), tile.vectors[target], weights
+            deviances[point] = weighted(self.loss.deviance, *rows).sum()
+            eta[:] = weighted(self.loss.derivative, *rows)
+        return predictors, deviances
+
+
+@dataclass(frozen=True, eq=False)
+class LossGramRows(GramRows):
+    """The sums of ``GramRows`` where W also holds a loss's second derivatives.
+
+    Those are taken at Z ``point`` + ``level`` + offset, where ``point`` has an entry for each of
+    the ``columns`` and ``level`` is the intercept. Z'W1 and the sum of W follow.
+    """
+
+    loss: Loss
+    offset: int
+    target: int
+    level: float
+    point: Array
+
+    @cached_property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{GramRows.name}:{self.loss.name}"
+
+    @property
+    def inputs(self) -> list[int]:
+        return sorted({self.target, self.weights, self.offset} - {NONE})
+
+    @property
+    def size(self) -> int:
+        return (self.count + 1) * len(self.columns) + 1
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        values = shifted(self._chosen(tile.values), self.shifts if self.shifts.any() else None)
+        eta = values @ self.point + self.level + tile.vectors.get(self.offset, 0.0)
+        weights = tile.vectors.get(self.weights, ones(len(eta)))
+        curvatures = weighted(self.loss.second_derivative, eta, tile.vectors[self.target], weights)
+        end = self.count * len(self.columns)
+        total[end:-1] += curvatures @ values
+        total[-1] += curvatures.sum()
+        stored = isinstance(tile.values, np.ndarray) and np.may_share_memory(values, tile.values)
+        if isinstance(values, np.ndarray) and not stored:
+            # A second copy of each tile would cost more than squaring it.
+            values *= np.sqrt(curvatures)[:, np.newaxis]
+            curvatures = ones(len(curvatures))
+        yield from self._add_squares(total[:end], values, curvatures, None)

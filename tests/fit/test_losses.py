@@ -14,8 +14,8 @@ from coded_runtime.fit import working_set
 from coded_runtime.fit.designs import by_rows
 from coded_runtime.fit.designs.by_rows import RowDesign
 from coded_runtime.methods import LOSSES, Loss
-from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
 from coded_runtime.runtime.rounds.activity import tallying
+from coded_runtime.runtime.sums import LossGradients, LossGramRows
 from coded_runtime.runtime.wire import messages
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.operations import pack, unpack

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from coded_runtime.fit.local.curvature import Explicit
-from coded_runtime.fit.local.kept_factor import KeptFactor
-from coded_runtime.fit.local.model import Model
+from coded_runtime.fit.local.curvature import Explicit, KeptFactor
 from coded_runtime.fit.local.pivoting import exchange
+from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.prox import Separable
 from coded_runtime.store.matrices.dense import DenseMatrix
 from tests.generated import correlated, objective, optimum, programme

@@ -10,11 +10,10 @@ from scipy import sparse
 
 from coded_runtime.arrays import EPSILON, Array, Indices
 from coded_runtime.errors import InfeasibleError, InputError
-from coded_runtime.fit.constraints.programme import Hessian, PrimalDual, Programme
-from coded_runtime.fit.constraints.rows import LinearConstraints, compact
+from coded_runtime.fit.constraints.linear import LinearConstraints, compact
+from coded_runtime.fit.constraints.programme import Hessian, PiecewiseLinear, PrimalDual, Programme
 from coded_runtime.fit.constraints.scaling import scaled_rows, variable_units
-from coded_runtime.fit.constraints.solver import Answer, solve
-from coded_runtime.fit.constraints.staircase import Staircase
+from coded_runtime.fit.constraints.strategy import Answer, solve
 
 SATISFIED = 1e-9
 """A row holds if it is missed by no more than this share of its terms."""
@@ -27,7 +26,9 @@ _FURTHEST = 1e60
 
 
 class Objective(NamedTuple):
-    """With d = x - centre:  gradient'd + d'(hessian + diag(ridge))d / 2 + sum of l1 |x|."""
+    """The function gradient'd + d'(hessian + diag(ridge))d / 2 + sum of l1 |x|, with d = x -
+    centre.
+    """
 
     centre: Array
     gradient: Array
@@ -55,29 +56,31 @@ class Polyhedron:
         self.A = compact(rows.A[self._kept])
         self.low, self.high = rows.low[self._kept], rows.high[self._kept]
         self.multipliers = np.zeros(len(self.low))
-        """The latest, from which the next search starts. All its parts share them."""
+        """The latest multipliers, from which the next search starts. Restrictions share them."""
         self._last: tuple[Array, _Scaled] | None = None
         self.vertex = self._find_vertex()
 
     def restricted(self, indices: Indices) -> Polyhedron:
-        """While the other variables are zero."""
+        """The polyhedron of some variables, while the others are zero."""
         part = copy.copy(self)
         part.A, part._last = compact(self.A[:, indices]), None
         part.lower, part.upper = self.lower[indices], self.upper[indices]
         return part
 
     def units(self, sizes: Array) -> Array:
-        """For x. ``sizes`` are those that the objective suggests, or 0 where it suggests none."""
+        """Choose units for x. ``sizes`` are those that the objective suggests, or 0 where it has
+        none.
+        """
         return self._scaled(sizes).units
 
     def minimise(self, objective: Objective, sizes: Array, start: PrimalDual) -> Answer:
         A, units, row_sizes = self._scaled(sizes)
         centre, gradient, ridge, l1, hessian = objective
-        stairs = Staircase.of(self.lower / units, self.upper / units, l1 * units).joined(
-            Staircase.of(self.low / row_sizes, self.high / row_sizes, 0.0)
+        penalty = PiecewiseLinear.of(self.lower / units, self.upper / units, l1 * units).joined(
+            PiecewiseLinear.of(self.low / row_sizes, self.high / row_sizes, 0.0)
         )
         programme = Programme(
-            hessian, units, ridge * units**2, centre / units, gradient * units, A, stairs
+            hessian, units, ridge * units**2, centre / units, gradient * units, A, penalty
         )
         (x, y), ray = solve(programme, PrimalDual(start.x / units, start.y * row_sizes))
         return Answer(PrimalDual(x * units, y / row_sizes), None if ray is None else ray * units)
@@ -88,13 +91,14 @@ class Polyhedron:
         return np.asarray(abs(self.A) @ np.abs(x) + _FLOOR * np.abs(x / units).max() * row_sizes)
 
     def holds(self, x: Array) -> bool:
+        """Whether x satisfies every row, up to rounding."""
         values = self.A @ x
         return bool(
             (abs(values - values.clip(self.low, self.high)) <= SATISFIED * self.terms(x)).all()
         )
 
     def start_at(self, x: Array) -> PrimalDual:
-        """With the latest multipliers of the rows that x touches."""
+        """Pair x with the latest multipliers of the rows that it touches."""
         y = self.multipliers
         distances = np.abs(self.A @ x - np.where(y > 0, self.high, self.low))
         return PrimalDual(x, y * (distances <= SATISFIED * self.terms(x)))
@@ -149,14 +153,16 @@ class Polyhedron:
         if (missed > _FURTHEST * row_sizes).any():
             raise InputError(f"the constraints need an x above {_FURTHEST:g}; rescale them")
         endless, none = np.full(len(self.low), np.inf), np.zeros(len(x))
-        priced = Staircase.of(-endless, endless, 1.0, self.low / row_sizes, self.high / row_sizes)
+        priced = PiecewiseLinear.of(
+            -endless, endless, 1.0, self.low / row_sizes, self.high / row_sizes
+        )
         # Uneven weights leave one best point, which is then a vertex.
         weights = units.clip(1e-2, 1e2) * np.random.default_rng(0).uniform(1, 1.1, len(x))
         point = PrimalDual(x / units, self.multipliers)
         for share in (_SPARSITY, 0.0):
-            stairs = Staircase.of(self.lower / units, self.upper / units, share * weights)
+            penalty = PiecewiseLinear.of(self.lower / units, self.upper / units, share * weights)
             point = solve(
-                Programme(None, units, none, none, none, A, stairs.joined(priced)), point
+                Programme(None, units, none, none, none, A, penalty.joined(priced)), point
             )[0]
             x = point.x * units
             values, terms = self.A @ x, self.terms(x)
@@ -172,7 +178,10 @@ class Polyhedron:
         return x
 
     def _refute(self, y: Array) -> None:
-        """Raise. By Farkas's lemma, y is a proof if y'Ax is above its limit within all bounds."""
+        """Raise InfeasibleError with y as its proof, or InputError if rounding leaves that open.
+
+        By Farkas's lemma, y is a proof if y'Ax is above its limit everywhere within the bounds.
+        """
         combined = self.A.T @ y
         combined[np.abs(combined) <= _CANCELLED * (abs(self.A).T @ np.abs(y))] = 0.0
         least = (

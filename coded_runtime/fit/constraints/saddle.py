@@ -23,7 +23,7 @@ _CG_STEPS = 1000
 
 
 def saddle_solver(square: Any, factor: Array | None, D: Array, B: Any, E: Array) -> LinearSolve:
-    """For P = square + factor'factor + diag(D), where either matrix may be None.
+    """Factor the system for P = square + factor'factor + diag(D). Either matrix may be None.
 
     Entries of B should be at most about 1. LinAlgError means that rounding made it singular.
     """
@@ -44,10 +44,10 @@ def saddle_solver(square: Any, factor: Array | None, D: Array, B: Any, E: Array)
 def iterative_solver(
     times: LinearSolve, diagonal: Array, D: Array, B: Any, E: Array
 ) -> LinearSolve:
-    """For P = G + diag(D), where G is too large to factor.
+    """Solve the system for P = G + diag(D), where G is too large to factor.
 
-    Conjugate gradients, preconditioned by the system that has only G's ``diagonal`` (Gould, Hribar
-    and Nocedal, 2001). So the rows hold at every step.
+    It takes conjugate gradients, preconditioned by the system with only G's ``diagonal`` (Gould,
+    Hribar and Nocedal, 2001). So the rows hold at every step.
     """
     rough, size, none = saddle_solver(None, None, D + diagonal, B, E), len(D), np.zeros(len(E))
 
@@ -62,10 +62,10 @@ def iterative_solver(
             direction = smoothed + alignment / before * direction
             move, before = direction[:size], alignment
             image = times(move) + D * move + B.T @ direction[size:]
-            if alignment <= max(goal, 0.0) or not (bend := float(move.dot(image))) > 0:
+            if alignment <= max(goal, 0.0) or not (hessian_times := float(move.dot(image))) > 0:
                 break
-            z += alignment / bend * direction
-            residual = residual - alignment / bend * image
+            z += alignment / hessian_times * direction
+            residual = residual - alignment / hessian_times * image
         return z + rough(np.append(residual, none))
 
     return solve
@@ -101,7 +101,9 @@ def _dense(P: Array, B: Any, E: Array) -> LinearSolve:
 
 
 def _sparse(square: Any, D: Array, B: Any, E: Array) -> LinearSolve:
-    """A long row or column would fill the factors in, so those form a dense border."""
+    """Factor a sparse system. Long rows and columns would fill it in, so they form a
+    dense border.
+    """
     top = sparse.diags_array(D) if square is None else square + sparse.diags_array(D)
     whole: Any = sparse.block_array([[top, B.T], [B, sparse.diags_array(-E)]], format="csr")
     scales = np.maximum(np.abs(whole.diagonal()), 1.0) ** -0.5
@@ -127,4 +129,5 @@ def _sparse(square: Any, D: Array, B: Any, E: Array) -> LinearSolve:
 
 
 def _refined(solve: LinearSolve, times: LinearSolve) -> LinearSolve:
+    """Add one step of iterative refinement to a solver."""
     return lambda rhs: (z := solve(rhs)) + solve(rhs - times(z))

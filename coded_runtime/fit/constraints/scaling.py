@@ -17,7 +17,7 @@ _WIDEST = 300
 
 
 def variable_units(A: Any, hints: Sequence[tuple[Array, float]]) -> Array:
-    """Sizes for x that bring A's entries near 1 in geometric mean (Curtis and Reid, 1972).
+    """Magnitudes for x that bring A's entries near 1 in geometric mean (Curtis and Reid, 1972).
 
     A hint has a size for some of the variables, up to a common factor, and a weight beside A's 1.
     The results are powers of two, so that scaling by them is exact.

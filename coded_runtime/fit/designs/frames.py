@@ -16,10 +16,9 @@ import numpy as np
 from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, pieces
 from coded_runtime.fit.designs.design import Point, mirror
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
 from coded_runtime.runtime.operators.shards import ROUNDING, Shards, Vector
 from coded_runtime.runtime.rounds.sums import Limits
-from coded_runtime.runtime.sums import NONE, Gradients, GramRows
+from coded_runtime.runtime.sums import NONE, Gradients, GramRows, LossGradients, LossGramRows
 from coded_runtime.store.checks import random_weights
 
 logger = logging.getLogger(__name__)

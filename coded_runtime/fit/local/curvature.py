@@ -11,9 +11,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
-from coded_runtime.arrays import Array, Indices, dense
-from coded_runtime.fit.local.kept_factor import KeptFactor
-from coded_runtime.fit.penalties.face import Face
+from coded_runtime.arrays import Array, Indices, dense, pieces
+from coded_runtime.fit.penalties.penalty import Face
 from coded_runtime.store.matrices.centred import Centred
 from coded_runtime.store.matrices.matrix import Matrix
 
@@ -25,31 +24,41 @@ _BAND_WORK_PER_ENTRY = 2e4
 _CG_REDUCTION = 1e-3
 _CG_STEPS = 2000
 
+_BAND = 64
+_SMALLEST_PIVOT = 1e-10  # of its diagonal entry
+_IDLE_SHARE, _FEWEST_IDLE = 0.15, 16
+
 
 class Curvature(ABC):
+    """A positive semidefinite matrix G, in whatever form is cheapest."""
+
     factor: KeptFactor | None = None
-    """For a dense G."""
+    """The factor that pivoting keeps between solves, if G is dense."""
     iterated = False
-    """Some system was too large to factor, and was solved only roughly."""
+    """Whether some system was too large to factor, and was solved only roughly."""
 
     @abstractmethod
     def times(self, v: Array) -> Array:
-        """G v."""
+        """Multiply G by a vector."""
 
     @abstractmethod
     def diagonal(self) -> Array: ...
 
     @abstractmethod
     def part(self, indices: Indices) -> Curvature:
-        """The same for some of the variables."""
+        """The block of G for some of the variables."""
 
     @abstractmethod
     def written_out(self, indices: Indices) -> tuple[Any, Array | None]:
-        """That part as a matrix, or else rows whose Gram matrix it is. Neither, if too large."""
+        """A block of G as a matrix, or else rows whose Gram matrix it is. Both are None if it is
+        too large.
+        """
 
     @abstractmethod
     def solve(self, face: Face, rhs: Array) -> Array:
-        """The z with (I + B'GB) z = rhs, for a G of the face's free variables alone."""
+        """Solve (I + B'GB) z = rhs, where B is the face's and G has only the face's
+        free variables.
+        """
 
     def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
         if face.axes is not None:
@@ -69,14 +78,14 @@ class Curvature(ABC):
 
 
 class Explicit(Curvature):
-    """G itself."""
+    """A G that is stored entry by entry."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.factor = None if matrix.fills_in else KeptFactor()
         self.grow(matrix)
 
     def grow(self, matrix: Matrix) -> None:
-        """G gains variables at its end."""
+        """Replace G by a larger matrix that begins with it."""
         self._matrix = matrix
         if self.factor is not None:
             self.factor.gram = matrix.array()
@@ -103,7 +112,7 @@ class Explicit(Curvature):
 
 
 class Factored(Curvature):
-    """G = A'A."""
+    """A G that is stored as the factor A of G = A'A."""
 
     def __init__(self, factor: Centred) -> None:
         self._rows = factor
@@ -144,7 +153,9 @@ def _is_wide(matrix: Matrix) -> bool:
 
 
 def _stays_sparse(matrix: Any) -> bool:
-    """Whether its factors do. The band that it can be ordered into bounds their cost."""
+    """Whether a matrix has sparse factors. The band that it can be ordered into bounds
+    their cost.
+    """
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     entries, places = matrix.tocoo(), np.argsort(order)
     widths = np.zeros(len(order))
@@ -164,3 +175,76 @@ def _solve_shifted(matrix: Array, rhs: Array) -> Array:
     # NumPy's factorisation, since SciPy's threads would compete with NumPy's for the cores.
     upper = np.linalg.cholesky(matrix).T
     return np.asarray(dtrsv(upper, dtrsv(upper, rhs, trans=1)))
+
+
+class KeptFactor:
+    """Solves systems on a face of a dense G that changes by a few variables at a time.
+
+    It keeps W, the inverse of the Cholesky factor of G + diag(l2) on the variables in ``_order``. A
+    new variable adds a row to W, by matrix products alone. One that leaves stays in W, and is held
+    at zero by a projection, until so many are idle that W is better made again.
+    """
+
+    def __init__(self) -> None:
+        self.gram = np.empty((0, 0))
+        """G, which may be replaced by a larger matrix that begins with it."""
+        self._order: Indices = np.empty(0, dtype=np.intp)
+        self._inverse, self._l2 = np.empty((0, 0)), np.empty(0)
+
+    def solve(self, face: Indices, l2: Array, rhs: Array) -> Array:
+        """Solve (G + diag(l2)) z = rhs on the ``face``. It raises LinAlgError if that
+        is singular.
+        """
+        if not len(face):
+            return rhs
+        wanted = np.zeros(len(self.gram), dtype=bool)
+        wanted[face] = True
+        idle = np.flatnonzero(~wanted[self._order])
+        if (l2[self._order] != self._l2).any():
+            self._order = self._order[:0]
+        elif len(idle) > max(_FEWEST_IDLE, _IDLE_SHARE * len(face)):
+            self._order = self._order[: idle[0]]  # the rows before the first of them still hold
+        try:
+            self._extend(wanted, l2)
+        except np.linalg.LinAlgError:
+            if wanted[self._order].all():
+                raise
+            self._order = self._order[: np.argmin(wanted[self._order])]
+            self._extend(wanted, l2)
+        order, spread = self._order, np.zeros(len(wanted))
+        inverse, spread[face] = self._inverse[: len(order), : len(order)], rhs
+        half = inverse @ spread[order]
+        if len(idle := np.flatnonzero(~wanted[order])):
+            held = inverse[idle[0] :, idle]
+            held /= np.linalg.norm(held, axis=0)
+            half[idle[0] :] -= held @ np.linalg.solve(held.T @ held, half[idle[0] :] @ held)
+        spread[order] = half @ inverse
+        return spread[face]
+
+    def _extend(self, wanted: Array, l2: Array) -> None:
+        missing = wanted.copy()
+        missing[self._order] = False
+        new, known = np.flatnonzero(missing), len(self._order)
+        if (count := known + len(new)) > len(self._inverse):
+            room = min(count + count // 2, len(self.gram) + count // 4)
+            old, self._inverse = self._inverse, np.zeros((room, room))
+            self._inverse[:known, :known] = old[:known, :known]
+        try:
+            for span in pieces(len(new), 1, _BAND):
+                self._add(new[span], l2[new[span]])
+        finally:
+            self._l2 = l2[self._order]
+
+    def _add(self, new: Indices, l2: Array) -> None:
+        known, rows = len(self._order), self.gram[new]
+        inverse, own = self._inverse[:known, :known], rows[:, new] + np.diag(l2)
+        below = rows[:, self._order] @ inverse.T
+        corner = np.linalg.cholesky(own - below @ below.T)
+        if not (corner.diagonal() ** 2 > _SMALLEST_PIVOT * own.diagonal()).all():
+            raise np.linalg.LinAlgError
+        scales = np.sqrt(own.diagonal())
+        corner = np.tril(np.linalg.inv(corner / scales[:, np.newaxis])) / scales
+        added = self._inverse[known : known + len(new)]
+        added[:, :known] = -(corner @ below) @ inverse
+        added[:, known : known + len(new)] = corner
+        self._order = np.concatenate([self._order, new])

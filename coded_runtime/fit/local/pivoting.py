@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
-from coded_runtime.fit.local.kept_factor import KeptFactor
-from coded_runtime.fit.local.model import Model
+from coded_runtime.fit.local.curvature import KeptFactor
+from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.penalties.separable import Separable
 
 _EXCHANGES = 60
@@ -67,11 +67,13 @@ def exchange(
 
 
 def _strongest(pulls: Array, noise: float, free: int) -> Indices:
-    """Correlated variables pull together, and most of them would have to leave again."""
+    """Choose the variables to free. Only some may enter, since correlated ones would
+    leave again.
+    """
     pulling = np.flatnonzero(pulls > noise)
     most = max(_FEWEST_ENTERING, int(_ENTERING_SHARE * free))
     return pulling[np.argsort(-pulls[pulling])[:most]]
 
 
-def _objective(model: Model, penalty: Separable, x: Array, bend: Array) -> float:
-    return 0.5 * float((x - model.centre).dot(bend + model.gradient)) + penalty.value(x)
+def _objective(model: Model, penalty: Separable, x: Array, smooth: Array) -> float:
+    return 0.5 * float((x - model.centre).dot(smooth + model.gradient)) + penalty.value(x)

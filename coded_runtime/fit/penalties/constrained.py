@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.errors import InputError
+from coded_runtime.fit.constraints.linear import LinearConstraints
 from coded_runtime.fit.constraints.polyhedron import Objective, Polyhedron
-from coded_runtime.fit.constraints.programme import Hessian, PrimalDual
-from coded_runtime.fit.constraints.rows import LinearConstraints
-from coded_runtime.fit.constraints.solver import Answer
-from coded_runtime.fit.constraints.staircase import Staircase
+from coded_runtime.fit.constraints.programme import Hessian, PiecewiseLinear, PrimalDual
+from coded_runtime.fit.constraints.strategy import Answer
 from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step, hardest
 from coded_runtime.fit.penalties.separable import Separable
 from coded_runtime.fit.penalties.sets import Simplex
@@ -24,8 +23,8 @@ _FEW_EQUALITIES = 0.1  # of the variables
 _PARALLEL = 1e-9
 
 
-class Balance(NamedTuple):
-    """The rows' part in the conditions for a minimum at x."""
+class Multipliers(NamedTuple):
+    """The multipliers y of the linear constraints at some x, and what follows from them."""
 
     y: Array
     reduced: Array
@@ -35,7 +34,9 @@ class Balance(NamedTuple):
 
 
 class Constrained(Restrictable):
-    """``base`` on a polyhedron. Its prox is a small programme, so every iterate is feasible."""
+    """A separable penalty on a polyhedron. Its prox is a small programme, so every iterate is
+    feasible.
+    """
 
     def __init__(self, base: Separable, polyhedron: Polyhedron) -> None:
         self._given, self.polyhedron, self.has_faces = base, polyhedron, True
@@ -55,7 +56,9 @@ class Constrained(Restrictable):
         start: PrimalDual,
         hessian: Hessian | None = None,
     ) -> Answer:
-        """Of g and a quadratic about ``centre``. ``step`` is about the inverse of its diagonal."""
+        """Minimise g plus a quadratic about ``centre``. ``step`` is about the inverse of its
+        diagonal.
+        """
         base = self.base
         objective = Objective(
             centre, gradient + base.l2 * centre, ridge + base.l2, base.l1, hessian
@@ -70,33 +73,39 @@ class Constrained(Restrictable):
         sizes = np.broadcast_to(np.sqrt(step), x.shape)
         return self.polyhedron.minimise(Objective(x, 0 * x, 1 / step, 0.0), sizes, start).point.x
 
-    def balance(self, x: Array, gradient: Array, step: Step) -> Balance:
-        """The local solver's multipliers if they fit, and otherwise those of a proximal step."""
+    def best_multipliers(self, x: Array, gradient: Array, step: Step) -> Multipliers:
+        """Take the local solver's multipliers if they fit x, and otherwise those of a proximal
+        step.
+        """
         polyhedron = self.polyhedron
         y = self.minimise(x, gradient, 1 / step, step, polyhedron.start_at(x)).point.y
         distances = polyhedron.A @ x - np.where(y > 0, polyhedron.high, polyhedron.low)
         slack = float(np.abs(y[y != 0] * distances[y != 0]).sum())
-        return Balance(y, gradient + polyhedron.A.T @ y, slack if polyhedron.holds(x) else math.inf)
+        return Multipliers(
+            y, gradient + polyhedron.A.T @ y, slack if polyhedron.holds(x) else math.inf
+        )
 
     def multipliers(self, x: Array, gradient: Array, step: Step) -> Array:
-        balance = self.balance(x, gradient, step)
-        pull = -balance.reduced - self.base.l2 * x
-        excess = pull - pull.clip(*_stairs(self._given).riser(x))
-        spread = self.polyhedron.of_all_rows(balance.y, excess - self.slopes(x, balance))
+        found = self.best_multipliers(x, gradient, step)
+        pull = -found.reduced - self.base.l2 * x
+        excess = pull - pull.clip(*_piecewise(self._given).subdifferential(x))
+        spread = self.polyhedron.of_all_rows(found.y, excess - self.slopes(x, found))
         return spread[: self.polyhedron.rows.given] + 0.0
 
-    def slopes(self, x: Array, balance: Balance) -> Array:
-        """The force on each entry that neither the rows nor ``base`` can hold."""
-        pull = -balance.reduced - self.base.l2 * x
-        return np.asarray(pull - pull.clip(*_stairs(self.base).riser(x)))
+    def slopes(self, x: Array, found: Multipliers) -> Array:
+        """The part of each entry's gradient that neither the constraints nor ``base``
+        can balance.
+        """
+        pull = -found.reduced - self.base.l2 * x
+        return np.asarray(pull - pull.clip(*_piecewise(self.base).subdifferential(x)))
 
     def value(self, x: Array) -> float:
         return self.base.value(x)
 
     def duality_gap(self, x: Array, gradient: Array, step: Step) -> tuple[float, float]:
-        balance = self.balance(x, gradient, step)
-        scale, gap = self.base.duality_gap(x, balance.reduced, step)
-        return scale, gap + scale * balance.slack
+        found = self.best_multipliers(x, gradient, step)
+        scale, gap = self.base.duality_gap(x, found.reduced, step)
+        return scale, gap + scale * found.slack
 
     def has_conjugate(self, size: int) -> bool:
         return self.base.has_conjugate(size)
@@ -139,10 +148,14 @@ class Constrained(Restrictable):
         # The hardest pulls may all be one way, which the rows forbid. So entries are chosen in
         # batches, each under the multipliers that would hold back those chosen before it.
         chosen, more = np.flatnonzero(x), False
-        reduced = self.balance(x, gradient, step).reduced
+        reduced = self.best_multipliers(x, gradient, step).reduced
         for size in np.linspace(len(chosen), count, _BATCHES + 1)[1:]:
             chosen, more = hardest(self.base.pulls(x, reduced), step, chosen, math.ceil(size))
-            y = self.restricted(chosen).balance(x[chosen], gradient[chosen], step[chosen]).y
+            y = (
+                self.restricted(chosen)
+                .best_multipliers(x[chosen], gradient[chosen], step[chosen])
+                .y
+            )
             reduced = gradient + self.polyhedron.A.T @ y
         return chosen, more
 
@@ -164,7 +177,7 @@ class Constraints:
         return LinearConstraints.of(*self._given, size, total)
 
     def on(self, penalty: Penalty, size: int) -> Penalty:
-        """``penalty`` under the constraints, if there are any."""
+        """Put a penalty under the constraints, if there are any."""
         if all(each is None for each in self._given):
             return penalty
         penalty.check_size(size)
@@ -181,5 +194,5 @@ class Constraints:
         return Constrained(base, self._known[key])
 
 
-def _stairs(penalty: Separable) -> Staircase:
-    return Staircase.of(penalty.lower, penalty.upper, penalty.l1)
+def _piecewise(penalty: Separable) -> PiecewiseLinear:
+    return PiecewiseLinear.of(penalty.lower, penalty.upper, penalty.l1)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, Indices, as_vector, norm
 from coded_runtime.errors import InputError
-from coded_runtime.fit.penalties.face import Face
 
 Step: TypeAlias = Any
 """A number, or one for each entry where ``allowed_steps`` permits that."""
@@ -23,7 +22,7 @@ class Penalty(ABC):
     """A closed, proper, convex g. Only ``prox`` and ``value`` are required."""
 
     has_faces = False
-    """The local solver is exact for it, as a rule since ``face`` works."""
+    """Whether the local solver is exact for it, which as a rule means that it has ``face``."""
 
     def __init_subclass__(cls) -> None:
         # What a class knows of its own prox need not hold for a subclass that replaces it.
@@ -36,24 +35,28 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, x: Array) -> float:
-        """g(x). It is only asked for at outputs of ``prox``, so a constraint adds nothing."""
+        """The value g(x). It is only asked for at outputs of ``prox``, so a constraint adds
+        nothing.
+        """
 
     def conjugate(self, u: Array) -> tuple[float, float]:
         """The largest s in [0, 1] at which g*(s u) is finite, and g*(s u)."""
         raise NotImplementedError
 
     def duality_gap(self, x: Array, gradient: Array, step: Step) -> tuple[float, float]:
-        """That s for u = -gradient, and g(x) + g*(s u) - s u'x."""
+        """The s of ``conjugate`` for u = -gradient, and the gap g(x) + g*(s u) - s u'x."""
         scale, conjugate = self.conjugate(-gradient)
         return scale, self.value(x) + conjugate + scale * float(gradient.dot(x))
 
     def has_conjugate(self, size: int) -> bool:
-        """Whether ``conjugate`` has s above 0 for every u: a duality gap for least squares."""
+        """Whether ``conjugate`` has s above 0 for every u, so that a regression has a
+        duality gap.
+        """
         return False
 
     @property
     def has_finite_conjugate(self) -> bool:
-        """Whether s is always 1: a duality gap for every quadratic, none of them unbounded."""
+        """Whether s is always 1, so that every quadratic has a minimum and a duality gap."""
         return False
 
     @property
@@ -97,7 +100,7 @@ class Penalty(ABC):
         return feasible and slope < -_DESCENT * norm(linear * roots)
 
     def multipliers(self, x: Array, gradient: Array, step: Step) -> Array | None:
-        """Those of the caller's linear constraints, if g has any."""
+        """The multipliers of the caller's linear constraints, or None if g has none."""
         return None
 
     def check_size(self, size: int) -> None:  # noqa: B027
@@ -130,11 +133,14 @@ class Restrictable(Penalty):
 
     @abstractmethod
     def restricted(self, indices: Indices) -> Restrictable:
-        """g of these entries, while the others are zero."""
+        """The penalty of these entries alone, while the others are zero."""
 
 
 def hardest(pulls: Array, step: Step, taken: Any, count: int) -> tuple[Indices, bool]:
-    """``strongest``, given the slope at which each entry would lower the objective by moving."""
+    """Choose the ``taken`` entries and those with the largest ``pulls``, as ``strongest`` does.
+
+    A pull is the slope at which an entry would lower the objective by moving.
+    """
     scores = pulls * np.sqrt(step)
     scores[taken] = np.inf
     chosen = np.argpartition(scores, len(scores) - count)[len(scores) - count :]
@@ -169,3 +175,36 @@ class _UserPenalty(Penalty):
 def as_penalty(g: Any) -> Penalty:
     """Accept a Penalty, or anything with ``prox(v, step)`` and ``value(x)`` or ``__call__(x)``."""
     return g if isinstance(g, Penalty) else _UserPenalty(g)
+
+
+class Face(NamedTuple):
+    """How a prox responds to a small change of its argument.
+
+    Its Jacobian times its step is B B', with B = diag(scales) (I + U diag(bends) U'). B acts on the
+    ``free`` entries, and the prox holds all others still. U, the ``axes``, has orthonormal columns.
+    A bend of -1 forbids any move along its axis.
+    """
+
+    free: Indices
+    scales: Array
+    axes: Any = None
+    bends: Array | float = -1.0
+
+    def times(self, z: Array) -> Array:
+        """Multiply B by a vector."""
+        return self.scales * self._bent(z, self.bends)
+
+    def transposed_times(self, v: Array) -> Array:
+        """Multiply B' by a vector or by columns."""
+        return self._bent((self.scales * v.T).T, self.bends)
+
+    def preimage(self, v: Array) -> Array:
+        """A z for which B z is as much of v as B can give."""
+        stretch = np.asarray(1.0 + self.bends)
+        inverse = np.divide(1.0, stretch, out=np.zeros_like(stretch), where=stretch > 0)
+        return self._bent(v / self.scales, inverse - 1.0)
+
+    def _bent(self, z: Array, bends: Array | float) -> Array:
+        if self.axes is None:
+            return z
+        return np.asarray(z + self.axes @ (bends * (self.axes.T @ z).T).T)

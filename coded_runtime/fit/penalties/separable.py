@@ -8,9 +8,8 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, as_real
 from coded_runtime.errors import InputError
-from coded_runtime.fit.constraints.rows import NO_BOUND_FROM
-from coded_runtime.fit.penalties.face import Face
-from coded_runtime.fit.penalties.penalty import Restrictable, Step, hardest
+from coded_runtime.fit.constraints.linear import NO_BOUND_FROM
+from coded_runtime.fit.penalties.penalty import Face, Restrictable, Step, hardest
 
 
 class Separable(Restrictable):

@@ -8,8 +8,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.fit.penalties.face import Face
-from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step, hardest
+from coded_runtime.fit.penalties.penalty import Face, Penalty, Restrictable, Step, hardest
 
 
 class _BoundedSet(Penalty):
@@ -100,7 +99,7 @@ class NormBall(_BoundedSet):
 
 
 def _project_on_simplex(v: Array, total: float, step: Step) -> Array:
-    """In the norm that weighs each entry by 1 / step."""
+    """Project on the simplex, in the norm that weighs each entry by 1 / step."""
     shares = np.broadcast_to(step / np.max(step), v.shape)
     # The projection ignores a common shift; taking it out keeps large inputs from cancelling.
     levels = v / shares

@@ -8,8 +8,14 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.losses.registry import BUILT_IN
-from coded_runtime.runtime.loss_sums import LossGradients, LossGramRows
-from coded_runtime.runtime.sums import NONE, Gradients, GramRows, Operation
+from coded_runtime.runtime.sums import (
+    NONE,
+    Gradients,
+    GramRows,
+    LossGradients,
+    LossGramRows,
+    Operation,
+)
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import MAX_VALUES, Work
 
@@ -17,7 +23,7 @@ _LARGEST_ID = 1 << 53
 
 
 def pack(operation: Operation) -> tuple[int, Array]:
-    """Under a loss, what that adds comes first."""
+    """Give the ``vectors`` and ``values`` of an operation. What a loss adds to it comes first."""
     head: list[Any] = []
     if isinstance(operation, LossGramRows):
         head = [operation.offset, operation.target, operation.level, operation.point]
@@ -31,7 +37,7 @@ def pack(operation: Operation) -> tuple[int, Array]:
 
 
 def unpack(work: Work, width: int) -> Operation:
-    """For a matrix of ``width`` columns. Any fault raises ProtocolError."""
+    """Read an operation for a matrix of ``width`` columns. Any fault raises ProtocolError."""
     (kind, colon, name), count, values = work.operation.partition(":"), work.vectors, work.values
     operation: Operation | None = None
     if not colon and kind == Gradients.name:

@@ -18,103 +18,104 @@ import numpy as np
 
 from coded_runtime.arrays import Array, norm
 from coded_runtime.fit.line_search import step_length
-from coded_runtime.fit.local.model import Model
-from coded_runtime.fit.penalties.face import Face
-from coded_runtime.fit.penalties.penalty import Step
+from coded_runtime.fit.local.quadratic_model import Model
+from coded_runtime.fit.penalties.penalty import Face, Step
 
-_FIRST_REACH = 100.0
-_LONGEST_REACH = 1e13  # times the largest eigenvalue; beyond it the Newton systems are all rounding
+_FIRST_STEP = 100.0
+_LONGEST_STEP = 1e13  # times the largest eigenvalue; beyond it the Newton systems are all rounding
 _SAFE_CONDITION = 1e5
 _STAGES = 60
 _NEWTON_STEPS = 40
 _STAGE_ACCURACY = 0.1
 _FLAT = 1e-13
-_RAY_REACH = 1e9  # a move along a ray must dwarf the rounding of the point that it starts from
+_RAY_STEP = 1e9  # a move along a ray must dwarf the rounding of the point that it starts from
 
 
 class _Stage(NamedTuple):
     x: Array
-    bend: Array
+    smooth: Array
     newton_steps: int
 
 
-def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
+def newton(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
     """Lower the stationarity by the factor ``reduction``, or as far as rounding allows.
 
     ``rough`` takes its place if the Newton systems prove too large to factor. For a model that is
     unbounded below, the answer lies far along a direction that shows it.
     """
-    x, bend = start, model.gradient_at(start)
-    first = left = model.stationarity(x, model.full_gradient(x, bend))
-    longest = _LONGEST_REACH / model.largest
+    x, smooth = start, model.gradient_at(start)
+    first = left = model.stationarity(x, model.full_gradient(x, smooth))
+    longest = _LONGEST_STEP / model.largest
     # A ridge damps the step by itself.
-    reach = longest if model.ridge * _SAFE_CONDITION >= model.largest else _FIRST_REACH
+    step_size = longest if model.ridge * _SAFE_CONDITION >= model.largest else _FIRST_STEP
     for _ in range(_STAGES):
         share = max(reduction, rough) if model.curvature.iterated else reduction
         goal = max(share * first, model.rounding(x))
-        if left <= goal or reach < 1e-3:
+        if left <= goal or step_size < 1e-3:
             break
         try:
-            stage = _proximal_step(model, x, bend, reach, goal)
+            stage = _proximal_step(model, x, smooth, step_size, goal)
         except np.linalg.LinAlgError:  # too long for a factorisation
-            stage, longest = None, reach / 10
+            stage, longest = None, step_size / 10
         if stage is None:
-            reach = 0.1 / (1 / reach + model.ridge)
+            step_size = 0.1 / (1 / step_size + model.ridge)
             continue
-        movement, change, before = stage.x - x, stage.bend - bend, left
-        x, bend = stage.x, stage.bend
-        gradient = model.full_gradient(x, bend)
+        movement, change, before = stage.x - x, stage.smooth - smooth, left
+        x, smooth = stage.x, stage.smooth
+        gradient = model.full_gradient(x, smooth)
         left = model.stationarity(x, gradient)
         length = norm(movement / np.sqrt(model.units))
         flat = not model.ridge and length and movement.dot(change) <= _FLAT * length**2
-        far = reach >= min(_RAY_REACH, longest)
+        far = step_size >= min(_RAY_STEP, longest)
         if flat and far and model.penalty.falls_for_ever(x, movement, gradient, model.units):
             break
-        blocked = reach >= longest and length < left / (10 / reach + 10 * model.ridge)
+        blocked = step_size >= longest and length < left / (10 / step_size + 10 * model.ridge)
         if left > before / 1.5 and (blocked or left <= 1e3 * model.rounding(x)):
             break
         # The easier a step was, the further the next may reach.
-        reach = min(reach * max(5.0, 10.0 ** (4 - stage.newton_steps / 2)), longest)
-    return start if x is start else model.settled(x, model.full_gradient(x, bend))
+        step_size = min(step_size * max(5.0, 10.0 ** (4 - stage.newton_steps / 2)), longest)
+    return start if x is start else model.settled(x, model.full_gradient(x, smooth))
 
 
 def _proximal_step(
-    model: Model, anchor: Array, bend: Array, reach: float, goal: float
+    model: Model, anchor: Array, smooth: Array, step_size: float, goal: float
 ) -> _Stage | None:
-    """None if Newton's method fails, as it may when ``reach`` is too long."""
-    damping, roots = 1 / reach, np.sqrt(model.units)
+    """Take one proximal-point step. It returns None if Newton's method fails, as on too long a
+    step.
+    """
+    damping, roots = 1 / step_size, np.sqrt(model.units)
     step = model.units / (damping + model.ridge)
     origin = anchor + model.ridge / (damping + model.ridge) * (model.centre - anchor)
     u, left = anchor, math.inf
-    v = origin - step * bend
-    face, x = _linearised(model, anchor, bend, v, step)
+    v = origin - step * smooth
+    face, x = _linearised(model, anchor, smooth, v, step)
     for count in range(1, _NEWTON_STEPS + 1):
         direction = _newton_direction(model, face, u - x)
         change = model.curvature.times(direction)
         slope = float(change.dot(u - x)) if count > 1 else 0.0  # the first guess is taken whole
         length, v, x = _search(model, u, v, step, direction, change, slope)
-        u, bend = u + length * direction, bend + length * change
+        u, smooth = u + length * direction, smooth + length * change
         face = model.penalty.face(v, step, x)
-        before, left = left, model.stationarity(u, bend + (u - origin) / step)
+        before, left = left, model.stationarity(u, smooth + (u - origin) / step)
         if left <= max(goal / 2, _STAGE_ACCURACY * damping * norm((u - anchor) / roots)):
-            return _Stage(u, bend, count)
+            return _Stage(u, smooth, count)
         # Long steps blur the prox. Where nothing else is left, another step cannot help.
         if before / 2 < left <= 1e3 * model.rounding(u):
-            return _Stage(u, bend, count)
+            return _Stage(u, smooth, count)
     return None
 
 
-def _linearised(model: Model, u: Array, bend: Array, v: Array, step: Step) -> tuple[Face, Array]:
+def _linearised(model: Model, u: Array, smooth: Array, v: Array, step: Step) -> tuple[Face, Array]:
     """The face on which a short step from u ends, and where the prox would take v on that face.
 
     The prox itself would fling v far off, since its step is long. This first guess is much better.
     """
-    gradient = model.full_gradient(u, bend)
+    gradient = model.full_gradient(u, smooth)
     near = model.penalty.prox(u - model.units * gradient, model.units)
     subgradient = (u - near) / model.units - gradient
     face = model.penalty.face(near + step * subgradient, step, near)
-    push = ((v - near) / step - subgradient)[face.free]
-    near[face.free] += face.times(face.transposed_times(push))
+    excess = ((v - near) / step - subgradient)[face.free]
+    near[face.free] += face.times(face.transposed_times(excess))
     return face, near
 
 
@@ -136,7 +137,9 @@ def _newton_direction(model: Model, face: Face, residual: Array) -> Array:
 def _search(
     model: Model, u: Array, v: Array, step: Step, direction: Array, change: Array, slope: float
 ) -> tuple[float, Array, Array]:
-    """The length to go, and there the prox's argument and its result."""
+    """Search along a Newton direction. It returns the length, and there the prox's argument and
+    result.
+    """
     shift, moved, x = step * change, v, u
 
     def slope_at(length: float) -> float:

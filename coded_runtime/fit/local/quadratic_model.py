@@ -13,7 +13,7 @@ from coded_runtime.fit.penalties.penalty import Penalty, Step
 
 @dataclass(frozen=True)
 class Model:
-    """With d = x - centre:  gradient'd + d'Gd / 2 + ridge |d|^2 / (2 units) + g(x).
+    """The function gradient'd + d'Gd / 2 + ridge |d|^2 / (2 units) + g(x), with d = x - centre.
 
     ``units`` is a step for each variable, about 1 / G_jj, so that nothing depends on their scales.
     In those units, no eigenvalue of G is above ``largest``.
@@ -27,14 +27,15 @@ class Model:
     largest: float
     ridge: float = 0.0
     least_squares: bool = False
-    """So it is bounded below, however far x has gone."""
+    """Whether it is a least-squares problem, and so is bounded below however far x has gone."""
 
     def gradient_at(self, x: Array) -> Array:
         """The gradient at x, without the ridge's part."""
         return self.gradient + self.curvature.times(x - self.centre)
 
-    def full_gradient(self, x: Array, bend: Array) -> Array:
-        return bend + self.ridge * (x - self.centre) / self.units if self.ridge else bend
+    def full_gradient(self, x: Array, smooth: Array) -> Array:
+        """Add the ridge's part to ``smooth``, which is ``gradient_at(x)``."""
+        return smooth + self.ridge * (x - self.centre) / self.units if self.ridge else smooth
 
     def hessian_times(self, v: Array) -> Array:
         return np.asarray(self.curvature.times(v) + self.ridge * v / self.units)
@@ -50,6 +51,6 @@ class Model:
         return 2 * EPSILON * (norm(x / roots) + norm(self.gradient * roots))
 
     def settled(self, x: Array, gradient: Array) -> Array:
-        """After a short proximal-gradient step, which makes x feasible and its zeros exact."""
+        """Take a short proximal-gradient step, which makes x feasible and its zeros exact."""
         step = self.units / (self.largest + self.ridge)
         return self.penalty.prox(x - step * gradient, step)

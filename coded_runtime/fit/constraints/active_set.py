@@ -1,8 +1,9 @@
-"""Newton steps on the faces of a programme, and two ways to go from face to face.
+"""Newton steps on the faces of a programme, and two active-set methods that go from face to face.
 
-Every variable and every row stands on a tread or a riser of its staircase, so the conditions of a
-minimum are linear equations. A slight damping of x and y makes them regular on any face, however
-degenerate. The next walk starts where this one ended, which takes the damping's error out again.
+Every variable and every row is either on a linear piece of its penalty or at a kink, so the
+conditions of a minimum are linear equations. A slight damping of x and y makes them regular on any
+face, however degenerate. The next pass starts where this one ended, which takes the damping's error
+out again.
 """
 
 from __future__ import annotations
@@ -24,10 +25,11 @@ _FLAT, _PARALLEL, _STEADY = 1e-14, 1e-12, 1e-11
 _GOLDEN = 0.6180339887498949
 
 
-class Walk:
-    """From one point to the minimum of the programme that is damped about it.
+class ActiveSetPass:
+    """One pass from a point to the minimum of the programme that is damped about that point.
 
-    ``v`` holds x and the rows' values, and ``u`` their slopes. Where ``free``, v moves and u stays.
+    ``v`` holds x and the rows' values, and ``u`` their subgradients. Where ``free``, v moves and u
+    stays.
     """
 
     def __init__(self, programme: Programme, point: PrimalDual) -> None:
@@ -35,8 +37,8 @@ class Walk:
         self._is_row = np.arange(count + len(point.y)) >= count
         self._v = np.append(point.x, programme.A @ point.x)
         self._u = np.append(-programme.forces(point), point.y)
-        left, right = programme.stairs.riser(self._v)
-        low, high = programme.stairs.tread(self._u)
+        left, right = programme.penalty.subdifferential(self._v)
+        low, high = programme.penalty.inverse_subdifferential(self._u)
         self._free = np.where(self._is_row, low < high, left == right)
         self._wanted = np.where(self._is_row, self._v, self._u)
         self._v[count:] = self._v.clip(low, high)[count:]
@@ -55,9 +57,10 @@ class Walk:
         return PrimalDual(self._v[~self._is_row], self._u[self._is_row])
 
     def exchange(self, damping: float) -> bool:
-        """Take whole steps, and move over all who cross an edge. False if that does not settle.
+        """Take whole steps, and switch every entry that crosses a kink. It returns whether that
+        settled.
 
-        It is the primal-dual active-set method (Hintermueller, Ito and Kunisch, 2002).
+        This is the primal-dual active-set method (Hintermueller, Ito and Kunisch, 2002).
         """
         residual, fewest, setbacks = self._residual(), np.inf, 0
         excess = np.where(self._free == self._is_row, np.abs(residual) - self._noise, 0.0)
@@ -85,9 +88,11 @@ class Walk:
         return False
 
     def follow(self, damping: float, steps: int = 0) -> bool:
-        """Shrink the residual along a line, and turn at each edge. False if the steps run out.
+        """Shrink the residual along a line, and turn at each kink. It returns whether it reached
+        the end.
 
-        The damped equations are one to one, so this path cannot fail to end (Katzenelson, 1965).
+        The damped equations are one to one, so this homotopy cannot fail to end (Katzenelson,
+        1965).
         """
         now, low, high, _ = self._moving()
         # Uneven margins keep any two from reaching their edges at once.
@@ -121,7 +126,7 @@ class Walk:
         return False
 
     def snapped(self) -> PrimalDual:
-        """The point reached, with all that is within rounding of an edge put on it."""
+        """The point reached, with each entry that is within rounding of a kink put on it."""
         now, low, high, _ = self._moving()
         near = 8 * EPSILON * np.where(self._free, *self.sizes[1:])
         edge = np.where(now - low < high - now, low, high)
@@ -132,7 +137,7 @@ class Walk:
 
     def ray(self, damping: float) -> Array | None:
         """A direction of the last face along which the objective falls for ever, if it has one."""
-        programme, count, stairs = self._programme, len(self.start.x), self._programme.stairs
+        programme, count, penalty = self._programme, len(self.start.x), self._programme.penalty
         pull = programme.gradient + self._u[:count]
         for _ in range(4):  # inverse iteration leaves only what the damping alone holds back
             way = (self._direction(np.append(pull, 0 * self.start.y), damping) * self._free)[:count]
@@ -141,10 +146,10 @@ class Walk:
         way[np.abs(way) < _PARALLEL / 10] = 0.0
         moves = np.append(way, programme.A @ way)
         moves[np.abs(moves) < _PARALLEL] = 0.0
-        if np.isfinite(np.where(moves > 0, stairs.upper, stairs.lower)[moves != 0]).any():
+        if np.isfinite(np.where(moves > 0, penalty.upper, penalty.lower)[moves != 0]).any():
             return None
-        flat = way.dot(programme.bend(way)) <= _FLAT * programme.diagonal.dot(way**2)
-        slope = programme.gradient.dot(way) + stairs.weight.dot(np.abs(moves))
+        flat = way.dot(programme.hessian_times(way)) <= _FLAT * programme.diagonal.dot(way**2)
+        slope = programme.gradient.dot(way) + penalty.weight.dot(np.abs(moves))
         return (
             way if flat and slope < -_STEADY * np.abs(way).dot(self.sizes.terms[:count]) else None
         )
@@ -153,9 +158,13 @@ class Walk:
         return np.where(self._is_row, self._wanted - self._v, self._u - self._wanted)
 
     def _moving(self) -> tuple[Array, Array, Array, Array]:
-        """Each one's moving coordinate, its edges, and by how much rounding may overshoot them."""
-        stairs, free = self._programme.stairs, self._free
-        low, high = np.where(free, stairs.tread(self._u), stairs.riser(self._v))
+        """Each entry's moving coordinate, its two limits, and by how much rounding may overshoot
+        them.
+        """
+        penalty, free = self._programme.penalty, self._free
+        low, high = np.where(
+            free, penalty.inverse_subdifferential(self._u), penalty.subdifferential(self._v)
+        )
         solved_for = EPSILON * _FLOOR * np.where(free, *self.sizes[1:])
         noise = np.where(free == self._is_row, self._noise, solved_for)
         return np.where(free, self._v, self._u), low, high, noise
@@ -165,7 +174,9 @@ class Walk:
         self._u = np.where(self._free, self._u, moving)
 
     def _strongest(self, excess: Array) -> NDArray[np.bool_]:
-        """Correlated variables pull together, and most of them would have to leave again."""
+        """Choose the entries to switch. Only some may enter, since correlated ones would leave
+        again.
+        """
         crossing = excess > 0
         entering = np.flatnonzero(crossing & ~self._free & ~self._is_row)
         if self._programme.hessian is not None:
@@ -182,7 +193,7 @@ class Walk:
     def _direction(self, residual: Array, damping: float, sharp: bool = False) -> Array:
         """The change of each moving coordinate that removes the residual.
 
-        A ``sharp`` one has the damping's error taken out at once, which saves the next walk.
+        If ``sharp``, the damping's error is taken out at once, which saves the next pass.
         """
         programme, count = self._programme, len(self.start.x)
         unknown = np.flatnonzero(self._free != self._is_row)
@@ -199,7 +210,7 @@ class Walk:
         if not np.isfinite(z).all():
             raise np.linalg.LinAlgError
         dx, dy = z[:count], z[count:]
-        forces = programme.bend(dx) + programme.transposed @ dy
+        forces = programme.hessian_times(dx) + programme.transposed @ dy
         step = np.append(-residual[:count] - forces, residual[count:] + programme.A @ dx)
         step[unknown] = z[unknown]
         return step

@@ -22,20 +22,22 @@ _MAGNITUDES = (1e-60, 1e60)
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraints:
-    """low <= A x <= high. The first ``equalities`` rows are those of ``equal``."""
+    """The constraints low <= A x <= high. The first ``equalities`` rows are those of ``equal``."""
 
     A: Any
     low: Array
     high: Array
     equalities: int
     given: int
-    """How many are the caller's. One more is the simplex's."""
+    """How many rows the caller gave. A simplex adds one more."""
 
     @classmethod
     def of(
         cls, equal: Any, between: Any, size: int, total: float | None = None
     ) -> LinearConstraints | None:
-        """None if there are none. ``total`` is that of a simplex."""
+        """Check and stack the caller's constraints, and a simplex's ``total``. None means there are
+        none.
+        """
         parts = []
         if equal is not None:
             parts.append(_equal(equal, size))
@@ -56,7 +58,7 @@ class LinearConstraints:
         return cls(compact(A), np.concatenate(low), np.concatenate(high), equalities, given)
 
     def named(self, rows: Indices) -> list[str]:
-        """Those rows, as the caller would count them."""
+        """Name some rows in words, numbered as the caller would count them."""
         own = rows[(rows >= self.equalities) & (rows < self.given)] - self.equalities
         kinds = {"equal": rows[rows < self.equalities], "between": own}
         return [
@@ -72,7 +74,7 @@ class LinearConstraints:
 
 
 def compact(A: Any) -> Any:
-    """Dense or sparse, whichever is quicker."""
+    """Give a matrix in dense or sparse form, whichever is quicker to multiply."""
     entries = A.nnz if is_sparse(A) else np.count_nonzero(A)
     if A.shape[0] * A.shape[1] <= max(_ALWAYS_DENSE, entries / _DENSE_SHARE):
         return dense(A)
@@ -128,7 +130,7 @@ def _matrix(value: Any, name: str, size: int) -> Any:
 
 
 def _limits(value: Any, name: str, count: int) -> Array:
-    """One for each row, or one number for all."""
+    """Check limits that are given as one for each row, or as one number for all."""
     limits = as_real(dense(value) if is_sparse(value) else value, name).astype(np.float64)
     if sum(length > 1 for length in limits.shape) > 1:
         raise InputError(f"{name} must be a number or a vector, but has shape {limits.shape}")

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.fit.penalties.face import Face
-from coded_runtime.fit.penalties.penalty import Penalty, Step
+from coded_runtime.fit.penalties.penalty import Face, Penalty, Step
 from coded_runtime.fit.penalties.separable import as_weights
 
 
@@ -71,7 +70,7 @@ class GroupL2(Penalty):
         return np.where(self._weights[labels] > 0, self._shortest(steps, len(steps))[labels], steps)
 
     def _shortest(self, step: Step, size: int) -> Step:
-        """The step of each group."""
+        """The step of each group, which is the shortest of its entries."""
         if not np.ndim(step):
             return step
         shortest = np.full(len(self._weights), step.max())

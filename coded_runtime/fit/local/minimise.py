@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from coded_runtime.arrays import Array, norm
-from coded_runtime.fit.local import newton, pivoting
-from coded_runtime.fit.local.model import Model
+from coded_runtime.fit.local import pivoting, semismooth
+from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.momentum import Momentum
 from coded_runtime.fit.penalties.constrained import Constrained
 from coded_runtime.fit.penalties.separable import Separable
@@ -20,9 +20,12 @@ _CLEAR = 1e8
 
 
 def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.0) -> Array:
-    """A faint l1 term still chooses among the minima of the rest, but too weakly to move x there.
+    """Lower a model's stationarity by the factor ``reduction``, or as far as rounding allows.
 
-    So it first acts at a strength that rounding cannot hide, which as a rule finds the same face.
+    ``rough`` takes its place where the linear systems are too large to factor.
+
+    A faint l1 term still chooses among the minima of the rest, but too weakly to move x there. So
+    it first acts at a strength that rounding cannot hide, which as a rule finds the same face.
     """
     g = model.penalty
     if model.least_squares and isinstance(g, Separable | Constrained) and g.has_faces:
@@ -39,9 +42,9 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
 
 
 def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Array:
-    """By pivoting, or else by Newton's method; and by FISTA if the prox has no known Jacobian."""
+    """Try pivoting and then Newton's method, or use FISTA if the prox has no known Jacobian."""
     if isinstance(model.penalty, Constrained):
-        return _under_rows(model, model.penalty, start)
+        return _under_constraints(model, model.penalty, start)
     factor = model.curvature.factor
     if (
         factor
@@ -53,7 +56,7 @@ def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Arr
         if settled:
             return start
     if model.penalty.has_faces:
-        return newton.minimise(model, start, reduction, rough)
+        return semismooth.newton(model, start, reduction, rough)
     state, goal = Momentum(start), None
     for count in range(_FISTA_STEPS):
         gradient = model.full_gradient(state.y, model.gradient_at(state.y))
@@ -66,8 +69,10 @@ def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Arr
     return state.x
 
 
-def _under_rows(model: Model, penalty: Constrained, start: Array) -> Array:
-    """For a model that is unbounded below, the answer lies far along a direction that shows it."""
+def _under_constraints(model: Model, penalty: Constrained, start: Array) -> Array:
+    """Minimise under linear constraints. If there is no minimum, go far along a ray
+    that shows it.
+    """
     ridge, roots = model.ridge / model.units, np.sqrt(model.units)
     first = penalty.polyhedron.start_at(start)
     (x, _), ray = penalty.minimise(
