@@ -20,7 +20,7 @@ from coded_runtime.fit.driver import Controls
 from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB, Preferences
 from coded_runtime.fit.result import Progress
 from coded_runtime.fit.solver import FewRounds
-from coded_runtime.fit.storage import encoded_workers, shares_files
+from coded_runtime.fit.storage import shares_files
 from coded_runtime.paper.algorithms import Algorithm
 from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.paper.schemes import Scheme

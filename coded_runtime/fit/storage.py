@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -38,17 +38,23 @@ from coded_runtime.fit.working_set import WorkingSet
 from coded_runtime.losses.registry import BUILT_IN
 from coded_runtime.machine import available_memory
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.byte_count import ByteCount, CountedMatrix
+from coded_runtime.runtime.byte_count import ByteCount
 from coded_runtime.runtime.operators.coded import CodedOperator
-from coded_runtime.runtime.operators.copies import CopiedMatrix, prefers_copies
-from coded_runtime.runtime.operators.layouts import Choice, choose_layout
+from coded_runtime.runtime.operators.copies import CopiedMatrix
+from coded_runtime.runtime.operators.layouts import (
+    Choice,
+    choose_layout,
+    choose_storage,
+    count_copies,
+    encoded_storage,
+    prefers_copies,
+    shares_one_file,
+)
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.runtime.operators.shards import Shards, count_copies, shares_one_file
+from coded_runtime.runtime.operators.shards import Shards, order_shards
 from coded_runtime.runtime.rounds.timing import RoundTimes
-from coded_runtime.store.storage.encoded import encoded_already, encoded_code
-from coded_runtime.store.storage.rows import own_file, shard_segments
-from coded_runtime.store.storage.shard_files import row_shelving, shard_files
-from coded_runtime.store.storage.sharding import Sharding
+from coded_runtime.store.kept import own_file
+from coded_runtime.store.placement import Storage
 
 NamedCode: TypeAlias = Callable[[Budget], ColumnCode | None]
 """Gives the code of the scheme that the user has named, or None if that has none in the budget."""
@@ -177,24 +183,23 @@ class _Columns(_FewRoundSetup):
             if preferences.redundancy:
                 budget.check(config)
         else:
-            replies, own_first = budget.mds_levels()[0], preferences.own_first
-            stored = encoded_code(matrix, budget.workers)
-            if stored and (not preferences.redundancy or stored.top_level == replies):
-                replies, own_first = stored.top_level, stored.own_first
+            storage = choose_storage(matrix, budget.workers, preferences.redundancy, False)
+            replies = storage.replies
+            is_encoded = storage == encoded_storage(matrix)
+            own_first = storage.own_first if is_encoded else preferences.own_first
         bound = bound_in_words(preferences, budget, budget.spent({replies: budget.rows}))
         return mds_code(budget, replies, own_first, bound)
 
     def ship(self, backend: Backend, plan: Plan) -> None:
-        code, kind = self._code, CountedMatrix if type(backend) is ByteCount else PreparedMatrix
-        self._prepared = self._given or kind(
+        code = self._code
+        storage = Storage(backend.workers, top_level(plan.config), own_first=code.own_first)
+        self._prepared = self._given or PreparedMatrix(
             backend,
             self._problem.matrix,
-            top_level(plan.config),
-            code.scatter and partial(code.scatter, backend),
-            self._lengths,
-            own_first=code.own_first,
-            hurried=True,
-            copied=code.copied,
+            Storage.of_copies(backend.workers, 2) if code.copied else storage,
+            scatter=code.scatter and partial(code.scatter, backend),
+            lengths=self._lengths,
+            defer_parities=True,
         )
 
     def solver(self, problem: Problem) -> Solver:
@@ -204,7 +209,7 @@ class _Columns(_FewRoundSetup):
         )
 
     def planned_bytes(self, plan: Plan) -> float:
-        self.ship(counting_backend(len(plan.config)), plan)
+        self.ship(ByteCount(len(plan.config)), plan)
         if self.solver(self._problem).transposed:
             _ = self._prepared.rows  # a solve would store them at their first use
         return self.stored_bytes
@@ -282,15 +287,8 @@ class _Rows(_FewRoundSetup):
         return self._solver_on(*self._designs.design(problem))
 
     def planned_bytes(self, plan: Plan) -> float:
-        matrix = self._problem.matrix
-        sharding = Sharding.of(matrix, len(plan.config), self._copies)
-        shelving = row_shelving(matrix, sharding)
-        blocks = (
-            shelving.segments()
-            if shelving
-            else shard_segments(matrix, sharding, matrix.packing.dtype)
-        )
-        copied = sum(segment.stored_bytes for block in blocks for segment in block)
+        order = order_shards(ByteCount(len(plan.config)), self._problem.matrix, self._copies)
+        copied = order.placement.stored_bytes
         return copied // (self._copies if self._shared else 1)
 
     @property
@@ -303,11 +301,6 @@ class _Rows(_FewRoundSetup):
             self._shards.free()
 
 
-def counting_backend(workers: int) -> Backend:
-    """A backend that only counts the bytes that it is given to store."""
-    return ByteCount(workers)
-
-
 def takes_shards(backend: object) -> bool:
     """Whether all workers of a running backend can sum over shards of rows."""
     return isinstance(backend, Backend) and backend._sums_rows()
@@ -316,11 +309,3 @@ def takes_shards(backend: object) -> bool:
 def shares_files(backend: object) -> bool:
     """Whether the workers of a backend can map the master's own files."""
     return bool(getattr(backend, "_shares_memory", False))
-
-
-def encoded_workers(data: Any) -> int | None:
-    """The number of workers that a folder is encoded for, or None for any other matrix."""
-    if encoded := encoded_already(data):
-        return encoded.code.workers
-    files = shard_files(data)
-    return len(files.shelving.packings) if files else None

@@ -1,9 +1,9 @@
 """The method of Zhu, Pu, Gupta, Tomlin and Ramchandran, and the schemes that it is compared with.
 
-Their paper, *A Sequential Approximation Framework for Coded Distributed Optimization*, cuts a factor
-A of the Hessian into layers A_1, ..., A_L along its singular directions. Any l replies of L workers
-give the products with the first l layers. So early iterations can use a truncated problem, and wait
-for few workers. In the order of the paper:
+Their paper, *A Sequential Approximation Framework for Coded Distributed Optimization*, cuts a
+factor A of the Hessian into layers A_1, ..., A_L along its singular directions. Any l replies of L
+workers give the products with the first l layers. So early iterations can use a truncated problem,
+and wait for few workers. In the order of the paper:
 
     layers.py      the factor and its layers (``coding`` has the code itself)
     spectrum.py    the leading singular values and directions

@@ -16,13 +16,13 @@ from coded_runtime.fit.problems.problem import Evaluation, Problem, check_memory
 from coded_runtime.fit.result import Status
 from coded_runtime.fit.shared_rounds import Asking
 from coded_runtime.fit.solver import Setup, Solver
-from coded_runtime.fit.storage import counting_backend
 from coded_runtime.paper.layers import DenseFactor, factorise
 from coded_runtime.paper.levels import Solve
 from coded_runtime.paper.oracle import Oracle
 from coded_runtime.paper.planner import Planner, assumed_times
 from coded_runtime.paper.sequential import FULL_RANK
 from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.byte_count import ByteCount
 from coded_runtime.runtime.rounds.timing import RoundTimes
 
 _DENSE_COPIES = 3
@@ -75,7 +75,7 @@ class LayeredMethod(Setup, Solver):
         return self if problem is self.problem else None
 
     def planned_bytes(self, plan: Plan) -> float:
-        self.ship(counting_backend(len(plan.config)), plan)
+        self.ship(ByteCount(len(plan.config)), plan)
         return self.stored_bytes
 
     @property

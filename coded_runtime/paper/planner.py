@@ -139,13 +139,12 @@ def code_of_scheme(
     redundancy, spare = scheme.redundancy(layers, costs), scheme.spare_workers(layers, costs)
     held, bound = scheme.describe(layers, costs), bound_in_words(preferences, budget, redundancy)
     plan = one_layer_plan(scheme.name, held, budget, max(layers), redundancy, spare, bound)
-    own_first, copied = (
-        scheme.own_first and max(layers) < budget.workers,
-        type(scheme) is Speculation,
-    )
+    if type(scheme) is Speculation:
+        return ColumnCode(plan, copied=True)
+    own_first = scheme.own_first and max(layers) < budget.workers
     if type(scheme).scatter is Scheme.scatter:
         return ColumnCode(plan, own_first)
-    return ColumnCode(plan, own_first, copied, lambda to, each: scheme.scatter(to, each, False))
+    return ColumnCode(plan, own_first, scatter=lambda to, each: scheme.scatter(to, each, False))
 
 
 def _automatic_schemes() -> list[Scheme]:

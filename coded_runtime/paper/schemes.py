@@ -28,7 +28,7 @@ from coded_runtime.paper.algorithms import Algorithm
 from coded_runtime.paper.layers import Shape
 from coded_runtime.paper.levels import ExactLevel, Solve
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.operators.copies import Replicated, Speculative
+from coded_runtime.runtime.operators.copies import replicate, speculate
 from coded_runtime.runtime.operators.operator import Operator
 from coded_runtime.runtime.rounds.timing import RoundTimes
 
@@ -244,7 +244,6 @@ class Replication(Uncoded):
 
     name = "replication"
     automatic = False
-    _operator: Any = Replicated
 
     def candidates(self, costs: Costs) -> list[Layers]:
         if costs.budget.workers < 2:
@@ -262,15 +261,13 @@ class Replication(Uncoded):
         return f"each of {held} is on two of {costs.budget.workers} workers"
 
     def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
-        operator: Operator = self._operator(backend, layers, stacked)
-        return operator
+        return replicate(backend, layers, stacked)
 
 
 class Speculation(Replication):
     """Each worker holds its own rows and a neighbour's, and does those if the neighbour is late."""
 
     name = "speculative"
-    _operator = Speculative
 
     def redundancy(self, layers: Layers, costs: Costs) -> float:
         return 2.0
@@ -278,6 +275,9 @@ class Speculation(Replication):
     def describe(self, layers: Layers, costs: Costs) -> str:
         held = super().describe(layers, costs)
         return f"{held}, {SECOND_COPY_HELPS}"
+
+    def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
+        return speculate(backend, layers, stacked)
 
 
 class TwoLayers(Scheme):

@@ -15,11 +15,12 @@ from coded_runtime.store.balance import Balance
 from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.matrix import Matrix, Moments
-from coded_runtime.store.packings.compressed import Band, Compressed
+from coded_runtime.store.packings.compressed import Compressed
 from coded_runtime.store.packings.packing import Packing
 from coded_runtime.store.packings.two_bits import TwoBits
 from coded_runtime.store.placement import Placement, Storage
 from coded_runtime.store.sources.source import Lines, count
+from coded_runtime.store.sources.sparse_source import Band
 from coded_runtime.store.stripes import Stripes
 
 

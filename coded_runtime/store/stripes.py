@@ -46,6 +46,7 @@ def _placed_stripes(files: BlockFiles) -> list[Placed]:
                 lines = chunk.group.stripes[chunk.number]
                 origin = (0, rows.start) if flipped else (rows.start, 0)
                 source = _Window(array, *origin) if rows.start else array
-                region = (across, lines) if flipped else (lines, across)
-                parts.append(Placed(*region, source))
+                parts.append(
+                    Placed(across, lines, source) if flipped else Placed(lines, across, source)
+                )
     return sorted(parts, key=lambda part: (part.rows.start, part.columns.start))
