@@ -16,7 +16,7 @@ from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.writing import check_replaceable, fill_folder, replacing
 from coded_runtime.io.table import as_texts
 from coded_runtime.runtime.cluster import DEFAULT_WORKERS
-from coded_runtime.runtime.master.spool import check_width
+from coded_runtime.runtime.master.shipment import check_width
 from coded_runtime.runtime.operators.layouts import (
     choose_layout,
     count_copies,
@@ -25,7 +25,7 @@ from coded_runtime.runtime.operators.layouts import (
 )
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage
 
 

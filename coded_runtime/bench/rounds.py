@@ -11,7 +11,7 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.operators.operator import CodedOperator
 from coded_runtime.runtime.rounds.timing import least_times
 
 SCHEMES = ("uncoded", "mds", "partial")

@@ -1,6 +1,6 @@
 """Keeps the import path that release 0.1 documented for two names of ``blocks``."""
 
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.operators.operator import CodedOperator
 
 __all__ = ["Backend", "CodedOperator"]

@@ -23,15 +23,15 @@ class LiveBlocksMembers:
 
     @property
     def matrix(self: Any) -> Any:
-        return self._spool.matrix_id
+        return self._shipment.matrix_id
 
     @property
     def row_ends(self: Any) -> Any:
-        return self._spool.row_ends
+        return self._shipment.row_ends
 
     @property
     def entry_ends(self: Any) -> Any:
-        return self._spool.entry_ends
+        return self._shipment.entry_ends
 
     @property
     def longest_vector(self: Any) -> Any:

@@ -37,10 +37,7 @@ from coded_runtime.fit.solver import FewRounds, Setup, Solver, Workspace
 from coded_runtime.fit.working_set import WorkingSet
 from coded_runtime.losses.registry import BUILT_IN
 from coded_runtime.machine import available_memory
-from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.byte_count import ByteCount
-from coded_runtime.runtime.operators.coded import CodedOperator
-from coded_runtime.runtime.operators.copies import CopiedMatrix
+from coded_runtime.runtime.backend import Backend, ByteCount
 from coded_runtime.runtime.operators.layouts import (
     Choice,
     choose_layout,
@@ -50,6 +47,7 @@ from coded_runtime.runtime.operators.layouts import (
     prefers_copies,
     shares_one_file,
 )
+from coded_runtime.runtime.operators.operator import CodedOperator, CopiedMatrix
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.runtime.operators.shards import Shards, order_shards
 from coded_runtime.runtime.rounds.timing import RoundTimes

@@ -21,8 +21,7 @@ from coded_runtime.paper.levels import Solve
 from coded_runtime.paper.oracle import Oracle
 from coded_runtime.paper.planner import Planner, assumed_times
 from coded_runtime.paper.sequential import FULL_RANK
-from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.byte_count import ByteCount
+from coded_runtime.runtime.backend import Backend, ByteCount
 from coded_runtime.runtime.rounds.timing import RoundTimes
 
 _DENSE_COPIES = 3

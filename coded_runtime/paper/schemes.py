@@ -28,8 +28,7 @@ from coded_runtime.paper.algorithms import Algorithm
 from coded_runtime.paper.layers import Shape
 from coded_runtime.paper.levels import ExactLevel, Solve
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.operators.copies import replicate, speculate
-from coded_runtime.runtime.operators.operator import Operator
+from coded_runtime.runtime.operators.operator import Operator, replicate, speculate
 from coded_runtime.runtime.rounds.timing import RoundTimes
 
 Layers: TypeAlias = dict[int, int]

@@ -14,14 +14,13 @@ from coded_runtime.compat.backends import BackendMembers, OrderedShares, scatter
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
-from coded_runtime.runtime.operators.coded import CodedOperator
 from coded_runtime.runtime.operators.layouts import (
     choose_layout,
     choose_storage,
     count_copies,
     for_any_problem,
 )
-from coded_runtime.runtime.operators.operator import check_layers
+from coded_runtime.runtime.operators.operator import CodedOperator, check_layers
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.stored import StoredBlocks
@@ -228,3 +227,20 @@ def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
     if 0 in checked.shape:
         raise InputError(f"matrix is empty: its shape is {checked.shape}")
     return checked, bound
+
+
+class ByteCount(Backend):
+    """A placement knows its sizes, so nothing is built."""
+
+    takes_files = True
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+
+    def _store(self, order: Order, needed: int) -> StoredBlocks:
+        return _Counted(self, order.placement)
+
+
+class _Counted(StoredBlocks):
+    def _release(self) -> None:
+        """Nothing was kept."""

@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import signal
+import threading
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias, TypedDict, Unpack
@@ -16,13 +19,12 @@ from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.interrupts import interrupts_deferred
 from coded_runtime.runtime.launchers.keeper import Keeper, Launcher
 from coded_runtime.runtime.launchers.local import LocalPool
 from coded_runtime.runtime.master.live_blocks import LiveBlocks
 from coded_runtime.runtime.master.master import Master
 from coded_runtime.runtime.master.member import QUIET_SECONDS, Transition
-from coded_runtime.runtime.master.spool import Kept, Spool, check_size
+from coded_runtime.runtime.master.shipment import Kept, Shipment, check_size
 from coded_runtime.runtime.probe import ProbedTimes, probe_round_times
 from coded_runtime.runtime.rounds.activity import PoolStatus
 from coded_runtime.runtime.rounds.grid import Pace
@@ -229,7 +231,7 @@ class Cluster(Backend, ClusterMembers):
         return Blocks.build(order, self.shared_folder)
 
     def store_kept(self, blocks: Kept, columns: int, needed: int) -> StoredBlocks:
-        stored = Spool(self._master.new_matrix_id(), blocks)
+        stored = Shipment(self._master.new_matrix_id(), blocks)
         try:
             self._wait_if_due()
         except BaseException:
@@ -300,3 +302,20 @@ def _as_folder(value: Any) -> Path | None:
 
 def _refuse_to_load(address: str) -> NoReturn:
     raise TypeError(f"the cluster on {address} cannot be sent to another process; use threads")
+
+
+@contextlib.contextmanager
+def interrupts_deferred() -> Iterator[None]:
+    """Handlers of SIGINT and SIGTERM run only as the block ends. It must be a short one."""
+    pending: list[int] = []
+    try:
+        with contextlib.ExitStack() as restore:
+            if threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    if callable(handler := signal.getsignal(number)):
+                        restore.callback(signal.signal, number, handler)
+                        signal.signal(number, lambda number, _: pending.append(number))
+            yield
+    finally:
+        if pending:
+            signal.raise_signal(pending[0])

@@ -1,8 +1,11 @@
-"""Workers inside this process, on a virtual clock."""
+"""Workers inside this process, on a virtual clock. Their rounds feed the live collectors."""
 
 from __future__ import annotations
 
+import bisect
+import heapq
 import itertools
+import math
 import weakref
 from typing import Any
 
@@ -12,12 +15,13 @@ from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.compat.members import SimulatedBlocksMembers, SimulatorMembers
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.delays.specs import DelaySpec
-from coded_runtime.errors import ClusterError
+from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, WorkersLostError
 from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.grid import Pace
-from coded_runtime.runtime.rounds.stored import StoredBlocks
+from coded_runtime.runtime.rounds.pieces import PieceCollector
+from coded_runtime.runtime.rounds.stored import Round, StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
-from coded_runtime.runtime.simulated_rounds import start_round
 from coded_runtime.runtime.sums import Operation, Rows
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
@@ -107,7 +111,7 @@ class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):
                 block.append((values, slice(start, start + values.shape[1])))
         entries = [[0, *(each.entries for each in block)] for block in placement.packings]
         self.entry_ends, self.row_ends = np.cumsum(entries, axis=1), np.array(placement.row_ends)
-        self.round_type, self._checks, self._id = start_round, blocks.checks, next(_ids)
+        self.round_type, self._checks, self._id = _start_round, blocks.checks, next(_ids)
         self._kept = blocks
 
     def sums(self, operation: Operation, slot: int, segment: int, rows: slice) -> Array | None:
@@ -119,3 +123,162 @@ class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):
     def _release(self) -> None:
         self.held = []
         self._kept.close()
+
+
+def _start_round(blocks: Any, collector: Collector) -> Round:
+    kind = _PieceRound if isinstance(collector, PieceCollector) else _WholeRound
+    return kind(blocks, collector)
+
+
+class _SimulatedRound(Round):
+    blocks: Any
+
+    def __init__(self, blocks: Any, collector: Collector) -> None:
+        super().__init__(blocks, collector)
+        self._simulator, self._held, self._z = blocks.owner, blocks.held, collector.z
+        self._started = self._simulator.now()
+
+    def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
+        deadline = math.inf if timeout is None else self._simulator.now() + timeout
+        while self._collector.reached < count and self._step(deadline):
+            pass
+        if self._collector.reached < count:
+            if timeout is None:
+                cause = f"{TOO_FEW_TRUE}: " if self.log.wrong else ""
+                raise WorkersLostError(
+                    f"{cause}needed {count} workers but had only {len(self.replies)}"
+                )
+            self._simulator.wait_until(deadline)
+        return self.replies.copy()
+
+    def wait_for_another(self) -> bool:
+        count = len(self.replies) + 1
+        while len(self.replies) < count and self._step(math.inf):
+            pass
+        return len(self.replies) >= count
+
+    def _step(self, deadline: float) -> bool:
+        """Let the next thing happen. False if nothing does by the deadline."""
+        raise NotImplementedError
+
+
+class _WholeRound(_SimulatedRound):
+    def __init__(self, blocks: Any, collector: Collector) -> None:
+        super().__init__(blocks, collector)
+        self._due: list[tuple[float, int, float, float, int, int]] = []
+        """The replies to come, latest first: time, slot, compute time, delay and segments."""
+        self._ask(list(range(blocks.owner.workers)), collector.first, collector.stop)
+
+    def _ask(self, slots: list[int], first: int, stop: int) -> None:
+        simulator, ends, asked = self._simulator, self.blocks.entry_ends, set(slots)
+        delays, sent = simulator.next_delays(), simulator.now() + simulator.overhead
+        if simulator.delay.per_row:
+            rows = self.blocks.row_ends[:, stop] - self.blocks.row_ends[:, first]
+            delays = (rows * delays).tolist()
+        compute = (simulator.seconds_per_entry * (ends[:, stop] - ends[:, first])).tolist()
+        due = [
+            (sent + delays[s] + compute[s], s, compute[s], delays[s], first, stop) for s in asked
+        ]
+        self._due = sorted(due + [old for old in self._due if old[1] not in asked], reverse=True)
+        for slot in asked:
+            self._collector.discard(slot)
+
+    def _step(self, deadline: float) -> bool:
+        if not self._due or self._due[-1][0] > deadline:
+            return False
+        moment, slot, compute, delay, first, stop = self._due.pop()
+        products = [share @ self._z[span] for share, span in self._held[slot][first:stop]]
+        arrival = (slot, moment - self._started, compute, delay)
+        self._collector.take(slot, first, stop, np.concatenate([self._z[:0], *products]), arrival)
+        self._simulator.wait_until(moment)
+        return True
+
+
+class _PieceRound(_SimulatedRound):
+    """Its times count from the start of the round."""
+
+    _collector: PieceCollector
+
+    def __init__(self, blocks: Any, collector: Any) -> None:
+        super().__init__(blocks, collector)
+        model, self._now = self._simulator.delay, 0.0
+        self._ends = blocks.row_ends.tolist()
+        rows = [ends[collector.stop] for ends in self._ends]
+        split = list(map(model.split, self._simulator.next_delays(), rows))
+        self._lead, self._row_seconds = (list(each) for each in zip(*split, strict=True))
+        self._under_way: dict[int, tuple[float, int, list[int], float, float]] = {}
+        """Each busy worker's piece: its end, the slot, the spans, compute time and delay."""
+        self._due: list[tuple[float, int, list[int], float, float]] = []
+        self._wrong: set[int] = set()
+        collector.paced = model.is_spread
+        for slot in range(len(rows)):
+            self._begin(slot, self._simulator.overhead)
+
+    def _ask(self, slots: list[int], first: int, stop: int) -> None:
+        raise NotImplementedError("the collector says what a round of pieces asks for")
+
+    def _step(self, deadline: float) -> bool:
+        collector, due = self._collector, self._due
+        while due and self._under_way.get(due[0][1]) is not due[0]:
+            heapq.heappop(due)
+        # Pieces that come at one moment are all in hand before any help is asked for.
+        arrives = bool(due) and due[0][0] <= max(collector.wake, self._now)
+        moment = due[0][0] if arrives else max(collector.wake, self._now)
+        if moment == math.inf or self._started + moment > deadline:
+            return False
+        self._now = moment
+        self._simulator.wait_until(self._started + moment)
+        if arrives:
+            self._deliver(*heapq.heappop(due)[1:])
+        else:
+            collector.advance(moment, self._wrong)
+            stuck = not self._under_way and not collector.changed - self._wrong
+            if stuck and not collector.is_done and collector.wake > moment:
+                return False
+        while collector.changed:
+            slot = collector.changed.pop()
+            starts = {start for piece in collector.pieces(slot) for start in piece[::2]}
+            if slot not in self._under_way or starts.isdisjoint(self._under_way[slot][2][::2]):
+                self._begin(slot, moment + self._simulator.overhead)
+        return True
+
+    def _deliver(self, slot: int, spans: list[int], compute: float, delay: float) -> None:
+        products, operation = [], self._collector.operation
+        for start, stop in zip(spans[::2], spans[1::2], strict=True):
+            index, first = self._segment(slot, start)
+            (share, stretch), rows = self._held[slot][index], slice(start - first, stop - first)
+            if operation is None:
+                products.append(share[rows] @ self._z[stretch])
+            else:
+                products.append(self.blocks.sums(operation, slot, index, rows))
+        if not self._collector.take_piece(
+            slot, spans, np.concatenate(products), self._now, compute, delay
+        ):
+            self._wrong.add(slot)
+        self._begin(slot, self._now)
+
+    def _begin(self, slot: int, moment: float) -> None:
+        self._under_way.pop(slot, None)
+        if slot in self._wrong or not (spans := self._collector.next_piece(slot)):
+            return
+        rows = entries = 0.0
+        for start, stop in zip(spans[::2], spans[1::2], strict=True):
+            share, operation = (
+                self._held[slot][self._segment(slot, start)[0]][0],
+                self._collector.operation,
+            )
+            width = share.size / share.shape[0]
+            rows += stop - start
+            entries += (stop - start) * (width if operation is None else operation.cost(width))
+        lead = max(0.0, self._simulator.overhead + self._lead[slot] - moment)
+        compute, delay = (
+            self._simulator.seconds_per_entry * entries,
+            lead + rows * self._row_seconds[slot],
+        )
+        self._under_way[slot] = piece = (moment + delay + compute, slot, spans, compute, delay)
+        heapq.heappush(self._due, piece)
+
+    def _segment(self, slot: int, row: int) -> tuple[int, int]:
+        """The number of the one that holds a row of a block, and its first row."""
+        index = bisect.bisect_right(self._ends[slot], row) - 1
+        return index, self._ends[slot][index]

@@ -19,10 +19,9 @@ from coded_runtime.arrays import EPSILON, Array, all_finite, pieces
 from coded_runtime.coding.mixing import mix
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import CALL_BYTES
-from coded_runtime.store.matrices.survey import on_threads
+from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.packings.compressed import Compressed
-from coded_runtime.store.packings.packing import STAMP_BYTES, Packing
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import STAMP_BYTES, Packing, Plain
 from coded_runtime.store.packings.two_bits import TwoBits
 from coded_runtime.store.placement import Chunk, Placement
 from coded_runtime.store.sources.files import File, FileArray

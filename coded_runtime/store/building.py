@@ -28,11 +28,10 @@ from coded_runtime.store.blocks import (
 )
 from coded_runtime.store.checks import CheckSums, weighted_sums
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
-from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.matrices.dense import DenseMatrix, on_threads
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.matrices.survey import on_threads
 from coded_runtime.store.packings.compressed import Compressed
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Chunk, Placement, sparse_segment
 from coded_runtime.store.sources.files import InexactError
 from coded_runtime.store.sources.progress import report

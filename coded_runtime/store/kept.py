@@ -27,7 +27,7 @@ from coded_runtime.store.checks import Checks
 from coded_runtime.store.deferred import DeferredParities
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.repair import decode_panels, is_sound, rebuild_panels, replace_files
 from coded_runtime.store.sources.files import FileArray, plain_file
 from coded_runtime.store.sources.source import Source

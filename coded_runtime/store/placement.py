@@ -24,8 +24,7 @@ from coded_runtime.coding.parts import Part
 from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.packings.compressed import Compressed
-from coded_runtime.store.packings.packing import Packing
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Packing, Plain
 from coded_runtime.store.sources.source import count
 
 SHARED_FILE_FROM = 1 << 18

@@ -23,10 +23,10 @@ from coded_runtime.runtime.master import loop as master_loop
 from coded_runtime.runtime.master.broadcast import Broadcast
 from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
 from coded_runtime.runtime.master.roster import Roster
-from coded_runtime.runtime.master.spool import Spool
-from coded_runtime.runtime.operators.coded import CodedOperator
+from coded_runtime.runtime.master.shipment import Shipment
+from coded_runtime.runtime.operators.operator import CodedOperator
 from coded_runtime.runtime.rounds.collector import Collector
-from coded_runtime.runtime.rounds.grid import Cut, Grid
+from coded_runtime.runtime.rounds.grid import Cut, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.sums import Gradients, GramRows
 from coded_runtime.runtime.wire import messages as m
@@ -134,7 +134,7 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
     code = CodedOperator(layers, False, lambda *_: [[1]], own_first=True)
     for number in (1, 2):
         loop.shipping.add(
-            Spool(number, Blocks.build(Order(*place_layers(code.code, layers, False))))
+            Shipment(number, Blocks.build(Order(*place_layers(code.code, layers, False))))
         )
 
     def deliver(route: bytes, frame: bytes) -> None:
@@ -144,9 +144,9 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
     for name in "ab":
         for message in (_heartbeat(name, 0), _heartbeat(name, 1), m.Stored(1, 12)):
             deliver(name.encode(), encode(message))
-    stored, z = loop.shipping.spools[1], np.ones(3)
+    stored, z = loop.shipping.shipments[1], np.ones(3)
     if in_pieces:
-        grid = Grid(code.layout, 1, Cut(2, 1, 1e-9))
+        grid = PieceGrid(code.layout, 1, Cut(2, 1, 1e-9))
         collector = PieceCollector(stored.blocks.checks, z, grid, 0.0, [1.0, 1.0])
     else:
         collector = Collector(stored.blocks.checks, z, 0, 2)

@@ -233,7 +233,7 @@ def test_a_refused_block_is_reported_with_its_reason(scripted):
     worker.send(m.Refusal(worker.expect(m.Allocate).matrix_id, "out of memory"))
     with pytest.raises(ClusterError, match=r"cannot store.*out of memory"):
         scattering.result()
-    assert not cluster._master._loop.shipping.spools
+    assert not cluster._master._loop.shipping.shipments
 
 
 @pytest.mark.parametrize("spare_comes", ["first", "later"])

@@ -182,7 +182,7 @@ def test_keys_are_checked_without_unix_sockets_or_asyncio(monkeypatch):
     with Cluster.local(1, join_timeout=60) as cluster:
         assert cluster.address.startswith("tcp://127.0.0.1:")
         assert serves(cluster)
-    wait_until(lambda: not any("doorman" in thread.name for thread in threading.enumerate()))
+    wait_until(lambda: not any("authenticator" in thread.name for thread in threading.enumerate()))
     with pytest.raises(InputError, match="no Unix sockets"):
         Cluster.listen("ipc://master", 1)
 

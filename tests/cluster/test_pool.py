@@ -157,7 +157,7 @@ def test_an_interrupt_as_a_matrix_is_registered_leaves_the_pool_usable(monkeypat
             patch.setattr(Shipping, "add", interrupted)
             with pytest.raises(KeyboardInterrupt):
                 cluster.scatter([np.eye(2)])
-        assert not cluster._master._loop.shipping.spools
+        assert not cluster._master._loop.shipping.shipments
         assert cluster.scatter([np.eye(1)]).matvec([2])[0].tolist() == [2]
 
 

@@ -7,7 +7,7 @@ import pytest
 from coded_runtime import WorkersLostError
 from coded_runtime.runtime.master.member import TRANSITIONS, Event, State
 from coded_runtime.runtime.master.roster import Roster
-from coded_runtime.runtime.master.shortage import Shortage
+from coded_runtime.runtime.master.status import WaitTimer
 from coded_runtime.runtime.wire.messages import Heartbeat
 
 
@@ -78,7 +78,7 @@ def test_a_worker_that_forgot_its_session_is_taken_to_hold_nothing():
 
 def test_the_masters_own_stall_kills_nobody():
     roster = joined("a", "b")
-    roster.forgive(60, now=60)
+    roster.discount_stall(60, now=60)
     roster.sweep(60)
     assert all(member.state == "working" for member in roster.slots)
 
@@ -120,8 +120,8 @@ def test_dead_spares_are_forgotten():
 
 
 def test_a_shortage_adds_up_over_a_worker_that_keeps_dying():
-    shortage = Shortage(2.5, now=0)
+    timer = WaitTimer(2.5, now=0)
     for now, able in enumerate([1, 2, 1, 2], start=1):
-        shortage.check(now, 2, able, ["worker 1"])
+        timer.check(now, 2, able, ["worker 1"])
     with pytest.raises(WorkersLostError, match="needed 2 workers but had only 1"):
-        shortage.check(5, 2, 1, ["worker 1"])
+        timer.check(5, 2, 1, ["worker 1"])

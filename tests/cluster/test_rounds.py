@@ -52,7 +52,7 @@ def test_several_matrices_live_side_by_side_and_can_be_freed(cluster):
     assert_products(ops[1].matvec(z), layers[1], z)
     del ops
     gc.collect()
-    wait_until(lambda: not cluster._master._loop.shipping.spools)
+    wait_until(lambda: not cluster._master._loop.shipping.shipments)
 
 
 @pytest.mark.grid

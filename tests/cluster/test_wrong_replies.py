@@ -66,7 +66,7 @@ def in_files(pool, monkeypatch):
 
 
 def block_file(operator, slot):
-    return Path(operator.blocks._spool.file(slot).path)
+    return Path(operator.blocks._shipment.file(slot).path)
 
 
 def damage(path, how):
@@ -230,8 +230,8 @@ def test_a_solve_starts_without_parities_and_says_so(in_files, fault, monkeypatc
         if progress.iteration == 1 and fault == "frozen":
             os.kill(victim, signal.SIGSTOP)
         if progress.iteration == 1 and fault == "damaged":
-            (spool,) = in_files._master._shipping.spools.values()
-            damage(spool.file(0).path, "many")
+            (shipment,) = in_files._master._shipping.shipments.values()
+            damage(shipment.file(0).path, "many")
 
     try:
         result = solve_lasso(*LASSO, cluster=in_files, callback=strike)

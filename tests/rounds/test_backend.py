@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, lsqr
 from coded_runtime import Cluster, ClusterError, InputError, LayeredCode, Simulator, solve_lasso
 from coded_runtime.coding.operator import Backend
 from coded_runtime.errors import DecodeError
-from coded_runtime.runtime.operators.copies import replicate, speculate
+from coded_runtime.runtime.operators.operator import replicate, speculate
 from coded_runtime.runtime.wire import messages as m
 from tests.scripted import ScriptedWorker
 from tests.support import assert_products, random_layers

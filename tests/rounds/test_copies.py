@@ -8,7 +8,7 @@ from scipy import sparse
 from coded_runtime import Cluster
 from coded_runtime.delays.models import Trace
 from coded_runtime.errors import InputError
-from coded_runtime.runtime.operators.copies import replicate, speculate
+from coded_runtime.runtime.operators.operator import replicate, speculate
 from coded_runtime.runtime.simulator import Simulator
 
 

@@ -14,8 +14,8 @@ from scipy.optimize import brentq
 
 from coded_runtime import Cluster, LayeredCode, Simulator, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.runtime.operators.copies import speculate
-from coded_runtime.runtime.rounds.grid import Cut, Grid
+from coded_runtime.runtime.operators.operator import speculate
+from coded_runtime.runtime.rounds.grid import Cut, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.timing import least_times
 from coded_runtime.runtime.wire.codec import ProtocolError
@@ -224,7 +224,7 @@ class Script:
         layers = one_layer(A, 3, 4)
         op = Simulator(4).scatter(layers, own_first=True)
         self.replies = [block @ Z for block in op.code.encode(layers)]
-        grid = Grid(op._layout, 3, Cut(tiers=4, stride=1, row_seconds=1.0))
+        grid = PieceGrid(op._layout, 3, Cut(tiers=4, stride=1, row_seconds=1.0))
         self.collector = PieceCollector(op.blocks._checks, Z, grid, 0.0, [1.0] * 4)
 
     def send(self, slot, now, seconds=60.0, lost=0.0):

@@ -21,8 +21,8 @@ from coded_runtime.cli.main import main
 from coded_runtime.io.checkpoint import fingerprint
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.matrices.intake import as_matrix
-from coded_runtime.store.matrices.survey import on_threads
 from coded_runtime.store.sources.source import ArraySource
 from tests.release import protocol1
 from tests.soak import examples

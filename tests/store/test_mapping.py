@@ -13,8 +13,7 @@ from coded_runtime import Cluster
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.worker import segments
-from coded_runtime.runtime.worker.block import Block
-from coded_runtime.runtime.worker.mapping import map_values
+from coded_runtime.runtime.worker.block import Block, map_values
 from coded_runtime.scratch import ScratchFolder
 from coded_runtime.store import kept
 from tests.release import protocol1

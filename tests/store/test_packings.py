@@ -70,7 +70,7 @@ def test_bytes_on_the_workers(cluster, tmp_path, kind, entry_bytes, bound):
     with cluster.prepare(matrix) as prepared:
         assert_multiplies(prepared.columns, values.T)
         assert 1.6 < prepared.stored_bytes / (entry_bytes * values.size) <= bound
-        kept = prepared.columns.operator.blocks._spool
+        kept = prepared.columns.operator.blocks._shipment
         on_disk = sum(os.path.getsize(kept.file(slot).path) - 16 for slot in range(4))
         assert on_disk == prepared.stored_bytes
         assert cr.solve_lasso(prepared, b, gamma).spare_workers == 1
@@ -138,7 +138,7 @@ def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
     matrix, values, *_ = make(kind, tmp_path)
     with Cluster.local(3) as cluster, cluster.prepare(matrix) as prepared:
         cluster.wait_for_workers()
-        kept = prepared.columns.operator.blocks._spool
+        kept = prepared.columns.operator.blocks._shipment
         packing = kept.segments[2][0].packing
         with open(kept.file(2).path, "r+b") as file:
             file.seek(8 * packing.size - 80 if kind[0] == "c" else 0)  # values, and no indices

@@ -119,7 +119,7 @@ def test_a_file_that_changes_is_noticed(cluster, path, before_round, number, cha
 def test_damage_to_a_copy_that_all_workers_share_gives_no_answer(cluster, before_round, stored):
     def act(shards):
         blocks = shards._blocks if stored == "the rows" else next(shards._vectors.values()).blocks
-        np.memmap(blocks._spool.file(0).path, mode="r+", dtype="<f8")[77] += 1e-3
+        np.memmap(blocks._shipment.file(0).path, mode="r+", dtype="<f8")[77] += 1e-3
 
     before_round(0, act)
     with pytest.warns(cr.ConvergenceWarning, match="beyond repair"):

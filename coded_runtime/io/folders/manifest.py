@@ -16,8 +16,7 @@ from coded_runtime.coding.code import LayeredCode
 from coded_runtime.errors import InputError
 from coded_runtime.io.documents import parse_document
 from coded_runtime.runtime.wire.messages import MAX_VALUES
-from coded_runtime.store.packings.packing import TYPES, Packing
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import TYPES, Packing, Plain
 from coded_runtime.store.packings.registry import as_fields, from_fields
 from coded_runtime.store.placement import (
     Placement,

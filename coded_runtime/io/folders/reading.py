@@ -27,8 +27,8 @@ from coded_runtime.store.blocks import BlockFiles, block_name
 from coded_runtime.store.building import Built, enter_panel
 from coded_runtime.store.checks import CheckSums
 from coded_runtime.store.kept import Blocks
+from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.matrices.matrix import Matrix, Moments
-from coded_runtime.store.matrices.survey import on_threads
 from coded_runtime.store.packings.packing import STAMP_BYTES
 from coded_runtime.store.placement import Placement
 from coded_runtime.store.repair import decode_panels, replace_files

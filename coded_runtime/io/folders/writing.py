@@ -27,8 +27,8 @@ from coded_runtime.io.folders.manifest import (
 from coded_runtime.scratch import ScratchFolder
 from coded_runtime.store.balance import Balance
 from coded_runtime.store.building import Order, build_stripes, write_parities
+from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.matrices.survey import on_threads
 from coded_runtime.store.placement import Storage, place_matrix
 from coded_runtime.store.sources.files import File
 from coded_runtime.store.sources.progress import report

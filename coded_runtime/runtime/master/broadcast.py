@@ -13,9 +13,9 @@ from coded_runtime.delays.specs import to_wire
 from coded_runtime.errors import TOO_FEW_TRUE
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.master.shipment import Shipment
 from coded_runtime.runtime.master.shipping import MAX_ATTEMPTS
-from coded_runtime.runtime.master.shortage import workers_lost
-from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.master.status import workers_lost
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.wire.codec import ProtocolError, encode, encode_request
 from coded_runtime.runtime.wire.messages import (
@@ -78,10 +78,10 @@ class Requests:
         self._round += 1
         return delays
 
-    def delay_of(self, member: Member, task: Task, spool: Spool) -> tuple[float, float, int]:
+    def delay_of(self, member: Member, task: Task, shipment: Shipment) -> tuple[float, float, int]:
         """What was drawn here: the wait before its first row, that for each row, and its rows."""
         assert member.slot is not None
-        ends = spool.row_ends[member.slot]
+        ends = shipment.row_ends[member.slot]
         rows = ends[task.stop] - ends[task.first]
         drawn = task.delays[member.slot] if task.delays and self.streams else 0.0
         return *self.model.split(drawn, rows), rows
@@ -106,11 +106,11 @@ class Broadcast:
     _turn_seconds = 0.05
     _turn_ends = 0.0
 
-    def __init__(self, requests: Requests, spool: Spool, collector: Collector) -> None:
-        self.matrix_id, self.collector = spool.matrix_id, collector
-        self.needs = {spool.matrix_id, *collector.inputs}
+    def __init__(self, requests: Requests, shipment: Shipment, collector: Collector) -> None:
+        self.matrix_id, self.collector = shipment.matrix_id, collector
+        self.needs = {shipment.matrix_id, *collector.inputs}
         """The ids of all that a worker must hold for it."""
-        self._requests, self._spool, self._z = requests, spool, collector.z
+        self._requests, self._shipment, self._z = requests, shipment, collector.z
         self._tasks: dict[int, Task] = {}
         self._failures: dict[tuple[int, Member], int] = {}
         self._started = 0.0
@@ -159,7 +159,7 @@ class Broadcast:
         slot, values = member.slot, reply[3]
         if slot is None or (task := self._answered(member, reply[0])) is None:
             return
-        ends, z = self._spool.row_ends[slot], self._z
+        ends, z = self._shipment.row_ends[slot], self._z
         rows = ends[task.stop] - ends[task.first]
         if len(values) * len(z) != rows * z.size:
             raise ProtocolError(f"its reply has {len(values)} values for {rows} rows")
@@ -252,11 +252,11 @@ class Broadcast:
     def _transmit(self, member: Member, task: Task) -> bool:
         requests = self._requests
         if task.delays is not None:
-            lead, each, rows = requests.delay_of(member, task, self._spool)
+            lead, each, rows = requests.delay_of(member, task, self._shipment)
             if not requests.send_delay(member, lead + each * rows):
                 return False
         if not task.frame:
-            values, nonzero = self._spool.pack(self._z, task.first, task.stop)
+            values, nonzero = self._shipment.pack(self._z, task.first, task.stop)
             shape = (self.matrix_id, task.first, task.stop, self._z.size // len(self._z), nonzero)
             task.frame = encode_request(task.id, shape, values)
         return requests.send(member.route, task.frame)

@@ -7,13 +7,15 @@ import errno
 import logging
 import os
 import socket
+import threading
 from collections.abc import Callable
 
 import zmq
+from zmq.utils import z85
 
 from coded_runtime.errors import InputError
-from coded_runtime.runtime.master.doorman import require_keys
 from coded_runtime.runtime.wire.addresses import host_of, is_local, resolve
+from coded_runtime.runtime.wire.drop_log import DropLog
 from coded_runtime.runtime.wire.keys import Keys
 from coded_runtime.runtime.wire.sockets import (
     DONTWAIT,
@@ -135,3 +137,37 @@ def _bindable(address: str) -> str:
     # ZeroMQ binds addresses and interfaces, but not host names.
     interfaces = {name for _, name in socket.if_nameindex()}
     return address if host_of(address) in interfaces else resolve(address)
+
+
+def require_keys(server: zmq.Socket[bytes], keys: Keys) -> None:
+    """Answer ZeroMQ's authentication requests (ZAP) on a thread that ends with the context.
+
+    pyzmq's own authenticator needs an asyncio loop, and dies on the default one of Windows.
+    """
+    server.zap_domain = b"coded-runtime"
+    server.curve_secretkey = keys.secret.encode()
+    server.curve_publickey = keys.public.encode()
+    server.curve_server = True
+    trusted = z85.decode(keys.peer.encode())
+    handler = server.context.socket(zmq.REP)
+    try:
+        handler.linger = 0
+        handler.bind("inproc://zeromq.zap.01")
+        name = "coded-runtime authenticator"
+        threading.Thread(
+            target=_authenticate, args=(handler, trusted), name=name, daemon=True
+        ).start()
+    except BaseException:
+        handler.close()
+        raise
+
+
+def _authenticate(handler: zmq.Socket[bytes], trusted: bytes) -> None:
+    refusals = DropLog(logger)
+    with handler, contextlib.suppress(zmq.ContextTerminated):
+        while True:
+            version, request, _domain, _address, _route, *credentials = handler.recv_multipart()
+            admitted = credentials == [b"CURVE", trusted]
+            if not admitted:
+                refusals.record("an unknown peer", "its key is not the workers' key")
+            handler.send_multipart([version, request, b"200" if admitted else b"400", *[b""] * 3])

@@ -9,12 +9,12 @@ from typing import Any
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.compat.members import LiveBlocksMembers, LiveRoundMembers
 from coded_runtime.runtime.master.master import Master
-from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.master.shipment import Shipment
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.lines import LineCollector
 from coded_runtime.runtime.rounds.stored import Owner, Round, StoredBlocks
 from coded_runtime.runtime.wire.messages import MAX_HEADER_BYTES, MAX_VALUES
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 
 _NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its speed
 
@@ -22,25 +22,25 @@ _NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its
 class LiveBlocks(StoredBlocks, LiveBlocksMembers):
     """The master ships a block again whenever its slot changes hands."""
 
-    def __init__(self, cluster: Owner, master: Master, spool: Spool, needed: int) -> None:
-        super().__init__(cluster, spool.placement)
-        self._master, self._spool, self.most_vectors = master, spool, spool.most_vectors
-        self.round_type, self._id = _LiveRound, spool.matrix_id
-        self._kept = spool.blocks
-        first = spool.placement.packings[0][0]
+    def __init__(self, cluster: Owner, master: Master, shipment: Shipment, needed: int) -> None:
+        super().__init__(cluster, shipment.placement)
+        self._master, self._shipment, self.most_vectors = master, shipment, shipment.most_vectors
+        self.round_type, self._id = _LiveRound, shipment.matrix_id
+        self._kept = shipment.blocks
+        first = shipment.placement.packings[0][0]
         if first.by_column and isinstance(first, Plain):
             self._narrowest_span = _NARROWEST_RUN
-        self._finalizer = weakref.finalize(self, master.release, spool.matrix_id)
+        self._finalizer = weakref.finalize(self, master.release, shipment.matrix_id)
         try:
-            master.store(spool, needed, cluster.wait_timeout)
-            self._checks = spool.blocks.checks
+            master.store(shipment, needed, cluster.wait_timeout)
+            self._checks = shipment.blocks.checks
         except BaseException:
             self.free()
-            spool.close()
+            shipment.close()
             raise
 
     def absence(self, slot: int) -> str:
-        return self._master.absence(slot, self._spool.matrix_id)
+        return self._master.absence(slot, self._shipment.matrix_id)
 
     def _fetch_lines(
         self, lines: Indices, are_true: Callable[[Indices, Any], bool]
@@ -54,7 +54,7 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
         return collector.found if len(collector.found) == len(lines) else None
 
     def _share_multiplied(self, z: Array, stop: int) -> float:
-        columns = self._spool.used_columns(z, 0, stop)
+        columns = self._shipment.used_columns(z, 0, stop)
         return 1.0 if columns is None else len(columns) / len(z)
 
     def _takes_pieces(self, z: Array) -> bool:
@@ -69,9 +69,9 @@ class _LiveRound(Round, LiveRoundMembers):
     def __init__(self, blocks: LiveBlocks, collector: Collector) -> None:
         super().__init__(blocks, collector)
         if not collector.in_pieces:
-            blocks._spool.blocks.has_parities(wait=True)
+            blocks._shipment.blocks.has_parities(wait=True)
         self._master = blocks._master
-        self._broadcast = blocks._master.new_broadcast(blocks._spool, collector)
+        self._broadcast = blocks._master.new_broadcast(blocks._shipment, collector)
 
     def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
         return self._master.wait(self._broadcast, count, timeout, self.blocks.owner.wait_timeout)

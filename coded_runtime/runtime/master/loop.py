@@ -230,7 +230,9 @@ class Loop:
     def _relieve_refusers(self) -> None:
         """A spare may have room for a block that the holder of a slot has refused."""
         for member in self.roster.responsive(now := perf_counter()):
-            if any(self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.spools):
+            if any(
+                self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.shipments
+            ):
                 self.roster.hand_over(member, now)
 
     def _tick(self) -> bool:
@@ -239,7 +241,7 @@ class Loop:
         now = perf_counter()
         elapsed, self._next_tick = now - self._next_tick + TICK_SECONDS, now + TICK_SECONDS
         if elapsed > _STALL_SECONDS:
-            self.roster.forgive(elapsed, now)
+            self.roster.discount_stall(elapsed, now)
             self._caught_up_at = now + QUIET_SECONDS
         self.awake_seconds += min(elapsed, _STALL_SECONDS)
         self.roster.sweep(now)

@@ -23,9 +23,8 @@ from coded_runtime.runtime.master.loop import Loop, no_broadcast
 from coded_runtime.runtime.master.member import State, Transition
 from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
 from coded_runtime.runtime.master.roster import Roster
-from coded_runtime.runtime.master.shortage import Shortage, workers_lost
-from coded_runtime.runtime.master.spool import Spool
-from coded_runtime.runtime.master.status import Waiting, describe_pool
+from coded_runtime.runtime.master.shipment import Shipment
+from coded_runtime.runtime.master.status import Waiting, WaitTimer, describe_pool, workers_lost
 from coded_runtime.runtime.rounds.activity import PoolStatus
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.wire.keys import Keys
@@ -87,10 +86,10 @@ class Master:
         """Make every call raise ClusterError. The first reason given is the one that stays."""
         self._loop.closed = self._loop.closed or reason
 
-    def new_broadcast(self, spool: Spool, collector: Collector) -> Broadcast:
+    def new_broadcast(self, shipment: Shipment, collector: Collector) -> Broadcast:
         """A round leaves at its first wait, and resumes after any other that interrupts it."""
         kind = PieceBroadcast if collector.in_pieces else Broadcast
-        return kind(self._loop.requests, spool, collector)
+        return kind(self._loop.requests, shipment, collector)
 
     def takes_pieces(self) -> bool:
         """False while a worker of an earlier release has a slot."""
@@ -122,8 +121,8 @@ class Master:
         member, absence = self._roster.slots[slot], self._roster.absence(slot, perf_counter())
         if absence or member is None or matrix_id in member.ready:
             return absence
-        if ruin := self._ruin(slot, matrix_id):
-            return ruin
+        if damage := self._damage(slot, matrix_id):
+            return damage
         if refusal := self._shipping.refusal(member, matrix_id):
             return f"{member} refused its block ({refusal})"
         return f"{member} does not take in its block" if member.state == "faulty" else ""
@@ -136,7 +135,7 @@ class Master:
         if not own_workers and len(roster.responsive(perf_counter())) < count:
             logger.info("waiting for %d workers on %s", count, self.address)
         while True:
-            now, matrix_ids = perf_counter(), self._shipping.spools.keys()
+            now, matrix_ids = perf_counter(), self._shipping.shipments.keys()
             ready = sum(member.ready >= matrix_ids for member in roster.responsive(now))
             if ready >= count:
                 return
@@ -153,14 +152,14 @@ class Master:
         self._loop.requests.set_delay(model, seed)
 
     @_exclusive
-    def store(self, spool: Spool, needed: int, wait_timeout: float, /) -> None:
+    def store(self, shipment: Shipment, needed: int, wait_timeout: float, /) -> None:
         """Ship blocks until ``needed`` workers hold theirs, and no responsive one lacks its own."""
-        loop, slots, matrix_id = self._loop, self._roster.slots, spool.matrix_id
-        self._shipping.add(spool)
+        loop, slots, matrix_id = self._loop, self._roster.slots, shipment.matrix_id
+        self._shipping.add(shipment)
         loop.drain()
         for member in self._roster.responsive(perf_counter()):
             self._shipping.advance(member)
-        shortage = Shortage(wait_timeout, loop.awake_seconds)
+        timer = WaitTimer(wait_timeout, loop.awake_seconds)
         while not all(member and matrix_id in member.ready for member in slots):
             if not loop.step():
                 continue
@@ -169,7 +168,7 @@ class Master:
             missing = [absence for absence in absences if absence]
             if sum(not (w and self._shipping.refusal(w, matrix_id)) for w in slots) < needed:
                 raise workers_lost("the workers cannot store this matrix", missing)
-            shortage.check(loop.awake_seconds, needed, len(able), missing)
+            timer.check(loop.awake_seconds, needed, len(able), missing)
             if len(able) >= needed and all(matrix_id in member.ready for member in able):
                 return
 
@@ -180,7 +179,7 @@ class Master:
     def wait(
         self, broadcast: Broadcast, count: int, timeout: float | None, wait_timeout: float, /
     ) -> dict[int, Array]:
-        loop, collector, shortage = self._loop, broadcast.collector, None
+        loop, collector, timer = self._loop, broadcast.collector, None
         with self._lock:  # as @_exclusive does, whose own cost would show in a small round
             loop.begin()
             if timeout is not None:
@@ -189,8 +188,8 @@ class Master:
                 self._switch_to(broadcast)
             while timeout is None and collector.reached < count:
                 if loop.step_in_pieces(broadcast) if collector.in_pieces else loop.step():
-                    shortage = shortage or Shortage(wait_timeout, loop.awake_seconds)
-                    self._check_prospects(broadcast, count, shortage)
+                    timer = timer or WaitTimer(wait_timeout, loop.awake_seconds)
+                    self._check_prospects(broadcast, count, timer)
             return collector.replies.copy()  # the keeper thread goes on filing late replies
 
     @_exclusive
@@ -237,7 +236,7 @@ class Master:
                 afterwards.callback(self._lock.release)
             afterwards.callback(self._loop.hub.close)
             self._loop.say_goodbye(goodbye_timeout)
-            for matrix_id in list(self._shipping.spools):
+            for matrix_id in list(self._shipping.shipments):
                 self._shipping.remove(matrix_id)
 
     @_exclusive
@@ -265,33 +264,33 @@ class Master:
         broadcast.resume()
         self._loop.broadcast = weakref.ref(broadcast)
 
-    def _check_prospects(self, broadcast: Broadcast, count: int, shortage: Shortage) -> None:
+    def _check_prospects(self, broadcast: Broadcast, count: int, timer: WaitTimer) -> None:
         self._check_stored(broadcast)
         needed, able, missing = broadcast.prospects(count, self.absence)
         wrong = bool(broadcast.collector.log.wrong) or any(
-            m and m.barred for m in self._roster.slots
+            m and m.banned for m in self._roster.slots
         )
         if able < needed:
-            ruined = self._shipping.spools[broadcast.matrix_id].ruined
-            if ruined and operator.gt(*broadcast.collector.prospects(count, ruined)):
+            unrepairable = self._shipping.shipments[broadcast.matrix_id].unrepairable
+            if unrepairable and operator.gt(*broadcast.collector.prospects(count, unrepairable)):
                 raise workers_lost(TOO_FEW_TRUE, missing)  # no other worker could do better
             broadcast.blame(able, missing)
-        shortage.check(self._loop.awake_seconds, needed, able, missing, wrong)
+        timer.check(self._loop.awake_seconds, needed, able, missing, wrong)
         reasons = [
             self.absence(slot, broadcast.matrix_id) or f"{member} is still at work"
             for slot, member in enumerate(self._roster.slots)
         ]
-        if not self._shipping.spools[broadcast.matrix_id].blocks.has_parities():
+        if not self._shipping.shipments[broadcast.matrix_id].blocks.has_parities():
             reasons = [f"{reason}, and the parities are not written yet" for reason in reasons]
-        self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, shortage)
+        self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, timer)
 
-    def _ruin(self, slot: int, matrix_id: int) -> str:
-        spool = self._shipping.spools.get(matrix_id)
-        reason = spool and spool.ruined.get(slot)
+    def _damage(self, slot: int, matrix_id: int) -> str:
+        shipment = self._shipping.shipments.get(matrix_id)
+        reason = shipment and shipment.unrepairable.get(slot)
         return f"{self._roster.slots[slot]} has no sound block ({reason})" if reason else ""
 
     def _check_stored(self, broadcast: Broadcast) -> None:
-        if broadcast.matrix_id not in self._shipping.spools:
+        if broadcast.matrix_id not in self._shipping.shipments:
             raise InputError("this matrix was freed while a round of it was under way")
 
 

@@ -89,7 +89,7 @@ class Member:
         return self.state in ("working", "faulty")
 
     @property
-    def barred(self) -> bool:
+    def banned(self) -> bool:
         """It is sent no more blocks, and so no more requests."""
         return len(self.strikes) >= MOST_STRIKES
 

@@ -31,7 +31,7 @@ class PieceBroadcast(Broadcast):
             return math.inf
         if (now := perf_counter() - self._started) >= collector.wake:
             absent = [slot for slot in self._tasks if not self._at_work(slot)]
-            kept = self._spool.blocks
+            kept = self._shipment.blocks
             kept.miss_parities(collector.advance(now, absent, kept.has_parities()))
             self._amend()
         return collector.wake - now
@@ -82,14 +82,14 @@ class PieceBroadcast(Broadcast):
         """A Work's operation, vectors, nonzero and values."""
         if work := self.collector.work:
             return *work, None, self._z
-        values, nonzero = self._spool.pack(self._z, 0, self.collector.stop)
+        values, nonzero = self._shipment.pack(self._z, 0, self.collector.stop)
         return m.PRODUCT, self._z.size // len(self._z), nonzero, values
 
     def _transmit(self, member: Member, task: Task) -> bool:
         requests, slot = self._requests, member.slot
         if slot is None or not member.takes_pieces:
             return not self.collector.work and super()._transmit(member, task)
-        lead, each, _ = requests.delay_of(member, task, self._spool)
+        lead, each, _ = requests.delay_of(member, task, self._shipment)
         pieces, task_fields = self.collector.pieces(slot), self._task
         work = m.Work(task.id, each, self.matrix_id, task_fields[0], pieces, *task_fields[1:])
         if not (requests.send_delay(member, lead) and requests.send(member.route, encode(work))):

@@ -74,7 +74,7 @@ class Roster:
                 self.apply(member, "confirms")
         elif returned or member.confirmed:
             self._move(member, member.slot, "restarts")
-        if member.barred:
+        if member.banned:
             self.apply(member, "fails")
         if member.slot is None:
             self._offer_slot(member)
@@ -92,7 +92,7 @@ class Roster:
             if now - member.last_heard > self._timeout:
                 self._lose(member, SILENT)
 
-    def forgive(self, seconds: float, now: float) -> None:
+    def discount_stall(self, seconds: float, now: float) -> None:
         """The master itself was not listening for this long, so silence proves nothing."""
         for member in self.members.values():
             member.last_heard = min(now, member.last_heard + seconds)
@@ -102,9 +102,9 @@ class Roster:
         member.strikes = [old for old in member.strikes if request - old < STRIKE_REQUESTS] + [
             request
         ]
-        outcome = "is no longer used" if member.barred else "gets its block again"
+        outcome = "is no longer used" if member.banned else "gets its block again"
         logger.warning("%s gave a wrong reply, and %s", member, outcome)
-        if member.barred:
+        if member.banned:
             member.ready.clear()
             self.apply(member, "fails")
 
@@ -125,7 +125,7 @@ class Roster:
         member = self.slots[slot]
         if member is None:
             return f"worker {slot} has not joined"
-        if member.barred:
+        if member.banned:
             return f"{member} gave {len(member.strikes)} wrong replies"
         if member.responsive(now):
             return ""

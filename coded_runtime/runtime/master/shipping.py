@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from coded_runtime.errors import CodedRuntimeError
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
-from coded_runtime.runtime.master.spool import Spool
+from coded_runtime.runtime.master.shipment import Shipment
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.segments import RowsFile
@@ -35,7 +35,7 @@ class Shipping:
     """Brings every confirmed worker to hold its block of every live matrix."""
 
     def __init__(self, roster: Roster, send: Callable[[Member, m.Message], bool]) -> None:
-        self.spools: dict[int, Spool] = {}
+        self.shipments: dict[int, Shipment] = {}
         self._roster, self._send = roster, send
         self._transfers: dict[Member, _Transfer] = {}
         self._waiting: set[Member] = set()
@@ -48,13 +48,13 @@ class Shipping:
     def active(self) -> bool:
         return any(member.confirmed for member in self._transfers)
 
-    def add(self, spool: Spool) -> None:
-        self._refusals[spool.matrix_id], self._restored[spool.matrix_id] = {}, set()
-        self.spools[spool.matrix_id] = spool
+    def add(self, shipment: Shipment) -> None:
+        self._refusals[shipment.matrix_id], self._restored[shipment.matrix_id] = {}, set()
+        self.shipments[shipment.matrix_id] = shipment
 
     def remove(self, matrix_id: int) -> None:
-        if matrix_id in self.spools:
-            self.spools.pop(matrix_id).close()
+        if matrix_id in self.shipments:
+            self.shipments.pop(matrix_id).close()
             del self._refusals[matrix_id], self._restored[matrix_id]
         for member in self._roster.members.values():
             member.ready.discard(matrix_id)
@@ -62,22 +62,22 @@ class Shipping:
     def assign(self, member: Member, without: int | None = None) -> None:
         """Tell a worker its slot, and which blocks to keep."""
         member.serial += 1
-        matrix_ids = [matrix_id for matrix_id in self.spools if matrix_id != without]
+        matrix_ids = [matrix_id for matrix_id in self.shipments if matrix_id != without]
         self._send(
             member, m.Assignment(self._roster.session, member.serial, member.slot, matrix_ids)
         )
 
     def restore(self, member: Member, matrix_id: int) -> None:
         """Have a worker drop its block, and store it again once the kept one proves sound."""
-        if member.slot is None or matrix_id not in self.spools:
+        if member.slot is None or matrix_id not in self.shipments:
             return
         member.ready.discard(matrix_id)
         if (transfer := self._transfer(member)) and (
-            transfer.matrix_id == matrix_id or member.barred
+            transfer.matrix_id == matrix_id or member.banned
         ):
             del self._transfers[member]
         self.assign(member, without=matrix_id)
-        self.spools[matrix_id].repair(member.slot)
+        self.shipments[matrix_id].repair(member.slot)
         self.advance(member)
 
     def refusal(self, member: Member, matrix_id: int) -> str:
@@ -94,16 +94,16 @@ class Shipping:
 
     def advance(self, member: Member) -> None:
         """Start the worker's next transfer, if it has none."""
-        if not member.confirmed or member.barred or member.slot is None or self._transfer(member):
+        if not member.confirmed or member.banned or member.slot is None or self._transfer(member):
             return
-        for matrix_id, spool in self.spools.items():
-            if spool.placement.only_sums and not member.takes_sums:
+        for matrix_id, shipment in self.shipments.items():
+            if shipment.placement.only_sums and not member.takes_sums:
                 self._refusals[matrix_id][member] = "its release has no shards of rows"
             if matrix_id not in member.ready and member not in self._refusals[matrix_id]:
-                if not spool.is_ready(member.slot, member.name):
+                if not shipment.is_ready(member.slot, member.name):
                     self._waiting.add(member)
                     continue
-                if member.slot in spool.ruined:
+                if member.slot in shipment.unrepairable:
                     continue
                 transfer = self._transfers[member] = _Transfer(matrix_id, member.slot_serial, 0)
                 self._announce(member, transfer)
@@ -117,7 +117,7 @@ class Shipping:
             # It has read past all that was sent, so the rest of it, or an answer, was lost.
             if transfer.attempts >= MAX_ATTEMPTS:
                 if member.slot is not None:  # it may be the block that is at fault
-                    self.spools[transfer.matrix_id].repair(member.slot)
+                    self.shipments[transfer.matrix_id].repair(member.slot)
                 self._roster.apply(member, "fails")
             transfer.attempts += 1
             self._announce(member, transfer)
@@ -126,10 +126,10 @@ class Shipping:
         transfer = self._transfer(member)
         if transfer is None or transfer.matrix_id != stored.matrix_id or member.slot is None:
             return
-        spool = self.spools[transfer.matrix_id]
-        raw = spool.packed and member.takes_packings
+        shipment = self.shipments[transfer.matrix_id]
+        raw = shipment.packed and member.takes_packings
         chunk = m.RawChunk if raw else m.Chunk
-        size = spool.size(member.slot, raw)
+        size = shipment.size(member.slot, raw)
         if stored.held > size or stored.held < (transfer.stored or 0):
             raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
         if stored.held > transfer.furthest:
@@ -144,13 +144,13 @@ class Shipping:
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):
             try:
-                values = spool.read(member.slot, transfer.sent, m.CHUNK_VALUES, raw)
+                values = shipment.read(member.slot, transfer.sent, m.CHUNK_VALUES, raw)
             except CodedRuntimeError as error:
-                if member in self._restored[spool.matrix_id]:
-                    self.on_refusal(member, m.Refusal(spool.matrix_id, str(error)))
+                if member in self._restored[shipment.matrix_id]:
+                    self.on_refusal(member, m.Refusal(shipment.matrix_id, str(error)))
                 else:
-                    self._restored[spool.matrix_id].add(member)
-                    self.restore(member, spool.matrix_id)
+                    self._restored[shipment.matrix_id].add(member)
+                    self.restore(member, shipment.matrix_id)
                 break
             transfer.serial = member.serial
             if not self._send(member, chunk(transfer.matrix_id, transfer.sent, values)):
@@ -167,7 +167,7 @@ class Shipping:
     def _transfer(self, member: Member) -> _Transfer | None:
         transfer = self._transfers.get(member)
         if transfer and (
-            transfer.matrix_id not in self.spools or transfer.slot_serial != member.slot_serial
+            transfer.matrix_id not in self.shipments or transfer.slot_serial != member.slot_serial
         ):
             del self._transfers[member]
             return None
@@ -176,12 +176,12 @@ class Shipping:
     def _announce(self, member: Member, transfer: _Transfer) -> None:
         """Ask how much of the block the worker has; chunks follow from its answer."""
         assert member.slot is not None
-        spool = self.spools[transfer.matrix_id]
+        shipment = self.shipments[transfer.matrix_id]
         transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
-        widened = spool.packed and not member.takes_packings
-        segments = [(s.plain if widened else s).fields() for s in spool.segments[member.slot]]
-        order = m.Allocate(transfer.matrix_id, spool.columns, segments)
-        file = spool.file(member.slot) if member.token.endswith(m.MAPS) else None
+        widened = shipment.packed and not member.takes_packings
+        segments = [(s.plain if widened else s).fields() for s in shipment.segments[member.slot]]
+        order = m.Allocate(transfer.matrix_id, shipment.columns, segments)
+        file = shipment.file(member.slot) if member.token.endswith(m.MAPS) else None
         if widened or not (file and file.path.isprintable() and len(file.path) <= m.MAX_TEXT):
             self._send(member, order)
         elif isinstance(file, RowsFile):

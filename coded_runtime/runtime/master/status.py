@@ -1,4 +1,7 @@
-"""The state of the workers, as an operator is shown it. Nothing here needs the master's lock."""
+"""How long the master waits for missing workers, and what an operator is shown meanwhile.
+
+Nothing here needs the master's lock.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,52 @@ from collections.abc import Container, Iterable, Sequence
 from time import perf_counter
 from typing import NamedTuple
 
+from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 from coded_runtime.runtime.master.member import SILENT, Member, Transition
-from coded_runtime.runtime.master.shortage import Shortage
 from coded_runtime.runtime.rounds.activity import PoolStatus, Stall
 
 _FRESH_SECONDS = 0.3
+_NAMED_AT_MOST = 8
+
+
+class WaitTimer:
+    """Adds up the time spent short of workers during one wait.
+
+    It never starts again from zero, so a worker that keeps dying cannot hold the master for ever.
+    """
+
+    def __init__(self, seconds: float, now: float) -> None:
+        self._seconds = seconds
+        self._spent = 0.0
+        self._first_check = self._last_check = now
+
+    @property
+    def waited(self) -> float:
+        return self._last_check - self._first_check
+
+    @property
+    def seconds_left(self) -> float:
+        return self._seconds - self._spent
+
+    def check(
+        self, now: float, needed: int, able: int, missing: Sequence[str], wrong: bool = False
+    ) -> None:
+        """Raise WorkersLostError once ``able`` has been below ``needed`` for too long."""
+        elapsed, self._last_check = now - self._last_check, now
+        if able >= needed:
+            return
+        self._spent += elapsed
+        if self._spent > self._seconds:
+            problem = f"needed {needed} workers but had only {able} for {self._seconds:g} s"
+            raise workers_lost(f"{TOO_FEW_TRUE}: it {problem}" if wrong else problem, missing)
+
+
+def workers_lost(problem: str, missing: Sequence[str]) -> WorkersLostError:
+    """The error for ``problem``, naming the missing workers."""
+    named = "; ".join(missing[:_NAMED_AT_MOST])
+    others = len(missing) - _NAMED_AT_MOST
+    more = f"; and {others} more" if others > 0 else ""
+    return WorkersLostError(f"{problem}: {named}{more}", missing)
 
 
 class Waiting(NamedTuple):
@@ -22,13 +66,13 @@ class Waiting(NamedTuple):
 
     @classmethod
     def of(
-        cls, needed: int, done: Container[int], able: int, reasons: list[str], shortage: Shortage
+        cls, needed: int, done: Container[int], able: int, reasons: list[str], timer: WaitTimer
     ) -> Waiting:
         """``reasons`` describes the worker in every slot, and ``done`` holds those that replied."""
         missing = tuple(reason for slot, reason in enumerate(reasons) if slot not in done)
-        left = shortage.seconds_left if able < needed else math.inf
+        left = timer.seconds_left if able < needed else math.inf
         received = len(reasons) - len(missing)
-        return cls(perf_counter(), Stall(needed, received, missing, shortage.waited, left))
+        return cls(perf_counter(), Stall(needed, received, missing, timer.waited, left))
 
 
 def describe_pool(

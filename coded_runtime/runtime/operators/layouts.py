@@ -13,7 +13,7 @@ from coded_runtime.store import placement
 from coded_runtime.store.kept import own_file
 from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Matrix
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.packings.two_bits import TwoBits
 from coded_runtime.store.placement import Storage
 from coded_runtime.store.stored_matrix import encoded_source

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from coded_runtime.arrays import Array, as_count, is_sparse
+from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.coding.layout import Layout
+from coded_runtime.coding.parts import Parity
+from coded_runtime.compat.encoding import CodedOperatorMembers
 from coded_runtime.compat.members import OperatorMembers
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.rounds.activity import Delivery, RoundLog
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.stored import Arrival, Round, StoredBlocks
+from coded_runtime.store.building import Order
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix
+from coded_runtime.store.placement import Placement, Storage, in_a_circle, place_copies
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
@@ -146,3 +153,85 @@ def check_layers(layers: Sequence[Any], workers: int, *, same_width: bool = True
     if any(matrix.shape[0] and not matrix.shape[1] for matrix in matrices):
         raise InputError("a layer with rows needs at least one column")
     return matrices
+
+
+class CodedOperator(Operator, CodedOperatorMembers):
+    """Encoded layers on the workers. ``Backend.scatter`` makes one, and stores its ``blocks``."""
+
+    def __init__(
+        self,
+        layers: Sequence[Matrix],
+        stacked: bool,
+        parity: Parity | None = None,
+        own_first: bool = False,
+        *,
+        code: LayeredCode | None = None,
+    ) -> None:
+        """A ``code`` that is made already takes the place of ``parity`` and ``own_first``."""
+        super().__init__([layer.shape for layer in layers], stacked)
+        heights = [layer.shape[0] for layer in layers]
+        self.code = code or LayeredCode(heights, parity=parity, own_first=own_first)
+        self._layout = self.code.layout
+        self.lowest_level = self._layout.segments[0][0] + 1
+
+    def stream(self, z: Any, replies: int | None = None) -> Iterator[Array]:
+        """Run one round, and yield A_1 z, A_2 z, ... each as soon as it can be decoded."""
+        top = self.code.workers if replies is None else self._check_level(replies)
+        pending = self.blocks._product(z, self._layout, top, True)
+        # Empty layers at the end are known without their replies.
+        nothing = np.empty((0, *np.shape(z)[1:]))
+        return (
+            self._decode(pending, level)[-1] if level <= self.code.top_level else nothing
+            for level in range(1, top + 1)
+        )
+
+
+class CopiedMatrix(Operator):
+    """An uncoded matrix, cut into ranges of equally many entries that several workers hold.
+
+    With ``own_first`` each worker does its own range from the front, and then a late neighbour's
+    from the back. It holds that range beforehand, so that no data moves during a round.
+    """
+
+    def __init__(self, placement: Placement, shapes: Sequence[tuple[int, int]], stacked: bool):
+        super().__init__(shapes, stacked)
+        parts = [group.part for group in placement.groups if group.part.height]
+        heights, own_first = [rows for rows, _ in shapes], len(placement.input_starts) > 1
+        self._layout = Layout([[]] * (len(shapes) - 1) + [parts], heights, own_first)
+        held = sum(packing.entries for block in placement.packings for packing in block)
+        own = sum(
+            placement.packings[slot][segment].entries
+            for slot, segment, chunk in placement.chunks()
+            if chunk.is_stripe
+        )
+        self.redundancy: float = held / max(own, 1)
+
+    def _fewest_replies(self, level: int) -> int:
+        return min(level, math.ceil(len(self._layout.layers[-1]) / len(self._layout.kinds)))
+
+
+def replicate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
+    """Pairs of workers do the same range, and the first reply counts. An odd one joins a pair."""
+    workers = backend.workers
+    pairs = [list(range(first, workers, workers // 2)) for first in range(workers // 2)]
+    return _copy(backend, layers, stacked, pairs)
+
+
+def speculate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
+    """Each worker has a range of its own, and a second copy of its neighbour's."""
+    return _copy(backend, layers, stacked, in_a_circle(backend.workers, 2))
+
+
+def _copy(
+    backend: Any, layers: Sequence[Any], stacked: bool, holders: list[list[int]]
+) -> CopiedMatrix:
+    *empty, matrix = matrices = check_layers(layers, backend.workers, same_width=not stacked)
+    if not empty or any(layer.shape[0] for layer in empty) or not matrix.shape[0]:
+        raise InputError("copies need two workers or more, and all rows in the last layer")
+    storage = Storage.of_copies(backend.workers, 2)._replace(transposed=False)
+    placement, sources = place_copies(matrix, holders, storage)
+    if stacked:
+        placement = placement.after(sum(layer.shape[1] for layer in empty))
+    operator = CopiedMatrix(placement, [layer.shape for layer in matrices], stacked)
+    operator.blocks = backend._store(Order(placement, sources), 1)
+    return operator

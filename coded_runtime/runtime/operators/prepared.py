@@ -14,17 +14,20 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices, dense, norm, pieces
 from coded_runtime.compat.backends import BackendMembers, scatter_layers, supplies
 from coded_runtime.errors import ClusterError, InputError
-from coded_runtime.runtime.operators.coded import CodedOperator
-from coded_runtime.runtime.operators.copies import CopiedMatrix
 from coded_runtime.runtime.operators.layouts import count_copies
-from coded_runtime.runtime.operators.operator import Operator, stored_bytes
+from coded_runtime.runtime.operators.operator import (
+    CodedOperator,
+    CopiedMatrix,
+    Operator,
+    stored_bytes,
+)
 from coded_runtime.runtime.operators.shards import Shards
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.store.balance import Balance
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage, has_own_format, place_matrix
 from coded_runtime.store.stored_matrix import encoded_source, read_from_blocks
 
@@ -36,7 +39,7 @@ _MISMATCH = 1e-6
 _VALUES_PER_ROUND = 1 << 22
 
 
-class Side:
+class ScaledOperator:
     """Multiplies by ``diag(scales)^-1 stored + shifts 1'``, or by the transpose of that."""
 
     def __init__(
@@ -104,8 +107,8 @@ class PreparedMatrix:
         deferrable = is_ours and backend._shares_memory and storage.own_first and not storage.copied
         self._defers_parities, self._copies = defer_parities and deferrable, row_copies
         self._kept: list[Blocks] = []
-        self._rows: Side | None = None
-        self._columns: Side | None = None
+        self._rows: ScaledOperator | None = None
+        self._columns: ScaledOperator | None = None
         self._shards: Shards | None = None
         self._freed, self._shipping = False, threading.RLock()
         if row_copies:
@@ -114,7 +117,7 @@ class PreparedMatrix:
             _ = self.columns
 
     @property
-    def columns(self) -> Side:
+    def columns(self) -> ScaledOperator:
         if self._columns is None:
             with self._shipping:  # solves on several threads may all be the first
                 self.check_usable()
@@ -130,7 +133,7 @@ class PreparedMatrix:
                 self._shards = Shards(backend, self.matrix, copies)
             return self._shards
 
-    def _stored_columns(self) -> Side:
+    def _stored_columns(self) -> ScaledOperator:
         matrix, storage = self.matrix, self._storage
         if not storage.copied and storage.replies == storage.workers:
             # With no parity to mix them into, packed values can stay as they are.
@@ -142,7 +145,7 @@ class PreparedMatrix:
         if matrix.remote and not self._scatter:
             operator.read_back = partial(_fetch, operator.blocks, self._balance.moments(matrix))
             matrix.read_columns_from(partial(_restored, operator.read_back, self._balance))
-        return Side(operator, self._replies, self._scales, self._shifts, transposed=False)
+        return ScaledOperator(operator, self._replies, self._scales, self._shifts, transposed=False)
 
     def _store_balanced(self, storage: Storage) -> tuple[Operator, Balance]:
         """Store the columns, and say how they were balanced."""
@@ -191,7 +194,7 @@ class PreparedMatrix:
         return operator
 
     @property
-    def rows(self) -> Side:
+    def rows(self) -> ScaledOperator:
         """Multiplies by F itself. Its blocks are shipped at the first use."""
         with self._shipping:
             if self._rows is None:
@@ -199,7 +202,9 @@ class PreparedMatrix:
                 _ = self.columns  # they are balanced alike
                 storage = self._columns_storage._replace(transposed=False)
                 operator = self._store(self._balance.applied_to(self.matrix), storage)
-                self._rows = Side(operator, self._replies, self._scales, self._shifts, True)
+                self._rows = ScaledOperator(
+                    operator, self._replies, self._scales, self._shifts, True
+                )
             return self._rows
 
     def check_usable(self) -> None:

@@ -17,9 +17,9 @@ from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.parts import Part
 from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, InputError, WorkersLostError
 from coded_runtime.runtime.operators.layouts import shares_one_file
-from coded_runtime.runtime.rounds.grid import Cell, Cut, Grid
+from coded_runtime.runtime.rounds.grid import Cell, Cut, PieceGrid
 from coded_runtime.runtime.rounds.stored import StoredBlocks
-from coded_runtime.runtime.rounds.sums import Limits, Referee, SumCollector
+from coded_runtime.runtime.rounds.sums import Limits, MasterSums, SumCollector
 from coded_runtime.runtime.sums import NONE, Gradients, Operation, Rows
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
@@ -93,9 +93,9 @@ class Shards:
         """One round. With ``limits``, two workers do each row, and their sums are compared."""
         self._check_unchanged()
         patience = _REMOTE_PATIENCE_SECONDS if self.matrix.remote else _PATIENCE_SECONDS
-        referee = Referee(lambda cell: self._own_sums(operation, cell), patience)
+        master_sums = MasterSums(lambda cell: self._own_sums(operation, cell), patience)
         grid, message = self._grid(operation, limits is not None)
-        collector = SumCollector(operation, grid, message, self._speeds, limits, referee)
+        collector = SumCollector(operation, grid, message, self._speeds, limits, master_sums)
         pending = self._blocks._start_sums(collector)
         try:
             pending.wait(self.backend.workers)
@@ -167,7 +167,7 @@ class Shards:
         spans = [self._vectors[key].span for key in operation.weight_ids]
         return slice(min(span.start for span in spans), max(span.stop for span in spans))
 
-    def _grid(self, operation: Operation, checked: bool) -> tuple[Grid, float]:
+    def _grid(self, operation: Operation, checked: bool) -> tuple[PieceGrid, float]:
         """The cells, and the seconds that a reply for one of them takes."""
         pace, height, span = self.backend._pace, self.matrix.shape[0], self._span(operation)
         pace = pace._replace(
@@ -179,7 +179,7 @@ class Shards:
             1, 1, pace.entry * entries / rows + pace.row
         )
         cut = cut._replace(stride=1) if operation.size > 1 << 16 else cut
-        return Grid(
+        return PieceGrid(
             _round_layout(self._placement, 1 + checked, span), self.backend.workers, cut
         ), pace.message
 

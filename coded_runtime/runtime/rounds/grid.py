@@ -76,7 +76,7 @@ class Cell(NamedTuple):
         return self.part.holders[slot][0] < self.part.stripes
 
 
-class Grid:
+class PieceGrid:
     """The cells of the first ``level`` layers, and the pieces that each worker starts with.
 
     A tier has one cell from each group, and a piece has a few tiers. What a slow worker leaves

@@ -14,13 +14,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from coded_runtime.runtime.rounds.grid import ON_TIME, Grid, Piece
+from coded_runtime.runtime.rounds.grid import ON_TIME, Piece, PieceGrid
 
 _PATIENCE = 2.5  # times what a typical worker has waited for a core in this round
 
 
 @dataclass(slots=True)
-class Progress:
+class WorkerProgress:
     """What one worker has shown in this round."""
 
     queue: list[Piece]
@@ -46,8 +46,8 @@ class Help(NamedTuple):
 
 
 def choose_help(
-    grid: Grid,
-    workers: Mapping[int, Progress],
+    grid: PieceGrid,
+    workers: Mapping[int, WorkerProgress],
     senders: Sequence[Collection[int]],
     open_cells: Collection[int],
     now: float,
@@ -114,7 +114,9 @@ def choose_help(
     return plan
 
 
-def _outlook(grid: Grid, worker: Progress, usual: float, now: float) -> tuple[float, float]:
+def _outlook(
+    grid: PieceGrid, worker: WorkerProgress, usual: float, now: float
+) -> tuple[float, float]:
     """When the piece under way will come, and the seconds for each row after it.
 
     A piece that is overdue is expected to take as long again as it is late.

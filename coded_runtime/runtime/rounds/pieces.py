@@ -11,8 +11,8 @@ from typing import Any
 from coded_runtime.arrays import Array
 from coded_runtime.runtime.rounds.activity import Delivery
 from coded_runtime.runtime.rounds.collector import Collector
-from coded_runtime.runtime.rounds.grid import Grid
-from coded_runtime.runtime.rounds.helping import Help, Progress, choose_help
+from coded_runtime.runtime.rounds.grid import PieceGrid
+from coded_runtime.runtime.rounds.helping import Help, WorkerProgress, choose_help
 from coded_runtime.runtime.rounds.received import Cells, Received
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.store.checks import Checks
@@ -38,7 +38,7 @@ class PieceCollector(Collector):
         self,
         checks: Checks,
         z: Array,
-        grid: Grid,
+        grid: PieceGrid,
         message_seconds: float,
         speeds: list[float],
         cells: Cells | None = None,
@@ -50,10 +50,10 @@ class PieceCollector(Collector):
         self.changed: set[int] = set()
         self.paced = False
         """Injected delays are spread over the rows, and so are part of a worker's pace."""
-        self.wary = False
+        self.whole_replies_only = False
         self._speeds = speeds
         self._workers = [
-            Progress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
+            WorkerProgress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
         ]
         self._received: Any = cells or Received(grid, checks, z)
         self._layers = list(grid.by_layer)
@@ -152,7 +152,7 @@ class PieceCollector(Collector):
         self.wake, self._freed = math.inf, 0
         if not self._layers:
             return 0.0
-        if self.wary:
+        if self.whole_replies_only:
             plan = Help({slot: received.lacking(slot) for slot in slots}, {})
         else:
             present = {slot: self._workers[slot] for slot in slots if slot not in absent}
@@ -160,14 +160,14 @@ class PieceCollector(Collector):
             plan = choose_help(self.grid, present, received.senders, received.open, now, margin)
         if has_parities:
             self._follow(plan, now)
-        if not has_parities or (not self.wary and any(map(self._could_help, slots))):
+        if not has_parities or (not self.whole_replies_only and any(map(self._could_help, slots))):
             self._look_again(now)
         is_missing_them = plan.asked and not has_parities and self._has_stragglers()
         return self.wake - now if is_missing_them else 0.0
 
     def prospects(self, count: int, absent: Collection[int]) -> tuple[int, int]:
         _, able = super().prospects(count, absent)
-        if self.wary:
+        if self.whole_replies_only:
             return count, able
         last = max((index for index in self.grid.by_layer if index < count), default=None)
         wanted = (
@@ -198,13 +198,17 @@ class PieceCollector(Collector):
 
     def _conclude(self, now: float) -> None:
         received = self._received
-        while not self.wary and self._layers and received.has_layer(index := self._layers[0]):
+        while (
+            not self.whole_replies_only
+            and self._layers
+            and received.has_layer(index := self._layers[0])
+        ):
             if (product := received.decode(index)) is None:
-                self.wary, self.wake = True, now
+                self.whole_replies_only, self.wake = True, now
                 break
             self.products[self._layers.pop(0)] = product
             self.reached = index + 1 if self._layers else len(self._workers)
-        if self.wary:
+        if self.whole_replies_only:
             self.replies |= {s: received.rows[s] for s in received.whole() if s not in self.replies}
             self.reached = max(len(self.replies), max(self.products, default=-1) + 1)
         elif not self._layers:
@@ -232,7 +236,9 @@ class PieceCollector(Collector):
         for piece in worker.queue:
             unsent = [number for number in piece if slot not in received.senders[number]]
             wanted = [number for number in unsent if number in received.open]
-            if self.wary or (wanted and not self.grid.layout.own_first):  # a segment must be whole
+            if self.whole_replies_only or (
+                wanted and not self.grid.layout.own_first
+            ):  # a segment must be whole
                 wanted = unsent
             if len(wanted) < len(unsent):
                 self.changed.add(slot)
@@ -277,7 +283,7 @@ class PieceCollector(Collector):
     def _start_again(self, slot: int, now: float) -> None:
         """Nothing that it sent counts. It is asked again once its block has been stored again."""
         self._received.forget(slot)
-        self._workers[slot] = Progress(self.grid.opening(slot), 0.0)
+        self._workers[slot] = WorkerProgress(self.grid.opening(slot), 0.0)
         self._trim(slot)
         self.log[:] = [arrival for arrival in self.log if arrival[0] != slot]
         self._deliveries[:] = [

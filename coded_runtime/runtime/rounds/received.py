@@ -12,14 +12,14 @@ import numpy as np
 from coded_runtime.arrays import Array, all_finite
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.coding.mixing import mix
-from coded_runtime.runtime.rounds.grid import Cell, Grid
+from coded_runtime.runtime.rounds.grid import Cell, PieceGrid
 from coded_runtime.store.checks import Checks
 
 
 class Cells(ABC):
     """Who has sent which cell, and what is made of their values."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: PieceGrid) -> None:
         self._grid = grid
         self.senders: list[set[int]] = [set() for _ in grid.cells]
         self.open = set(range(len(grid.cells)))
@@ -55,7 +55,7 @@ class Received(Cells):
     then vouches for its own pieces, and for the parities that stood in for the others.
     """
 
-    def __init__(self, grid: Grid, checks: Checks, z: Array) -> None:
+    def __init__(self, grid: PieceGrid, checks: Checks, z: Array) -> None:
         super().__init__(grid)
         self._checks, self._z = checks, z
         self._stop = grid.layout.segments_at[grid.level]

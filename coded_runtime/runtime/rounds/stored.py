@@ -16,7 +16,7 @@ from coded_runtime.coding.layout import Layout
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.rounds.activity import count_round
 from coded_runtime.runtime.rounds.collector import Collector
-from coded_runtime.runtime.rounds.grid import Grid, Pace
+from coded_runtime.runtime.rounds.grid import Pace, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.store.checks import Checks
 from coded_runtime.store.placement import Placement
@@ -65,7 +65,7 @@ class StoredBlocks(ABC):
         mean = np.mean(sizes, axis=0)
         self._sizes = [(0.0, 0.0), *np.cumsum(mean.reshape(-1, 2), axis=0).tolist()]
         self._speeds = [1.0] * placement.workers
-        self._grids: dict[tuple[Any, ...], Grid] = {}
+        self._grids: dict[tuple[Any, ...], PieceGrid] = {}
         self._too_small: list[tuple[Any, ...]] = []
 
     @abstractmethod
@@ -114,7 +114,7 @@ class StoredBlocks(ABC):
         self.check_span(0, 0)
         return self._start(collector)
 
-    def _grid(self, z: Array, layout: Layout, level: int) -> Grid | None:
+    def _grid(self, z: Array, layout: Layout, level: int) -> PieceGrid | None:
         pace, stop = self.owner._pace, layout.segments_at[level]
         rows, entries = self._sizes[stop]
         # What need not be waited for: the parities, or else all but a stream's first layer.
@@ -136,7 +136,7 @@ class StoredBlocks(ABC):
         if key not in self._grids:
             if len(self._grids) >= _KEPT_GRIDS:
                 self._grids.clear()
-            self._grids[key] = Grid(layout, level, cut)
+            self._grids[key] = PieceGrid(layout, level, cut)
         return self._grids[key]
 
     def _fetch_lines(

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite
-from coded_runtime.runtime.rounds.grid import Cell, Grid
+from coded_runtime.runtime.rounds.grid import Cell, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.received import Cells
 from coded_runtime.runtime.sums import Operation
@@ -23,7 +23,7 @@ Limits: TypeAlias = Callable[[Array], Array]
 _OVERDUE = 2.0  # times as long as a typical worker took for all of its own cells
 
 
-class Referee(NamedTuple):
+class MasterSums(NamedTuple):
     """The master's own sums for a cell. They end a dispute, and stand in for a second opinion."""
 
     sums: Callable[[Cell], Array]
@@ -32,9 +32,11 @@ class Referee(NamedTuple):
 
 
 class Sums(Cells):
-    def __init__(self, grid: Grid, size: int, limits: Limits | None, referee: Referee) -> None:
+    def __init__(
+        self, grid: PieceGrid, size: int, limits: Limits | None, master_sums: MasterSums
+    ) -> None:
         super().__init__(grid)
-        self._limits, self._referee, self._total = limits, referee, np.zeros(size)
+        self._limits, self._master_sums, self._total = limits, master_sums, np.zeros(size)
         self.unconfirmed: dict[int, tuple[int, Array]] = {}
         """The cells with one reply in a checked round, and its sender."""
         self.wrong: list[int] = []
@@ -59,7 +61,7 @@ class Sums(Cells):
         return True
 
     def settle(self, number: int, *replies: tuple[int, Array]) -> None:
-        true = self._referee.sums(self._grid.cells[number])
+        true = self._master_sums.sums(self._grid.cells[number])
         if all_finite(true):  # an overflow says nothing of a worker
             given = filter(None, (self.unconfirmed.get(number), *replies))
             self.wrong += [slot for slot, reply in given if not self._agree(true, reply)]
@@ -95,26 +97,26 @@ class SumCollector(PieceCollector):
     def __init__(
         self,
         operation: Operation,
-        grid: Grid,
+        grid: PieceGrid,
         message_seconds: float,
         speeds: list[float],
         limits: Limits | None,
-        referee: Referee,
+        master_sums: MasterSums,
     ) -> None:
         self.operation, self.inputs = operation, operation.inputs
         vectors, values = pack(operation)
         self.work = operation.name, vectors
-        sums = Sums(grid, operation.size, limits, referee)
+        sums = Sums(grid, operation.size, limits, master_sums)
         super().__init__(Checks.none(len(speeds)), values, grid, message_seconds, speeds, sums)
         self.stop = min(self.stop, len(grid.cells[0].part.holders))
-        self._patience = referee.patience
+        self._patience = master_sums.patience
 
     @property
     def total(self) -> Array:
         return self.products[self.grid.level - 1]
 
     def may_overflow(self) -> bool:
-        return False  # the referee finds out
+        return False  # the master's own sums show an overflow
 
     def advance(self, now: float, absent: Collection[int], has_parities: bool = True) -> float:
         super().advance(now, absent)

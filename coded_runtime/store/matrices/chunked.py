@@ -12,17 +12,15 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
-from coded_runtime.store.matrices.dense import ALL, DenseMatrix
-from coded_runtime.store.matrices.survey import Tile
-from coded_runtime.store.packings.packing import Packing, narrowly, stored_type
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.matrices.dense import ALL, DenseMatrix, Tile
+from coded_runtime.store.packings.packing import Packing, Plain, narrowly, stored_type
 from coded_runtime.store.sources.files import File, FileArray, plain_file
 from coded_runtime.store.sources.source import Lines, QuickSource, Source
 
 _DIAGONAL_ROWS = 512
 
 
-class _Supply:
+class _SharedSource:
     """Shared by all views of one matrix.
 
     A slow source gives one pass to anyone, and a second to whoever will serve the matrix from then
@@ -50,7 +48,7 @@ class _Supply:
 class _Window:
     """Some rows and columns of a source. It stands in for a NumPy view."""
 
-    supply: _Supply
+    shared: _SharedSource
     rows: range
     columns: range
     transposed: bool = False
@@ -61,11 +59,11 @@ class _Window:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.supply.original.dtype
+        return self.shared.original.dtype
 
     @property
     def T(self) -> _Window:
-        return _Window(self.supply, self.columns, self.rows, not self.transposed)
+        return _Window(self.shared, self.columns, self.rows, not self.transposed)
 
     def __getitem__(self, rows: slice) -> _Window:
         return replace(self, rows=self.rows[rows])
@@ -75,13 +73,13 @@ class _Window:
             return self.T.take(columns, rows).T
         if 0 in self.shape:
             return np.empty(self.shape)[rows][:, columns]
-        return self.supply.quick().take(_shifted(rows, self.rows), _shifted(columns, self.columns))
+        return self.shared.quick().take(_shifted(rows, self.rows), _shifted(columns, self.columns))
 
     def pieces(self, last: bool) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
         if self.transposed:
             return ((down, across, piece.T) for across, down, piece in self.T.pieces(last))
-        if self.shape == self.supply.source.shape:
-            return self.supply.for_pass(last).pieces()
+        if self.shape == self.shared.source.shape:
+            return self.shared.for_pass(last).pieces()
         across = slice(0, self.shape[1])
         return ((rows, across, self.take(rows, across)) for rows in pieces(*self.shape))
 
@@ -93,14 +91,14 @@ class ChunkedMatrix(DenseMatrix):
 
     @classmethod
     def of(cls, source: Source, name: str) -> ChunkedMatrix:
-        matrix = cls(_Window(_Supply(source), *map(range, source.shape)))  # type: ignore[arg-type]
+        matrix = cls(_Window(_SharedSource(source), *map(range, source.shape)))  # type: ignore[arg-type]
         matrix.unchecked = name
         return matrix
 
     @property
     def source(self) -> Source:
         """What it was made from."""
-        return self._supply.original
+        return self._shared.original
 
     @property
     def names(self) -> list[str] | None:
@@ -109,7 +107,7 @@ class ChunkedMatrix(DenseMatrix):
 
     @property
     def by_column(self) -> bool:
-        return bool(self._values.transposed != self._supply.source.written_by_column)
+        return bool(self._values.transposed != self._shared.source.written_by_column)
 
     @property
     def packing(self) -> Packing:
@@ -125,16 +123,10 @@ class ChunkedMatrix(DenseMatrix):
     def whole_source(self) -> Any:
         return self.source if self.is_whole else None
 
-    @property
-    def is_quick(self) -> bool:
-        """It can be sliced in any way without a copy."""
-        source = self._supply.source
-        return isinstance(source, QuickSource) or source.place() is not None
-
     def serve_from(self, copy: QuickSource) -> None:
         """``copy`` has the same entries, and takes the place of a source that is slow to slice."""
         if self.is_whole:
-            self._supply.source = copy
+            self._shared.source = copy
 
     def read(self, rows: Any = ALL, columns: Any = ALL) -> Array:
         """Each is a slice or an array of indices, and all their crossings are read."""
@@ -172,9 +164,9 @@ class ChunkedMatrix(DenseMatrix):
         return f"<matrix of shape {self.shape} from {self.source.name}>"
 
     @property
-    def _supply(self) -> _Supply:
-        supply: _Supply = self._values.supply
-        return supply
+    def _shared(self) -> _SharedSource:
+        shared: _SharedSource = self._values.shared
+        return shared
 
     def _not_finite(self, row: int, column: int) -> InputError:
         place = f"row {row + 1}, column {column + 1} of {self.source.name}"

@@ -12,9 +12,9 @@ from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import room_reported
 from coded_runtime.store.matrices.chunked import ChunkedMatrix, nameless_file
+from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix, Moments
-from coded_runtime.store.matrices.survey import on_threads
 from coded_runtime.store.packings.two_bits import TwoBitsSource
 from coded_runtime.store.sources.bed_source import (
     COUNTED,

@@ -12,8 +12,7 @@ import numpy as np
 
 from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, is_sparse, ones
 from coded_runtime.compat.encoding import MatrixMembers
-from coded_runtime.store.packings.packing import Packing
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import Packing, Plain
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
 """Gives some columns, or None if it cannot just now."""

@@ -23,7 +23,7 @@ _FULLEST = 1000
 """Columns with many entries pull hardest, so a working set is expected to hold these."""
 
 
-class _Stock:
+class _StoredLines:
     """Shared by all views of one matrix."""
 
     def __init__(self, source: Any) -> None:
@@ -57,15 +57,15 @@ class _Stock:
 
 @dataclass(frozen=True)
 class _View:
-    """Some lines of the stock and a span of them, which are its rows unless ``by_column``."""
+    """Some lines of the stored matrix and a span of them, which are its rows unless ``by_column``."""
 
     lines: slice
     span: slice
     by_column: bool
     adjustments: tuple[tuple[Callable[[Array, Array], Array], bool, Array], ...] = ()
-    """Each acts on the stored entries, with a value for each line of the stock or each place."""
+    """Each acts on the stored entries, with a value for each line of the stored matrix or each place."""
 
-    def lined(self, rows: Any, columns: Any) -> tuple[Any, Any]:
+    def oriented(self, rows: Any, columns: Any) -> tuple[Any, Any]:
         """The lines' first. Doing it twice undoes it."""
         return (columns, rows) if self.by_column else (rows, columns)
 
@@ -75,20 +75,20 @@ class StreamedMatrix(Matrix):
 
     fills_in = on_disk = True
 
-    def __init__(self, stock: _Stock, view: _View) -> None:
-        self._stock, self._view = stock, view
-        self.shape = view.lined(count(view.lines), count(view.span))
-        self.single_precision = stock.packing.dtype == np.float32
+    def __init__(self, stored: _StoredLines, view: _View) -> None:
+        self._stored, self._view = stored, view
+        self.shape = view.oriented(count(view.lines), count(view.span))
+        self.single_precision = stored.packing.dtype == np.float32
 
     @classmethod
     def of(cls, source: Any) -> StreamedMatrix:
-        stock = _Stock(source)
-        lines, span = slice(0, stock.packing.lines), slice(0, stock.packing.length)
-        return cls(stock, _View(lines, span, source.by_column))
+        stored = _StoredLines(source)
+        lines, span = slice(0, stored.packing.lines), slice(0, stored.packing.length)
+        return cls(stored, _View(lines, span, source.by_column))
 
     @property
     def source(self) -> Any:
-        return self._stock.source
+        return self._stored.source
 
     @property
     def names(self) -> list[str] | None:
@@ -110,7 +110,7 @@ class StreamedMatrix(Matrix):
     @cached_property
     def entries(self) -> int:
         if self.shape in (self.source.shape, self.source.shape[::-1]):
-            return int(self._stock.packing.entries)
+            return int(self._stored.packing.entries)
         return int(min(each.sum() for each in self._counts))
 
     @property
@@ -123,7 +123,7 @@ class StreamedMatrix(Matrix):
 
     @property
     def packing(self) -> Compressed:
-        dtype = np.dtype(np.float64) if self._view.adjustments else self._stock.packing.dtype
+        dtype = np.dtype(np.float64) if self._view.adjustments else self._stored.packing.dtype
         return Compressed(self.shape, self._view.by_column, dtype, self.entries)
 
     def packing_of(self, rows: slice, columns: slice) -> Compressed:
@@ -135,13 +135,13 @@ class StreamedMatrix(Matrix):
 
     @property
     def T(self) -> StreamedMatrix:
-        return StreamedMatrix(self._stock, replace(self._view, by_column=not self._view.by_column))
+        return StreamedMatrix(self._stored, replace(self._view, by_column=not self._view.by_column))
 
     def __getitem__(self, rows: slice) -> StreamedMatrix:
         view, own = self._view, range(self.shape[0])[rows]
         axis = "span" if view.by_column else "lines"
         moved: Any = shifted(slice(own.start, own.start + len(own)), getattr(view, axis).start)
-        return StreamedMatrix(self._stock, replace(view, **{axis: moved}))
+        return StreamedMatrix(self._stored, replace(view, **{axis: moved}))
 
     def __matmul__(self, x: Array) -> Array:
         product = np.zeros((self.shape[0], *x.shape[1:]))
@@ -197,7 +197,7 @@ class StreamedMatrix(Matrix):
             (act, on_lines, np.r_[np.zeros((view.lines if on_lines else view.span).start), by])
             for act, on_lines, by in wanted
         )
-        adjusted = StreamedMatrix(self._stock, replace(view, adjustments=view.adjustments + added))
+        adjusted = StreamedMatrix(self._stored, replace(view, adjustments=view.adjustments + added))
         return adjusted if added else self, shifts - applied
 
     def identity(self) -> Any:
@@ -211,9 +211,9 @@ class StreamedMatrix(Matrix):
 
     @property
     def _counts(self) -> tuple[Indices, Indices]:
-        """For its rows and its columns. Each counts across the whole stock."""
-        view, (lines, places) = self._view, self._stock.counts
-        return view.lined(lines[view.lines], places[view.span])
+        """For its rows and its columns. Each counts across the whole stored matrix."""
+        view, (lines, places) = self._view, self._stored.counts
+        return view.oriented(lines[view.lines], places[view.span])
 
     @property
     def _everything(self) -> tuple[slice, slice]:
@@ -230,8 +230,8 @@ class StreamedMatrix(Matrix):
 
     @property
     def _keeps_all_rows(self) -> bool:
-        packing = self._stock.packing
-        return bool(self.shape[0] == self._view.lined(packing.lines, packing.length)[0])
+        packing = self._stored.packing
+        return bool(self.shape[0] == self._view.oriented(packing.lines, packing.length)[0])
 
     def _stored_entries(self) -> Iterator[tuple[Indices, Indices, Array]]:
         """Their rows, columns and values."""
@@ -242,8 +242,8 @@ class StreamedMatrix(Matrix):
     def _tiles(self, take: Callable[[Lines, Lines], Any]) -> Iterator[tuple[slice, slice, Any]]:
         """Whole lines, in order."""
         view = self._view
-        for lines in cut_lines(_ends(self._stock.counts[0][view.lines])):
-            rows, columns = view.lined(lines, slice(0, count(view.span)))
+        for lines in cut_lines(_ends(self._stored.counts[0][view.lines])):
+            rows, columns = view.oriented(lines, slice(0, count(view.span)))
             yield rows, columns, take(rows, columns)
 
     def _wide_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
@@ -254,9 +254,9 @@ class StreamedMatrix(Matrix):
 
     def _take(self, rows: Lines, columns: Lines) -> Any:
         view = self._view
-        lines, places = view.lined(rows, columns)
+        lines, places = view.oriented(rows, columns)
         lines, places = shifted(lines, view.lines.start), shifted(places, view.span.start)
-        taken = self._stock.take(lines, places)
+        taken = self._stored.take(lines, places)
         for act, on_lines, by in view.adjustments:
             each = (
                 np.repeat(by[lines], np.diff(taken.indptr))

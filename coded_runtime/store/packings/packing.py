@@ -1,4 +1,4 @@
-"""What every format of stored values supplies."""
+"""What every format of stored values supplies, and the plain dense format."""
 
 from __future__ import annotations
 
@@ -122,3 +122,17 @@ def narrowly(store: Callable[[Packing], _Stored], packing: Packing) -> _Stored:
         return store(packing)
     except InexactError:
         return store(replace(packing, dtype=FLOAT64))
+
+
+class Plain(Packing):
+    name = "plain"
+
+    @property
+    def forms(self) -> list[Form]:
+        return [((self.lines, self.length), self.dtype)]
+
+    def _view(self, *arrays: NDArray[Any]) -> Any:
+        return arrays[0].T if self.by_column else arrays[0]
+
+    def _source(self, *arrays: FileArray) -> FileArray:
+        return FileArray(arrays[0].file, arrays[0].start, self.shape, self.by_column, self.dtype)

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coded_runtime.store.packings.compressed import Compressed
-from coded_runtime.store.packings.packing import TYPES, Packing
-from coded_runtime.store.packings.plain import Plain
+from coded_runtime.store.packings.packing import TYPES, Packing, Plain
 from coded_runtime.store.packings.two_bits import TwoBits
 
 FORMATS: tuple[type[Packing], ...] = (Plain, TwoBits, Compressed)

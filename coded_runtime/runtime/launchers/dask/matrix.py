@@ -15,10 +15,9 @@ import numpy as np
 from coded_runtime.arrays import PIECE_ENTRIES, Array, Indices, all_ones, not_finite, ones, pieces
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.launchers.dask.graphs import Graph, Key, Runner, spans
-from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.matrices.dense import DenseMatrix, NotFiniteError, Survey
 from coded_runtime.store.matrices.intake import dask_array
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
-from coded_runtime.store.matrices.survey import NotFiniteError, Survey
 
 
 class _Survey(NamedTuple):

@@ -52,7 +52,7 @@ class Kept(Protocol):
     def close(self) -> None: ...
 
 
-class Spool:
+class Shipment:
     def __init__(self, matrix_id: int, blocks: Kept) -> None:
         self.matrix_id, self.blocks, self.placement = matrix_id, blocks, blocks.placement
         placement = self.placement
@@ -72,7 +72,7 @@ class Spool:
         self.entry_ends = list(itertools.accumulate(entries, initial=0))
         rows = 0 if placement.only_sums else max(ends[-1] for ends in self.row_ends)
         self.most_vectors = MAX_VALUES // max(self.columns, rows, 1)
-        self.ruined: dict[int, str] = {}
+        self.unrepairable: dict[int, str] = {}
         """For each block that is damaged beyond repair, why."""
         self._repairs: dict[int, threading.Thread] = {}
         self._ahead: dict[tuple[int, bool], tuple[int, Array]] = {}
@@ -147,7 +147,7 @@ class Spool:
             try:
                 self.blocks.repair([slot])
             except Exception as error:
-                self.ruined = self.ruined | {slot: str(error) or repr(error)}
+                self.unrepairable = self.unrepairable | {slot: str(error) or repr(error)}
 
         self._ahead = {key: each for key, each in self._ahead.items() if key[0] != slot}
         if slot not in self._repairs or not self._repairs[slot].is_alive():
