@@ -1,4 +1,4 @@
-"""The one interface of a backend, and all that is built on it."""
+"""The interface of a backend, the methods built on it, and a backend that only counts bytes."""
 
 from __future__ import annotations
 
@@ -48,12 +48,12 @@ class Backend(BackendMembers):
     wait_timeout = math.inf
     delay: DelayModel = NoDelay()
     takes_files = False
-    """Large matrices are built in their own formats, in files that its workers may map."""
+    """Whether large matrices are built in their own formats, in files that workers may map."""
     shared_folder: Path | None = None
     """Where blocks are written, if not in the system's temporary folder."""
     _closed = False
     _shares_memory = False
-    """Its workers run on this machine, and see what is written to a file that they have mapped."""
+    """Whether the workers run on this machine, and so see writes to files that they map."""
     _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
@@ -77,7 +77,7 @@ class Backend(BackendMembers):
         return self.store_kept(self._build(order), columns, needed)
 
     def _sums_rows(self) -> bool:
-        """Whether all its workers can sum over shards of rows."""
+        """Whether all the workers can sum over shards of rows."""
         return False
 
     def now(self) -> float:
@@ -106,7 +106,7 @@ class Backend(BackendMembers):
     def round_times(self) -> RoundTimes:
         """The expected wait for each number of replies.
 
-        Those of recent delay models are kept, since a probe would use up seeded delays.
+        The waits of recent delay models are kept, since a probe would use up seeded delays.
         """
         for model, times in self._known_times:
             if model == self.delay and self._still_hold(times):
@@ -201,7 +201,7 @@ class Backend(BackendMembers):
 
     @property
     def closed(self) -> bool:
-        """True once it has been closed, or has failed for good."""
+        """Whether the backend has been closed, or has failed for good."""
         return self._closed
 
     def close(self) -> None:
@@ -216,7 +216,7 @@ class Backend(BackendMembers):
 
 
 def stores_copies(backend: object) -> bool:
-    """False for one that only supplies ``scatter``, and so can store nothing but a code."""
+    """Whether a backend can store copies. One that only supplies ``scatter`` stores only codes."""
     builds = isinstance(backend, Backend) and type(backend).store_kept is not Backend.store_kept
     return builds or supplies(backend, "store_shares")
 
@@ -230,7 +230,10 @@ def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
 
 
 class ByteCount(Backend):
-    """A placement knows its sizes, so nothing is built."""
+    """A backend that counts what workers would store, so that a plan can give the true bytes.
+
+    A placement knows its sizes, so nothing is built.
+    """
 
     takes_files = True
 

@@ -306,7 +306,7 @@ def _refuse_to_load(address: str) -> NoReturn:
 
 @contextlib.contextmanager
 def interrupts_deferred() -> Iterator[None]:
-    """Handlers of SIGINT and SIGTERM run only as the block ends. It must be a short one."""
+    """Hold back the handlers of SIGINT and SIGTERM until the block ends. Keep the block short."""
     pending: list[int] = []
     try:
         with contextlib.ExitStack() as restore:

@@ -22,16 +22,16 @@ _RECENT_SECONDS = 30.0
 
 @dataclass(frozen=True)
 class ProbedTimes(RoundTimes):
-    """Measured waits. They describe the pool only for as long as it behaves as it did."""
+    """Measured waits, which describe the pool only for as long as it behaves as it did."""
 
     taken: float = field(default_factory=perf_counter)
     absent: tuple[int, ...] = ()
     """The slots whose workers were silent or missing."""
     stall_seconds: float | None = None
-    """If some reply lagged far behind the others, the time from which one counts as doing so."""
+    """The seconds after which a reply counts as stalled, or None if no reply did."""
 
     def still_hold(self, cluster: Backend) -> bool:
-        """Old waits never do. Those that saw a stall do if a fresh round stalls too."""
+        """Whether these waits are recent and, if they saw a stall, a fresh round stalls too."""
         if perf_counter() - self.taken > _RECENT_SECONDS:
             return False
         if self.stall_seconds is None:
@@ -42,7 +42,7 @@ class ProbedTimes(RoundTimes):
 
 
 def probe_round_times(cluster: Backend) -> ProbedTimes:
-    """A worker that lags far behind the first is not waited for, and counts as twice that late."""
+    """Time some empty rounds. A reply that is far too late counts as twice the time limit."""
     workers = cluster.workers
     table: list[list[float]] = []
     with _empty_blocks(cluster) as blocks:

@@ -27,7 +27,7 @@ from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
 
 _ids = itertools.count(1)
-# Not on the simulator, which an estimator may take along when it is saved.
+# This is not kept on the simulator, which an estimator may take along when it is saved.
 _stored: weakref.WeakValueDictionary[int, _SimulatedBlocks] = weakref.WeakValueDictionary()
 
 
@@ -95,7 +95,7 @@ class Simulator(Backend, SimulatorMembers):
             raise ClusterError("the simulator is closed")
 
     def __exit__(self, *exception: object) -> None:
-        """There is nothing to stop, so it stays usable after its ``with`` block."""
+        """Do nothing, so that a simulator stays usable after its ``with`` block."""
 
 
 class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):
@@ -195,7 +195,7 @@ class _WholeRound(_SimulatedRound):
 
 
 class _PieceRound(_SimulatedRound):
-    """Its times count from the start of the round."""
+    """A simulated round in pieces. Its times count from the start of the round."""
 
     _collector: PieceCollector
 
@@ -279,6 +279,6 @@ class _PieceRound(_SimulatedRound):
         heapq.heappush(self._due, piece)
 
     def _segment(self, slot: int, row: int) -> tuple[int, int]:
-        """The number of the one that holds a row of a block, and its first row."""
+        """The index of the segment that holds a row of a block, and that segment's first row."""
         index = bisect.bisect_right(self._ends[slot], row) - 1
         return index, self._ends[slot][index]

@@ -43,23 +43,25 @@ class Rows(NamedTuple):
 
 
 class Operation(ABC):
+    """A sum over rows, which a worker computes in place of a product."""
+
     name: ClassVar[str]
     _shortest_narrow_run: ClassVar[int] = _SHORTEST_RUN
 
     @property
     @abstractmethod
     def inputs(self) -> list[int]:
-        """The ids of the vectors that it reads."""
+        """The ids of the stored vectors that the operation reads."""
 
     @property
     @abstractmethod
     def weight_ids(self) -> set[int]:
-        """The ids of its weight vectors. A row adds nothing where all of them are zero."""
+        """The ids of the weight vectors. A row adds nothing where all of them are zero."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """How many sums it makes."""
+        """How many sums the operation makes."""
 
     @abstractmethod
     def cost(self, width: float) -> float:
@@ -160,9 +162,7 @@ class Gradients(Operation):
         yield
 
     def _band(self, values: Any, columns: Any) -> Array:
-        """Widen and shift some columns of a tile, since a whole tile in float64 would not fit the
-        cache.
-        """
+        """Widen and shift some columns of a tile. A whole float64 tile would not fit the cache."""
         shifts = self.shifts[columns]
         return np.asarray(shifted(values[:, columns], shifts if shifts.any() else None))
 
@@ -211,7 +211,7 @@ class GramRows(Operation):
 
     columns: Indices
     shifts: Array
-    """One for each of those columns."""
+    """The shift of each of the ``columns``."""
     count: int
     weights: int
 
@@ -335,8 +335,8 @@ class LossGradients(Gradients):
 class LossGramRows(GramRows):
     """The sums of ``GramRows`` where W also holds a loss's second derivatives.
 
-    Those are taken at Z ``point`` + ``level`` + offset, where ``point`` has an entry for each of
-    the ``columns`` and ``level`` is the intercept. Z'W1 and the sum of W follow.
+    The derivatives are taken at Z ``point`` + ``level`` + offset, where ``point`` has an entry for
+    each of the ``columns`` and ``level`` is the intercept. Z'W1 and the sum of W follow.
     """
 
     loss: Loss

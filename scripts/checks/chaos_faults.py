@@ -168,10 +168,10 @@ class Pool:
             self._thaws.pop().join()
         self._end_workers({victim.pid for victim in self._struck})
         for member in list(self.cluster.master._roster.members.values()):
-            if member.barred and member.name in self._by_hand:
+            if member.banned and member.name in self._by_hand:
                 self._end_workers({self._by_hand[member.name].pid})
                 self._start_worker()
-            elif not member.barred:  # or the lies of several runs would add up
+            elif not member.banned:  # or the lies of several runs would add up
                 member.strikes.clear()
         with self.cluster.store([[[[1.0]]]] * self.workers) as blocks:
             blocks.round([1.0], 0, 1).wait(self.workers)

@@ -38,7 +38,7 @@ class Launcher(Protocol):
 
 
 class Keeper:
-    """Taking down happens on this thread, where Ctrl-C cannot cut it short."""
+    """Tends a cluster on its own thread, and shuts it down there, where Ctrl-C cannot interrupt."""
 
     def __init__(self, master: Master, launcher: Launcher | None) -> None:
         self._master, self._launcher = master, launcher

@@ -42,11 +42,11 @@ class _Slot:
     ever_joined: bool = False
     failed_starts: int = 0
     next_start: float | None = 0.0
-    """None while its process is thought to run."""
+    """When to start a process for the slot, or None while one is thought to run."""
 
 
 class LocalPool:
-    """Workers reach the master through a socket in a folder of mode 0700.
+    """Starts local workers, which reach the master through a socket in a folder of mode 0700.
 
     Where there is no such socket, they use loopback TCP, with keys kept in that folder.
     """
@@ -101,7 +101,7 @@ class LocalPool:
             slot.process.kill()
         if (code := slot.process.poll()) is None or (slot.joined and not self._replace):
             return
-        # One that was killed from outside while it started says nothing about the next.
+        # A worker that was killed from outside as it started says nothing about the next.
         if not slot.joined and (stuck or code >= 0):
             self._start_failed(number, slot, last_words(self._log(number)))
         else:
@@ -123,7 +123,10 @@ class LocalPool:
             slot.started, slot.next_start = time.monotonic(), None
 
     def _start_failed(self, number: int, slot: _Slot, cause: str) -> None:
-        """A pool that has never been whole gives up. One at work goes on with the others."""
+        """Count a failed start.
+
+        A new pool gives up after a few, and a working one retries later.
+        """
         slot.failed_starts, slot.next_start = slot.failed_starts + 1, 0.0
         if slot.failed_starts < _MAX_FAILED_STARTS:
             return

@@ -18,7 +18,7 @@ _TERMINATE_SECONDS = 1.0
 
 
 def check_interpreter() -> None:
-    """Workers are started as ``python -m``. A frozen program would start itself instead."""
+    """Check that workers can be started as ``python -m``. A frozen program would start itself."""
     if getattr(sys, "frozen", False) or "__compiled__" in globals() or not sys.executable:
         raise ClusterError(
             "a frozen or embedded program has no Python to start local workers with; start "

@@ -35,7 +35,7 @@ class Task:
     stop: int
     frame: bytes
     delays: list[float] | None
-    """By slot, if the master draws them."""
+    """Each slot's delay, if the master draws the delays."""
 
 
 class Requests:
@@ -49,7 +49,7 @@ class Requests:
     ) -> None:
         self.roster, self.send, self.distrust = roster, send, distrust
         self.order = deque(range(len(roster.slots)))
-        """It turns with each round. A worker that was always asked last would seem to straggle."""
+        """The order of asking. It rotates, since a worker always asked last would seem slow."""
         self.last_id = self._round = 0
         self._delays = Delays(0, [], 0, 0)
         self.streams: list[Callable[[int], float]] = []
@@ -79,7 +79,7 @@ class Requests:
         return delays
 
     def delay_of(self, member: Member, task: Task, shipment: Shipment) -> tuple[float, float, int]:
-        """What was drawn here: the wait before its first row, that for each row, and its rows."""
+        """Return a worker's delay before its first row, its delay per row, and its row count."""
         assert member.slot is not None
         ends = shipment.row_ends[member.slot]
         rows = ends[task.stop] - ends[task.first]
@@ -87,7 +87,7 @@ class Requests:
         return *self.model.split(drawn, rows), rows
 
     def send_delay(self, member: Member, seconds: float) -> bool:
-        """A value drawn here travels as a constant model, just ahead of its request."""
+        """Send a delay that the master drew, as a constant model just ahead of its request."""
         if not self.streams:
             return True  # another model has taken its place since
         model = SlowWorkers(len(self.streams), seconds) if seconds else NoDelay()
@@ -102,14 +102,14 @@ class Broadcast:
     """
 
     polled_for = 0
-    """The replies that its latest wait with a timeout asked for."""
+    """How many replies the latest wait with a timeout asked for."""
     _turn_seconds = 0.05
     _turn_ends = 0.0
 
     def __init__(self, requests: Requests, shipment: Shipment, collector: Collector) -> None:
         self.matrix_id, self.collector = shipment.matrix_id, collector
         self.needs = {shipment.matrix_id, *collector.inputs}
-        """The ids of all that a worker must hold for it."""
+        """The ids of the matrices and vectors that a worker must hold for this round."""
         self._requests, self._shipment, self._z = requests, shipment, collector.z
         self._tasks: dict[int, Task] = {}
         self._failures: dict[tuple[int, Member], int] = {}
@@ -133,14 +133,17 @@ class Broadcast:
         return math.inf
 
     def may_interrupt(self, current: Broadcast | None) -> bool:
-        """A request cancels the one before it, so rounds that are polled in turn take turns."""
+        """Whether this round may cancel the ``current`` one. Polled rounds take turns."""
         if current is None or not self._started:
             return current is not self
         waiting = current.collector.reached < current.polled_for
         return current is not self and not (waiting and perf_counter() < current._turn_ends)
 
     def start_turn(self) -> None:
-        """Each turn is twice the last, so that one is long enough in the end."""
+        """Start this round's turn.
+
+        Turns double in length, so that one is long enough in the end.
+        """
         self._turn_ends = perf_counter() + self._turn_seconds
         self._turn_seconds *= 2
 
@@ -177,7 +180,7 @@ class Broadcast:
             raise ProtocolError("it sent a piece in place of a whole reply")
 
     def can_judge(self, message: Message) -> bool:
-        """Whether this is a product, and a true one would be finite."""
+        """Whether a message holds a product whose true value would be finite."""
         return isinstance(message, Reply | Piece) and not self.collector.may_overflow()
 
     def remind(self, member: Member, idle: bool = False) -> None:
@@ -197,7 +200,7 @@ class Broadcast:
     def prospects(
         self, count: int, absence: Callable[[int, int], str]
     ) -> tuple[int, int, list[str]]:
-        """How many workers it needs and will have, and why each of the others cannot reply."""
+        """Count the workers that the round needs and will have, and say why others cannot reply."""
         missing = {}
         for slot in sorted(self._tasks):
             member = self._requests.roster.slots[slot]

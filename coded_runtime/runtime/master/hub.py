@@ -34,7 +34,7 @@ _ROUTE_FLAGS = SNDMORE | DONTWAIT
 
 
 class Hub:
-    """Sends never block, and receives block for a tick at the most.
+    """The master's socket. Sends never block, and receives block for a tick at the most.
 
     ``disconnected`` is told the route of a peer whose connection turns out to have closed.
     """
@@ -44,7 +44,7 @@ class Hub:
     ) -> None:
         self._disconnected = disconnected
         self.torn = False
-        """Set while between two frames, so that Ctrl-C there is noticed afterwards."""
+        """True between the two frames of a message, so that Ctrl-C there is noticed afterwards."""
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.socket = new_socket(self._context, zmq.ROUTER)
         self._alarm = new_socket(self._context, zmq.DEALER)
@@ -63,7 +63,7 @@ class Hub:
         self.address = self.socket.get_string(zmq.LAST_ENDPOINT)
 
     def send(self, route: bytes, frame: bytes) -> bool:
-        """False if the peer's queue is full, or the peer has gone."""
+        """Send a frame. Return False if the peer's queue is full, or the peer has gone."""
         self.torn = True
         try:
             RawSocket.send(self.socket, route, _ROUTE_FLAGS)
@@ -140,9 +140,10 @@ def _bindable(address: str) -> str:
 
 
 def require_keys(server: zmq.Socket[bytes], keys: Keys) -> None:
-    """Answer ZeroMQ's authentication requests (ZAP) on a thread that ends with the context.
+    """Admit only the workers' key, since CURVE alone encrypts for any client.
 
-    pyzmq's own authenticator needs an asyncio loop, and dies on the default one of Windows.
+    A thread that ends with the context answers ZeroMQ's authentication requests (ZAP). pyzmq's own
+    authenticator needs an asyncio loop, and dies on the default one of Windows.
     """
     server.zap_domain = b"coded-runtime"
     server.curve_secretkey = keys.secret.encode()

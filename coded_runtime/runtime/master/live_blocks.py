@@ -20,7 +20,7 @@ _NARROWEST_RUN = 4096  # BLAS reads shorter runs of a column at down to half its
 
 
 class LiveBlocks(StoredBlocks, LiveBlocksMembers):
-    """The master ships a block again whenever its slot changes hands."""
+    """Blocks on live workers. The master ships a block again whenever its slot changes hands."""
 
     def __init__(self, cluster: Owner, master: Master, shipment: Shipment, needed: int) -> None:
         super().__init__(cluster, shipment.placement)

@@ -40,7 +40,10 @@ def no_broadcast() -> None:
 
 
 class Loop:
-    """It runs only while someone calls ``step``, and ``Master`` lets one thread do so at a time."""
+    """The event loop.
+
+    It runs only inside ``step``, which ``Master`` lets one thread call at a time.
+    """
 
     def __init__(self, open_hub: Callable[[Callable[[bytes], None]], Hub], roster: Roster) -> None:
         self.hub, self.roster = open_hub(self.disconnected), roster
@@ -48,9 +51,9 @@ class Loop:
         self.requests = Requests(roster, self.hub.send, self.distrust)
         self.drops = DropLog(logger)
         self.closed = ""
-        """Why it can no longer be used, or empty."""
+        """Why the loop can no longer be used. It is empty while the loop is open."""
         self.broadcast: Callable[[], Broadcast | None] = no_broadcast
-        """A weak reference: a round ends when its caller lets go of it."""
+        """A weak reference to the current round, which ends when its caller lets go of it."""
         self.released: deque[int] = deque()
         """The ids of matrices to free."""
         self.awake_seconds = 0.0
@@ -96,7 +99,7 @@ class Loop:
             self._tick()
 
     def step_in_pieces(self, current: Broadcast) -> bool:
-        """``step``, for a round that has its own timer. It decides nothing while input waits."""
+        """Take a ``step`` in a round with its own timer, which is not run while input waits."""
         if has_input(self.hub.socket):
             return self.step()
         return self.step(current.advance())
@@ -167,7 +170,7 @@ class Loop:
                 member.last_fault = str(error)
 
     def _decode(self, frame: bytes) -> m.Message:
-        """A product that is not finite, where the true one is, is a wrong reply like any other."""
+        """Decode a frame. A product that should be finite and is not passes, as a wrong reply."""
         try:
             return decode(frame)
         except NotFiniteMessageError as error:
@@ -228,7 +231,7 @@ class Loop:
         self._relieve_refusers()
 
     def _relieve_refusers(self) -> None:
-        """A spare may have room for a block that the holder of a slot has refused."""
+        """Give the slot of a worker that refused its block to a spare, which may have room."""
         for member in self.roster.responsive(now := perf_counter()):
             if any(
                 self.shipping.refusal(member, matrix_id) for matrix_id in self.shipping.shipments

@@ -52,7 +52,7 @@ def _exclusive(method: _Method) -> _Method:
 
 
 class Master:
-    """Any thread may call it, and then runs the event loop itself until its call is done.
+    """The master of a cluster. A thread that calls it runs the event loop until the call is done.
 
     That saves a thread switch for each message. Between calls the keeper thread calls ``tend``,
     so that workers join and blocks ship meanwhile.
@@ -87,12 +87,12 @@ class Master:
         self._loop.closed = self._loop.closed or reason
 
     def new_broadcast(self, shipment: Shipment, collector: Collector) -> Broadcast:
-        """A round leaves at its first wait, and resumes after any other that interrupts it."""
+        """Make a round. It is sent at its first wait, and resumes after another interrupts it."""
         kind = PieceBroadcast if collector.in_pieces else Broadcast
         return kind(self._loop.requests, shipment, collector)
 
     def takes_pieces(self) -> bool:
-        """False while a worker of an earlier release has a slot."""
+        """Whether every worker can answer in pieces, which those of the first releases cannot."""
         return all(m is None or m.takes_pieces or m.state == "lost" for m in self._roster.slots[:])
 
     def takes_sums(self) -> bool:
@@ -217,7 +217,10 @@ class Master:
         broadcast.assign(slots, first, stop, self._loop.requests.next_delays())
 
     def tend(self) -> float:
-        """Handle what has come, unless another thread is at it. Says how soon to call again."""
+        """Handle input unless another thread is doing so.
+
+        Return the seconds until the next call.
+        """
         if not self._lock.acquire(blocking=False):
             if self._loop.overdue(TICK_SECONDS):
                 self._loop.hub.wake()

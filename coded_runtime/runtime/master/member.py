@@ -10,7 +10,7 @@ from coded_runtime.runtime.wire.messages import FETCHES, HEARTBEAT_SECONDS, PACK
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
 MOST_STRIKES, STRIKE_REQUESTS = 3, 1000
-"""So many wrong replies within so many requests cost a worker its slot."""
+"""MOST_STRIKES wrong replies within STRIKE_REQUESTS requests cost a worker its slot."""
 SILENT = "has stopped sending heartbeats"
 
 State: TypeAlias = Literal[
@@ -26,19 +26,19 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
     "new": {"arrives": "spare"},
     "spare": {"gets a slot": "joining", "vanishes": "gone"},
     "faulty spare": {"gets a slot": "joining", "vanishes": "gone"},
-    # It has a slot, but what it reports may still concern an earlier one.
+    # A joining worker has a slot, but what it reports may still concern an earlier one.
     "joining": {
         "confirms": "working", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
     },
     "working": {
         "fails": "faulty", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
     },
-    # It sends heartbeats, but no valid answer.
+    # A faulty worker sends heartbeats, but no valid answer.
     "faulty": {
         "recovers": "working", "restarts": "joining", "vanishes": "lost",
         "is replaced": "faulty spare",
     },
-    # It keeps its slot, and so its blocks, until another worker is there to take it.
+    # A lost worker keeps its slot, and so its blocks, until another worker is there to take it.
     "lost": {"returns": "joining", "is replaced": "gone"},
     "gone": {},
 }  # fmt: skip
@@ -66,20 +66,20 @@ class Member:
     state: State = "new"
     slot: int | None = None
     loss: str = ""
-    """How it last vanished, in words."""
+    """How the worker last vanished, in words."""
     last_fault: str = ""
     serial: int = 0
-    """Of the last Assignment sent."""
+    """The serial number of the last Assignment sent to the worker."""
     slot_serial: int = 0
-    """Of the first Assignment that gave it this slot."""
+    """The serial number of the first Assignment that gave the worker its slot."""
     ready: set[int] = field(default_factory=set)
-    """The ids of the matrices whose block it holds whole."""
+    """The ids of the matrices whose block the worker holds whole."""
     last_request: int = 0
     last_reply: int = 0
     request_serial: int = 0
     in_flight: int = 0
     strikes: list[int] = field(default_factory=list)
-    """The requests at which it has lately given a wrong reply."""
+    """The requests to which the worker has lately given a wrong reply."""
 
     def __str__(self) -> str:
         return f"{'spare' if self.slot is None else f'worker {self.slot}'} ({self.name})"
@@ -90,7 +90,7 @@ class Member:
 
     @property
     def banned(self) -> bool:
-        """It is sent no more blocks, and so no more requests."""
+        """Whether the worker has been wrong so often that it gets no more blocks or requests."""
         return len(self.strikes) >= MOST_STRIKES
 
     @property
@@ -113,6 +113,6 @@ class Member:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS
 
     def acknowledge(self, request: int) -> None:
-        """It has read every request up to this one. Ids rise, which bounds those left."""
+        """Note that the worker has read every request up to this one, which bounds those left."""
         if (left := self.last_request - request) < self.in_flight:
             self.in_flight = left if left > 0 else 0

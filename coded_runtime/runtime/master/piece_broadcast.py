@@ -17,7 +17,7 @@ from coded_runtime.runtime.wire.codec import ProtocolError, encode
 
 
 class PieceBroadcast(Broadcast):
-    """Every worker keeps its task to the end of the round, since it may be asked to help."""
+    """A round in pieces. Every worker keeps its task to the end, since it may be asked to help."""
 
     collector: PieceCollector | LineCollector
 
@@ -66,7 +66,7 @@ class PieceBroadcast(Broadcast):
         return member if asked and member and self.needs <= member.ready else None
 
     def _amend(self) -> None:
-        """An amendment that is lost leaves its worker idle, and a heartbeat then shows that."""
+        """Send workers their changed pieces. If that is lost, a heartbeat shows an idle worker."""
         collector = self.collector
         while collector.changed:
             slot = collector.changed.pop()
@@ -79,7 +79,7 @@ class PieceBroadcast(Broadcast):
 
     @cached_property
     def _task(self) -> tuple[str, int, int | None, Array]:
-        """A Work's operation, vectors, nonzero and values."""
+        """The fields ``operation``, ``vectors``, ``nonzero`` and ``values`` of the Work."""
         if work := self.collector.work:
             return *work, None, self._z
         values, nonzero = self._shipment.pack(self._z, 0, self.collector.stop)

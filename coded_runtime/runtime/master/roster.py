@@ -47,7 +47,7 @@ class Roster:
         self._slot_for = slot_for
 
     def apply(self, member: Member, event: Event) -> bool:
-        """The one place where a state changes. False if the event means nothing in this state."""
+        """Change a worker's state, as nothing else may. False if the event has no effect."""
         before = member.state
         after = "gone" if event == "is dismissed" else TRANSITIONS[before].get(event)
         if after is None:
@@ -93,12 +93,12 @@ class Roster:
                 self._lose(member, SILENT)
 
     def discount_stall(self, seconds: float, now: float) -> None:
-        """The master itself was not listening for this long, so silence proves nothing."""
+        """Discount these seconds of every worker's silence, as the master was not listening."""
         for member in self.members.values():
             member.last_heard = min(now, member.last_heard + seconds)
 
     def strike(self, member: Member, request: int) -> None:
-        """It has given a wrong reply."""
+        """Record a wrong reply, and ban a worker that has given too many."""
         member.strikes = [old for old in member.strikes if request - old < STRIKE_REQUESTS] + [
             request
         ]
@@ -156,7 +156,7 @@ class Roster:
             logger.log(level, "%s %s", member, reason)
 
     def _move(self, member: Member, slot: int | None, event: Event) -> None:
-        """The worker starts afresh, with no blocks. The log names the slot it gets or loses."""
+        """Restart a worker in a slot, without blocks. The log names the slot it gets or loses."""
         member.slot = member.slot if slot is None else slot
         self.apply(member, event)
         member.slot, member.slot_serial = slot, member.serial + 1

@@ -32,14 +32,14 @@ class Kept(Protocol):
 
     @property
     def files(self) -> BlockFiles:
-        """The master's own access to the values. It raises ClusterError if there is none."""
+        """The master's own access to the values. Raises ClusterError if there is none."""
 
     @property
     def checks(self) -> Checks:
         """The checks of replies, which exist once any block is ready."""
 
     def is_ready(self, slot: int, worker: str) -> bool:
-        """False while the block is still being built for the worker of this name."""
+        """Whether the block has been built for the worker of this name."""
 
     def address(self, slot: int) -> tuple[str, str] | None: ...
 
@@ -53,6 +53,8 @@ class Kept(Protocol):
 
 
 class Shipment:
+    """The blocks of one matrix, in the form in which they are sent to workers."""
+
     def __init__(self, matrix_id: int, blocks: Kept) -> None:
         self.matrix_id, self.blocks, self.placement = matrix_id, blocks, blocks.placement
         placement = self.placement
@@ -60,7 +62,7 @@ class Shipment:
         # Workers sum over rows only in the order that a packing tells them of.
         by_column = placement.packings[0][0].by_column
         self.packed = not placement.is_float64 or (placement.only_sums and by_column)
-        """Its segments have packings, so a worker that knows none is sent them widened."""
+        """Whether the segments have packings. A worker that knows none gets them in float64."""
         self.segments = [
             [
                 Segment.of(packing, start) if self.packed else Segment.of(packing, start).plain
@@ -73,7 +75,7 @@ class Shipment:
         rows = 0 if placement.only_sums else max(ends[-1] for ends in self.row_ends)
         self.most_vectors = MAX_VALUES // max(self.columns, rows, 1)
         self.unrepairable: dict[int, str] = {}
-        """For each block that is damaged beyond repair, why."""
+        """The reason for each block that is damaged beyond repair, by slot."""
         self._repairs: dict[int, threading.Thread] = {}
         self._ahead: dict[tuple[int, bool], tuple[int, Array]] = {}
 
@@ -104,7 +106,7 @@ class Shipment:
         return BlockFile(*address, heights)
 
     def read(self, slot: int, offset: int, most: int, packed: bool) -> Array:
-        """From one up to ``most`` words of a block, in its packings or as plain float64."""
+        """Read from one up to ``most`` words of a block, in its packings or as plain float64."""
         self.blocks.has_parities(wait=True)
         files, placement = self.blocks.files, self.placement
         by_row = not placement.packings[slot][0].by_column
@@ -141,7 +143,7 @@ class Shipment:
         return not repairing and self.blocks.is_ready(slot, worker)
 
     def repair(self, slot: int) -> None:
-        """Have the kept block looked over on another thread, while rounds go on without it."""
+        """Check and repair a kept block on another thread, while rounds go on without it."""
 
         def repair() -> None:
             try:
@@ -156,7 +158,7 @@ class Shipment:
             thread.start()
 
     def _convert(self, slot: int, offset: int, packed: bool) -> tuple[int, Array]:
-        """A run of words around ``offset`` in the wire's order, after the offset of the first.
+        """Read a run of words around ``offset`` in the wire's order. Return its start and it.
 
         Rows are slow to pick out of a file that lies by column, so many are read at a time.
         """

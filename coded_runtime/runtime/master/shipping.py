@@ -18,14 +18,14 @@ MAX_ATTEMPTS = 3
 
 @dataclass
 class _Transfer:
-    """Each worker has one at a time, which bounds the bytes in flight to it."""
+    """A block on its way to a worker. Each has one at a time, which bounds the bytes in flight."""
 
     matrix_id: int
     slot_serial: int
     serial: int
     """The worker's Assignment serial when something was last sent."""
     stored: int | None = None
-    """None until it answers the Allocate."""
+    """How many values the worker holds, or None until it answers the Allocate."""
     sent: int = 0
     furthest: int = 0
     attempts: int = 1

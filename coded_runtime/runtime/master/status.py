@@ -59,7 +59,7 @@ def workers_lost(problem: str, missing: Sequence[str]) -> WorkersLostError:
 
 
 class Waiting(NamedTuple):
-    """What a wait saw at a tick of the master's clock. One that goes on soon renews it."""
+    """What a waiting round lacked at a tick of the master's clock. Each tick renews it."""
 
     moment: float
     stall: Stall
@@ -68,7 +68,7 @@ class Waiting(NamedTuple):
     def of(
         cls, needed: int, done: Container[int], able: int, reasons: list[str], timer: WaitTimer
     ) -> Waiting:
-        """``reasons`` describes the worker in every slot, and ``done`` holds those that replied."""
+        """Describe a wait. ``reasons`` has each slot's state, and ``done`` those that replied."""
         missing = tuple(reason for slot, reason in enumerate(reasons) if slot not in done)
         left = timer.seconds_left if able < needed else math.inf
         received = len(reasons) - len(missing)
@@ -96,7 +96,7 @@ def describe_pool(
 
 
 def _state(member: Member | None, now: float) -> str:
-    """A silent worker is still connected, so it may only be frozen."""
+    """Name a worker's state. A silent worker is still connected, so it may only be frozen."""
     if member is None:
         return "absent"
     if member.state == "lost":

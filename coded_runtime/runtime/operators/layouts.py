@@ -26,7 +26,7 @@ _MOST_HOLDERS = 8
 _SMALL_DENSE = 1 << 20
 _SMALL_SPARSE = 1 << 25  # its shards are slow to ship, while all its columns fit the master's cache
 _TALL_FROM = 4096
-"""Entries in a column. With fewer, the master holds any working set's columns at little cost."""
+"""The entries in a tall column. Shorter columns of a working set cost the master little."""
 _TALLER_GENOTYPES = 8  # sums over their rows take twice as long as products with their columns
 
 
@@ -52,7 +52,10 @@ def choose_layout(
     local: bool,
     sums_rows: Callable[[], bool],
 ) -> Choice:
-    """``local`` workers share the master's files. ``sums_rows`` says if they can take shards."""
+    """Choose between columns and shards of rows, and give the reason.
+
+    ``local`` says if the workers share the master's files, and ``sums_rows`` if they take shards.
+    """
     choice = Choice(as_layout(asked) == "rows", "that was asked for")
     if asked == "auto":
         choice = _by_shape(matrix, redundancy, local)
@@ -68,14 +71,14 @@ def choose_layout(
 
 
 def for_any_problem(matrix: Matrix, asked: Any) -> Any:
-    """What to ask for before the problem is known. A square matrix may be a programme's H."""
+    """The layout to ask for before the problem is known. A square matrix may be a programme's H."""
     encoded = encoded_storage(matrix)
     square = matrix.shape[0] == matrix.shape[1] and not (encoded and encoded.copied)
     return "columns" if square and as_layout(asked) == "auto" else asked
 
 
 def encoded_storage(matrix: object) -> Storage | None:
-    """How the folder is stored that a matrix was opened from, if it was."""
+    """The storage of the encoded folder that a matrix was opened from, or None."""
     source = encoded_source(matrix)
     return source.storage if source else None
 

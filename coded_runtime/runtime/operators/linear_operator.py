@@ -70,14 +70,14 @@ class CodedLinearOperator(_Base):
 
 
 def _on_vectors(matmat: Callable[[Any], Array], x: Any, length: int) -> Array:
-    """SciPy passes one vector or one column, and from 1.18 on also a stack of shape (..., N)."""
+    """Multiply one vector, one column or, as SciPy 1.18 may pass, a stack of shape (..., N)."""
     if x.ndim == 1 or x.shape == (length, 1):
         return matmat(x)
     return matmat(x[..., np.newaxis])[..., 0]
 
 
 def _multiply(layers: Layers, x: Any) -> Array:
-    """A stack of matrices, of shape (..., N, K), goes side by side in one round."""
+    """Multiply in one round. A stack of matrices, of shape (..., N, K), goes side by side."""
     if x.ndim <= 2:
         return np.concatenate(layers.matvec(x))
     columns = np.moveaxis(x, -2, 0)

@@ -1,4 +1,8 @@
-"""What solvers multiply by: layers of rows on the workers, coded or copied."""
+"""What solvers multiply by: layers of rows on the workers, coded or copied.
+
+Under the layered code, any l replies give the products of the first l layers. Copies are the usual
+remedy for stragglers, and can take a code's place.
+"""
 
 from __future__ import annotations
 
@@ -63,7 +67,7 @@ class Operator(OperatorMembers):
 
     @property
     def pieces(self) -> list[Delivery]:
-        """Those of the latest product, in the order that they came. Whole replies make none."""
+        """The pieces of the latest product, in order of arrival. Whole replies make none."""
         return list(self._log.pieces)
 
     @property
@@ -111,7 +115,7 @@ class Operator(OperatorMembers):
         return products
 
     def _from_pieces(self, pending: Round, level: int) -> list[Array] | None:
-        """None if the round has turned wary, and goes by whole replies."""
+        """Wait for layers to decode from pieces. None if only whole replies count by now."""
         collector = pending._collector
         assert isinstance(collector, PieceCollector)
         wanted = [index for index in collector.grid.by_layer if index < level]
@@ -132,7 +136,7 @@ class Operator(OperatorMembers):
 
 
 def stored_bytes(operators: Iterable[object]) -> float:
-    """Their sum. It is NaN if a backend of the user's own makes operators that do not tell."""
+    """Add up the operators' bytes. The sum is NaN if a user's own operator does not tell."""
     return math.fsum(getattr(operator, "stored_bytes", math.nan) for operator in operators)
 
 
@@ -167,7 +171,7 @@ class CodedOperator(Operator, CodedOperatorMembers):
         *,
         code: LayeredCode | None = None,
     ) -> None:
-        """A ``code`` that is made already takes the place of ``parity`` and ``own_first``."""
+        """Make the code from ``parity`` and ``own_first``, unless a ``code`` is given."""
         super().__init__([layer.shape for layer in layers], stacked)
         heights = [layer.shape[0] for layer in layers]
         self.code = code or LayeredCode(heights, parity=parity, own_first=own_first)
@@ -211,14 +215,14 @@ class CopiedMatrix(Operator):
 
 
 def replicate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
-    """Pairs of workers do the same range, and the first reply counts. An odd one joins a pair."""
+    """Store each range on a pair of workers, whose first reply counts. An odd one joins a pair."""
     workers = backend.workers
     pairs = [list(range(first, workers, workers // 2)) for first in range(workers // 2)]
     return _copy(backend, layers, stacked, pairs)
 
 
 def speculate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:
-    """Each worker has a range of its own, and a second copy of its neighbour's."""
+    """Store a range on each worker, with a second copy of its neighbour's range."""
     return _copy(backend, layers, stacked, in_a_circle(backend.workers, 2))
 
 

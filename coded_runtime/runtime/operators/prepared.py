@@ -50,7 +50,7 @@ class ScaledOperator:
         self._transposed, self._plain = transposed, (scales == 1).all() and not shifts.any()
 
     def multiply(self, vectors: Array) -> Array:
-        """One coded round, for a matrix of column vectors."""
+        """Multiply a matrix of column vectors, in one coded round."""
         if self._plain:
             return self._round(vectors)
         if self._transposed:
@@ -75,7 +75,7 @@ class ScaledOperator:
 
 
 class PreparedMatrix:
-    """``cluster.prepare(F)`` makes one. Pass it to a solve in place of F.
+    """A matrix on the workers, from ``cluster.prepare(F)``. Pass it to a solve in place of F.
 
     ``columns`` multiplies by F', from any ``replies`` replies. The master still reads some columns
     of ``matrix``, so the caller's F must not change meanwhile.
@@ -92,7 +92,7 @@ class PreparedMatrix:
         defer_parities: bool = False,
         row_copies: int = 0,
     ) -> None:
-        """A scheme that stores layers in its own way gives its ``scatter``.
+        """Store the matrix. A scheme that stores layers in its own way gives its ``scatter``.
 
         ``lengths`` are the sizes to balance the columns by, if not their own. With ``row_copies``,
         shards of its rows are stored first, and its columns wait for their first use.
@@ -195,7 +195,7 @@ class PreparedMatrix:
 
     @property
     def rows(self) -> ScaledOperator:
-        """Multiplies by F itself. Its blocks are shipped at the first use."""
+        """The operator that multiplies by F itself. Its blocks are shipped at the first use."""
         with self._shipping:
             if self._rows is None:
                 self.check_usable()
@@ -224,13 +224,13 @@ class PreparedMatrix:
         return False
 
     def check_unchanged(self, indices: Indices, difference: Array, vector: Array) -> None:
-        """``difference`` is between the workers' products with some columns, and the master's."""
+        """Refuse too large a ``difference`` of the workers' and the master's column products."""
         wrong = np.abs(difference) > self._rounding(indices, vector)
         if wrong.any():
             raise _changed(f"column {indices[wrong][0]} of the matrix")
 
     def check_combination(self, x: Array, difference: float, vector: Array) -> None:
-        """``difference`` is between the two sums of all columns' products, weighted by ``x``."""
+        """Check as ``check_unchanged`` does, on all columns' products weighted by ``x``."""
         used = np.flatnonzero(x)
         if abs(difference) > np.abs(x[used]).dot(self._rounding(used, vector)):
             raise _changed("the matrix")
@@ -264,7 +264,7 @@ class PreparedMatrix:
 
 
 def _fetch(blocks: StoredBlocks, moments: Moments, indices: Indices) -> Array | None:
-    """Stored columns from the workers, or None if they cannot give them. ``moments`` judge them."""
+    """Fetch stored columns from the workers, and check them by ``moments``. None if that fails."""
     wanted = np.unique(indices)
     empty = (moments.squares[wanted] == 0) & (moments.means[wanted] == 0)  # decoding adds noise
     if blocks.freed:

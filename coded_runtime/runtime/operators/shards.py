@@ -35,7 +35,7 @@ ROUNDING = 1e4 * EPSILON
 """How far a sum over rows may be off, as a share of the product of its two vectors' lengths."""
 
 _AUDITS = 2  # two workers can be wrong alike in passing, as with zeros, but damage lasts
-_SECONDS_PER_VALUE = 2e-8  # of a reply, from its worker's total to the master's
+_SECONDS_PER_VALUE = 2e-8  # to carry one sum from a worker's total to the master's
 _PATIENCE_SECONDS, _REMOTE_PATIENCE_SECONDS = 0.02, 5.0
 
 
@@ -53,7 +53,7 @@ class Vector:
             if part.any()
         ]
         self.span = slice(int(used[0][0]), int(used[-1][1]) + 1) if used else slice(0, height)
-        """Outside it, every entry is zero."""
+        """The span of rows outside which every entry is zero."""
         self.sum, self.limit = (
             height * mean,
             ROUNDING * (height * squares + (height * mean) ** 2) ** 0.5,
@@ -61,7 +61,7 @@ class Vector:
 
 
 class Shards:
-    """Each shard is on ``copies`` workers."""
+    """A matrix stored as shards of rows, each of which is on ``copies`` workers."""
 
     def __init__(self, backend: Any, matrix: Matrix, copies: int) -> None:
         self.backend, self.matrix, self.replies = backend, matrix, backend.workers
@@ -90,7 +90,7 @@ class Shards:
         return vector
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
-        """One round. With ``limits``, two workers do each row, and their sums are compared."""
+        """Sum over all rows in one round. With ``limits``, two workers must agree on each row."""
         self._check_unchanged()
         patience = _REMOTE_PATIENCE_SECONDS if self.matrix.remote else _PATIENCE_SECONDS
         master_sums = MasterSums(lambda cell: self._own_sums(operation, cell), patience)
@@ -108,7 +108,7 @@ class Shards:
         return collector.total
 
     def gradients(self, asked: Gradients, limits: Limits | None, audit: bool) -> Array:
-        """A row of sums for each point. With ``limits`` the round is checked.
+        """Compute a row of sums for each point. With ``limits`` the round is checked.
 
         Workers that share a file would agree on its damage. So in a checked round with ``audit``
         they add up each column too, which is compared with what the pass that stored it found.
@@ -168,7 +168,7 @@ class Shards:
         return slice(min(span.start for span in spans), max(span.stop for span in spans))
 
     def _grid(self, operation: Operation, checked: bool) -> tuple[PieceGrid, float]:
-        """The cells, and the seconds that a reply for one of them takes."""
+        """Cut a round into cells, and estimate the seconds that a reply for one takes."""
         pace, height, span = self.backend._pace, self.matrix.shape[0], self._span(operation)
         pace = pace._replace(
             message=pace.message + _SECONDS_PER_VALUE * operation.size * bool(pace.entry)
@@ -208,7 +208,7 @@ def _as_stored(matrix: Matrix, blocks: StoredBlocks) -> Matrix:
 
 
 def _row_tiles(matrix: Matrix, rows: slice) -> Iterator[tuple[slice, Any]]:
-    """Some rows, a few at a time, with their places in the matrix."""
+    """Yield some rows a few at a time, with their places in the matrix."""
     for span, values in matrix[rows].row_pieces():
         tile = values.tocsr() if matrix.fills_in else values
         yield slice(rows.start + span.start, rows.start + span.stop), tile

@@ -21,11 +21,11 @@ class Delivery(NamedTuple):
     rows: int
     parity: bool
     used: int
-    """Those of its rows that the round still lacked."""
+    """How many of the piece's rows the round still lacked."""
 
 
 class RoundLog(list[tuple[int, float, float, float]]):
-    """The fields of each Arrival. A round has no time to build the named tuples."""
+    """A round's arrivals as plain tuples, since it has no time to build the named ones."""
 
     wrong: tuple[int, ...] = ()
     """The slot of each reply that failed its check."""
@@ -37,11 +37,11 @@ class _Figures(NamedTuple):
     name: str | None
     rounds_used: int
     rounds: int
-    """How many there were in all."""
+    """How many rounds there were in all."""
     mean_seconds: float
     longest_seconds: float
     recent_seconds: float
-    """The time of its latest reply. Like the two above, it is NaN if there was none."""
+    """The time of the latest reply. All three times are NaN if there was no reply."""
     deaths: int
     """How often the master lost the worker in this slot."""
 
@@ -53,9 +53,9 @@ class WorkerRecord(_Figures):
     """
 
     wrong = 0
-    """Its replies that failed their check."""
+    """How many of the slot's replies failed their check."""
     rows_used = 0
-    """In rounds of pieces, how many of the rows that it sent went into a product."""
+    """How many rows that the slot sent in pieces went into a product."""
 
     def _asdict(self) -> dict[str, Any]:
         return super()._asdict() | {"wrong": self.wrong, "rows_used": self.rows_used}
@@ -79,7 +79,7 @@ class Stall(NamedTuple):
     """In words, each worker that has not replied."""
     seconds: float
     seconds_left: float
-    """Until the round fails. It is infinite while enough workers are alive."""
+    """The seconds until the round fails, which are infinite while enough workers are alive."""
 
 
 class PoolStatus(NamedTuple):
@@ -87,12 +87,12 @@ class PoolStatus(NamedTuple):
     states: list[str]
     spares: tuple[str, ...] = ()
     deaths: tuple[tuple[float, int], ...] = ()
-    """The time and the slot of each recent one."""
+    """The time and the slot of each recent loss of a worker."""
     stall: Stall | None = None
 
 
 def pool_status(backend: Any) -> PoolStatus:
-    """Any thread may ask. The workers of a backend that has no ``status`` never fail."""
+    """Get a backend's status, from any thread. Without ``status``, its workers never fail."""
     if hasattr(backend, "status"):
         status: PoolStatus = backend.status()
         return status
@@ -193,7 +193,7 @@ def tallying(backend: Any = None, earlier: Iterable[RoundLog] = ()) -> Iterator[
 
 
 def announce(backend: Any) -> None:
-    """A solve in this thread is about to use ``backend``."""
+    """Tell this thread's tallies that a solve is about to use ``backend``."""
     for tally in _listening.tallies:
         if tally.backend is None:
             tally.begin(backend)

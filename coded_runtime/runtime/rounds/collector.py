@@ -11,7 +11,7 @@ from coded_runtime.store.checks import Checks
 
 
 class Collector:
-    """Every worker multiplies its segments ``first`` up to ``stop`` by ``z``, and replies once.
+    """Collects a round in which each worker multiplies segments ``first`` up to ``stop`` by ``z``.
 
     Times are seconds since the round began. ``reached`` is the number of replies that it holds, or
     that the pieces in hand are as good as.
@@ -23,7 +23,7 @@ class Collector:
     work: tuple[str, int] | None = None
     """The name of what workers do in place of the product, and its number of vectors."""
     inputs: Sequence[int] = ()
-    """The ids of the stored vectors that they need for it."""
+    """The ids of the stored vectors that workers need for the operation."""
 
     def __init__(self, checks: Checks, z: Array, first: int, stop: int) -> None:
         self.checks, self.z, self.first, self.stop = checks, z, first, stop
@@ -38,7 +38,7 @@ class Collector:
         values: Array,
         arrival: tuple[int, float, float, float],
     ) -> bool:
-        """A reply for these segments, with the fields of its Arrival. False if it is wrong."""
+        """Take a reply for these segments, with its Arrival's fields. False if it is wrong."""
         if not self.checks.passes(slot, first, stop, values, self.z) and self._blame(slot):
             return False
         self.replies[slot] = values
@@ -47,12 +47,12 @@ class Collector:
         return True
 
     def discard(self, slot: int) -> None:
-        """Its reply makes way for that to another task."""
+        """Drop a worker's reply, to make way for its reply to another task."""
         self.replies.pop(slot, None)
         self.reached = len(self.replies)
 
     def prospects(self, count: int, absent: Collection[int]) -> tuple[int, int]:
-        """How many workers it needs for ``count`` replies' worth, and how many it can count on."""
+        """Count the workers needed for ``count`` replies' worth, and those that can reply."""
         return count, len(self.checks.weights) - len(set(absent).difference(self.replies))
 
     def may_overflow(self) -> bool:

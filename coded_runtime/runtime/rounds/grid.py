@@ -39,7 +39,7 @@ class Pace(NamedTuple):
         return cls(message, entry, *((seconds, 0.0) if delay.per_row else (0.0, seconds)))
 
     def cut(self, rows: float, entries: float, spare: float, most_pieces: float) -> Cut | None:
-        """For a worker's rows, of which the share ``spare`` are parities. None for a whole reply.
+        """Cut a worker's rows, of which the share ``spare`` are parities. None means one reply.
 
         Beyond ``most_pieces``, multiplying them would slow down.
         """
@@ -55,7 +55,7 @@ class Pace(NamedTuple):
 class Cut(NamedTuple):
     tiers: int
     stride: int
-    """The tiers in a piece."""
+    """How many tiers make one piece."""
     row_seconds: float
 
 
@@ -68,7 +68,7 @@ class Cell(NamedTuple):
     rows: int
 
     def span(self, slot: int) -> tuple[int, int]:
-        """Its rows in a holder's block."""
+        """The cell's rows in a holder's block."""
         first = self.part.holders[slot][1] + self.start
         return first, first + self.rows
 
@@ -88,7 +88,7 @@ class PieceGrid:
         self.cells: list[Cell] = []
         self.by_layer: dict[int, range] = {}
         self._tiers: list[dict[int, list[Piece]]] = [{} for _ in range(layout.workers)]
-        """For each slot and layer, the cells that it is asked for at first."""
+        """The cells that are asked for at first, by slot and layer."""
         layers = {i: parts for i, parts in enumerate(layout.layers[:level]) if parts}
         sizes = {i: sum(p.height * p.stripes for p in parts) for i, parts in layers.items()}
         for index, parts in layers.items():
@@ -107,7 +107,7 @@ class PieceGrid:
         self.usual_spans = [[self.spans(s, p) for p in each] for s, each in enumerate(self.usual)]
 
     def opening(self, slot: int, speed: float = 1.0) -> list[Piece]:
-        """A worker that has been slow gets small pieces from where its helpers may meet it."""
+        """A worker's first pieces. A slow one gets small pieces where helpers may meet it."""
         if speed >= ON_TIME:
             return list(self.usual[slot])
         first = min(int(speed * self.cut.tiers), self.cut.stride)
@@ -121,7 +121,7 @@ class PieceGrid:
         ]
 
     def spans(self, slot: int, piece: Piece) -> list[int]:
-        """A piece as the wire gives it."""
+        """The starts and stops of a piece's rows, as the wire gives them."""
         return list(itertools.chain.from_iterable(sorted(self.cells[c].span(slot) for c in piece)))
 
     def rows(self, piece: Iterable[int]) -> int:

@@ -24,16 +24,16 @@ class WorkerProgress:
     """What one worker has shown in this round."""
 
     queue: list[Piece]
-    """The first of them is under way."""
+    """The pieces that the worker has still to send. The first is under way."""
     speed: float
-    """In earlier rounds, over the median."""
+    """The worker's speed in earlier rounds, divided by the median speed."""
     since: float = 0.0
-    """When it began that one."""
+    """When the worker began the piece that is under way."""
     rows: int = 0
     busy: float = 0.0
-    """The seconds that those rows took."""
+    """The seconds that the worker took for the ``rows`` that it has sent."""
     lost: float = 0.0
-    """Those of them in which it had to wait for a core."""
+    """The part of ``busy`` in which the worker had to wait for a core."""
     compute: float = 0.0
     delay: float = 0.0
 
@@ -42,7 +42,7 @@ class Help(NamedTuple):
     asked: dict[int, list[int]]
     """For some idle workers, the cells to send next."""
     relieved: dict[int, set[int]]
-    """For some busy ones, the cells that they have not begun and can now leave out."""
+    """For some busy workers, the cells that they have not begun and can now leave out."""
 
 
 def choose_help(
@@ -53,9 +53,10 @@ def choose_help(
     now: float,
     margin: float,
 ) -> Help:
-    """``workers`` are those that can reply, and ``senders`` have sent their share of each cell.
+    """Choose the cells that idle workers send next, and those that busy ones can leave out.
 
-    It plays the rest of the round through. Each worker, as it comes free, takes the cell that would
+    ``workers`` are those that can reply, and ``senders`` have sent their share of each cell. It
+    plays the rest of the round through. Each worker, as it comes free, takes the cell that would
     otherwise end last, if it can end that ``margin`` seconds sooner. So helpers work from the back
     of a slow worker's rows, and meet it in the middle.
     """
@@ -117,7 +118,7 @@ def choose_help(
 def _outlook(
     grid: PieceGrid, worker: WorkerProgress, usual: float, now: float
 ) -> tuple[float, float]:
-    """When the piece under way will come, and the seconds for each row after it.
+    """Predict when a worker's current piece will come, and the seconds for each row after it.
 
     A piece that is overdue is expected to take as long again as it is late.
     """

@@ -17,7 +17,7 @@ from coded_runtime.runtime.rounds.received import Cells, Received
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.store.checks import Checks
 
-# Shares of the time that the round has taken so far.
+# The least gain from help, and the pause between plans, as shares of the round's time so far.
 _LEAST_GAIN = 0.02
 _LOOK_AGAIN = 0.05
 _LEARNING, _FASTEST = 0.4, 1.3
@@ -25,11 +25,11 @@ _PLAN_AT_ONCE_FOR = 16  # it plans as soon as one in so many workers has come fr
 
 
 class PieceCollector(Collector):
-    """Feed it pieces with ``take_piece``, and call ``advance`` at the time ``wake``.
+    """Collects a round in pieces. Feed it with ``take_piece``, and call ``advance`` at ``wake``.
 
     Each slot in ``changed`` is then to be told its new ``pieces``. A layer goes into ``products``
-    as soon as its pieces decode and pass their checks. If they cannot be trusted, the round turns
-    ``wary``: every worker is asked for all its rows, and only whole ``replies`` count.
+    as soon as its pieces decode and pass their checks. If they cannot be trusted, the round sets
+    ``whole_replies_only``: every worker is asked for all its rows, and only ``replies`` count.
     """
 
     in_pieces = True
@@ -43,23 +43,24 @@ class PieceCollector(Collector):
         speeds: list[float],
         cells: Cells | None = None,
     ) -> None:
-        """``speeds`` are the workers' recent ones over their median. It brings them up to date."""
+        """Start a round. It updates ``speeds``, the workers' recent speeds over their median."""
         super().__init__(checks, z, 0, grid.layout.segments_at[grid.level])
         self.grid, self._message_seconds = grid, message_seconds
         self.products: dict[int, Array] = {}
         self.changed: set[int] = set()
         self.paced = False
-        """Injected delays are spread over the rows, and so are part of a worker's pace."""
+        """Whether injected delays are spread over the rows, and so are part of a worker's pace."""
         self.whole_replies_only = False
+        """Whether pieces failed to decode or to pass a check, so that only whole replies count."""
         self._speeds = speeds
         self._workers = [
             WorkerProgress(grid.opening(slot, speed), speed) for slot, speed in enumerate(speeds)
         ]
         self._received: Any = cells or Received(grid, checks, z)
         self._layers = list(grid.by_layer)
-        """Those that are still to be decoded."""
+        """The layers that are still to be decoded."""
         self._as_planned = grid.layout.own_first
-        """No worker has sent anything but its own rows, so none has become needless."""
+        """True while workers have sent only their own rows, so that no piece is needless."""
         self._logged: set[int] = set()
         self._freed = sum(not worker.queue for worker in self._workers)
         self.wake = 0.0 if self._freed else math.inf
@@ -73,7 +74,7 @@ class PieceCollector(Collector):
         return [self.grid.spans(slot, piece) for piece in queue]
 
     def next_piece(self, slot: int) -> list[int]:
-        """The first of those, or nothing."""
+        """The spans of the next piece that a worker is to send, or an empty list."""
         queue = self._workers[slot].queue
         return self.grid.spans(slot, queue[0]) if queue else []
 
@@ -85,7 +86,7 @@ class PieceCollector(Collector):
         return not self._layers
 
     def asked(self, slot: int, now: float) -> None:
-        """The worker has just been sent all its pieces, and starts on the first."""
+        """Note that a worker has just been sent all its pieces, and starts on the first."""
         self._workers[slot].since = now
         self.changed.discard(slot)
 
@@ -97,7 +98,7 @@ class PieceCollector(Collector):
         values: Array,
         arrival: tuple[int, float, float, float],
     ) -> bool:
-        """A worker of an earlier release sends all its rows at once."""
+        """Take all of a worker's rows as one piece, which is how earlier releases reply."""
         spans = list(itertools.chain.from_iterable(sorted(self.grid.numbers[slot])))
         return self.take_piece(slot, spans, values, *arrival[1:])
 
@@ -111,7 +112,10 @@ class PieceCollector(Collector):
         delay: float,
         lost: float = 0.0,
     ) -> bool:
-        """``lost`` is the part of ``compute`` that it had no core. False if its rows are wrong."""
+        """Take a piece, and return False if its rows are wrong.
+
+        ``lost`` is the part of ``compute`` in which the worker had no core.
+        """
         grid, worker, received = self.grid, self._workers[slot], self._received
         try:
             numbers = [
@@ -180,7 +184,7 @@ class PieceCollector(Collector):
         return max(count, able + 1), able
 
     def culprits(self, products: Sequence[Array], amplification: float) -> list[int]:
-        """After a wary round, the workers whose unchecked pieces differ from the true products."""
+        """After whole replies, find the workers whose unchecked pieces contradict the products."""
         found = self._received.contradicted(products, amplification)
         wrong = [slot for slot in found if slot not in self.replies and self._blame(slot)]
         for slot in wrong:
@@ -220,7 +224,7 @@ class PieceCollector(Collector):
                     self.changed.add(slot)
 
     def _learn_speeds(self) -> None:
-        """They only decide how finely a worker's rows are cut, and how soon it is helped."""
+        """Update the speeds, which only decide how finely rows are cut and how soon help comes."""
         shown = [worker.rows / max(worker.busy, 1e-12) for worker in self._workers]
         if usual := statistics.median_high(shown):
             for slot, speed in enumerate(shown):
@@ -230,7 +234,7 @@ class PieceCollector(Collector):
                     )
 
     def _trim(self, slot: int) -> None:
-        """Drop what it has sent from its queue, and tell it of what others have made needless."""
+        """Drop from a worker's queue what it has sent, and what others have made needless."""
         worker, received = self._workers[slot], self._received
         queue = []
         for piece in worker.queue:
@@ -256,7 +260,7 @@ class PieceCollector(Collector):
             self.wake = min(self.wake, now * (1 + _LEAST_GAIN))
 
     def _has_stragglers(self) -> bool:
-        """Until most are through, or enough to decode, the first may just have had a free core."""
+        """Whether most workers, or enough to decode, are done. Fewer may just have had cores."""
         return len(self.idle()) >= min(len(self._workers) // 2 + 1, self.grid.level)
 
     def _could_help(self, slot: int) -> bool:
@@ -281,7 +285,7 @@ class PieceCollector(Collector):
             self._as_planned = False
 
     def _start_again(self, slot: int, now: float) -> None:
-        """Nothing that it sent counts. It is asked again once its block has been stored again."""
+        """Discard all that a worker sent. It is asked again once its block is stored again."""
         self._received.forget(slot)
         self._workers[slot] = WorkerProgress(self.grid.opening(slot), 0.0)
         self._trim(slot)

@@ -27,11 +27,11 @@ class Cells(ABC):
 
     @abstractmethod
     def length(self, numbers: Sequence[int]) -> int:
-        """That of a piece with these cells."""
+        """How many rows of values a piece with these cells has."""
 
     @abstractmethod
     def add(self, slot: int, numbers: Sequence[int], values: Array) -> bool:
-        """False if nothing that this worker has sent can be trusted."""
+        """Take a worker's piece. Return False if nothing that it has sent can be trusted."""
 
     @abstractmethod
     def can_close(self, number: int, absent: Collection[int]) -> bool: ...
@@ -44,12 +44,12 @@ class Cells(ABC):
         return [n for n in self._grid.numbers[slot].values() if slot not in self.senders[n]]
 
     def has_layer(self, index: int) -> bool:
-        """Layers are asked about in order."""
+        """Whether all cells of a layer are closed. Layers must be asked about in order."""
         return not self.open or min(self.open) >= self._grid.by_layer[index].stop
 
 
 class Received(Cells):
-    """Each segment is checked as it becomes whole.
+    """The received rows of a product. Each segment is checked as it becomes whole.
 
     A slow worker's plain rows become whole when the rest of them have been decoded. Their check
     then vouches for its own pieces, and for the parities that stood in for the others.
@@ -63,12 +63,12 @@ class Received(Cells):
         self.rows = {slot: np.zeros((e[-1], *z.shape[1:])) for slot, e in enumerate(self._ends)}
         """Each worker's reply, as far as it is known."""
         self._lacking = [self._heights(slot) for slot in self.rows]
-        """For each slot and segment, the rows that have not come. With none it has passed."""
+        """How many rows have not come, by slot and segment. At zero a segment has passed."""
         self._decoded = 0
         """The cells before this one belong to layers that are done with."""
 
     def add(self, slot: int, numbers: Sequence[int], values: Array) -> bool:
-        """False if the values are not finite, or complete a segment that fails its check."""
+        """Take a piece. False if it is not finite, or completes a segment that fails its check."""
         cells, taken, true = self._grid.cells, 0, all_finite(values)
         for number in numbers:
             cell, senders = cells[number], self.senders[number]
@@ -106,7 +106,7 @@ class Received(Cells):
         return sum(slot in senders or slot not in absent for slot in part.holders) >= part.stripes
 
     def decode(self, index: int) -> Array | None:
-        """A layer's product. None if it fails its check, or would amplify rounding too much."""
+        """Decode a layer. None if it fails its check, or would amplify rounding too much."""
         layout, unchecked, filled = self._grid.layout, False, set()
         for cell, senders in self._runs(index):
             part, solution = cell.part, layout.decoder.solve(cell.part, senders)

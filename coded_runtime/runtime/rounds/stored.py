@@ -22,7 +22,7 @@ from coded_runtime.store.checks import Checks
 from coded_runtime.store.placement import Placement
 
 _KEPT_GRIDS = 64
-_VECTORS_PER_PASS = 4  # so many take about twice as long as one
+_VECTORS_PER_PASS = 4  # this many vectors take about twice as long as one
 
 
 class Arrival(NamedTuple):
@@ -76,7 +76,7 @@ class StoredBlocks(ABC):
         return self.owner.wait_timeout
 
     def round(self, z: Any, first: int, stop: int, copy: bool = True) -> Round:
-        """Every worker multiplies its segments ``first`` up to ``stop`` by ``z``.
+        """Start a round: every worker multiplies its segments ``first`` up to ``stop`` by ``z``.
 
         Without ``copy``, the caller must leave ``z`` as it is until the round is over.
         """
@@ -84,7 +84,7 @@ class StoredBlocks(ABC):
         return self._start(Collector(self._checks, z, *self.check_span(first, stop)))
 
     def _product(self, z: Any, layout: Layout, level: int, stream: bool) -> Round:
-        """A round for the first ``level`` layers. It is in pieces if that may end it sooner."""
+        """Start a round for the first ``level`` layers, in pieces if that may end it sooner."""
         z, stop = self._checked(z, stream), layout.segments_at[level]
         self.check_span(0, stop)
         pace = self.owner._pace
@@ -142,11 +142,11 @@ class StoredBlocks(ABC):
     def _fetch_lines(
         self, lines: Indices, are_true: Callable[[Indices, Any], bool]
     ) -> dict[int, Any] | None:
-        """Some stored lines from the workers, each as one row. None if they cannot be had."""
+        """Fetch stored lines from the workers, each as one row. None if they cannot be had."""
         return None
 
     def _share_multiplied(self, z: Array, stop: int) -> float:
-        """Workers may skip the columns where z is zero."""
+        """The share of columns that workers multiply. They may skip those where z is zero."""
         return 1.0
 
     def _takes_pieces(self, z: Array) -> bool:
@@ -200,7 +200,7 @@ class Round(ABC):
     def _ask(self, slots: list[int], first: int, stop: int) -> None: ...
 
     def _distrust(self, find_slots: Callable[[], list[int]]) -> None:
-        """The workers in these slots turn out to have sent wrong rows."""
+        """Treat the workers in the slots that ``find_slots`` gives as having sent wrong rows."""
         find_slots()
 
     @property

@@ -18,20 +18,22 @@ from coded_runtime.runtime.wire.operations import pack
 from coded_runtime.store.checks import Checks
 
 Limits: TypeAlias = Callable[[Array], Array]
-"""From some sums, how far rounding can part each of them from another worker's."""
+"""Given some sums, says how far rounding can move each from another worker's."""
 
 _OVERDUE = 2.0  # times as long as a typical worker took for all of its own cells
 
 
 class MasterSums(NamedTuple):
-    """The master's own sums for a cell. They end a dispute, and stand in for a second opinion."""
+    """The master's own sums for a cell, used where two workers disagree or the second is late."""
 
     sums: Callable[[Cell], Array]
     patience: float
-    """Seconds that it waits at least, before it stands in for a worker that is only late."""
+    """The fewest seconds that the master waits before it stands in for a late worker."""
 
 
 class Sums(Cells):
+    """The running total of a round, and the cells that still await a second reply."""
+
     def __init__(
         self, grid: PieceGrid, size: int, limits: Limits | None, master_sums: MasterSums
     ) -> None:
@@ -89,7 +91,7 @@ class Sums(Cells):
 
 
 class SumCollector(PieceCollector):
-    """With ``limits`` the round is checked. Its one product is the total."""
+    """Collects a round of sums, whose one product is the total. With ``limits`` it is checked."""
 
     operation: Operation
     _received: Sums

@@ -18,13 +18,16 @@ LIVE_SECONDS_PER_ENTRY = 5e-10
 
 @dataclass(frozen=True)
 class RoundTimes:
-    """``waits[l - 1]`` is the mean wait for l replies to an empty request, in seconds."""
+    """Expected times of rounds.
+
+    ``waits[l - 1]`` is the mean wait for l empty replies, in seconds.
+    """
 
     waits: tuple[float, ...]
     source: str
     """Where the waits come from, in words."""
     seconds_per_entry: float = LIVE_SECONDS_PER_ENTRY
-    """What each matrix entry on one worker adds."""
+    """The seconds that each matrix entry on one worker adds to a round."""
     row_waits: tuple[float, ...] = ()
     """What each row on one worker adds to ``waits``, if the delays grow with the work."""
     shared_waits: tuple[float, ...] = ()
@@ -33,7 +36,7 @@ class RoundTimes:
     It takes the place of ``row_waits`` if there are any, and otherwise of ``waits``.
     """
     own_first: bool = False
-    """Rounds that are long enough for pieces take the ``shared_waits``."""
+    """Whether rounds that are long enough for pieces take the ``shared_waits``."""
     overhead: float = LIVE_ROUND_OVERHEAD
 
     @classmethod
@@ -68,7 +71,7 @@ class RoundTimes:
     def in_pieces(self) -> RoundTimes:
         """The times of rounds that take own rows first.
 
-        Those also skip the parities' arithmetic when nobody is late, which is not counted on.
+        Such rounds also skip the parities' arithmetic when nobody is late, which is not counted on.
         """
         return replace(self, own_first=True)
 
@@ -90,7 +93,7 @@ class RoundTimes:
 
 
 def least_times(block_seconds: Array) -> Array:
-    """For a table of each worker's time for its whole block, in rounds x workers.
+    """The least times of rounds, from a rounds x workers table of seconds for a whole block.
 
     Column l - 1 is the time in which the workers together get through l blocks' worth, while none
     does more than its own.

@@ -41,7 +41,7 @@ class ProtocolError(CodedRuntimeError):
 
 
 class NotFiniteMessageError(ProtocolError):
-    """A message is well formed, but for its values."""
+    """A message is well formed, but its values hold NaN or infinity."""
 
     def __init__(self, message: m.Message) -> None:
         super().__init__(f"the {type(message).__name__} holds NaN or infinity")
@@ -73,7 +73,7 @@ def _list_of(rule: _Rule) -> _Rule:
 
 
 def _spans(value: Any) -> bool:
-    """Starts and stops of some spans, none of them empty."""
+    """Whether a value lists the starts and stops of some spans, none of them empty."""
     whole = type(value) is list and len(value) % 2 == 0 and set(map(type, value)) == {int}
     return whole and min(value) >= 0 and all(map(lt, value[::2], value[1::2]))
 
@@ -111,7 +111,7 @@ _STAMPS: dict[Any, struct.Struct] = {
 
 
 def encode(message: m.Message) -> bytes:
-    """The frame is a copy, so that no later write to an array can change it in flight."""
+    """Encode a message. The frame is a copy, so no later write to an array can change it."""
     cls, fields = type(message), list(message)
     values: Any = np.ascontiguousarray(fields.pop(), _FLOAT) if "values" in cls._fields else b""
     stamp = _STAMPS.get(cls, _NO_STAMP)
@@ -174,7 +174,7 @@ _NATIVE = np.float64 == _FLOAT
 
 
 def encode_request(number: int, shape: tuple[Any, ...], values: Array) -> bytes:
-    """``shape`` holds the fields between id and values. The caller keeps to the size limit."""
+    """Encode a Request from the fields between id and values. The caller checks its size."""
     data = (values if _NATIVE else values.astype(_FLOAT)).tobytes()
     return b"".join((_request_head(*shape), _REQUEST_STAMP.pack(number), data))
 
@@ -204,7 +204,7 @@ class RequestPattern:
         self._length = self._values + request.values.nbytes
 
     def match(self, frame: bytes) -> tuple[int, Array] | None:
-        """The id and values of such a frame. Neither has been checked."""
+        """The unchecked id and values of a frame that fits the pattern, and otherwise None."""
         if len(frame) == self._length and frame.startswith(self._head):
             (number,) = _REQUEST_STAMP.unpack_from(frame, len(self._head))
             return number, np.frombuffer(frame, _FLOAT, -1, self._values)

@@ -13,7 +13,7 @@ import zmq
 
 from coded_runtime.errors import ClusterError
 
-# ZeroMQ's mailboxes and pollers, a spool, the pipes of a starting worker, and modules that load.
+# ZeroMQ's mailboxes and pollers, blocks, the pipes of a starting worker, and modules that load.
 _FILES_BESIDE_CONNECTIONS = 32
 _THREADS = 4  # two of ZeroMQ's, the keeper and the one that checks keys
 

@@ -21,21 +21,21 @@ CHUNK_VALUES = 1 << 17
 
 HEARTBEAT_SECONDS = 0.25
 REQUEST_WINDOW = 16
-"""Requests that may be unacknowledged at one worker. It acknowledges at half of that."""
+"""How many requests may be unacknowledged at one worker. It acknowledges at half of that."""
 CHUNK_WINDOW = 4
 
 # A worker's token ends with what it can do beyond the first release. To a master that does not know
 # an ability, that is just more of the token. Released masters look for MAPS at the very end.
 PIECES = ";pieces"
-"""It understands Work and Amend, for the operation PRODUCT."""
+"""The worker understands Work and Amend, for the operation PRODUCT."""
 SUMS = ";sums"
-"""It understands the operations on rows and, if it maps at all, MapRows."""
+"""The worker understands the operations on rows and, if it maps at all, MapRows."""
 PACKINGS = ";packings"
-"""It understands segments with a packing, and RawChunk."""
+"""The worker understands segments with a packing, and RawChunk."""
 FETCHES = ";lines"
-"""It understands the operation LINES."""
+"""The worker understands the operation LINES."""
 MAPS = ";maps"
-"""It understands Map."""
+"""The worker understands Map."""
 
 PRODUCT, LINES = "product", "lines"
 
@@ -44,11 +44,11 @@ class Heartbeat(NamedTuple):
     """Worker to master, four times a second. The first one registers the worker."""
 
     token: str
-    """Random for each process; it identifies a worker across reconnections."""
+    """A random text for each process, which identifies a worker across reconnections."""
     name: str
     session: str
     serial: int
-    """Of the last Assignment seen. Whatever was sent before that has arrived or is lost."""
+    """The serial of the last Assignment seen. All that was sent before has arrived or is lost."""
     delays: int
     """The version of the Delays in force."""
     last_request: int
@@ -59,12 +59,12 @@ class Assignment(NamedTuple):
     """Master to worker, in answer to each heartbeat: the state that the worker should be in."""
 
     session: str
-    """Random for each master. A new one makes the worker forget everything."""
+    """A random text for each master. A new session makes the worker forget everything."""
     serial: int
     slot: int | None
-    """None for a spare."""
+    """The worker's slot, or None for a spare."""
     matrix_ids: list[int]
-    """Any other block is to be freed."""
+    """The matrices whose blocks the worker keeps. It frees any other block."""
 
 
 class Delays(NamedTuple):
@@ -176,7 +176,7 @@ class Work(NamedTuple):
     operation: str
     """PRODUCT, LINES, or the name of an operation on rows, which ``values`` then describes."""
     pieces: list[list[int]]
-    """In the order to do them. Each lists the start and stop of its spans of rows."""
+    """The pieces, in the order to do them. Each lists the start and stop of its spans of rows."""
     vectors: int
     nonzero: int | None
     values: Array
@@ -196,7 +196,7 @@ class Piece(NamedTuple):
     compute_seconds: float
     delay_seconds: float
     cpu_seconds: float
-    """The part of ``compute_seconds`` in which it had a core."""
+    """The part of ``compute_seconds`` in which the worker had a core."""
     spans: list[int]
     values: Array
 

@@ -19,7 +19,7 @@ class BlockFile(NamedTuple):
 
     path: str
     stamp: str
-    """In hexadecimal."""
+    """The stamp, in hexadecimal."""
     panels: Sequence[Sequence[int]] = ()
     """For each segment that is stored by column, the heights of the panels that it is cut into."""
 
@@ -29,7 +29,7 @@ class RowsFile(NamedTuple):
 
     path: str
     state: list[int]
-    """Its size, and the nanosecond at which it was last written. They tell it from any other."""
+    """The file's size and the nanosecond of its last write, which tell it from any other."""
     start: int
     dtype: str
     by_column: bool
@@ -48,7 +48,7 @@ class Segment(NamedTuple):
     rows: int
     columns: int
     input_start: int
-    """The entry of z that its first column multiplies."""
+    """The entry of z that the segment's first column multiplies."""
     nonzeros: int
     """0 for a dense segment, and otherwise one more than the stored entries."""
     packing: Packing | None = None
@@ -80,7 +80,7 @@ class Segment(NamedTuple):
 
     @property
     def size(self) -> int:
-        """In words of eight bytes."""
+        """The segment's size, in words of eight bytes."""
         if self.packing:
             return self.packing.size
         return self.columns + 1 + 2 * self.entries if self.nonzeros else self.entries

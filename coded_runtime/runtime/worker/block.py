@@ -53,7 +53,7 @@ _FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_NOFOLLOW", 
 
 
 class Block:
-    """Raises MemoryError at once if the block cannot fit."""
+    """A worker's segments of one matrix. Making one raises MemoryError at once if it cannot fit."""
 
     def __init__(self, order: Allocate | Map | MapRows, folder: Path | None = None) -> None:
         self._layout = [Segment.parse(fields) for fields in order.segments]
@@ -122,7 +122,7 @@ class Block:
         return self.multiply_rows([(a, b) for a, b in ends if a < b], z, columns, superseded)
 
     def check_piece(self, spans: Iterable[tuple[int, int]]) -> None:
-        """Its spans must rise, which bounds its size, and each must lie within one segment."""
+        """Check that a piece's spans rise, which bounds its size, and each lie in one segment."""
         last = 0
         for start, stop in spans:
             if not (
@@ -155,7 +155,7 @@ class Block:
         return np.concatenate(products)
 
     def check_inputs(self, inputs: Iterable[Block]) -> None:
-        """For an operation on its rows, which must be whole, with vectors that have the same."""
+        """Check that this block has whole rows, and that the ``inputs`` are vectors beside it."""
         for block, width in ((self, self.columns), *((each, 1) for each in inputs)):
             plain = block._complete and not block._panels and block._ends == self._ends
             if not plain or any(
@@ -164,7 +164,7 @@ class Block:
                 raise ProtocolError("an operation names a block that does not suit it")
 
     def rows(self, first: int, stop: int, superseded: Superseded) -> Any:
-        """A span of a checked piece. None if a sparse block is superseded while it is converted."""
+        """The rows of a checked span. None if superseded while a sparse block is converted."""
         index = self._holding(first)
         segment, start = self._segments[index], self._ends[index]
         assert not isinstance(segment, PanelSegment)
@@ -292,7 +292,7 @@ def map_values(folder: Path, path: str, stamp: str, count: int) -> Array | None:
 
 
 def map_matrix(folder: Path, file: RowsFile, width: int) -> Any:
-    """Likewise for a plain array, whose file must be exactly as the master found it."""
+    """Map a plain array from ``folder``. None unless its file is exactly as the master found it."""
     if not re.fullmatch(r"[<>|](b1|[iu][1248]|f[248])", file.dtype):
         return None
     for mapped in _maps(folder, file.path, lambda s: [s.st_size, abs(s.st_mtime_ns)] == file.state):
@@ -303,7 +303,7 @@ def map_matrix(folder: Path, file: RowsFile, width: int) -> Any:
 
 
 def _maps(folder: Path, path: str, fits: Callable[[os.stat_result], bool]) -> Iterator[mmap.mmap]:
-    """Machines may mount a shared folder at different places, so each tail of the path is tried."""
+    """Map each file that fits. Every tail of the path is tried, as machines' mounts may differ."""
     root, names = Path(os.path.realpath(folder)), path.split("/")[-_DEEPEST:]
     for start in range(len(names)):
         with contextlib.suppress(OSError, ValueError):

@@ -13,7 +13,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Lifetime:
-    """By default a worker stays, and serves the next master.
+    """Decides when a worker reconnects or exits. By default it stays, and serves the next master.
 
     With ``master_timeout`` it exits when its master says goodbye, or has been silent for that
     many seconds. With ``parent`` it exits when that process, which started it, has ended.
@@ -47,12 +47,15 @@ class Lifetime:
         self.over = self._master_timeout is not None or self._parent is not None
 
     def should_free(self, now: float) -> bool:
-        """Called after ``should_reconnect``, which discounts this worker's own stalls."""
+        """Whether to free a silent master's blocks.
+
+        Call it after ``should_reconnect``, which discounts this worker's own stalls.
+        """
         heard = self._last_heard
         return self._parent is None and heard is not None and now - heard > self._keep_blocks
 
     def should_reconnect(self, now: float) -> bool:
-        """Called at every heartbeat. Ends the lifetime if that is due, too."""
+        """Whether to reconnect. Call it at every heartbeat; it also ends the lifetime when due."""
         if self._parent is not None:
             self.over = self.over or not _is_alive_parent(self._parent)
             if self._master_timeout is None:

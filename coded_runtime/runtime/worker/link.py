@@ -36,7 +36,7 @@ class Link:
         socket = self.socket = new_socket(self._context, zmq.DEALER)
         try:
             address, self.advice = resolve(self.address), "If one is there, check the keys"
-        except (OSError, UnicodeError):  # it may yet, as a container's name does once it runs
+        except (OSError, UnicodeError):  # a container's name resolves only once it runs
             address, self.advice = self.address, "That name does not resolve here"
         socket.ipv6 = address.startswith("tcp://[")
         # Nothing is queued for a master that is not there yet, or not there any more.
@@ -52,7 +52,7 @@ class Link:
         self._descriptor = socket.fileno()
 
     def reconnect(self) -> None:
-        """Start afresh. After a partition, TCP's own retries can be minutes apart."""
+        """Open a new connection. After a partition, TCP's own retries can be minutes apart."""
         self.socket.close()
         self._connect()
 

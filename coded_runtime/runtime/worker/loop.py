@@ -154,7 +154,7 @@ class Worker:
         return self._stream.at(max(0, number - self._first_request)) if self._stream else 0.0
 
     def _wait(self, until: float) -> float | None:
-        """The time of waking, or None if the task was superseded meanwhile."""
+        """Sleep until a moment, and return the time. Return None if the task is superseded."""
         while (now := perf_counter()) < until:
             self._link.pause(max(0.0, min(until, self._next_heartbeat) - now))
             if self._superseded():

@@ -20,7 +20,10 @@ from coded_runtime.runtime.worker.segments import Superseded
 
 
 class Pieces:
-    """It is true while some are left. No span is sent twice, however often the master lists it."""
+    """The pieces of a Work, true while any are left.
+
+    No span is sent twice, even if listed again.
+    """
 
     def __init__(self, work: m.Work, find: Callable[[int], Block]) -> None:
         self.id, self._row_seconds, self._block = work.id, work.row_seconds, find(work.matrix_id)
@@ -40,16 +43,19 @@ class Pieces:
         self._current: list[tuple[int, int]] = []
         self._sent: set[tuple[int, int]] = set()
         self._clock = self._due = 0.0
-        """When the last piece should have ended. Going by that, late wakings do not add up."""
+        """When the last piece should have ended.
+
+        Delays count from it, so lateness never adds up.
+        """
         self.withdrawn = False
-        """The master no longer wants any of the piece that is under way."""
+        """Whether the master no longer wants any of the piece that is under way."""
         self.amend(work.pieces, 0.0)
 
     def __bool__(self) -> bool:
         return bool(self._queue)
 
     def start(self, moment: float, paced: bool) -> None:
-        """No piece begins before ``moment``. Unless ``paced``, its rows have no delay."""
+        """Let the first piece begin at ``moment``. Rows have a delay only if ``paced``."""
         self._clock = moment
         self._row_seconds *= paced
 

@@ -38,7 +38,7 @@ _TILES_AT_A_STRETCH = 4
 
 
 class DenseSegment:
-    """Stored by row, which BLAS multiplies fastest.
+    """A dense segment stored by row, which BLAS multiplies fastest.
 
     Picking columns out of rows is slow, but a sparse iterate keeps to nearly the same ones from
     round to round. So up to an eighth of them are copied side by side, and multiplied there.
@@ -96,7 +96,10 @@ class DenseSegment:
 
 
 class WidenedSegment:
-    """Dense, in any format. A tile at a time is brought to float64, and multiplied in the cache."""
+    """A dense segment in any format.
+
+    Each tile is widened to float64 and multiplied in the cache.
+    """
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
@@ -164,14 +167,14 @@ class PanelSegment:
 
 
 def _weighted_sums(weights: Array, lines: Array) -> Array:
-    """For a few vectors, BLAS's matrix product would spend most of its time copying ``lines``."""
+    """Compute ``weights @ lines``, one vector at a time if few, as BLAS would copy ``lines``."""
     if weights.ndim == 1 or len(weights) > _ONE_BY_ONE:
         return weights @ lines
     return (np.ascontiguousarray(weights)[:, np.newaxis] @ lines)[:, 0]
 
 
 class SparseSegment:
-    """Stored by column (CSC), so that columns can be picked directly.
+    """A sparse segment stored by column (CSC), so that columns can be picked directly.
 
     Once only some of its rows are asked for, it is stored by row instead.
     """
@@ -218,7 +221,7 @@ class SparseSegment:
         return product
 
     def _convert(self, superseded: Superseded) -> bool:
-        """On another thread, since it may take longer than a worker may stay silent."""
+        """Convert to CSR on another thread, as that may take longer than a worker may be silent."""
         if self._conversion is None:
             thread = ThreadPoolExecutor(1)
             self._conversion = thread.submit(self._matrix.tocsr)
@@ -231,7 +234,7 @@ class SparseSegment:
         return True
 
     def _rows(self, start: int, stop: int) -> Any:
-        """A view. Slicing would copy the entries, and so would SciPy's constructor."""
+        """A view of some rows. Slicing would copy the entries, and so would SciPy's constructor."""
         matrix = self._matrix
         view, pointers = (
             type(matrix)((stop - start, matrix.shape[1])),

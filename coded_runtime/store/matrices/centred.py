@@ -21,7 +21,7 @@ class Centred(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix, means: Array, roots: Array) -> Centred:
-        """diag(roots) (matrix - means), with a mean for each column."""
+        """Make diag(roots) (matrix - means), with a mean for each column."""
         stored, shifts = matrix.adjusted(means, roots)
         return cls(stored, roots, shifts)
 
@@ -34,7 +34,7 @@ class Centred(NamedTuple):
         return cls(stored, parts[0].roots, np.concatenate([part.shifts for part in parts]))
 
     def times(self, x: Array, stored_product: Array | None = None) -> Array:
-        """Its product with a vector or columns. Workers may have done the ``stored_product``."""
+        """Multiply by a vector or columns. Workers may have done the ``stored_product``."""
         product = self.stored @ x if stored_product is None else stored_product
         return (
             product - np.multiply.outer(self.roots, self.shifts @ x)
@@ -54,7 +54,7 @@ class Centred(NamedTuple):
         return Centred(self.stored.columns(indices), self.roots, self.shifts[indices])
 
     def gram(self, other: Centred) -> Array:
-        """Its transpose times ``other``, which has the same roots."""
+        """This matrix's transpose times ``other``, which has the same roots."""
         product = dense(self.stored.array().T @ other.stored.array())
         if self.shifts.any() or other.shifts.any():
             product -= np.outer(self.stored.T @ self.roots, other.shifts)

@@ -21,7 +21,7 @@ _DIAGONAL_ROWS = 512
 
 
 class _SharedSource:
-    """Shared by all views of one matrix.
+    """The source that all views of one matrix share, which limits the passes over it.
 
     A slow source gives one pass to anyone, and a second to whoever will serve the matrix from then
     on. That is usually the encoding. Any other need copies it to a temporary file, unless it lies
@@ -85,7 +85,7 @@ class _Window:
 
 
 class ChunkedMatrix(DenseMatrix):
-    """``ChunkedMatrix.of(source)`` makes one, and reads nothing yet."""
+    """A dense matrix that is read from a source as needed. ``ChunkedMatrix.of`` reads nothing."""
 
     on_disk = True
 
@@ -97,12 +97,12 @@ class ChunkedMatrix(DenseMatrix):
 
     @property
     def source(self) -> Source:
-        """What it was made from."""
+        """The source that the matrix was made from."""
         return self._shared.original
 
     @property
     def names(self) -> list[str] | None:
-        """Those of its columns, if its file has any."""
+        """The names of the columns, if the file has any."""
         return self.source.names
 
     @property
@@ -115,7 +115,7 @@ class ChunkedMatrix(DenseMatrix):
 
     @property
     def is_whole(self) -> bool:
-        """It is its source, and no other view of that."""
+        """Whether the matrix is its whole source, and not a slice, transpose or adjusted view."""
         plain = not self._adjustments and not self._values.transposed
         return plain and self.shape == self.source.shape
 
@@ -123,17 +123,23 @@ class ChunkedMatrix(DenseMatrix):
     def whole_source(self) -> Any:
         return self.source if self.is_whole else None
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether the matrix can be sliced in any way without a copy."""
+        source = self._shared.source
+        return isinstance(source, QuickSource) or source.place() is not None
+
     def serve_from(self, copy: QuickSource) -> None:
-        """``copy`` has the same entries, and takes the place of a source that is slow to slice."""
+        """Read from ``copy`` from now on. It has the same entries, and is quicker to slice."""
         if self.is_whole:
             self._shared.source = copy
 
     def read(self, rows: Any = ALL, columns: Any = ALL) -> Array:
-        """Each is a slice or an array of indices, and all their crossings are read."""
+        """Read where ``rows`` and ``columns`` cross. Each is a slice or an array of indices."""
         return self._finished(self._values.take(rows, columns), rows, columns)
 
     def tiles(self, entries: int = 0, last: bool = False) -> Iterator[Tile]:
-        """They follow the source's chunks, whatever ``entries`` is."""
+        """Yield tiles that follow the source's chunks, whatever ``entries`` is."""
         return super().tiles(entries, last)
 
     def packed_tiles(self) -> Iterator[Tile]:
@@ -192,7 +198,7 @@ def _shifted(lines: Lines, window: range) -> Lines:
 
 
 def nameless_file(nbytes: int) -> File:
-    """A temporary one with room for so much. It lasts for as long as it is open."""
+    """Open a temporary file with room for ``nbytes``. It lasts for as long as it is open."""
     folder = ScratchFolder()
     try:
         check_room(folder.path, nbytes)

@@ -29,9 +29,9 @@ from coded_runtime.store.packings.packing import Packing, Plain, stored_type
 
 ALL = slice(None)
 LARGE_ENTRIES = 1 << 22
-"""Above this, a pass takes long enough to be shared between checking, measuring and encoding."""
+"""Above so many entries, checking, measuring and encoding share one pass over a matrix."""
 
-# It sets the order of the moments' sums, on which the fingerprints of stored checkpoints depend.
+# This tile size sets the order of the moments' sums. Stored checkpoints depend on that order.
 _SURVEYED_ENTRIES = 1 << 20
 # BLAS threads would save a mid-sized product a fraction of a millisecond, and then spin on cores
 # that local workers need. So it goes in pieces that are too small for them.
@@ -76,7 +76,7 @@ def tile_entries(tile: Tile) -> int:
 
 
 class NotFiniteError(Exception):
-    """Its arguments are the entry's row and column."""
+    """An entry is NaN or infinite. The arguments are its row and column."""
 
 
 class Findings(NamedTuple):
@@ -87,9 +87,10 @@ class Findings(NamedTuple):
 
 
 class Survey:
-    """Each column is measured from its ``origin``, one of its own entries.
+    """One pass over a dense matrix, which finds its largest entry and its moments.
 
-    A large mean then cannot cancel the spread. The origin must be set before a tile is examined.
+    Each column is measured from its ``origin``, which is one of its own entries. A large mean then
+    cannot cancel the spread. The origin must be set before a tile is examined.
     """
 
     def __init__(self, weights: Array, origin: Array) -> None:
@@ -98,7 +99,7 @@ class Survey:
         self._sums, self._squares = np.zeros((2, len(origin)))
 
     def examine(self, tile: Tile) -> Findings:
-        """Any thread may call it."""
+        """Measure one tile. Any thread may call this."""
         rows, columns, values = tile
         origin, weights = self.origin[columns], np.ascontiguousarray(self._weights[rows])
         (sums, squares), largest = np.zeros((2, len(origin))), 0.0
@@ -128,7 +129,10 @@ class Survey:
 
 
 class DenseMatrix(Matrix):
-    """``values`` keeps its dtype and memory order. Adjustments are made to each piece as read."""
+    """A dense matrix that keeps its dtype and memory order.
+
+    Each piece is adjusted as it is read.
+    """
 
     fills_in = False
 
@@ -148,7 +152,7 @@ class DenseMatrix(Matrix):
 
     @property
     def by_column(self) -> bool:
-        """Each column's entries lie side by side."""
+        """Whether each column's entries lie side by side in memory."""
         return bool(abs(self._values.strides[0]) < abs(self._values.strides[1]))
 
     @property
@@ -202,7 +206,7 @@ class DenseMatrix(Matrix):
         return self._finished(self._values[rows, columns], rows, columns)
 
     def tiles(self, entries: int = CACHED_ENTRIES, last: bool = False) -> Iterator[Tile]:
-        """Pieces that cover it, in the order of its memory. ``last`` is for a pass that copies."""
+        """Yield tiles that cover the matrix in memory order. ``last`` marks a pass that copies."""
         return ((r, c, self._finished(raw, r, c)) for r, c, raw in self._raw_tiles(entries, last))
 
     def array(self) -> Array:

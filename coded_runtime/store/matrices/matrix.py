@@ -15,7 +15,7 @@ from coded_runtime.compat.encoding import MatrixMembers
 from coded_runtime.store.packings.packing import Packing, Plain
 
 ColumnReader: TypeAlias = Callable[[Indices], Array | None]
-"""Gives some columns, or None if it cannot just now."""
+"""A function that gives some columns, or None if it cannot just now."""
 
 
 class Moments(NamedTuple):
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
         return np.sqrt(self.squares + height * (self.means - shifts) ** 2)
 
     def describe(self, indices: Indices, columns: Any) -> bool:
-        """Whether these values can be those columns, with every row counted once."""
+        """Whether ``columns`` have the sums and squares of the columns at ``indices``."""
         means, height = self.means[indices], columns.shape[0]
         rounding = 1e-10 + 4 * height * EPSILON
         totals = self.squares[indices] + height * means**2
@@ -50,15 +50,15 @@ class Matrix(MatrixMembers, ABC):
 
     shape: tuple[int, int]
     single_precision = False
-    """It came as float32, and so carries that much rounding."""
+    """Whether the matrix came as float32, and so carries that much rounding."""
     on_disk = False
-    """It is not in memory, and may not fit there."""
+    """Whether the matrix lies on a disk, and so may not fit in memory."""
     fills_in: ClassVar[bool]
-    """Mixing its rows would take far more memory than it does now."""
+    """Whether mixing the rows would take far more memory than the matrix does now."""
     remote = False
-    """It lies on other machines, so a product of the master's own is dearer than a round."""
+    """Whether the matrix is on other machines, so that a round beats the master's own product."""
     unchecked = ""
-    """Its name, while its first pass is still to find out whether it is finite."""
+    """The matrix's name until a first pass has checked that it is finite, and then empty."""
     _checks: tuple[Callable[[float], None], ...] = ()
 
     @property
@@ -68,7 +68,7 @@ class Matrix(MatrixMembers, ABC):
 
     @property
     def nbytes(self) -> int:
-        """What it takes in float64, with the indices of a sparse one in its smaller form."""
+        """The bytes in float64. A sparse matrix adds the indices of its smaller form."""
         return 8 * self.entries
 
     @property
@@ -78,25 +78,25 @@ class Matrix(MatrixMembers, ABC):
 
     @property
     def packing(self) -> Packing:
-        """The format that blocks in files keep it in."""
+        """The format in which blocks in files keep the matrix."""
         return Plain(self.shape)
 
     @property
     def whole_source(self) -> Any:
-        """The source on disk that it was made from, if it is all of that and unchanged."""
+        """The source on disk, if the matrix is all of that source and unchanged."""
         return None
 
     def packing_of(self, rows: slice, columns: slice) -> Packing:
         return self.packing.part(rows, columns)
 
     def packed_tiles(self) -> Iterator[tuple[slice, slice, Any]]:
-        """Rows, columns and values that cover it, as its packing can ``put`` them."""
+        """Yield rows, columns and values that cover the matrix, as its packing can ``put`` them."""
         return ((rows, slice(0, self.shape[1]), values) for rows, values in self.row_pieces())
 
     @property
     @abstractmethod
     def largest(self) -> float:
-        """The largest magnitude."""
+        """The largest absolute value of any entry."""
 
     def check_largest(self, check: Callable[[float], None]) -> None:
         """Call ``check(largest)``: now, or in its first pass if that is still to come."""
@@ -106,7 +106,7 @@ class Matrix(MatrixMembers, ABC):
             check(self.largest)
 
     def know(self, largest: float, moments: Moments) -> None:
-        """Take these as what a pass finds, and the matrix as finite."""
+        """Record what a first pass would find, and mark the matrix as finite."""
         for check in self._checks:
             check(largest)
         vars(self).update(largest=largest, plain_moments=moments, unchecked="")
@@ -123,11 +123,11 @@ class Matrix(MatrixMembers, ABC):
 
     @abstractmethod
     def array(self) -> Any:
-        """The whole of it as a NumPy or SciPy array, which must not be written to."""
+        """The whole matrix as a NumPy or SciPy array, which must not be written to."""
 
     @abstractmethod
     def row_pieces(self) -> Iterator[tuple[slice, Any]]:
-        """Its rows, a few at a time, as NumPy or SciPy arrays that must not be written to."""
+        """Yield a few rows at a time, as NumPy or SciPy arrays that must not be written to."""
 
     @abstractmethod
     def diagonal(self) -> Array: ...
@@ -137,7 +137,7 @@ class Matrix(MatrixMembers, ABC):
         """A copy of some columns."""
 
     def read_columns_from(self, reader: ColumnReader) -> None:
-        """Learn of a copy that has been stored. A matrix in memory has no use for it."""
+        """Offer a reader of stored columns. A matrix in memory has no use for it."""
 
     def block(self, indices: Indices) -> Matrix:
         """A copy of the entries whose row and column are both among ``indices``."""
@@ -174,4 +174,4 @@ class Matrix(MatrixMembers, ABC):
 
     @abstractmethod
     def identity(self) -> Any:
-        """An array, or itself, whose entries tell it from any other, for a checkpoint."""
+        """An array or a matrix whose entries tell this one from any other, for a checkpoint."""

@@ -15,7 +15,7 @@ from coded_runtime.store.matrices.matrix import Matrix, Moments
 
 
 class SparseMatrix(Matrix):
-    """``values`` is a CSR or CSC array of float64, without duplicate entries."""
+    """A sparse matrix in memory, from a CSR or CSC array of float64 without duplicate entries."""
 
     fills_in = True
 
@@ -49,7 +49,7 @@ class SparseMatrix(Matrix):
 
     @property
     def T(self) -> SparseMatrix:
-        """It takes over a conversion that has been made, as one costs about ten products."""
+        """The transpose. It keeps any conversion made so far, as one costs about ten products."""
         transpose = SparseMatrix(self._values.T)
         converted = (form.T for form in self._forms.values() if form is not self._values)
         transpose._forms.update((form.format, form) for form in converted)
@@ -76,7 +76,7 @@ class SparseMatrix(Matrix):
         return SparseMatrix(self._by_column[:, indices])
 
     def cut(self, count: int) -> list[tuple[slice, Matrix]]:
-        """The cuts fall between entries, so even a row with most of them is shared out evenly."""
+        """Cut between entries, so that even a row with most of them is shared out evenly."""
         values = self._by_row()
         edges = [self.entries * piece // count for piece in range(count + 1)]
         starts = [0, *(np.searchsorted(values.indptr, edges[1:-1], side="right") - 1).tolist()]

@@ -20,11 +20,11 @@ from coded_runtime.store.sources.source import Lines, count, shifted, within
 from coded_runtime.store.sources.sparse_source import Band, cut_lines
 
 _FULLEST = 1000
-"""Columns with many entries pull hardest, so a working set is expected to hold these."""
+"""A working set is expected to hold columns like this many fullest ones, which pull hardest."""
 
 
 class _StoredLines:
-    """Shared by all views of one matrix."""
+    """The bands of a sparse source, which all views of one matrix share."""
 
     def __init__(self, source: Any) -> None:
         self.source, self.packing = source, source.packing
@@ -44,7 +44,7 @@ class _StoredLines:
         return lines, places
 
     def take(self, lines: Lines, places: Lines) -> Any:
-        """As CSR. Indices must rise."""
+        """Read some places of some lines, as CSR. Indices must rise."""
         strips = []
         for _, same in itertools.groupby(self.bands, lambda band: band.span.start):
             found = ((b, within(lines, b.lines)[1], within(places, b.span)[1]) for b in same)
@@ -57,21 +57,21 @@ class _StoredLines:
 
 @dataclass(frozen=True)
 class _View:
-    """Some lines of the stored matrix and a span of them, which are its rows unless ``by_column``."""
+    """Some stored lines and a span of them. Lines are the view's rows unless ``by_column``."""
 
     lines: slice
     span: slice
     by_column: bool
     adjustments: tuple[tuple[Callable[[Array, Array], Array], bool, Array], ...] = ()
-    """Each acts on the stored entries, with a value for each line of the stored matrix or each place."""
+    """Operations on the stored entries, each with a value for every line or every place."""
 
     def oriented(self, rows: Any, columns: Any) -> tuple[Any, Any]:
-        """The lines' first. Doing it twice undoes it."""
+        """Turn (rows, columns) into (lines, places), or back again."""
         return (columns, rows) if self.by_column else (rows, columns)
 
 
 class StreamedMatrix(Matrix):
-    """``StreamedMatrix.of(source)`` makes one of a source with clean and finite ``bands``."""
+    """A sparse matrix on disk. ``of`` makes one from a source with clean and finite ``bands``."""
 
     fills_in = on_disk = True
 
@@ -178,7 +178,7 @@ class StreamedMatrix(Matrix):
         return edges
 
     def measure(self, weights: Array) -> Moments:
-        """It adds in the order that a loaded one does, as stored checkpoints depend on that."""
+        """Find the moments in a loaded matrix's order of sums, which checkpoints depend on."""
         heaviest, total = int(weights.argmax()), weights.sum()
         origin = self[heaviest : heaviest + 1].array().toarray()[0] * self._is_full(weights)
         sums, squares = np.zeros((2, self.shape[1]))
@@ -211,7 +211,7 @@ class StreamedMatrix(Matrix):
 
     @property
     def _counts(self) -> tuple[Indices, Indices]:
-        """For its rows and its columns. Each counts across the whole stored matrix."""
+        """The entries in each row and each column, counted across the whole stored matrix."""
         view, (lines, places) = self._view, self._stored.counts
         return view.oriented(lines[view.lines], places[view.span])
 
@@ -234,13 +234,13 @@ class StreamedMatrix(Matrix):
         return bool(self.shape[0] == self._view.oriented(packing.lines, packing.length)[0])
 
     def _stored_entries(self) -> Iterator[tuple[Indices, Indices, Array]]:
-        """Their rows, columns and values."""
+        """Yield the rows, columns and values of the stored entries, a tile at a time."""
         for rows, columns, tile in self._wide_tiles():
             down, across = tile.tocoo(copy=False).coords
             yield down + rows.start, across + columns.start, tile.data
 
     def _tiles(self, take: Callable[[Lines, Lines], Any]) -> Iterator[tuple[slice, slice, Any]]:
-        """Whole lines, in order."""
+        """Yield tiles of whole lines, in order."""
         view = self._view
         for lines in cut_lines(_ends(self._stored.counts[0][view.lines])):
             rows, columns = view.oriented(lines, slice(0, count(view.span)))

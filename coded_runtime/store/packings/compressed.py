@@ -14,7 +14,7 @@ from coded_runtime.store.sources.sparse_source import SparseSource, checked_line
 
 
 class Compressed(Packing):
-    """It has ``count`` entries. For a part of it, the caller must count them."""
+    """The sparse format, with ``count`` entries. The caller must count the entries of a part."""
 
     name = "sparse"
 
@@ -66,7 +66,7 @@ class SparseFile(CompressedSource):
         super().__init__(arrays[0].name, packing.shape, packing.by_column, vectors)
 
     def put(self, rows: slice, columns: slice, tile: Any) -> None:
-        """Tiles must have whole lines, and come in order."""
+        """Write a tile. Tiles must have whole lines, and come in order."""
         lines, tile = (columns, tile.tocsc()) if self.by_column else (rows, tile.tocsr())
         own = slice(self._written, self._written + tile.nnz)
         places = (slice(lines.start, lines.stop + 1), own, own)
@@ -79,5 +79,5 @@ class SparseFile(CompressedSource):
 
 
 def sparse_type(dtype: Any) -> np.dtype[Any]:
-    """SciPy has no float16."""
+    """The type in which sparse values are stored. SciPy has no float16, so that becomes float32."""
     return np.dtype("<f4") if (own := stored_type(dtype)) == "<f2" else own

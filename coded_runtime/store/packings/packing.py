@@ -16,7 +16,7 @@ from coded_runtime.store.sources.files import File, FileArray, InexactError
 from coded_runtime.store.sources.source import Origin
 
 TYPES = ("<f8", "<f4", "<f2", "|i1", "|u1", "<i2", "<u2", "|b1")
-"""Those that values are stored in. The wire gives a type by its place here."""
+"""The types that values are stored in. The wire gives a type by its place here."""
 
 STAMP_BYTES = 16
 """A block's file ends with so many random bytes, which tell it from any other."""
@@ -26,13 +26,13 @@ Form: TypeAlias = tuple[tuple[int, int], np.dtype[Any]]
 
 
 def stored_type(dtype: Any) -> np.dtype[Any]:
-    """Its own, if blocks keep that, and otherwise float64."""
+    """The type in which values are stored: their own if it is among TYPES, and else float64."""
     little: np.dtype[Any] = np.dtype(dtype).newbyteorder("<")
     return little if little.str in TYPES else FLOAT64
 
 
 def words(nbytes: int) -> int:
-    """Stored sizes count words of eight bytes."""
+    """How many words of eight bytes hold ``nbytes``. Stored sizes are counted in words."""
     return -(-nbytes // 8)
 
 
@@ -49,12 +49,12 @@ class Packing(ABC):
     by_column: bool = False
     dtype: np.dtype[Any] = FLOAT64
     count: int = 0
-    """Of what, the format says."""
+    """A number that the format defines: a sparse one's entries, or the genotypes' covariates."""
 
     @property
     @abstractmethod
     def forms(self) -> list[Form]:
-        """The shapes and types of its arrays."""
+        """The shapes and types of the format's arrays."""
 
     @abstractmethod
     def _view(self, *arrays: NDArray[Any]) -> Any: ...
@@ -72,16 +72,16 @@ class Packing(ABC):
         return math.prod(self.shape)
 
     def part(self, rows: slice, columns: slice) -> Self:
-        """That of some rows and columns."""
+        """The packing of some rows and columns."""
         return replace(self, shape=(rows.stop - rows.start, columns.stop - columns.start))
 
     def joined(self, shape: tuple[int, int], parts: Sequence[Packing]) -> Self:
-        """That of a matrix which is made of these parts."""
+        """The packing of a matrix that is made of these parts."""
         return replace(self, shape=shape, count=sum(part.count for part in parts))
 
     @property
     def T(self) -> Self:
-        """The same bytes, as the transpose."""
+        """The packing that reads the same bytes as the transpose."""
         return replace(self, shape=self.shape[::-1], by_column=not self.by_column)
 
     @property
@@ -94,11 +94,11 @@ class Packing(ABC):
 
     @property
     def size(self) -> int:
-        """In words."""
+        """The stored size, in words of eight bytes."""
         return sum(words(math.prod(shape) * dtype.itemsize) for shape, dtype in self.forms)
 
     def view(self, stored: NDArray[Any]) -> Any:
-        """The matrix in these words, with no copy. ValueError if they cannot be one."""
+        """View these words as the matrix, with no copy. Raises ValueError if they cannot be one."""
         arrays = (
             np.frombuffer(stored, dtype, math.prod(shape), start).reshape(shape)
             for start, (shape, dtype) in self._placed(0)
@@ -106,7 +106,7 @@ class Packing(ABC):
         return self._view(*arrays)
 
     def source(self, file: File, start: int) -> Any:
-        """The matrix from this byte of a file on. Its ``put`` writes a tile of it."""
+        """Open the matrix that begins at byte ``start`` of a file. Its ``put`` writes a tile."""
         placed = self._placed(start)
         return self._source(*(FileArray(file, at, s, False, dtype) for at, (s, dtype) in placed))
 
@@ -117,7 +117,7 @@ class Packing(ABC):
 
 
 def narrowly(store: Callable[[Packing], _Stored], packing: Packing) -> _Stored:
-    """``store(packing)``, or again in float64 if some value turns out not to fit its type."""
+    """Call ``store(packing)``, and again in float64 if some value does not fit the type."""
     try:
         return store(packing)
     except InexactError:
@@ -125,6 +125,8 @@ def narrowly(store: Callable[[Packing], _Stored], packing: Packing) -> _Stored:
 
 
 class Plain(Packing):
+    """Dense values in their own type."""
+
     name = "plain"
 
     @property

@@ -14,13 +14,13 @@ FORMATS: tuple[type[Packing], ...] = (Plain, TwoBits, Compressed)
 
 
 def as_fields(packing: Packing) -> list[int]:
-    """All but its shape, as whole numbers."""
+    """Describe a packing, apart from its shape, as whole numbers."""
     kind, dtype = FORMATS.index(type(packing)), TYPES.index(packing.dtype.str)
     return [kind, dtype, int(packing.by_column), packing.count]
 
 
 def from_fields(shape: tuple[int, int], fields: Sequence[int]) -> Packing | None:
-    """None if they describe no packing."""
+    """Make the packing that ``as_fields`` described, or None if the fields describe none."""
     limits = (len(FORMATS), len(TYPES), 2, 1 << 62)
     if len(fields) != len(limits) or not all(
         type(field) is int and 0 <= field < limit

@@ -23,7 +23,7 @@ _TILE_ENTRIES = 1 << 22
 
 
 class TwoBits(Packing):
-    """Its lines are variants, except for the last ``count``, which are covariates."""
+    """The genotype format. Its lines are variants, except for the last ``count`` covariates."""
 
     name = "genotypes"
 
