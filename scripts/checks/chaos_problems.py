@@ -18,6 +18,7 @@ FEW_ROUNDS = ("working-set", "metric")
 ALGORITHMS = (*FEW_ROUNDS, "fista", "ista", "admm")
 SCHEMES = ("auto", "anchored", "sequential", "partial", "mds", "uncoded", "replication")
 KINDS = ("lasso", "qp", "lasso", "qp", "path", "cv")
+TYPES = ("float64", "float64", "float32", "int8")
 FOLDS = 3
 
 
@@ -32,7 +33,9 @@ class Problem:
         wide = self.kind != "cv" and rng.random() < 0.5
         few, many = int(rng.integers(12, 20)), int(rng.integers(40, 60))
         shape = (few, many) if wide else (many, few)
-        self.F = rng.standard_normal(shape) * (rng.random(shape) < 0.5)
+        self.dtype = TYPES[np.random.default_rng([seed, 2]).integers(len(TYPES))]
+        F = rng.standard_normal(shape) * (rng.random(shape) < 0.5)
+        self.F = (3 * F if self.dtype == "int8" else F).astype(self.dtype).astype(float)
         self.b = self.F[:, :4] @ rng.uniform(1, 2, 4) + 0.3 * rng.standard_normal(len(self.F))
         self.gammas = np.abs(self.F.T @ self.b).max() * np.array([0.5, 0.25, 0.1])
         self.H, self.h = self.F.T @ self.F + np.eye(shape[1]), -self.F.T @ self.b
@@ -47,11 +50,12 @@ class Problem:
     def __str__(self) -> str:
         form = "sparse" if self.sparse else "dense"
         scheme = self.options.get("scheme") or self.options.get("layout")
-        return f"{form} {self.kind}, {self.algorithm}" + (f" ({scheme})" if scheme else "")
+        return f"{form} {self.dtype} {self.kind}, {self.algorithm}" + f" ({scheme})" * bool(scheme)
 
     def solve(self, **options: Any) -> Any:
         options |= self.options
-        F, H = (sparse.csr_array(m) if self.sparse else m for m in (self.F, self.H))
+        narrow = self.F.astype(self.dtype)
+        F, H = (sparse.csr_array(m) if self.sparse else m for m in (narrow, self.H))
         if self.kind == "qp":
             return coded_runtime.solve_qp(H, self.h, lower=0, upper=1, **options)
         if self.kind == "lasso":

@@ -250,6 +250,7 @@ _IN_PIECES = (
     m.Amend(3, [[0, 1, 1, 2]]),
     m.Amend(3, []),
     _WORK._replace(id=4, nonzero=1, values=np.ones(2)),
+    _WORK._replace(id=5, operation=m.LINES, values=np.zeros(1)),
 )
 _SUMS = (
     m.Allocate(2, 1, [[2, 1, 0, 0]]),
