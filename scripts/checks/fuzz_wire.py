@@ -146,7 +146,7 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
             deliver(name.encode(), encode(message))
     stored, z = loop.shipping.shipments[1], np.ones(3)
     if in_pieces:
-        grid = PieceGrid(code.layout, 1, Cut(2, 1, 1e-9))
+        grid = PieceGrid(code._layout, 1, Cut(2, 1, 1e-9))
         collector = PieceCollector(stored.blocks.checks, z, grid, 0.0, [1.0, 1.0])
     else:
         collector = Collector(stored.blocks.checks, z, 0, 2)
