@@ -9,7 +9,7 @@ from scipy import sparse
 
 from coded_runtime import Cluster
 from coded_runtime.arrays import dense
-from coded_runtime.runtime.operators.copies import speculate
+from coded_runtime.runtime.operators.operator import speculate
 from coded_runtime.runtime.operators.shards import Shards
 from coded_runtime.store.matrices.intake import as_matrix
 from tests.cluster.test_wrong_replies import ALWAYS, pool_with
