@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from coded_runtime.store.sources.progress import reading_progress as reading_progress
 
 # Names load on first use, so that a worker imports only what it needs.
-_HOMES = {
+_MODULE_OF = {
     "Cluster": "runtime.cluster",
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
@@ -61,16 +61,16 @@ _HOMES = {
     "solve_lasso_targets": "api.lasso",
     "solve_qp": "api.qp",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF)
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        module = importlib.import_module(f"{__name__}.{_MODULE_OF[name]}")
         return module if name == "prox" else getattr(module, name)
 
     def __dir__() -> list[str]:

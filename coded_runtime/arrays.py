@@ -24,9 +24,12 @@ DenseOrSparse: TypeAlias = "NDArray[Any] | Sparse"
 # Large arrays are walked in pieces of this many entries, so that temporaries stay small.
 PIECE_ENTRIES = 1 << 21
 CACHED_ENTRIES = 1 << 16
-"""Several passes over this many find them in the cache, and BLAS starts no threads for them."""
+"""An array of this many entries fits the cache, and BLAS starts no threads for it."""
 WIDENED_ENTRIES = 1 << 18
-"""So many are brought to float64 at a time. With fewer, the calls would cost as much."""
+"""How many entries are converted to float64 at a time.
+
+With fewer, the calls would cost as much as the conversion.
+"""
 FLOAT64 = np.dtype(np.float64)
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -47,7 +50,7 @@ def dense(values: Any) -> Array:
 
 
 def ones(length: int) -> Array:
-    """Read-only, and they take no memory."""
+    """A read-only vector of ones, which takes no memory."""
     return np.broadcast_to(1.0, length)
 
 
@@ -76,12 +79,15 @@ def cached_spans(
 
 
 def reuse_freed_tiles() -> None:
-    """glibc hands freed memory back to the kernel, until it has seen a larger block freed."""
+    """Make glibc keep freed tiles for reuse.
+
+    It hands freed memory back to the kernel until it has seen a larger block freed.
+    """
     np.empty(8 * WIDENED_ENTRIES)
 
 
 def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -> bool:
-    """True only if all float64 values from byte ``start`` on are finite; it needs no NumPy call.
+    """Test float64 values from byte ``start`` on without NumPy. True means all are finite.
 
     NaN and infinity have one of two sign bytes, as otherwise only numbers above 1e303 do.
     """
@@ -90,7 +96,7 @@ def plainly_finite(floats: bytes, start: int = 0, sign_byte: int = _SIGN_BYTE) -
 
 
 def unthreaded_dot(v: Array, vectors: Array) -> Any:
-    """``v @ vectors``, for use in a round, where a spinning thread would take a worker's core.
+    """Compute ``v @ vectors`` without BLAS threads, which would spin on a worker's core.
 
     For a single vector it gives no warning of overflow.
     """
@@ -100,14 +106,14 @@ def unthreaded_dot(v: Array, vectors: Array) -> Any:
 
 
 def all_finite(values: NDArray[Any]) -> bool:
-    """``np.isfinite(values).all()``, at a fraction of the cost for small arrays."""
+    """Compute ``np.isfinite(values).all()``, at a fraction of the cost for small arrays."""
     if values.size <= _SCAN_UP_TO and values.dtype is FLOAT64 and plainly_finite(values.tobytes()):
         return True
     return 0 not in np.isfinite(values).tobytes("A")
 
 
 def computed(value: Any) -> Any:
-    """A Dask array's own result, since NumPy's conversion would drop a mask."""
+    """Compute a Dask array, since NumPy's conversion would drop its mask. Other values pass."""
     dask = sys.modules.get("dask.array")
     return value.compute() if dask is not None and isinstance(value, dask.Array) else value
 

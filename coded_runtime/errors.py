@@ -48,7 +48,7 @@ class WorkersLostError(ClusterError):
         super().__init__(message)
         self.missing = tuple(missing)
         self.results: list[Any] = []
-        """What a regularisation path had solved by then."""
+        """The results that a regularisation path had finished before the workers were lost."""
 
 
 class CodedRuntimeWarning(UserWarning):

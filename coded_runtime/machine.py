@@ -17,7 +17,7 @@ _BLAS_VARIABLES = (
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """The smaller of the CPU affinity and the cgroup quota."""
+    """Count the usable cores, as the smaller of the CPU affinity and the cgroup quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     for folder in _cgroups(root, "cpu"):
@@ -49,7 +49,7 @@ def available_memory(root: Path = Path("/")) -> int:
 
 
 def threads_for_each(workers: int) -> int:
-    """A share of the cores for workers on this machine, within any limit that the user has set."""
+    """The BLAS threads for each local worker: its share of the cores, within the user's limit."""
     # OMP_NUM_THREADS may list a number for each level of nesting.
     given = [os.environ.get(name, "").partition(",")[0].strip() for name in _BLAS_VARIABLES]
     limits = [int(text) for text in given if text.isdecimal() and int(text)]

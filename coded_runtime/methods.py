@@ -1,4 +1,4 @@
-"""What a scheme, an algorithm or a loss of your own needs."""
+"""The base classes and the registry for a scheme, an algorithm or a loss of your own."""
 
 from coded_runtime.api import choices
 from coded_runtime.api.choices import ALGORITHMS

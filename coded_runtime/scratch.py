@@ -15,15 +15,18 @@ from pathlib import Path
 from coded_runtime.errors import ClusterError, CodedRuntimeError
 
 CALL_BYTES = 1 << 19
-"""The most to write in one call. For more, Linux caches the file in huge pages, which a virtual
-machine may first have to get back from its host. That can double the time of a set-up."""
+"""The most bytes to write in one call.
+
+For more, Linux caches the file in huge pages, which a virtual machine may first have to get back
+from its host. That can double the time of a set-up.
+"""
 
 _PREFIX = "coded-runtime-"
 _LOCK = "in-use.lock"
 
 
 class ScratchFolder:
-    """Its owner holds a lock on a file in it, which the kernel lets go when the owner dies.
+    """A temporary folder whose owner holds a file lock, which the kernel frees when it dies.
 
     In the system's temporary folder it is private. In another ``parent`` it is for sharing, and
     follows the umask.
@@ -37,7 +40,7 @@ class ScratchFolder:
         held: list[int] = []
         self._finalizer = weakref.finalize(self, _remove, self.path, held, os.getpid())
         try:
-            # It gets its name only once locked, or another run could take it for abandoned.
+            # The file is named only once locked, or another run could think it abandoned.
             held.append(os.open(self.path / "new.lock", os.O_CREAT | os.O_RDWR, 0o600))
             if _lock(held[0]):
                 os.rename(self.path / "new.lock", self.path / _LOCK)
@@ -50,7 +53,7 @@ class ScratchFolder:
 
 
 def check_room(folder: Path, needed: int) -> None:
-    """Raise the OSError of a full disk now, in place of halfway through."""
+    """Raise OSError at once if the disk lacks room, so that a write does not fail halfway."""
     usage = shutil.disk_usage(folder)
     if usage.total and needed > usage.free:  # some file systems give no sizes
         sizes = f"that takes {needed / 1e6:,.0f} MB, and {usage.free / 1e6:,.0f} MB are free"
@@ -59,7 +62,7 @@ def check_room(folder: Path, needed: int) -> None:
 
 @contextlib.contextmanager
 def room_reported(parent: Path | None) -> Iterator[None]:
-    """Turn a failure to write scratch files into one line."""
+    """Turn a failure to write scratch files into a ClusterError that names the remedy."""
     try:
         yield
     except CodedRuntimeError:
@@ -74,7 +77,7 @@ def room_reported(parent: Path | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def scratch_kept(parent: Path | None) -> Iterator[ScratchFolder]:
-    """A folder to fill in the block. It stays, unless the block fails."""
+    """Make a scratch folder that outlives the ``with`` block, unless that block raises."""
     with room_reported(parent), contextlib.ExitStack() as on_failure:
         folder = ScratchFolder(parent)
         on_failure.callback(folder.remove)
@@ -99,7 +102,7 @@ def _clear_abandoned(home: Path, prefix: str) -> None:
 
 
 def _lock(descriptor: int) -> bool:
-    """False if another has the lock, or the system has no such locks."""
+    """Try to lock a file. It fails if another process has the lock, or the system has none."""
     if sys.platform == "win32":
         return False
     import fcntl

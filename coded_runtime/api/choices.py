@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeVar
 
-from coded_runtime.coding.feasibility import Config
+from coded_runtime.coding.budget import Config
 from coded_runtime.errors import InputError
 from coded_runtime.fit.metric import Metric
 from coded_runtime.fit.penalties.penalty import Penalty
@@ -32,7 +32,7 @@ ALGORITHMS: dict[str, Algorithm | FewRounds] = {
     Admm.name: Admm(),
 }
 LAYERED_DEFAULT = Fista()
-"""The algorithm of a solve that speaks of layers, but names none."""
+"""The algorithm of a solve that gives a scheme, a config or a transpose, but no algorithm."""
 
 _TAKEN = frozenset({AUTO, *SCHEMES, *ALGORITHMS})
 _Method = TypeVar("_Method")
@@ -90,7 +90,7 @@ def make_setup(
 def _automatic_algorithm(
     problem: Problem, penalty: Penalty, preferences: Preferences, scheme: Scheme | None
 ) -> Algorithm | FewRounds:
-    """The algorithm with the fewest expected rounds, unless the caller has spoken of layers."""
+    """Choose the algorithm with the fewest expected rounds, or FISTA if a code was named."""
     if not problem.quadratic:
         return ALGORITHMS[WorkingSet.name]
     layered = preferences.names_a_code and preferences.layout == AUTO

@@ -101,14 +101,14 @@ def encode(
 
 
 def _with_names(F: Any) -> tuple[Any, Sequence[str] | None, Mapping[str, Any] | None]:
-    """The matrix, and what its file or data frame calls its columns and its rows."""
+    """Return the matrix, with the column names and row labels of its file or data frame."""
     if isinstance(F, str | os.PathLike):
         from coded_runtime.io.problems import ReadOptions, read_matrix
 
         data = read_matrix(F, ReadOptions(stream=True), labelled=True)
         return data.values, data.names, data.labels
     columns, index = getattr(F, "columns", None), getattr(F, "index", None)
-    # pandas counts the rows that have no labels.
+    # pandas numbers unlabelled rows from 0, and those numbers are not labels.
     counted = getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
     labelled = index is not None and hasattr(index, "tolist") and not counted
     labels = {index.name or "": index.tolist()} if index is not None and labelled else None

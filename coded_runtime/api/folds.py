@@ -28,7 +28,7 @@ def as_folds(
         if count > rows:
             raise InputError(f"{count} folds need as many rows, but there are {rows}")
         strata = np.zeros(rows, dtype=bool) if classes is None else classes != classes[0]
-        folds = _dealt(count, strata, seed)
+        folds = _stratified_folds(count, strata, seed)
     elif seed is not None:
         raise InputError("shuffle goes with a number of folds, not with folds that are given")
     if isinstance(folds, str) or not isinstance(folds, Iterable):
@@ -60,8 +60,8 @@ def _counts(chosen: Any, rows: int) -> Array:
         raise InputError(f"a fold must list rows by their indices, from 0 to {rows - 1}") from None
 
 
-def grouped(labels: Array, count: int) -> Indices:
-    """A fold for each row, which keeps equal labels together and the folds about equally large."""
+def group_folds(labels: Array, count: int) -> Indices:
+    """Assign each row a fold, keeping equal labels together and the folds about equally large."""
     _, groups, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     if len(sizes) == count:
         return groups
@@ -72,8 +72,8 @@ def grouped(labels: Array, count: int) -> Indices:
     return places[groups]
 
 
-def _dealt(count: int, strata: Any, seed: int | None) -> Indices:
-    """A fold for each row. Without a seed, they are those of KFold and StratifiedKFold."""
+def _stratified_folds(count: int, strata: Any, seed: int | None) -> Indices:
+    """Assign each row a fold. Without a seed, they are those of KFold and StratifiedKFold."""
     labels, turns = np.empty(len(strata), dtype=np.intp), np.arange(len(strata)) % count
     generator = np.random.default_rng(seed or 0)
     for members, own in zip((~strata, strata), np.split(turns, [(~strata).sum()]), strict=True):

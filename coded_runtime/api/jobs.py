@@ -1,4 +1,4 @@
-"""From a call's settings to a job of the driver: its workers, its start and its checkpoints."""
+"""Turn a call's settings into a job of the driver, with its workers, start and checkpoints."""
 
 from __future__ import annotations
 
@@ -40,8 +40,9 @@ def open_job(problem: Problem, penalty: Penalty, settings: Settings, started: fl
 def open_backend(
     settings: Settings, meanwhile: Callable[[], object] = lambda: None
 ) -> Iterator[Backend]:
-    """Give the caller's backend, or a cluster of our own. ``meanwhile`` runs while
-    workers start.
+    """Yield the caller's backend, or else a new cluster that is closed afterwards.
+
+    ``meanwhile`` is called while the workers start.
     """
     if settings.cluster is not None:
         announce(settings.cluster)
@@ -67,7 +68,7 @@ def solve_once(
     started: float,
     gamma: float | None = None,
 ) -> Result:
-    """Set up, solve and take down. Files are checked before any worker is started."""
+    """Run a job of one solve. Its files are checked before any worker is started."""
     penalty.check_size(problem.size)
     series = Series.single(problem, (penalty, gamma), initial_point(problem, settings))
     if settings.checkpoint or settings.resume:

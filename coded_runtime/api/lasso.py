@@ -100,7 +100,7 @@ def solve_lasso_targets(
     offset: Any = None,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
-    """``solve_lasso`` for each column of ``B``. The solves share one stored F, and their rounds."""
+    """Run ``solve_lasso`` for each column of ``B``, with one stored F and shared rounds."""
     started, settings = perf_counter(), check_options(options, F)
     refuse_checkpoints(settings, "several targets")
     if look_up_loss(loss).binary and np.ndim(B) == 2:

@@ -12,7 +12,7 @@ from typing import Any
 from coded_runtime.api.choices import ALGORITHMS, AUTO, look_up
 from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.coding.feasibility import Config, as_config
+from coded_runtime.coding.budget import Config, as_config
 from coded_runtime.compat.backends import takes_own_first
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
@@ -56,7 +56,7 @@ _FOR_OWN_CLUSTER = (
 
 
 class SolveOptions(ClusterOptions, total=False):
-    """Keywords match the flags of ``coded-runtime solve``. None stands for the default."""
+    """The keywords of a solve, which match its command's flags. None stands for the default."""
 
     cluster: Backend | None
     """A Cluster or a Simulator. Without one, the solve starts and stops its own."""
@@ -113,8 +113,9 @@ class Settings:
 
 
 def check_options(options: SolveOptions, data: Any = None) -> Settings:
-    """Check a solve's keywords. ``data`` is its matrix, which brings its cluster if it
-    is prepared.
+    """Check a solve's keywords.
+
+    ``data`` is the solve's matrix. If that is prepared, the solve runs on its cluster.
     """
     if unknown := options.keys() - SolveOptions.__annotations__.keys():
         raise TypeError(f"a solve takes no option named {min(unknown)!r}")

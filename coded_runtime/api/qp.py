@@ -1,4 +1,4 @@
-"""Quadratic programmes."""
+"""The function that solves quadratic programmes."""
 
 from __future__ import annotations
 

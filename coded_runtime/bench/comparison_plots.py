@@ -1,4 +1,4 @@
-"""The figures of ``bench solve``: error against time beside the standings, or a sweep."""
+"""The figures of ``bench solve``: error against time beside the solve times, or a sweep."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coded_runtime.bench import figures
-from coded_runtime.bench.comparison import Run, Standing, repeats_of, standings
-from coded_runtime.bench.sweeps import Sweep
+from coded_runtime.bench.comparison import CaseSummary, Run, Sweep, group_runs, summarise_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +20,7 @@ _LOG_FROM_RATIO = 30
 
 
 def comparison_figure(runs: Sequence[Run], title: str, tol: float) -> Figure:
-    table = standings(runs)
+    table = summarise_runs(runs)
     figure = figures.new_figure(13, max(5.0, 1.3 + 0.45 * len(table)))
     figure.suptitle(title, parse_math=False, wrap=True)
     curves, bars = figure.subplots(1, 2, width_ratios=(3, 2))
@@ -36,8 +35,8 @@ def sweep_figure(runs: Sequence[Run], title: str, sweep: Sweep) -> Figure:
     figure = figures.new_figure(13, 5)
     figure.suptitle(title, parse_math=False, wrap=True)
     times, gains = figure.subplots(1, 2)
-    lines: dict[tuple[str, str], list[Standing]] = {}
-    for row in standings(runs):
+    lines: dict[tuple[str, str], list[CaseSummary]] = {}
+    for row in summarise_runs(runs):
         lines.setdefault((row.algorithm, row.scheme), []).append(row)
     for (algorithm, scheme), rows in lines.items():
         style = _style(runs, algorithm, scheme)
@@ -53,7 +52,7 @@ def sweep_figure(runs: Sequence[Run], title: str, sweep: Sweep) -> Figure:
                 axes.plot(np.array(row.swept), y, "o", **dot)
     hollow = "does not survive\na lost worker"
     times.plot([], [], "o", color=figures.GREY, markerfacecolor="white", label=hollow)
-    if _spans_decades(standings(runs)):
+    if _spans_decades(summarise_runs(runs)):
         times.set_yscale("log")
         figures.plain_log_labels(times.yaxis)
     else:
@@ -69,13 +68,13 @@ def sweep_figure(runs: Sequence[Run], title: str, sweep: Sweep) -> Figure:
     return figure
 
 
-def _spans_decades(table: Sequence[Standing]) -> bool:
+def _spans_decades(table: Sequence[CaseSummary]) -> bool:
     times = [row.median_seconds for row in table if row.median_seconds > 0] or [1.0]
     return max(times) > _LOG_FROM_RATIO * min(times)
 
 
 def _style(runs: Sequence[Run], algorithm: str, scheme: str) -> dict[str, Any]:
-    """The colour tells the scheme, and the line the algorithm."""
+    """Choose a curve's style. Its colour shows the scheme, and its dashes show the algorithm."""
     algorithms = list(dict.fromkeys(run.algorithm for run in runs))
     style = {
         "color": figures.colour_of(scheme),
@@ -88,9 +87,9 @@ def _style(runs: Sequence[Run], algorithm: str, scheme: str) -> dict[str, Any]:
 
 
 def _draw_curves(axes: Axes, runs: Sequence[Run], floor: float, logarithmic: bool) -> None:
-    for (_, algorithm, scheme), group in repeats_of(runs).items():
+    for (_, algorithm, scheme), group in group_runs(runs).items():
         run = sorted(group, key=lambda run: run.result.solve_seconds)[len(group) // 2]
-        style, start = _style(runs, algorithm, scheme), int(logarithmic)  # which has no time 0
+        style, start = _style(runs, algorithm, scheme), int(logarithmic)  # a log axis has no time 0
         colour, seconds = style["color"], run.curve.seconds[start:]
         errors = np.maximum(run.curve.errors[start:], floor)
         style["label"] += "" if run.result.converged else f" ({run.result.status})"
@@ -112,7 +111,7 @@ def _draw_curves(axes: Axes, runs: Sequence[Run], floor: float, logarithmic: boo
 
 
 def _draw_bars(axes: Axes, runs: Sequence[Run], tol: float, logarithmic: bool) -> None:
-    table, labels = standings(runs), []
+    table, labels = summarise_runs(runs), []
     shortest = min((row.min_seconds for row in table if row.min_seconds > 0), default=1.0)
     longest = max((row.max_seconds for row in table if row.max_seconds > 0), default=1.0)
     left = shortest / 3 if logarithmic else 0.0

@@ -25,7 +25,7 @@ _PALETTE = (VERMILION, BLACK, ORANGE, SKY, GREEN, "#882255", PURPLE, BLUE, "#999
 
 
 def colour_of(method: str) -> str:
-    """A method has the same colour in every figure."""
+    """The colour of a scheme, which is the same in every figure."""
     return _PALETTE[[AUTO, *SCHEMES].index(method) % len(_PALETTE)]
 
 
@@ -47,7 +47,7 @@ def label_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
 
 
 def plain_log_labels(axis: Any) -> None:
-    """0.5, 1, 2 read better than powers of ten over a few decades."""
+    """Label a logarithmic axis as 0.5, 1, 2, which reads better than powers of ten."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()

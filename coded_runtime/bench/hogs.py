@@ -59,21 +59,21 @@ def _place(stack: contextlib.ExitStack, hogs: list[int], workers: Sequence[int])
         return []
     cores = sorted(os.sched_getaffinity(0))
     policy = os.sched_getscheduler(0)
-    victims = min(len(hogs), max(1, len(workers) - 1))
-    hogged = cores[-min(victims, max(1, len(cores) - 1)) :]
+    slowed = min(len(hogs), max(1, len(workers) - 1))
+    hogged = cores[-min(slowed, max(1, len(cores) - 1)) :]
     free = cores[: -len(hogged)] or cores
     for number, pid in enumerate(hogs):
         _schedule(pid, [hogged[number % len(hogged)]], policy)
     # The master keeps off the hogs' cores too, or it would be the straggler.
     for slot, pid in enumerate([*workers, os.getpid()]):
         stack.callback(_schedule, pid, cores, policy)
-        if slot < victims:
+        if slot < slowed:
             # Linux lets a task that wakes jump the queue, which would hide the hog from a short
             # product. A batch task has the same share of the core, but waits for its turn.
             _schedule(pid, [hogged[slot % len(hogged)]], os.SCHED_BATCH)
         else:
             _schedule(pid, free, policy)
-    return list(range(victims))
+    return list(range(slowed))
 
 
 def _schedule(pid: int, cores: list[int], policy: int) -> None:

@@ -1,14 +1,17 @@
-"""Record every worker's reply time, and time coded rounds under the same delays."""
+"""Record every worker's reply time, time coded rounds under the same delays, and summarise both."""
 
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter, sleep
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.bench.rounds import Rounds, time_rounds
@@ -23,21 +26,26 @@ logger = logging.getLogger(__name__)
 _WARM_UP_ROUNDS = 5
 _LOOK_UP_SECONDS = 0.1
 _SETTLE_SECONDS = 0.05  # workers draw their first delays now, and not in the first round
+_FALSE_ALARM = 1e-3
+_SLOW_FACTOR = 1.5
+_SLOW_SECONDS = 1e-3  # the order of the broadcast alone explains smaller differences
+_PERIODS = 4
+_STALL_SECONDS, _STALL_FACTOR = 0.25, 20.0
 
 
 @dataclass(frozen=True)
 class Workload:
-    """Each worker multiplies a ``rows`` x ``columns`` block in every round."""
+    """The rounds to measure. In each, every worker multiplies a ``rows`` x ``columns`` block."""
 
     rounds: int = 300
     rows: int = 10
     columns: int = 500
     coded_rounds: int = 300
-    """For each number of replies."""
+    """How many coded rounds are timed for each number of replies."""
     round_timeout: float = 30.0
     seed: int = 0
     scheme_rounds: int = 0
-    """For each of the schemes uncoded, mds and partial."""
+    """How many rounds are timed for each of the schemes uncoded, mds and partial."""
 
     def check(self, workers: int) -> None:
         for name in ("rounds", "rows", "columns"):
@@ -54,7 +62,7 @@ class Workload:
 
 @dataclass
 class Latencies:
-    """Tables of rounds x workers, in seconds. A reply that never came is NaN."""
+    """Reply times in seconds, as tables of rounds x workers. A reply that never came is NaN."""
 
     total: Array
     compute: Array
@@ -68,9 +76,9 @@ class Latencies:
     needed_parity: dict[int, float] = field(default_factory=dict)
     """The share of each level's coded rounds that had more to do than to copy stripes."""
     rows: int = 1
-    """What each worker multiplied in a round."""
+    """How many rows each worker multiplied in a round."""
     schemes: list[Rounds] = field(default_factory=list)
-    """Rounds on all the workers' rows together."""
+    """Each scheme's rounds on a matrix that has all the workers' rows."""
 
     @property
     def workers(self) -> int:
@@ -78,12 +86,12 @@ class Latencies:
 
     @property
     def transport(self) -> Array:
-        """What the worker did not see: the wire, queues, and waiting for a core."""
+        """The time that a worker did not measure: on the wire, in queues, or waiting for a core."""
         return np.maximum(self.total - self.compute - self.delay, 0.0)
 
     @property
     def waits(self) -> Array:
-        """Column l - 1 is each round's wait for l replies."""
+        """Each round's reply times, sorted, so that column l - 1 is the wait for l replies."""
         return np.sort(self.total, axis=1)
 
     @property
@@ -159,7 +167,7 @@ def _warm_up(cluster: Cluster, seed: int, one_round: Callable[[], object]) -> No
 def _gather(
     cluster: Cluster, blocks: StoredBlocks, z: Array, timeout: float, given_up: set[int]
 ) -> list[Arrival]:
-    """One round. It waits out a silence, which is just the kind of stall that is being measured.
+    """Run one round and wait even for silent workers, since their stalls are to be measured.
 
     A worker that outlasts the timeout joins ``given_up``, and is left out while it stays silent.
     """
@@ -206,3 +214,107 @@ def _time_coded(
             needed_parity += sum(arrival.slot < level for arrival in matrix.arrivals) < level
             advance()
     return seconds, needed_parity / len(seconds)
+
+
+class TimeStatistics(NamedTuple):
+    """The mean and percentiles of some times, in seconds. They are NaN if there are no times."""
+
+    mean: float
+    p50: float
+    p95: float
+    p99: float
+    longest: float
+
+
+class Stall(NamedTuple):
+    round: int
+    seconds: float
+
+
+class WorkerSummary(NamedTuple):
+    worker: int
+    name: str | None
+    missed: int
+    slow: bool
+    total: TimeStatistics
+    compute: TimeStatistics
+    delay: TimeStatistics
+    transport: TimeStatistics
+    stalls: list[Stall]
+
+
+class WaitSummary(NamedTuple):
+    replies: int
+    theory: float
+    """The model's mean delay, or NaN where it has no closed form."""
+    injected: float
+    """The mean wait for so many replies, by the delays that the workers reported."""
+    measured: TimeStatistics
+    coded: TimeStatistics
+    missed: int
+    rounds: int
+    """The figures above are over this many first rounds, which every pass has run."""
+    needed_parity: float
+
+
+def time_statistics(seconds: Array) -> TimeStatistics:
+    seen = seconds[np.isfinite(seconds)]
+    if not seen.size:
+        return TimeStatistics(*[math.nan] * 5)
+    return TimeStatistics(float(seen.mean()), *np.percentile(seen, [50, 95, 99, 100]).tolist())
+
+
+def summarise_workers(data: Latencies) -> list[WorkerSummary]:
+    slow, summaries = slow_workers(data.total), []
+    for slot, name in enumerate(data.names):
+        times = data.total[:, slot]
+        missed = int(np.isnan(times).sum())
+        parts = (data.total, data.compute, data.delay, data.transport)
+        total, compute, delay, transport = (time_statistics(part[:, slot]) for part in parts)
+        limit = max(_STALL_SECONDS, _STALL_FACTOR * total.p50)
+        stalls = [Stall(int(k), float(times[k])) for k in np.flatnonzero(times > limit)]
+        throughout = slot in slow and 2 * missed < len(times)  # or else it was gone, not slow
+        summaries.append(
+            WorkerSummary(slot, name, missed, throughout, total, compute, delay, transport, stalls)
+        )
+    return summaries
+
+
+def summarise_waits(data: Latencies) -> list[WaitSummary]:
+    theory = None if isinstance(data.model, NoDelay) else data.model.theory(data.workers)
+    rows, rounds = data.rows if data.model.per_row else 1, data.common_rounds
+    waits, delays = data.waits[:rounds], np.sort(data.delay[:rounds], axis=1)
+    return [
+        WaitSummary(
+            replies=index + 1,
+            theory=math.nan if theory is None else rows * float(theory[index]),
+            injected=time_statistics(delays[:, index]).mean,
+            measured=time_statistics(waits[:, index]),
+            coded=time_statistics(data.coded.get(index + 1, np.empty(0))[:rounds]),
+            missed=int(np.isnan(waits[:, index]).sum()),
+            rounds=rounds,
+            needed_parity=data.needed_parity.get(index + 1, math.nan),
+        )
+        for index in range(data.workers)
+    ]
+
+
+def slow_workers(times: Array) -> list[int]:
+    """Find the workers that are slow throughout, compared with one from the fastest quarter.
+
+    The median must be clearly longer, and the worker must be the later of the two in most rounds of
+    every period. A sign test, corrected for all pairs, rules out luck.
+    """
+    rounds, workers = times.shape
+    times = np.where(np.isnan(times), np.inf, times)
+    medians = np.median(times, axis=0)
+    typical = np.argsort(medians)[(workers - 1) // 4]
+    limit = max(_SLOW_FACTOR * medians[typical], medians[typical] + _SLOW_SECONDS)
+    later = times > times[:, [typical]]
+    return [
+        slot
+        for slot in range(workers)
+        if medians[slot] > limit
+        and bdtrc(later[:, slot].sum() - 1, rounds, 0.5) < _FALSE_ALARM / workers**2
+        and all(part.mean() > 0.5 for part in np.array_split(later[:, slot], _PERIODS))
+    ]

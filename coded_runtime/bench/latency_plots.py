@@ -8,8 +8,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
-from coded_runtime.bench.latency import Latencies
-from coded_runtime.bench.latency_summary import summarise_waits, summarise_workers
+from coded_runtime.bench.latency import Latencies, summarise_waits, summarise_workers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,7 +23,10 @@ class Lasso(NamedTuple):
 def generate_lasso(
     rows: int, columns: int, spectrum: str = "harmonic", seed: int = 0, share: float = 0.02
 ) -> Lasso:
-    """b is F times a sparse x, plus 1% of noise; gamma is ``share`` of max|F'b|."""
+    """Generate a lasso whose b is F times a sparse x, plus 1% of noise.
+
+    Its gamma is ``share`` of max|F'b|.
+    """
     rng = np.random.default_rng(as_count(seed, "seed"))
     F = generate_matrix(rows, columns, spectrum, rng)
     x = np.zeros(columns)
@@ -41,7 +44,9 @@ def wide_lasso(
     out: Array | None = None,
     weights: int = 100,
 ) -> Lasso:
-    """Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25.
+    """Generate a wide, dense lasso with correlated columns.
+
+    Neighbouring columns have correlation 0.9, and ten common factors add a variance of 0.25.
 
     F is written to ``out`` if that is given, which may be a mapped file. ``weights`` of the true
     x are not zero.
@@ -66,7 +71,10 @@ def sparse_lasso(
     seed: int = 0,
     noise: float = 0.1,
 ) -> Lasso:
-    """One entry in a thousand is a unit Gaussian, and ``weights`` of the true x are not zero."""
+    """Generate a sparse lasso, in which one entry in a thousand is a unit Gaussian.
+
+    ``weights`` entries of the true x are not zero.
+    """
     from scipy import sparse
 
     rng, count = np.random.default_rng(seed), rows * columns // 1000
@@ -84,7 +92,7 @@ def _with_target(F: Any, weights: int, noise: float, rng: np.random.Generator) -
 
 
 def generate_matrix(rows: int, columns: int, spectrum: str, rng: np.random.Generator) -> Array:
-    """Independent Gaussian entries, or given singular values between random directions."""
+    """Generate a Gaussian matrix, or one with given singular values and random directions."""
     rank = min(as_count(rows, "rows", 1), as_count(columns, "columns", 1))
     if spectrum == "gaussian":
         return rng.standard_normal((rows, columns))

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.bench.comparison import Run, standings
+from coded_runtime.bench.comparison import Run, summarise_runs
 from coded_runtime.bench.environment import environment
-from coded_runtime.bench.latency import Latencies
-from coded_runtime.bench.latency_summary import summarise_waits, summarise_workers
+from coded_runtime.bench.latency import Latencies, summarise_waits, summarise_workers
 from coded_runtime.delays.specs import TRACE_MARK, TRACE_VERSION
 from coded_runtime.io.atomic import FilePath, atomic_write
 from coded_runtime.io.documents import write_document
@@ -46,7 +45,10 @@ def write_latency_csv(path: FilePath, data: Latencies) -> None:
 
 
 def write_trace(path: FilePath, data: Latencies) -> None:
-    """A trace holds finite times, so a reply that never came counts as twice the longest."""
+    """Write the reply times as a trace.
+
+    A trace holds finite times, so a reply that never came counts as twice the longest.
+    """
     comments = [f"{TRACE_MARK} {TRACE_VERSION}"]
     missed, stand_in = np.isnan(data.total), 2 * float(np.nanmax(data.total))
     if missed.any():
@@ -60,7 +62,7 @@ def write_solve_report(path: FilePath, runs: Sequence[Run], settings: Mapping[st
     fields = {
         "environment": environment(),
         "settings": settings,
-        "schemes": _named(standings(runs)),
+        "schemes": _named(summarise_runs(runs)),
         "runs": [
             _run_fields(run)
             | {
@@ -104,7 +106,7 @@ def _run_fields(run: Run) -> dict[str, Any]:
 
 
 def _named(value: Any) -> Any:
-    """Named tuples as objects, at any depth."""
+    """Turn named tuples into dictionaries, at any depth."""
     if hasattr(value, "_asdict"):
         return {name: _named(item) for name, item in value._asdict().items()}
     return [_named(item) for item in value] if isinstance(value, list) else value

@@ -49,7 +49,7 @@ def round_figure(timed: Sequence[Rounds], workers: int, title: str = "") -> Figu
 
 
 def round_text(timed: Sequence[Rounds], workers: int, width: int = 60) -> str:
-    """The same picture, for a terminal."""
+    """Draw one round under each scheme as text, with a line for each worker."""
     scale, lines = width / max(map(_seconds, timed)), []
     for rounds in timed:
         marks = np.full((workers, round(scale * _seconds(rounds))), " ")
@@ -61,5 +61,5 @@ def round_text(timed: Sequence[Rounds], workers: int, width: int = 60) -> str:
 
 
 def _seconds(rounds: Rounds) -> float:
-    """Of the typical round."""
+    """The length of the median round."""
     return float(np.sort(rounds.seconds)[len(rounds.seconds) // 2])

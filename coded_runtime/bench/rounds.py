@@ -19,7 +19,7 @@ SCHEMES = ("uncoded", "mds", "partial")
 _WARM_UP_ROUNDS = 2
 
 
-class Stretch(NamedTuple):
+class Interval(NamedTuple):
     """Part of a worker's time in a round, in seconds from its start."""
 
     slot: int
@@ -33,10 +33,12 @@ class Rounds(NamedTuple):
     scheme: str
     seconds: Array
     least: Array
-    """What each round would take if all work were used and nothing else cost time. It is NaN unless
-    the delays grow with the work."""
-    typical: list[Stretch]
-    """The round of median length."""
+    """The time of each round if all work were used and nothing else took time.
+
+    It is NaN unless the delays grow with the work.
+    """
+    typical: list[Interval]
+    """What the workers did in the round of median length."""
 
 
 def time_rounds(
@@ -47,7 +49,7 @@ def time_rounds(
     advance: Callable[[], object] = lambda: None,
     schemes: Sequence[str] = SCHEMES,
 ) -> list[Rounds]:
-    """Every scheme meets the same delays, and the coded ones have the default redundancy."""
+    """Time rounds under each scheme with the same delays. Codes have the default redundancy."""
     workers, model, z = backend.workers, backend.delay, np.ones(matrix.shape[1])
     coded = Budget(len(matrix), workers, DEFAULT_REDUNDANCY).mds_levels()[0]
     least = np.full(rounds, math.nan)
@@ -71,22 +73,22 @@ def time_rounds(
                 started = backend.now()
                 operator.matvec(z)
                 seconds[number] = backend.now() - started
-                pictures.append(stretches(operator, seconds[number]))
+                pictures.append(worker_intervals(operator, seconds[number]))
                 advance()
         timed.append(Rounds(scheme, seconds, least, pictures[np.argsort(seconds)[rounds // 2]]))
     return timed
 
 
-def stretches(operator: CodedOperator, seconds: float) -> list[Stretch]:
-    """Of its latest product, which took ``seconds``."""
+def worker_intervals(operator: CodedOperator, seconds: float) -> list[Interval]:
+    """Say what each worker did during an operator's latest product, which took ``seconds``."""
     found, code = [], operator.code
     finished = {arrival.slot for arrival in operator.arrivals}
     ends = [0.0] * code.workers
     for slot, stop, busy, rows, parity, used in operator.pieces:
         start = max(stop - busy, ends[slot])
         middle = start + (stop - start) * used / rows
-        found.append(Stretch(slot, start, middle, "parity" if parity else "plain"))
-        found.append(Stretch(slot, middle, stop, "unused"))
+        found.append(Interval(slot, start, middle, "parity" if parity else "plain"))
+        found.append(Interval(slot, middle, stop, "unused"))
         ends[slot] = stop
     for slot, stop, compute, delay in () if operator.pieces else operator.arrivals:
         held = [
@@ -99,7 +101,7 @@ def stretches(operator: CodedOperator, seconds: float) -> list[Stretch]:
         middle = start + (stop - start) * sum(h for h, plain in held if plain) / max(
             code.block_rows[slot], 1
         )
-        found += [Stretch(slot, start, middle, "plain"), Stretch(slot, middle, stop, "parity")]
+        found += [Interval(slot, start, middle, "plain"), Interval(slot, middle, stop, "parity")]
     late = [slot for slot in range(code.workers) if slot not in finished]
-    found += [Stretch(slot, ends[slot], seconds, "unused") for slot in late]
-    return [stretch for stretch in found if stretch.stop - stretch.start > 1e-9 * seconds]
+    found += [Interval(slot, ends[slot], seconds, "unused") for slot in late]
+    return [interval for interval in found if interval.stop - interval.start > 1e-9 * seconds]

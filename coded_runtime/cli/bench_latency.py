@@ -1,4 +1,4 @@
-"""``coded-runtime bench latency``."""
+"""The command ``coded-runtime bench latency``, which measures the workers' reply times."""
 
 from __future__ import annotations
 
@@ -10,16 +10,22 @@ from functools import partial
 from coded_runtime.api.options import check_options
 from coded_runtime.bench import records
 from coded_runtime.bench.figures import save_figure
-from coded_runtime.bench.latency import Latencies, Workload, measure_latency
+from coded_runtime.bench.latency import (
+    Latencies,
+    Workload,
+    measure_latency,
+    summarise_waits,
+    summarise_workers,
+    time_statistics,
+)
 from coded_runtime.bench.latency_plots import latency_figure
-from coded_runtime.bench.latency_summary import spread, summarise_waits, summarise_workers
 from coded_runtime.bench.round_plots import round_figure
 from coded_runtime.bench.rounds import SCHEMES
 from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import add_round_plot_flag, write_files
-from coded_runtime.cli.stragglers import printable
+from coded_runtime.cli.summary import printable
 from coded_runtime.delays.models import MAX_TRACE_SAMPLES
 from coded_runtime.errors import InputError
 
@@ -30,7 +36,7 @@ EXAMPLES = """\
       --round-plot round.png
 """
 
-_MOST = 50
+_MOST_SCHEME_ROUNDS = 50
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +57,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--scheme-rounds",
         type=int,
         metavar="N",
-        help=f"under each of {', '.join(SCHEMES)} (default: --coded-rounds, up to {_MOST})",
+        help=f"under each of {', '.join(SCHEMES)} "
+        f"(default: --coded-rounds, up to {_MOST_SCHEME_ROUNDS})",
     )
     add(
         "--round-timeout",
@@ -69,7 +76,9 @@ def run(args: argparse.Namespace) -> int:
     settings = check_options(solve_options(args))
     workers = settings.preferences.workers
     coded = args.rounds if args.coded_rounds is None else args.coded_rounds
-    by_scheme = min(coded, _MOST) if args.scheme_rounds is None else args.scheme_rounds
+    by_scheme = (
+        min(coded, _MOST_SCHEME_ROUNDS) if args.scheme_rounds is None else args.scheme_rounds
+    )
     if args.round_plot is not None and not by_scheme:
         raise InputError("--round-plot draws the rounds of --scheme-rounds, so give it some")
     load = Workload(
@@ -121,7 +130,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _ms(*seconds: float) -> list[str]:
-    return [shared.figure(1e3 * value) for value in seconds]
+    return [shared.format_number(1e3 * value) for value in seconds]
 
 
 def _print_workers(data: Latencies) -> None:
@@ -129,8 +138,8 @@ def _print_workers(data: Latencies) -> None:
         [str(w.worker), *_ms(*w.total[1:], w.compute.mean, w.delay.mean, w.transport.mean)]
         for w in summarise_workers(data)
     ]
-    means = [spread(part).mean for part in (data.compute, data.delay, data.transport)]
-    rows.append(["all", *_ms(*spread(data.total)[1:], *means)])
+    means = [time_statistics(part).mean for part in (data.compute, data.delay, data.transport)]
+    rows.append(["all", *_ms(*time_statistics(data.total)[1:], *means)])
     headers = ["worker", "p50", "p95", "p99", "longest"]
     headers += ["mean\ncompute", "mean\ndelay", "mean\ntransport"]
     shared.print_table("Reply time (ms)", headers, rows)
@@ -141,7 +150,7 @@ def _print_waits(data: Latencies) -> None:
         [
             str(w.replies),
             *_ms(w.theory, w.injected, *w.measured[:4], w.coded.mean, w.coded.p99),
-            shared.figure(100 * w.needed_parity, 0),
+            shared.format_number(100 * w.needed_parity, 0),
         ]
         for w in summarise_waits(data)
     ]
@@ -157,10 +166,13 @@ def _print_waits(data: Latencies) -> None:
 def _print_schemes(data: Latencies) -> None:
     rows = []
     for timed in data.schemes:
-        times = spread(timed.seconds)
-        gain, least = spread(data.schemes[0].seconds).mean / times.mean, spread(timed.least).mean
+        times = time_statistics(timed.seconds)
+        gain, least = (
+            time_statistics(data.schemes[0].seconds).mean / times.mean,
+            time_statistics(timed.least).mean,
+        )
         rows.append(
-            [timed.scheme, *_ms(*times[:4]), *map(shared.figure, (gain, times.mean / least))]
+            [timed.scheme, *_ms(*times[:4]), *map(shared.format_number, (gain, times.mean / least))]
         )
     if rows:
         headers = ["scheme", "mean", "p50", "p95", "p99", "gain", "over the\nleast possible"]

@@ -27,7 +27,7 @@ from coded_runtime.runtime.cluster import Cluster
 
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """Returns the group of output flags."""
+    """Add the flags that both benchmarks take, and return the group of output flags."""
     flags.add_cluster_flags(parser)
     parser.add_argument(
         "--hogs",
@@ -60,7 +60,7 @@ def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ())
 
 @contextlib.contextmanager
 def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int]]]:
-    """A cluster whose workers are ready, and the slots that compete with hogs."""
+    """Start a cluster and the CPU hogs. Yield it, with the slots that share a hog's core."""
     with open_backend(settings) as cluster:
         assert isinstance(cluster, Cluster)
         with cpu_hogs(hogs, cluster.pids) as hogged:
@@ -94,7 +94,7 @@ def counter(label: str, total: int) -> Iterator[Callable[[], None]]:
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A table too wide for the terminal runs over its edge, and loses no digit."""
+    """Print a table. If it is too wide for the terminal, it overflows and loses no digit."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for number, header in enumerate(headers):
         table.add_column(header, justify="right" if number else "left", no_wrap=True)
@@ -104,5 +104,5 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]
     Console(width=1000, markup=False, highlight=False).print(table)
 
 
-def figure(value: float, decimals: int = 2) -> str:
+def format_number(value: float, decimals: int = 2) -> str:
     return "-" if math.isnan(value) else f"{value:.{decimals}f}"

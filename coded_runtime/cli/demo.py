@@ -1,4 +1,4 @@
-"""``coded-runtime demo``."""
+"""The command ``coded-runtime demo``, which solves one lasso in three ways."""
 
 from __future__ import annotations
 

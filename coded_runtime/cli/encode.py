@@ -1,4 +1,4 @@
-"""``coded-runtime encode``."""
+"""The command ``coded-runtime encode``, which writes a matrix as a folder of coded blocks."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The flags that settle what a user's file leaves open."""
+"""The flags that say how to read a user's file, where that cannot be detected."""
 
 from __future__ import annotations
 
@@ -10,7 +10,11 @@ _MARKS = {"tab": "\t", "\\t": "\t", "space": BLANKS, "comma": ",", "semicolon": 
 
 
 def add_file_options(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
-    """Add the flags that ``file_options`` reads. Only ``fitting`` decides on text and gaps."""
+    """Add the flags that ``file_options`` reads.
+
+    The flags for text columns and missing values are added only for ``fitting``, since a saved
+    model has fixed those choices.
+    """
     group = parser.add_argument_group(
         "reading files", "Each is detected where possible; a message says when one is needed."
     )

@@ -91,7 +91,7 @@ def add_stopping_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def solve_options(args: argparse.Namespace) -> SolveOptions:
-    """The keywords that were given as flags. It also sets how much is logged."""
+    """Gather the flags that were given as keywords of a solve, and set the level of logging."""
     if getattr(args, "verbose", False):
         logging.getLogger("coded_runtime").setLevel(logging.INFO)
     elif getattr(args, "listen", None):

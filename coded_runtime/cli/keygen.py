@@ -1,4 +1,4 @@
-"""``coded-runtime keygen``."""
+"""The command ``coded-runtime keygen``, which makes the keys of a master and its workers."""
 
 from __future__ import annotations
 

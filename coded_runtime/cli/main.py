@@ -66,7 +66,7 @@ class _ErrorStream(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``coded-runtime``, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if "numpy" not in sys.modules:  # later it would have no effect, and the process is another's
+    if "numpy" not in sys.modules:  # otherwise it is too late, and the process is a caller's
         # Idle OpenBLAS threads would spin through whole rounds, on cores that workers need.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
@@ -89,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"the system refused: {error}", STOPPED_SHORT)
     finally:
         logger.removeHandler(handler)
-        for adjusted in (logger, logger.getChild("cluster")):
+        for adjusted in (logger, logger.getChild("runtime")):
             adjusted.setLevel(logging.NOTSET)
 
 

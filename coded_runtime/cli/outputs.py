@@ -16,7 +16,7 @@ from coded_runtime.io.report import write_report
 from coded_runtime.io.solution import check_solution_path, write_solution
 
 Writer: TypeAlias = tuple[str | None, Callable[[str], None]]
-"""A file's path, if it is wanted, and what writes it."""
+"""A file's path, or None if the file is not wanted, with the function that writes it."""
 
 
 def add_output_flags(parser: argparse.ArgumentParser, *, model: bool = False) -> None:
@@ -35,7 +35,7 @@ def add_round_plot_flag(group: argparse._ActionsContainer) -> None:
 
 
 def plot_paths(args: argparse.Namespace) -> list[str]:
-    """The pictures that a command is asked for."""
+    """The paths of the plots that a command is asked to draw."""
     return [path for path in (args.plot, getattr(args, "round_plot", None)) if path is not None]
 
 
@@ -58,7 +58,7 @@ def _documents(args: argparse.Namespace) -> list[str]:
 
 
 def summary_stream(args: argparse.Namespace) -> TextIO:
-    """Standard output, unless a file is being piped through it."""
+    """Choose the stream for the summary: standard output, unless a file is piped through it."""
     piped = any(path and is_standard_output(path) for path in (args.out, *_documents(args)))
     return sys.stderr if piped else sys.stdout
 
@@ -70,7 +70,7 @@ def write_outputs(
     intercept: bool = False,
     more: Sequence[Writer] = (),
 ) -> None:
-    """Write the first run, and plot them all."""
+    """Write the solution and the report of the first run, and plot all the runs."""
     result = next(iter(runs.values()))
     offset = result.intercept if intercept else None
     write_files(
@@ -82,7 +82,7 @@ def write_outputs(
 
 
 def write_files(*writers: Writer) -> None:
-    """One file that fails does not stop the others."""
+    """Write each wanted file. One that fails does not stop the others, and is reported last."""
     problems = []
     for path, write in writers:
         if path is None:

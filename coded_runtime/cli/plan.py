@@ -1,4 +1,4 @@
-"""``coded-runtime plan``."""
+"""The command ``coded-runtime plan``, which explains how a matrix would be stored."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> int:
 def _plan(
     setup: Setup, problem: Problem, args: argparse.Namespace, settings: Settings
 ) -> dict[str, Any]:
-    """The fields of its report."""
+    """Plan a set-up, and return the plan as the fields of a report."""
     plan = setup.plan(lambda: _round_times(args, settings))
     sizes = setup.planned_bytes(plan), problem.matrix.nbytes
     return {
@@ -165,7 +165,10 @@ def _name_files(args: argparse.Namespace) -> None:
 
 
 def _read_problem(args: argparse.Namespace) -> Problem:
-    """Only the matrix shapes a plan. The vector's length can settle what its first row is."""
+    """Read a problem with a dummy vector, since only the matrix affects a plan.
+
+    The vector's file is still read, as its length can tell whether the matrix has a header.
+    """
     options = file_options(args)
     if args.vector is None:
         matrix = read_matrix(args.matrix, options, target=args.target).values

@@ -1,4 +1,4 @@
-"""``coded-runtime predict``."""
+"""The command ``coded-runtime predict``, which applies a saved model to new rows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import sys
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_covariates_flag, add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cli.summary import spell_score
+from coded_runtime.cli.summary import format_score
 from coded_runtime.io.atomic import check_distinct, is_standard_output
 from coded_runtime.io.models.model import Model, load_model
 from coded_runtime.io.models.prediction import Prediction
@@ -74,6 +74,6 @@ def _summary(found: Prediction) -> str:
     scored = f", of which {found.scored_rows} are scored" if 0 < found.scored_rows < rows else ""
     lines = {"rows": f"{rows}{scored}"}
     for name, score in found.scores.items():
-        lines[name] = spell_score(score, 6)
+        lines[name] = format_score(score, 6)
     width = max(11, *(len(title) + 2 for title in lines))
     return "\n".join(f"{title:<{width}}{text}" for title, text in lines.items())

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import datetime
 
-from coded_runtime.cli.stragglers import duration, name_faulty, name_stragglers, printable
+from coded_runtime.cli.summary import duration, name_faulty, name_stragglers, printable
 from coded_runtime.fit.result import Progress
 from coded_runtime.runtime.rounds.activity import PoolStatus, Stall, Tally, pool_status, tallying
 from coded_runtime.store.sources.progress import reading_progress
@@ -29,7 +29,10 @@ _MOST_NAMED = 4
 
 
 class View:
-    """The solve only hands over its latest progress. Everything else is worked out when read."""
+    """The progress of a solve, as a table or as a line.
+
+    The solve only hands over its latest progress. Everything else is computed when it is drawn.
+    """
 
     def __init__(self, label: str, tol: float, tally: Tally) -> None:
         self._label, self._tally, self._started = label, tally, time.monotonic()
@@ -44,7 +47,7 @@ class View:
             self._first_gap = progress.gap
 
     def note_pass(self, what: str, share: float) -> None:
-        """A pass over a large matrix has come so far."""
+        """Record what share of a pass over a large matrix is done."""
         self._pass = (printable(what), share) if share < 1 else None
 
     def table(self) -> list[str]:
@@ -119,7 +122,7 @@ def describe_stall(stall: Stall) -> str:
         outlook = f"it gives up in {max(0.0, stall.seconds_left):.0f} s"
     return (
         f"stalled for {stall.seconds:.0f} s: needs {needed}, has {stall.received} "
-        f"({_some(stall.missing)}); {outlook}"
+        f"({_first_few(stall.missing)}); {outlook}"
     )
 
 
@@ -128,11 +131,11 @@ def _long_stall(status: PoolStatus) -> Stall | None:
 
 
 def _remarks(status: PoolStatus) -> list[str]:
-    spares = [f"spares: {_some(status.spares)}"] if status.spares else []
+    spares = [f"spares: {_first_few(status.spares)}"] if status.spares else []
     return spares + ([describe_stall(stall)] if (stall := _long_stall(status)) else [])
 
 
-def _some(items: tuple[str, ...]) -> str:
+def _first_few(items: tuple[str, ...]) -> str:
     more = f", and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
     return printable(", ".join(items[:_MOST_NAMED])) + more
 

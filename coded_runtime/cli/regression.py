@@ -1,4 +1,4 @@
-"""What ``solve lasso`` makes of a table beside its matrix: weights, advice, effects and a model."""
+"""The regression in ``solve lasso``: its flags, its columns, advice on it, and its model."""
 
 from __future__ import annotations
 
@@ -106,7 +106,7 @@ def penalty_factors(args: argparse.Namespace, data: Regression) -> Array | None:
 
 
 def fit_writers(args: argparse.Namespace, data: Regression, result: Result) -> list[Writer]:
-    """The files that hold one fit, beside its coefficients."""
+    """The writers of a fit's model file and score file."""
     return [
         (args.model, partial(_write_model, args, data, result)),
         (args.score_file, partial(write_score, schema=data.schema, x=result.x)),

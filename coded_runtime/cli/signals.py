@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM end a command in good order."""
+"""Let Ctrl-C and SIGTERM end a command after it has cleaned up."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ _CLEAN_UP_SECONDS = 5.0
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
-    """Either signal raises KeyboardInterrupt; one that follows at once cannot spoil the clean-up.
+    """Raise KeyboardInterrupt on SIGINT or SIGTERM, but ignore repeats during the clean-up.
 
     Yields a function that shields the rest of the block, for when only writing is left.
     """
-    deaf_until = 0.0
+    ignore_until = 0.0
 
     def shield() -> None:
-        nonlocal deaf_until
-        deaf_until = math.inf
+        nonlocal ignore_until
+        ignore_until = math.inf
 
     def interrupt(*_: object) -> None:
-        nonlocal deaf_until
-        # Not for ever: an exception that is raised inside a destructor is lost.
-        if time.monotonic() >= deaf_until:
-            deaf_until = time.monotonic() + _CLEAN_UP_SECONDS
+        nonlocal ignore_until
+        # Repeats count again after a while, since an exception raised in a destructor is lost.
+        if time.monotonic() >= ignore_until:
+            ignore_until = time.monotonic() + _CLEAN_UP_SECONDS
             raise KeyboardInterrupt
 
     on_main_thread = threading.current_thread() is threading.main_thread()

@@ -1,19 +1,21 @@
-"""``coded-runtime solve lasso`` and ``coded-runtime solve qp``."""
+"""The commands ``coded-runtime solve lasso`` and ``coded-runtime solve qp``."""
 
 from __future__ import annotations
 
 import argparse
 import functools
+import os
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
 from coded_runtime.api.qp import solve_qp
 from coded_runtime.cli import exit_codes, flags
-from coded_runtime.cli.constraints import add_constraint_flags, number_or_file, read_rows
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.progress import progress_bar
@@ -27,12 +29,18 @@ from coded_runtime.cli.regression import (
     read_samples,
 )
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cli.solve_path import Path, add_path_flags, report_path, solve_path, wants_path
+from coded_runtime.cli.solve_path import (
+    PathOutcome,
+    add_path_flags,
+    report_path,
+    solve_path,
+    wants_path,
+)
 from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted
 from coded_runtime.io.arrays.plink import companions
-from coded_runtime.io.problems import Regression, read_quadratic
+from coded_runtime.io.problems import Regression, read_matrix, read_quadratic, read_vector
 from coded_runtime.io.programmes import load_qp
 from coded_runtime.io.solution import check_solution_path
 
@@ -106,7 +114,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _add_shared(parser: argparse.ArgumentParser, penalty: Any, *, model: bool = False) -> None:
     penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
-    add_constraint_flags(penalty)
+    _add_constraint_flags(penalty)
     add_output_flags(parser, model=model)
     flags.add_cluster_flags(parser)
     flags.add_plan_flags(parser)
@@ -126,8 +134,8 @@ def run(args: argparse.Namespace) -> int:
         size, names = task.data[0].shape[1], task.names
         for table in filter(None, (args.out, getattr(args, "coefficients", None))):
             check_solution_path(table, size)
-        options |= {name: number_or_file(name, text, size, names) for name, text in given.items()}
-        options |= read_rows(args, size, names)
+        options |= {name: _number_or_file(name, text, size, names) for name, text in given.items()}
+        options |= _read_constraints(args, size, names)
         tol = DEFAULT_TOL if args.tol is None else args.tol
         with progress_bar("solving", tol) as callback, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
@@ -139,7 +147,7 @@ def run(args: argparse.Namespace) -> int:
                     raise
                 outcome = interrupt.result
             shield()
-        if isinstance(outcome, Path):
+        if isinstance(outcome, PathOutcome):
             assert task.samples is not None
             report_path(args, outcome, task.samples)
             return _exit_code(outcome.short)
@@ -186,3 +194,54 @@ def _read_qp(args: argparse.Namespace) -> _Task:
         return _Task(solve_qp, (whole.pop("H"), whole.pop("h")), shape | whole, None)
     data = read_quadratic(args.matrix, args.vector, file_options(args))
     return _Task(solve_qp, (data.quadratic, data.linear), shape, data.names)
+
+
+def _add_constraint_flags(group: Any) -> None:
+    group.add_argument("--lower", metavar="X", help="a lower bound on x")
+    group.add_argument("--upper", metavar="X", help="an upper bound on x")
+    group.add_argument(
+        "--equal",
+        nargs=2,
+        metavar=("A_FILE", "C_FILE"),
+        help="require A x = c; a number may stand for either, as in --equal 1 1 for a sum of 1",
+    )
+    group.add_argument(
+        "--between",
+        nargs=3,
+        metavar=("A", "LOW", "HIGH"),
+        help="require LOW <= A x <= HIGH; each is a file or a number, and a limit may be 'none'",
+    )
+
+
+def _read_constraints(
+    args: argparse.Namespace, size: int, names: list[str] | None
+) -> dict[str, Any]:
+    """Read ``--equal`` and ``--between``, where they were given, as keywords of a solve."""
+    found = {}
+    for flag in filter(vars(args).get, ("equal", "between")):
+        matrix, *limits = getattr(args, flag)
+        A: Any = _number(flag, matrix)
+        A = read_matrix(matrix, names=names or ()).values if A is None else np.full((1, size), A)
+        A = A.T if A.shape == (size, 1) else A  # one row, saved as a column
+        open_ended = "none" if flag == "between" else None
+        limits = [
+            None if text == open_ended else _number_or_file(flag, text, A.shape[0], None)
+            for text in limits
+        ]
+        found[flag] = (A, *limits)
+    return found
+
+
+def _number_or_file(name: str, text: str, size: int, names: list[str] | None) -> Any:
+    number = _number(name, text)
+    return read_vector(text, length=size, names=names) if number is None else number
+
+
+def _number(name: str, text: str) -> float | None:
+    """Parse a flag's value as a number, or return None if it names a file."""
+    try:
+        return float(text)
+    except ValueError:
+        if any(map(os.path.exists, (text, text.rpartition(":")[0]))):
+            return None
+        raise InputError(f"--{name} is {text!r}, which is neither a number nor a file") from None

@@ -8,15 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.api.folds import grouped
+from coded_runtime.api.folds import group_folds
 from coded_runtime.api.lasso import solve_lasso_cv, solve_lasso_path
 from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
-from coded_runtime.bench.path_plots import path_figure
+from coded_runtime.bench.plots import path_figure
 from coded_runtime.cli.outputs import summary_stream, write_files
 from coded_runtime.cli.regression import column_aside, effects, fit_writers
-from coded_runtime.cli.stragglers import over_a_path
-from coded_runtime.cli.summary import label, spell_score, straggler_lines, summarise
+from coded_runtime.cli.summary import (
+    combine_records,
+    format_score,
+    label,
+    straggler_lines,
+    summarise,
+)
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.fit.cross_validation import CrossValidation
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
@@ -31,7 +36,7 @@ _REPORTED = ("errors", "standard_errors", "best_index", "one_se_index")
 _FEATURES_SHOWN = 4
 
 
-class Path(NamedTuple):
+class PathOutcome(NamedTuple):
     results: list[Result]
     fit: CrossValidation | None
     short: Result | None
@@ -72,25 +77,30 @@ def wants_path(args: argparse.Namespace) -> bool:
     return wanted
 
 
-def solve_path(args: argparse.Namespace, samples: Any, *data: Any, **options: Any) -> Path:
-    """After Ctrl-C or the loss of workers, the weights that were solved by then."""
+def solve_path(args: argparse.Namespace, samples: Any, *data: Any, **options: Any) -> PathOutcome:
+    """Solve a path or a cross-validation.
+
+    After Ctrl-C or the loss of workers, it returns the weights that were solved by then.
+    """
     options |= {name: value for name in _FLAGS[:3] if (value := getattr(args, name)) is not None}
     try:
         if args.cv is not None:
             fit = solve_lasso_cv(
                 *data, folds=_folds(args, samples), shuffle=args.shuffle, **options
             )
-            return Path(fit.path, fit, next(iter(fit.short), None))
+            return PathOutcome(fit.path, fit, next(iter(fit.short), None))
         results = solve_lasso_path(*data, **options)
     except (SolveInterrupted, WorkersLostError) as error:
         if not error.results:
             raise
         interrupted = isinstance(error, SolveInterrupted)
         status: Status = "interrupted" if interrupted else "workers_lost"
-        return Path(
+        return PathOutcome(
             error.results, None, replace(error.results[-1], status=status, message=str(error))
         )
-    return Path(results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None))
+    return PathOutcome(
+        results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None)
+    )
 
 
 def _folds(args: argparse.Namespace, data: Regression) -> Any:
@@ -101,10 +111,10 @@ def _folds(args: argparse.Namespace, data: Regression) -> Any:
             f"{args.matrix}: --fold-column {quoted(args.fold_column)} has {count} label(s), "
             f"which are too few for {args.cv} folds"
         )
-    return grouped(labels, args.cv)
+    return group_folds(labels, args.cv)
 
 
-def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
+def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -> None:
     (results, fit, _), names = path, data.names
     columns = {f"gamma={result.gamma!r}": result.x for result in results}
     intercepts = {f"gamma={result.gamma!r}": result.intercept for result in results}
@@ -138,7 +148,7 @@ def report_path(args: argparse.Namespace, path: Path, data: Regression) -> None:
         print(_summary(path, index, data, args.intercept), file=summary_stream(args))
 
 
-def _summary(path: Path, chosen: int, data: Regression, intercept: bool) -> str:
+def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) -> str:
     (results, fit, _), names = path, data.names
     # The features that enter the model first.
     uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
@@ -160,7 +170,7 @@ def _summary(path: Path, chosen: int, data: Regression, intercept: bool) -> str:
         if fit.one_se_index != fit.best_index:
             lines[1 + fit.one_se_index] += "  <- one standard error"
         result = replace(results[chosen], workers=())  # stragglers are judged over the whole path
-        scores = (f"{name} {spell_score(score, 4)}" for name, score in fit.scores[chosen].items())
+        scores = (f"{name} {format_score(score, 4)}" for name, score in fit.scores[chosen].items())
         lines += [
             "",
             f"{'chosen':<11}gamma {result.gamma:.9g}, alpha {fit.alphas[chosen]:.9g}",
@@ -171,4 +181,4 @@ def _summary(path: Path, chosen: int, data: Regression, intercept: bool) -> str:
             lines.append(
                 "The best weight is the smallest one tried; a lower --ratio may do better."
             )
-    return "\n".join(lines + straggler_lines(over_a_path([r.workers for r in results])))
+    return "\n".join(lines + straggler_lines(combine_records([r.workers for r in results])))

@@ -1,4 +1,4 @@
-"""``coded-runtime worker``."""
+"""The command ``coded-runtime worker``, which runs one worker and connects it to a master."""
 
 from __future__ import annotations
 

@@ -1,22 +1,65 @@
-"""The storage that a plan may spend."""
+"""What a configuration (k_1, ..., k_L) costs in storage, and how much a plan may spend.
+
+The cost is that of Theorem 1 of the paper.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from coded_runtime.coding.feasibility import Config, check_feasible, layer_storage
-from coded_runtime.errors import InputError
+from coded_runtime.arrays import as_count
+from coded_runtime.errors import InfeasibleConfigError, InputError
 
+Config: TypeAlias = tuple[int, ...]
 DEFAULT_REDUNDANCY = 1.5
 
 _ROUNDING = 1e-9  # so that 1.15 * 20 rows allows 23
 
 
+def as_config(config: Iterable[int]) -> Config:
+    """Check that ``config`` lists whole row counts, at least one of them positive."""
+    if isinstance(config, str) or not isinstance(config, Iterable):
+        raise InputError(f"config must be a sequence of row counts, not {config!r}")
+    rows = tuple(as_count(k, "each entry of config") for k in config)
+    if not any(rows):
+        raise InputError(f"config {rows} has no rows in any layer")
+    return rows
+
+
+def layer_storage(rows: int, replies: int, workers: int) -> int:
+    """The paper's s_i: coded rows that make ``rows`` rows decodable from any ``replies``."""
+    height, leftover = divmod(rows, replies)
+    return height * workers + (workers - replies + leftover if leftover else 0)
+
+
+def storage(config: Config) -> int:
+    """Count the coded rows of a configuration, on all workers together."""
+    return sum(layer_storage(k, i, len(config)) for i, k in enumerate(config, start=1) if k)
+
+
+def top_level(config: Config) -> int:
+    """The fewest replies that give every layer."""
+    return max(i for i, k in enumerate(config, start=1) if k)
+
+
+def check_feasible(config: Config, available: int, limit: str) -> None:
+    """Refuse a configuration that needs more than ``available`` coded rows."""
+    needed = storage(config)
+    if needed > available:
+        raise InfeasibleConfigError(
+            f"config {config} is infeasible: it needs {needed} coded rows, "
+            f"but has {available} ({limit})",
+            needed,
+            available,
+        )
+
+
 @dataclass(frozen=True)
 class Budget:
-    """At most ``redundancy`` coded rows for each source row, in each product."""
+    """A bound of ``redundancy`` coded rows for each source row, in each product."""
 
     rows: int
     workers: int
@@ -30,7 +73,7 @@ class Budget:
 
     @property
     def pays_for_survival(self) -> bool:
-        """From the default bound up, a plan should survive a lost worker. Below it speed counts."""
+        """Whether a plan should survive a lost worker. Below the default bound, speed is all."""
         return self.redundancy >= DEFAULT_REDUNDANCY
 
     def config(self, layers: Mapping[int, int]) -> Config:
@@ -38,7 +81,7 @@ class Budget:
         return tuple(layers.get(replies, 0) for replies in range(1, self.workers + 1))
 
     def storage(self, layers: Mapping[int, int]) -> int:
-        """Coded rows of the first product."""
+        """Count the coded rows that these layers need for the first product."""
         return sum(layer_storage(k, replies, self.workers) for replies, k in layers.items())
 
     def spent(self, layers: Mapping[int, int]) -> float:
@@ -72,5 +115,5 @@ class Budget:
 
 
 def layers_of(config: Config) -> dict[int, int]:
-    """``{replies: rows}`` for the layers that have rows."""
+    """Turn a config into ``{replies: rows}``, for the layers that have rows."""
     return {replies: rows for replies, rows in enumerate(config, start=1) if rows}

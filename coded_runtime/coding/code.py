@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite, as_count, as_real
-from coded_runtime.coding.feasibility import as_config, check_feasible, storage, top_level
+from coded_runtime.coding.budget import as_config, check_feasible, storage, top_level
 from coded_runtime.coding.layout import Layout
 from coded_runtime.coding.parts import Parity, parity_weights, place
 from coded_runtime.compat.encoding import CodeMembers
@@ -61,7 +61,7 @@ class LayeredCode(CodeMembers):
         return f"LayeredCode({self.config}{', own_first=True' * self.own_first})"
 
     def decode(self, replies: Mapping[int, Any], level: int | None = None) -> list[Array]:
-        """``[A_1 z, ..., A_l z]`` from l replies, each ``blocks[worker] @ z``.
+        """Decode ``[A_1 z, ..., A_l z]`` from l replies, each of which is ``blocks[worker] @ z``.
 
         With ``level`` below the number of replies, only that many layers are decoded, and the
         spare replies improve their accuracy.

@@ -1,4 +1,4 @@
-"""The one decoder, of products, of lost blocks and of columns: a small solve for each part."""
+"""Decode products, lost blocks and columns, by a small linear solve for each part of a code."""
 
 from __future__ import annotations
 
@@ -30,11 +30,11 @@ class Solution(NamedTuple):
 
     sources: list[int]
     inverse: Array | None
-    """None when the sources hold the stripes themselves."""
+    """The decoding matrix, or None when the sources hold the stripes themselves."""
     amplification: float
 
     def weights(self, part: Part, workers: Sequence[int]) -> Array:
-        """What gives these workers' shares from those of the sources."""
+        """The matrix that gives these workers' shares from those of the sources."""
         rows = part.weights(workers)
         return rows if self.inverse is None else rows @ self.inverse
 
@@ -62,9 +62,9 @@ class Recipe:
         self._spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     def apply(self, replies: Mapping[int, Array]) -> list[Array]:
-        """Decode. Warns about a poor result and refuses a useless one."""
+        """Decode the layers' products. Warn of an inaccurate result, and refuse a useless one."""
         if self.amplification > WARN_ABOVE:
-            self._complain(sorted(replies))
+            self._warn_or_refuse(sorted(replies))
         if self._matrix is not None:
             received = [replies[worker][:rows] for worker, rows in self._rows.items()]
             decoded = self._matrix.dot(np.concatenate(received))
@@ -75,7 +75,7 @@ class Recipe:
         return [self.layer(index, replies) for index in range(len(self._layers))]
 
     def layer(self, index: int, replies: Mapping[int, Array]) -> Array:
-        """One layer's product. Parts add up, since sparse copies may share a row between them."""
+        """Decode one layer's product. Its parts are added, since sparse copies may share a row."""
         vectors = next(iter(replies.values())).shape[1:]
         product = np.zeros((self._heights[index], *vectors))
         for rows, sources, inverse in self._layers[index]:
@@ -118,7 +118,7 @@ class Recipe:
 
             self._matrix = csr_array((values, (down, across)), shape=shape)
 
-    def _complain(self, workers: list[int]) -> None:
+    def _warn_or_refuse(self, workers: list[int]) -> None:
         if self.amplification == math.inf:
             raise DecodeError(
                 f"the replies of workers {workers} do not determine the product: their rows of "
@@ -156,14 +156,14 @@ class Decoder:
         return recipe
 
     def solve(self, part: Part, workers: Collection[int]) -> Solution:
-        """The groups of a layer share their weights, and so most of this work."""
+        """Solve for a part's stripes, with cached inverses, since a layer's parts share weights."""
         if len(self._inverses) >= self._most_inverses:
             self._inverses.clear()
         return solve(part, workers, self._inverses)
 
 
 def solve(part: Part, workers: Collection[int], known: dict[Any, Any] | None = None) -> Solution:
-    """How these workers' shares give a part's stripes. ``known`` keeps earlier work."""
+    """Find how these workers' shares give a part's stripes. ``known`` caches the inverses."""
     sources, known = [w for w in part.holders if w in workers], {} if known is None else known
     key = id(part.parity), tuple(part.holders[worker][0] for worker in sources)
     inverse, amplification = known.get(key) or known.setdefault(key, _inverse(part.parity, key[1]))
@@ -177,7 +177,10 @@ def _step(part: Part, solution: Solution) -> _Step:
 
 
 def _inverse(parity: Array, present: Sequence[int]) -> tuple[Array | None, float]:
-    """For the holders with these rising numbers, and its amplification."""
+    """The matrix that gives the stripes from the shares of the ``present`` holders.
+
+    The holders' numbers must rise. The matrix's amplification of errors is returned with it.
+    """
     stripes = parity.shape[1]
     known = [holder for holder in present if holder < stripes]
     if len(known) == stripes or len(present) < stripes:
@@ -198,7 +201,7 @@ def _inverse(parity: Array, present: Sequence[int]) -> tuple[Array | None, float
 
 
 def _left_inverse(matrix: Array) -> Array:
-    """NaN if there is none."""
+    """The left inverse of a matrix, which is filled with NaN if there is none."""
     try:
         if matrix.shape[0] == matrix.shape[1]:
             return np.asarray(np.linalg.inv(matrix), dtype=np.float64)

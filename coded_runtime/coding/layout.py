@@ -10,7 +10,7 @@ from coded_runtime.coding.parts import Kind, Part, kinds
 
 
 class Layout:
-    """A block is a run of segments: for each layer with rows, one of each of the ``kinds``.
+    """The order of the segments in a block: for each layer with rows, one of each of ``kinds``.
 
     With ``own_first``, a layer's plain rows and its parities are separate segments. A round can
     then ask for the first alone, and for the second only to stand in for a late worker.
@@ -26,5 +26,5 @@ class Layout:
         ]
         counts = (len(self.kinds) * bool(rows) for rows in heights)
         self.segments_at = list(itertools.accumulate(counts, initial=0))
-        """How many segments the first so many layers take."""
+        """Entry l is the number of segments that the first l layers take."""
         self.decoder = Decoder(layers, heights)

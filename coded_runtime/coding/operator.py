@@ -1,4 +1,4 @@
-"""Keeps the import path that release 0.1 documented for two names of ``blocks``."""
+"""The import path that release 0.1 documented for ``Backend`` and ``CodedOperator``."""
 
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.operators.operator import CodedOperator

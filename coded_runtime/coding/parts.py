@@ -10,11 +10,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from coded_runtime.arrays import Array, all_finite, as_real
-from coded_runtime.coding.feasibility import Config
+from coded_runtime.coding.budget import Config
 from coded_runtime.errors import InputError
 
 Parity: TypeAlias = Callable[[int, int], Any]
-"""From the numbers of stripes and of workers, the (workers - stripes) x stripes weights."""
+"""A function of (stripes, workers) that gives the (workers - stripes) x stripes weights."""
 Kind: TypeAlias = Literal["all", "plain", "parity"]
 """Which of a part's shares are meant."""
 
@@ -31,25 +31,25 @@ class Part:
     """
 
     rows: slice
-    """Rows of the layer."""
+    """The rows of the layer that this part covers."""
     height: int
-    """Rows in a stripe, and so on each holder."""
+    """The number of rows in a stripe, which is also the number on each holder."""
     parity: Array
     """One row of weights per parity holder, one column per stripe."""
     holders: dict[int, tuple[int, int]]
-    """Worker to its holder number and to the first of these rows in its block."""
+    """For each worker, its holder number and the row of its block at which its share starts."""
 
     @property
     def stripes(self) -> int:
         return int(self.parity.shape[1])
 
     def stripe(self, number: int) -> slice:
-        """Its rows in the layer."""
+        """The rows of the layer that make up one stripe."""
         start = self.rows.start + number * self.height
         return slice(start, start + self.height)
 
     def weights(self, workers: Sequence[int]) -> Array:
-        """What gives these workers' shares from the stripes."""
+        """The rows of the generator matrix that give these workers' shares from the stripes."""
         generator = np.vstack([np.eye(self.stripes), self.parity])
         return generator[[self.holders[worker][0] for worker in workers]]
 
@@ -58,7 +58,7 @@ class Part:
 
 
 def kinds(own_first: bool) -> tuple[Kind, ...]:
-    """Those of a layer's segments, in the order of a block."""
+    """The kinds of a layer's segments, in the order in which a block holds them."""
     return ("plain", "parity") if own_first else ("all",)
 
 
@@ -75,7 +75,7 @@ def parity_weights(stripes: int, holders: int, seed: int) -> Array:
 
 
 def checked_weights(parity: Parity, stripes: int, holders: int) -> Array:
-    """A copy of what ``parity`` gives. It is not asked where every holder has a stripe."""
+    """Check a copy of the weights that ``parity`` gives, unless the code has no parities."""
     shape, call = (holders - stripes, stripes), f"parity({stripes}, {holders})"
     if holders == stripes:
         return np.empty(shape)
@@ -123,15 +123,15 @@ def place(
             )
             parts.append((part, in_turn(next_extra, count)))
             next_extra = (next_extra + count) % workers
-        loads.append(deal_out(parts, loads[-1], own_first))
+        loads.append(assign_holders(parts, loads[-1], own_first))
         layers.append([part for part, _ in parts])
     return layers, loads
 
 
-def deal_out(
+def assign_holders(
     parts: Sequence[tuple[Part, Sequence[int]]], load: list[int], own_first: bool
 ) -> list[int]:
-    """Enter each part's workers as its holders, after the rows in ``load``. Gives the new load."""
+    """Enter each part's workers as its holders, after the rows in ``load``. Return the new load."""
     load = list(load) if parts else load
     for kind, (part, workers) in itertools.product(kinds(own_first), parts):
         for number, worker in enumerate(workers):

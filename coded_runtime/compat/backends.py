@@ -19,7 +19,7 @@ class Shares(NamedTuple):
 
 
 class OrderedShares:
-    """The segments of an order. One that is handed back unread is built as any order is."""
+    """The segments of an order. If they are handed back unread, the order is built as usual."""
 
     def __init__(self, order: Any) -> None:
         self.order = order
@@ -63,13 +63,13 @@ def takes_own_first(backend: Any) -> bool:
 
 
 def scatter_layers(backend: Any, layers: Sequence[Any], own_first: bool, **options: Any) -> Any:
-    """A backend that cannot rotate its parities stores the same layers under the plain code."""
+    """Store layers on a backend. One that cannot rotate its parities gets the plain code."""
     rotation = {"own_first": True} if own_first and takes_own_first(backend) else {}
     return backend.scatter(layers, **options, **rotation)
 
 
 def shares_of(placement: Any, sources: Sequence[Any]) -> Iterator[Shares]:
-    """A placement's segments, built in memory."""
+    """Build a placement's segments in memory."""
     from coded_runtime.store.building import Order
     from coded_runtime.store.kept import Blocks
     from coded_runtime.store.matrices.intake import as_matrix

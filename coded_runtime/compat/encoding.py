@@ -14,7 +14,10 @@ from coded_runtime.errors import InputError
 
 class CodeMembers:
     def encode(self: Any, layers: Sequence[Any]) -> list[Any]:
-        """The L blocks. A block holds its share of each layer in order, and is sparse if any is."""
+        """Make the L blocks.
+
+        A block holds its share of each layer in order, and is sparse if any layer is.
+        """
         from coded_runtime.runtime.operators.operator import check_layers
         from coded_runtime.store.matrices.intake import as_matrix, stack
 
@@ -45,7 +48,7 @@ class CodeMembers:
         return ((worker, rows.array()) for worker, rows in self.shares(index, layer))
 
     def shares(self: Any, index: int, layer: Any) -> Iterator[tuple[int, Any]]:
-        """``encode_pieces`` for a checked layer."""
+        """Yield a checked layer's coded rows, a few at a time, each with its worker."""
         for kind in self.layout.kinds:
             for part in self.parts[index]:
                 holders = [w if part.is_of(kind, n) else None for n, w in enumerate(part.holders)]
@@ -62,7 +65,7 @@ class CodedOperatorMembers:
 
 class MatrixMembers:
     def mixed(self: Any, mixings: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        """Each holder's rows, in order.
+        """Yield each holder with its coded rows, in order.
 
         A mixing has the rows to cut into equal stripes, the parities' weights, and the holders of
         the stripes and then of the parities, with None for a share that is not wanted.

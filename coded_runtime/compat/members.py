@@ -12,7 +12,7 @@ from coded_runtime.arrays import Array
 class ClusterMembers:
     @property
     def master(self: Any) -> Any:
-        """What lies behind it may change in any release."""
+        """The cluster's master, whose own members may change in any release."""
         return self._master
 
 
@@ -76,5 +76,5 @@ class SimulatedBlocksMembers:
 class OperatorMembers:
     @property
     def simulator(self: Any) -> Any:
-        """Only an operator on a Simulator has one."""
+        """The Simulator that holds the blocks. An operator on a cluster has no such attribute."""
         return self.blocks.simulator

@@ -27,7 +27,7 @@ class DelayModel(ABC):
     times: ClassVar[tuple[str, ...]] = ()
     """The fields that are in seconds."""
     on_master: ClassVar[bool] = False
-    """The master draws its values and sends them as numbers, which any worker understands."""
+    """Whether the master draws the delays and sends plain numbers, which any worker can use."""
 
     @property
     def per_row(self) -> bool:
@@ -40,17 +40,17 @@ class DelayModel(ABC):
         return self.per_row
 
     def split(self, seconds: float, rows: int) -> tuple[float, float]:
-        """A drawn value, for a request of so many rows: the wait before the first, and for each."""
+        """Split a drawn delay into the wait before the first row, and the wait for each row."""
         if not self.is_spread:
             return seconds, 0.0
         return 0.0, seconds if self.per_row else seconds / max(rows, 1)
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, slot: int, rounds: range) -> Array:
-        """One worker's delays over consecutive rounds."""
+        """Draw one worker's delays for some consecutive rounds."""
 
     def check(self, workers: int) -> None:  # noqa: B027
-        """Raise InputError if it does not suit this many workers."""
+        """Raise InputError if the model does not suit this many workers."""
 
     def stream(self, seed: int, slot: int) -> Callable[[int], float]:
         """One worker's delay as a function of the round's number."""
@@ -68,12 +68,12 @@ class DelayModel(ABC):
         return waits
 
     def sample(self, workers: int, rounds: int = _SAMPLED_ROUNDS) -> Array:
-        """A table of rounds x workers."""
+        """Draw a table of delays, with a row for each round and a column for each worker."""
         table = [self.draw(np.random.default_rng(s), s, range(rounds)) for s in range(workers)]
         return np.transpose(table)
 
     def scaled(self, factor: float) -> DelayModel:
-        """The same delays, ``factor`` times as long."""
+        """Make a model whose delays are ``factor`` times as long."""
         model: Any = self
         longer = {name: factor * getattr(self, name) for name in self.times}
         scaled: DelayModel = replace(model, **longer)

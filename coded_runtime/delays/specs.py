@@ -28,7 +28,7 @@ TRACE_VERSION = 1
 _SLOWDOWN = "+slowdown:"
 _MOST_SLOWDOWNS = 8
 _LARGEST_FACTOR = 1e6
-_FOR_EVER = 1e100  # no wait can tell a longer time from this one, and sums of it stay finite
+_LONGEST_DELAY = 1e100  # no wait can tell a longer time from this one, and sums of it stay finite
 _LARGEST_TRACE_BYTES = 64 << 20
 _MODELS: dict[str, Any] = {
     model.name: model
@@ -71,7 +71,7 @@ def replayed_file(spec: DelaySpec) -> Path | None:
 
 
 def to_wire(model: DelayModel) -> list[Any]:
-    """A model as plain values. A trace travels whole: a worker never opens a master's path."""
+    """Turn a model into plain values. A trace is sent whole, so a worker never opens its path."""
     if isinstance(model, Trace):
         return [model.name, model.width, *model.samples]
     if type(model) is not _MODELS.get(model.name):
@@ -80,7 +80,7 @@ def to_wire(model: DelayModel) -> list[Any]:
 
 
 def from_wire(fields: list[Any]) -> DelayModel:
-    """The inverse of ``to_wire``, for values that may be anything."""
+    """Rebuild a model from the values of ``to_wire``, which are not trusted."""
     if not fields or not isinstance(fields[0], str):
         raise InputError("a delay model must start with its name")
     name, *numbers = fields
@@ -128,7 +128,9 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
     if len(rows) * width > models.MAX_TRACE_SAMPLES:
         most = models.MAX_TRACE_SAMPLES
         raise InputError(f"{path} holds {len(rows) * width} times; a trace may have {most}")
-    return Trace(width, tuple(min(scale * seconds, _FOR_EVER) for row in rows for seconds in row))
+    return Trace(
+        width, tuple(min(scale * seconds, _LONGEST_DELAY) for row in rows for seconds in row)
+    )
 
 
 def _read_lines(path: Path) -> list[str]:
@@ -161,8 +163,8 @@ def _slowed(spec: str, text: str) -> DelayModel:
 
 
 def _bounded(value: Any, name: str) -> float:
-    """NumPy takes -0.0 for a negative scale."""
-    return min(abs(as_number(value, name)), _FOR_EVER)
+    """Check and cap a number. It turns -0.0 into 0, which NumPy would take for a negative scale."""
+    return min(abs(as_number(value, name)), _LONGEST_DELAY)
 
 
 def _split_scale(rest: str) -> tuple[str, float]:

@@ -1,1 +1,1 @@
-"""Problems and their layers, prox operators, algorithms and schemes. No sockets."""
+"""Problems, penalties and designs, the few-round algorithms, and the driver that runs a solve."""

@@ -58,9 +58,7 @@ class CrossValidation:
 
     @property
     def one_se_index(self) -> int:
-        """The place of the largest weight whose mean error is within a standard error
-        of the best.
-        """
+        """The index of the largest weight within one standard error of the best."""
         means, best = self.errors.mean(axis=1), self.best_index
         return int((means <= means[best] + np.nan_to_num(self.standard_errors[best])).argmax())
 
@@ -113,8 +111,9 @@ def cross_validate(
 
 @dataclass
 class _FoldSeries(Series):
-    """A series that keeps only the non-zeros of each x, since there are folds times weights of
-    them.
+    """The path of one fold.
+
+    It keeps only the non-zeros of each x, since there is an x for every fold and weight.
     """
 
     models: list[Any] = field(default_factory=list)
@@ -160,8 +159,7 @@ class FoldFits(NamedTuple):
         return np.asarray(sums / (whole.weights * self.test).sum())
 
     def predictors(self, whole: Regression) -> Iterator[tuple[Indices, Array, Array]]:
-        """Yield the held-out rows in pieces: their places, each model's predictors, and their
-        weights.
+        """Yield the held-out rows in pieces, with each model's predictors and the row weights.
 
         All rows by all models would be too much to hold at once.
         """

@@ -50,7 +50,7 @@ def eigenpairs(symmetric: Array, first: int, stop: int) -> tuple[Array, Array]:
 
 
 def householder_qr(matrix: Array) -> tuple[Array, Array]:
-    """R on and above the diagonal with Q's reflections below it, and the reflections' scales."""
+    """Factor a matrix as QR. Return R with Q's reflections below its diagonal, and their scales."""
     a = np.array(matrix, dtype=np.float64, order="F")
     scales, work = np.empty(min(a.shape)), np.empty(_WORKSPACE_PER_COLUMN * a.shape[1])
     _call("dgeqrf", *a.shape, a, len(a), scales, work, len(work))
@@ -83,7 +83,7 @@ def _integers(count: int) -> Any:
 
 
 def _call(name: str, *arguments: Any) -> int:
-    """Fortran takes everything by address, and a status last, which is returned."""
+    """Call a LAPACK routine with every argument by address, and return its status."""
     cells = [_cell(argument) for argument in (*arguments, 0)]
     _routine(name)[0](*(ctypes.c_void_p(cell.ctypes.data) for cell in cells))
     if (status := int(cells[-1][0])) < 0:

@@ -73,7 +73,7 @@ class Metric(FewRounds):
 
 
 class MetricSolver(FewRoundSolver):
-    """Along a path it keeps its metric."""
+    """The metric algorithm's solver for one problem. Along a path it keeps its metric."""
 
     algorithm = Metric.name
 
@@ -100,8 +100,9 @@ class MetricSolver(FewRoundSolver):
     def _descend_quadratic(
         self, monitor: Monitor, at: Iterate, layer: FirstLayer
     ) -> Asking[Status]:
-        """The gradient at y follows from those at the last two iterates, so a round has
-        one point.
+        """Iterate on a quadratic f, with one point in each round.
+
+        The gradient at y follows from those at the last two iterates.
         """
         g, state, before = monitor.penalty, Momentum(at.x), at
         while True:
@@ -125,7 +126,7 @@ class MetricSolver(FewRoundSolver):
     def _descend_loss(
         self, monitor: Monitor, at: Iterate, problem: Likelihood, layer: FirstLayer
     ) -> Asking[Status]:
-        """A loss curves differently from place to place, so M is scaled by backtracking.
+        """Iterate under a loss, whose curvature varies with x, so that M is scaled by backtracking.
 
         The intercept is one more variable, at the end of the momentum's vectors. Each round
         evaluates the new iterate, and the point y from which the next step will start.

@@ -100,8 +100,9 @@ class Monitor:
         return self.limit - self.iterations
 
     def feasible(self, x0: Array) -> Array:
-        """Project a caller's start, and zero its entries for empty columns, which no gap would
-        show.
+        """Project a caller's start on the feasible set.
+
+        Its entries for empty columns are set to zero, since no gap would show them.
         """
         if isinstance(self.penalty, Separable) and x0.any():
             problem = self._problem

@@ -67,8 +67,9 @@ class Certifier:
         linear: Callable[[], Array] | None = None,
         unexplained: float = 0.0,
     ) -> None:
-        """``linear`` and ``unexplained`` are the solver's ``gradient_at_zero`` and
-        ``unexplained``.
+        """Prepare the test for one problem and one penalty.
+
+        ``linear`` and ``unexplained`` are the solver's ``gradient_at_zero`` and ``unexplained``.
         """
         self._linear, self._unexplained = linear or (lambda: problem.linear), unexplained
         self._problem, self._penalty, self._step, self._tol = problem, penalty, step, tol
@@ -80,8 +81,9 @@ class Certifier:
         )
 
     def __call__(self, x: Array, evaluation: Evaluation, stalled: bool = False) -> Certificate:
-        """Score x. Once an exact method has ``stalled``, whatever error is left counts
-        as rounding.
+        """Measure how far x is from optimal.
+
+        Once an exact method has ``stalled``, whatever error is left counts as rounding.
         """
         value, gradient = evaluation[:2]
         g, stationarity = self._penalty.value(x), self.stationarity(x, gradient)
@@ -173,8 +175,9 @@ class Certifier:
     def _backward_error(
         self, x: Array, gradient: Array, stationarity: float, stalled: bool
     ) -> float:
-        """The proximal gradient over the size of x, or infinity while the solve may
-        still improve.
+        """The proximal gradient over the size of x.
+
+        It counts as infinite while the solve may still improve.
         """
         problem = self._problem
         # A residual carries the rounding of b, however small x is.

@@ -1,6 +1,4 @@
-"""The penalty of a lasso at each weight, the weights of a path, and the weight at which
-it starts.
-"""
+"""The weights of a regularisation path, and the lasso's penalty at each of them."""
 
 from __future__ import annotations
 
@@ -78,8 +76,9 @@ class LassoTerms:
         return ((self.penalty(problem, gamma, share), share * gamma) for gamma in gammas.tolist())
 
     def largest_gamma(self, problem: Regression, job: Job) -> float:
-        """The weight from which x stays as near to zero as the constraints and the
-        factors allow.
+        """Find the weight above which x stays as near to zero as it can.
+
+        Constraints and penalty factors may keep it away from zero.
         """
         l1 = np.broadcast_to(self._separable(problem, 1.0).l1, problem.size)
         return largest_weight(

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, layers_of
-from coded_runtime.coding.feasibility import Config, top_level
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, Config, layers_of, top_level
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.operators.operator import Operator

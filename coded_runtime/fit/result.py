@@ -13,7 +13,7 @@ Status: TypeAlias = Literal[
     "converged", "approximate", "max_iter", "unbounded", "diverged", "workers_lost", "interrupted"
 ]
 DONE_AS_ASKED: tuple[Status, ...] = ("converged", "approximate")
-"""Every other status means that the solve stopped short."""
+"""The statuses of a solve that has done what was asked. Any other means that it stopped short."""
 
 
 class Progress(NamedTuple):
@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     replies: int
     """How many replies this iteration's rounds waited for."""
     gap: float | None
-    """At the latest exact round, if there has been one."""
+    """The gap at the latest exact round, if there has been one."""
 
 
 class Check(NamedTuple):
@@ -47,14 +47,17 @@ class Switch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """``status`` is ``"converged"`` only when an exact round proved it; ``message`` says more."""
+    """The outcome of a solve.
+
+    ``status`` is ``"converged"`` only when an exact round proved it, and ``message`` says more.
+    """
 
     x: Array = field(repr=False)
     status: Status
     message: str = field(repr=False)
     objective: float
     gap: float
-    """At ``x``, the quantity that ``criterion`` names."""
+    """The value at ``x`` of the quantity that ``criterion`` names."""
     criterion: str
     iterations: int
     rounds: dict[int, int]
@@ -81,11 +84,14 @@ class Result:
     """How many workers the plan can lose."""
     workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
     layout: str = "layers"
-    """``"columns"`` or ``"rows"`` under a few-round algorithm."""
+    """How the matrix was stored: ``"columns"`` or ``"rows"`` under a few-round algorithm."""
     loss: str | None = None
     """The name of a fit's loss. A quadratic programme has none."""
     multipliers: Array | None = field(default=None, repr=False)
-    """One for each row of ``equal``, and then of ``between``. Positive where ``high`` binds."""
+    """The multipliers of the rows of ``equal``, and then of ``between``.
+
+    A multiplier is positive where ``high`` binds.
+    """
 
     @property
     def converged(self) -> bool:
@@ -99,4 +105,4 @@ class SolveInterrupted(KeyboardInterrupt):
         super().__init__(result.message)
         self.result = result
         self.results: list[Result] = []
-        """What a regularisation path had solved by then."""
+        """The results that a regularisation path had finished before the interrupt."""

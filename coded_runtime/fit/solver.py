@@ -63,7 +63,7 @@ class Setup(ABC):
 
     @property
     def has_parities(self) -> bool:
-        """False while the parities are still being written."""
+        """Whether the parities are stored. Writing them may go on after ``ship`` returns."""
         return True
 
     @abstractmethod
@@ -130,7 +130,7 @@ class FewRounds(ABC):
     """Whether it also solves problems that are not quadratic."""
 
     def objection(self, penalty: Penalty) -> str:
-        """Why it cannot solve for this g, or nothing if it can."""
+        """Say why the algorithm cannot solve for this g, or nothing if it can."""
         return ""
 
     @abstractmethod
@@ -180,8 +180,9 @@ class FewRoundSolver(Solver):
         return monitor.certify.origin
 
     def _first_iterate(self, monitor: Monitor, x: Array, checked: bool) -> Asking[Iterate]:
-        """Evaluate the start. Under a loss, a warm one that is worse than the cold one
-        gives way.
+        """Evaluate the starting point.
+
+        Under a loss, a warm start that is worse than the cold start is replaced by it.
         """
         at = yield from self._iterate_at(x, checked)
         if self.problem.quadratic or at.value <= self.problem.value_at_zero:

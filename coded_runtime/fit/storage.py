@@ -13,8 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from coded_runtime.coding.budget import Budget
-from coded_runtime.coding.feasibility import top_level
+from coded_runtime.coding.budget import Budget, top_level
 from coded_runtime.errors import InputError
 from coded_runtime.fit.designs.by_columns import ColumnDesign, column_capacity
 from coded_runtime.fit.designs.by_rows import RowDesigns
@@ -119,8 +118,9 @@ class _FewRoundSetup(Setup):
         self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
 
     def plan(self, round_times: Callable[[], RoundTimes]) -> Plan:
-        """A few rounds are not worth a probe of the delays, so all the budget goes to
-        waiting less.
+        """Plan the storage without a probe of the delays, which a few rounds would not repay.
+
+        So all the budget goes to waiting for fewer replies.
         """
         return self._plan
 

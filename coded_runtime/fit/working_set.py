@@ -116,7 +116,10 @@ class _State:
 
 
 class WorkingSetSolver(FewRoundSolver):
-    """Along a path it keeps its working set, its Hessian and its last iterate."""
+    """The working-set loop for one problem.
+
+    Along a path it keeps its working set, its Hessian and its last iterate.
+    """
 
     algorithm = WorkingSet.name
 

@@ -1,4 +1,4 @@
-"""Two classes: log(1 + exp(eta)) - y eta, for y of 0 or 1."""
+"""The logistic loss for two classes: log(1 + exp(eta)) - y eta, for y of 0 or 1."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What every loss offers."""
+"""The interface of a loss, and the helpers that the losses share."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Loss(ABC):
         self.check_values(y, name)
 
     def scores(self, eta: Array, y: Array, weights: Array | None = None) -> dict[str, float]:
-        """Figures that a person can judge, the most telling first. An undefined one is NaN."""
+        """Score the predictions, with the most telling score first. An undefined score is NaN."""
         return {"deviance explained": self.deviance_explained(eta, y, weights)}
 
     def mean_deviance(self, eta: Array, y: Array, weights: Array | None = None) -> float:
@@ -87,16 +87,12 @@ def is_constant(y: Array, weights: Array | None) -> bool:
 
 
 def x_log_x(x: Array) -> Array:
-    """Compute x log(x), which is 0 at 0 and infinite below, as a conjugate is outside
-    its domain.
-    """
+    """Compute x log(x). It is 0 at 0, and infinite below 0, as a conjugate is off its domain."""
     with np.errstate(over="ignore"):
         return np.where(x < 0, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
 
 
 def weighted(term: Callable[[Array, Array], Array], eta: Array, y: Array, weights: Array) -> Array:
-    """Multiply a loss's term for each row by the row's weight. Without weight, infinity counts as
-    0.
-    """
+    """Multiply each row's term by the row's weight. A weight of 0 gives 0, even for infinity."""
     terms = term(eta, y)
     return terms if all_ones(weights) else np.where(weights > 0, terms, 0.0) * weights

@@ -1,4 +1,4 @@
-"""Counts: exp(eta) - y eta, less its least value y - y log(y)."""
+"""The Poisson loss for counts: exp(eta) - y eta, less its least value y - y log(y)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Least squares: (eta - y)^2 / 2."""
+"""The squared loss of least squares: (eta - y)^2 / 2."""
 
 from __future__ import annotations
 

@@ -39,9 +39,7 @@ class Algorithm(ABC):
         """Yield one iterate after another, starting from ``x``, with gradients from ``level``."""
 
     def anchored_cost(self, cheap: float, exact: float, ratio: float) -> float:
-        """The seconds of a step under the anchored scheme, given those of a gradient of
-        each kind.
-        """
+        """The seconds of an anchored step, given those of a gradient of each kind."""
         return exact
 
     def anchored_pace(self, ratio: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from coded_runtime.arrays import PIECE_ENTRIES, Array, pieces
-from coded_runtime.coding.feasibility import Config
+from coded_runtime.coding.budget import Config
 from coded_runtime.fit.lapack import eigenpairs, householder_qr, pivoted_cholesky
 from coded_runtime.fit.problems.problem import Problem, check_memory
 from coded_runtime.fit.problems.quadratic import DOUBLE_PRECISION_ROUNDING, Quadratic
@@ -109,9 +109,7 @@ class DenseFactor(Factor):
 
 
 class _SparseFactor(Factor):
-    """A factor whose last layer is the whole sparse matrix, with dense leading rows on
-    top of it.
-    """
+    """A factor whose last layer is the whole sparse matrix, under some dense leading rows."""
 
     def __init__(self, matrix: Matrix, targets: Array | None) -> None:
         self._matrix, self._targets = matrix, targets

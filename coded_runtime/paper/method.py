@@ -28,7 +28,9 @@ _DENSE_COPIES = 3
 
 
 class LayeredMethod(Setup, Solver):
-    """Factors a problem and finds its spectrum, which needs no worker. Then it plans, ships and
+    """The set-up and solver of the paper's method.
+
+    It factors a problem and finds its spectrum, which needs no worker. Then it plans, ships and
     solves.
 
     The layers are rotated along with b, so they serve one problem, and the set-up is its own

@@ -97,8 +97,9 @@ class Oracle:
         return self._replies.get(rank, self._used[-1] + 1)
 
     def linear(self, rank: int) -> Array:
-        """The linear term h, truncated like H. The whole h with a truncated H would be unbounded
-        below.
+        """The linear term h, truncated as H is.
+
+        The whole h with a truncated H would be unbounded below.
         """
         return self._linears.get(rank, self.problem.linear)
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.coding.budget import Budget, layers_of
-from coded_runtime.coding.feasibility import Config
+from coded_runtime.coding.budget import Budget, Config, layers_of
 from coded_runtime.errors import InputError
 from coded_runtime.fit.plan import (
     ColumnCode,
@@ -152,9 +151,7 @@ def _automatic_schemes() -> list[Scheme]:
 
 
 def _choose(costs: Costs, asked: Scheme | None, own_first: bool) -> tuple[Scheme, Layers]:
-    """Choose the cheapest candidate of the scheme that was ``asked`` for, or else of
-    all schemes.
-    """
+    """Choose the cheapest candidate of the ``asked`` scheme, or else of all schemes."""
     if asked and (layers := asked.choose(costs)):
         return asked, layers
     schemes = [s for s in _automatic_schemes() if own_first or not (s.own_first and s.form)]

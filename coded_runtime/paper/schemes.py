@@ -1,5 +1,4 @@
-"""Schemes, which are ways to store a matrix and to wait for replies, and the model that prices
-them.
+"""The schemes, which are ways to store a matrix and to wait for replies, and their cost model.
 
 The baselines are here: no code, a plain MDS code, and copies. So is the base of the two schemes
 that have a first layer, which are in ``sequential`` and ``anchored``.
@@ -58,8 +57,9 @@ class Costs:
         return replace(self, times=self.times.in_pieces())
 
     def ratio(self, rank: int) -> float:
-        """The ratio sigma_1 / sigma_(rank + 1), by which the later layers' gradient changes more
-        slowly.
+        """The ratio sigma_1 / sigma_(rank + 1).
+
+        It says how much more slowly the later layers' gradient changes.
         """
         if not len(self.spectrum):
             return 1.0
@@ -210,7 +210,7 @@ class Mds(Scheme):
         return [{replies: costs.shape.rows} for replies in costs.budget.mds_levels()]
 
     def choose(self, costs: Costs) -> Layers:
-        """When it is asked for by name, it spends the whole budget on waiting for fewer replies."""
+        """Spend the whole budget on waiting for fewer replies, as a user who names MDS wants."""
         return self.candidates(costs)[0]
 
     def explain(self, layers: Layers, costs: Costs) -> list[str]:

@@ -41,8 +41,9 @@ class Sequential(TwoLayers):
         return True
 
     def cost_at(self, cheap_replies: int, rank: int, exact_replies: int, costs: Costs) -> float:
-        """Weigh the two levels by their iterations. It never returns to the cheap one, so most are
-        exact.
+        """Average the two levels' costs over their iterations.
+
+        A solve never returns to the cheap level, so most iterations are exact.
         """
         share = _cheap_share(rank, costs)
         exact = costs.exact(exact_replies, (cheap_replies, rank))

@@ -39,7 +39,7 @@ _PASSED_ON = (
 
 class CodedModel(BaseEstimator):  # type: ignore[misc]
     _loss = "squared"
-    # For a model that was pickled before it had these parameters, or that does not take them.
+    # Defaults for a model that was pickled before it had these parameters, or does not take them.
     standardize, layout, penalty_factor, equal, between = False, "auto", None, None, None
     positive, selection, random_state = False, "cyclic", None
 
@@ -56,7 +56,10 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
 
     @contextlib.contextmanager
     def _validated(self, X: Any, y: Any, multi_output: bool = False) -> Iterator[tuple[Any, Any]]:
-        """A fit that fails inside it leaves the last model whole, its feature names included."""
+        """Validate X and y for a fit that runs inside the ``with`` block.
+
+        If the fit fails, the last model stays whole, with its feature names.
+        """
         fitted = copy.copy(self)
         for_y = {"multi_output": multi_output, "y_numeric": not is_classifier(self)}
         if isinstance(X, PreparedMatrix):
@@ -117,7 +120,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """A live cluster stays in its process. Once unpickled, a fit starts a pool of its own."""
+        """Leave a live cluster out of a pickle. Once unpickled, a fit starts a pool of its own."""
         state = dict(super().__getstate__())
         if isinstance(self.cluster, Cluster):
             state.update(cluster=None, workers=self.cluster.workers)
@@ -152,5 +155,5 @@ def warn_if_short(results: Iterable[Result]) -> None:
 
 
 def dual_gap(result: Result, rows: float) -> float:
-    """In scikit-learn's scale. NaN if another test ended the solve."""
+    """A result's duality gap in scikit-learn's scale, or NaN if another test ended the solve."""
     return result.gap * result.objective / rows if result.criterion == DUALITY_GAP else math.nan

@@ -66,7 +66,11 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> Self:
-        """``groups`` goes to the splitter, such as ``GroupKFold``. ``params`` need routing on."""
+        """Fit each fold's path, and keep the fit to all rows at the best weight.
+
+        ``groups`` goes to the splitter, such as ``GroupKFold``. ``params`` are accepted only if
+        metadata routing is enabled.
+        """
         for_splitter = {"groups": groups} | self._routed(sample_weight, params)
         started, settings = perf_counter(), self._settings(X)
         choices = [self._terms(ratio) for ratio in np.atleast_1d(self.l1_ratio).tolist()]

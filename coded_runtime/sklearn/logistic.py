@@ -41,7 +41,7 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
         return -LOSSES[self._loss].value(self._linear(X), np.array([0.0, 1.0]))
 
     def _classified(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Regression, Array]:
-        """The classes, the problem, and the rows' weights before those of their classes."""
+        """Return the classes, the problem, and the row weights without the class weights."""
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) != 2:
@@ -58,7 +58,7 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
         return classes, self._problem(problem.matrix, codes, weights * shares[codes]), weights
 
     def _l1_ratio(self, given: Any) -> Any:
-        """A named ``penalty`` overrules the ratio that was given."""
+        """The l1 ratio to use. A named ``penalty`` overrules the ratio that was given."""
         if self.penalty not in ("deprecated", "elasticnet", *_L1_RATIOS):
             raise InputError(f"penalty must be l1, l2, elasticnet or None, not {self.penalty!r}")
         return _L1_RATIOS.get(self.penalty, 0.0 if given is None else given)

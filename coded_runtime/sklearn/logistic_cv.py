@@ -71,12 +71,16 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
     ) -> Self:
-        """``groups`` goes to the splitter, such as ``GroupKFold``. ``params`` need routing on."""
+        """Fit each fold's path, and choose the C with the best score.
+
+        ``groups`` goes to the splitter, such as ``GroupKFold``. ``params`` are accepted only if
+        metadata routing is enabled.
+        """
         for_splitter = {"groups": groups} | self._routed(sample_weight, params)
         started, settings, refit = perf_counter(), self._settings(X), as_switch(self.refit, "refit")
         (Cs, ratios), scorer = self._candidates(), self._scorer()
         gammas, choices = np.array([*map(self._gamma, Cs)]), [*map(self._terms, ratios)]
-        places = np.argsort(np.argsort(-gammas, kind="stable"))  # of each C in a path
+        places = np.argsort(np.argsort(-gammas, kind="stable"))  # each C's place in a path
         with self._validated(X, y) as (X, y):
             classes, problem, weights = self._classified(X, y, sample_weight)
             folds, grid = (
@@ -107,7 +111,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """By ``scoring``, which is the accuracy by default."""
+        """Score the predictions for X by ``scoring``, which is the accuracy by default."""
         return _score(self._scorer(), self, X, y, sample_weight)
 
     def _scorer(self) -> Any:
@@ -125,7 +129,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
 
 
 def _unless_warn(value: Any) -> Any:
-    """scikit-learn writes "warn" for a default that is about to change."""
+    """Turn "warn" into None. scikit-learn uses it for a default that is about to change."""
     return None if isinstance(value, str) and value == "warn" else value
 
 
@@ -149,5 +153,5 @@ def _scores(scorer: Any, fits: FoldFits, classes: Any, X: Any, y: Any, weights: 
 
 
 def _score(scorer: Any, model: Any, X: Any, y: Any, weights: Any) -> float:
-    """A scorer need not take weights, if there are none."""
+    """Call a scorer, and pass weights only if there are some, since it may not take them."""
     return float(scorer(model, X, y, **({} if weights is None else {"sample_weight": weights})))

@@ -18,7 +18,7 @@ from coded_runtime.store.matrices.matrix import Matrix
 
 
 class Splitting(CodedModel):
-    # It is the splitter that asks for groups, or does not.
+    # The estimator never requests groups itself. Only its splitter may.
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"groups": False}
 
     def get_metadata_routing(self) -> Any:
@@ -29,7 +29,7 @@ class Splitting(CodedModel):
         return router.add(splitter=splitter, method_mapping=to_split)
 
     def _routed(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
-        """What the splitter has asked for."""
+        """Pick the parameters of ``fit`` that the splitter has requested by metadata routing."""
         if not get_config()["enable_metadata_routing"]:
             if params:
                 raise InputError(f"fit takes {min(params)} only if metadata routing is enabled")

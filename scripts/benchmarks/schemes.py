@@ -17,12 +17,11 @@ from typing import Any, NamedTuple
 from tabulation import number, spread, survives, table
 
 from coded_runtime import Cluster, Simulator
-from coded_runtime.bench.comparison import Run, compare_schemes, repeats_of
+from coded_runtime.bench.comparison import Run, Sweep, compare_schemes, group_runs
 from coded_runtime.bench.comparison_plots import comparison_figure, sweep_figure
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Task
-from coded_runtime.bench.sweeps import Sweep
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.io.problems import read_regression
 from coded_runtime.runtime.rounds.timing import LIVE_ROUND_OVERHEAD
@@ -74,7 +73,7 @@ def compare(name: str, args: argparse.Namespace) -> None:
             *compare_schemes(pool, task, case.schemes, seeds, ["fista"], True),
             *compare_schemes(pool, task, ONE_LAYER, many, ["working-set", "metric"], True),
         ]
-        groups = {f"{a}, {s}": group for (_, a, s), group in repeats_of(runs).items()}
+        groups = {f"{a}, {s}": group for (_, a, s), group in group_runs(runs).items()}
         if bound := case.tight_bound:
             tight = compare_schemes(pool, task, ["anchored"], seeds, redundancy=bound)
             groups[f"fista, anchored, bound {bound:g}"] = list(tight)
@@ -127,7 +126,7 @@ def storage(args: argparse.Namespace) -> None:
         found = compare_schemes(pool, task, schemes, seeds, redundancy=bound)
         runs += [run._replace(swept=bound) for run in found]
     cells = {}
-    for (bound, _, scheme), group in repeats_of(runs).items():
+    for (bound, _, scheme), group in group_runs(runs).items():
         seconds, _, _, stored, survival, *_ = describe(group, {"fista, uncoded": group})
         cells[bound, scheme] = f"{seconds}; {stored}; {survival}"
     shape = " x ".join(map(str, task.F.shape))

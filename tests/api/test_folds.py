@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_val_predict
 
 from coded_runtime import InputError, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
-from coded_runtime.api.folds import as_folds, grouped
+from coded_runtime.api.folds import as_folds, group_folds
 from coded_runtime.fit.cross_validation import FoldFits
 from coded_runtime.fit.problems.regression import regression
 
@@ -69,7 +69,7 @@ def test_the_seed_settles_a_shuffle():
 def test_groups_stay_together():
     labels = np.random.default_rng(0).permutation(np.repeat(range(9), range(6, 15)))
     expected = [test.tolist() for _, test in GroupKFold(4).split(F, groups=labels)]
-    assert held_out(as_folds(grouped(labels, 4), np.ones(90))) == expected
+    assert held_out(as_folds(group_folds(labels, 4), np.ones(90))) == expected
 
 
 def test_one_standard_error_and_held_out_r2():

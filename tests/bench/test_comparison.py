@@ -6,11 +6,10 @@ from scipy import sparse
 from sklearn.linear_model import Lasso
 
 from coded_runtime import Cluster, methods
-from coded_runtime.bench.comparison import compare_schemes, standings
+from coded_runtime.bench.comparison import Sweep, compare_schemes, summarise_runs
 from coded_runtime.bench.comparison_plots import comparison_figure, sweep_figure
 from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.bench.scoring import Snapshots, Task
-from coded_runtime.bench.sweeps import Sweep
 from coded_runtime.delays.models import DelayStream, Exponential
 from coded_runtime.fit.result import Progress
 from coded_runtime.runtime.simulator import Simulator
@@ -51,7 +50,7 @@ def test_schemes_meet_the_same_delays(task):
         expected = sum(waits[run.scheme]([s.at(r) for s in streams]) for r in rounds)
         assert run.result.solve_seconds == pytest.approx(expected)
     uncoded, mds = (sorted(run.result.solve_seconds for run in runs[i::3]) for i in (0, 1))
-    row = standings(runs)[1]
+    row = summarise_runs(runs)[1]
     assert [row.min_seconds, row.median_seconds, row.max_seconds] == mds
     assert row.speed_up == uncoded[1] / mds[1]
 
@@ -62,7 +61,7 @@ def test_one_failed_repeat_leaves_a_scheme_without_a_time(task):
         *compare_schemes(pool, task, ["uncoded"], [0, 1]),
         *compare_schemes(pool, task, ["uncoded"], [2], max_iter=2),
     ]
-    (row,) = standings(runs)
+    (row,) = summarise_runs(runs)
     assert (row.converged, row.repeats) == (2, 3)
     assert all(map(math.isnan, (row.median_seconds, row.min_seconds, row.speed_up)))
 

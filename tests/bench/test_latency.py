@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 
 from coded_runtime import Cluster
-from coded_runtime.bench.latency import Latencies, Workload, measure_latency
+from coded_runtime.bench.latency import (
+    Latencies,
+    Workload,
+    measure_latency,
+    slow_workers,
+    summarise_waits,
+    summarise_workers,
+)
 from coded_runtime.bench.latency_plots import latency_figure
-from coded_runtime.bench.latency_summary import slow_workers, summarise_waits, summarise_workers
 from coded_runtime.bench.records import write_trace
 from coded_runtime.delays.models import DelayStream
 from coded_runtime.delays.specs import parse_delay, read_trace

@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import LassoCV, lasso_path
 
 from coded_runtime import Simulator, solve_lasso_cv
-from coded_runtime.bench.path_plots import path_figure
+from coded_runtime.bench.plots import path_figure
 from coded_runtime.cli.main import main
 from tests import generated
 

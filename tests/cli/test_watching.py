@@ -14,7 +14,7 @@ import pytest
 from coded_runtime import Simulator, solve_lasso
 from coded_runtime.cli import progress
 from coded_runtime.cli.main import main
-from coded_runtime.cli.stragglers import name_stragglers, over_a_path
+from coded_runtime.cli.summary import combine_records, name_stragglers
 from coded_runtime.runtime.rounds.activity import WorkerRecord, tallying
 from tests.support import free_address, random_layers, running, wait_until
 
@@ -54,8 +54,8 @@ def test_a_path_adds_up_its_solves():
         [WorkerRecord(0, "a", 0, 2, *[math.nan] * 3, 0)],
         [WorkerRecord(0, "b\x1b[2J", 3, 3, 4.0, 5.0, 3.0, 1)],
     ]
-    assert over_a_path(solves) == [(0, "b\x1b[2J", 4, 7, 5.0, 8.0, 3.0, 2)]
-    assert name_stragglers(over_a_path(solves)) == ["worker 0 (b [2J) was lost 2 times"]
+    assert combine_records(solves) == [(0, "b\x1b[2J", 4, 7, 5.0, 8.0, 3.0, 2)]
+    assert name_stragglers(combine_records(solves)) == ["worker 0 (b [2J) was lost 2 times"]
 
 
 @pytest.mark.parametrize("weights", ["--gamma 0.01 --scheme mds", "--path"])

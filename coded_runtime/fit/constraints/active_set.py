@@ -57,8 +57,7 @@ class ActiveSetPass:
         return PrimalDual(self._v[~self._is_row], self._u[self._is_row])
 
     def exchange(self, damping: float) -> bool:
-        """Take whole steps, and switch every entry that crosses a kink. It returns whether that
-        settled.
+        """Take whole steps, switching every entry that crosses a kink. Return True if it settles.
 
         This is the primal-dual active-set method (Hintermueller, Ito and Kunisch, 2002).
         """
@@ -88,8 +87,7 @@ class ActiveSetPass:
         return False
 
     def follow(self, damping: float, steps: int = 0) -> bool:
-        """Shrink the residual along a line, and turn at each kink. It returns whether it reached
-        the end.
+        """Shrink the residual along a line, turning at each kink. Return True at the end.
 
         The damped equations are one to one, so this homotopy cannot fail to end (Katzenelson,
         1965).
@@ -158,9 +156,7 @@ class ActiveSetPass:
         return np.where(self._is_row, self._wanted - self._v, self._u - self._wanted)
 
     def _moving(self) -> tuple[Array, Array, Array, Array]:
-        """Each entry's moving coordinate, its two limits, and by how much rounding may overshoot
-        them.
-        """
+        """Each entry's moving coordinate, its limits, and the overshoot allowed for rounding."""
         penalty, free = self._programme.penalty, self._free
         low, high = np.where(
             free, penalty.inverse_subdifferential(self._u), penalty.subdifferential(self._v)
@@ -174,8 +170,9 @@ class ActiveSetPass:
         self._u = np.where(self._free, self._u, moving)
 
     def _strongest(self, excess: Array) -> NDArray[np.bool_]:
-        """Choose the entries to switch. Only some may enter, since correlated ones would leave
-        again.
+        """Choose the entries to switch.
+
+        Only some may enter, since correlated ones would leave again.
         """
         crossing = excess > 0
         entering = np.flatnonzero(crossing & ~self._free & ~self._is_row)

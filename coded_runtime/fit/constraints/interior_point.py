@@ -60,8 +60,9 @@ class _CentralPath:
         self._dual = sizes.force * sizes.length / self._slack
 
     def error(self) -> float:
-        """Compute the residuals, and return the largest. Call it before each of the
-        other methods.
+        """Compute the residuals, and return the largest.
+
+        Call it before each of the other methods.
         """
         programme, count = self._programme, self._count
         self._v = self._constant + self._by_owner(self._pieces)

@@ -35,8 +35,9 @@ class LinearConstraints:
     def of(
         cls, equal: Any, between: Any, size: int, total: float | None = None
     ) -> LinearConstraints | None:
-        """Check and stack the caller's constraints, and a simplex's ``total``. None means there are
-        none.
+        """Check and stack the caller's constraints, and a simplex's ``total``.
+
+        It returns None if there are no constraints.
         """
         parts = []
         if equal is not None:

@@ -26,8 +26,9 @@ _FURTHEST = 1e60
 
 
 class Objective(NamedTuple):
-    """The function gradient'd + d'(hessian + diag(ridge))d / 2 + sum of l1 |x|, with d = x -
-    centre.
+    """A quadratic about ``centre``, with an l1 term.
+
+    It is gradient'd + d'(hessian + diag(ridge))d / 2 + sum of l1 |x|, with d = x - centre.
     """
 
     centre: Array
@@ -68,8 +69,9 @@ class Polyhedron:
         return part
 
     def units(self, sizes: Array) -> Array:
-        """Choose units for x. ``sizes`` are those that the objective suggests, or 0 where it has
-        none.
+        """Choose units for x.
+
+        ``sizes`` are the units that the objective suggests, or 0 where it suggests none.
         """
         return self._scaled(sizes).units
 

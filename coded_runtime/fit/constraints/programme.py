@@ -154,8 +154,9 @@ class Programme:
         return PrimalDual(x, y.clip(-most, most))
 
     def sizes(self, point: PrimalDual, residual: Array) -> Magnitudes:
-        """The magnitudes at a point. Far from the minimum, the ``residual`` says more than the
-        point.
+        """The magnitudes at a point.
+
+        Far from the minimum, the ``residual`` says more about them than the point does.
         """
         x, y, count = np.abs(point.x), np.abs(point.y), len(point.x)
         reach, roots = np.maximum(x, np.abs(self.centre)), np.sqrt(self.diagonal)
@@ -175,8 +176,9 @@ class Programme:
     def solver(
         self, moving: Indices, held: Indices, D: Array, E: Array, sizes: Magnitudes
     ) -> LinearSolve:
-        """Factor [G + diag(ridge + D), A'; A, -diag(E)] for the ``moving`` variables and ``held``
-        rows.
+        """Factor the system [G + diag(ridge + D), A'; A, -diag(E)].
+
+        It has only the ``moving`` variables and the ``held`` rows.
         """
         root = (sizes.length / sizes.force) ** 0.5  # so that pivots of both kinds can be compared
         B, units = self.A[held][:, moving], root * self.units[moving]

@@ -72,7 +72,7 @@ def iterative_solver(
 
 
 def _dense(P: Array, B: Any, E: Array) -> LinearSolve:
-    """Where rows far outnumber the variables, those of largest E are folded into P.
+    """Factor a dense system. Where rows far outnumber variables, those of largest E go into P.
 
     A stiff row would swamp P, so as many of those as is affordable stay rows.
     """
@@ -101,8 +101,9 @@ def _dense(P: Array, B: Any, E: Array) -> LinearSolve:
 
 
 def _sparse(square: Any, D: Array, B: Any, E: Array) -> LinearSolve:
-    """Factor a sparse system. Long rows and columns would fill it in, so they form a
-    dense border.
+    """Factor a sparse system.
+
+    Long rows and columns would fill it in, so they form a dense border.
     """
     top = sparse.diags_array(D) if square is None else square + sparse.diags_array(D)
     whole: Any = sparse.block_array([[top, B.T], [B, sparse.diags_array(-E)]], format="csr")

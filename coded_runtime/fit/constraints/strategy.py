@@ -91,8 +91,9 @@ def _arrives_quickly(programme: Programme, search: ActiveSetPass, damping: float
 
 
 def _from_the_end_of(programme: Programme, search: ActiveSetPass) -> ActiveSetPass:
-    """Begin the next pass where one has ended, with entries put on their kinks if that
-    is no worse.
+    """Begin the next pass where one has ended.
+
+    Entries are put on their kinks first, if that is no worse.
     """
     point, snapped = search.point, search.snapped()
     tidy = ActiveSetPass(programme, snapped)
@@ -109,8 +110,9 @@ def ray_towards(programme: Programme, far: PrimalDual, sizes: Magnitudes) -> Arr
 
 
 def guessed_ray(programme: Programme, sizes: Magnitudes) -> Array | None:
-    """Look for a ray in few factorisations, which may miss it. A slight ridge gives the cone a
-    minimum.
+    """Look for a ray in a few factorisations, which may miss it.
+
+    A slight ridge gives the programme on the cone a minimum.
     """
     cone = _cone(programme)
     held = replace(cone, ridge=cone.ridge + _RAY_RIDGE * sizes.force / sizes.length)

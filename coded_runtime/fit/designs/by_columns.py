@@ -44,7 +44,10 @@ _WEIGHTS_ID = 1
 
 
 class ColumnDesign(Design):
-    """Every round is checked. Unless ``transposed``, the master multiplies F by a dense x."""
+    """The design of a matrix that is stored as coded columns.
+
+    Every round is checked. Unless ``transposed``, the master multiplies F by a dense x.
+    """
 
     kept_share = 1.5
 
@@ -105,7 +108,10 @@ class ColumnDesign(Design):
         return self._problem.linear
 
     def restrict(self, at: Iterate) -> Iterate:
-        """The master computes the gradient again, without the rounding that decoding adds."""
+        """Restrict an iterate to the working set, and recompute its gradient on the master.
+
+        That gradient is free of the rounding that decoding adds.
+        """
         at = super().restrict(at)
         if isinstance(self._problem, Quadratic):
             linear = self._problem.linear[self.indices]

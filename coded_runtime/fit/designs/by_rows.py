@@ -56,7 +56,9 @@ class FoldSums(NamedTuple):
 
 
 class RowDesign(Design):
-    """A round is checked by a second worker only on request, since that doubles its work.
+    """The design of a matrix that is stored as shards of rows.
+
+    A round is checked by a second worker only on request, since that doubles its work.
 
     Under least squares the other rounds must agree with the Gram matrix, which came from rounds of
     its own. After any disagreement the Gram matrix is made again, and every round is checked.
@@ -166,7 +168,7 @@ class RowDesign(Design):
         self._gram.keep(places)
 
     def _add(self, indices: Indices) -> None:
-        """The Gram matrix gains its new rows when it is next asked for."""
+        """Do nothing yet, since the Gram matrix gains its new rows when it is next asked for."""
 
     def _evaluate(self, points: Sequence[Point], checked: bool) -> Asking[list[Iterate]]:
         x, offsets = self._in_frame(points)

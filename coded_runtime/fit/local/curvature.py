@@ -50,14 +50,16 @@ class Curvature(ABC):
 
     @abstractmethod
     def written_out(self, indices: Indices) -> tuple[Any, Array | None]:
-        """A block of G as a matrix, or else rows whose Gram matrix it is. Both are None if it is
-        too large.
+        """Return a block of G as a matrix, or else rows whose Gram matrix it is.
+
+        Both are None if the block is too large.
         """
 
     @abstractmethod
     def solve(self, face: Face, rhs: Array) -> Array:
-        """Solve (I + B'GB) z = rhs, where B is the face's and G has only the face's
-        free variables.
+        """Solve (I + B'GB) z = rhs.
+
+        B belongs to the face, and G has only the face's free variables.
         """
 
     def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
@@ -153,9 +155,7 @@ def _is_wide(matrix: Matrix) -> bool:
 
 
 def _stays_sparse(matrix: Any) -> bool:
-    """Whether a matrix has sparse factors. The band that it can be ordered into bounds
-    their cost.
-    """
+    """Whether a matrix has sparse factors, judged by the band that it can be ordered into."""
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     entries, places = matrix.tocoo(), np.argsort(order)
     widths = np.zeros(len(order))
@@ -192,9 +192,7 @@ class KeptFactor:
         self._inverse, self._l2 = np.empty((0, 0)), np.empty(0)
 
     def solve(self, face: Indices, l2: Array, rhs: Array) -> Array:
-        """Solve (G + diag(l2)) z = rhs on the ``face``. It raises LinAlgError if that
-        is singular.
-        """
+        """Solve (G + diag(l2)) z = rhs on the ``face``, or raise LinAlgError if it is singular."""
         if not len(face):
             return rhs
         wanted = np.zeros(len(self.gram), dtype=bool)

@@ -70,8 +70,9 @@ def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Arr
 
 
 def _under_constraints(model: Model, penalty: Constrained, start: Array) -> Array:
-    """Minimise under linear constraints. If there is no minimum, go far along a ray
-    that shows it.
+    """Minimise a model under linear constraints.
+
+    If there is no minimum, the answer lies far along a ray that shows it.
     """
     ridge, roots = model.ridge / model.units, np.sqrt(model.units)
     first = penalty.polyhedron.start_at(start)

@@ -67,8 +67,9 @@ def exchange(
 
 
 def _strongest(pulls: Array, noise: float, free: int) -> Indices:
-    """Choose the variables to free. Only some may enter, since correlated ones would
-    leave again.
+    """Choose the variables to free.
+
+    Only some may enter, since correlated ones would leave again.
     """
     pulling = np.flatnonzero(pulls > noise)
     most = max(_FEWEST_ENTERING, int(_ENTERING_SHARE * free))

@@ -80,8 +80,9 @@ def newton(model: Model, start: Array, reduction: float = 0.0, rough: float = 0.
 def _proximal_step(
     model: Model, anchor: Array, smooth: Array, step_size: float, goal: float
 ) -> _Stage | None:
-    """Take one proximal-point step. It returns None if Newton's method fails, as on too long a
-    step.
+    """Take one proximal-point step.
+
+    It returns None if Newton's method fails, as it does on too long a step.
     """
     damping, roots = 1 / step_size, np.sqrt(model.units)
     step = model.units / (damping + model.ridge)
@@ -137,8 +138,9 @@ def _newton_direction(model: Model, face: Face, residual: Array) -> Array:
 def _search(
     model: Model, u: Array, v: Array, step: Step, direction: Array, change: Array, slope: float
 ) -> tuple[float, Array, Array]:
-    """Search along a Newton direction. It returns the length, and there the prox's argument and
-    result.
+    """Search along a Newton direction.
+
+    It returns the step length, with the prox's argument and result at that length.
     """
     shift, moved, x = step * change, v, u
 

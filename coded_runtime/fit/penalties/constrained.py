@@ -14,7 +14,7 @@ from coded_runtime.fit.constraints.linear import LinearConstraints
 from coded_runtime.fit.constraints.polyhedron import Objective, Polyhedron
 from coded_runtime.fit.constraints.programme import Hessian, PiecewiseLinear, PrimalDual
 from coded_runtime.fit.constraints.strategy import Answer
-from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step, hardest
+from coded_runtime.fit.penalties.penalty import Penalty, Restrictable, Step, most_violating
 from coded_runtime.fit.penalties.separable import Separable
 from coded_runtime.fit.penalties.sets import Simplex
 
@@ -34,8 +34,9 @@ class Multipliers(NamedTuple):
 
 
 class Constrained(Restrictable):
-    """A separable penalty on a polyhedron. Its prox is a small programme, so every iterate is
-    feasible.
+    """A separable penalty on a polyhedron.
+
+    Its prox is a small programme, so every iterate is feasible.
     """
 
     def __init__(self, base: Separable, polyhedron: Polyhedron) -> None:
@@ -56,8 +57,9 @@ class Constrained(Restrictable):
         start: PrimalDual,
         hessian: Hessian | None = None,
     ) -> Answer:
-        """Minimise g plus a quadratic about ``centre``. ``step`` is about the inverse of its
-        diagonal.
+        """Minimise g plus a quadratic about ``centre``.
+
+        ``step`` is about the inverse of the quadratic's diagonal.
         """
         base = self.base
         objective = Objective(
@@ -74,9 +76,7 @@ class Constrained(Restrictable):
         return self.polyhedron.minimise(Objective(x, 0 * x, 1 / step, 0.0), sizes, start).point.x
 
     def best_multipliers(self, x: Array, gradient: Array, step: Step) -> Multipliers:
-        """Take the local solver's multipliers if they fit x, and otherwise those of a proximal
-        step.
-        """
+        """Take the local solver's multipliers if they fit x, or else those of a proximal step."""
         polyhedron = self.polyhedron
         y = self.minimise(x, gradient, 1 / step, step, polyhedron.start_at(x)).point.y
         distances = polyhedron.A @ x - np.where(y > 0, polyhedron.high, polyhedron.low)
@@ -93,9 +93,7 @@ class Constrained(Restrictable):
         return spread[: self.polyhedron.rows.given] + 0.0
 
     def slopes(self, x: Array, found: Multipliers) -> Array:
-        """The part of each entry's gradient that neither the constraints nor ``base``
-        can balance.
-        """
+        """The part of the gradient that neither the constraints nor ``base`` can balance."""
         pull = -found.reduced - self.base.l2 * x
         return np.asarray(pull - pull.clip(*_piecewise(self.base).subdifferential(x)))
 
@@ -150,7 +148,9 @@ class Constrained(Restrictable):
         chosen, more = np.flatnonzero(x), False
         reduced = self.best_multipliers(x, gradient, step).reduced
         for size in np.linspace(len(chosen), count, _BATCHES + 1)[1:]:
-            chosen, more = hardest(self.base.pulls(x, reduced), step, chosen, math.ceil(size))
+            chosen, more = most_violating(
+                self.base.pulls(x, reduced), step, chosen, math.ceil(size)
+            )
             y = (
                 self.restricted(chosen)
                 .best_multipliers(x[chosen], gradient[chosen], step[chosen])

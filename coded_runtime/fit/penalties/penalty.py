@@ -35,8 +35,9 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, x: Array) -> float:
-        """The value g(x). It is only asked for at outputs of ``prox``, so a constraint adds
-        nothing.
+        """The value g(x).
+
+        It is only asked for at outputs of ``prox``, so a constraint adds nothing.
         """
 
     def conjugate(self, u: Array) -> tuple[float, float]:
@@ -49,9 +50,7 @@ class Penalty(ABC):
         return scale, self.value(x) + conjugate + scale * float(gradient.dot(x))
 
     def has_conjugate(self, size: int) -> bool:
-        """Whether ``conjugate`` has s above 0 for every u, so that a regression has a
-        duality gap.
-        """
+        """Whether s is above 0 for every u in ``conjugate``, so that a fit has a duality gap."""
         return False
 
     @property
@@ -136,7 +135,7 @@ class Restrictable(Penalty):
         """The penalty of these entries alone, while the others are zero."""
 
 
-def hardest(pulls: Array, step: Step, taken: Any, count: int) -> tuple[Indices, bool]:
+def most_violating(pulls: Array, step: Step, taken: Any, count: int) -> tuple[Indices, bool]:
     """Choose the ``taken`` entries and those with the largest ``pulls``, as ``strongest`` does.
 
     A pull is the slope at which an entry would lower the objective by moving.

@@ -9,7 +9,7 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices, as_real
 from coded_runtime.errors import InputError
 from coded_runtime.fit.constraints.linear import NO_BOUND_FROM
-from coded_runtime.fit.penalties.penalty import Face, Restrictable, Step, hardest
+from coded_runtime.fit.penalties.penalty import Face, Restrictable, Step, most_violating
 
 
 class Separable(Restrictable):
@@ -89,7 +89,7 @@ class Separable(Restrictable):
         return self.clip(np.zeros(size))
 
     def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
-        return hardest(self.pulls(x, gradient), step, x != 0, count)
+        return most_violating(self.pulls(x, gradient), step, x != 0, count)
 
     def pulls(self, x: Array, gradient: Array) -> Array:
         """The slope at which each entry would lower the objective by moving away from zero."""

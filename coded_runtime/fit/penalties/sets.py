@@ -8,7 +8,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, as_number
 from coded_runtime.errors import InputError
-from coded_runtime.fit.penalties.penalty import Face, Penalty, Restrictable, Step, hardest
+from coded_runtime.fit.penalties.penalty import Face, Penalty, Restrictable, Step, most_violating
 
 
 class _BoundedSet(Penalty):
@@ -48,7 +48,7 @@ class Simplex(_BoundedSet, Restrictable):
         return self.total * np.eye(1, size).ravel()
 
     def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
-        return hardest(float(gradient.dot(x)) / self.total - gradient, step, x != 0, count)
+        return most_violating(float(gradient.dot(x)) / self.total - gradient, step, x != 0, count)
 
     def restricted(self, indices: Indices) -> Simplex:
         return self
@@ -113,7 +113,7 @@ def _project_on_simplex(v: Array, total: float, step: Step) -> Array:
 
 
 def _flat_face(x: Array, step: Step) -> Face:
-    """The non-zero entries may move, as long as the sum of their magnitudes stays."""
+    """The face on which the non-zero entries may move, while the sum of their magnitudes stays."""
     free = np.flatnonzero(x)
     scales = np.sqrt(np.broadcast_to(step, x.shape)[free])
     return Face(free, scales, (np.sign(x[free]) * scales / np.linalg.norm(scales))[:, np.newaxis])

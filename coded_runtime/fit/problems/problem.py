@@ -52,9 +52,7 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate(self, x: Array) -> Evaluation:
-        """Evaluate f on the master, by a pass over the matrix. It is for a point that no round has
-        seen.
-        """
+        """Evaluate f by a pass of the master over the matrix, at a point that no round has seen."""
 
     @property
     @abstractmethod
@@ -68,8 +66,9 @@ class Problem(ABC):
 
     @cached_property
     def scales(self) -> Array:
-        """The root of ``diagonal``, which is each column's length. An empty one counts as the
-        shortest.
+        """Each column's length, which is the root of ``diagonal``.
+
+        An empty column counts as the shortest.
         """
         scales = np.sqrt(self.diagonal)
         real = scales > _SMALLEST_SCALE

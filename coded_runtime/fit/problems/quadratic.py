@@ -135,9 +135,7 @@ class UnitDiagonal:
             raise not_semidefinite(bend / np.abs(x).max() ** 2 / np.sum((x / np.abs(x).max()) ** 2))
 
     def _factor_or_refute(self, allowance: float) -> Array | None:
-        """None if the shifted matrix has a Cholesky factor, and otherwise its lowest
-        eigenvector.
-        """
+        """Return None if the shifted matrix has a Cholesky factor, else its lowest eigenvector."""
         shifted = np.array(dense(self.matrix.array()))
         shifted[np.diag_indices_from(shifted)] += allowance
         try:
@@ -147,8 +145,9 @@ class UnitDiagonal:
         return None
 
     def _search(self, bound: float) -> Array:
-        """Look for a direction of negative curvature. One that is missed may still show in the
-        solve.
+        """Look for a direction of negative curvature.
+
+        One that is missed here may still show in the solve.
         """
         start = np.random.default_rng(0).standard_normal((len(self.roots), 2))
         search: Any = lobpcg

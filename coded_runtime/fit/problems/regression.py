@@ -27,8 +27,9 @@ from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Moments
 
 LARGEST_VALUE = 1e80
-"""A larger loss counts as an overflow, since the squares of its gradients might not fit
-a float64.
+"""The largest loss that does not count as an overflow.
+
+The squared gradients of a larger one might not fit a float64.
 """
 _PERFECT = 1e-6
 
@@ -118,9 +119,7 @@ class Regression(Problem):
 
     @cached_property
     def means(self) -> Array:
-        """What is subtracted from each column: its mean if there is an intercept, and
-        otherwise 0.
-        """
+        """The shift of each column: its mean if there is an intercept, and otherwise 0."""
         return self.moments.means if self.has_intercept else np.zeros(self.size)
 
     @cached_property
@@ -285,9 +284,7 @@ class Likelihood(Regression):
             return weighted(term, eta, self.b[rows], self.weights[rows])
 
     def _sum(self, term: Any, image: Array, intercept: float) -> float:
-        """Add up ``_terms`` piece by piece, since a vector with an entry for each row
-        may be large.
-        """
+        """Add up ``_terms`` in pieces, since a vector with an entry for each row may be large."""
         spans = pieces(len(self.b), 8)
         with np.errstate(all="ignore"):
             return sum(float(self._terms(term, image, intercept, rows).sum()) for rows in spans)
