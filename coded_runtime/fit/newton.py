@@ -47,7 +47,7 @@ class NewtonStep(NamedTuple):
     decrease: float
     """By how much the objective would fall if f were linear."""
     is_exact: bool
-    """Whether the Newton matrix is from the step's start, and has every variable that would move."""
+    """Whether the Newton matrix is from the start, and has every variable that would move."""
 
 
 class ProximalNewton:

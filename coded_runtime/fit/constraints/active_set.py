@@ -170,15 +170,12 @@ class ActiveSetPass:
         self._u = np.where(self._free, self._u, moving)
 
     def _strongest(self, excess: Array) -> NDArray[np.bool_]:
-        """Choose the entries to switch.
-
-        Only some may enter, since correlated ones would leave again.
-        """
+        """Choose the entries to switch, of which only the strongest may enter."""
         crossing = excess > 0
         entering = np.flatnonzero(crossing & ~self._free & ~self._is_row)
         if self._programme.hessian is not None:
-            free = np.count_nonzero(self._free & ~self._is_row)
-            most = max(_FEWEST_ENTERING, int(_ENTERING_SHARE * free))
+            free = int(np.count_nonzero(self._free & ~self._is_row))
+            most = most_entering(free)
             crossing[entering[np.argsort(-excess[entering])[most:]]] = False
         return crossing
 
@@ -211,3 +208,8 @@ class ActiveSetPass:
         step = np.append(-residual[:count] - forces, residual[count:] + programme.A @ dx)
         step[unknown] = z[unknown]
         return step
+
+
+def most_entering(free: int) -> int:
+    """How many variables may join the ``free`` ones at once. Correlated ones would leave again."""
+    return max(_FEWEST_ENTERING, int(_ENTERING_SHARE * free))

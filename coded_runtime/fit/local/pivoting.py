@@ -10,13 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices, norm
+from coded_runtime.fit.constraints.active_set import most_entering
 from coded_runtime.fit.local.curvature import KeptFactor
 from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.penalties.separable import Separable
 
 _EXCHANGES = 60
 _SETBACKS = 4
-_FEWEST_ENTERING, _ENTERING_SHARE = 20, 0.5
 _SETTLED = 30  # times the rounding of a single step
 
 
@@ -67,12 +67,9 @@ def exchange(
 
 
 def _strongest(pulls: Array, noise: float, free: int) -> Indices:
-    """Choose the variables to free.
-
-    Only some may enter, since correlated ones would leave again.
-    """
+    """Choose the variables to free, which are those that violate optimality most."""
     pulling = np.flatnonzero(pulls > noise)
-    most = max(_FEWEST_ENTERING, int(_ENTERING_SHARE * free))
+    most = most_entering(free)
     return pulling[np.argsort(-pulls[pulling])[:most]]
 
 

@@ -143,7 +143,7 @@ class Constrained(Restrictable):
     def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
         if count >= len(x):
             return np.arange(len(x)), False
-        # The hardest pulls may all be one way, which the rows forbid. So entries are chosen in
+        # The worst violators may all move one way, which the rows forbid. So entries are chosen in
         # batches, each under the multipliers that would hold back those chosen before it.
         chosen, more = np.flatnonzero(x), False
         reduced = self.best_multipliers(x, gradient, step).reduced

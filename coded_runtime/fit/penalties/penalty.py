@@ -125,7 +125,7 @@ class Restrictable(Penalty):
 
     @abstractmethod
     def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
-        """The support of x, and the entries that pull hardest away from zero: ``count`` in all.
+        """Choose the support of x and the entries that violate optimality most, ``count`` in all.
 
         The flag is true if they leave out some that would lower the objective by moving.
         """
