@@ -11,8 +11,8 @@ _GROWTH = 8.0
 _ROOT_TRIALS, _ROOT_ACCURACY = 200, 1e-14
 
 
-def step_length(slope_at: Callable[[float], float], slope: float, longest: float = 1.0) -> float:
-    """A length at which the slope, now negative, has nearly vanished. 1 is preferred.
+def step_length(slope_at: Callable[[float], float], slope: float) -> float:
+    """Find where the slope, now negative, has nearly vanished. The length is at most 1.
 
     The last call of ``slope_at`` is at the length returned. Values of the function itself would be
     lost in rounding long before its slopes are.
@@ -27,11 +27,9 @@ def step_length(slope_at: Callable[[float], float], slope: float, longest: float
             low, low_slope = length, found
         else:
             high, high_slope = length, found
-        if low >= longest or high - low <= 1e-12 * low or trial == _TRIALS - 1:
+        if low >= 1.0 or high - low <= 1e-12 * low or trial == _TRIALS - 1:
             break
-        if high == math.inf:
-            length *= _GROWTH
-        elif trial % 2 == 0:
+        if trial % 2 == 0:
             length = low + (high - low) * low_slope / (low_slope - high_slope)
         else:  # secants crawl along a kink, so every other trial halves the range's logarithm
             length = math.sqrt(low * high) if low else high / _GROWTH
