@@ -34,7 +34,7 @@ def test_with_both_products_on_the_workers_the_master_keeps_vectors(live, scheme
     F = np.random.default_rng(0).standard_normal((300, 8000))
     kept, peak = traced_solve(F, cluster=live, scheme=scheme, transpose="master")
     released, other_peak = traced_solve(F, cluster=live, scheme=scheme, transpose="workers")
-    assert released < F.nbytes / 5 < F.nbytes < kept
+    assert released < F.nbytes / 3 < F.nbytes < kept  # it keeps check sums for each stripe
     assert max(peak, other_peak) < 5 * F.nbytes  # F'F would take 27 times as much
 
 

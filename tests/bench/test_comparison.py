@@ -68,7 +68,7 @@ def test_one_failed_repeat_leaves_a_scheme_without_a_time(task):
 
 @pytest.mark.parametrize("density", [1, 0.05])
 def test_equal_storage_is_equal_in_bytes(density):
-    F = sparse.random_array((64, 200), density=density, rng=0, format="csr")
+    F = sparse.random_array((256, 200), density=density, rng=0, format="csr")
     b = F @ np.ones(200)
     task = Task(F.toarray() if density == 1 else F, b, 0.5 * abs(F.T @ b).max(), False, 1e-3)
     schemes = ["uncoded", "replication", "mds"]
