@@ -36,7 +36,7 @@ def describe(
     kind: str, name: str, files: Iterable[Location], shape: Sequence[int], **fields: Any
 ) -> Description:
     """Build the description of a matrix in the format ``kind``, with that format's ``fields``."""
-    common = {"format": kind, "name": name, "files": [list(file) for file in files]}
+    common = {"format": kind, "name": name, "files": [[f.address, f.identity] for f in files]}
     return {**common, "shape": [int(length) for length in shape], **fields}
 
 

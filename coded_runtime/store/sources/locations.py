@@ -12,18 +12,32 @@ import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Protocol
 
 from coded_runtime.errors import InputError
 
+_fetched = [0]
 
-class Location(NamedTuple):
+
+class Guard(Protocol):
+    """What a Location needs of a worker's ``Access``."""
+
+    cloud_role: bool
+
+    def check_address(self, address: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class Location:
     """The absolute address of a file or folder, and its identity when it was described."""
 
     address: str
     identity: str | None = None
     """None if changes are not to be looked for, as in a temporary copy of a pipe."""
+    guard: Guard | None = field(default=None, compare=False, repr=False)
+    """Decides whether it may be opened. The master has none, and may open anything."""
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> Location:
@@ -33,6 +47,8 @@ class Location(NamedTuple):
 
     def local_path(self) -> Path:
         """The path to open. Pipes and devices are refused, since opening one may never return."""
+        if self.guard:
+            self.guard.check_address(self.address)
         try:
             mode = os.stat(self.address).st_mode
         except OSError as error:
@@ -45,6 +61,16 @@ class Location(NamedTuple):
         """Raise InputError, which calls the file ``name``, if it has lost its identity."""
         if self.identity is not None and (now := _identity(self.address)) != self.identity:
             raise InputError(f"{name} {'changed' if now else 'vanished'} while it was read")
+
+
+def fetched_bytes() -> int:
+    """How many bytes this process has fetched from HTTP and S3. It rises during a long fetch."""
+    return _fetched[0]
+
+
+def is_remote(description: Any) -> bool:
+    """Whether any file of a valid description is at a URL."""
+    return any(not os.path.isabs(address) for address, _ in description["files"])
 
 
 @contextmanager

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from coded_runtime.errors import InputError
 from coded_runtime.store.sources.description import Fields, invalid
 from coded_runtime.store.sources.source import TiledSource
+
+if TYPE_CHECKING:
+    from coded_runtime.store.sources.access import Access
 
 # Each module has a function ``open_described(fields)``.
 _MODULES = {
@@ -20,14 +24,18 @@ _MODULES = {
 }
 
 
-def open_source(description: Any) -> TiledSource:
+def open_source(description: Any, access: Access | None = None) -> TiledSource:
     """Open the matrix that ``description`` describes.
 
-    A malformed description, or a file that is no longer the one described, raises InputError.
+    A malformed description, or a file that is no longer the one described, raises InputError. So
+    does a file outside ``access``, whenever it is opened. None is the master, which opens anything.
     """
     fields = Fields(description)
     if (module := _MODULES.get(fields.get("format", str))) is None:
         raise invalid("format")
+    if access is not None:
+        guard = access.granted([file.address for file in fields.files])
+        fields.files = [replace(file, guard=guard) for file in fields.files]
     try:
         for file in fields.files:
             file.check_unchanged(fields.name)
