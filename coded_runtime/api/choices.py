@@ -21,6 +21,7 @@ from coded_runtime.paper.method import LayeredMethod
 from coded_runtime.paper.planner import SCHEMES, Planner, code_of_scheme
 from coded_runtime.paper.schemes import Scheme
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.store.reading import CannotReadError
 
 AUTO = "auto"
 # A new algorithm is a class and an entry here.
@@ -80,6 +81,9 @@ def make_setup(
     if isinstance(chosen, Algorithm):
         if preferences.layout != AUTO:
             raise InputError(f"{chosen.name} stores layers, so it takes no layout")
+        CannotReadError(f"{chosen.name} stores layers that the master makes").raise_if_asked(
+            preferences.read_on
+        )
         return LayeredMethod(problem, Planner(preferences, chosen, scheme))
     if objection := chosen.objection(penalty):
         raise InputError(f"{chosen.name} {objection}")
@@ -94,6 +98,7 @@ def _automatic_algorithm(
     if not problem.quadratic:
         return ALGORITHMS[WorkingSet.name]
     layered = preferences.names_a_code and preferences.layout == AUTO
+    layered = layered and preferences.read_on != "workers"
     if layered and not _counts_columns(problem, preferences.config, scheme):
         return LAYERED_DEFAULT
     able = [a for a in ALGORITHMS.values() if isinstance(a, FewRounds) and not a.objection(penalty)]

@@ -29,9 +29,12 @@ from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage
 
 
-def open_matrix(path: FilePath, *, missing: str | None = None, stream: bool = False) -> Any:
+def open_matrix(
+    path: FilePath | Sequence[FilePath], *, missing: str | None = None, stream: bool = False
+) -> Any:
     """The matrix in an encoded folder, or in any file that the command line reads.
 
+    ``path`` may also be a URL, or a list or a pattern of files whose rows follow each other.
     A folder, or a large array, stays on its disk. Pass the result to a solve in place of F.
     With ``missing="mean"``, a gap or a missing genotype is filled with the mean of its column.
     A sparse ``.npz`` is loaded as a SciPy array, unless it is large and ``stream`` is set.

@@ -33,7 +33,9 @@ def open_job(problem: Problem, penalty: Penalty, settings: Settings, started: fl
         return make_setup(problem, preferences, penalty, *named, settings.prepared)
 
     backend = partial(open_backend, settings)
-    return Job(problem, settings.preferences, settings.controls, setup, backend, started)
+    return Job(
+        problem, settings.preferences, settings.controls, setup, backend, started, settings.names
+    )
 
 
 @contextlib.contextmanager

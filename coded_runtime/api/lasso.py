@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, Unpack
@@ -35,6 +36,7 @@ from coded_runtime.fit.result import Result
 from coded_runtime.io.names import listed
 from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.sources.urls import is_url
 
 
 def solve_lasso(
@@ -58,7 +60,8 @@ def solve_lasso(
 ) -> Result:
     """Minimise |Fx + intercept - b|^2 / 2 + gamma |x|_1 + l2 |x|^2 / 2 on coded workers.
 
-    ``F`` is dense, sparse or prepared. ``gamma`` is a number, or a weight for each column;
+    ``F`` is dense, sparse or prepared, or it is the path or URL of a file, or a list of files whose
+    rows follow each other. ``gamma`` is a number, or a weight for each column;
     ``alpha`` is scikit-learn's form of it, gamma / rows. ``sample_weight`` multiplies each squared
     residual, and its sum then stands for the rows. ``lower`` and ``upper`` bound x,
     ``equal=(A, c)`` requires A x = c, and ``between=(A, low, high)`` requires low <= A x <= high.
@@ -260,6 +263,10 @@ def as_regression(
     F: Any, b: Any, intercept: Any, sample_weight: Any, loss: str, offset: Any, settings: Settings
 ) -> Regression:
     """Check the data of a fit, and make its problem."""
+    if isinstance(b, os.PathLike) or is_url(b):
+        from coded_runtime.io.problems import read_vector
+
+        b = read_vector(b)
     target = _as_classes(b, "b") if look_up_loss(loss).binary else b
     matrix, intercept = settings.matrix(F, "F"), as_switch(intercept, "intercept")
     return regression(matrix, target, intercept, sample_weight, loss, offset)

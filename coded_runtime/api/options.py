@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from coded_runtime.api.choices import ALGORITHMS, AUTO, look_up
-from coded_runtime.api.folders import open_matrix
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.coding.budget import Config, as_config
 from coded_runtime.compat.backends import takes_own_first
@@ -34,6 +33,8 @@ from coded_runtime.runtime.cluster import (
 )
 from coded_runtime.runtime.operators.layouts import as_layout, encoded_storage
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.runtime.simulator import InProcess
+from coded_runtime.store.reading import as_reader
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +62,7 @@ class SolveOptions(ClusterOptions, total=False):
     cluster: Backend | None
     """A Cluster or a Simulator. Without one, the solve starts and stops its own."""
     workers: int | None
+    """With 0, the solve runs in this process, and holds the whole matrix in memory."""
     listen: str | None
     keys: KeySource
     insecure: bool
@@ -71,6 +73,8 @@ class SolveOptions(ClusterOptions, total=False):
     schedule: Sequence[tuple[int | str, int | None]] | str | None
     transpose: str
     layout: str
+    read_on: str
+    """Who reads a matrix from its file: ``"workers"``, ``"master"``, or ``"auto"``."""
     memory: float | None
     """MiB on the master for a working set, or for the metric algorithm's first layer."""
     tol: float
@@ -101,6 +105,8 @@ class Settings:
     resume: Path | None
     opened: Any = None
     """The matrix, if the solve was given its path."""
+    names: list[str] | None = None
+    """The names of that matrix's columns."""
 
     def matrix(self, data: Any, name: str) -> Any:
         """The matrix that a solve's first argument stands for."""
@@ -128,6 +134,11 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         raise InputError("the matrix was prepared on another cluster; leave cluster out")
     if prepared:
         prepared.check_usable()
+    if "workers" in given and as_count(given["workers"], "workers") == 0:
+        if other := own_cluster.keys() & {"listen", "delay", "blocks"} | given.keys() & {"cluster"}:
+            raise InputError(f"with 0 workers the solve runs in this process, without {min(other)}")
+        given |= {"cluster": InProcess(), "workers": 1}
+        own_cluster = {}
     cluster = given.get("cluster")
     if cluster is not None and (isinstance(cluster, type) or not hasattr(cluster, "round_times")):
         raise InputError(f"cluster must be a Cluster or a Simulator, not {type(cluster).__name__}")
@@ -140,7 +151,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function that takes a Progress")
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
-    opened = open_matrix(data, stream=True) if isinstance(data, str | os.PathLike) else None
+    opened, names = _open(data, as_reader(given.get("read_on", AUTO)), _is_local(given, cluster))
     stored = data if opened is None else opened
     if given.keys().isdisjoint(("cluster", "config")) and (encoded := encoded_storage(stored)):
         given.setdefault("workers", encoded.workers)
@@ -163,7 +174,19 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         checkpoint_interval=as_number(interval, "checkpoint_interval"),
         resume=_resume_path(given.get("resume", False), checkpoint),
         opened=opened,
+        names=names,
     )
+
+
+def _open(data: Any, read_on: str, local: bool) -> tuple[Any, list[str] | None]:
+    """The matrix and its columns' names, if ``data`` says where it is."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if not isinstance(first, str | os.PathLike):
+        return None, None
+    from coded_runtime.io.problems import ReadOptions, features_for_workers, read_matrix
+
+    found = read_matrix(data, ReadOptions(stream=True, for_workers=read_on == "workers"))
+    return features_for_workers(found, read_on, local), found.names
 
 
 def _preferences(
@@ -184,8 +207,13 @@ def _preferences(
         tol=as_number(given.get("tol", DEFAULT_TOL), "tol"),
         stores_copies=cluster is None or stores_copies(cluster),
         own_first=cluster is None or takes_own_first(cluster),
-        local="listen" not in given if cluster is None else shares_files(cluster),
+        read_on=given.get("read_on", AUTO),
+        local=_is_local(given, cluster),
     )
+
+
+def _is_local(given: dict[str, Any], cluster: Backend | None) -> bool:
+    return "listen" not in given if cluster is None else shares_files(cluster)
 
 
 def _scheme(name: Any, schedule: Any) -> Scheme | None:

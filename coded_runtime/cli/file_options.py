@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from coded_runtime.cli.cloud_role import add_cloud_role_flag
 from coded_runtime.io.options import BLANKS, MISSING, ReadOptions
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";", "point": "."}
@@ -35,6 +36,7 @@ def add_file_options(parser: argparse.ArgumentParser, *, fitting: bool = True) -
         metavar="COLUMN",
         help="leave out a column, by name or by number from 1; may be repeated",
     )
+    add_cloud_role_flag(group)
     if fitting:
         _add_encoding_flags(group)
     else:
@@ -110,6 +112,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         samples_in_columns=args.samples_in_columns,
         covariates=getattr(args, "covariates", None),
         stream=True,
+        for_workers=getattr(args, "read_on", None) == "workers",
     )
 
 

@@ -15,11 +15,13 @@ from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB
 from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.runtime import cluster
 from coded_runtime.runtime.operators.layouts import LAYOUTS
+from coded_runtime.store.reading import READERS
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_argument
-    add("--workers", type=int, metavar="L", help=f"how many (default: {cluster.DEFAULT_WORKERS})")
+    how_many = f"how many (default: {cluster.DEFAULT_WORKERS}); 0 solves in this process"
+    add("--workers", type=int, metavar="L", help=how_many)
     add("--delay", metavar="SPEC", help=f"inject delays, in seconds: {SYNTAX}")
     add("--seed", type=int, metavar="N", help="seed for the delays (default: 0)")
     add("--listen", metavar="ADDRESS", help="wait for workers there, in place of a local pool")
@@ -58,6 +60,11 @@ def add_plan_flags(parser: argparse.ArgumentParser) -> None:
         "--layout",
         choices=LAYOUTS,
         help="coded columns, or shards of rows (default: auto, by the matrix's shape)",
+    )
+    add(
+        "--read-on",
+        choices=READERS,
+        help="who reads the matrix's file (default: auto, the workers where they can)",
     )
     add("--config", metavar="K1,...,KL", help="the rows in each layer; layer i needs i replies")
     add("--schedule", metavar="RANK:ITERATIONS,...", help="levels of the sequential scheme")

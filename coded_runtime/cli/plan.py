@@ -125,12 +125,13 @@ def _plan(
         "transpose": "workers" if setup.transposed else "master",
         "algorithm": setup.algorithm,
         "layout": setup.layout,
+        "read_on": setup.read_on,
     }
 
 
 def _flags(plan: dict[str, Any], args: argparse.Namespace) -> str:
-    if plan["layout"] == "rows":
-        storage = "--layout rows" + (
+    if plan["layout"] == "rows" or plan["read_on"] == "workers":
+        storage = f"--layout {plan['layout']}" + (
             f" --redundancy {args.redundancy:g}" if args.redundancy else ""
         )
     else:

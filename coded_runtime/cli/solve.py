@@ -40,9 +40,16 @@ from coded_runtime.cli.summary import summarise
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted
 from coded_runtime.io.arrays.plink import companions
-from coded_runtime.io.problems import Regression, read_matrix, read_quadratic, read_vector
+from coded_runtime.io.problems import (
+    Regression,
+    features_for_workers,
+    read_matrix,
+    read_quadratic,
+    read_vector,
+)
 from coded_runtime.io.programmes import load_qp
 from coded_runtime.io.solution import check_solution_path
+from coded_runtime.store.sources.urls import is_url
 
 _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
@@ -182,7 +189,8 @@ def _read_lasso(args: argparse.Namespace) -> _Task:
         "offset": column_aside(data, "offset"),
         "penalty_factor": penalty_factors(args, data),
     }
-    return _Task(solve_lasso, (data.features, data.target), options, data.names, data)
+    features = features_for_workers(data, args.read_on or "auto", local=args.listen is None)
+    return _Task(solve_lasso, (features, data.target), options, data.names, data)
 
 
 def _read_qp(args: argparse.Namespace) -> _Task:
@@ -242,6 +250,6 @@ def _number(name: str, text: str) -> float | None:
     try:
         return float(text)
     except ValueError:
-        if any(map(os.path.exists, (text, text.rpartition(":")[0]))):
+        if is_url(text) or any(map(os.path.exists, (text, text.rpartition(":")[0]))):
             return None
         raise InputError(f"--{name} is {text!r}, which is neither a number nor a file") from None

@@ -8,17 +8,24 @@ import logging
 import os
 import signal
 import sys
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from coded_runtime.cli.cloud_role import add_cloud_role_flag
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.errors import InputError
-from coded_runtime.machine import blas_environment, usable_cores
+from coded_runtime.machine import available_memory, blas_environment, usable_cores
+
+if TYPE_CHECKING:
+    from coded_runtime.runtime.worker.loop import Reader
 
 logger = logging.getLogger(__name__)
 
 _EXAMPLES = """examples:
   coded-runtime worker --connect tcp://127.0.0.1:5555 --delay exp:0.005
   coded-runtime worker --connect tcp://master:5555 --keys worker.key --exit-with-master
+  coded-runtime worker --connect tcp://master:5555 --keys worker.key --data /data --cache /scratch
 """
 
 
@@ -29,6 +36,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--keys", metavar="PATH", help="worker.key from `keygen`, or its folder")
     add("--insecure", action="store_true", help="do not warn of a network link without keys")
     add("--blocks", metavar="FOLDER", help="a shared folder in which to find the master's blocks")
+    add(
+        "--data",
+        action="append",
+        default=[],
+        metavar="ROOT",
+        help="a folder or a URL under which this worker may read sources; it can be repeated",
+    )
+    add_cloud_role_flag(parser)
+    add("--cache", metavar="FOLDER", help="keep the chunks that were read here, between jobs")
+    add(
+        "--cache-size",
+        type=float,
+        metavar="GIB",
+        help="the most to keep between jobs, in memory and again under --cache "
+        "(default: a quarter of the free memory)",
+    )
     add("--delay", metavar="SPEC", help="inject this delay, in place of the master's")
     add("--seed", type=int, metavar="N", help="seed the delays, in place of the master's seed")
     add("--name", help="what the master calls this worker (default: HOST:PID)")
@@ -48,6 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long to hold the blocks of a master that has fallen silent (default: 600)",
     )
+    add("--read-described", action="store_true", help=argparse.SUPPRESS)
     add("--parent", type=int, help=argparse.SUPPRESS)
 
 
@@ -77,6 +101,11 @@ def run(args: argparse.Namespace) -> int:
     blocks = None if args.blocks is None else Path(args.blocks)
     if blocks and not (args.blocks and blocks.is_dir()):
         raise InputError(f"--blocks must be a folder that exists, not {args.blocks!r}")
+    if (args.data or args.read_described) and keys is None and not is_local(address):
+        raise InputError(
+            f"--data lets whoever answers at {address} read that data, so it needs --keys"
+        )
+    reader = _reader(args)
     if keys is None and not args.insecure and not is_local(address):
         logger.warning("no --keys given: the traffic to %s is open to the network", address)
 
@@ -93,12 +122,35 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     link = Link(address, keys)
     try:
-        Worker(link, lifetime, name=args.name, delay=delay, seed=seed, blocks=blocks).run()
+        Worker(
+            link, lifetime, name=args.name, delay=delay, seed=seed, blocks=blocks, reader=reader
+        ).run()
     finally:
         link.close()
     if lifetime.master_lost:
         logger.warning("the master has been silent for %g s; exiting", timeout)
     return STOPPED_SHORT if lifetime.master_lost else DONE
+
+
+def _reader(args: argparse.Namespace) -> Reader | None:
+    """What reads sources for the master. None if the worker may read nothing."""
+    from coded_runtime.arrays import as_number
+
+    if not (args.data or args.read_described):
+        if args.cache is not None or args.cache_size is not None:
+            raise InputError("--cache and --cache-size go with --data")
+        return None
+    from coded_runtime.runtime.worker.cache import ChunkCache, cache_folder
+    from coded_runtime.runtime.worker.reading import AttachedSource
+    from coded_runtime.store.sources.access import Access
+
+    access = Access(None if args.read_described else args.data)
+    if args.cache_size is None:
+        size = available_memory() // 4
+    else:
+        size = round(2**30 * as_number(args.cache_size, "--cache-size"))
+    folder = None if args.cache is None else cache_folder(args.cache)
+    return partial(AttachedSource, access, ChunkCache(folder, size))
 
 
 def _size_blas(threads: int | None) -> None:

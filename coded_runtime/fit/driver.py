@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import logging
+import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,9 +27,10 @@ from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.fit.result import Progress, Result, SolveInterrupted, Status
 from coded_runtime.fit.shared_rounds import Asking, run_together
 from coded_runtime.fit.solver import Setup, Solver
-from coded_runtime.fit.storage import takes_shards
+from coded_runtime.fit.storage import takes_shards, traffic
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.rounds.activity import RoundLog, tallying
+from coded_runtime.store.reading import CannotReadError
 
 logger = logging.getLogger(__name__)
 
@@ -102,13 +104,16 @@ class Job:
         make_setup: MakeSetup,
         open_backend: OpenBackend,
         started: float,
+        names: list[str] | None = None,
     ) -> None:
+        self._names = names or getattr(problem.matrix, "names", None)
         self._problem, self._preferences, self._controls = problem, preferences, controls
         self._make_setup, self._shipped = make_setup, contextlib.ExitStack()
         # The time and the rounds that the next solve will be charged with.
         self._setup_seconds, self._setup_rounds = 0.0, list[RoundLog]()
         with contextlib.ExitStack() as stack:
             self._backend = stack.enter_context(open_backend(self._prepare))
+            self._traffic_before = traffic(self._backend)
             stack.enter_context(self._shipped)
             self._ship(started)
             self._cleanup = stack.pop_all()
@@ -126,6 +131,9 @@ class Job:
         """
         for batch in pieces(len(all_series), 1, self._setup.together):
             run_together([self._begin(series) for series in all_series[batch]])
+        totals = self._traffic()
+        for series in all_series:
+            series.results[:] = [replace(result, **totals) for result in series.results]
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the first problem at x. Its next solve can start from that round."""
@@ -151,6 +159,10 @@ class Job:
         self._setup_seconds += result.setup_seconds + result.solve_seconds
         return result.x
 
+    def _traffic(self) -> dict[str, Any]:
+        read, shipped = map(operator.sub, traffic(self._backend), self._traffic_before)
+        return {"bytes_read": read, "bytes_shipped": shipped}
+
     def _prepare(self) -> None:
         """Do the part of the set-up that needs no worker."""
         self._setup = self._make_setup(self._problem, self._preferences)
@@ -159,13 +171,22 @@ class Job:
         if self._setup.layout == "rows" and not takes_shards(self._backend):
             self._preferences = replace(self._preferences, sums_rows=False)
             self._prepare()
-        self._plan = self._setup.plan(self._backend.round_times)
-        _log_plan(self._plan, self._preferences)
-        self._setup.ship(self._backend, self._plan)
+        try:
+            self._plan_and_ship()
+        except CannotReadError as error:
+            error.raise_if_asked(self._preferences.read_on)
+            self._preferences = replace(self._preferences, cannot_read=str(error))
+            self._prepare()
+            self._plan_and_ship()
         self._shipped.callback(self._setup.free)
         solver = self._setup.solver(self._problem)
         assert solver is not None
         self._solver, self._setup_seconds = solver, perf_counter() - started
+
+    def _plan_and_ship(self) -> None:
+        self._plan = self._setup.plan(self._backend.round_times)
+        _log_plan(self._plan, self._preferences)
+        self._setup.ship(self._backend, self._plan)
 
     def _solver_for(self, problem: Problem) -> Solver:
         """Make a problem's solver, after shipping the matrix again if the set-up needs that."""
@@ -245,7 +266,7 @@ class Job:
         if controls.callback is not None:
             monitor.observers.append(controls.callback)
         if not (protected := setup.has_parities):
-            logger.info("no parity is written yet, so the loss of a worker would pause the solve")
+            logger.info("%s, so the loss of a worker would pause the solve", setup.unprotected)
 
         status, failure = yield from _iterate(solver, monitor, origin, warm)
 
@@ -257,7 +278,7 @@ class Job:
         caveat = None
         if not protected:
             when = "began" if setup.has_parities else "ended"
-            caveat = f"after a pause to write the parities: it had none yet when it {when}"
+            caveat = f"after a pause to {setup.protecting} yet when it {when}"
         return Result(
             x=x + 0.0,  # a copy, and no negative zeros
             status=status,
@@ -286,6 +307,8 @@ class Job:
             layout=setup.layout,
             loss=problem.loss.name if isinstance(problem, Regression) else None,
             multipliers=penalty.multipliers(x, gradient, monitor.units),
+            names=self._names,
+            **self._traffic(),
         )
 
 

@@ -42,6 +42,9 @@ class Preferences:
     """Whether the workers can take shards of rows."""
     local: bool = True
     """Whether the workers are the master's own children, and can map any of its files."""
+    read_on: str = "auto"
+    cannot_read: str = ""
+    """A clause that says why the workers cannot read the matrix, once that has turned out."""
 
     @property
     def names_a_code(self) -> bool:

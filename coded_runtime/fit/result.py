@@ -92,6 +92,12 @@ class Result:
 
     A multiplier is positive where ``high`` binds.
     """
+    bytes_read: int = field(default=0, repr=False)
+    """What the workers have read from the matrix's source, in the whole job."""
+    bytes_shipped: int = field(default=0, repr=False)
+    """What the master has sent to the workers as blocks, or written for them, in the whole job."""
+    names: list[str] | None = field(default=None, repr=False)
+    """The names of the entries of ``x``, if the matrix came from a file that has any."""
 
     @property
     def converged(self) -> bool:

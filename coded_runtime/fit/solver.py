@@ -35,10 +35,14 @@ class Setup(ABC):
 
     algorithm: str
     layout = "layers"
+    read_on = "master"
     together = 1
     """How many problems may be solved side by side."""
     transposed = False
     """Whether the workers are to do both products of a gradient."""
+    unprotected = "no parity is written yet"
+    protecting = "write the parities: it had none"
+    """What the log and the guarantee say while ``has_parities`` is false."""
 
     @abstractmethod
     def plan(self, round_times: Callable[[], RoundTimes]) -> Plan:

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from coded_runtime.coding.budget import Budget, top_level
+from coded_runtime.coding.budget import Budget, Config, top_level
 from coded_runtime.errors import InputError
 from coded_runtime.fit.designs.by_columns import ColumnDesign, column_capacity
 from coded_runtime.fit.designs.by_rows import RowDesigns
@@ -48,10 +48,14 @@ from coded_runtime.runtime.operators.layouts import (
 )
 from coded_runtime.runtime.operators.operator import CodedOperator, CopiedMatrix
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.runtime.operators.read_matrix import ReadMatrix
+from coded_runtime.runtime.operators.read_shards import ReadShards
 from coded_runtime.runtime.operators.shards import Shards, order_shards
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.store.kept import own_file
+from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.placement import Storage
+from coded_runtime.store.reading import CannotReadError, Reading, plan_reading
 
 NamedCode: TypeAlias = Callable[[Budget], ColumnCode | None]
 """Gives the code of the scheme that the user has named, or None if that has none in the budget."""
@@ -113,6 +117,8 @@ class _FewRoundSetup(Setup):
 
     _plan: Plan
 
+    _reading: Reading | None = None
+
     def __init__(self, algorithm: FewRounds, preferences: Preferences) -> None:
         self._algorithm, self._preferences, self.algorithm = algorithm, preferences, algorithm.name
         self.together = max(1, min(_MOST_TOGETHER, available_memory() // (2 * preferences.memory)))
@@ -123,6 +129,37 @@ class _FewRoundSetup(Setup):
         So all the budget goes to waiting for fewer replies.
         """
         return self._plan
+
+    def _choose_reader(self, matrix: Matrix, by_rows: bool) -> list[str]:
+        """Plan for the workers to read the matrix if they may, and say who reads a file."""
+        preferences, redundancy = self._preferences, _copies_asked(self._preferences)
+        if preferences.read_on == "master":
+            return []
+        try:
+            if preferences.cannot_read:
+                raise CannotReadError(preferences.cannot_read)
+            if redundancy == 0:
+                raise CannotReadError("a code was named, and they make only copies")
+            about = preferences.workers, by_rows, preferences.local, redundancy, preferences.read_on
+            reading = self._reading = plan_reading(matrix, *about)
+        except CannotReadError as error:
+            error.raise_if_asked(preferences.read_on)
+            said = matrix.on_disk and not encoded_storage(matrix)
+            return [f"The master reads the matrix, and not the workers: {error}."] * said
+        self.read_on, self.unprotected = "workers", "no second copy has been read yet"
+        self.protecting = "read its chunks again: there were no second copies"
+        verb, chunks = "map" if reading.in_place else "read", len(reading.edges) - 1
+        return [f"The workers {verb} {reading.name} themselves, in {chunks} chunks."]
+
+    def _read(self, backend: Backend, matrix: Matrix) -> ReadMatrix | None:
+        """Have the workers read the matrix, if that is the plan.
+
+        The solve waits for second copies only if the user has given a redundancy.
+        """
+        if self._reading is None:
+            return None
+        may_refuse, defer = self._preferences.read_on == "workers", not self._preferences.redundancy
+        return ReadMatrix(backend, matrix, self._reading, may_refuse, defer)
 
     def _solver_on(self, problem: Problem, design: Design) -> Solver:
         memory, rng = self._preferences.memory, np.random.default_rng(self._preferences.seed)
@@ -152,6 +189,7 @@ class _Columns(_FewRoundSetup):
         own_storage = preferences.scheme or preferences.config or preferences.redundancy
         usable = prepared and prepared.matrix is matrix and not own_storage
         self._given = prepared if usable else None
+        reasons += [] if self._given else self._choose_reader(matrix, by_rows=False)
         self._code = self._choose_code(named_code)
         first = algorithm.explain(problem, penalty, memory, column_capacity(problem, memory))
         self._plan = replace(self._code.plan, reasons=(*first, *reasons, *self._code.plan.reasons))
@@ -161,6 +199,8 @@ class _Columns(_FewRoundSetup):
         """Keep the code that the matrix has already, unless the user has asked for another."""
         preferences, matrix = self._preferences, self._problem.matrix
         budget, config = preferences.budget(matrix.shape[1]), preferences.config
+        if reading := self._reading or (self._given and self._given._columns_reading):
+            return ColumnCode(_read_columns_plan(reading, preferences.scheme))
         if self._given:
             operator, replies = self._given.columns.operator, self._given.columns.replies
             if isinstance(operator, CopiedMatrix) and operator.redundancy > 1:
@@ -198,6 +238,7 @@ class _Columns(_FewRoundSetup):
             scatter=code.scatter and partial(code.scatter, backend),
             lengths=self._lengths,
             defer_parities=True,
+            chunks=self._read(backend, self._problem.matrix),
         )
 
     def solver(self, problem: Problem) -> Solver:
@@ -207,6 +248,8 @@ class _Columns(_FewRoundSetup):
         )
 
     def planned_bytes(self, plan: Plan) -> float:
+        if self._reading:
+            return self._reading.stored_bytes
         self.ship(ByteCount(len(plan.config)), plan)
         if self.solver(self._problem).transposed:
             _ = self._prepared.rows  # a solve would store them at their first use
@@ -244,9 +287,13 @@ class _Rows(_FewRoundSetup):
         self._problem, matrix, workers = problem, problem.matrix, preferences.workers
         self._given = prepared if prepared and not preferences.redundancy else None
         self._copies = count_copies(matrix, workers, preferences.redundancy, preferences.local)
-        if self._given and self._given._shards:
-            self._copies = self._given._shards.copies
         self._shared = shares_one_file(matrix, preferences.local)
+        if self._given and self._given._shards:
+            self._copies, self._shared = self._given._shards.copies, self._given._shards.shared
+        elif not self._given:
+            reasons += self._choose_reader(matrix, by_rows=True)
+        if self._reading:
+            self._copies, self._shared = self._reading.storage.copies, self._reading.in_place
         self._designs: RowDesigns | None = None
         rows, spare, memory = matrix.shape[0], self._copies - 1, preferences.memory
         first = algorithm.explain(
@@ -257,22 +304,18 @@ class _Rows(_FewRoundSetup):
         if self._shared:
             file = "the matrix's own file" if own_file(matrix) else "one copy of it"
             held = f"the {workers} workers map {file}, and share out its {rows} rows"
-        helped = ", and one that has done its own helps out a late one" if spare else ""
-        self._plan = Plan(
-            scheme=scheme,
-            config=(0,) * (workers - 1) + (rows,),
-            redundancy=1.0 if self._shared else float(self._copies),
-            stages=(Stage(rows),),
-            spare_workers=spare,
-            reasons=(*first, *reasons, f"{scheme}: {held}{helped}."),
-            guarantee=guarantee(spare),
-        )
+        config = (0,) * (workers - 1) + (rows,)
+        plan = _copies_plan(scheme, held, config, self._copies, self._shared)
+        self._plan = replace(plan, reasons=(*first, *reasons, *plan.reasons))
 
     def ship(self, backend: Backend, plan: Plan) -> None:
         problem, given, preferences = self._problem, self._given, self._preferences
-        self._shards = (
-            given._stored_rows() if given else Shards(backend, problem.matrix, self._copies)
-        )
+        if given:
+            self._shards = given._stored_rows()
+        elif chunks := self._read(backend, problem.matrix):
+            self._shards = ReadShards(chunks, problem.matrix)
+        else:
+            self._shards = Shards(backend, problem.matrix, self._copies)
         try:
             self._designs = RowDesigns(problem, self._shards, preferences.memory, preferences.tol)
         except BaseException:
@@ -285,6 +328,8 @@ class _Rows(_FewRoundSetup):
         return self._solver_on(*self._designs.design(problem))
 
     def planned_bytes(self, plan: Plan) -> float:
+        if self._reading:
+            return self._reading.stored_bytes
         order = order_shards(ByteCount(len(plan.config)), self._problem.matrix, self._copies)
         copied = order.placement.stored_bytes
         return copied // (self._copies if self._shared else 1)
@@ -293,10 +338,58 @@ class _Rows(_FewRoundSetup):
     def stored_bytes(self) -> float:
         return self._shards.stored_bytes
 
+    @property
+    def has_parities(self) -> bool:
+        return self._shards.is_protected
+
     def free(self) -> None:
         self._designs = None  # the workers drop its targets and weights along with it
         if not self._given:
             self._shards.free()
+
+
+def _copies_asked(preferences: Preferences) -> float | None:
+    """The redundancy that workers who read may spend on copies. It is 0 if a code was named."""
+    scheme, redundancy = preferences.scheme, preferences.redundancy
+    if preferences.config or scheme not in (None, "uncoded", "partial", _COPIES_SCHEME):
+        return 0
+    if scheme == "partial" and (redundancy or 0) < 2 and preferences.read_on == "auto":
+        return 0
+    return 1 if scheme == "uncoded" else redundancy
+
+
+def _read_columns_plan(reading: Reading, scheme: str | None) -> Plan:
+    workers, copies, columns = (
+        reading.storage.workers,
+        reading.storage.copies,
+        reading.source.shape[1],
+    )
+    name = (scheme or _COPIES_SCHEME) if copies > 1 else "uncoded"
+    held = f"each of {columns} columns is on {copies} of {workers} workers"
+    if not reading.storage.transposed:
+        held = f"the file lies by row, so each of its rows is on {copies} of {workers} workers"
+    elif reading.in_place:
+        held = f"the {workers} workers share out the {columns} columns of the matrix's own file"
+    return _copies_plan(name, held, (0,) * (workers - 1) + (columns,), copies, reading.in_place)
+
+
+def _copies_plan(name: str, held: str, config: Config, copies: int, shared: bool) -> Plan:
+    """The plan for uncoded copies. ``shared`` ones are all the same file, and so take no room."""
+    helped = ", and one that has done its own helps out a late one" if copies > 1 else ""
+    return Plan(
+        scheme=name,
+        config=config,
+        redundancy=1.0 if shared else float(copies),
+        stages=(Stage(config[-1]),),
+        spare_workers=copies - 1,
+        reasons=(f"{name}: {held}{helped}.",),
+        guarantee=guarantee(copies - 1),
+    )
+
+
+def traffic(backend: object) -> tuple[int, int]:
+    """The bytes that a backend's workers have read from sources so far, and have been sent."""
+    return backend._traffic() if isinstance(backend, Backend) else (0, 0)
 
 
 def takes_shards(backend: object) -> bool:

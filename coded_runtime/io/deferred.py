@@ -74,12 +74,15 @@ class DeferredSparse(Deferred):
         return sparse_matrix(self.source.select(self.rows, self.columns))
 
 
-def sparse_values(description: Description, stream: bool = True) -> Any:
-    """Open a described sparse matrix. It is loaded, unless it is large and may ``stream``."""
+def sparse_values(description: Description, stream: bool = True, described: bool = False) -> Any:
+    """Open a described sparse matrix. It is loaded, unless it is large and may ``stream``.
+
+    With ``described`` it keeps its description, however small it is.
+    """
     name, (height, width) = description["name"], description["shape"]
     check_sparse(name, (height, width), 0)
     source = cast(SparseSource, open_source(description))
-    if not (stream and is_large((1, source.entries))):
+    if not (described or (stream and is_large((1, source.entries)))):
         check_sparse(name, source.shape, source.entries)
         return source.load()
     if source.entries > height * width:

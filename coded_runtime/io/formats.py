@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import nullcontext
+from dataclasses import replace
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +25,10 @@ from coded_runtime.io.input_files import (
     archive_kind,
     open_input,
     open_member,
+    split_url,
 )
 from coded_runtime.io.options import ReadOptions, Wanted, before_transposing, refuse_transposing
+from coded_runtime.io.several_files import Files, expanded, joined_text, name_of, stacked
 from coded_runtime.io.table import Frame, Table, annotated
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.columnar import frame_grid
@@ -35,24 +40,30 @@ from coded_runtime.io.tables.workbook import read_workbook
 from coded_runtime.io.text import as_text
 from coded_runtime.store.sources.bed_source import MAGIC
 from coded_runtime.store.sources.locations import damage_reported
+from coded_runtime.store.sources.remote import AbsentError, list_files
+from coded_runtime.store.sources.urls import is_url
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
+_MARKUP = rb"(?i)\s*<(\?xml|!doctype|html|table)"
 _REFUSED = {
     rb"# Created by Octave": f"in Octave's own format; {_SAVE_AS_V7}",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded as it can run code; save it as .npy",
     rb"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
     rb"ARROW1\0": "an Arrow file; save it as Parquet, .csv or .npy",
     rb"%PDF-": "a PDF document; export the table as .csv",
-    rb"(?i)\s*<(\?xml|!doctype|html|table)": "HTML or XML; export the table as .csv",
+    _MARKUP: "HTML or XML; export the table as .csv",
 }
+_FETCHED_BYTES = 1 << 20
 _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 
-def read_table(path: FilePath, options: ReadOptions, wanted: Wanted) -> Table | CellGrid:
+def read_table(path: Files, options: ReadOptions, wanted: Wanted) -> Table | CellGrid:
     """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
-    if (table := _read_folder(path, options, wanted)) is None:
-        with open_input(path) as source:
-            table = _read_source(source, options, wanted)
+    files = expanded(path)
+    if files[1:]:
+        table = _read_files(files, options, wanted)
+    else:
+        table = _read_one(files[0], options, wanted)
     if isinstance(table, Frame):
         table = frame_grid(table, [table.label, table.target])
     if not isinstance(table, CellGrid):
@@ -66,10 +77,72 @@ def is_text_file(source: InputFile) -> bool:
     return _binary_kind(source, source.head()) is None
 
 
+def _read_one(path: str, options: ReadOptions, wanted: Wanted) -> Table | CellGrid | Frame:
+    if is_url(path):
+        return _read_url(path, options, wanted)
+    if (table := _read_folder(path, options, wanted)) is not None:
+        return table
+    with open_input(path) as source:
+        return _read_source(source, options, wanted)
+
+
+def _read_url(name: str, options: ReadOptions, wanted: Wanted) -> Table | CellGrid | Frame:
+    """Read the file at a URL, or else the folder. A server answers for a folder with its index."""
+    url, part = split_url(name)
+    absent = None
+    try:
+        with nullcontext() if url.endswith("/") else open_input(name, None, _is_sliced) as source:
+            if source and not re.match(_MARKUP, source.head()):
+                size = source.size if source.remote else 0
+                return _read_source(source, _for_url(options, wanted, size), wanted)
+    except AbsentError as error:
+        absent = error
+    folder = InputFile(url, Path(url), part, None, listing=list_files(url))
+    sizes = (int(identity.split()[0]) for identity in (folder.listing or {}).values() if identity)
+    options = _for_url(options, wanted, sum(sizes))
+    if folder.listing and (table := _read_folder_at(folder, options, wanted)) is not None:
+        return table
+    raise absent or InputError(f"{url} is neither a table nor a folder of Parquet or Zarr")
+
+
+def _for_url(options: ReadOptions, wanted: Wanted, size: int) -> ReadOptions:
+    """A link is slower than a disk, so even a matrix that memory could hold is left to workers."""
+    stays = size > _FETCHED_BYTES and wanted.samples and not wanted.vector
+    return replace(options, for_workers=True) if stays else options
+
+
+def _is_sliced(source: InputFile) -> bool:
+    """Whether a file's format lets its ranges be read from a URL."""
+    kind = _binary_kind(source, source.head())
+    return kind in (".npy", "HDF5", "Parquet", "PLINK") or (kind, source.suffix) == ("zip", ".npz")
+
+
+def _read_files(files: list[str], options: ReadOptions, wanted: Wanted) -> Table | CellGrid | Frame:
+    """Read several files whose rows follow each other."""
+    if options.samples_in_columns:
+        raise InputError("--samples-in-columns takes one file, not several")
+    kinds, locations = set[str | None](), []
+    for name in files:
+        if os.path.isdir(name) or name.endswith(("/", ".zarr")):
+            kinds.add("folder")
+            continue
+        with open_input(name, None, lambda _: True) as source:
+            kinds.add(_binary_kind(source, source.head()))
+            locations.append(source.location())
+    if kinds == {None}:
+        with joined_text(files, options) as source:
+            return _read_source(source, options, wanted)
+    if kinds == {"Parquet"}:
+        whole = InputFile(name_of(files), Path(files[0]), None, None)
+        return read_parquet(whole, locations, options, wanted)
+    unread = replace(options, for_workers=True)
+    return stacked([_read_one(name, unread, wanted) for name in files], options, wanted)
+
+
 def _read_source(
     source: InputFile, options: ReadOptions, wanted: Wanted
 ) -> Table | CellGrid | Frame:
-    head = source.head()
+    head, source = source.head(), replace(source, for_workers=options.for_workers)
     for pattern, what in _REFUSED.items():
         if re.match(pattern, head):
             raise InputError(f"{source.name} is {what}")
@@ -85,7 +158,7 @@ def _read_source(
     if kind == "PLINK":
         return read_bed(source, options, wanted)
     if kind == "Parquet":
-        return read_parquet(source, [source.path], options, wanted)
+        return read_parquet(source, [source.location()], options, wanted)
     if kind == ".mat":
         from coded_runtime.io.arrays.matlab import read_matlab
 
@@ -157,10 +230,8 @@ def _read_folder(
         name, _, part = name.rpartition(":")
     if not os.path.isdir(name):
         return None
-    if any(Path(name, mark).is_file() for mark in ZARR_MARKS):
-        return read_zarr(InputFile(name, Path(name), part, None), options, wanted)
     if not is_encoded_folder(Path(name)):
-        return _read_parts(InputFile(name, Path(name), part, None), options, wanted)
+        return _read_folder_at(InputFile(name, Path(name), part, None), options, wanted)
     refuse_transposing(name, options)
     if wanted.vector or wanted.target is not None or wanted.with_target:
         raise InputError(
@@ -175,12 +246,25 @@ def _read_folder(
     return annotated(table, Frame.of(name, labels)) if labels else table
 
 
-def _read_parts(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | CellGrid | None:
+def _read_folder_at(
+    source: InputFile, options: ReadOptions, wanted: Wanted
+) -> Table | CellGrid | Frame | None:
+    def has(*patterns: str) -> bool:
+        if source.listing is None:
+            return any(any(source.path.glob(pattern)) for pattern in patterns)
+        return any(
+            fnmatch(p, each) or p.startswith(f"{each}/")
+            for p in source.listing
+            for each in patterns
+        )
+
+    if has(*ZARR_MARKS):
+        return read_zarr(replace(source, for_workers=options.for_workers), options, wanted)
     # The files of such a table include those of its earlier versions.
-    if any(any(source.path.glob(log)) for log in ("_delta_log", ".hoodie", "metadata/*.avro")):
+    if has("_delta_log", ".hoodie", "metadata/*.avro"):
         raise InputError(
             f"{source.name} is a Delta, Hudi or Iceberg table; export it as plain Parquet"
         )
     with damage_reported(source.name, "Parquet"):
-        parts = parquet_parts(source.path)
+        parts = parquet_parts(source)
     return read_parquet(source, parts, options, wanted) if parts else None

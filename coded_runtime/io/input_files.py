@@ -1,14 +1,15 @@
-"""Open a user's file, whether it is plain, compressed, a pipe or a member of a zip archive."""
+"""Open a user's file, whether it is plain, compressed, a pipe, a URL or in a zip archive."""
 
 from __future__ import annotations
 
 import importlib
 import os
+import re
 import shutil
 import stat
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -17,12 +18,16 @@ from typing import BinaryIO, cast
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.names import find_name, listed
+from coded_runtime.scratch import room_reported
 from coded_runtime.store.sources.locations import Location, damage_reported
+from coded_runtime.store.sources.remote import NoRangesError, download, identify
+from coded_runtime.store.sources.urls import Url, is_url
 
 HEAD_BYTES = 1 << 20
 ALWAYS_UNPACKED = 250_000_000
 LARGEST_EXPANSION = 500
 _CHUNK_BYTES = 1 << 18
+_SIGNATURE_BYTES = 4104  # that of HDF5 may come after 4,096 others
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # Of several files, those with the first of these kinds of suffix are taken for tables.
@@ -41,6 +46,16 @@ class InputFile:
     part: str | None
     compression: str | None
     is_member: bool = False
+    remote: Location | None = None
+    """Its URL, if it is read in ranges from there. ``path`` is then only a name."""
+    listing: Mapping[str, str | None] | None = None
+    """For a folder at a URL, the identity of each file by its path."""
+    for_workers: bool = False
+    """Whether the workers are to read its matrix, however small that is."""
+
+    @property
+    def size(self) -> int:
+        return self.remote.remote_file().size if self.remote else self.path.stat().st_size
 
     @property
     def suffix(self) -> str:
@@ -49,18 +64,22 @@ class InputFile:
 
     def location(self) -> Location:
         """Identify it as it is now. A temporary copy is meant to vanish, so it has no identity."""
+        if self.remote:
+            return self.remote
         if self.path == Path(self.name):
             return Location.of(self.path)
         return Location(str(self.path.absolute()))
 
     def open(self) -> BinaryIO:
+        if self.remote:
+            return cast(BinaryIO, self.remote.openable())
         if self.compression is None:
             return self.path.open("rb")
         return cast(BinaryIO, importlib.import_module(self.compression).open(self.path))
 
     def head(self) -> bytes:
         with self.open() as file:
-            return file.read(HEAD_BYTES)
+            return file.read(_SIGNATURE_BYTES if self.remote else HEAD_BYTES)
 
     def chunks(self) -> Iterator[bytes]:
         """Read the content in chunks, and decompress it if it is compressed."""
@@ -78,14 +97,21 @@ class InputFile:
 
 
 @contextmanager
-def open_input(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
+def open_input(
+    path: FilePath, shown: str | None = None, in_ranges: Callable[[InputFile], bool] | None = None
+) -> Iterator[InputFile]:
     """Yield the file at ``path``. A failure to read it inside the block becomes ``InputError``.
 
-    ``shown`` is what messages call a temporary copy.
+    ``shown`` is what messages call a temporary copy. A file at a URL is downloaded, unless
+    ``in_ranges`` says that its format can be read where it is.
     """
     name, part = os.fspath(path), None
     if not name or "\0" in name:
         raise InputError(f"cannot read {name!r}: it is not a file name")
+    if is_url(name):
+        with _open_url(*split_url(name), in_ranges) as source:
+            yield source
+        return
     stem, _, rest = name.rpartition(":")
     if not os.path.lexists(name) and os.path.isfile(stem):
         name, part = stem, rest
@@ -107,6 +133,39 @@ def open_input(path: FilePath, shown: str | None = None) -> Iterator[InputFile]:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from None
     except MemoryError:
         raise InputError(f"{name} does not fit in memory") from None
+
+
+def split_url(name: str) -> tuple[str, str | None]:
+    """Split URL:NAME. The URL must end in a suffix, by which its colon is told from any other."""
+    Url.parse(name)
+    found = re.fullmatch(r"(\w+://[^/]+/.*\.\w+):([^:]+)", name)
+    return (found[1], found[2]) if found else (name, None)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names so that part.2 comes before part.10."""
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+
+
+@contextmanager
+def _open_url(
+    url: str, part: str | None, in_ranges: Callable[[InputFile], bool] | None
+) -> Iterator[InputFile]:
+    if in_ranges and (identity := identify(url)):
+        source = InputFile(url, Path(url), part, None, remote=Location(url, identity))
+        try:
+            stays = source.size > 0 and in_ranges(source)
+        except NoRangesError:
+            stays = False
+        if stays:
+            yield source
+            return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "download")
+        with room_reported(None), copy.open("wb") as file:
+            download(url, file)
+        with open_input(copy, url) as source:
+            yield replace(source, part=part)
 
 
 def check_expansion(name: str, expanded: int, packed: int) -> None:
@@ -147,7 +206,7 @@ def archive_kind(source: InputFile) -> str:
     """Tell what a zip file holds: ``.xlsx``, ``.npz``, ``.zarr``, or ``.zip`` for anything else."""
     with (
         damage_reported(source.name, source.suffix or "zip"),
-        zipfile.ZipFile(source.path) as archive,
+        zipfile.ZipFile(source.location().openable()) as archive,
     ):
         members = archive.infolist()
     names = [member.filename for member in members]
@@ -155,7 +214,7 @@ def archive_kind(source: InputFile) -> str:
         if "xl/workbook.xml" not in names:
             raise InputError(f"{source.name} is an office document; save it as .xlsx or .csv")
         expanded = sum(member.file_size for member in members)
-        check_expansion(source.name, expanded, source.path.stat().st_size)
+        check_expansion(source.name, expanded, source.size)
         return ".xlsx"
     if any(PurePosixPath(name).name in ZARR_MARKS for name in names):
         return ".zarr"

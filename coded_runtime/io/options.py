@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from coded_runtime.errors import InputError
+from coded_runtime.store.matrices.dense import is_large
 
 # As a delimiter, a space stands for any run of spaces and tabs.
 BLANKS = " "
@@ -41,6 +43,12 @@ class ReadOptions:
     covariates: str | None = None
     # A large sparse .npz or MATLAB 7.3 matrix stays on its disk, and so is no SciPy array.
     stream: bool = field(default=False, compare=False)
+    # The workers are to read the matrix, so it stays in its file even if it is small.
+    for_workers: bool = field(default=False, compare=False)
+
+    def leaves_on_disk(self, shape: Sequence[int]) -> bool:
+        """Whether a dense matrix of this shape is to stay in its file."""
+        return is_large(shape) or (self.for_workers and min(shape) > 1)
 
     def __post_init__(self) -> None:
         if self.skip_rows < 0:

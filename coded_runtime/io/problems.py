@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.arrays import Array, DenseOrSparse, is_sparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.parquet import ParquetGrid, describe_features
 from coded_runtime.io.arrays.selection import flattened
@@ -20,6 +20,7 @@ from coded_runtime.io.genetics.study import read_study
 from coded_runtime.io.names import column_argument, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted, refuse_covariates
 from coded_runtime.io.schema import Encoding, Schema
+from coded_runtime.io.several_files import Files
 from coded_runtime.io.table import Annotated, Aside, Table
 from coded_runtime.io.tables.cell_grid import CellGrid, as_word
 from coded_runtime.io.tables.cells import is_number
@@ -46,8 +47,11 @@ from coded_runtime.io.tables.roles import (
     with_categories,
     with_roles,
 )
+from coded_runtime.store.matrices.chunked import ChunkedMatrix
+from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.sources.description import Description
+from coded_runtime.store.sources.registry import open_source
 
 __all__ = [
     "NamedMatrix",
@@ -127,8 +131,20 @@ def features_description(data: Regression | NamedMatrix) -> Description | None:
     return description_of(data.features if isinstance(data, Regression) else data.values)
 
 
+def features_for_workers(data: Regression | NamedMatrix, read_on: str, local: bool) -> Any:
+    """The matrix to solve on. A Parquet table that was encoded in memory gives way to its source.
+
+    That pays if it is large and dense, and the workers would otherwise be sent it over a network.
+    """
+    values = data.features if isinstance(data, Regression) else data.values
+    pays = read_on == "auto" and not local and is_large(values.shape) and not is_sparse(values)
+    if data._describe is None or not (pays or read_on == "workers"):
+        return values
+    return ChunkedMatrix.of(cast(Any, open_source(features_description(data))), "the matrix")
+
+
 def read_matrix(
-    path: FilePath,
+    path: Files,
     options: ReadOptions = DEFAULTS,
     *,
     target: str | None = None,
@@ -162,7 +178,7 @@ def read_matrix(
 
 
 def read_vector(
-    path: FilePath,
+    path: Files,
     options: ReadOptions = DEFAULTS,
     *,
     length: int | None = None,
@@ -185,7 +201,7 @@ def read_vector(
 
 
 def read_regression(
-    matrix_path: FilePath,
+    matrix_path: Files,
     target_path: FilePath | None = None,
     *,
     target: str | None = None,
@@ -241,7 +257,7 @@ def _regression(table: Table) -> Regression:
 
 
 def read_quadratic(
-    matrix_path: FilePath, linear_path: FilePath, options: ReadOptions = DEFAULTS
+    matrix_path: Files, linear_path: Files, options: ReadOptions = DEFAULTS
 ) -> Quadratic:
     """Read a square matrix, and a vector with one entry for each of its rows."""
     matrix = read_table(matrix_path, options, Wanted())
@@ -317,7 +333,7 @@ def _as_column(file: str, values: Array, name: str | None = None) -> CellGrid:
     return replace(grid, target=0, names=[name] if name else None)
 
 
-def _read_column(path: FilePath, options: ReadOptions, wanted: Wanted) -> CellGrid:
+def _read_column(path: Files, options: ReadOptions, wanted: Wanted) -> CellGrid:
     """Read a vector as a target's column. A header of one number is left for the caller."""
     # The flags may be meant for the matrix's file alone.
     grid = read_table(

@@ -19,7 +19,8 @@ _PATH_VERSION = 1
 
 def write_report(path: FilePath, result: Result, names: Sequence[str] | None = None) -> None:
     """Write every field of ``result`` under its own name, and the features' names."""
-    fields = {"release": __version__, **_fields(result), "x": result.x, "names": names}
+    fields = {"release": __version__, **_fields(result), "x": result.x}
+    fields["names"] = result.names if names is None else names
     write_document(path, _KIND, _VERSION, fields)
 
 
@@ -34,6 +35,7 @@ def write_path_report(
         for result in results
     ]
     fields = {"release": __version__, "size": len(results[0].x), "names": names, "path": solves}
+    fields |= {"bytes_read": results[-1].bytes_read, "bytes_shipped": results[-1].bytes_shipped}
     write_document(
         path, "path", _PATH_VERSION, {**fields, "errors": None, "best_index": None, **folds}
     )
@@ -47,7 +49,7 @@ def read_report(path: FilePath) -> dict[str, Any]:
 
 
 def _fields(result: Result) -> dict[str, Any]:
-    fields = {name: value for name, value in vars(result).items() if name != "x"}
+    fields = {name: value for name, value in vars(result).items() if name not in ("x", "names")}
     fields["history"] = [check._asdict() for check in result.history]
     fields["switches"] = [switch._asdict() for switch in result.switches]
     fields["workers"] = [worker._asdict() for worker in result.workers]

@@ -22,6 +22,7 @@ from coded_runtime.runtime.operators.layouts import (
 )
 from coded_runtime.runtime.operators.operator import CodedOperator, check_layers
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
+from coded_runtime.runtime.operators.read_matrix import ReadMatrix
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
@@ -29,6 +30,7 @@ from coded_runtime.store.building import Order
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.placement import place_as_given, place_layers
+from coded_runtime.store.reading import CannotReadError, as_reader, plan_reading
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
@@ -54,6 +56,8 @@ class Backend(BackendMembers):
     _closed = False
     _shares_memory = False
     """Whether the workers run on this machine, and so see writes to files that they map."""
+    _reads_sources = False
+    """Whether it has a method ``_read``, by which workers read a source for themselves."""
     _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
@@ -75,6 +79,10 @@ class Backend(BackendMembers):
             stored: StoredBlocks = self.store_shares(OrderedShares(order), columns, needed)
             return stored
         return self.store_kept(self._build(order), columns, needed)
+
+    def _traffic(self) -> tuple[int, int]:
+        """The bytes that workers have read from sources so far, and have been sent."""
+        return 0, 0
 
     def _sums_rows(self) -> bool:
         """Whether all the workers can sum over shards of rows."""
@@ -145,20 +153,33 @@ class Backend(BackendMembers):
         return self.adopt(data, name)
 
     def prepare(
-        self, matrix: Any, *, redundancy: float | None = None, layout: str = "auto"
+        self,
+        matrix: Any,
+        *,
+        redundancy: float | None = None,
+        layout: str = "auto",
+        read_on: str = "auto",
     ) -> PreparedMatrix:
         """Ship a matrix once. Solves then take the result in its place.
 
         It serves any target, row weights and penalty. All of ``redundancy`` goes to waiting for
         fewer workers. Sparse values, genotypes and small integers are stored as two copies.
-        ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape.
+        ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape. A matrix from
+        a file is read by the workers where they can, unless ``read_on`` is ``"master"``.
         """
         checked, _ = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
-        local, copies = self._shares_memory, 0
-        layout = for_any_problem(checked, layout)
-        if choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows:
-            copies = count_copies(checked, self.workers, redundancy, local)
+        layout, local = for_any_problem(checked, layout), self._shares_memory
         storage = choose_storage(checked, self.workers, redundancy, stores_copies(self))
+        by_rows = choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows
+        if as_reader(read_on) != "master":
+            try:
+                reading = plan_reading(checked, self.workers, by_rows, local, redundancy, read_on)
+                chunks = ReadMatrix(self, checked, reading, read_on == "workers", defer=False)
+                copies = reading.storage.copies * by_rows
+                return PreparedMatrix(self, checked, storage, row_copies=copies, chunks=chunks)
+            except CannotReadError as error:
+                error.raise_if_asked(read_on)
+        copies = count_copies(checked, self.workers, redundancy, local) if by_rows else 0
         return PreparedMatrix(self, checked, storage, row_copies=copies)
 
     def store(self, blocks: Sequence[Sequence[Any]]) -> StoredBlocks:

@@ -22,6 +22,7 @@ from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.launchers.keeper import Keeper, Launcher
 from coded_runtime.runtime.launchers.local import LocalPool
 from coded_runtime.runtime.master.live_blocks import LiveBlocks
+from coded_runtime.runtime.master.live_source import LiveSource
 from coded_runtime.runtime.master.master import Master
 from coded_runtime.runtime.master.member import QUIET_SECONDS, Transition
 from coded_runtime.runtime.master.shipment import Kept, Shipment, check_size
@@ -40,6 +41,7 @@ from coded_runtime.runtime.wire.limits import refusals_as_errors
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.intake import as_matrix
+from coded_runtime.store.reading import Reading
 from coded_runtime.store.stored_matrix import encoded_source
 
 if TYPE_CHECKING:
@@ -76,7 +78,7 @@ class Cluster(Backend, ClusterMembers):
     Threads may share a cluster; their rounds take turns.
     """
 
-    takes_files = True
+    takes_files = _reads_sources = True
     _due_wait = 0.0
     _dask: DaskPool | None = None
 
@@ -238,6 +240,13 @@ class Cluster(Backend, ClusterMembers):
             stored.close()
             raise
         return LiveBlocks(self, self._master, stored, needed)
+
+    def _read(self, reading: Reading, may_refuse: bool) -> LiveSource:
+        self._wait_if_due()
+        return LiveSource(self, self._master, reading, may_refuse)
+
+    def _traffic(self) -> tuple[int, int]:
+        return self._master.bytes_read, self._master.bytes_shipped
 
     def _sums_rows(self) -> bool:
         if self._launcher is None:  # others have started the workers, perhaps from an old release

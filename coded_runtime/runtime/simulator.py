@@ -7,6 +7,7 @@ import heapq
 import itertools
 import math
 import weakref
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,16 @@ class Simulator(Backend, SimulatorMembers):
 
     def __exit__(self, *exception: object) -> None:
         """Do nothing, so that a simulator stays usable after its ``with`` block."""
+
+
+class InProcess(Simulator):
+    """One worker inside this process, on the real clock. It is what ``workers=0`` solves on."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def now(self) -> float:
+        return perf_counter()
 
 
 class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):

@@ -1,8 +1,9 @@
-"""The two operations on rows. Each is a sum over them, whose size does not depend on their number.
+"""The operations on rows. Each is a sum over them, whose size does not depend on their number.
 
 With Z the rows less ``shifts``, they are the gradient of a weighted loss, and rows of its Hessian
 Z'WZ. Each has a plain form for least squares, and one for the other losses. Targets, weights and
-offsets are vectors that are stored like the rows, and are named by their ids.
+offsets are vectors that are stored like the rows, and are named by their ids. A third
+operation multiplies the transpose by vectors that come with the request.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -46,6 +47,7 @@ class Operation(ABC):
     """A sum over rows, which a worker computes in place of a product."""
 
     name: ClassVar[str]
+    _id_fields: ClassVar[tuple[str, ...]]
     _shortest_narrow_run: ClassVar[int] = _SHORTEST_RUN
 
     @property
@@ -74,6 +76,12 @@ class Operation(ABC):
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
         """Add a tile's sums to the total, pausing after each stretch of work."""
 
+    def renumbered(self, ids: Mapping[int, int]) -> Self:
+        """The same operation, for vectors that have been stored again under new ids."""
+        new = np.vectorize(lambda key: ids.get(key, NONE))
+        changed = {name: new(getattr(self, name))[()] for name in self._id_fields}
+        return replace(self, **changed)  # type: ignore[type-var]
+
     def over(self, rows: Rows, superseded: Callable[[], bool] = lambda: False) -> Array | None:
         """Sum over some rows. It gives up and returns None as soon as ``superseded()`` is true."""
         values, total = rows.values, np.zeros(self.size)
@@ -97,6 +105,7 @@ class Gradients(Operation):
     """
 
     name = "gradients"
+    _id_fields: ClassVar[tuple[str, ...]] = ("targets", "weights")
     _shortest_narrow_run = 4 * _SHORTEST_RUN
 
     shifts: Array
@@ -208,6 +217,7 @@ class GramRows(Operation):
     """The last ``count`` rows of Z'WZ for some ``columns``, at least up to the diagonal."""
 
     name = "gram"
+    _id_fields: ClassVar[tuple[str, ...]] = ("weights",)
 
     columns: Indices
     shifts: Array
@@ -270,6 +280,41 @@ class GramRows(Operation):
                 yield
 
 
+@dataclass(frozen=True, eq=False)
+class Combinations(Operation):
+    """v'F for each row v of ``vectors``. The stored ``numbers`` give each row's place in v."""
+
+    name = "combinations"
+    _id_fields = ("numbers",)
+
+    vectors: Array
+    numbers: int
+    width: int
+
+    @property
+    def inputs(self) -> list[int]:
+        return [self.numbers]
+
+    @property
+    def weight_ids(self) -> set[int]:
+        return {NONE}
+
+    @property
+    def size(self) -> int:
+        return len(self.vectors) * self.width
+
+    def cost(self, width: float) -> float:
+        return width * (1 + len(self.vectors) / _FLOPS_PER_READ)
+
+    def _tile_rows(self, width: int) -> int:
+        return max(8 * _CACHED_ENTRIES // width, 8)
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        own = self.vectors.take(tile.vectors[self.numbers].astype(np.intp), axis=1, mode="clip")
+        total += np.ravel(own @ shifted(tile.values, None))
+        yield
+
+
 def shifted(values: Any, shifts: Array | None) -> Any:
     """Subtract a shift from each column, in float64."""
     if not is_sparse(values):
@@ -299,6 +344,8 @@ class LossGradients(Gradients):
 
     ``offset`` is the id of the rows' own offsets. A point without a target gets the plain sums.
     """
+
+    _id_fields = (*Gradients._id_fields, "offset")
 
     loss: Loss
     offset: int
@@ -338,6 +385,8 @@ class LossGramRows(GramRows):
     The derivatives are taken at Z ``point`` + ``level`` + offset, where ``point`` has an entry for
     each of the ``columns`` and ``level`` is the intercept. Z'W1 and the sum of W follow.
     """
+
+    _id_fields = (*GramRows._id_fields, "offset", "target")
 
     loss: Loss
     offset: int

@@ -112,7 +112,7 @@ class CheckSums:
         ends = list(itertools.accumulate((group.part.height for group in groups), initial=0))
         self._drawn = random_weights(min(ends[-1] + 1, _PERIOD))
         self._firsts = dict(zip(groups, ends, strict=False))
-        usable = {source: _usable_sizes(each) for source, each in sizes.items()}
+        usable = {source: usable_sizes(each) for source, each in sizes.items()}
         self._scales = {
             group: 1 / np.max([usable[group.source][lines] for lines in group.stripes], axis=0)
             for group in groups
@@ -219,7 +219,7 @@ def _unit_scale(chunk: Chunk) -> float:
     return 1.0 if chunk.is_stripe else 1 / (math.hypot(*chunk.weights) or 1.0)
 
 
-def _usable_sizes(sizes: Array) -> Array:
+def usable_sizes(sizes: Array) -> Array:
     """A line that is next to empty is given the size of the largest, so that none divides by 0."""
     largest = max(float(sizes.max(initial=0.0)) or 1.0, _SMALLEST_LINE)
     return np.where(sizes < max(_NEGLIGIBLE * min(largest, 1.0), _SMALLEST_LINE), largest, sizes)

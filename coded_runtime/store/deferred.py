@@ -1,4 +1,4 @@
-"""Parities that are written only once they would pay for themselves."""
+"""Parities and second copies that are made only once they would pay for themselves."""
 
 from __future__ import annotations
 
@@ -9,21 +9,35 @@ from time import perf_counter
 from coded_runtime.errors import ClusterError
 
 _SECONDS_PER_ENTRY = 2e-9  # a rough cost of writing them, for each entry of the matrix
-_BEARABLE_SHARE = 0.03
+BEARABLE_SHARE = 0.03
 _NOISE = 0.1  # even in a healthy pool, rounds seem to lose up to this share of the time
 
 
-class DeferredParities:
-    """A solve that nobody holds up should not pay for them, and a long one hardly notices them.
+class Deferral:
+    """Decides when to spend ``cost`` seconds on redundancy.
 
-    So another thread runs through ``work`` once rounds have lost a good part of what writing them
-    costs, or once that cost is a small share of the time gone by.
+    A solve that nobody holds up should not pay for it, and a long one hardly notices it. So it is
+    due once rounds have lost a good part of the cost, or once the cost is no more than the
+    ``bearable`` share of the time gone by.
     """
 
-    def __init__(self, work: Callable[[], Iterable[object]], entries: int) -> None:
-        self._work, self._cost = work, entries * _SECONDS_PER_ENTRY
+    def __init__(self, cost: float, bearable: float = BEARABLE_SHARE) -> None:
+        self._cost, self._bearable, self._lost = cost, bearable, 0.0
         self._since = self._last = perf_counter()
-        self._lost = 0.0
+
+    def is_due(self, missed: float) -> bool:
+        """Note that a round would have been ``missed`` seconds shorter with the redundancy."""
+        now = perf_counter()
+        self._lost = max(0.0, self._lost - _NOISE * (now - self._last)) + missed
+        self._last = now
+        return self._lost > self._cost / 4 or self._bearable * (now - self._since) > self._cost
+
+
+class DeferredParities:
+    """Parities that another thread writes, by running through ``work``, once they are due."""
+
+    def __init__(self, work: Callable[[], Iterable[object]], entries: int) -> None:
+        self._work, self._deferral = work, Deferral(entries * _SECONDS_PER_ENTRY)
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._written, self._stopped, self._failure = False, False, ""
@@ -34,10 +48,7 @@ class DeferredParities:
 
     def miss(self, seconds: float) -> None:
         """A round would have been about this much shorter with them."""
-        now = perf_counter()
-        self._lost = max(0.0, self._lost - _NOISE * (now - self._last)) + seconds
-        self._last = now
-        if self._lost > self._cost / 4 or _BEARABLE_SHARE * (now - self._since) > self._cost:
+        if self._deferral.is_due(seconds):
             self._start()
 
     def are_written(self, wait: bool) -> bool:

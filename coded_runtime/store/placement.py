@@ -290,11 +290,49 @@ def place_shards(
     return Placement(table, held, starts, width, storage.transposed, storage.only_sums, True)
 
 
+def place_ranges(
+    ranges: Sequence[slice],
+    parts: Sequence[Sequence[Packing]],
+    holders: Sequence[Sequence[int]],
+    storage: Storage,
+) -> Placement:
+    """Place ranges of lines that lie where they were read, so that a worker may have any number.
+
+    ``parts`` has the packings of the pieces of each range. A worker's first segment has the ranges
+    of which it is the first holder. For products, all its other copies are in one more segment.
+    """
+    copies = max(map(len, holders))
+    segments = copies if storage.only_sums else min(copies, 2)
+    table: Table = [[[] for _ in range(segments)] for _ in range(storage.workers)]
+    held: list[list[list[Packing]]] = [[[] for _ in block] for block in table]
+    groups = [_copied(lines, 0, lines, copies) for lines in ranges]
+    for number in range(copies):
+        segment = min(number, segments - 1)
+        for group, own, slots in zip(groups, parts, holders, strict=True):
+            slot = slots[number]
+            group.part.holders[slot] = number, sum(map(_height, table[slot]))
+            table[slot][segment].append(Chunk(group, number))
+            held[slot][segment] += own
+    width, by_column = parts[0][0].shape[1], parts[0][0].by_column
+    packings = [
+        [
+            own[0].joined((sum(part.shape[0] for part in own), width), own)
+            if own
+            else Plain((0, width), by_column)
+            for own in block
+        ]
+        for block in held
+    ]
+    starts = [0] * segments
+    return Placement(table, packings, starts, width, storage.transposed, storage.only_sums, True)
+
+
 def place_beside(shards: Placement, shared: bool) -> Placement:
     """Place one float64 column beside shards of rows, with the same rows on the same workers."""
     packings: list[list[Packing]] = [
         [Plain((each.shape[0], 1)) for each in block] for block in shards.packings
     ]
+    shared = shared and all(len(chunks) == 1 for block in shards.table for chunks in block)
     whole = Plain((max(group.stripes[0].stop for group in shards.groups), 1)) if shared else None
     return replace(shards, packings=packings, columns=1, own_format=shared, shared=whole)
 
@@ -358,7 +396,7 @@ def _copy_table(
     """Each copy is a segment. ``origins`` has each range's source, and its lines in that."""
     table: Table = [[] for _ in range(1 + max(map(max, holders)))]
     groups = [
-        Group(Part(rows, count(rows), np.ones((len(slots) - 1, 1)), {}), source, [lines])
+        _copied(rows, source, lines, len(slots))
         for rows, (source, lines), slots in zip(ranges, origins, holders, strict=True)
     ]
     for number in range(max(map(len, holders))):
@@ -367,6 +405,11 @@ def _copy_table(
                 group.part.holders[slot] = number, sum(map(_height, table[slot]))
                 table[slot].append([Chunk(group, number)])
     return table
+
+
+def _copied(rows: slice, source: int, lines: slice, copies: int) -> Group:
+    """A group of one stripe and its copies, which has no holders yet."""
+    return Group(Part(rows, count(rows), np.ones((copies - 1, 1)), {}), source, [lines])
 
 
 def _packer(source: Matrix, by_column: bool = True) -> Callable[[Sequence[Chunk]], Packing]:

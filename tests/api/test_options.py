@@ -43,7 +43,7 @@ def no_pool(monkeypatch):
         ({"tol": np.nan}, "tol must be a finite number"),
         ({"max_iter": 0}, "max_iter"),
         ({"max_iter": 2.5}, "max_iter"),
-        ({"workers": 0}, "workers"),
+        ({"workers": -1}, "workers"),
         ({"seed": -1}, "seed"),
         ({"config": "1,x"}, "row counts"),
         ({"config": (1, 2), "workers": 3}, "config has 2 entries"),

@@ -83,7 +83,7 @@ def test_qp_flags_against_closed_forms(tmp_path, monkeypatch, flags, expected):
         ("absent.npy b.npy --gamma 1", "absent.npy"),
         ("F.npy b.npy --gamma 1 --listen tcp://127.0.0.1:PORT", "in use"),
         ("F.npy b.npy --gamma 1 --listen tcp://0.0.0.0:PORT", "keygen"),
-        ("F.npy b.npy --gamma 1 --workers 0", "workers"),
+        ("F.npy b.npy --gamma 1 --workers -1", "workers"),
         ("F.npy b.npy --gamma 1 --delay exp", "not a delay"),
         ("F.npy b.npy --gamma 1 --config 30,0,0,0 --redundancy 2", "120 coded rows, but has 60"),
         ("F.npy b.npy --gamma 1 --schedule 5-10", "RANK:ITERATIONS"),

@@ -166,7 +166,8 @@ def test_the_master_takes_no_column_from_a_damaged_block(in_files, tmp_path, sou
     cr.encode(F, tmp_path / "F.blocks")
     weights = np.linspace(1, 2, len(B))
     given = np.load(tmp_path / source, mmap_mode="r") if source == "F.npy" else None
-    with in_files.prepare(cr.open_matrix(tmp_path / source) if given is None else given) as data:
+    given = cr.open_matrix(tmp_path / source) if given is None else given
+    with in_files.prepare(given, read_on="master") as data:
         path, multiply = block_file(data.columns.operator, 1), data.columns.multiply
 
         def then_damage(vectors):

@@ -53,8 +53,8 @@ class Process:
     def proceed(self):
         print(file=self.popen.stdin, flush=True)
 
-    def wait(self):
-        code = self.popen.wait(DEADLINE_SECONDS)
+    def wait(self, seconds=DEADLINE_SECONDS):
+        code = self.popen.wait(seconds)
         self._reader.join(DEADLINE_SECONDS)
         return code
 
@@ -105,9 +105,22 @@ class Network(contextlib.ExitStack):
     def heal(self, host):
         ip("-n", self._namespace("switch"), "link", "set", f"to-{host}", "master", "switch")
 
+    def limit(self, host, mbit):
+        """Hold a host's link to a rate, both ways."""
+        for place, device in ((host, "eth0"), ("switch", f"to-{host}")):
+            queue = ["tbf", "rate", f"{mbit}mbit", "burst", "512kb", "latency", "100ms"]
+            words = ["-n", self._namespace(place), "qdisc", "add", "dev", device, "root", *queue]
+            subprocess.run(["tc", *words], check=True)
+
     def received_bytes(self, host):
+        return self._counters(host)["rx"]["bytes"]
+
+    def sent_bytes(self, host):
+        return self._counters(host)["tx"]["bytes"]
+
+    def _counters(self, host):
         (link,) = json.loads(ip("-n", self._namespace(host), "-j", "-s", "link", "show", "eth0"))
-        return link["stats64"]["rx"]["bytes"]
+        return link["stats64"]
 
     def start(self, host, *command, **options):
         process = Process(["ip", "netns", "exec", self._namespace(host), *command], **options)

@@ -24,7 +24,7 @@ def in_a_root(monkeypatch, tmp_path):
 @every_case
 def test_a_source_opens_only_under_a_root(case):
     description, theirs = case()
-    for access in (Access(["."]), Access(["../data2", "/"]), Access.of_described()):
+    for access in (Access(["."]), Access(["../data2", "/"]), Access(None)):
         access.check(description)
         np.testing.assert_allclose(assembled(open_source(description, access)), theirs, rtol=1e-14)
     for access in (Access([]), Access(["../data2"])):
@@ -46,7 +46,6 @@ def test_bad_roots_and_descriptions_are_refused():
     for root in ("", "absent", "a\0b"):
         with pytest.raises(InputError, match="--data"):
             Access([root])
-    assert [a.is_empty for a in (Access([]), Access(["."]), Access.of_described())] == [1, 0, 0]
     description, _ = npy()
     for odd in ODD_VALUES:
         for bad in (odd, description | {"files": odd}, description | {"files": [[odd, None]]}):

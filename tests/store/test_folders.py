@@ -114,10 +114,12 @@ def test_a_plan_is_that_of_the_matrix(data, tmp_path, monkeypatch, capsys):
     np.save("F.npy", data[0])
     plans = []
     for file in ("F.csv", "F.npy"):
-        assert main(["plan", file, "--algorithm", "working-set"]) == 0
+        assert main(["plan", file, "--algorithm", "working-set", "--read-on", "master"]) == 0
         plans.append(capsys.readouterr().out)
-    assert main(["plan", "F.npy"]) == 0
+    assert main(["plan", "F.npy", "--read-on", "master"]) == 0
     assert plans[0] == plans[1] == capsys.readouterr().out.removeprefix("The default is ")
+    assert main(["plan", "F.npy", "--report", "plan.json"]) == 0
+    assert "The workers map F.npy themselves" in capsys.readouterr().out
 
 
 def test_damage_elsewhere_is_named(folder):

@@ -67,7 +67,7 @@ def test_the_answer_is_that_of_float64(cluster, tmp_path, kind, layout):
 )
 def test_bytes_on_the_workers(cluster, tmp_path, kind, entry_bytes, bound):
     matrix, values, b, gamma = make(kind, tmp_path, (1100, 120))
-    with cluster.prepare(matrix) as prepared:
+    with cluster.prepare(matrix, read_on="master") as prepared:
         assert_multiplies(prepared.columns, values.T)
         assert 1.6 < prepared.stored_bytes / (entry_bytes * values.size) <= bound
         kept = prepared.columns.operator.blocks._shipment
@@ -136,7 +136,7 @@ def test_a_slow_worker_is_helped_piece_by_piece(cluster, tmp_path, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
     matrix, values, *_ = make(kind, tmp_path)
-    with Cluster.local(3) as cluster, cluster.prepare(matrix) as prepared:
+    with Cluster.local(3) as cluster, cluster.prepare(matrix, read_on="master") as prepared:
         cluster.wait_for_workers()
         kept = prepared.columns.operator.blocks._shipment
         packing = kept.segments[2][0].packing

@@ -79,7 +79,7 @@ class Tree:
             arrays = [item[key] for key in _SPARSE_ARRAYS]
             check_form(f"{file}:{name}", self.shapes[name], arrays[-1].dtype)
             description = self.format.describe(arrays, self.shapes[name], by_column=form == "csc")
-            return sparse_values(description)
+            return sparse_values(description, described=self.source.for_workers)
         check_form(f"{file}:{name}", item.shape, item.dtype)
         return self.format.dense(item)
 

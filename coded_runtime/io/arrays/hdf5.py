@@ -18,7 +18,7 @@ from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.names import quoted
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.table import Frame, Table
-from coded_runtime.store.sources.hdf5_source import backing_files, open_hdf5
+from coded_runtime.store.sources.hdf5_source import backing_files, is_self_contained, open_hdf5
 from coded_runtime.store.sources.locations import Location, damage_reported
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
@@ -33,6 +33,8 @@ def read_hdf5(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table 
     home = source.location()
 
     def locate(array: Any) -> tuple[list[Location], str]:
+        if home.is_remote and is_self_contained(array):
+            return [home], array.name
         paths = backing_files(array, source.name)
         return [home if str(p) == home.address else Location.of(p) for p in paths], array.name
 

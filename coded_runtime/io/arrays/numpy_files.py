@@ -16,7 +16,6 @@ from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_dense, check_sparse
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.table import Table
-from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.sources.description import describe
 from coded_runtime.store.sources.locations import damage_reported
 from coded_runtime.store.sources.npz_source import ZippedVector, read_npy_header
@@ -31,25 +30,25 @@ def read_npy(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
         with source.open() as file:
             shape, by_column, dtype = read_npy_header(file)
             start = file.tell()
-        present = source.path.stat().st_size - start
+        present = source.size - start
         check_form(source.name, shape, dtype)
         if present < (promised := math.prod(shape) * dtype.itemsize):
             raise InputError(
                 f"{source.name} is truncated: it has {present:,} of {promised:,} bytes of data"
             )
-        if len(shape) == 2 and is_large(shape):
+        if len(shape) == 2 and options.leaves_on_disk(shape):
             description = describe_plain(source.name, location, start, shape, by_column, dtype)
             return as_table(source.name, open_source(description), options, wanted)
         copied = not wanted.vector and (wanted.target is not None or bool(options.ignore))
         check_dense(source.name, shape, dtype.itemsize if copied else 0)
-        values = np.load(source.path, mmap_mode="r", allow_pickle=False)
+        values = np.load(location.openable(), None if source.remote else "r", allow_pickle=False)
     return as_table(source.name, values, options, wanted)
 
 
 def read_npz(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
     """Read a SciPy sparse matrix, or one array of a ``numpy.savez`` archive."""
     location = source.location()
-    with damage_reported(source.name, ".npz"), zipfile.ZipFile(source.path) as archive:
+    with damage_reported(source.name, ".npz"), zipfile.ZipFile(location.openable()) as archive:
         headers = {}
         for member in archive.namelist():
             if member.endswith(".npy"):
@@ -74,9 +73,14 @@ def read_npz(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table:
                 description = describe(
                     "npz", source.name, [location], shape, by_column=form == "csc"
                 )
-                return as_table(source.name, sparse_values(description), options, wanted)
+                return as_table(
+                    source.name,
+                    sparse_values(description, described=options.for_workers),
+                    options,
+                    wanted,
+                )
             check_sparse(source.name, shape, math.prod(data_shape))
-            return as_table(source.name, load_npz(source.path), options, wanted)
+            return as_table(source.name, load_npz(location.openable()), options, wanted)
         # Labels stored beside the numbers are passed over; a pickled matrix is refused by name.
         shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind not in "SU"}
         return read_named(source, shapes, load, options, wanted)

@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
+from urllib.parse import unquote
 
 import numpy as np
 
 from coded_runtime.arrays import Indices
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
-from coded_runtime.io.input_files import InputFile
+from coded_runtime.io.input_files import InputFile, in_natural_order
 from coded_runtime.io.memory import check_sparse
 from coded_runtime.io.names import column_argument, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted, before_transposing
@@ -28,7 +28,6 @@ from coded_runtime.io.tables.features import mean_of_known
 from coded_runtime.io.tables.kinds import Kind, read_column
 from coded_runtime.io.tables.roles import with_roles
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
-from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.sources.description import Description, describe, packed_indices
 from coded_runtime.store.sources.locations import Location, damage_reported
 from coded_runtime.store.sources.parquet_source import (
@@ -43,13 +42,15 @@ from coded_runtime.store.sources.parquet_source import (
     part_name,
 )
 from coded_runtime.store.sources.registry import open_source
+from coded_runtime.store.sources.urls import joined
 
 _JUDGED_ROWS = 1 << 16
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
 
 
 def read_parquet(
-    source: InputFile, parts: list[Path], options: ReadOptions, wanted: Wanted
+    source: InputFile, parts: list[Location], options: ReadOptions, wanted: Wanted
 ) -> Table | CellGrid:
     """Read a table from its ``parts``. A large one of numbers stays on its disk."""
     file = source.name
@@ -65,7 +66,7 @@ def read_parquet(
         values: Any = ChunkedMatrix.of(stored.select(np.arange(layout.width)), file)
         return UnreadParquet(file, values, frame=frame, layout=layout, cells=stored.table)
     frame, features = _with_roles(layout, stored.table, frame, *before_transposing(options, wanted))
-    large = is_large((layout.rows, len(features)))
+    large = options.leaves_on_disk((layout.rows, len(features)))
     if large and wanted.vector and 1 not in (layout.rows, len(features)):
         raise InputError(f"{file} has {len(features)} columns; choose one with --target")
     aside = {place for name in wanted.aside for place in matches(name, frame.names)}
@@ -110,24 +111,52 @@ def _with_roles(
     return replace(frame, label=label, keys=keys, target=roles.target), roles.features
 
 
-def parquet_parts(folder: Path) -> list[Path]:
+def parquet_parts(folder: InputFile) -> list[Location]:
     """List a folder's Parquet files, with part.2 before part.10.
 
     Names that start with _ or a dot are skipped.
     """
-    parts = []
-    for home, folders, names in os.walk(folder, followlinks=True):
-        folders[:] = [name for name in folders if name[0] not in "._" or "=" in name]
-        paths = (Path(home, name) for name in names if name[0] not in "._")
-        parts += [path for path in paths if _is_parquet(path)]
-    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+    if listing := folder.listing:
+        paths = (path for path in listing if _is_shown(*path.split("/")))
+        found = (Location(joined(folder.name, p), listing[p]) for p in in_natural_order(paths))
+        return [part for part in found if _is_parquet(part)]
+    addresses = []
+    for home, folders, names in os.walk(folder.path, followlinks=True):
+        folders[:] = [name for name in folders if _is_shown(name, "file")]
+        addresses += [os.path.join(home, name) for name in names if _is_shown(name)]
+    return [part for part in map(Location.of, in_natural_order(addresses)) if _is_parquet(part)]
 
 
-def _is_parquet(path: Path) -> bool:
-    if (named := path.suffix in (".parquet", ".parq", ".pq")) or not path.is_file():
-        return named
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+def _is_shown(*path: str) -> bool:
+    *folders, name = path
+    return name[:1] not in "._" and all(each[:1] not in "._" or "=" in each for each in folders)
+
+
+def _is_parquet(part: Location) -> bool:
+    if part.address.endswith((".parquet", ".parq", ".pq")):
+        return True
+    if not (part.identity if part.is_remote else os.path.isfile(part.address)):
+        return False
+    with part.openable() if part.is_remote else open(part.address, "rb") as file:
+        return bool(file.read(4) == b"PAR1")
+
+
+def _partitions(folder: str, parts: Sequence[Location]) -> list[dict[str, Any]]:
+    """The values that folders such as year=2020 give to each part, as Hive writes them."""
+    found: list[dict[str, Any]] = []
+    for part in parts:
+        inside = part.address.removeprefix(folder)
+        *names, _ = (unquote(inside) if folder[:4].lower() == "http" else inside).split("/")
+        pairs = (map(unquote, name.split("=", 1)) for name in names if "=" in name)
+        found.append({key: None if value == _NO_PARTITION else value for key, value in pairs})
+    for key in dict.fromkeys(key for own in found for key in own):
+        values = [own.setdefault(key, None) for own in found]
+        if all(
+            re.fullmatch(r"-?\d{1,10}", v) and abs(int(v)) < 2**31 for v in values if v is not None
+        ):
+            for own in found:
+                own[key] = None if own[key] is None else int(own[key])
+    return found
 
 
 class ParquetLayout:
@@ -136,11 +165,13 @@ class ParquetLayout:
     A list of numbers gives a column for each item. A pandas index comes after all other columns.
     """
 
-    def __init__(self, source: InputFile, parts: list[Path], ignored: Sequence[str]) -> None:
+    def __init__(self, source: InputFile, parts: list[Location], ignored: Sequence[str]) -> None:
         self._arrow = require("pyarrow", "parquet", f"reading {source.name}")
-        self._name, self._parts = source.name, [part.absolute() for part in parts]
-        self._folder = str(source.path.absolute()) if source.path.is_dir() else None
-        self._files = [*map(Location.of, parts)] if self._folder else [source.location()]
+        self._name, self._files = source.name, parts
+        self._folder = "" if parts[1:] else None
+        """It is empty for a list of files."""
+        if source.listing or source.path.is_dir():
+            self._folder = source.name if source.listing else str(source.path.absolute())
         schemas, row_groups = [], []
         for part in self._files:
             with self._opened(part) as file:
@@ -191,22 +222,18 @@ class ParquetLayout:
         name, first = self._name, schemas[0].names
         if repeated := [field for field, times in Counter(first).items() if times > 1]:
             raise InputError(f"{name} has several columns named {quoted(repeated[0])}")
-        for part, schema in zip(self._parts, schemas, strict=True):
+        for part, schema in zip(self._files, schemas, strict=True):
             if odd := sorted(set(schema.names) ^ set(first)):
+                one, other = (os.path.basename(each.address) for each in (self._files[0], part))
                 raise InputError(
-                    f"{name} is not one table: only one of {self._parts[0].name} and {part.name} "
-                    f"has {listed(odd, 3)}"
+                    f"{name} is not one table: only one of {one} and {other} has {listed(odd, 3)}"
                 )
-        if not self._folder:
+        if self._folder is None:
             return schemas[0], [{}]
-        datasets, home = require("pyarrow.dataset", "parquet", "Parquet"), self._folder
-        hive = datasets.HivePartitioning.discover()
-        found = datasets.dataset(
-            [*map(str, self._parts)], partitioning=hive, partition_base_dir=home
-        )
-        keys = [datasets.get_partition_keys(f.partition_expression) for f in found.get_fragments()]
-        extra = [field for field in found.schema if field.name not in first]
-        keys = [{field.name: own.get(field.name) for field in extra} for own in keys]
+        found = _partitions(self._folder, self._files) if self._folder else [{}] * len(schemas)
+        keys = [{key: own[key] for key in found[0] if key not in first} for own in found]
+        is_text = {key: any(isinstance(own[key], str) for own in keys) for key in keys[0]}
+        extra = [self._arrow.field(k, "string" if text else "int32") for k, text in is_text.items()]
         plain = ([f.with_type(self._plain(f.type)) for f in [*s, *extra]] for s in schemas)
         try:
             every = [*map(self._arrow.schema, plain)]

@@ -23,6 +23,7 @@ from coded_runtime.io.text import as_text
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.sources.bed_source import MAGIC, describe_bed
 from coded_runtime.store.sources.description import Description
+from coded_runtime.store.sources.urls import is_url
 
 logger = logging.getLogger(__name__)
 
@@ -108,7 +109,7 @@ def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]
     A .bim may omit the third, the genetic distance.
     """
     path, width = _companion(file, suffix), 0
-    if not os.path.exists(path):
+    if not (is_url(path) or os.path.exists(path)):
         raise InputError(f"{file} needs {path} beside it")
     with open_input(path) as source:
         for number, line in as_text(source, options.encoding).lines():
@@ -147,7 +148,7 @@ def _variants(file: str, options: ReadOptions) -> tuple[Encoding, ...]:
 
 
 def _check_size(source: InputFile, samples: int, variants: int) -> None:
-    length, size = -(-samples // 4), source.path.stat().st_size
+    length, size = -(-samples // 4), source.size
     if size != (needed := len(MAGIC) + length * variants):
         raise InputError(
             f"{source.name} has {size:,} bytes, but {samples:,} samples of {variants:,} variants "

@@ -23,7 +23,6 @@ from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.schema import Schema
 from coded_runtime.io.table import Frame, Table, annotated, as_texts
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
-from coded_runtime.store.matrices.dense import is_large
 from coded_runtime.store.matrices.intake import valid_sparse
 from coded_runtime.store.sources.source import Source
 
@@ -249,7 +248,7 @@ def _source_as_table(file: str, source: Source, options: ReadOptions, wanted: Wa
         raise InputError(f"{file} has no column left to fit")
     kept_names = source.names and [names[column] for column in kept]
     recoded = options.missing or options.categorical
-    if wanted.vector or recoded or not is_large((source.shape[0], len(kept))):
+    if wanted.vector or recoded or not options.leaves_on_disk((source.shape[0], len(kept))):
         values = loaded(kept, file, wanted).values
     else:
         values = ChunkedMatrix.of(selected(kept), "the matrix")

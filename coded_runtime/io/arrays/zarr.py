@@ -13,21 +13,28 @@ from coded_runtime.io.input_files import ZARR_MARKS, InputFile
 from coded_runtime.io.options import ReadOptions, Wanted
 from coded_runtime.io.table import Frame, Table
 from coded_runtime.store.sources.locations import Location, damage_reported
+from coded_runtime.store.sources.urls import joined
 from coded_runtime.store.sources.zarr_source import open_zarr, refuse_pickle
 
 
 def read_zarr(source: InputFile, options: ReadOptions, wanted: Wanted) -> Table | Frame:
     zarr = require("zarr", "zarr", f"reading {source.name}")
-    path = source.path.absolute()
+    path, is_folder = source.path.absolute(), source.listing is not None or source.path.is_dir()
     # A folder is identified array by array, since listing all of it may take long.
-    home = Location(str(path)) if path.is_dir() else source.location()
+    home = (
+        Location(source.name if source.listing else str(path)) if is_folder else source.location()
+    )
 
     def locate(array: Any) -> tuple[list[Location], str]:
         refuse_pickle(array, source.name)
-        return ([Location.of(path / array.path)], "") if path.is_dir() else ([home], array.path)
+        if source.listing:
+            start = f"{array.path}/".lstrip("/")
+            own = {k[len(start) :]: v for k, v in source.listing.items() if k.startswith(start)}
+            return [Location.of_listing(joined(source.name, start), own)], ""
+        return ([Location.of(path / array.path)], "") if is_folder else ([home], array.path)
 
     with damage_reported(source.name, "Zarr"):
-        root = open_zarr(home, "" if path.is_dir() else _top(path), source.name)
+        root = open_zarr(home, "" if is_folder else _top(path), source.name)
         members = root.members(None) if isinstance(root, zarr.Group) else [(path.stem, root)]
         tree = Tree(source, dict(sorted(members)), ArrayFormat("zarr", source.name, locate))
         return read_tree(tree, options, wanted)

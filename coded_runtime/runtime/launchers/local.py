@@ -15,6 +15,7 @@ from coded_runtime.machine import available_memory, threads_for_each, usable_cor
 from coded_runtime.runtime.launchers.processes import (
     check_interpreter,
     last_words,
+    reading_flags,
     start_worker,
     stop_processes,
 )
@@ -113,6 +114,7 @@ class LocalPool:
         self._started += 1
         # They are the master's own children, so they may map whatever it can read.
         arguments = ["--connect", address, "--name", slot.name, "--blocks", self._folder.anchor]
+        arguments += reading_flags(len(self._slots))
         if self.keys is not None:
             arguments += ["--keys", str(self._folder)]
         try:

@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 from coded_runtime.errors import ClusterError
-from coded_runtime.machine import blas_environment
+from coded_runtime.machine import available_memory, blas_environment
 
 _TERMINATE_SECONDS = 1.0
 
@@ -29,6 +29,11 @@ def check_interpreter() -> None:
             "gevent has replaced the subprocess module with one that cannot start local workers; "
             "solve in a process that is not monkey-patched"
         )
+
+
+def reading_flags(workers: int) -> list[str]:
+    """The flags of workers that their master's user has started, and that share one machine."""
+    return ["--read-described", "--cache-size", str(available_memory() / 4 / workers / 2**30)]
 
 
 def start_worker(arguments: Sequence[str], threads: int, log: Path) -> subprocess.Popen[bytes]:

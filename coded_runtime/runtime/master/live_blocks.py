@@ -43,12 +43,15 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
         return self._master.absence(slot, self._shipment.matrix_id)
 
     def _fetch_lines(
-        self, lines: Indices, are_true: Callable[[Indices, Any], bool]
+        self,
+        lines: Indices,
+        are_true: Callable[[Indices, Any], bool],
+        places: Indices | None = None,
     ) -> dict[int, Any] | None:
         if not self._master.fetches_lines():
             return None
         self.check_span(0, 0)
-        collector = LineCollector(self._placement, lines, are_true)
+        collector = LineCollector(self._placement, lines, are_true, places)
         if len(lines):
             _LiveRound(self, collector).wait(self.owner.workers)
         return collector.found if len(collector.found) == len(lines) else None

@@ -65,6 +65,8 @@ class Loop:
             m.Piece: self._on_piece,
             m.Stored: self._on_stored,
             m.Refusal: self._on_refusal,
+            m.Holding: self.shipping.on_holding,
+            m.Loaded: self.shipping.on_loaded,
         }
 
     def begin(self) -> None:

@@ -17,8 +17,10 @@ from typing import Any, TypeVar, cast
 from coded_runtime.arrays import Array
 from coded_runtime.delays.models import DelayModel
 from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, InputError
+from coded_runtime.runtime.master.assembly import Assembly
 from coded_runtime.runtime.master.broadcast import Broadcast
 from coded_runtime.runtime.master.hub import TICK_SECONDS, Hub
+from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.loop import Loop, no_broadcast
 from coded_runtime.runtime.master.member import State, Transition
 from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
@@ -27,14 +29,19 @@ from coded_runtime.runtime.master.shipment import Shipment
 from coded_runtime.runtime.master.status import Waiting, WaitTimer, describe_pool, workers_lost
 from coded_runtime.runtime.rounds.activity import PoolStatus
 from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.rounds.stored import OutdatedError
 from coded_runtime.runtime.wire.keys import Keys
 from coded_runtime.runtime.wire.limits import check_threads, reserve_files
+from coded_runtime.store.reading import Reading
+from coded_runtime.store.sources.progress import report
 
 logger = logging.getLogger(__name__)
 
 _SHIPPING_PAUSE_SECONDS = 0.002
 _ROUND_RELEASE_SECONDS = 2.0
+_LEAST_READING_SECONDS = 5.0  # a reader may have a library to import before its first byte
 
+_Answer = TypeVar("_Answer")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -76,11 +83,18 @@ class Master:
         self.release = self._loop.released.append
         """Have a matrix freed soon. A finaliser may call it from any thread, at any moment."""
         self._waiting: Waiting | None = None
+        self.bytes_read = 0
+        """How much the workers have read from sources, in all."""
         _masters.add(self)
 
     @property
     def closed(self) -> bool:
         return bool(self._loop.closed)
+
+    @property
+    def bytes_shipped(self) -> int:
+        """How much of blocks has been sent to the workers, or written for them to map, in all."""
+        return self._shipping.bytes_shipped
 
     def close(self, reason: str) -> None:
         """Make every call raise ClusterError. The first reason given is the one that stays."""
@@ -121,6 +135,8 @@ class Master:
         member, absence = self._roster.slots[slot], self._roster.absence(slot, perf_counter())
         if absence or member is None or matrix_id in member.ready:
             return absence
+        if (assembly := self._assembly(matrix_id)) and (absence := assembly.absence(slot)):
+            return absence
         if damage := self._damage(slot, matrix_id):
             return damage
         if refusal := self._shipping.refusal(member, matrix_id):
@@ -135,7 +151,9 @@ class Master:
         if not own_workers and len(roster.responsive(perf_counter())) < count:
             logger.info("waiting for %d workers on %s", count, self.address)
         while True:
-            now, matrix_ids = perf_counter(), self._shipping.shipments.keys()
+            # A worker that has just joined gets chunks under the next placement.
+            matrix_ids = {each for each in self._shipping.shipments if not self._assembly(each)}
+            now = perf_counter()
             ready = sum(member.ready >= matrix_ids for member in roster.responsive(now))
             if ready >= count:
                 return
@@ -160,9 +178,13 @@ class Master:
         for member in self._roster.responsive(perf_counter()):
             self._shipping.advance(member)
         timer = WaitTimer(wait_timeout, loop.awake_seconds)
-        while not all(member and matrix_id in member.ready for member in slots):
+        # A worker that has read no chunk has nothing to do, and its link may be the reason.
+        idle = {slot for slot, ends in enumerate(shipment.row_ends) if not ends[-1] and needed == 1}
+        while not all(s in idle or (w and matrix_id in w.ready) for s, w in enumerate(slots)):
             if not loop.step():
                 continue
+            if shipment.assembly and shipment.assembly.is_broken:
+                raise OutdatedError
             absences = [self.absence(slot, matrix_id) for slot in range(len(slots))]
             able = [w for w, absence in zip(slots, absences, strict=True) if w and not absence]
             missing = [absence for absence in absences if absence]
@@ -171,6 +193,43 @@ class Master:
             timer.check(loop.awake_seconds, needed, len(able), missing)
             if len(able) >= needed and all(matrix_id in member.ready for member in able):
                 return
+
+    def new_loading(self, reading: Reading) -> Loading:
+        """Make the record of a source for workers to read. They begin at its first ``load``."""
+
+        def count_read(nbytes: int) -> None:
+            self.bytes_read += nbytes
+
+        return Loading(self.new_matrix_id(), reading, self._roster, self._loop.send, count_read)
+
+    @_exclusive
+    def load(self, loading: Loading, copies: int, may_refuse: bool, timeout: float, /) -> Assembly:
+        """Wait until the workers hold so many copies of each chunk, and give their placement.
+
+        It goes on with fewer copies, but not with none, if the present workers can add no more.
+        """
+        loop, timeout = self._loop, max(timeout, _LEAST_READING_SECONDS)
+        self._shipping.loadings[loading.source_id] = loading
+        loop.drain()
+        loading.update()
+        progress, since, share = loading.progress, loop.awake_seconds, loading.table.share_measured
+        while not loading.has_enough(copies, may_refuse):
+            loop.step()
+            if loading.progress != progress:
+                progress, since = loading.progress, loop.awake_seconds
+                if share < (share := loading.table.share_measured):
+                    report(f"reading {loading.reading.name}", share)
+            elif loop.awake_seconds - since > timeout:
+                if loading.copies:
+                    break
+                problem = f"no worker has read any more of {loading.reading.name} in {timeout:g} s"
+                raise workers_lost(problem, loading.stalls())
+        return Assembly(loading)
+
+    @_exclusive
+    def ask_about(self, question: Callable[[], _Answer], /) -> _Answer:
+        """Look at the state of a loading, while no message changes it."""
+        return question()
 
     def free_released(self) -> None:
         with contextlib.suppress(ClusterError):  # a closed master holds nothing
@@ -239,7 +298,7 @@ class Master:
                 afterwards.callback(self._lock.release)
             afterwards.callback(self._loop.hub.close)
             self._loop.say_goodbye(goodbye_timeout)
-            for matrix_id in list(self._shipping.shipments):
+            for matrix_id in [*self._shipping.shipments, *self._shipping.loadings]:
                 self._shipping.remove(matrix_id)
 
     @_exclusive
@@ -269,6 +328,12 @@ class Master:
 
     def _check_prospects(self, broadcast: Broadcast, count: int, timer: WaitTimer) -> None:
         self._check_stored(broadcast)
+        if assembly := self._assembly(broadcast.matrix_id):
+            workers = len(self._roster.slots)
+            if workers - len(broadcast.finished()) <= max(1, workers // 4):
+                assembly.miss_parities(TICK_SECONDS)
+            if assembly.is_outdated:
+                raise OutdatedError
         needed, able, missing = broadcast.prospects(count, self.absence)
         wrong = bool(broadcast.collector.log.wrong) or any(
             m and m.banned for m in self._roster.slots
@@ -286,6 +351,10 @@ class Master:
         if not self._shipping.shipments[broadcast.matrix_id].blocks.has_parities():
             reasons = [f"{reason}, and the parities are not written yet" for reason in reasons]
         self._waiting = Waiting.of(needed, broadcast.finished(), able, reasons, timer)
+
+    def _assembly(self, matrix_id: int) -> Assembly | None:
+        shipment = self._shipping.shipments.get(matrix_id)
+        return shipment.assembly if shipment else None
 
     def _damage(self, slot: int, matrix_id: int) -> str:
         shipment = self._shipping.shipments.get(matrix_id)

@@ -5,7 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from coded_runtime.runtime.wire.messages import FETCHES, HEARTBEAT_SECONDS, PACKINGS, PIECES, SUMS
+from coded_runtime.runtime.wire.messages import (
+    FETCHES,
+    HEARTBEAT_SECONDS,
+    PACKINGS,
+    PIECES,
+    READS,
+    SUMS,
+)
 
 QUIET_SECONDS = 4 * HEARTBEAT_SECONDS
 """After this much silence nothing waits for a worker, though it keeps its slot."""
@@ -108,6 +115,10 @@ class Member:
     @property
     def fetches_lines(self) -> bool:
         return FETCHES in self.token
+
+    @property
+    def reads_sources(self) -> bool:
+        return READS in self.token
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

@@ -11,6 +11,7 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, all_finite
 from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.runtime.master.assembly import Assembly
 from coded_runtime.runtime.wire.messages import MAX_VALUES
 from coded_runtime.runtime.wire.segments import BlockFile, RowsFile, Segment, locate, sparse_words
 from coded_runtime.store.blocks import BlockFiles
@@ -57,6 +58,8 @@ class Shipment:
 
     def __init__(self, matrix_id: int, blocks: Kept) -> None:
         self.matrix_id, self.blocks, self.placement = matrix_id, blocks, blocks.placement
+        self.assembly = blocks if isinstance(blocks, Assembly) else None
+        """It is set if the workers hold the values already, so that none are sent."""
         placement = self.placement
         self.columns, self.row_ends = placement.columns, placement.row_ends
         # Workers sum over rows only in the order that a packing tells them of.
@@ -84,7 +87,16 @@ class Shipment:
         self.blocks.close()
 
     def size(self, slot: int, packed: bool = True) -> int:
+        """How many words are to be sent for a block."""
+        if self.assembly:
+            return 0
         return sum((each if packed else each.plain).size for each in self.segments[slot])
+
+    def mapped_size(self, slot: int) -> int:
+        """How many words the master has written for a block that its worker has mapped."""
+        if not self.placement.shared:
+            return self.size(slot)
+        return self.segments[slot][0].size * self.blocks.files.files[0].is_ours
 
     def file(self, slot: int) -> BlockFile | RowsFile | None:
         """Where a worker may be able to map its block from."""
@@ -151,6 +163,9 @@ class Shipment:
             except Exception as error:
                 self.unrepairable = self.unrepairable | {slot: str(error) or repr(error)}
 
+        if self.assembly:  # it only marks the chunks, to be read again
+            self.assembly.repair([slot])
+            return
         self._ahead = {key: each for key, each in self._ahead.items() if key[0] != slot}
         if slot not in self._repairs or not self._repairs[slot].is_alive():
             thread = threading.Thread(target=repair, name="coded-runtime repair", daemon=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from coded_runtime.errors import CodedRuntimeError
+from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.shipment import Shipment
@@ -36,6 +37,9 @@ class Shipping:
 
     def __init__(self, roster: Roster, send: Callable[[Member, m.Message], bool]) -> None:
         self.shipments: dict[int, Shipment] = {}
+        self.loadings: dict[int, Loading] = {}
+        """The sources that workers read for themselves. They share their ids with the matrices."""
+        self.bytes_shipped = 0
         self._roster, self._send = roster, send
         self._transfers: dict[Member, _Transfer] = {}
         self._waiting: set[Member] = set()
@@ -46,13 +50,15 @@ class Shipping:
 
     @property
     def active(self) -> bool:
-        return any(member.confirmed for member in self._transfers)
+        reading = any(loading.is_active for loading in self.loadings.values())
+        return reading or any(member.confirmed for member in self._transfers)
 
     def add(self, shipment: Shipment) -> None:
         self._refusals[shipment.matrix_id], self._restored[shipment.matrix_id] = {}, set()
         self.shipments[shipment.matrix_id] = shipment
 
     def remove(self, matrix_id: int) -> None:
+        self.loadings.pop(matrix_id, None)
         if matrix_id in self.shipments:
             self.shipments.pop(matrix_id).close()
             del self._refusals[matrix_id], self._restored[matrix_id]
@@ -62,7 +68,7 @@ class Shipping:
     def assign(self, member: Member, without: int | None = None) -> None:
         """Tell a worker its slot, and which blocks to keep."""
         member.serial += 1
-        matrix_ids = [matrix_id for matrix_id in self.shipments if matrix_id != without]
+        matrix_ids = [each for each in (*self.shipments, *self.loadings) if each != without]
         self._send(
             member, m.Assignment(self._roster.session, member.serial, member.slot, matrix_ids)
         )
@@ -91,6 +97,8 @@ class Shipping:
         waiting, self._waiting = self._waiting, set()
         for member in waiting:
             self.advance(member)
+        for loading in self.loadings.values():
+            loading.update()
 
     def advance(self, member: Member) -> None:
         """Start the worker's next transfer, if it has none."""
@@ -110,6 +118,8 @@ class Shipping:
                 return
 
     def on_heartbeat(self, member: Member, heartbeat: m.Heartbeat) -> None:
+        for loading in self.loadings.values():
+            loading.on_heartbeat(member, heartbeat)
         transfer = self._transfer(member)
         if transfer is None:
             self.advance(member)
@@ -123,6 +133,8 @@ class Shipping:
             self._announce(member, transfer)
 
     def on_stored(self, member: Member, stored: m.Stored) -> None:
+        if loading := self.loadings.get(stored.matrix_id):
+            loading.on_progress(member, stored)
         transfer = self._transfer(member)
         if transfer is None or transfer.matrix_id != stored.matrix_id or member.slot is None:
             return
@@ -133,6 +145,9 @@ class Shipping:
         if stored.held > size or stored.held < (transfer.stored or 0):
             raise ProtocolError(f"it claims {stored.held} values of a block of {size}")
         if stored.held > transfer.furthest:
+            is_mapped = transfer.stored is None and not transfer.furthest
+            gained = shipment.mapped_size(member.slot) if is_mapped else stored.held
+            self.bytes_shipped += 8 * (gained - transfer.furthest)
             transfer.furthest, transfer.attempts = stored.held, 1
             self._roster.apply(member, "recovers")
         transfer.stored = stored.held
@@ -158,11 +173,22 @@ class Shipping:
             transfer.sent += len(values)
 
     def on_refusal(self, member: Member, refusal: m.Refusal) -> None:
+        if loading := self.loadings.get(refusal.matrix_id):
+            loading.on_refusal(member, refusal)
         transfer = self._transfer(member)
         if transfer is not None and transfer.matrix_id == refusal.matrix_id:
             self._refusals[refusal.matrix_id][member] = refusal.reason or "no reason given"
             del self._transfers[member]
             self.advance(member)
+
+    def on_holding(self, member: Member, holding: m.Holding) -> None:
+        if loading := self.loadings.get(holding.source_id):
+            loading.on_holding(member, holding)
+            self.advance(member)
+
+    def on_loaded(self, member: Member, loaded: m.Loaded) -> None:
+        if loading := self.loadings.get(loaded.source_id):
+            loading.on_loaded(member, loaded)
 
     def _transfer(self, member: Member) -> _Transfer | None:
         transfer = self._transfers.get(member)
@@ -178,6 +204,10 @@ class Shipping:
         assert member.slot is not None
         shipment = self.shipments[transfer.matrix_id]
         transfer.serial, transfer.stored, transfer.sent = member.serial, None, 0
+        if assembly := shipment.assembly:
+            chunks = assembly.loading.source_id, assembly.numbers[member.slot]
+            self._send(member, m.Assemble(transfer.matrix_id, shipment.columns, *chunks))
+            return
         widened = shipment.packed and not member.takes_packings
         segments = [(s.plain if widened else s).fields() for s in shipment.segments[member.slot]]
         order = m.Allocate(transfer.matrix_id, shipment.columns, segments)

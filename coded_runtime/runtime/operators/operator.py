@@ -6,7 +6,9 @@ remedy for stragglers, and can take a code's place.
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -209,9 +211,13 @@ class CopiedMatrix(Operator):
             if chunk.is_stripe
         )
         self.redundancy: float = held / max(own, 1)
+        most = Counter(slot for part in parts for slot in part.holders).most_common()
+        covered = itertools.accumulate(count for _, count in most)
+        self._fewest = 1 + sum(count < len(parts) for count in covered)
+        """Fewer workers than this cannot hold all the ranges between them."""
 
     def _fewest_replies(self, level: int) -> int:
-        return min(level, math.ceil(len(self._layout.layers[-1]) / len(self._layout.kinds)))
+        return min(level, self._fewest)
 
 
 def replicate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, Self, TypeAlias
@@ -14,6 +15,7 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices, dense, norm, pieces
 from coded_runtime.compat.backends import BackendMembers, scatter_layers, supplies
 from coded_runtime.errors import ClusterError, InputError
+from coded_runtime.runtime.operators.columns_from_rows import ColumnsFromRows
 from coded_runtime.runtime.operators.layouts import count_copies
 from coded_runtime.runtime.operators.operator import (
     CodedOperator,
@@ -21,6 +23,8 @@ from coded_runtime.runtime.operators.operator import (
     Operator,
     stored_bytes,
 )
+from coded_runtime.runtime.operators.read_matrix import ReadMatrix, ReadOperator
+from coded_runtime.runtime.operators.read_shards import ReadShards
 from coded_runtime.runtime.operators.shards import Shards
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.store.balance import Balance
@@ -29,6 +33,8 @@ from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
 from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage, has_own_format, place_matrix
+from coded_runtime.store.reading import CannotReadError, Reading, plan_products_with_rows
+from coded_runtime.store.sources.files import plain_file
 from coded_runtime.store.stored_matrix import encoded_source, read_from_blocks
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
@@ -91,11 +97,13 @@ class PreparedMatrix:
         lengths: Array | None = None,
         defer_parities: bool = False,
         row_copies: int = 0,
+        chunks: ReadMatrix | None = None,
     ) -> None:
         """Store the matrix. A scheme that stores layers in its own way gives its ``scatter``.
 
         ``lengths`` are the sizes to balance the columns by, if not their own. With ``row_copies``,
-        shards of its rows are stored first, and its columns wait for their first use.
+        shards of its rows are stored first, and its columns wait for their first use. ``chunks``
+        are those columns or shards, if the workers have read them.
         """
         self.backend, self.matrix, self.shape = backend, matrix, matrix.shape
         is_ours = isinstance(backend, BackendMembers) and not supplies(backend, "scatter")
@@ -110,8 +118,12 @@ class PreparedMatrix:
         self._rows: ScaledOperator | None = None
         self._columns: ScaledOperator | None = None
         self._shards: Shards | None = None
-        self._freed, self._shipping = False, threading.RLock()
-        if row_copies:
+        self._freed, self._shipping, self._chunks = False, threading.RLock(), chunks
+        if chunks and row_copies:
+            self._shards = ReadShards(chunks, matrix)
+        elif chunks:
+            self._columns = self._read_columns(chunks)
+        elif row_copies:
             self._stored_rows()
         else:
             _ = self.columns
@@ -123,6 +135,11 @@ class PreparedMatrix:
                 self.check_usable()
                 self._columns = self._columns or self._stored_columns()
         return self._columns
+
+    @property
+    def _columns_reading(self) -> Reading | None:
+        """What the workers have read for the layout ``columns``, if anything."""
+        return self._chunks.reading if self._chunks and not self._copies else None
 
     def _stored_rows(self) -> Shards:
         with self._shipping:
@@ -139,13 +156,33 @@ class PreparedMatrix:
             # With no parity to mix them into, packed values can stay as they are.
             packed = not isinstance(matrix.packing, Plain) and not self._scatter
             storage = Storage.of_copies(storage.workers, 1) if packed else storage
-        operator, self._balance = self._store_balanced(storage)
-        self._shifts, self._scales = self._balance
-        self._longest, self._columns_storage = self._balance.longest(matrix), storage
+        operator, balance = self._store_balanced(storage)
+        self._note_columns(storage, balance)
         if matrix.remote and not self._scatter:
-            operator.read_back = partial(_fetch, operator.blocks, self._balance.moments(matrix))
+            operator.read_back = partial(_fetch, self._balance.moments(matrix), operator.blocks)
             matrix.read_columns_from(partial(_restored, operator.read_back, self._balance))
         return ScaledOperator(operator, self._replies, self._scales, self._shifts, transposed=False)
+
+    def _read_columns(self, chunks: ReadMatrix) -> ScaledOperator:
+        matrix, reading = self.matrix, chunks.reading
+        self._replies = self.backend.workers
+        storage = Storage.of_copies(self.backend.workers, reading.storage.copies)
+        self._note_columns(storage, Balance.none(self.shape[1]))
+        operator: ReadOperator | ColumnsFromRows
+        if reading.storage.transposed:
+            operator = ReadOperator(chunks)
+        else:
+            operator = ColumnsFromRows(ReadShards(chunks, matrix))
+        if reading.in_place:
+            matrix.read_columns_from(partial(_read_in_place, reading.source, matrix.plain_moments))
+        else:  # the matrix may outlive this object, and must not keep the workers' memory taken
+            reader = partial(_fetch_read, weakref.ref(operator), matrix.plain_moments)
+            matrix.read_columns_from(reader)
+        return ScaledOperator(operator, self._replies, self._scales, self._shifts, transposed=False)
+
+    def _note_columns(self, storage: Storage, balance: Balance) -> None:
+        self._columns_storage, self._balance = storage, balance
+        (self._shifts, self._scales), self._longest = balance, balance.longest(self.matrix)
 
     def _store_balanced(self, storage: Storage) -> tuple[Operator, Balance]:
         """Store the columns, and say how they were balanced."""
@@ -201,11 +238,21 @@ class PreparedMatrix:
                 self.check_usable()
                 _ = self.columns  # they are balanced alike
                 storage = self._columns_storage._replace(transposed=False)
-                operator = self._store(self._balance.applied_to(self.matrix), storage)
+                operator = self._read_rows() or self._store(
+                    self._balance.applied_to(self.matrix), storage
+                )
                 self._rows = ScaledOperator(
                     operator, self._replies, self._scales, self._shifts, True
                 )
             return self._rows
+
+    def _read_rows(self) -> Operator | None:
+        """Have the workers read the rows, if they have read the columns and the file allows it."""
+        if columns := self._columns_reading:
+            with contextlib.suppress(CannotReadError):
+                reading = plan_products_with_rows(columns, self.matrix)
+                return ReadOperator(ReadMatrix(self.backend, self.matrix, reading, True, True))
+        return None
 
     def check_usable(self) -> None:
         if self._freed:
@@ -220,7 +267,8 @@ class PreparedMatrix:
 
     def _has_parities(self) -> bool:
         with contextlib.suppress(ClusterError):  # the next round that needs them reports it
-            return all(kept.has_parities() for kept in self._kept)
+            copied = self._chunks is None or self._chunks.is_protected
+            return copied and all(kept.has_parities() for kept in self._kept)
         return False
 
     def check_unchanged(self, indices: Indices, difference: Array, vector: Array) -> None:
@@ -263,7 +311,26 @@ class PreparedMatrix:
         return layers
 
 
-def _fetch(blocks: StoredBlocks, moments: Moments, indices: Indices) -> Array | None:
+def _read_in_place(source: Any, moments: Moments, indices: Indices) -> Array | None:
+    """Read columns from the file that the workers map, and compare them with what those found."""
+    if (array := plain_file(source)) is None:
+        return None
+    columns = np.asarray(array.take(slice(0, source.shape[0]), indices), np.float64)
+    if not moments.describe(indices, columns):
+        source.check_unchanged()
+        raise ClusterError(f"the workers have found other values in {source.name} than the master")
+    return columns
+
+
+def _fetch_read(reference: weakref.ref[Any], moments: Moments, indices: Indices) -> Array | None:
+    if isinstance(operator := reference(), ColumnsFromRows):
+        return operator.columns(indices)
+    if not isinstance(operator, ReadOperator) or operator.chunks.freed:
+        return None
+    return operator.chunks.run(lambda blocks: _fetch(moments, blocks, indices))
+
+
+def _fetch(moments: Moments, blocks: StoredBlocks, indices: Indices) -> Array | None:
     """Fetch stored columns from the workers, and check them by ``moments``. None if that fails."""
     wanted = np.unique(indices)
     empty = (moments.squares[wanted] == 0) & (moments.means[wanted] == 0)  # decoding adds noise

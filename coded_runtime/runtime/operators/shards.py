@@ -36,7 +36,7 @@ ROUNDING = 1e4 * EPSILON
 
 _AUDITS = 2  # two workers can be wrong alike in passing, as with zeros, but damage lasts
 _SECONDS_PER_VALUE = 2e-8  # to carry one sum from a worker's total to the master's
-_PATIENCE_SECONDS, _REMOTE_PATIENCE_SECONDS = 0.02, 5.0
+_PATIENCE_SECONDS, REMOTE_PATIENCE_SECONDS = 0.02, 5.0
 
 
 class Vector:
@@ -64,8 +64,8 @@ class Shards:
     """A matrix stored as shards of rows, each of which is on ``copies`` workers."""
 
     def __init__(self, backend: Any, matrix: Matrix, copies: int) -> None:
-        self.backend, self.matrix, self.replies = backend, matrix, backend.workers
-        self.copies, self._needed = copies, backend.workers - copies + 1
+        self._describe(backend, matrix, copies)
+        self._needed = backend.workers - copies + 1
         try:
             self._blocks = backend._store(order_shards(backend, matrix, copies), self._needed)
         finally:
@@ -76,26 +76,43 @@ class Shards:
             ):
                 _ = matrix.largest  # its own fault comes before any that it has caused
         self._placement, self._stored = self._blocks._placement, _as_stored(matrix, self._blocks)
-        self._vectors: weakref.WeakValueDictionary[int, Vector] = weakref.WeakValueDictionary()
-        self._speeds = [1.0] * backend.workers
         self.shared = shares_one_file(matrix, backend._shares_memory)
-        self.stored_bytes: int = self._blocks.stored_bytes // (copies if self.shared else 1)
+
+    def _describe(self, backend: Any, matrix: Matrix, copies: int) -> None:
+        self.backend, self.matrix, self.replies = backend, matrix, backend.workers
+        self.copies, self._speeds = copies, [1.0] * backend.workers
+        self._vectors: weakref.WeakValueDictionary[int, Vector] = weakref.WeakValueDictionary()
+        self._patience = REMOTE_PATIENCE_SECONDS if matrix.remote else _PATIENCE_SECONDS
+
+    @property
+    def stored_bytes(self) -> int:
+        return int(self._blocks.stored_bytes // (self.copies if self.shared else 1))
+
+    @property
+    def is_protected(self) -> bool:
+        """Whether all the copies exist yet."""
+        return True
 
     def store(self, values: Array, shift: float = 0.0) -> Vector:
         """Store ``values - shift`` as targets or weights."""
         column = DenseMatrix(values[:, np.newaxis]).adjusted(np.full(1, shift), np.ones(1))[0]
-        order = Order(place_beside(self._placement, self.backend.takes_files), [column])
-        vector = Vector(self.backend._store(order, self._needed), column)
+        vector = Vector(self._store_beside(column), column)
         self._vectors[vector.id] = vector
         return vector
+
+    def _store_beside(self, column: Matrix) -> StoredBlocks:
+        order = Order(place_beside(self._placement, self.backend.takes_files), [column])
+        stored: StoredBlocks = self.backend._store(order, self._needed)
+        return stored
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
         """Sum over all rows in one round. With ``limits``, two workers must agree on each row."""
         self._check_unchanged()
-        patience = _REMOTE_PATIENCE_SECONDS if self.matrix.remote else _PATIENCE_SECONDS
-        master_sums = MasterSums(lambda cell: self._own_sums(operation, cell), patience)
+        master_sums = MasterSums(lambda cell: self._own_sums(operation, cell), self._patience)
         grid, message = self._grid(operation, limits is not None)
-        collector = SumCollector(operation, grid, message, self._speeds, limits, master_sums)
+        collector = SumCollector(
+            self._as_sent(operation), grid, message, self._speeds, limits, master_sums
+        )
         pending = self._blocks._start_sums(collector)
         try:
             pending.wait(self.backend.workers)
@@ -115,35 +132,42 @@ class Shards:
         """
         if limits is None:
             return asked.split(self.sum(asked))[0]
-        height, (means, squares) = self.matrix.shape[0], self.matrix.plain_moments
-        vectors, points = [self._vectors[key] for key in asked.inputs], len(asked.points)
-        known, rounding = np.array([(v.sum, v.limit) for v in vectors]).reshape(-1, 2).T
-        if audit:
-            moved = means - asked.shifts
-            lengths = np.sqrt(height * squares + (height * moved) ** 2)
-            known = np.r_[height * moved, height, height, known]
-            rounding = np.r_[ROUNDING * lengths, 0, 0, rounding]
-            asked = asked.with_column_sums()
-
-        def sums_limits(sums: Array) -> Array:
-            return np.append(limits(asked.split(sums)[0][:points]), rounding)
-
         if not audit:
-            return asked.split(self.sum(asked, sums_limits))[0][:points]
+            return asked.split(self.sum(asked, self._all_limits(asked, limits, np.empty(0))))[0]
+        if (found := self._audited(asked, limits, _AUDITS)) is None:
+            raise self._damage()
+        return found
+
+    def _audited(self, asked: Gradients, limits: Limits, attempts: int) -> Array | None:
+        """The sums of a checked round whose columns and inputs add up as they should, or None."""
+        height, (means, squares) = self.matrix.shape[0], self.matrix.plain_moments
+        vectors, moved = [self._vectors[key] for key in asked.inputs], means - asked.shifts
+        known = np.r_[height * moved, height, height, [vector.sum for vector in vectors]]
+        rounding = np.r_[ROUNDING * np.sqrt(height * squares + (height * moved) ** 2), 0, 0]
         # The means are rounded too, and their pass measured from one row of the matrix.
-        allowed = rounding.copy()
+        allowed = np.r_[rounding, [vector.limit for vector in vectors]]
         allowed[: len(means)] += 4 * EPSILON * height * (np.abs(means) + np.sqrt(squares))
-        for _ in range(_AUDITS):
-            total = self.sum(asked, sums_limits)
+        with_sums = asked.with_column_sums()
+        for _ in range(attempts):
+            total = self.sum(with_sums, self._all_limits(asked, limits, rounding))
             if (np.abs(total[-len(known) :] - known) <= allowed).all():
-                return asked.split(total)[0][:points]
-            logger.warning("two workers agreed on sums that cannot be true")
-        raise self._damage()
+                return with_sums.split(total)[0][:-1]
+            logger.warning("two replies agreed on sums that cannot be true")
+        return None
+
+    def _all_limits(self, asked: Gradients, limits: Limits, of_columns: Array) -> Limits:
+        """Add the limits of any column sums, and of the inputs' sums, to those of the points."""
+        further = np.r_[of_columns, [self._vectors[key].limit for key in asked.inputs]]
+        shape = len(asked.points), len(asked.shifts) + 2
+        return lambda sums: np.append(limits(sums[: shape[0] * shape[1]].reshape(shape)), further)
 
     def free(self) -> None:
         with contextlib.ExitStack() as stack:
             for blocks in (self._blocks, *(each.blocks for each in self._vectors.values())):
                 stack.callback(blocks.free)
+
+    def _as_sent(self, operation: Operation) -> Operation:
+        return operation
 
     def _check_unchanged(self) -> None:
         if isinstance(kept := self._blocks._kept, Blocks):
@@ -185,11 +209,17 @@ class Shards:
 
     def _own_sums(self, operation: Operation, cell: Cell) -> Array:
         first, total = cell.part.rows.start + cell.start, np.zeros(operation.size)
-        for rows, values in _row_tiles(self._stored, slice(first, first + cell.rows)):
+        for rows, values in self._row_tiles(slice(first, first + cell.rows)):
             vectors = {k: self._vectors[k].stored[rows].array()[:, 0] for k in operation.inputs}
             with np.errstate(all="ignore"):
                 total += np.asarray(operation.over(Rows(values, vectors)))
         return total
+
+    def _row_tiles(self, rows: slice) -> Iterator[tuple[slice, Any]]:
+        """Yield some rows a few at a time, with their places in the matrix."""
+        for span, values in self._stored[rows].row_pieces():
+            tile = values.tocsr() if self._stored.fills_in else values
+            yield slice(rows.start + span.start, rows.start + span.stop), tile
 
 
 def order_shards(backend: Any, matrix: Matrix, copies: int) -> Order:
@@ -205,13 +235,6 @@ def _as_stored(matrix: Matrix, blocks: StoredBlocks) -> Matrix:
     if matrix.fills_in or not isinstance(blocks._kept, Blocks):
         return matrix
     return read_from_blocks(matrix, blocks._kept)
-
-
-def _row_tiles(matrix: Matrix, rows: slice) -> Iterator[tuple[slice, Any]]:
-    """Yield some rows a few at a time, with their places in the matrix."""
-    for span, values in matrix[rows].row_pieces():
-        tile = values.tocsr() if matrix.fills_in else values
-        yield slice(rows.start + span.start, rows.start + span.stop), tile
 
 
 def _round_layout(placement: Placement, replies: int, span: slice) -> Layout:

@@ -20,13 +20,13 @@ from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY, solve
 from coded_runtime.coding.mixing import mix
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.wire.codec import ProtocolError
-from coded_runtime.runtime.wire.messages import LINES
+from coded_runtime.runtime.wire.messages import ENTRIES, LINES
 from coded_runtime.runtime.wire.segments import unpack_lines
 from coded_runtime.store.checks import Checks
 from coded_runtime.store.packings.compressed import Compressed
 from coded_runtime.store.placement import Chunk, Group, Placement
 
-_VALUES_PER_PIECE = 1 << 17
+_VALUES_PER_PIECE, _GATHERED_SHARE = 1 << 17, 8
 _FIRST_PATIENCE_SECONDS, _LEAST_PATIENCE_SECONDS = 0.5, 0.02
 _OVERDUE = 4.0  # times as long as a typical piece has taken in this round
 
@@ -53,23 +53,31 @@ class LineCollector(Collector):
     """It is fed like a ``PieceCollector``, and ends with a row in ``found`` for each line.
 
     ``are_true(lines, rows)`` judges rows by what is known of those lines. A line that is decoded
-    but fails that test is given up, and is then missing from ``found``.
+    but fails that test is given up, and is then missing from ``found``. With ``places``, only those
+    entries of each line are fetched.
     """
 
     in_pieces = True
 
     def __init__(
-        self, placement: Placement, lines: Indices, are_true: Callable[[Indices, Any], bool]
+        self,
+        placement: Placement,
+        lines: Indices,
+        are_true: Callable[[Indices, Any], bool],
+        places: Indices | None = None,
     ) -> None:
         workers, every = placement.workers, [each for block in placement.packings for each in block]
-        super().__init__(Checks.none(workers), np.zeros(1), 0, len(placement.input_starts))
-        self.work = LINES, 1
+        values = np.zeros(1) if places is None else places.astype(np.float64)
+        super().__init__(Checks.none(workers), values, 0, len(placement.input_starts))
+        self.work = LINES if places is None else ENTRIES, 1
         self.found: dict[int, Any] = {}
         self.changed: set[int] = set()
         self.paced, self.wake = False, 0.0
-        self._are_true, self._width = are_true, placement.columns
+        self._are_true, self._width = are_true, placement.columns if places is None else len(places)
         self._sparse = any(isinstance(each, Compressed) for each in every)
         entries = max(sum(p.entries for p in every) // sum(p.shape[0] for p in every), 1)
+        # A worker gathers whole lines, before it picks out their entries.
+        entries = entries if places is None else max(len(places), entries // _GATHERED_SHARE)
         self._rows_per_piece = max(_VALUES_PER_PIECE // entries, 1)
         self._places: list[dict[int, _Place]] = [{} for _ in range(workers)]
         """For each slot, the places that it has a share of, by their rows in its block."""

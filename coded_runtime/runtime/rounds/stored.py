@@ -13,7 +13,7 @@ import numpy as np
 
 from coded_runtime.arrays import FLOAT64, Array, Indices, all_finite, as_count, as_real
 from coded_runtime.coding.layout import Layout
-from coded_runtime.errors import InputError
+from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.rounds.activity import count_round
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.grid import Pace, PieceGrid
@@ -23,6 +23,10 @@ from coded_runtime.store.placement import Placement
 
 _KEPT_GRIDS = 64
 _VECTORS_PER_PASS = 4  # this many vectors take about twice as long as one
+
+
+class OutdatedError(ClusterError):
+    """The workers' chunks have changed, so a round must start again under a new placement."""
 
 
 class Arrival(NamedTuple):
@@ -140,7 +144,10 @@ class StoredBlocks(ABC):
         return self._grids[key]
 
     def _fetch_lines(
-        self, lines: Indices, are_true: Callable[[Indices, Any], bool]
+        self,
+        lines: Indices,
+        are_true: Callable[[Indices, Any], bool],
+        places: Indices | None = None,
     ) -> dict[int, Any] | None:
         """Fetch stored lines from the workers, each as one row. None if they cannot be had."""
         return None

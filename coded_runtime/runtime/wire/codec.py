@@ -99,6 +99,11 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Piece: (_count, _seconds, _seconds, _seconds, _spans),
     m.MapRows: (_count, _count, _TABLE, _text, _COUNTS, _count, _text, _flag, _count, _COUNTS),
     m.RawChunk: (_count, _count),
+    m.Attach: (_count, _flag, _flag, _flag, _COUNTS, _count),
+    m.Holding: (_count, _COUNTS),
+    m.Load: (_count, _count, _count, _flag),
+    m.Loaded: (_count, _count, _count, _COUNTS, _count, _COUNTS),
+    m.Assemble: (_count, _count, _count, _TABLE),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.
@@ -150,12 +155,27 @@ def decode(frame: bytes) -> m.Message:
         raise ProtocolError(f"its fields do not fit a {cls.__name__}")
     if "values" in cls._fields:
         fields.append(np.frombuffer(frame, _FLOAT, -1, start + stamp.size))
-        if cls is not m.RawChunk and not all_finite(fields[-1]):
+        if cls not in (m.RawChunk, m.Attach) and not all_finite(fields[-1]):
             raise NotFiniteMessageError(cls(*fields))
     elif start != length:
         raise ProtocolError(f"a {cls.__name__} carries no values")
     message: m.Message = cls(*fields)
     return message
+
+
+def pack_document(document: Any) -> tuple[int, Array]:
+    """The ``length`` and ``values`` that carry plain data which may be too long for a header."""
+    packed: bytes = msgpack.packb(document, unicode_errors="surrogateescape")
+    return len(packed), np.frombuffer(packed + bytes(-len(packed) % 8), _FLOAT)
+
+
+def unpack_document(length: int, values: Array) -> Any:
+    if length > values.nbytes:
+        raise ProtocolError("its lengths do not add up")
+    try:
+        return msgpack.unpackb(values.tobytes()[:length], unicode_errors="surrogateescape")
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise ProtocolError(f"its document is unreadable ({type(error).__name__})") from None
 
 
 def _head(cls: Any, *fields: Any) -> bytes:

@@ -34,10 +34,12 @@ PACKINGS = ";packings"
 """The worker understands segments with a packing, and RawChunk."""
 FETCHES = ";lines"
 """The worker understands the operation LINES."""
+READS = ";reads"
+"""The worker may read some sources, and understands all that goes with that."""
 MAPS = ";maps"
 """The worker understands Map."""
 
-PRODUCT, LINES = "product", "lines"
+PRODUCT, LINES, ENTRIES = "product", "lines", "entries"
 
 
 class Heartbeat(NamedTuple):
@@ -64,7 +66,7 @@ class Assignment(NamedTuple):
     slot: int | None
     """The worker's slot, or None for a spare."""
     matrix_ids: list[int]
-    """The matrices whose blocks the worker keeps. It frees any other block."""
+    """The matrices and sources that the worker keeps. It frees any other."""
 
 
 class Delays(NamedTuple):
@@ -127,14 +129,17 @@ class RawChunk(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """Worker to master, after each Allocate, Map and Chunk: how many values it holds."""
+    """Worker to master, after each Allocate, Map and Chunk: how many values it holds.
+
+    After an Assemble, ``held`` is 0. For a source, it is a count that rises as the reading goes on.
+    """
 
     matrix_id: int
     held: int
 
 
 class Refusal(NamedTuple):
-    """Worker to master: the block cannot be stored."""
+    """Worker to master: the block cannot be stored, or the source cannot be read."""
 
     matrix_id: int
     reason: str
@@ -174,7 +179,10 @@ class Work(NamedTuple):
     """A delay to inject for each row."""
     matrix_id: int
     operation: str
-    """PRODUCT, LINES, or the name of an operation on rows, which ``values`` then describes."""
+    """PRODUCT, LINES, ENTRIES, or the name of an operation on rows, which ``values`` describes.
+
+    ENTRIES is LINES for only the columns that ``values`` lists.
+    """
     pieces: list[list[int]]
     """The pieces, in the order to do them. Each lists the start and stop of its spans of rows."""
     vectors: int
@@ -201,6 +209,64 @@ class Piece(NamedTuple):
     values: Array
 
 
+class Attach(NamedTuple):
+    """Master to worker: a source is to be read, in the chunks between ``edges``."""
+
+    source_id: int
+    transposed: bool
+    """Whether its lines are its columns."""
+    checked: bool
+    """Whether the measures of its chunks are to have check sums."""
+    in_place: bool
+    """Whether to map its file, and not to copy from it."""
+    edges: list[int]
+    length: int
+    values: Array
+    """The first ``length`` bytes are the source's description, in msgpack."""
+
+
+class Holding(NamedTuple):
+    """Worker to master, in answer to an Attach: the chunks that are in its cache."""
+
+    source_id: int
+    numbers: list[int]
+
+
+class Load(NamedTuple):
+    """Master to worker: get this chunk, and measure it."""
+
+    source_id: int
+    number: int
+    attempt: int
+    """It rises with each task. 0 tells the worker to give up the chunk, if that is under way."""
+    afresh: bool
+    """Whether to pass over the cache."""
+
+
+class Loaded(NamedTuple):
+    """Worker to master: it holds the chunk, unless there is a ``fault``."""
+
+    source_id: int
+    number: int
+    attempt: int
+    packing: list[int]
+    bytes_read: int
+    fault: list[int]
+    """The line of an entry that is out of range, and its place along that line; or nothing."""
+    values: Array
+    """The chunk's ``Measures``. With a fault, it is the entry's magnitude if that is finite."""
+
+
+class Assemble(NamedTuple):
+    """Master to worker: make a block of chunks that it holds."""
+
+    matrix_id: int
+    columns: int
+    source_id: int
+    numbers: list[list[int]]
+    """For each segment, its chunks in order."""
+
+
 class Goodbye(NamedTuple):
     """Master to worker: this master is done. The worker echoes it."""
 
@@ -224,4 +290,9 @@ Message: TypeAlias = (
     | Piece
     | MapRows
     | RawChunk
+    | Attach
+    | Holding
+    | Load
+    | Loaded
+    | Assemble
 )

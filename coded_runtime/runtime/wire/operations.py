@@ -10,6 +10,7 @@ from coded_runtime.arrays import Array, Indices
 from coded_runtime.losses.registry import BUILT_IN
 from coded_runtime.runtime.sums import (
     NONE,
+    Combinations,
     Gradients,
     GramRows,
     LossGradients,
@@ -24,6 +25,8 @@ _LARGEST_ID = 1 << 53
 
 def pack(operation: Operation) -> tuple[int, Array]:
     """Give the ``vectors`` and ``values`` of an operation. What a loss adds to it comes first."""
+    if isinstance(operation, Combinations):
+        return len(operation.vectors), np.r_[operation.numbers, operation.vectors.ravel()]
     head: list[Any] = []
     if isinstance(operation, LossGramRows):
         head = [operation.offset, operation.target, operation.level, operation.point]
@@ -44,6 +47,9 @@ def unpack(work: Work, width: int) -> Operation:
         operation = _gradients(count, values, width)
     elif not colon and kind == GramRows.name:
         operation = _gram_rows(count, values, width)
+    elif not colon and kind == Combinations.name:
+        if 0 < count < len(values) and not (len(values) - 1) % count and _id(values[0]):
+            operation = Combinations(values[1:].reshape(count, -1), _id(values[0]), width)
     elif name in BUILT_IN and kind == Gradients.name:
         if plain := _gradients(count, values[1:], width):
             operation = LossGradients(**vars(plain), loss=BUILT_IN[name], offset=_id(values[0]))

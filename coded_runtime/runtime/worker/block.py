@@ -1,4 +1,4 @@
-"""A worker's block: mapped or received in chunks, and multiplied as requests ask.
+"""A worker's block: mapped, received or put together from chunks, and multiplied as requests ask.
 
 A worker maps files only from the one folder that it was given.
 """
@@ -13,13 +13,13 @@ import mmap
 import os
 import re
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, is_sparse
+from coded_runtime.arrays import Array, is_sparse
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import (
     MAX_VALUES,
@@ -34,16 +34,19 @@ from coded_runtime.runtime.wire.messages import (
 from coded_runtime.runtime.wire.segments import RowsFile, Segment, sparse_matrix
 from coded_runtime.runtime.worker.segments import (
     DenseSegment,
+    JoinedSegment,
     PanelSegment,
     SparseSegment,
     Superseded,
-    WidenedSegment,
+    Whole,
+    segment_of,
+    take_rows,
 )
-from coded_runtime.store.packings.packing import STAMP_BYTES, Packing, Plain
+from coded_runtime.store.packings.packing import STAMP_BYTES, Packing
 
 logger = logging.getLogger(__name__)
 
-Stored: TypeAlias = DenseSegment | PanelSegment | SparseSegment | WidenedSegment
+Stored: TypeAlias = Whole | PanelSegment | JoinedSegment
 
 _SMALL_ENTRIES = 1 << 16
 _CHECK_MEMORY_ABOVE = 1 << 23
@@ -158,13 +161,21 @@ class Block:
         """Check that this block has whole rows, and that the ``inputs`` are vectors beside it."""
         for block, width in ((self, self.columns), *((each, 1) for each in inputs)):
             plain = block._complete and not block._panels and block._ends == self._ends
+            plain = plain and (block is self or type(block) is Block)
             if not plain or any(
                 s.columns != width or (s.nonzeros and block is not self) for s in block._layout
             ):
                 raise ProtocolError("an operation names a block that does not suit it")
 
+    def runs(self, first: int, stop: int) -> Iterable[tuple[int, int]]:
+        """Cut a checked span where its rows do not follow each other in memory."""
+        index = self._holding(first)
+        segment, start = self._segments[index], self._ends[index]
+        edges = (start + edge for edge in segment.edges) if type(segment) is JoinedSegment else ()
+        return itertools.pairwise([first, *(edge for edge in edges if first < edge < stop), stop])
+
     def rows(self, first: int, stop: int, superseded: Superseded) -> Any:
-        """The rows of a checked span. None if superseded while a sparse block is converted."""
+        """The rows of one of the ``runs``. None if superseded while a sparse block is converted."""
         index = self._holding(first)
         segment, start = self._segments[index], self._ends[index]
         assert not isinstance(segment, PanelSegment)
@@ -183,19 +194,8 @@ class Block:
 
     def take(self, spans: Iterable[tuple[int, int]]) -> Any:
         """The rows of a checked piece themselves, as one dense or sparse array."""
-        rows, taken = np.concatenate([np.arange(*span) for span in spans]), []
-        for segment, (first, stop) in zip(
-            self._segments, itertools.pairwise(self._ends), strict=True
-        ):
-            if len(own := rows[(first <= rows) & (rows < stop)]):
-                taken.append(segment.take(own - first))
-        if len({each.shape[1] for each in taken}) > 1:
-            raise ProtocolError("the rows of a piece differ in length")
-        if any(map(is_sparse, taken)):
-            from scipy.sparse import csr_array, vstack
-
-            return vstack([csr_array(each) for each in taken], format="csr")
-        return np.concatenate(taken)
+        rows = np.concatenate([np.arange(*span) for span in spans])
+        return take_rows(self._segments, self._ends, rows)
 
     def _holding(self, row: int) -> int:
         return bisect.bisect_right(self._ends, row) - 1
@@ -245,7 +245,7 @@ class Block:
             if self._shards:
                 segments.append(DenseSegment(self._shards[index]))
             elif segment.packing:
-                segments.append(_unpacked(segment, segment.packing, values))
+                segments.append(_unpacked(segment.packing, values))
             elif segment.nonzeros:
                 segments.append(SparseSegment(sparse_matrix(segment, values)))
             elif index in self._panels:
@@ -258,15 +258,29 @@ class Block:
             self._values = np.empty(0)
 
 
-def _unpacked(segment: Segment, packing: Packing, words: Array) -> Stored:
+class AssembledBlock(Block):
+    """A block of chunks that the worker has read. ``segments`` has the lines of each chunk."""
+
+    def __init__(self, columns: int, segments: Sequence[Sequence[Any]]) -> None:
+        if any(lines.shape[1] != columns for chunks in segments for lines in chunks):
+            raise ProtocolError("a chunk does not fit its matrix")
+        joined = [JoinedSegment(chunks) for chunks in segments]
+        stored = ([lines.nnz for lines in chunks if is_sparse(lines)] for chunks in segments)
+        self._layout = [
+            Segment(segment.edges[-1], columns, 0, sum(entries) + 1 if entries else 0)
+            for segment, entries in zip(joined, stored, strict=True)
+        ]
+        self._ends = list(itertools.accumulate((s.rows for s in self._layout), initial=0))
+        self._segments, self._values, self._panels = [*joined], np.empty(0), {}
+        self.columns, self.size, self.stored = columns, 0, 0
+        self._packed = self._complete = True
+
+
+def _unpacked(packing: Packing, words: Array) -> Whole:
     try:
-        matrix = packing.view(words)
+        return segment_of(packing.view(words))
     except ValueError as error:
         raise ProtocolError(f"a block is not valid: {error}") from None
-    if segment.nonzeros:
-        return SparseSegment(matrix)
-    by_row = isinstance(packing, Plain) and not packing.by_column
-    return DenseSegment(matrix) if by_row and packing.dtype == FLOAT64 else WidenedSegment(matrix)
 
 
 def _allocate(size: int) -> Array:

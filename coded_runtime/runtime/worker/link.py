@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import select
+from collections import deque
+from socket import socketpair
 
 import zmq
 
@@ -25,11 +28,15 @@ class Link:
         """What to check if no master answers."""
         reserve_files(1)
         check_threads()
+        self._posted: deque[Message] = deque()
+        self._bell, self._bell_push = socketpair()
+        self._bell.setblocking(False)
+        self._bell_push.setblocking(False)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         try:
             self._connect()
         except zmq.ZMQError as error:
-            self._context.destroy(linger=0)
+            self.close()
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def _connect(self) -> None:
@@ -66,6 +73,20 @@ class Link:
         except zmq.Again:
             return
 
+    def post(self, message: Message) -> None:
+        """Leave a message for ``send_posted``. Any thread may call it, and it ends a ``pause``."""
+        self._posted.append(message)
+        with contextlib.suppress(OSError):  # it has been rung often enough, or the link is closed
+            self._bell_push.send(b"\0")
+
+    @property
+    def has_posted(self) -> bool:
+        return bool(self._posted)
+
+    def send_posted(self) -> None:
+        while self._posted:
+            self.send(self._posted.popleft())
+
     def receive(self) -> bytes:
         """The next frame, or an empty one after a heartbeat's time."""
         try:
@@ -79,7 +100,11 @@ class Link:
 
         ZeroMQ's own poll counts whole milliseconds, too coarse for injected delays.
         """
-        select.select([self._descriptor], [], [], seconds)
+        bell = self._bell.fileno()
+        if bell in select.select([self._descriptor, bell], [], [], seconds)[0]:
+            self._bell.recv(4096)
 
     def close(self) -> None:
         self._context.destroy(linger=100)  # long enough for a last answer to leave
+        self._bell.close()
+        self._bell_push.close()

@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import isfinite
 from pathlib import Path
 from time import perf_counter, thread_time
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,15 +22,20 @@ from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError, RequestPattern, decode, encode_reply
 from coded_runtime.runtime.wire.drop_log import DropLog
 from coded_runtime.runtime.wire.sockets import has_input
-from coded_runtime.runtime.worker.block import Block
+from coded_runtime.runtime.worker.block import AssembledBlock, Block
 from coded_runtime.runtime.worker.lifetime import Lifetime
 from coded_runtime.runtime.worker.link import Link
 from coded_runtime.runtime.worker.pieces import Pieces
+
+if TYPE_CHECKING:
+    from coded_runtime.runtime.worker.reading import AttachedSource
 
 logger = logging.getLogger(__name__)
 
 _NO_WAIT = 2e-5  # seconds; a receive that has to sleep takes longer
 
+Reader: TypeAlias = Callable[[m.Attach, Callable[[m.Message], None]], "AttachedSource"]
+"""Takes on a source, whose answers are to be posted with the second argument."""
 _Product: TypeAlias = Callable[[], Array | None]
 
 
@@ -44,9 +49,9 @@ class _Repeat(NamedTuple):
 class Worker:
     """Serves one master after another on ``link``, for as long as ``lifetime`` allows.
 
-    It runs on one thread. Delays and long products are cut into short waits and pieces, between
+    It serves on one thread. Delays and long products are cut into short waits and pieces, between
     which it sends heartbeats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
-    It may map blocks from files in the folder ``blocks``.
+    It may map blocks from files in the folder ``blocks``, and read sources through ``reader``.
     """
 
     def __init__(
@@ -58,17 +63,20 @@ class Worker:
         delay: DelayModel | None = None,
         seed: int | None = None,
         blocks: Path | None = None,
+        reader: Reader | None = None,
     ) -> None:
         self._link, self._lifetime = link, lifetime
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
         self._own_delay, self._own_seed = delay, seed
-        self._folder = blocks
+        self._folder, self._reader = blocks, reader
+        self._sources: dict[int, AttachedSource] = {}
         self._token = (
             os.urandom(16).hex()
             + m.PIECES
             + m.SUMS
             + m.PACKINGS
             + m.FETCHES
+            + (m.READS if reader else "")
             + (m.MAPS if blocks else "")
         )
         self._drops = DropLog(logger)
@@ -87,6 +95,9 @@ class Worker:
             m.MapRows: self._on_allocate,
             m.Chunk: self._on_chunk,
             m.RawChunk: self._on_chunk,
+            m.Attach: self._on_attach,
+            m.Load: lambda order: self._source(order.source_id).load(order),
+            m.Assemble: self._on_assemble,
             m.Goodbye: self._on_goodbye,
         }
         self._start_session("")
@@ -101,6 +112,8 @@ class Worker:
                     self._serve()
                 elif perf_counter() >= self._next_heartbeat:
                     self._send_heartbeat()
+                elif self._is_reading():
+                    self._wait_for_reader()
                 elif self._repeat is not None and self._stream is None:
                     self._serve_repeats(self._repeat)
                 else:
@@ -108,6 +121,7 @@ class Worker:
 
     def _start_session(self, session: str) -> None:
         self._session = session
+        self._detach(self._sources.keys())
         self._slot: int | None = None
         self._serial = self._last_request = self._unanswered = 0
         self._delays_version = self._first_request = 0
@@ -116,6 +130,18 @@ class Worker:
         self._pieces: Pieces | None = None
         self._repeat: _Repeat | None = None
         self._stream: DelayStream | None = None
+
+    def _is_reading(self) -> bool:
+        # A source posts its answer before it ceases to be busy.
+        return any(source.is_busy for source in self._sources.values()) or self._link.has_posted
+
+    def _wait_for_reader(self) -> None:
+        """Wait for a message as usual, but wake as soon as a chunk has been read."""
+        self._link.send_posted()
+        if has_input(self._link.socket):
+            self._handle(self._link.receive())
+        elif self._is_reading():
+            self._link.pause(max(0.0, self._next_heartbeat - perf_counter()))
 
     def _serve(self) -> None:
         """Send the next reply or piece, unless it is superseded. All input must have been read."""
@@ -186,6 +212,7 @@ class Worker:
         """Send a heartbeat if one is due, read all input, and say whether the task is outdated."""
         if perf_counter() >= self._next_heartbeat:
             self._send_heartbeat()
+        self._link.send_posted()
         while has_input(self._link.socket):
             self._handle(self._link.receive())
         withdrawn = self._pieces is not None and self._pieces.withdrawn
@@ -203,7 +230,7 @@ class Worker:
                 self._link.advice,
             )
             self._link.reconnect()
-        if self._blocks and self._lifetime.should_free(now):
+        if (self._blocks or self._sources) and self._lifetime.should_free(now):
             logger.warning("the master has stayed silent, so its blocks are freed")
             self._start_session("")
         busy = self._busy or self._pending is not None or bool(self._pieces)
@@ -269,6 +296,7 @@ class Worker:
             self._repeat = None
             if self._pieces is not None and matrix_id in self._pieces.matrix_ids:
                 self._pieces = None
+        self._detach(self._sources.keys() - assignment.matrix_ids)
         self._lifetime.heard_master(perf_counter())
 
     def _on_delays(self, delays: m.Delays) -> None:
@@ -293,6 +321,29 @@ class Worker:
         block = self._block(chunk.matrix_id)
         block.store(chunk)
         self._link.send(m.Stored(chunk.matrix_id, block.stored))
+
+    def _on_attach(self, order: m.Attach) -> None:
+        if self._reader is None:
+            raise ProtocolError("this worker has no --data")
+        if order.source_id in self._sources:
+            self._sources[order.source_id].attach()
+        else:
+            self._sources[order.source_id] = self._reader(order, self._link.post)
+
+    def _on_assemble(self, order: m.Assemble) -> None:
+        if order.matrix_id not in self._blocks:
+            segments = [self._source(order.source_id).lines(each) for each in order.numbers]
+            self._blocks[order.matrix_id] = AssembledBlock(order.columns, segments)
+        self._link.send(m.Stored(order.matrix_id, 0))
+
+    def _detach(self, source_ids: Iterable[int]) -> None:
+        for source_id in list(source_ids):
+            self._sources.pop(source_id).detach()
+
+    def _source(self, source_id: int) -> AttachedSource:
+        if source_id not in self._sources:
+            raise ProtocolError(f"there is no source {source_id} here")
+        return self._sources[source_id]
 
     def _on_goodbye(self, goodbye: m.Goodbye) -> None:
         if goodbye.session != self._session:

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +30,16 @@ class Pieces:
         self.id, self._row_seconds, self._block = work.id, work.row_seconds, find(work.matrix_id)
         self._operation: Operation | None = None
         self._inputs: dict[int, Block] = {}
-        self._fetches = work.operation == m.LINES
+        self._fetches = work.operation in (m.LINES, m.ENTRIES)
+        self._columns: Any = None
         if self._fetches:
             self._block.check_complete()
+            if work.operation == m.ENTRIES:
+                self._block.check_inputs(())
+                within = ((work.values >= 0) & (work.values < self._block.columns)).all()
+                if not (within and 0 < len(work.values) <= self._block.columns):
+                    raise ProtocolError("a request's columns are out of range")
+                self._columns = work.values.astype(np.intp)
         elif work.operation == m.PRODUCT:
             self._z, self._columns = self._block.unpack(work)
         else:
@@ -88,21 +96,20 @@ class Pieces:
 
     def multiply(self, superseded: Superseded) -> Array | None:
         if self._fetches:
-            return pack_lines(self._block.take(self._current))
+            lines = self._block.take(self._current)
+            return pack_lines(lines if self._columns is None else lines[:, self._columns])
         if self._operation is None:
             return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
-        sums = []
-        for span in self._current:
-            vectors = {
-                key: each.rows(*span, superseded)[:, 0] for key, each in self._inputs.items()
-            }
-            values = self._block.rows(*span, superseded)
-            if values is None:
-                return None
-            if (found := self._operation.over(Rows(values, vectors), superseded)) is None:
-                return None
-            sums.append(found)
-        return np.concatenate(sums) if sums[1:] else sums[0]
+        sums = np.zeros((len(self._current), self._operation.size))
+        for total, span in zip(sums, self._current, strict=True):
+            for run in self._block.runs(*span):
+                vectors = {k: each.rows(*run, superseded)[:, 0] for k, each in self._inputs.items()}
+                if (values := self._block.rows(*run, superseded)) is None:
+                    return None
+                if (found := self._operation.over(Rows(values, vectors), superseded)) is None:
+                    return None
+                total += found
+        return sums.ravel()
 
     def finish(self, compute: float, delay: float, cpu: float, product: Array) -> m.Piece:
         self._sent.update(self._current)

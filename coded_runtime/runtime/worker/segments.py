@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeAlias
 
@@ -15,13 +15,16 @@ import numpy as np
 
 from coded_runtime.arrays import (
     CACHED_ENTRIES,
+    FLOAT64,
     WIDENED_ENTRIES,
     Array,
     Indices,
     cached_spans,
+    is_sparse,
     pieces,
     reuse_freed_tiles,
 )
+from coded_runtime.runtime.wire.codec import ProtocolError
 
 Superseded: TypeAlias = Callable[[], bool]
 
@@ -247,6 +250,64 @@ class SparseSegment:
             pointers - own.start,
         )
         return view
+
+
+class JoinedSegment:
+    """Chunks one below the other, each of which stays where it was read or mapped."""
+
+    def __init__(self, chunks: Sequence[Any]) -> None:
+        self._parts = [segment_of(lines) for lines in chunks]
+        self.edges = list(itertools.accumulate((lines.shape[0] for lines in chunks), initial=0))
+
+    def multiply(self, span: slice, z: Array, columns: Any, superseded: Superseded) -> Array | None:
+        products = [z[:0]]
+        for part, rows in self._crossed(span):
+            if products[1:] and superseded():
+                return None
+            if (product := part.multiply(rows, z, columns, superseded)) is None:
+                return None
+            products.append(product)
+        return np.concatenate(products)
+
+    def rows(self, span: slice, superseded: Superseded) -> Any:
+        """The rows of a span that crosses none of the ``edges``."""
+        ((part, rows),) = self._crossed(span)
+        return part.rows(rows, superseded)
+
+    def take(self, rows: Indices) -> Any:
+        return take_rows(self._parts, self.edges, rows)
+
+    def _crossed(self, span: slice) -> Iterator[tuple[Whole, slice]]:
+        for part, (first, stop) in zip(self._parts, itertools.pairwise(self.edges), strict=True):
+            if first < span.stop and span.start < stop:
+                yield part, slice(max(span.start, first) - first, min(span.stop, stop) - first)
+
+
+Whole: TypeAlias = DenseSegment | SparseSegment | WidenedSegment
+
+
+def segment_of(lines: Any) -> Whole:
+    """The kind of segment that multiplies these rows fastest."""
+    if is_sparse(lines):
+        return SparseSegment(lines)
+    plain = isinstance(lines, np.ndarray) and lines.dtype == FLOAT64 and lines.flags.c_contiguous
+    return DenseSegment(lines) if plain else WidenedSegment(lines)
+
+
+def take_rows(segments: Sequence[Any], edges: Sequence[int], rows: Indices) -> Any:
+    """Some rising rows of segments that lie one below the other, as one dense or sparse array."""
+    taken = [
+        segment.take(own - first)
+        for segment, (first, stop) in zip(segments, itertools.pairwise(edges), strict=True)
+        if len(own := rows[(first <= rows) & (rows < stop)])
+    ]
+    if len({each.shape[1] for each in taken}) > 1:
+        raise ProtocolError("the rows of a piece differ in length")
+    if any(map(is_sparse, taken)):
+        from scipy.sparse import csr_array, vstack
+
+        return vstack([csr_array(each) for each in taken], format="csr")
+    return np.concatenate(taken)
 
 
 def _with_zeros(values: Array, columns: Any, width: int) -> Array:

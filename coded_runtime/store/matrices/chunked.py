@@ -13,9 +13,10 @@ from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import ScratchFolder, check_room, room_reported
 from coded_runtime.store.matrices.dense import ALL, DenseMatrix, Tile
+from coded_runtime.store.matrices.matrix import ColumnReader
 from coded_runtime.store.packings.packing import Packing, Plain, narrowly, stored_type
 from coded_runtime.store.sources.files import File, FileArray, plain_file
-from coded_runtime.store.sources.source import Lines, QuickSource, Source
+from coded_runtime.store.sources.source import Lines, QuickSource, Source, count
 
 _DIAGONAL_ROWS = 512
 
@@ -31,6 +32,7 @@ class _SharedSource:
     def __init__(self, source: Source) -> None:
         self.original = self.source = source
         self._passed = False
+        self.column_reader: ColumnReader | None = None
 
     def for_pass(self, last: bool) -> Source:
         if self._passed and not last:
@@ -71,9 +73,13 @@ class _Window:
     def take(self, rows: Lines, columns: Lines) -> NDArray[Any]:
         if self.transposed:
             return self.T.take(columns, rows).T
-        if 0 in self.shape:
-            return np.empty(self.shape)[rows][:, columns]
-        return self.shared.quick().take(_shifted(rows, self.rows), _shifted(columns, self.columns))
+        rows, columns = _shifted(rows, self.rows), _shifted(columns, self.columns)
+        if not (count(rows) and count(columns)):
+            return np.empty((count(rows), count(columns)))
+        reader = self.shared.column_reader
+        if reader and not isinstance(columns, slice) and (found := reader(columns)) is not None:
+            return found[rows]
+        return self.shared.quick().take(rows, columns)
 
     def pieces(self, last: bool) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
         if self.transposed:
@@ -133,6 +139,10 @@ class ChunkedMatrix(DenseMatrix):
         """Read from ``copy`` from now on. It has the same entries, and is quicker to slice."""
         if self.is_whole:
             self._shared.source = copy
+
+    def read_columns_from(self, reader: ColumnReader) -> None:
+        if self.is_whole:
+            self._shared.column_reader = reader
 
     def read(self, rows: Any = ALL, columns: Any = ALL) -> Array:
         """Read where ``rows`` and ``columns`` cross. Each is a slice or an array of indices."""

@@ -28,6 +28,12 @@ class Moments(NamedTuple):
         """The Euclidean lengths of columns of this height, once ``shifts`` are subtracted."""
         return np.sqrt(self.squares + height * (self.means - shifts) ** 2)
 
+    def pooled(self, weight: float, other: Moments, other_weight: float) -> Moments:
+        """The moments of two sets of rows together. A constant column keeps exactly no spread."""
+        share, step = other_weight / (weight + other_weight), other.means - self.means
+        squares = self.squares + other.squares + weight * share * step**2
+        return Moments(self.means + share * step, squares)
+
     def describe(self, indices: Indices, columns: Any) -> bool:
         """Whether ``columns`` have the sums and squares of the columns at ``indices``."""
         means, height = self.means[indices], columns.shape[0]

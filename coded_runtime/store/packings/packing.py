@@ -97,13 +97,16 @@ class Packing(ABC):
         """The stored size, in words of eight bytes."""
         return sum(words(math.prod(shape) * dtype.itemsize) for shape, dtype in self.forms)
 
-    def view(self, stored: NDArray[Any]) -> Any:
-        """View these words as the matrix, with no copy. Raises ValueError if they cannot be one."""
-        arrays = (
+    def arrays(self, stored: NDArray[Any]) -> list[NDArray[Any]]:
+        """View these words as the format's arrays."""
+        return [
             np.frombuffer(stored, dtype, math.prod(shape), start).reshape(shape)
             for start, (shape, dtype) in self._placed(0)
-        )
-        return self._view(*arrays)
+        ]
+
+    def view(self, stored: NDArray[Any]) -> Any:
+        """View these words as the matrix, with no copy. Raises ValueError if they cannot be one."""
+        return self._view(*self.arrays(stored))
 
     def source(self, file: File, start: int) -> Any:
         """Open the matrix that begins at byte ``start`` of a file. Its ``put`` writes a tile."""

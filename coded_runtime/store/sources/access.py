@@ -4,35 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any
 
 from coded_runtime.errors import InputError
 from coded_runtime.store.sources.description import Fields
+from coded_runtime.store.sources.urls import Url, is_url
 
 
 class Access:
-    """The folders and files under which a worker may read.
+    """The folders, files and URLs under which a worker may read.
 
-    With ``cloud_role`` it may ask its cloud's metadata address for the host's own credentials.
+    ``roots`` is None for a worker that its master has started. That one may read just the files
+    which each description names.
     """
 
-    def __init__(self, roots: Sequence[str], cloud_role: bool = False) -> None:
-        self.cloud_role = cloud_role
-        self._roots = frozenset(map(_checked_root, roots))
-        self._follows_descriptions = False
+    def __init__(self, roots: Sequence[str] | None) -> None:
+        self._follows_descriptions = roots is None
+        self._roots = frozenset(map(_checked_root, roots or ()))
         self._limit = "this worker's --data"
-
-    @classmethod
-    def of_described(cls) -> Self:
-        """The access of a local pool's worker: just the files that each description names."""
-        access = cls(())
-        access._follows_descriptions = True
-        return access
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether nothing at all may be opened."""
-        return not (self._roots or self._follows_descriptions)
 
     def check(self, description: Any) -> None:
         """Raise InputError if a described file is outside the roots. No store is contacted."""
@@ -41,7 +30,7 @@ class Access:
     def granted(self, addresses: Iterable[str]) -> Access:
         """Check the files of one description, and return the access that applies as it is read."""
         if self._follows_descriptions:
-            narrowed = Access((), self.cloud_role)
+            narrowed = Access(())
             narrowed._roots = frozenset(map(_resolved, addresses))
             narrowed._limit = "the files that were described"
             return narrowed
@@ -59,10 +48,13 @@ class Access:
 
 def _resolved(address: str) -> tuple[str, ...]:
     """The segments of an address. Roots are compared by these, so /data is no root of /data2."""
+    if is_url(address):
+        url = Url.parse(address)
+        return url.origin, *url.segments
     return tuple(os.path.realpath(address).rstrip(os.sep).split(os.sep))
 
 
 def _checked_root(root: str) -> tuple[str, ...]:
-    if not os.path.exists(root):
-        raise InputError(f"--data {root!r} is no file or folder")
+    if not (is_url(root) or os.path.exists(root)):
+        raise InputError(f"--data {root!r} is no file, folder or URL")
     return _resolved(root)

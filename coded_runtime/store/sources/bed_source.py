@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import FLOAT64, Array, Indices
 from coded_runtime.errors import InputError
 from coded_runtime.store.sources.description import Description, Fields, describe, invalid
-from coded_runtime.store.sources.files import File, FileArray
+from coded_runtime.store.sources.files import FileArray, open_file
 from coded_runtime.store.sources.locations import Location
 from coded_runtime.store.sources.source import Lines, QuickSource, Watched, count, shifted, within
 
@@ -62,7 +62,7 @@ def open_described(fields: Fields) -> GenotypeSource:
 
 def _open_codes(fields: Fields) -> FileArray:
     name, (samples, variants) = fields.name, fields.shape
-    file, start = File(fields.files[0].local_path()), np.zeros(len(MAGIC), np.uint8)
+    file, start = open_file(fields.files[0]), np.zeros(len(MAGIC), np.uint8)
     file.read_into(start[: file.size], 0)
     if start.tobytes() != MAGIC:
         raise InputError(

@@ -25,6 +25,7 @@ import numpy as np
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.errors import InputError
 from coded_runtime.store.sources.locations import Location
+from coded_runtime.store.sources.urls import is_url
 
 Description: TypeAlias = dict[str, Any]
 
@@ -99,6 +100,8 @@ class Fields:
             raise invalid("files")
         if len(shape := self.get("shape", list)) != 2:
             raise invalid("shape")
+        self.parts: list[Any] = []
+        """The sources that it is made of, once they have been opened."""
         self.shape = checked(shape[0], int, "shape"), checked(shape[1], int, "shape")
 
     def has(self, key: str) -> bool:
@@ -145,17 +148,15 @@ class Fields:
         return _expanded(runs)
 
 
-def _is_file_name(address: str) -> bool:
+def _is_address(address: str) -> bool:
     try:
-        return b"\0" not in os.fsencode(address)
+        return (is_url(address) or os.path.isabs(address)) and b"\0" not in os.fsencode(address)
     except UnicodeError:
         return False
 
 
 def _location(file: Any) -> Location:
     match file:
-        case [str(address), str() | None as identity] if os.path.isabs(address) and _is_file_name(
-            address
-        ):
+        case [str(address), str() | None as identity] if _is_address(address):
             return Location(address, identity)
     raise invalid("files")

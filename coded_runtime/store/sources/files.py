@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from coded_runtime.arrays import pieces
 from coded_runtime.errors import InputError
 from coded_runtime.scratch import CALL_BYTES
+from coded_runtime.store.sources.locations import Location
+from coded_runtime.store.sources.remote import RemoteFile
 from coded_runtime.store.sources.source import Lines, QuickSource, Source, count, within
 
 _WORTH_A_CALL = 1 << 12  # entries; shorter runs are picked out of a map
@@ -34,6 +36,8 @@ class InexactError(Exception):
 
 class File:
     """An open file that threads may share. It stays readable, even if removed, until dropped."""
+
+    can_map = True
 
     def __init__(self, path: Path, new: bool = False, writable: bool = False) -> None:
         self.path, self.is_ours = Path(os.path.abspath(path)), new
@@ -59,6 +63,11 @@ class File:
             if not done:
                 raise self._changed()
             left, position = left[done:], position + done
+
+    def read_runs(self, runs: NDArray[Any], positions: list[int]) -> None:
+        """Fill each row of ``runs`` from its own position."""
+        for run, position in zip(runs, positions, strict=True):
+            self.read_into(run, position)
 
     def read(self, position: int, count: int, dtype: Any) -> NDArray[Any]:
         values = np.empty(count, dtype)
@@ -113,6 +122,32 @@ class File:
         return InputError(f"{self.path} changed while it was read")
 
 
+class FileAtUrl(File):
+    """A file on a server, which can be read but neither written nor mapped."""
+
+    can_map = False
+
+    def __init__(self, remote: RemoteFile) -> None:
+        self.path, self.is_ours, self._remote = Path(remote.address), False, remote
+
+    @property
+    def size(self) -> int:
+        return self._remote.size
+
+    def read_into(self, values: NDArray[Any], position: int) -> None:
+        self._remote.read_into(values.reshape(-1).view(np.uint8), position)
+
+    def read_runs(self, runs: NDArray[Any], positions: list[int]) -> None:
+        self._remote.read_runs(list(runs.view(np.uint8)), positions)
+
+    def check_unchanged(self, end: int = 0) -> None:
+        """Every reply is checked as it comes."""
+
+
+def open_file(location: Location) -> File:
+    return FileAtUrl(location.remote_file()) if location.is_remote else File(location.local_path())
+
+
 class FileArray(QuickSource):
     """A matrix that begins at byte ``start`` of a file, row by row or column by column."""
 
@@ -149,12 +184,17 @@ class FileArray(QuickSource):
         # Short runs are gathered a few lines at a time, so that they are still in the cache.
         for band in pieces(count(lines), count(span), CALL_BYTES // self.dtype.itemsize):
             joined = np.hstack([part[band] for part in parts]) if parts[1:] else parts[0][band]
-            joined = joined if as_they_are and not parts[1:] else _exactly(joined, self.dtype)
+            joined = joined if as_they_are and not parts[1:] else exactly(joined, self.dtype)
             for line, run in enumerate([joined] if whole else joined, lines.start + band.start):
                 self.file.write([run], self._position(line, span.start))
 
     def check_unchanged(self) -> None:
         self.file.check_unchanged(self.end)
+
+    def mapped(self) -> NDArray[Any]:
+        """The whole matrix, mapped for reading. To touch a page that is cut off kills a process."""
+        lines = self._mapped(slice(0, self._lines))
+        return lines.T if self.by_column else lines
 
     def _take(self, lines: Lines, span: Lines) -> NDArray[Any]:
         taken = np.empty((count(lines), count(span)), self.dtype)
@@ -162,10 +202,15 @@ class FileArray(QuickSource):
             return taken
         if isinstance(span, slice) and isinstance(lines, slice) and count(span) == self._length:
             self.file.read_into(taken, self._position(lines.start))
-        elif isinstance(span, slice) and count(span) >= min(self._length, _WORTH_A_CALL):
+        elif isinstance(span, slice) and (
+            count(span) >= min(self._length, _WORTH_A_CALL) or not self.file.can_map
+        ):
             numbers = range(lines.start, lines.stop) if isinstance(lines, slice) else lines.tolist()
-            for run, line in zip(taken, numbers, strict=True):
-                self.file.read_into(run, self._position(line, span.start))
+            self.file.read_runs(taken, [self._position(line, span.start) for line in numbers])
+        elif not isinstance(span, slice) and not self.file.can_map:
+            return self._take(lines, slice(int(span.min()), int(span.max()) + 1))[
+                :, span - span.min()
+            ]
         else:
             for band in pieces(self._lines, self._length, _MAPPED_ENTRIES):
                 places, own = within(lines, band)
@@ -185,7 +230,8 @@ class FileArray(QuickSource):
         return self.start + (line * self._length + entry) * self.dtype.itemsize
 
 
-def _exactly(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+def exactly(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """The values in another type. One that the type would round raises InexactError."""
     with np.errstate(all="ignore"):
         stored = np.ascontiguousarray(values, dtype)
     if dtype.itemsize < 8 and values.dtype != dtype and not np.array_equal(stored, values):

@@ -16,7 +16,7 @@ from coded_runtime.store.sources.sparse_source import open_sparse
 
 def open_described(fields: Fields) -> TiledSource:
     # The members keep the file open after the archive is closed.
-    with zipfile.ZipFile(fields.files[0].local_path()) as archive:
+    with zipfile.ZipFile(fields.files[0].openable()) as archive:
         vectors = [ZippedVector(archive, f"{key}.npy") for key in ("indptr", "indices", "data")]
     return open_sparse(fields, *vectors)
 

@@ -20,12 +20,11 @@ import math
 import os
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from coded_runtime.arrays import FLOAT64, Array, Indices
 from coded_runtime.errors import InputError
@@ -84,13 +83,35 @@ def open_described(fields: Fields) -> Source:
 
 def open_part(file: Location, name: str) -> Any:
     """Open one Parquet file, which reads its footer."""
-    return require("pyarrow.parquet", "parquet", f"reading {name}").ParquetFile(
-        file.local_path(), page_checksum_verification=True, pre_buffer=False, buffer_size=1 << 16
+    opened: Any = file.remote_file() if file.is_remote else file.local_path()
+    part = require("pyarrow.parquet", "parquet", f"reading {name}").ParquetFile(
+        opened,
+        page_checksum_verification=True,
+        pre_buffer=False,
+        buffer_size=0 if file.is_remote else 1 << 16,
     )
+    part.remote = opened if file.is_remote else None
+    return part
+
+
+def _column_spans(group: Any, fields: Collection[str]) -> Iterator[tuple[int, int]]:
+    """The bytes of a row group that hold these fields."""
+    for column in map(group.column, range(group.num_columns)):
+        path = column.path_in_schema
+        if path in fields or path.partition(".")[0] in fields:
+            first = column.dictionary_page_offset or column.data_page_offset
+            yield first, first + column.total_compressed_size
+
+
+def _joined(column: Any) -> Any:
+    """A column as one Arrow array. ``combine_chunks`` would copy even a single one."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def part_name(name: str, folder: str | None, file: Location) -> str:
     """What messages call one part of the table ``name``."""
+    if file.is_remote or folder == "":
+        return file.address
     return name if folder is None else os.path.join(name, os.path.relpath(file.address, folder))
 
 
@@ -99,8 +120,8 @@ def numpy_type(kind: Any) -> np.dtype[Any] | None:
     arrow = require("pyarrow", "parquet", "Parquet")
     types = arrow.types
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
-        empty: NDArray[Any] = arrow.array([], kind).to_numpy(zero_copy_only=False)
-        return empty.dtype
+        names = {"halffloat": "float16", "float": "float32"}  # Arrow's own way would import pandas
+        return np.dtype(names.get(str(kind), str(kind)))
     if types.is_decimal(kind):
         return FLOAT64
     return None if types.is_nested(kind) else TEXT
@@ -294,7 +315,7 @@ class ParquetTable:
             if field in partition:
                 yield field, np.full(len(rows), partition[field])
             elif field is not None:
-                yield field, self._as_array(field, table[field].combine_chunks())
+                yield field, self._as_array(field, _joined(table[field]))
             else:
                 start, step = self._range_index
                 yield field, start + step * np.arange(rows.start, rows.stop)
@@ -306,6 +327,10 @@ class ParquetTable:
         key = group, fields
         if self._cursor is None or self._cursor[0] != key or self._cursor[1] > rows.start:
             file, height = self._file(group.part), min(self.batch_rows, len(group.rows))
+            if file.remote:
+                file.remote.fetch_ahead(
+                    _column_spans(file.metadata.row_group(group.number), {*fields})
+                )
             batches = file.iter_batches(height, [group.number], fields, use_threads=False)
             self._cursor = key, group.rows.start, [], batches
         (_, start, held, batches), self._cursor = self._cursor, None
@@ -334,7 +359,12 @@ class ParquetTable:
             values = values.cast("string").cast("float64")  # a direct cast is not the nearest
         elif values.null_count and dtype.kind != "f":
             values = values.cast("float64", safe=False)
-        return values.to_numpy(zero_copy_only=False)
+        if values.null_count or dtype.kind == "b" or not len(values):
+            return values.to_numpy(zero_copy_only=False)
+        # Arrow's own conversion imports pandas, which takes a worker longer than most reading.
+        return np.frombuffer(
+            values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize
+        )
 
     def _as_matrix(self, field: str, lists: Any) -> Any:
         """Turn a field of lists into a matrix with a row for each list."""

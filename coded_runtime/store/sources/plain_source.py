@@ -14,7 +14,7 @@ import numpy as np
 
 from coded_runtime.errors import InputError
 from coded_runtime.store.sources.description import Description, Fields, checked_dtype, describe
-from coded_runtime.store.sources.files import File, FileArray
+from coded_runtime.store.sources.files import FileArray, open_file
 from coded_runtime.store.sources.locations import Location
 from coded_runtime.store.sources.source import Source, as_described
 
@@ -28,7 +28,7 @@ def describe_plain(
 
 def open_described(fields: Fields) -> Source:
     start, by_column = fields.get("start", int), fields.get("by_column", bool)
-    dtype, file = checked_dtype(fields.get("dtype", str)), File(fields.files[0].local_path())
+    dtype, file = checked_dtype(fields.get("dtype", str)), open_file(fields.files[0])
     array = FileArray(file, start, fields.shape, by_column, dtype)
     if file.size < array.end:
         raise InputError(f"{fields.name} is truncated: it has {file.size:,} of {array.end:,} bytes")
@@ -46,4 +46,5 @@ class PlainSource(Source):
         return self._array.take(rows, columns)
 
     def place(self) -> tuple[Path, int] | None:
-        return (Path(self._file.address), self._array.start) if self._file.identity else None
+        is_placed = self._file.identity and not self._file.is_remote
+        return (Path(self._file.address), self._array.start) if is_placed else None

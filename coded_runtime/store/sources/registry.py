@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from coded_runtime.errors import InputError
-from coded_runtime.store.sources.description import Fields, invalid
+from coded_runtime.store.sources.description import Fields, checked, invalid
 from coded_runtime.store.sources.source import TiledSource
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ _MODULES = {
     "zarr": "zarr_source",
     "parquet": "parquet_source",
     "bed": "bed_source",
+    "stack": "stack_source",
 }
 
 
@@ -34,8 +35,13 @@ def open_source(description: Any, access: Access | None = None) -> TiledSource:
     if (module := _MODULES.get(fields.get("format", str))) is None:
         raise invalid("format")
     if access is not None:
-        guard = access.granted([file.address for file in fields.files])
-        fields.files = [replace(file, guard=guard) for file in fields.files]
+        access = access.granted([file.address for file in fields.files])
+        fields.files = [replace(file, guard=access.check_address) for file in fields.files]
+    if module == _MODULES["stack"]:
+        parts = [checked(part, dict, "parts") for part in fields.get("parts", list)]
+        if any("parts" in part for part in parts):
+            raise invalid("parts")
+        fields.parts = [open_source(part, access) for part in parts]
     try:
         for file in fields.files:
             file.check_unchanged(fields.name)

@@ -20,6 +20,7 @@ from coded_runtime.store.sources.locations import Location
 from coded_runtime.store.sources.source import Lines, TiledSource, count, within
 
 BAND_ENTRIES = 1 << 21
+_EDGES = 1 << 14
 
 
 class Band(NamedTuple):
@@ -87,7 +88,10 @@ class SparseSource(TiledSource):
     def edges(self, axis: int) -> Sequence[int]:
         if axis != self.by_column:
             return [0, self.shape[axis]]
-        return [0, *(lines.stop for lines in cut_lines(self._checked_pointers))]
+        # It can be cut at any line, so these edges are chosen to have equally many entries between.
+        pointers = self._checked_pointers
+        work = pointers + np.arange(len(pointers))
+        return np.unique(np.searchsorted(work, np.linspace(0, work[-1], _EDGES))).tolist()  # type: ignore[no-any-return]
 
     def bands(self) -> list[Band]:
         """Cut the matrix into bands of whole lines, which are read as they are stored."""

@@ -24,7 +24,12 @@ def open_described(fields: Fields) -> TiledSource:
 
 def open_zarr(file: Location, path: str, name: str) -> Any:
     """Open the array or group at ``path`` inside a folder or a zip."""
-    zarr, local = require("zarr", "zarr", f"reading {name}"), file.local_path()
+    zarr = require("zarr", "zarr", f"reading {name}")
+    if file.is_remote:
+        from coded_runtime.store.sources.remote_zarr import ListedStore
+
+        return zarr.open(ListedStore(file.address, file.remote_files(name)), mode="r", path=path)
+    local = file.local_path()
     store = local if local.is_dir() else zarr.storage.ZipStore(local, mode="r")
     return zarr.open(store, mode="r", path=path)
 

@@ -19,7 +19,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import psutil
 
-from coded_runtime.runtime.launchers.processes import last_words, start_worker, stop_processes
+from coded_runtime.runtime.launchers.processes import (
+    last_words,
+    reading_flags,
+    start_worker,
+    stop_processes,
+)
 from coded_runtime.runtime.wire.keys import Keys, save_keys
 from coded_runtime.version import __version__
 
@@ -84,7 +89,7 @@ class _Tenancy:
             if not key_file.exists():
                 save_keys(order.keys, key_file)
             arguments = ["--connect", order.address, "--name", name, "--keys", str(key_file)]
-            arguments += ["--blocks", str(self._blocks)]
+            arguments += ["--blocks", str(self._blocks), *reading_flags(len(order.names))]
             arguments += ["--exit-with-master", "--master-timeout", str(order.lease_seconds)]
             share = max(1, threads // len(order.names))
             self._processes[name] = start_worker(arguments, share, self._log(name))

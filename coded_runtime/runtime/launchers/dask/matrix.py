@@ -184,11 +184,8 @@ def _survey_chunk(weights: Array | None, row: int, column: int, chunk: Array) ->
 
 
 def _pooled(upper: _Survey, lower: _Survey) -> _Survey:
-    """Chan's update, under which a constant column keeps a spread of exactly zero."""
     weight, moments = upper.weight + lower.weight, lower.moments
     if upper.weight:
-        share, step = lower.weight / weight, lower.moments.means - upper.moments.means
-        squares = upper.moments.squares + lower.moments.squares + upper.weight * share * step**2
-        moments = Moments(upper.moments.means + share * step, squares)
+        moments = upper.moments.pooled(upper.weight, lower.moments, lower.weight)
     faults = sorted(upper.faults + lower.faults)[:1]
     return _Survey(weight, moments, max(upper.largest, lower.largest), faults)

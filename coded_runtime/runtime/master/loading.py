@@ -1,0 +1,264 @@
+"""Have the workers read a source for themselves. The chunk table decides who reads what."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import NamedTuple
+
+from coded_runtime.arrays import not_finite
+from coded_runtime.errors import CodedRuntimeError, InputError
+from coded_runtime.runtime.master.chunk_table import ChunkTable
+from coded_runtime.runtime.master.member import Member
+from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.wire import messages as m
+from coded_runtime.runtime.wire.codec import ProtocolError, pack_document
+from coded_runtime.store.deferred import Deferral
+from coded_runtime.store.measures import Measures
+from coded_runtime.store.packings.packing import Packing
+from coded_runtime.store.packings.registry import from_fields
+from coded_runtime.store.reading import CannotReadError, Reading
+
+logger = logging.getLogger(__name__)
+
+_CACHES_SECONDS = 0.5  # how long to wait for word of every cache, before anything is read anew
+_ATTACH_SECONDS = 2.0  # a description may be long, so it is not repeated at every heartbeat
+
+
+class Findings(NamedTuple):
+    """What a worker has reported of a chunk."""
+
+    packing: Packing
+    measures: Measures
+    reader: str
+
+
+@dataclass
+class _Contact:
+    """The worker that was last told of the source in a slot."""
+
+    member: Member
+    slot_serial: int
+    sent_at: float = -math.inf
+    serial: int = 0
+    """The worker's Assignment serial when something was last sent."""
+    progress: int = 0
+    refusal: str = ""
+
+
+class Loading:
+    """One source that workers read. The master's loop feeds it messages and ticks.
+
+    It keeps every chunk on a present worker, so the others read a lost worker's chunks again.
+    Second copies are read once ``protect`` is called, or when ``deferral`` finds them due.
+    """
+
+    def __init__(
+        self,
+        source_id: int,
+        reading: Reading,
+        roster: Roster,
+        send: Callable[[Member, m.Message], bool],
+        count_read: Callable[[int], None],
+    ) -> None:
+        self.source_id, self.reading, self._roster, self._send = source_id, reading, roster, send
+        storage = reading.storage
+        self.table = ChunkTable(reading.edges, storage.workers, reading.in_place)
+        self.findings: dict[int, Findings] = {}
+        self.fault: CodedRuntimeError | None = None
+        """Why the source cannot be used at all."""
+        self.present: frozenset[int] = frozenset()
+        """The slots whose workers have taken on the source, and are not lost.
+
+        A short silence does not count, as heartbeats wait behind long replies on a slow link.
+        """
+        self.progress, self._count_read = 0, count_read
+        """A count that rises for as long as some worker gets on."""
+        self.deferral: Deferral | None = None
+        self._contacts: dict[int, _Contact] = {}
+        self._first_holding = math.inf
+        flags = storage.transposed, not storage.only_sums, reading.in_place
+        self._attach = m.Attach(
+            source_id, *flags, reading.edges, *pack_document(reading.description)
+        )
+        if reading.in_place:
+            self.protect()
+
+    @property
+    def is_active(self) -> bool:
+        return any(self.table.readers[slot].task for slot in self.present)
+
+    @property
+    def copies(self) -> int:
+        """How many copies of every chunk the present workers hold."""
+        return self.table.level(self.present)
+
+    def has_enough(self, copies: int, may_refuse: bool) -> bool:
+        """Whether there are so many copies, or at least one and no way to get more.
+
+        It raises the error that says why, if the source cannot be read.
+        """
+        if self.fault:
+            raise self.fault
+        if not may_refuse and (refusals := self.refusals(unproven=True)):
+            raise CannotReadError(refusals[0])
+        if (held := self.copies) and (held >= copies or self.table.is_settled(self.present)):
+            return True
+        if len(refusals := self.refusals()) == self.table.workers:
+            raise CannotReadError(refusals[0])
+        return False
+
+    def protect(self) -> None:
+        """Have all the copies read that the storage asks for."""
+        self.table.wanted, self.deferral = self.reading.storage.copies, None
+
+    def miss_copies(self, seconds: float) -> None:
+        """A round would have been about this much shorter with second copies."""
+        if self.deferral and self.deferral.is_due(seconds):
+            logger.info("the workers now read second copies of %s", self.reading.name)
+            self.protect()
+
+    def refusals(self, unproven: bool = False) -> list[str]:
+        """A line for each worker that cannot read the source. ``unproven`` ones hold no chunk."""
+        proven = {slot for slot, reader in self.table.readers.items() if unproven and reader.held}
+        refusers = {slot for slot, contact in self._contacts.items() if contact.refusal}
+        return [self.absence(slot) for slot in sorted(refusers - proven)]
+
+    def absence(self, slot: int) -> str:
+        """Why the worker in a slot reads nothing just now; empty if it may."""
+        contact = self._contacts.get(slot)
+        if contact and contact.refusal:
+            return f"{contact.member}: {contact.refusal}"
+        if slot not in self.table.readers:
+            return f"{self._roster.slots[slot]} has not opened {self.reading.name} yet"
+        return ""
+
+    def stalls(self) -> list[str]:
+        """A line for each slot, on why it has not delivered a chunk."""
+        now = perf_counter()
+        return [
+            self._roster.absence(slot, now)
+            or self.absence(slot)
+            or f"{member} gets nothing from {self.reading.name}"
+            for slot, member in enumerate(self._roster.slots)
+        ]
+
+    def update(self) -> None:
+        """Follow the roster, and give the free workers their next chunks."""
+        now, present, awaited = perf_counter(), set(), False
+        for slot, member in enumerate(self._roster.slots):
+            contact = self._contacts.get(slot)
+            if contact and (
+                contact.member is not member or contact.slot_serial != member.slot_serial
+            ):
+                del self._contacts[slot]
+                self.table.leave(slot)
+            if member is None or not member.confirmed or member.banned:
+                continue
+            if slot not in self._contacts:
+                self._introduce(slot, member)
+            if slot in self.table.readers:
+                present.add(slot)
+            else:
+                awaited |= not self._contacts[slot].refusal
+        self.present = frozenset(present)
+        self.miss_copies(0.0)
+        only_cached = awaited and now < self._first_holding + _CACHES_SECONDS
+        for slot, number in self.table.withdraw(present):
+            self._send(self._contacts[slot].member, m.Load(self.source_id, number, 0, False))
+        if not self.fault:
+            for slot in self.table.assign(present, now, only_cached and not self.table.in_place):
+                self._ask(slot)
+
+    def on_heartbeat(self, member: Member, heartbeat: m.Heartbeat) -> None:
+        """Repeat what is unanswered. It may be lost, or else the worker tells its progress."""
+        if (slot := self._slot_of(member)) is None:
+            self.update()
+            return
+        contact = self._contacts[slot]
+        is_due = slot in self.table.readers or perf_counter() > contact.sent_at + _ATTACH_SECONDS
+        if heartbeat.serial > contact.serial and is_due and not contact.refusal:
+            self._ask(slot)
+
+    def on_holding(self, member: Member, holding: m.Holding) -> None:
+        if any(number >= self.table.count for number in holding.numbers):
+            raise ProtocolError("it holds a chunk that its source lacks")
+        if (slot := self._slot_of(member)) is not None:
+            self.table.join(slot, holding.numbers)
+            self._first_holding = min(self._first_holding, perf_counter())
+            self.update()
+
+    def on_progress(self, member: Member, stored: m.Stored) -> None:
+        if (slot := self._slot_of(member)) is not None:
+            contact = self._contacts[slot]
+            self.progress += stored.held > contact.progress
+            contact.progress = stored.held
+
+    def on_loaded(self, member: Member, loaded: m.Loaded) -> None:
+        slot = self._slot_of(member)
+        task = self.table.readers[slot].task if slot in self.table.readers else None
+        if slot is None or task is None or (task.number, task.attempt) != loaded[1:3]:
+            return
+        if loaded.fault:
+            self.fault = self.fault or self._out_of_range(loaded)
+            self.table.refuse(slot)
+            return
+        found, earlier = self._parse(member, loaded), self.findings.get(loaded.number)
+        if earlier and not earlier.measures.agree_with(found.measures):
+            readers = f"{earlier.reader} and {found.reader}"
+            self.fault = InputError(f"{readers} read different values from {self.reading.name}")
+        # Check sums that are wrong get their workers distrusted, and are then replaced here.
+        self.findings[loaded.number] = found
+        self.progress += 1
+        self._count_read(loaded.bytes_read)
+        self.table.finish(slot, perf_counter())
+        self.update()
+
+    def on_refusal(self, member: Member, refusal: m.Refusal) -> None:
+        if (slot := self._slot_of(member)) is not None and not self._contacts[slot].refusal:
+            self._contacts[slot].refusal = refusal.reason or f"it cannot read {self.reading.name}"
+            self.table.refuse(slot)
+            self.update()
+
+    def _introduce(self, slot: int, member: Member) -> None:
+        contact = self._contacts[slot] = _Contact(member, member.slot_serial)
+        if member.reads_sources:
+            self._ask(slot)
+        else:
+            contact.refusal = f"it has no --data, so it cannot read {self.reading.name}"
+
+    def _ask(self, slot: int) -> None:
+        contact, reader = self._contacts[slot], self.table.readers.get(slot)
+        contact.sent_at, contact.serial = perf_counter(), contact.member.serial
+        if reader is None:
+            self._send(contact.member, self._attach)
+        elif reader.task:
+            self._send(contact.member, m.Load(self.source_id, *reader.task[:3]))
+
+    def _slot_of(self, member: Member) -> int | None:
+        """The worker's slot, if it has been told of the source in that slot."""
+        contact = None if member.slot is None else self._contacts.get(member.slot)
+        known = contact and contact.member is member and contact.slot_serial == member.slot_serial
+        return member.slot if known else None
+
+    def _parse(self, member: Member, loaded: m.Loaded) -> Findings:
+        edges, attach = self.reading.edges, self._attach
+        shape = edges[loaded.number + 1] - edges[loaded.number], self.reading.width
+        packing = from_fields(shape, loaded.packing)
+        measures = Measures.parse(loaded.values, shape, attach.transposed, attach.checked)
+        if packing is None or measures is None:
+            raise ProtocolError(f"its measures do not fit chunk {loaded.number}")
+        return Findings(packing, measures, str(member))
+
+    def _out_of_range(self, loaded: m.Loaded) -> InputError:
+        if len(loaded.fault) != 2:
+            raise ProtocolError("the place of its fault is no row and column")
+        row, column = loaded.fault[:: -1 if self._attach.transposed else 1]
+        place = f"row {row + 1}, column {column + 1} of {self.reading.name}"
+        if len(loaded.values):
+            size = f"{loaded.values[0]:.1e}"
+            return InputError(f"{place} is {size} in size, which is too large; rescale the matrix")
+        return InputError(f"{not_finite(self.reading.matrix_name, row, column)}: {place}")

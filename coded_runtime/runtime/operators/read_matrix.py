@@ -1,0 +1,140 @@
+"""A matrix whose chunks the workers have read for themselves, and the rounds that run on them.
+
+Who holds which chunk may change during a job, as second copies arrive and workers come and go. Each
+round runs under one placement, and starts again if that placement is overtaken.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from coded_runtime.arrays import Array
+from coded_runtime.errors import ClusterError, InputError, WorkersLostError
+from coded_runtime.runtime.operators.operator import CopiedMatrix, Operator
+from coded_runtime.runtime.rounds.stored import OutdatedError, StoredBlocks
+from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.reading import CannotReadError, Reading
+
+_Value = TypeVar("_Value")
+_MOST_RESTARTS = 20  # and one more for each worker; so workers that keep dying cannot hold a round
+
+
+class ReadMatrix:
+    """Has a cluster's workers read a matrix, and tells the matrix what they have measured.
+
+    It returns once each chunk is on one worker. A worker that cannot read the source raises
+    CannotReadError, unless ``may_refuse`` lets the others go on without it. With ``defer``, second
+    copies are read only once they would pay for themselves.
+    """
+
+    def __init__(
+        self, backend: Any, matrix: Matrix, reading: Reading, may_refuse: bool, defer: bool
+    ) -> None:
+        if not getattr(backend, "_reads_sources", False):
+            raise CannotReadError("the workers of this backend open no files")
+        self.backend, self.reading, self._lock = backend, reading, threading.RLock()
+        self._blocks: StoredBlocks | None = None
+        self.freed, self._source = False, backend._read(reading, may_refuse)
+        try:
+            reading.source.check_unchanged()
+            matrix.know(self._source.largest, self._source.moments)
+            if defer:
+                self._source.defer_copies(backend._shares_memory)
+            else:
+                self.protect()
+        except BaseException:
+            self.free()
+            raise
+
+    @property
+    def stored_bytes(self) -> int:
+        """What the workers hold, with a file that they all map counted once."""
+        if self.reading.in_place:
+            return self.reading.stored_bytes
+        return (self._blocks or self.blocks()).stored_bytes
+
+    @property
+    def is_protected(self) -> bool:
+        """Whether every chunk is on as many present workers as was planned."""
+        return bool(self._source.copies >= self.reading.storage.copies)
+
+    def protect(self) -> None:
+        """Have the second copies read now, and wait for them."""
+        self._source.protect()
+
+    def has_witnesses(self, blocks: StoredBlocks) -> bool:
+        """Whether two present workers can do each line of these blocks."""
+        return bool(self._source.has_witnesses(blocks))
+
+    def blocks(self) -> StoredBlocks:
+        """The blocks of the best placement that is to be had without waiting for second copies."""
+        with self._lock:
+            if self.freed:
+                raise InputError("this matrix has been freed; prepare it again")
+            while self._blocks is None or self._source.is_outdated(self._blocks):
+                with contextlib.suppress(OutdatedError):
+                    self._blocks = self._source.assemble()
+                    break
+            assert self._blocks is not None
+            return self._blocks
+
+    def run(self, round_on: Callable[[StoredBlocks], _Value]) -> _Value:
+        """Run a round, and again if its placement is overtaken meanwhile."""
+        for _ in range(_MOST_RESTARTS + self.backend.workers):
+            self._check_mapped()
+            try:
+                found = round_on(self.blocks())
+            except OutdatedError:
+                continue
+            except ClusterError:
+                self._check_mapped()  # workers die when their file is cut short
+                raise
+            self._check_mapped()
+            return found
+        raise WorkersLostError(f"the workers that read {self.reading.name} keep coming and going")
+
+    def free(self) -> None:
+        self.freed = True
+        if self._blocks is not None:
+            self._blocks.free()
+        self._source.free()
+
+    def _check_mapped(self) -> None:
+        if self.reading.in_place:
+            self.reading.source.check_unchanged()
+
+
+class ReadOperator(Operator):
+    """Multiplies by the lines of a ``ReadMatrix``, as one layer of copies."""
+
+    def __init__(self, chunks: ReadMatrix) -> None:
+        reading, workers = chunks.reading, chunks.backend.workers
+        self._shapes = [(0, reading.width)] * (workers - 1) + [(reading.edges[-1], reading.width)]
+        super().__init__(self._shapes, False)
+        self.chunks, self.redundancy = chunks, float(reading.storage.copies)
+        self._placed: CopiedMatrix | None = None
+
+    @property
+    def blocks(self) -> StoredBlocks:  # type: ignore[override]
+        return self.chunks.blocks()
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.chunks.stored_bytes
+
+    def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
+        def multiply(blocks: StoredBlocks) -> list[Array]:
+            if (placed := self._placed) is None or placed.blocks is not blocks:
+                placed = CopiedMatrix(blocks._placement, self._shapes, False)
+                placed.blocks, self._placed = blocks, placed
+            products = placed.matvec(z, replies)
+            self._log = placed._log
+            return products
+
+        return self.chunks.run(multiply)
+
+    def free(self) -> None:
+        self.chunks.free()

@@ -1,0 +1,231 @@
+"""Readers that are slow, lost, wrong or forbidden, and sources that change."""
+
+import os
+import signal
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+from coded_runtime import Cluster, InputError, WorkersLostError, open_matrix, solve_lasso
+from coded_runtime.runtime.master import master
+from coded_runtime.store.matrices import dense
+from tests.reading.support import problem, said, workers
+from tests.references import assert_solves_lasso
+from tests.support import run_cli, wait_until
+
+both_layouts = pytest.mark.parametrize(
+    ("layout", "order"), [("columns", "F"), ("columns", "C"), ("rows", "C")]
+)
+
+
+@pytest.fixture(autouse=True)
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(dense, "LARGE_ENTRIES", 1000)
+
+
+def saved(folder, order, seed=0):
+    F, b, gamma = problem((600, 900), seed)
+    np.save(folder / "F.npy", np.asarray(F, order=order))
+    return F, b, gamma
+
+
+def is_chunk(handler):
+    start, _, stop = handler.headers.get("Range", "=0-0").partition("=")[2].partition("-")
+    return int(stop) - int(start) > 50_000
+
+
+@both_layouts
+def test_a_stalled_reader_holds_nobody_up(folder, store, url, layout, order):
+    F, b, gamma = saved(folder, order)
+    first, over = threading.Lock(), threading.Event()
+    store.before = lambda h: is_chunk(h) and first.acquire(blocking=False) and not over.wait(60)
+    with workers([["--data", url]] * 3, heartbeat_timeout=1) as (cluster, _):
+        try:
+            result = solve_lasso(f"{url}/F.npy", b, gamma, cluster=cluster, layout=layout)
+            # Its request is still open, and it is still heard from.
+            assert cluster.status().states == ["working"] * 3
+        finally:
+            over.set()
+    assert_solves_lasso(result, F, b, gamma)
+    assert first.locked()
+    assert "there were no second copies" in result.explanation[-1]
+    assert result.bytes_read <= 2.1 * F.nbytes
+
+
+@both_layouts
+@pytest.mark.parametrize("redundancy", [None, 2])
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.grid
+def test_the_others_take_over_from_a_lost_worker(folder, layout, order, redundancy, fault):
+    F, b, gamma = saved(folder, order)
+    with workers([["--data", folder]] * 3) as (cluster, processes):
+        options = {"cluster": cluster, "layout": layout, "redundancy": redundancy, "tol": 1e-10}
+        harm = lambda _: processes[1].send_signal(fault)  # noqa: E731
+        result = solve_lasso(folder / "F.npy", b, gamma / 30, callback=harm, **options)
+    assert_solves_lasso(result, F, b, gamma / 30)
+    assert result.bytes_shipped < F.nbytes / 20
+
+
+@both_layouts
+def test_all_workers_can_be_replaced(folder, layout, order):
+    F, b, gamma = saved(folder, order)
+    with workers([["--data", folder]] * 2) as (cluster, processes):
+        prepared = cluster.prepare(open_matrix(folder / "F.npy"), layout=layout)
+        for number, process in enumerate(processes, 2):
+            process.kill()
+            cluster.start_worker(number, ["--data", folder])
+        wait_until(lambda: set(cluster.names) == {"host-2", "host-3"})
+        assert_solves_lasso(solve_lasso(prepared, b, gamma), F, b, gamma)
+
+
+@both_layouts
+@pytest.mark.parametrize("redundancy", [None, 2])
+@pytest.mark.parametrize("lies", [1, 1000])
+@pytest.mark.grid
+def test_wrong_replies_do_not_reach_the_answer(folder, layout, order, redundancy, lies):
+    F, b, gamma = saved(folder, order)
+    command = [sys.executable, "-m", "tests.reading.liar", str(lies)]
+    with workers([["--data", folder]] * 3, command=command) as (cluster, _):
+        options = {"cluster": cluster, "layout": layout, "redundancy": redundancy}
+        result = solve_lasso(folder / "F.npy", b, gamma, **options)
+    assert_solves_lasso(result, F, b, gamma)
+
+
+@both_layouts
+def test_a_second_fit_reads_nothing_unless_the_file_has_changed(
+    hosts, folder, store, url, layout, order
+):
+    options = {"cluster": hosts, "layout": layout, "redundancy": 2}
+    for seed in (0, 1):
+        F, b, gamma = saved(folder, order, seed)
+        first = solve_lasso(f"{url}/F.npy", b, gamma, **options)
+        store.sent.clear()
+        second = solve_lasso(f"{url}/F.npy", -b, gamma, **options)
+        assert_solves_lasso(second, F, -b, gamma)
+        assert first.bytes_read >= 2 * F.nbytes
+        assert second.bytes_read == 0
+        assert sum(store.sent) < F.nbytes / 50
+
+
+def test_the_cache_outlives_its_workers_and_is_checked(folder, tmp_path):
+    F, b, gamma = saved(folder, "F")
+
+    def fit(data=folder, size=1):
+        flags = ["--data", data, "--cache", tmp_path / "cache", "--cache-size", size]
+        with workers([flags] * 2) as (cluster, _):
+            options = {"cluster": cluster, "read_on": "workers", "redundancy": 1}
+            result = solve_lasso(folder / "F.npy", b, gamma, **options)
+        assert_solves_lasso(result, F, b, gamma)
+        return result.bytes_read
+
+    assert (fit(), fit()) == (F.nbytes, 0)
+    files = sorted((tmp_path / "cache").iterdir())
+    assert {file.stat().st_mode & 0o777 for file in files} == {0o600}
+    content = bytearray(files[0].read_bytes())
+    content[-9] ^= 1
+    files[0].write_bytes(content)
+    assert fit() == len(content) - 4096
+    with pytest.raises(InputError, match="outside this worker's --data"):
+        fit(data=tmp_path)
+    before = os.stat(folder / "F.npy")
+    F, b, gamma = saved(folder, "F", seed=1)
+    os.utime(folder / "F.npy", ns=(before.st_atime_ns, before.st_mtime_ns))  # as cp -p does
+    assert fit(size=2 / 1024) == F.nbytes
+    assert sum(file.stat().st_size for file in (tmp_path / "cache").iterdir()) < 3 << 20
+
+
+@pytest.mark.parametrize(("validator", "checks"), [("strong", 1), ("strong", 0), ("weak", 0)])
+def test_a_source_that_changes_is_never_mixed(hosts, folder, store, url, validator, checks):
+    _, b, gamma = saved(folder, "F")
+    store.validator, store.checks_tags, served = validator, checks, iter(range(10_000))
+
+    def change(handler):
+        if is_chunk(handler) and next(served) == 4:
+            (folder / "new").mkdir()
+            saved(folder / "new", "F", seed=1)
+            os.replace(folder / "new" / "F.npy", folder / "F.npy")
+
+    store.before = change
+    with pytest.raises(InputError, match=r"F\.npy changed while it was read"):
+        solve_lasso(f"{url}/F.npy", b, gamma, cluster=hosts)
+
+
+@both_layouts
+def test_a_mapped_file_that_is_cut_ends_the_solve(folder, layout, order):
+    _, b, gamma = saved(folder, order)
+    cut = lambda _: os.truncate(folder / "F.npy", 5000)  # noqa: E731
+    with pytest.raises(InputError, match=r"F\.npy changed while it was read"):
+        solve_lasso(folder / "F.npy", b, gamma / 30, workers=2, layout=layout, callback=cut)
+
+
+@pytest.mark.parametrize(
+    ("status", "words"), [(404, "no such file"), (403, "access is denied"), (500, "status 500")]
+)
+def test_a_failing_source_is_named_with_a_worker(hosts, folder, store, url, status, words):
+    _, b, gamma = saved(folder, "F")
+    store.before = lambda handler: is_chunk(handler) and status
+    with pytest.raises(InputError, match=rf"worker 0 \(host-\d\): .*F\.npy: .*{words}") as error:
+        solve_lasso(f"{url}/F.npy", b, gamma, cluster=hosts, read_on="workers")
+    assert "\n" not in str(error.value)
+
+
+def test_a_source_that_stalls_for_all_ends_within_the_timeout(folder, store, url, monkeypatch):
+    _, b, gamma = saved(folder, "F")
+    monkeypatch.setattr(master, "_LEAST_READING_SECONDS", 0)
+    over = threading.Event()
+    store.before = lambda handler: is_chunk(handler) and not over.wait(60)
+    with workers([["--data", url]] * 2, wait_timeout=1.5) as (cluster, _):
+        try:
+            with pytest.raises(WorkersLostError, match=r"\(host-\d\) gets nothing from .*F\.npy"):
+                solve_lasso(f"{url}/F.npy", b, gamma, cluster=cluster)
+        finally:
+            over.set()
+
+
+@pytest.mark.parametrize(
+    ("own", "words"), [([], "has no --data"), (["--data", "tests"], "outside")]
+)
+def test_a_worker_that_may_not_read(folder, own, words):
+    F, b, gamma = saved(folder, "F")
+    with workers([own] * 2) as (cluster, _):
+        result = solve_lasso(folder / "F.npy", b, gamma, cluster=cluster)
+        assert_solves_lasso(result, F, b, gamma)
+        assert words in said(result).partition("The master reads the matrix")[2]
+        assert result.bytes_read == 0
+        with pytest.raises(InputError, match=rf"worker 0 \(host-\d\): .*{words}"):
+            solve_lasso(folder / "F.npy", b, gamma, cluster=cluster, read_on="workers")
+
+
+@both_layouts
+def test_the_workers_that_may_read_do_it_all_on_request(folder, layout, order):
+    F, b, gamma = saved(folder, order)
+    with workers([[], ["--data", folder], ["--data", folder]]) as (cluster, _):
+        options = {"cluster": cluster, "layout": layout, "read_on": "workers", "redundancy": 2}
+        assert_solves_lasso(solve_lasso(folder / "F.npy", b, gamma, **options), F, b, gamma)
+
+
+def test_a_local_worker_is_replaced_without_any_copy(folder):
+    F, b, gamma = saved(folder, "C")
+    with Cluster.local(1) as cluster:
+        prepared = cluster.prepare(open_matrix(folder / "F.npy"))
+        os.kill(cluster.pids[0], signal.SIGKILL)
+        result = solve_lasso(prepared, b, gamma)
+    assert_solves_lasso(result, F, b, gamma)
+    assert result.bytes_shipped == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--connect", "tcp://192.0.2.1:1", "--data", ".", "--insecure"], "needs --keys"),
+        (["--connect", "ipc://none", "--data", "absent"], "is no file, folder or URL"),
+        (["--connect", "ipc://none", "--cache", "."], "go with --data"),
+        (["--connect", "ipc://none", "--data", ".", "--cache", "/dev/null"], "no folder"),
+    ],
+)
+def test_bad_flags_of_a_reader(flags, words):
+    done = run_cli("worker", *flags)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert words in done.stderr
