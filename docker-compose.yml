@@ -57,6 +57,7 @@ services:
     volumes:
       - worker-key:/keys/worker:ro
       - job-lock:/job-lock:ro
+      - "${CODED_DATA:-./master/example}:/data:ro"
 
 networks:
   default:

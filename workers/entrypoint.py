@@ -49,6 +49,8 @@ def main() -> int:
     # Compose runs every worker on one machine, so they share its cores.
     threads = threads_for_each(max(1, int(os.environ.get("CODED_WORKERS", "1"))))
     defaults = ["--connect", "tcp://master:5555", "--keys", "/keys/worker"]
+    if os.path.isdir("/job-lock") and os.path.isdir("/data"):
+        defaults += ["--data", "/data"]
     return coded_runtime(["worker", *defaults, "--threads", str(threads), *sys.argv[1:]])
 
 

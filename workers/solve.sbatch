@@ -2,6 +2,7 @@
 # One worker for each task, and the master on the first node. Arguments go to `solve`:
 #   sbatch --ntasks 8 workers/solve.sbatch lasso F.npy b.npy --gamma 5 --out x.npy
 # Submit it from a folder that every node sees, with coded-runtime on the PATH.
+# The workers may read what is under that folder, or else under the folder or URL in CODED_DATA.
 #SBATCH --job-name=coded-runtime
 #SBATCH --ntasks=4
 #SBATCH --no-kill
@@ -25,7 +26,7 @@ coded-runtime keygen "$keys" >/dev/null
 
 # One lost task or node must not take the others with it.
 srun --kill-on-bad-exit=0 --no-kill --wait=0 --cpus-per-task="$cpus" \
-    coded-runtime worker --connect "tcp://$host:$port" --keys "$keys" \
+    coded-runtime worker --connect "tcp://$host:$port" --keys "$keys" --data "${CODED_DATA:-$PWD}" \
     --threads "$((threads > 0 && threads < cpus ? threads : cpus))" --exit-with-master &
 
 coded-runtime solve "$@" --listen "tcp://$listen:$port" --keys "$keys" --workers "$SLURM_NTASKS" &

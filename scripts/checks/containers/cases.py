@@ -69,7 +69,7 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_p
     pd.DataFrame(F).add_prefix("f").assign(y=b).to_parquet(data / "my table.parquet")
     with h5py.File(data / "F.h5", "w") as file:
         file["F"] = F
-    zarr.save_array(data / "F.zarr", F)
+    zarr.save_array(data / "F.zarr", F, chunks=(20, 5))
     inputs = ["'my table.parquet' --target y", "F.h5 b.npy", "F.zarr b.npy"]
     project.configure(
         CODED_USER="{}:{}".format(*user),
@@ -78,7 +78,7 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_p
         CODED_DATA=data,
         CODED_OUTPUT=results,
         CODED_JOB=" && ".join(
-            f"lasso {files} --gamma {gamma!r} --out /output/{number}.npy"
+            f"lasso {files} --gamma {gamma!r} --out /output/{number}.npy --read-on workers"
             for number, files in enumerate(inputs)
         ),
     )
@@ -88,7 +88,9 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_p
     assert "CODED_DELAY=" in master["Config"]["Env"]
     for number in range(len(inputs)):
         assert_optimal(results / f"{number}.npy", F, b, gamma)
-    assert len(read_report(results / "run.json")["config"]) == 2
+    report = read_report(results / "run.json")
+    assert (len(report["config"]), report["bytes_shipped"]) == (2, 0)
+    assert report["bytes_read"] >= F.nbytes
     assert (results / "0.npy").stat().st_uid == user[0]
     assert "made new keys" not in project.logs("setup")
 
