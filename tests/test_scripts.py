@@ -103,7 +103,19 @@ def test_published_tables():
     assert "right" in run_script("checks/published_tables.py", "--tables", "3")
 
 
-@pytest.mark.parametrize("target", ["to-master", "to-worker", "delays", "tables", "manifest"])
+@pytest.mark.parametrize(
+    "target",
+    [
+        "to-master",
+        "to-worker",
+        "delays",
+        "tables",
+        "manifest",
+        "recipes",
+        "to-reader",
+        "from-readers",
+    ],
+)
 def test_the_fuzzers_examples_reach_their_parsers(target):
     assert "inputs passed" in run_script("checks/fuzz.py", "--replay", target)
 

@@ -85,6 +85,9 @@ class Run:
                 raise
             pool.faults[BEYOND_REPAIR] += 1
             Path("checkpoint.npz").unlink(missing_ok=True)
+        finally:
+            for path in Path().glob("matrix.np?"):
+                path.unlink()
 
     def solve(self, pool: Pool, **options: Any) -> Any:
         def strike(phase: str, number: int) -> None:

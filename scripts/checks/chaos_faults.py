@@ -20,6 +20,7 @@ import psutil
 from coded_runtime import Cluster
 from coded_runtime.runtime.master import loop
 from coded_runtime.runtime.master.broadcast import Broadcast
+from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.loop import Loop
 from coded_runtime.runtime.master.shipping import Shipping
 from coded_runtime.runtime.wire import messages
@@ -44,10 +45,14 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
     chunks and, ``in_files``, to be written to a temporary folder as large ones are.
     """
     counts = {phase: itertools.count() for phase in PHASES}
-    on_stored, assign = Shipping.on_stored, Broadcast.assign
+    on_stored, on_loaded, assign = Shipping.on_stored, Loading.on_loaded, Broadcast.assign
 
     def stored(*arguments: Any) -> None:
         on_stored(*arguments)
+        on_event(SET_UP, next(counts[SET_UP]))
+
+    def loaded(*arguments: Any) -> None:
+        on_loaded(*arguments)
         on_event(SET_UP, next(counts[SET_UP]))
 
     def assigned(broadcast: Broadcast, *arguments: Any) -> None:
@@ -57,6 +62,7 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
 
     with (
         mock.patch.object(Shipping, "on_stored", stored),
+        mock.patch.object(Loading, "on_loaded", loaded),
         mock.patch.object(Broadcast, "assign", assigned),
         mock.patch.object(messages, "CHUNK_VALUES", 100),
         mock.patch.object(kept, "IN_MEMORY_BYTES", 0 if in_files else 1 << 20),
@@ -184,6 +190,7 @@ class Pool:
     def _start_worker(self) -> None:
         name = next(self._names)
         arguments = ["worker", "--threads", "1", "--name", name, "--connect", self.address]
+        arguments += ["--data", "."]
         self._by_hand[name] = subprocess.Popen(
             [sys.executable, "-m", "coded_runtime", *arguments],
             stdout=subprocess.DEVNULL,

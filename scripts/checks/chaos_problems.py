@@ -42,6 +42,12 @@ class Problem:
         self.options: dict[str, Any] = {"algorithm": self.algorithm, "seed": seed}
         if self.algorithm in FEW_ROUNDS and self.kind != "qp" and rng.random() < 0.5:
             self.options["layout"] = "rows"
+        self.is_read = (
+            self.algorithm in FEW_ROUNDS and np.random.default_rng([seed, 3]).random() < 0.6
+        )
+        """Whether the workers read it from a file."""
+        if self.is_read:
+            self.options |= {"read_on": "workers", "redundancy": (None, 2)[seed // 5 % 2]}
         if self.algorithm not in FEW_ROUNDS:
             self.options["scheme"] = str(rng.choice(SCHEMES))
             self.options["transpose"] = str(rng.choice(["master", "workers"]))
@@ -50,12 +56,15 @@ class Problem:
     def __str__(self) -> str:
         form = "sparse" if self.sparse else "dense"
         scheme = self.options.get("scheme") or self.options.get("layout")
+        form += " file of" * self.is_read
         return f"{form} {self.dtype} {self.kind}, {self.algorithm}" + f" ({scheme})" * bool(scheme)
 
     def solve(self, **options: Any) -> Any:
         options |= self.options
         narrow = self.F.astype(self.dtype)
         F, H = (sparse.csr_array(m) if self.sparse else m for m in (narrow, self.H))
+        if self.is_read:
+            F = H = self._saved(H if self.kind == "qp" else F)
         if self.kind == "qp":
             return coded_runtime.solve_qp(H, self.h, lower=0, upper=1, **options)
         if self.kind == "lasso":
@@ -63,6 +72,15 @@ class Problem:
         if self.kind == "path":
             return coded_runtime.solve_lasso_path(F, self.b, self.gammas, **options)
         return coded_runtime.solve_lasso_cv(F, self.b, self.gammas, folds=FOLDS, **options)
+
+    def _saved(self, matrix: Any) -> Path:
+        """Write the matrix once, in a format that can be cut as its layout asks."""
+        path = Path("matrix.npz" if self.sparse else "matrix.npy")
+        if not path.exists() and self.sparse:
+            sparse.save_npz(path, matrix if "layout" in self.options else matrix.tocsc())
+        elif not path.exists():
+            np.save(path, matrix)
+        return path
 
     def check(self, outcome: Any) -> None:
         """Raise AssertionError unless the outcome is the independent solver's."""

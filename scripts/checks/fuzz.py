@@ -25,6 +25,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 TARGETS = ("to-master", "to-worker", "delays", "tables", "manifest")
+TARGETS += ("recipes", "to-reader", "from-readers")
 LIMITS = ["-timeout=20", "-rss_limit_mb=2048", "-max_len=2048"]
 # A worker accepts any block that fits its free memory, so it is given less than the limit above.
 WORKER_BYTES = 1 << 30
@@ -40,13 +41,21 @@ class Target(NamedTuple):
 def load(name: str) -> Target:
     """Call it in an empty working folder."""
     import fuzz_files
+    import fuzz_reading
     import fuzz_wire
 
     logging.disable()
     warnings.simplefilter("error", RuntimeWarning)
     if name == "manifest":
         return Target(fuzz_files.manifest, fuzz_files.manifests(), fuzz_files.mutate_json)
+    if name == "recipes":
+        return Target(fuzz_reading.recipe, fuzz_reading.recipes(), fuzz_reading.mutate_recipe)
+    if name == "to-reader":
+        return Target(fuzz_reading.to_reader, fuzz_reading.orders(), fuzz_wire.mutate_field)
     return {
+        "from-readers": Target(
+            fuzz_reading.from_readers, fuzz_reading.FROM_READERS, fuzz_wire.mutate_field
+        ),
         "to-master": Target(fuzz_wire.to_master, fuzz_wire.TO_MASTER, fuzz_wire.mutate_field),
         "to-worker": Target(fuzz_wire.to_worker, fuzz_wire.TO_WORKER, fuzz_wire.mutate_field),
         "delays": Target(fuzz_files.delay_spec, fuzz_files.DELAY_SPECS, mutate_word),

@@ -43,7 +43,7 @@ from coded_runtime.store.placement import place_layers
 _NEXT_PART = b"\xc1\xc1\xc1"  # a byte that msgpack never uses
 _BODY = b"\xc1|"
 _SESSION = "session"
-_EDGES: list[Any] = [
+EDGES: list[Any] = [
     0,
     1,
     2,
@@ -56,7 +56,7 @@ _EDGES: list[Any] = [
     (1 << 63) - 1,
     (1 << 64) - 1,
 ]
-_EDGES += [0.0, 0.5, 1e-320, 1e308, math.inf, math.nan, None, True, "", "\0", b"x", [], [[]], {}]
+EDGES += [0.0, 0.5, 1e-320, 1e308, math.inf, math.nan, None, True, "", "\0", b"x", [], [[]], {}]
 
 
 # In place of a socket, the hub below holds the next frame, and the link says if it has one.
@@ -87,7 +87,7 @@ def mutate_field(data: bytes, rng: random.Random) -> bytes:
     index = rng.randrange(len(parts))
     header, _, body = parts[index].partition(_BODY)
     with contextlib.suppress(ValueError, TypeError, msgpack.UnpackException):
-        parts[index] = msgpack.packb(with_edge(msgpack.unpackb(header), rng, _EDGES)) + _BODY + body
+        parts[index] = msgpack.packb(with_edge(msgpack.unpackb(header), rng, EDGES)) + _BODY + body
     return _NEXT_PART.join(parts)
 
 
@@ -100,13 +100,13 @@ def with_edge(value: Any, rng: random.Random, edges: list[Any]) -> Any:
     return rng.choice(edges)
 
 
-def _heartbeat(name: str, serial: int, request: int = 0, maps: str = "") -> m.Heartbeat:
+def heartbeat(name: str, serial: int, request: int = 0, maps: str = "") -> m.Heartbeat:
     return m.Heartbeat(
         name + m.PIECES + maps, name, _SESSION if serial else "", serial, 0, request, False
     )
 
 
-class _Hub:
+class Hub:
     def __init__(self, disconnected: object) -> None:
         self.socket = b""
 
@@ -129,7 +129,7 @@ def to_master(data: bytes) -> None:
 
 
 def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
-    loop = master_loop.Loop(_Hub, Roster(2, _SESSION, 3600))
+    loop = master_loop.Loop(Hub, Roster(2, _SESSION, 3600))
     layers = [as_matrix(layer, "a layer") for layer in (_LAYER, _LAYER[:0])]
     code = CodedOperator(layers, False, lambda *_: [[1]], own_first=True)
     for number in (1, 2):
@@ -142,7 +142,7 @@ def _to_master(incoming: list[bytes], in_pieces: bool) -> None:
         loop._receive(route)
 
     for name in "ab":
-        for message in (_heartbeat(name, 0), _heartbeat(name, 1), m.Stored(1, 12)):
+        for message in (heartbeat(name, 0), heartbeat(name, 1), m.Stored(1, 12)):
             deliver(name.encode(), encode(message))
     stored, z = loop.shipping.shipments[1], np.ones(3)
     if in_pieces:
@@ -174,32 +174,30 @@ def _piece(start: int, stop: int, values: Any) -> m.Piece:
 
 
 TO_MASTER = [
-    as_input(m.Reply(1, 0.1, 0.0, _PRODUCT), _heartbeat("a", 2, 1)),
-    as_input(m.Reply(1, 0.1, 0.0, -_PRODUCT), _heartbeat("a", 3, 1), m.Stored(1, 12)),
+    as_input(m.Reply(1, 0.1, 0.0, _PRODUCT), heartbeat("a", 2, 1)),
+    as_input(m.Reply(1, 0.1, 0.0, -_PRODUCT), heartbeat("a", 3, 1), m.Stored(1, 12)),
     as_input(*(_piece(row, row + 1, _PRODUCT[[row]]) for row in (0, 1, 3, 2))),
     as_input(
         _piece(0, 1, [0]),
-        _heartbeat("b", 1),
+        heartbeat("b", 1),
         *(_piece(r, r + 1, _PRODUCT[[r - 2]]) for r in (0, 1, 3, 2)),
     ),
+    as_input(m.Stored(2, 0), m.Stored(2, 3), heartbeat("a", 2), heartbeat("a", 3), m.Stored(2, 12)),
     as_input(
-        m.Stored(2, 0), m.Stored(2, 3), _heartbeat("a", 2), _heartbeat("a", 3), m.Stored(2, 12)
-    ),
-    as_input(
-        _heartbeat("stranger", 0),
+        heartbeat("stranger", 0),
         m.Refusal(2, "no room"),
-        _heartbeat("stranger", 1),
-        _heartbeat("a", 2),
+        heartbeat("stranger", 1),
+        heartbeat("a", 2),
     ),
-    as_input(_heartbeat("b", 0, maps=m.MAPS), _heartbeat("b", 1, maps=m.MAPS), m.Goodbye(_SESSION)),
+    as_input(heartbeat("b", 0, maps=m.MAPS), heartbeat("b", 1, maps=m.MAPS), m.Goodbye(_SESSION)),
     encode(m.Reply(1, 0.1, 0.0, _PRODUCT)),
 ]
 
 
-class _Link:
+class Link:
     """It ends the worker's life when its frames run out, and cuts every delay short."""
 
-    address = advice = ""
+    address, advice, has_posted = "", "", False
 
     def __init__(self, incoming: list[bytes], lifetime: Lifetime) -> None:
         self.socket, self.ready = self, False
@@ -220,6 +218,11 @@ class _Link:
     def send_frame(self, frame: bytes) -> None:
         assert len(frame) <= m.MAX_MESSAGE_BYTES
 
+    post = send
+
+    def send_posted(self) -> None:
+        pass
+
     def reconnect(self) -> None:
         pass
 
@@ -231,7 +234,7 @@ def to_worker(data: bytes) -> None:
         file.write_bytes(np.ones(6).tobytes() + bytes(STAMP_BYTES))
         os.utime(file, ns=(0, 0))
     lifetime = Lifetime()
-    link = _Link([encode(m.Assignment(_SESSION, 1, 0, [1])), *frames(data)], lifetime)
+    link = Link([encode(m.Assignment(_SESSION, 1, 0, [1])), *frames(data)], lifetime)
     worker_loop.Worker(link, lifetime, name="fuzzed", blocks=file.parent).run()
 
 
