@@ -42,6 +42,8 @@ SECTIONS = {
     "constraints": "constraints.py --dualc1 {data}/dualc1.npz",
     "formats": "formats.py --adelie={adelie}",
     "large": "large.py",
+    "hosts": "hosts.py",
+    "slow-core": "slow_core.py",
     "dask": "on_dask.py",
     "reading": "reading.py",
 }
