@@ -34,7 +34,6 @@ from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
 from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage, has_own_format, place_matrix
 from coded_runtime.store.reading import CannotReadError, Reading, plan_products_with_rows
-from coded_runtime.store.sources.files import plain_file
 from coded_runtime.store.stored_matrix import encoded_source, read_from_blocks
 
 Scatter: TypeAlias = Callable[[list[Matrix]], Operator]
@@ -173,11 +172,8 @@ class PreparedMatrix:
             operator = ReadOperator(chunks)
         else:
             operator = ColumnsFromRows(ReadShards(chunks, matrix))
-        if reading.in_place:
-            matrix.read_columns_from(partial(_read_in_place, reading.source, matrix.plain_moments))
-        else:  # the matrix may outlive this object, and must not keep the workers' memory taken
-            reader = partial(_fetch_read, weakref.ref(operator), matrix.plain_moments)
-            matrix.read_columns_from(reader)
+        # The matrix may outlive this object, and must not keep the workers' memory taken.
+        matrix.read_columns_from(partial(_fetch_read, weakref.ref(operator), matrix.plain_moments))
         return ScaledOperator(operator, self._replies, self._scales, self._shifts, transposed=False)
 
     def _note_columns(self, storage: Storage, balance: Balance) -> None:
@@ -309,17 +305,6 @@ class PreparedMatrix:
         layers = [layer[:0]] * self.backend.workers
         layers[self._replies - 1] = layer
         return layers
-
-
-def _read_in_place(source: Any, moments: Moments, indices: Indices) -> Array | None:
-    """Read columns from the file that the workers map, and compare them with what those found."""
-    if (array := plain_file(source)) is None:
-        return None
-    columns = np.asarray(array.take(slice(0, source.shape[0]), indices), np.float64)
-    if not moments.describe(indices, columns):
-        source.check_unchanged()
-        raise ClusterError(f"the workers have found other values in {source.name} than the master")
-    return columns
 
 
 def _fetch_read(reference: weakref.ref[Any], moments: Moments, indices: Indices) -> Array | None:
