@@ -19,6 +19,7 @@ from coded_runtime.fit.plan import Preferences
 from coded_runtime.fit.problems.problem import Problem, check_magnitude
 from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.fit.solver import Setup
+from coded_runtime.io.atomic import remove_drafts
 from coded_runtime.io.checkpoint import Checkpointer, fingerprint, read_checkpoint
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.cluster import Cluster
@@ -76,6 +77,7 @@ def solve_once(
     if settings.checkpoint or settings.resume:
         mark = fingerprint([*problem.identity(), *penalty.identity(problem.size)])
         if path := settings.checkpoint:
+            remove_drafts(path)
             series.saver = Checkpointer(path, mark, settings.checkpoint_interval)
         if settings.resume:
             series.start = Start(*read_checkpoint(settings.resume, mark, problem.size))

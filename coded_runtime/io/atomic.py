@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
+import glob
 import io
 import os
 import secrets
@@ -107,6 +109,15 @@ def _write_stream(path: FilePath, content: bytes) -> None:
     # Opening a redirected output anew would truncate it, so its descriptor is shared.
     with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
         stream.write(content)
+
+
+def remove_drafts(path: FilePath) -> None:
+    """Remove what writers of this file have left when they were killed."""
+    target = Path(os.path.realpath(path))
+    if len(target.name) <= 40:  # a longer name's drafts cannot be told from another's
+        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 12}.tmp"):
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
 
 def _open_draft(target: Path, mode: int) -> tuple[Path, BinaryIO]:

@@ -36,6 +36,13 @@ def test_a_search_chooses_as_it_does_with_scikit_learn():
     np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
+def test_a_checkpoints_abandoned_draft_is_removed(tmp_path):
+    for name in (".run.npz.0123456789ab.tmp", ".run.npz.notes.tmp"):
+        (tmp_path / name).touch()
+    solve_lasso(*lasso_problem(), workers=0, checkpoint=tmp_path / "run.npz")
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".run.npz.notes.tmp", "run.npz"]
+
+
 def test_the_command(tmp_path):
     F, b, gamma = lasso_problem()
     np.savez(tmp_path / "data.npz", X=F, y=b)
