@@ -78,8 +78,11 @@ class Operation(ABC):
 
     def renumbered(self, ids: Mapping[int, int]) -> Self:
         """The same operation, for vectors that have been stored again under new ids."""
-        new = np.vectorize(lambda key: ids.get(key, NONE))
-        changed = {name: new(getattr(self, name))[()] for name in self._id_fields}
+
+        def new(old: Any) -> Any:
+            return np.array([*map(new, old)]) if np.ndim(old) else ids.get(old, NONE)
+
+        changed = {name: new(getattr(self, name)) for name in self._id_fields}
         return replace(self, **changed)  # type: ignore[type-var]
 
     def over(self, rows: Rows, superseded: Callable[[], bool] = lambda: False) -> Array | None:

@@ -8,8 +8,17 @@ import threading
 import numpy as np
 import pytest
 
-from coded_runtime import Cluster, InputError, WorkersLostError, open_matrix, solve_lasso
+from coded_runtime import (
+    Cluster,
+    InputError,
+    WorkersLostError,
+    open_matrix,
+    solve_lasso,
+    solve_lasso_cv,
+)
 from coded_runtime.runtime.master import master
+from coded_runtime.runtime.sums import GramRows
+from coded_runtime.store import kept
 from coded_runtime.store.matrices import dense
 from tests.reading.support import problem, said, workers
 from tests.references import assert_solves_lasso
@@ -66,6 +75,33 @@ def test_the_others_take_over_from_a_lost_worker(folder, layout, order, redundan
         result = solve_lasso(folder / "F.npy", b, gamma / 30, callback=harm, **options)
     assert_solves_lasso(result, F, b, gamma / 30)
     assert result.bytes_shipped < F.nbytes / 20
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_targets_and_weights_follow_their_rows_again_and_again(folder, loss):
+    F, b, _ = problem((600, 30))
+    np.save(folder / "F.npy", F := F[:, 8:])
+    b, given = np.abs(b), {"sample_weight": np.linspace(1, 2, 600), "loss": loss, "count": 4}
+    given |= {"layout": "rows", "folds": 2, "offset": np.cos(b), "tol": 1e-10}
+    with workers([["--data", folder]] * 3) as (cluster, processes):
+        kill = lambda _: processes[1:] and (lost := processes.pop(), lost.kill(), lost.wait())  # noqa: E731
+        fit = solve_lasso_cv(folder / "F.npy", b, cluster=cluster, callback=kill, **given)
+    assert len(processes) == 1
+    np.testing.assert_allclose(fit.errors, solve_lasso_cv(F, b, workers=0, **given).errors, 1e-5)
+
+
+def test_a_weighted_gram_matrix_after_each_of_two_losses(folder, monkeypatch):
+    monkeypatch.setattr(kept, "IN_MEMORY_BYTES", 0)
+    F, _, _ = saved(folder, "C")
+    with workers([["--data", folder]] * 3, heartbeat_timeout=1) as (cluster, processes):
+        shards = cluster.prepare(open_matrix(folder / "F.npy"), layout="rows")._shards
+        weights = shards.store(values := np.linspace(1, 2, len(F)))
+        for slot in (0, 1):
+            processes[slot].kill()
+            wait_until(lambda lost=slot + 1: len(cluster.status().deaths) >= lost)
+            shards.chunks.protect()
+            sums = shards.sum(GramRows(np.arange(3), np.zeros(3), 3, weights.id))
+            np.testing.assert_allclose(sums, (F[:, :3].T * values @ F[:, :3]).ravel())
 
 
 @both_layouts

@@ -16,6 +16,7 @@ from coded_runtime.runtime.operators.shards import REMOTE_PATIENCE_SECONDS, Shar
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.sums import Limits
 from coded_runtime.runtime.sums import Gradients, Operation
+from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.recipes import Recipe, build_chunk
 from coded_runtime.store.sources.source import count
@@ -55,7 +56,10 @@ class ReadShards(Shards):
     def store(self, values: Array, shift: float = 0.0) -> Vector:
         with self._lock:
             self._follow(self.chunks.blocks())
-            return super().store(values, shift)
+            vector = super().store(values, shift)
+            if not self.shared:  # its values must outlive its first blocks
+                vector.stored = DenseMatrix((values - shift)[:, np.newaxis])
+            return vector
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
         def round_on(blocks: StoredBlocks) -> Array | None:
@@ -108,7 +112,8 @@ class ReadShards(Shards):
     def _damage(self) -> Exception:
         source = self.chunks.reading.source
         source.check_unchanged()
-        return WorkersLostError(f"{TOO_FEW_TRUE}: their rows of {source.name} keep changing")
+        place = f"the rows of {source.name}, or to their targets or weights,"
+        return WorkersLostError(f"{TOO_FEW_TRUE}: the damage to {place} is beyond repair")
 
     def _row_tiles(self, rows: slice) -> Iterator[tuple[slice, Any]]:
         """The master reads the rows from their source, when two workers disagree about them."""
