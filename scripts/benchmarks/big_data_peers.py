@@ -2,7 +2,7 @@
 
     unshare --net sh -c 'ip link set lo up; python big_data_peers.py --peers PYTHON'
 
-PYTHON has pyspark and h2o, and Java must be on the PATH. Both look for other machines, so it only
+PYTHON has pyspark and h2o, and the machine has Java and OpenBLAS. Both look for others, so it only
 runs where loopback is the only interface. Each peer has all the cores, and its start is off the
 clock. Its first fit includes reading the folder, and its second has the table in memory. Our first
 fit includes the start of four workers, and our second finds its chunks in their caches.
@@ -63,6 +63,7 @@ def spark(folder, loss):
 
 def h2o_glm(folder, loss):
     import h2o
+    from h2o.estimators import H2OGeneralizedLinearEstimator
 
     h2o.init(ip="127.0.0.1", max_mem_size="10G", bind_to_localhost=True, verbose=False)
     try:
@@ -71,7 +72,7 @@ def h2o_glm(folder, loss):
         family = "gaussian" if loss == "squared" else "binomial"
         options = {"alpha": 1.0, "lambda_": ALPHAS[loss], "standardize": False}
         for _ in range(2):
-            model = h2o.H2OGeneralizedLinearEstimator(family=family, **options)
+            model = H2OGeneralizedLinearEstimator(family=family, **options)
             found = model.train(features, TARGETS[loss], frame).coef()
             yield perf_counter() - started, found["Intercept"], [found[name] for name in features]
             started = perf_counter()
