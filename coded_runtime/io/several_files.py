@@ -28,7 +28,7 @@ from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.sources.registry import open_source
 from coded_runtime.store.sources.stack_source import describe_stack
-from coded_runtime.store.sources.urls import is_url, joined
+from coded_runtime.store.sources.urls import Url, is_url, joined
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +44,8 @@ def expanded(paths: Any) -> list[str]:
         return [name for path in paths for name in expanded(path)]
     if not isinstance(paths, str | os.PathLike):
         raise InputError(f"a file must be given by its path or URL, not as {type(paths).__name__}")
-    name = os.fspath(paths)
+    if is_url(name := os.fspath(paths)):
+        Url.parse(name)
     if not re.search(r"\*" if is_url(name) else r"[*?[]", name) or "\0" in name:
         return [name]
     stem, colon, part = name.rpartition(":")

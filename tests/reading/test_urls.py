@@ -70,7 +70,7 @@ def test_a_zarr_chunk_that_has_gone_is_not_read_as_zeros(folder, url):
         open_source(description_of(matrix))
 
 
-@pytest.mark.parametrize("form", ["http://me:SECRET@{}/F.npy", "http://{}/F.npy?token=SECRET"])
+@pytest.mark.parametrize("form", ["http://me:SECRET@{}/F.npy", "http://{}/F.npy?token=SECRET*"])
 def test_a_credential_in_a_url_is_refused_and_not_shown(store, form):
     name = form.format(store.url.removeprefix("http://"))
     for words in (["solve", "lasso", name, "b.npy", "--gamma", 1], ["plan", name]):
@@ -178,3 +178,11 @@ def test_files_that_are_not_one_table(folder):
     ):
         with pytest.raises(InputError, match=words):
             open_matrix(folder / files)
+
+
+def test_an_output_does_not_replace_a_file_of_a_pattern(folder):
+    np.save(folder / "F1.npy", F)
+    flags = ["--gamma", 1, "--out", "F1.npy"]
+    assert (
+        "also an input" in call_cli("solve", "lasso", "F*.npy", "b.npy", *flags, cwd=folder).stderr
+    )
