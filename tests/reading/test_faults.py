@@ -235,11 +235,13 @@ def test_a_worker_that_may_not_read(folder, own, words):
 
 
 @both_layouts
-def test_the_workers_that_may_read_do_it_all_on_request(folder, layout, order):
+def test_the_others_read_the_share_of_one_that_may_not(caplog, folder, layout, order):
     F, b, gamma = saved(folder, order)
     with workers([[], ["--data", folder], ["--data", folder]]) as (cluster, _):
-        options = {"cluster": cluster, "layout": layout, "read_on": "workers", "redundancy": 2}
+        options = {"cluster": cluster, "layout": layout, "redundancy": 2}
         assert_solves_lasso(solve_lasso(folder / "F.npy", b, gamma, **options), F, b, gamma)
+    assert "(host-0): it has no --data" in caplog.text
+    assert "the others read its share" in caplog.text
 
 
 def test_a_local_worker_is_replaced_without_any_copy(folder):

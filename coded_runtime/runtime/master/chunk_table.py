@@ -63,6 +63,8 @@ class ChunkTable:
         """For each slot, how often it has lost its chunks."""
         self._holders: list[list[int]] = [[] for _ in range(self.count)]
         self._measured: set[int] = set()
+        self._counted: tuple[Collection[int], list[int]] | None = None
+        """Some workers, and the copies of each chunk among them. Counting anew would be slow."""
         self._seconds_per_line: list[float] = []
         self._attempts = itertools.count(1)
 
@@ -96,6 +98,8 @@ class ChunkTable:
         reader.doubted.discard(number)
         self._holders[number].append(slot)
         self._measured.add(number)
+        if self._counted:
+            self._counted[1][number] = self._copies_of(number, self._counted[0])
 
     @property
     def share_measured(self) -> float:
@@ -105,7 +109,7 @@ class ChunkTable:
         """How many copies of every chunk the present workers hold, up to the number wanted."""
         if self.in_place:
             return self.wanted * (len(self._measured) == self.count)
-        return min(self.wanted, *self._copies(present))
+        return min(min(self._copies(present)), self.wanted)
 
     def is_settled(self, present: Collection[int]) -> bool:
         """Whether no present worker can add a copy that is wanted."""
@@ -191,12 +195,15 @@ class ChunkTable:
         return firsts
 
     def _choose(self, slot: int, choices: set[int], rank: int) -> int:
+        own = (slot + rank) % self.workers
+        first, stop = (-(-self.count * each // self.workers) for each in (own, own + 1))
+        if at_home := choices.intersection(range(first, stop)):
+            return min(at_home)
         homes: dict[int, list[int]] = {}
         for number in choices:
-            home = (number * self.workers // self.count - rank) % self.workers
-            homes.setdefault(home, []).append(number)
+            homes.setdefault(number * self.workers // self.count, []).append(number)
         fullest = max(homes.values(), key=len)
-        return min(homes[slot]) if slot in homes else max(fullest)
+        return max(fullest)
 
     def _is_late(self, reader: Reader, task: Task, now: float) -> bool:
         if task.number in reader.cached:
@@ -207,7 +214,9 @@ class ChunkTable:
         return now - task.since > _LATE * typical * self._lines(task.number) + _LEAST_LATE_SECONDS
 
     def _copies(self, present: Collection[int]) -> list[int]:
-        return [self._copies_of(number, present) for number in range(self.count)]
+        if self._counted is None or self._counted[0] != present:
+            self._counted = present, [self._copies_of(n, present) for n in range(self.count)]
+        return self._counted[1]
 
     def _copies_of(self, number: int, present: Collection[int]) -> int:
         if self.in_place:
@@ -221,5 +230,5 @@ class ChunkTable:
         if reader := self.readers.get(slot):
             for number in reader.held:
                 self._holders[number].remove(slot)
-            reader.held, reader.task = set(), None
+            reader.held, reader.task, self._counted = set(), None, None
             self.generations[slot] += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import weakref
 from time import perf_counter
 
@@ -14,6 +15,8 @@ from coded_runtime.store.deferred import BEARABLE_SHARE, Deferral
 from coded_runtime.store.measures import joined_moments
 from coded_runtime.store.reading import Reading
 
+logger = logging.getLogger(__name__)
+
 # Other machines fail on their own, so their second copies are read once the rounds have gone on
 # for twice as long as the first copies took.
 _REMOTE_BEARABLE_SHARE = 0.5
@@ -23,7 +26,7 @@ _LEAST_COST_SECONDS = 1.0  # a load from the caches says nothing of what reading
 class LiveSource:
     """Making one returns once each chunk is on some worker. The workers keep them until ``free``.
 
-    Without ``may_refuse``, one worker that cannot read the source raises CannotReadError.
+    Without ``may_refuse``, it raises CannotReadError if half of the workers cannot read the source.
     """
 
     def __init__(self, cluster: Owner, master: Master, reading: Reading, may_refuse: bool) -> None:
@@ -35,6 +38,8 @@ class LiveSource:
         except BaseException:
             self.free()
             raise
+        for refusal in master.ask_about(loading.refusals):
+            logger.warning("%s; the others read its share", refusal)
         self._seconds = perf_counter() - started
         self.largest = max(each.largest for each in measures)
         self.moments = joined_moments(measures, reading.edges, reading.storage.transposed)

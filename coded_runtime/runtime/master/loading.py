@@ -99,11 +99,12 @@ class Loading:
     def has_enough(self, copies: int, may_refuse: bool) -> bool:
         """Whether there are so many copies, or at least one and no way to get more.
 
-        It raises the error that says why, if the source cannot be read.
+        It raises the error that says why, if the source cannot be read. Unless they
+        ``may_refuse``, that is so once half of the workers have refused it from the start.
         """
         if self.fault:
             raise self.fault
-        if not may_refuse and (refusals := self.refusals(unproven=True)):
+        if not may_refuse and 2 * len(refusals := self.refusals(True)) >= self.table.workers:
             raise CannotReadError(refusals[0])
         if (held := self.copies) and (held >= copies or self.table.is_settled(self.present)):
             return True
@@ -188,6 +189,7 @@ class Loading:
             raise ProtocolError("it holds a chunk that its source lacks")
         if (slot := self._slot_of(member)) is not None:
             self.table.join(slot, holding.numbers)
+            self.progress += slot not in self.present
             self._first_holding = min(self._first_holding, perf_counter())
             self.update()
 

@@ -214,7 +214,8 @@ class Master:
         loading.update()
         progress, since, share = loading.progress, loop.awake_seconds, loading.table.share_measured
         while not loading.has_enough(copies, may_refuse):
-            loop.step()
+            while not loop.step() and loading.progress == progress:
+                pass  # most messages are heartbeats
             if loading.progress != progress:
                 progress, since = loading.progress, loop.awake_seconds
                 if share < (share := loading.table.share_measured):

@@ -25,8 +25,8 @@ _MOST_RESTARTS = 20  # and one more for each worker; so workers that keep dying 
 class ReadMatrix:
     """Has a cluster's workers read a matrix, and tells the matrix what they have measured.
 
-    It returns once each chunk is on one worker. A worker that cannot read the source raises
-    CannotReadError, unless ``may_refuse`` lets the others go on without it. With ``defer``, second
+    It returns once each chunk is on one worker. If half of the workers cannot read the source it
+    raises CannotReadError, unless ``may_refuse`` lets the others go on. With ``defer``, second
     copies are read only once they would pay for themselves.
     """
 

@@ -101,10 +101,10 @@ class AttachedSource:
         def task() -> None:
             try:
                 answer: m.Message | None = find()
-            except _WithdrawnError:
-                answer = None
             except Exception as error:  # a library's own error must not end the thread
-                answer = self._refusal(error)
+                # A library may also have put an error of its own in place of a _WithdrawnError.
+                unwanted = isinstance(error, _WithdrawnError) or not self._is_wanted(key)
+                answer = None if unwanted else self._refusal(error)
             with self._lock:  # the master's next order may follow at once
                 if answer is not None:
                     self._post(answer)
@@ -190,8 +190,11 @@ class AttachedSource:
     def _go_on(self, number: int) -> None:
         """Count a step of the reading, and end it if the chunk is no longer wanted."""
         self._steps += 1
-        if self._detached or not self._orders[number].attempt:
+        if not self._is_wanted(number):
             raise _WithdrawnError
+
+    def _is_wanted(self, number: int | None) -> bool:
+        return not self._detached and (number is None or self._orders[number].attempt > 0)
 
     def _refusal(self, error: Exception) -> m.Refusal:
         reason = str(error)
