@@ -104,7 +104,7 @@ def main(args, folder):
         return terms.mean() + ALPHAS[loss] * np.abs(x).sum()
 
     rows = []
-    for loss in ALPHAS:
+    for loss in args.losses:
         least = None
         for name in SOLVERS if args.peers else ["Ours"]:
             python, runs = sys.executable if name == "Ours" else args.peers, []
@@ -126,6 +126,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peers", metavar="PYTHON", help="an interpreter with pyspark and h2o")
     parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--losses", nargs="+", choices=ALPHAS, default=list(ALPHAS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--alone", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
