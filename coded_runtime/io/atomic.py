@@ -164,7 +164,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def check_distinct(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:
-    """Refuse an output that would replace an input, or another output. An input may be a pattern."""
+    """Refuse an output that would replace an input, or another output. Inputs may be patterns."""
     names = [os.fspath(path) for path in inputs if path is not None]
     names += [match for name in names for match in glob.glob(name, recursive=True)]
     taken = {os.path.realpath(name): "an input" for name in names}
