@@ -69,7 +69,7 @@ def test_the_example_runs_unedited_and_then_jobs_of_the_users_own(project, tmp_p
     pd.DataFrame(F).add_prefix("f").assign(y=b).to_parquet(data / "my table.parquet")
     with h5py.File(data / "F.h5", "w") as file:
         file["F"] = F
-    zarr.save_array(data / "F.zarr", F, chunks=(20, 5))
+    zarr.create_array(data / "F.zarr", data=F, chunks=(20, 5))
     inputs = ["'my table.parquet' --target y", "F.h5 b.npy", "F.zarr b.npy"]
     project.configure(
         CODED_USER="{}:{}".format(*user),
