@@ -150,7 +150,7 @@ def test_the_cache_outlives_its_workers_and_is_checked(folder, tmp_path):
 
     def fit(data=folder, size=1):
         flags = ["--data", data, "--cache", tmp_path / "cache", "--cache-size", size]
-        with workers([flags] * 2) as (cluster, _):
+        with workers([flags]) as (cluster, _):
             options = {"cluster": cluster, "read_on": "workers", "redundancy": 1}
             result = solve_lasso(folder / "F.npy", b, gamma, **options)
         assert_solves_lasso(result, F, b, gamma)
