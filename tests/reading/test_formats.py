@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 import zarr
 from scipy import sparse
-from sklearn.linear_model import LassoCV, LogisticRegression
+from scipy.special import expit
+from sklearn.linear_model import LassoCV
 
 from coded_runtime import (
     InputError,
@@ -157,9 +158,10 @@ class TestEveryKindOfSolve:
         F, b, _ = problem((400, 150))
         np.save(folder / "F.npy", F := F[:, 8:])
         result = solve_lasso(folder / "F.npy", b > 0, 10, loss="logistic", tol=1e-10, **options)
-        penalty = {"l1_ratio": 1, "C": 0.1, "solver": "liblinear", "tol": 1e-10}
-        theirs = LogisticRegression(fit_intercept=False, **penalty).fit(F, b > 0)
-        np.testing.assert_allclose(result.x, theirs.coef_[0], atol=1e-5)
+        slopes, used = F.T @ ((b > 0) - expit(F @ result.x)), result.x != 0
+        assert used.any()
+        np.testing.assert_allclose(slopes[used], 10 * np.sign(result.x[used]), atol=1e-3)
+        assert np.abs(slopes).max() <= 10 + 1e-3
 
     def test_a_dense_answer(self, folder, options):
         F, b, _ = problem((400, 150))

@@ -52,6 +52,10 @@ class ListedStore(Store):
     async def set(self, key: str, value: Any) -> None:
         self._check_writable()
 
+    async def set_partial_values(self, values: Any) -> None:
+        """The first releases of Zarr 3.1 require it of every store."""
+        self._check_writable()
+
     async def delete(self, key: str) -> None:
         self._check_writable()
 
