@@ -20,7 +20,7 @@ from coded_runtime.store.packings.two_bits import TwoBits
 from coded_runtime.store.sources.bed_source import GenotypeSource, bytes_with, repacked
 from coded_runtime.store.sources.description import Description
 from coded_runtime.store.sources.files import exactly, plain_file
-from coded_runtime.store.sources.source import Source, TiledSource, count
+from coded_runtime.store.sources.source import Lines, Source, TiledSource, count, shifted
 
 Allocate: TypeAlias = Callable[[int], Array]
 """Gives room for so many words of eight bytes."""
@@ -72,9 +72,9 @@ def build_chunk(
     """Read a chunk from its source. ``progress`` is called after each tile."""
     rows, columns = recipe.region(source.shape)
 
-    def tiles() -> Iterator[tuple[slice, slice, Any]]:
+    def tiles() -> Iterator[tuple[Lines, Lines, Any]]:
         for down, across, values in source.tiles(rows, columns):
-            yield _from(down, rows.start), _from(across, columns.start), values
+            yield shifted(down, -rows.start), shifted(across, -columns.start), values
             progress()
 
     def dense(packing: Packing) -> Built:
@@ -100,10 +100,6 @@ def map_lines(source: TiledSource, transposed: bool) -> Any:
     if not isinstance(source, Source) or (array := plain_file(source)) is None:
         return None
     return array.mapped().T if transposed else array.mapped()
-
-
-def _from(span: slice, origin: int) -> slice:
-    return slice(span.start - origin, span.stop - origin)
 
 
 def _sparse(tiles: list[Any], by_column: bool, allocate: Allocate) -> Built:

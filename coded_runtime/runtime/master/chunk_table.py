@@ -16,6 +16,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from coded_runtime.store.placement import in_a_circle
+
 _LATE = 1.5  # times as long as a typical chunk has taken
 _LEAST_LATE_SECONDS = 0.05
 _CACHED_LATE_SECONDS = 2.0
@@ -160,11 +162,8 @@ class ChunkTable:
     def runs(self, present: Collection[int], copies: int) -> list[Run]:
         """Choose ``copies`` present holders for each chunk, so that the loads are about even."""
         if self.in_place:
-            ends = [-(-self.count * slot // self.workers) for slot in range(self.workers + 1)]
-            return [
-                Run(range(*span), tuple((slot - rank) % self.workers for rank in range(copies)))
-                for slot, span in enumerate(itertools.pairwise(ends))
-            ]
+            circle = in_a_circle(self.workers, copies)
+            return [Run(self._home(slot), tuple(slots)) for slot, slots in enumerate(circle)]
         holders = [[slot for slot in each if slot in present] for each in self._holders]
         chosen = [
             (first, *sorted(set(others) - {first}))[:copies]
@@ -195,15 +194,16 @@ class ChunkTable:
         return firsts
 
     def _choose(self, slot: int, choices: set[int], rank: int) -> int:
-        own = (slot + rank) % self.workers
-        first, stop = (-(-self.count * each // self.workers) for each in (own, own + 1))
-        if at_home := choices.intersection(range(first, stop)):
+        if at_home := choices.intersection(self._home((slot + rank) % self.workers)):
             return min(at_home)
         homes: dict[int, list[int]] = {}
         for number in choices:
             homes.setdefault(number * self.workers // self.count, []).append(number)
         fullest = max(homes.values(), key=len)
         return max(fullest)
+
+    def _home(self, slot: int) -> range:
+        return range(*(-(-self.count * each // self.workers) for each in (slot, slot + 1)))
 
     def _is_late(self, reader: Reader, task: Task, now: float) -> bool:
         if task.number in reader.cached:
