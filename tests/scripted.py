@@ -7,6 +7,9 @@ from coded_runtime.runtime.wire.codec import decode, encode
 
 _TIMEOUT_MS = 60_000
 
+PATIENT = {"join_timeout": 0, "heartbeat_timeout": 600}
+"""Options for the cluster of a ScriptedWorker, which is silent whenever its test is not reading."""
+
 
 class _Peer:
     def __init__(self, kind):

@@ -17,7 +17,7 @@ from coded_runtime.runtime.master.shipping import Shipping
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import encode
 from tests.references import assert_solves_lasso
-from tests.scripted import ScriptedWorker
+from tests.scripted import PATIENT, ScriptedWorker
 from tests.soak import soak_except
 from tests.support import (
     assert_products,
@@ -157,7 +157,7 @@ def scripted():
     """A cluster of one scripted worker, and a thread for the master's calls."""
     with (
         ThreadPoolExecutor(1) as thread,
-        Cluster.listen("127.0.0.1:0", 1, join_timeout=0) as cluster,
+        Cluster.listen("127.0.0.1:0", 1, **PATIENT) as cluster,
         ScriptedWorker(cluster.address) as worker,
     ):
         yield cluster, worker, thread
@@ -241,7 +241,7 @@ def test_a_spare_takes_the_slot_of_a_worker_with_no_room(spare_comes):
     """The lack of memory is simulated: a scripted worker refuses its block."""
     with (
         ThreadPoolExecutor(1) as thread,
-        Cluster.listen("127.0.0.1:0", 2, join_timeout=0) as cluster,
+        Cluster.listen("127.0.0.1:0", 2, **PATIENT) as cluster,
         ScriptedWorker(cluster.address) as full,
         contextlib.ExitStack() as stack,
     ):

@@ -14,7 +14,7 @@ from coded_runtime.coding.operator import Backend
 from coded_runtime.errors import DecodeError
 from coded_runtime.runtime.operators.operator import replicate, speculate
 from coded_runtime.runtime.wire import messages as m
-from tests.scripted import ScriptedWorker
+from tests.scripted import PATIENT, ScriptedWorker
 from tests.support import assert_products, random_layers
 
 STUCK = 3600.0
@@ -125,7 +125,7 @@ def test_a_solve_goes_round_a_worker_that_a_function_stops(backend):
 def test_a_worker_that_joins_late_is_sent_its_delay_as_a_number():
     with (
         ThreadPoolExecutor(1) as thread,
-        Cluster.listen("127.0.0.1:0", 1, join_timeout=0, delay=lambda r, w: r + 0.5) as cluster,
+        Cluster.listen("127.0.0.1:0", 1, delay=lambda r, w: r + 0.5, **PATIENT) as cluster,
         ScriptedWorker(cluster.address) as worker,
     ):
         scattering = thread.submit(cluster.scatter, [np.eye(3)])
