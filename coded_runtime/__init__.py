@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
     from coded_runtime.errors import InfeasibleError as InfeasibleError
     from coded_runtime.errors import InputError as InputError
+    from coded_runtime.errors import SupersededError as SupersededError
     from coded_runtime.errors import WorkersLostError as WorkersLostError
     from coded_runtime.fit import prox as prox
     from coded_runtime.fit.cross_validation import CrossValidation as CrossValidation
@@ -48,6 +49,7 @@ _MODULE_OF = {
     "Result": "fit.result",
     "Simulator": "runtime.simulator",
     "SolveInterrupted": "fit.result",
+    "SupersededError": "errors",
     "WorkersLostError": "errors",
     "encode": "api.folders",
     "load_model": "io.models.model",

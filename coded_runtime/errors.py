@@ -49,6 +49,12 @@ class WorkersLostError(ClusterError):
         self.missing = tuple(missing)
         self.results: list[Any] = []
         """The results that a regularisation path had finished before the workers were lost."""
+        self.partial: Any = None
+        """The ``CrossValidation`` of the weights that every fold had finished, if there are any."""
+
+
+class SupersededError(CodedRuntimeError):
+    """A later run has taken over this job's checkpoint, and with it the job."""
 
 
 class CodedRuntimeWarning(UserWarning):

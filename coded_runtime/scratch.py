@@ -42,7 +42,7 @@ class ScratchFolder:
         try:
             # The file is named only once locked, or another run could think it abandoned.
             held.append(os.open(self.path / "new.lock", os.O_CREAT | os.O_RDWR, 0o600))
-            if _lock(held[0]):
+            if try_lock(held[0]):
                 os.rename(self.path / "new.lock", self.path / _LOCK)
         except BaseException:
             self.remove()
@@ -97,18 +97,18 @@ def _clear_abandoned(home: Path, prefix: str) -> None:
         for name in os.listdir(home):
             if name.startswith(prefix):
                 with contextlib.suppress(OSError), open(home / name / _LOCK, "rb+") as lock:
-                    if _lock(lock.fileno()):
+                    if try_lock(lock.fileno()):
                         shutil.rmtree(home / name)
 
 
-def _lock(descriptor: int) -> bool:
+def try_lock(descriptor: int, wait: bool = False) -> bool:
     """Try to lock a file. It fails if another process has the lock, or the system has none."""
     if sys.platform == "win32":
         return False
     import fcntl
 
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
     except OSError:
         return False
     return True

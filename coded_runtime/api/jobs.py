@@ -5,22 +5,21 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from coded_runtime.api.choices import make_setup
 from coded_runtime.api.options import Settings
+from coded_runtime.api.resuming import Resumable
 from coded_runtime.arrays import as_vector
-from coded_runtime.errors import ConvergenceWarning, InputError, WorkersLostError
+from coded_runtime.errors import ConvergenceWarning, WorkersLostError
 from coded_runtime.fit.driver import Job, Series, Start
 from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.plan import Preferences
 from coded_runtime.fit.problems.problem import Problem, check_magnitude
 from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.fit.solver import Setup
-from coded_runtime.io.atomic import remove_drafts
-from coded_runtime.io.checkpoint import Checkpointer, fingerprint, read_checkpoint
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.cluster import Cluster
 from coded_runtime.runtime.rounds.activity import announce
@@ -66,24 +65,29 @@ def open_backend(
 
 def solve_once(
     problem: Problem,
-    penalty: Penalty,
+    kind: Penalty,
     settings: Settings,
     started: float,
     gamma: float | None = None,
+    standardised: Callable[[], Penalty] | None = None,
 ) -> Result:
-    """Run a job of one solve. Its files are checked before any worker is started."""
-    penalty.check_size(problem.size)
-    series = Series.single(problem, (penalty, gamma), initial_point(problem, settings))
-    if settings.checkpoint or settings.resume:
-        mark = fingerprint([*problem.identity(), *penalty.identity(problem.size)])
-        if path := settings.checkpoint:
-            remove_drafts(path)
-            series.saver = Checkpointer(path, mark, settings.checkpoint_interval)
-        if settings.resume:
-            series.start = Start(*read_checkpoint(settings.resume, mark, problem.size))
-    with open_job(problem, penalty, settings, started) as job:
+    """Run a job of one solve, for the penalty ``kind`` unless a ``standardised`` one is given.
+
+    That depends on the columns' moments, so it is made only when the workers have measured them.
+    """
+    kind.check_size(size := problem.size)
+    penalty, start = cache(standardised or (lambda: kind)), initial_point(problem, settings)
+    series = Series(problem, lambda _: [(penalty(), gamma)], start)
+    checkpoint = Resumable(
+        problem,
+        settings,
+        lambda: [standardised is not None, *kind.identity(size)],
+        lambda: penalty().identity(size),
+    )
+    with open_job(problem, kind, settings, started) as job:
+        checkpoint.begin(job)
         try:
-            job.solve([series])
+            checkpoint.solve(job, [series])
         except WorkersLostError:
             if not series.results:
                 raise
@@ -105,8 +109,3 @@ def warn_if_short(results: Iterable[Result], stacklevel: int) -> None:
     for result in results:
         if result.status not in DONE_AS_ASKED:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
-
-
-def refuse_checkpoints(settings: Settings, what: str) -> None:
-    if settings.checkpoint or settings.resume:
-        raise InputError(f"a checkpoint belongs to one solve, so {what} cannot use one")

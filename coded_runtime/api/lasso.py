@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
+from functools import cache, partial
 from time import perf_counter
 from typing import Any, Unpack
 
@@ -14,11 +15,11 @@ from coded_runtime.api.folds import as_folds
 from coded_runtime.api.jobs import (
     initial_point,
     open_job,
-    refuse_checkpoints,
     solve_once,
     warn_if_short,
 )
 from coded_runtime.api.options import Settings, SolveOptions, check_options
+from coded_runtime.api.resuming import Resumable
 from coded_runtime.arrays import Array, as_vector, dense, is_sparse
 from coded_runtime.errors import InputError
 from coded_runtime.fit.cross_validation import (
@@ -26,9 +27,8 @@ from coded_runtime.fit.cross_validation import (
     Fold,
     FoldFits,
     cross_validate,
-    held_out_scores,
 )
-from coded_runtime.fit.driver import Series, Start, WeightedPenalty
+from coded_runtime.fit.driver import Series, Start
 from coded_runtime.fit.paths import LassoTerms, WeightGrid, as_gamma, as_switch, check_columns
 from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.problems.regression import Regression, regression
@@ -80,8 +80,11 @@ def solve_lasso(
     terms = LassoTerms(
         l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
     )
-    penalty, weight = _penalty(problem, terms, gamma, alpha)
-    return solve_once(problem, penalty, settings, started, weight)
+    weight, reported = _weight(problem, gamma, alpha)
+    standardised = partial(terms.penalty, problem, weight) if standardize else None
+    return solve_once(
+        problem, terms.kind(problem, weight), settings, started, reported, standardised
+    )
 
 
 def solve_lasso_targets(
@@ -105,7 +108,6 @@ def solve_lasso_targets(
 ) -> list[Result]:
     """Run ``solve_lasso`` for each column of ``B``, with one stored F and shared rounds."""
     started, settings = perf_counter(), check_options(options, F)
-    refuse_checkpoints(settings, "several targets")
     if look_up_loss(loss).binary and np.ndim(B) == 2:
         columns = np.asarray(dense(B) if is_sparse(B) else B).T
         B = np.transpose([_as_classes(column, "a column of B") for column in columns])
@@ -116,10 +118,10 @@ def solve_lasso_targets(
     terms = LassoTerms(
         l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
     )
-    penalty = _penalty(problem, terms, gamma, alpha)
+    weight = _weight(problem, gamma, alpha)
     starts = [initial_point(problem, settings)] * len(targets)
     targets = targets if offset is None else targets - absorbed_offset(problem, offset)
-    results = solve_targets(problem, targets, penalty, starts, settings, started)
+    results = solve_targets(problem, targets, terms, weight, starts, settings, started)
     warn_if_short(results, stacklevel=3)
     return results
 
@@ -155,7 +157,6 @@ def solve_lasso_path(
     whose ``results`` holds the solves up to there.
     """
     started, settings = perf_counter(), check_options(options, F)
-    refuse_checkpoints(settings, "a path")
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
         l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
@@ -165,11 +166,15 @@ def solve_lasso_path(
         initial_point(problem, settings),
     )
     grid.check(terms)
-    with open_job(problem, terms.penalty(problem, 1.0), settings, started) as job:
-        weights = grid.gammas(terms, problem, job)
+    checkpoint = Resumable(
+        problem, settings, lambda: [*terms.identity(problem, 0.0, 1.0), *grid.identity()]
+    )
+    with open_job(problem, terms.kind(problem), settings, started) as job:
+        checkpoint.begin(job)
+        weights = checkpoint.gammas(lambda: grid.gammas(terms, problem, job))
         order = np.argsort(-weights, kind="stable")
         series = Series(problem, lambda _: terms.along(problem, weights[order]), start)
-        job.solve([series])
+        checkpoint.solve(job, [series])
     warn_if_short(series.results, stacklevel=3)
     return [series.results[place] for place in np.argsort(order)]
 
@@ -207,7 +212,6 @@ def solve_lasso_cv(
     uses each fold's own deviations.
     """
     started, settings = perf_counter(), check_options(options, F)
-    refuse_checkpoints(settings, "cross-validation")
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
         l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
@@ -215,11 +219,10 @@ def solve_lasso_cv(
     grid = WeightGrid.of(problem, gammas, alphas, count, ratio)
     seed = settings.preferences.seed if as_switch(shuffle, "shuffle") else None
     splits = as_folds(folds, problem.weights, problem.b if problem.loss.binary else None, seed)
-    ((fit, fitted),) = solve_folds(problem, splits, [terms], grid, settings, started)
+    absorbed = absorbed_offset(problem, offset)
+    ((fit, _),) = solve_folds(problem, splits, [terms], grid, settings, started, absorbed=absorbed)
     warn_if_short(fit.short[:1], stacklevel=3)
-    chosen = sorted({fit.best_index, fit.one_se_index})
-    scores = held_out_scores(problem, fitted, chosen, absorbed_offset(problem, offset))
-    return dataclasses.replace(fit, scores=scores)
+    return fit
 
 
 def solve_folds(
@@ -230,6 +233,7 @@ def solve_folds(
     settings: Settings,
     started: float,
     scaled: bool = True,
+    absorbed: Array | None = None,
 ) -> list[tuple[CrossValidation, list[FoldFits]]]:
     """Check the folds' targets before any worker starts, and then run ``cross_validate``."""
     start = initial_point(problem, settings)
@@ -238,24 +242,45 @@ def solve_folds(
     for number, fold in enumerate(folds):
         name = f"the target of fold {number}"
         problem.loss.check_target(problem.b, problem.weights * fold.train, name)
-    kind = max(choices, key=lambda terms: terms.l1_ratio).penalty(problem, 1.0)
+    kind = max(choices, key=lambda terms: terms.l1_ratio).kind(problem)
+
+    def identity() -> list[Any]:
+        penalties = (part for terms in choices for part in terms.identity(problem, 0.0, 1.0))
+        return [scaled, *penalties, *grid.identity(), *itertools.chain(*folds)]
+
+    checkpoint = Resumable(problem, settings, identity)
     with open_job(problem, kind, settings, started) as job:
-        return cross_validate(job, problem, folds, choices, grid, start, scaled)
+        checkpoint.begin(job)
+        gammas = checkpoint.gammas(
+            lambda: -np.sort([-grid.gammas(terms, problem, job) for terms in choices])
+        )
+        solve, paths = partial(checkpoint.solve, job), [*zip(choices, gammas, strict=True)]
+        return cross_validate(solve, problem, folds, paths, start, scaled, absorbed)
 
 
 def solve_targets(
     first: Regression,
     targets: Any,
-    penalty: WeightedPenalty,
+    terms: LassoTerms,
+    weight: tuple[Any, float | None],
     starts: Sequence[Start | None],
     settings: Settings,
     started: float,
 ) -> list[Result]:
-    """Solve for each of the ``targets`` in shared rounds. ``first`` is the problem of the first."""
-    problems = [first, *map(first.with_target, targets[1:])]
-    series = [Series.single(p, penalty, start) for p, start in zip(problems, starts, strict=True)]
-    with open_job(first, penalty[0], settings, started) as job:
-        job.solve(series)
+    """Solve for each of the ``targets`` in shared rounds. ``first`` is the problem of the first.
+
+    ``weight`` is the penalty's gamma, and the one to report.
+    """
+    (gamma, reported), problems = weight, [first, *map(first.with_target, targets[1:])]
+    penalty = cache(lambda: [(terms.penalty(first, gamma), reported)])
+    series = [
+        Series(problem, lambda _: penalty(), start, length=1)
+        for problem, start in zip(problems, starts, strict=True)
+    ]
+    checkpoint = Resumable(first, settings, lambda: [*terms.identity(first, gamma), *targets])
+    with open_job(first, terms.kind(first, gamma), settings, started) as job:
+        checkpoint.begin(job)
+        checkpoint.solve(job, series)
     return [each.results[0] for each in series]
 
 
@@ -294,6 +319,7 @@ def _as_classes(labels: Any, name: str) -> Array:
     return np.isin(values, classes[1:]).astype(np.float64)
 
 
-def _penalty(problem: Regression, terms: LassoTerms, gamma: Any, alpha: Any) -> WeightedPenalty:
+def _weight(problem: Regression, gamma: Any, alpha: Any) -> tuple[Array, float | None]:
+    """The weight as gamma, and again if it is one number."""
     weight = check_columns(as_gamma(gamma, alpha, problem, "gamma", "alpha"), "gamma", problem)
-    return terms.penalty(problem, weight), None if weight.ndim else float(weight)
+    return weight, None if weight.ndim else float(weight)

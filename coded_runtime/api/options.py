@@ -185,7 +185,8 @@ def _open(data: Any, read_on: str, local: bool) -> tuple[Any, list[str] | None]:
         return None, None
     from coded_runtime.io.problems import ReadOptions, features_for_workers, read_matrix
 
-    found = read_matrix(data, ReadOptions(stream=True, for_workers=read_on == "workers"))
+    only, may = read_on == "workers", not local and read_on != "master"
+    found = read_matrix(data, ReadOptions(stream=True, for_workers=only, for_hosts=may))
     return features_for_workers(found, read_on, local), found.names
 
 

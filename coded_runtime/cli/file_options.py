@@ -113,6 +113,7 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         covariates=getattr(args, "covariates", None),
         stream=True,
         for_workers=getattr(args, "read_on", None) == "workers",
+        for_hosts=bool(getattr(args, "listen", None)) and args.read_on != "master",
     )
 
 

@@ -80,8 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"out of memory: {error}", BAD_INPUT)
     except CodedRuntimeError as error:
         return _fail(error, STOPPED_SHORT)
-    except KeyboardInterrupt:
-        return _fail("interrupted", INTERRUPTED)
+    except KeyboardInterrupt as interrupt:
+        return _fail(str(interrupt) or "interrupted", INTERRUPTED)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

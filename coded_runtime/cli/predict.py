@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import math
 import sys
+from dataclasses import replace
 
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_covariates_flag, add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cli.summary import format_score
+from coded_runtime.cli.summary import format_score, printable
 from coded_runtime.io.atomic import check_distinct, is_standard_output
 from coded_runtime.io.models.model import Model, load_model
 from coded_runtime.io.models.prediction import Prediction
 from coded_runtime.io.solution import check_solution_path, write_table
 from coded_runtime.io.spreadsheets import Rows
+
+logger = logging.getLogger(__name__)
 
 _EXAMPLES = """examples:
   coded-runtime solve lasso train.csv --target price --cv 5 --intercept --model m.json
@@ -49,7 +53,9 @@ def run(args: argparse.Namespace) -> int:
             [args.model, args.covariates, args.table, args.table.rpartition(":")[0] or None],
         )
         model = load_model(args.model)
-        found = model.evaluate(
+        if model.unfinished:
+            logger.warning("%s is unfinished: %s", args.model, printable(model.unfinished))
+        found = replace(model, unfinished=None).evaluate(
             args.table, target=args.target, offset=args.offset, options=file_options(args)
         )
         write_table(args.out, found.mean, _rows(model, found), "predictions")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import logging
+import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,9 +16,10 @@ from coded_runtime.arrays import Array
 from coded_runtime.cli.file_options import add_covariates_flag, file_options
 from coded_runtime.cli.outputs import Writer
 from coded_runtime.errors import InputError
-from coded_runtime.fit.result import Result
+from coded_runtime.fit.result import CUT_OFF, Result
+from coded_runtime.io.atomic import is_stream
 from coded_runtime.io.genetics.scores import write_score
-from coded_runtime.io.models.model import Model
+from coded_runtime.io.models.model import Model, load_model
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression, read_regression, read_vector
 from coded_runtime.losses.registry import LOSSES
@@ -107,10 +110,29 @@ def penalty_factors(args: argparse.Namespace, data: Regression) -> Array | None:
 
 def fit_writers(args: argparse.Namespace, data: Regression, result: Result) -> list[Writer]:
     """The writers of a fit's model file and score file."""
+    model, scores = args.model, args.score_file
+    if result.status in (*CUT_OFF, "diverged"):
+        model = _beside(model) if _holds_finished_model(model) else model
+        scores = scores and _beside(scores)  # it has no place to say that it is unfinished
     return [
-        (args.model, partial(_write_model, args, data, result)),
-        (args.score_file, partial(write_score, schema=data.schema, x=result.x)),
+        (model, partial(_write_model, args, data, result)),
+        (scores, partial(write_score, schema=data.schema, x=result.x)),
     ]
+
+
+def _holds_finished_model(path: str | None) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(path and os.path.isfile(path) and not load_model(path).unfinished)
+    return False
+
+
+def _beside(path: str) -> str:
+    """Name the file for an unfinished fit, which must not take the place of a good one."""
+    if is_stream(path):
+        return path
+    other = ".unfinished".join(os.path.splitext(path))
+    logger.warning("the fit is unfinished, so it goes to %s, and %s is left alone", other, path)
+    return other
 
 
 def _write_model(args: argparse.Namespace, data: Regression, result: Result, path: str) -> None:

@@ -24,7 +24,7 @@ from coded_runtime.cli.summary import (
 )
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.fit.cross_validation import CrossValidation
-from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted, Status
+from coded_runtime.fit.result import CUT_OFF, DONE_AS_ASKED, Result, SolveInterrupted, Status
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
@@ -95,9 +95,8 @@ def solve_path(args: argparse.Namespace, samples: Any, *data: Any, **options: An
             raise
         interrupted = isinstance(error, SolveInterrupted)
         status: Status = "interrupted" if interrupted else "workers_lost"
-        return PathOutcome(
-            error.results, None, replace(error.results[-1], status=status, message=str(error))
-        )
+        short, fit = replace(error.results[-1], status=status, message=str(error)), error.partial
+        return PathOutcome(fit.path if fit else error.results, fit, short)
     return PathOutcome(
         results, None, next((r for r in results if r.status not in DONE_AS_ASKED), None)
     )
@@ -115,7 +114,7 @@ def _folds(args: argparse.Namespace, data: Regression) -> Any:
 
 
 def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -> None:
-    (results, fit, _), names = path, data.names
+    (results, fit, short), names = path, data.names
     columns = {f"gamma={result.gamma!r}": result.x for result in results}
     intercepts = {f"gamma={result.gamma!r}": result.intercept for result in results}
 
@@ -124,6 +123,10 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
 
     index = 0 if fit is None else fit.one_se_index if args.one_se else fit.best_index
     chosen = results[index]
+    # A choice from only some of the weights is unfinished, even if its own solve has converged.
+    fitted = chosen
+    if short and short.status in CUT_OFF:
+        fitted = replace(chosen, status=short.status, message=short.message)
 
     def solution(file: str) -> None:
         write_solution(file, chosen.x, names, chosen.intercept if args.intercept else None)
@@ -137,9 +140,9 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
         folds |= {"chosen_index": index, "scores": fit.scores[index]}
     try:
         write_files(
-            # A cross-validation that was cut short has chosen nothing.
+            # A cross-validation has chosen nothing until all folds have finished a weight.
             (args.out if args.path or fit else None, solution if fit else table),
-            *(fit_writers(args, data, chosen) if fit else ()),
+            *(fit_writers(args, data, fitted) if fit else ()),
             (args.coefficients, table),
             (args.report, lambda file: write_path_report(file, results, names, folds)),
             (args.plot, plot),
@@ -150,6 +153,7 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
 
 def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) -> str:
     (results, fit, _), names = path, data.names
+    cut_off = path.short is not None and path.short.status in CUT_OFF
     # The features that enter the model first.
     uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
     shown = np.lexsort((-np.abs(results[-1].x), -uses))[
@@ -177,7 +181,7 @@ def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) 
             f"{'held out':<11}{', '.join(scores)}",
             summarise(result, names, intercept, effects(data, result.x)),
         ]
-        if 0 < fit.best_index == len(results) - 1:
+        if 0 < fit.best_index == len(results) - 1 and not cut_off:
             lines.append(
                 "The best weight is the smallest one tried; a lower --ratio may do better."
             )

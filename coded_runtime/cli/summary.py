@@ -92,7 +92,7 @@ def name_faulty(records: Sequence[WorkerRecord]) -> list[str]:
 def combine_records(solves: Sequence[Sequence[WorkerRecord]]) -> list[WorkerRecord]:
     """Combine each worker's records from several solves into one."""
     totals = []
-    for records in zip(*solves, strict=True):
+    for records in zip(*filter(None, solves), strict=True):  # a checkpoint keeps no records
         used = [record for record in records if record.rounds_used]
         count = sum(record.rounds_used for record in used)
         seconds = sum(record.rounds_used * record.mean_seconds for record in used)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,11 +13,15 @@ from scipy import sparse
 
 from coded_runtime.arrays import Array, Indices, pieces
 from coded_runtime.errors import WorkersLostError
-from coded_runtime.fit.driver import Job, Series, Start, WeightedPenalty
-from coded_runtime.fit.paths import LassoTerms, WeightGrid
+from coded_runtime.fit.driver import Series, Start, WeightedPenalty
+from coded_runtime.fit.paths import LassoTerms
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.fit.result import Result, SolveInterrupted
-from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.fit.result import CUT_OFF, Result, SolveInterrupted
+from coded_runtime.fit.storage import shards_on_hosts
+from coded_runtime.runtime.wire.messages import MAX_VALUES
+from coded_runtime.store.matrices.matrix import Matrix, holders_of
+
+_MODEL_VALUES = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,44 +73,55 @@ class CrossValidation:
 
 
 def cross_validate(
-    job: Job,
+    solve: Callable[[Sequence[Series]], None],
     problem: Regression,
     folds: Sequence[Fold],
-    choices: Sequence[LassoTerms],
-    grid: WeightGrid,
+    paths: Sequence[tuple[LassoTerms, Array]],
     start: Start | None,
     scaled: bool,
+    absorbed: Array | None,
 ) -> list[tuple[CrossValidation, list[FoldFits]]]:
-    """Solve the path of each of the ``choices`` on all rows and on each fold, in shared rounds.
+    """Solve some ``paths`` of equal length on all rows and on each fold, in shared rounds.
 
-    It returns each choice's result with the fits of its folds. If ``scaled``, a fold's penalty is
-    multiplied by its share of the rows. Otherwise it has the penalty of the whole.
+    It returns each path's result with the fits of its folds. If ``scaled``, a fold's penalty is
+    multiplied by its share of the rows. Otherwise it has the penalty of the whole. The results get
+    scores if the offset that the problem has ``absorbed`` in its target is given.
     """
-    grids = [-np.sort(-grid.gammas(terms, problem, job)) for terms in choices]
 
     def penalties(part: Regression) -> Iterable[WeightedPenalty]:
         share = part.total_weight / problem.total_weight if scaled else 1.0
-        paths = (t.along(part, gammas, share) for t, gammas in zip(choices, grids, strict=True))
-        return itertools.chain.from_iterable(paths)
+        return itertools.chain.from_iterable(t.along(part, gammas, share) for t, gammas in paths)
 
-    whole = Series(problem, penalties, start)
-    parts = [problem.with_shares(fold.train) for fold in folds]
-    solved = [_FoldSeries(part, penalties, start) for part in parts]
-    try:
-        job.solve([whole, *solved])
-    except (SolveInterrupted, WorkersLostError) as error:
-        error.results = whole.results
-        raise
-    fitted = [series.fits(fold) for series, fold in zip(solved, folds, strict=True)]
-    errors = np.column_stack([each.errors(problem) for each in fitted])
-    fits, count = [], len(grids[0])
-    for number, gammas in enumerate(grids):
-        own = slice(number * count, (number + 1) * count)
+    def outcome(gammas: Array, own: slice) -> tuple[CrossValidation, list[FoldFits]]:
+        fitted = [series.fits(fold).only(own) for series, fold in zip(solved, folds, strict=True)]
         short = [r for each in (whole, *solved) for r in each.results[own] if not r.converged]
-        alphas = gammas / problem.total_weight
-        fit = CrossValidation(gammas, alphas, errors[own], whole.results[own], short)
-        fits.append((fit, [each.only(own) for each in fitted]))
-    return fits
+        alphas, errors = gammas / problem.total_weight, held_out_errors(problem, fitted)
+        fit = CrossValidation(gammas, alphas, errors, whole.results[own], short)
+        if absorbed is not None:
+            chosen = sorted({fit.best_index, fit.one_se_index})
+            fit.scores.update(held_out_scores(problem, fitted, chosen, absorbed))
+        return fit, fitted
+
+    count = len(paths[0][1])
+    whole = Series(problem, penalties, start, length=count * len(paths))
+    parts = [problem.with_shares(fold.train) for fold in folds]
+    solved = [_FoldSeries(part, penalties, start, length=whole.length) for part in parts]
+    try:
+        solve([whole, *solved])
+    except (SolveInterrupted, WorkersLostError) as error:
+        ended = (sum(r.status not in CUT_OFF for r in each.results) for each in (whole, *solved))
+        done, error.results = min(count, *ended), whole.results
+        # Without its workers, the errors of a matrix that only they have read would take long.
+        if done and (isinstance(error, SolveInterrupted) or not holders_of(problem.matrix)):
+            error.partial = outcome(paths[0][1][:done], slice(done))[0]
+        left = f"{done} of {count} weights were finished on all {len(folds)} folds"
+        cause = "interrupted" if isinstance(error, SolveInterrupted) else error.args[0]
+        error.args = (f"{cause}; {left}, and the other {count - done} were not", *error.args[1:])
+        raise
+    return [
+        outcome(gammas, slice(number * count, (number + 1) * count))
+        for number, (_, gammas) in enumerate(paths)
+    ]
 
 
 @dataclass
@@ -118,9 +133,9 @@ class _FoldSeries(Series):
 
     models: list[Any] = field(default_factory=list)
 
-    def keep(self, result: Result) -> None:
+    def _reduced(self, result: Result) -> Result:
         self.models.append(sparse.csr_array(result.x[np.newaxis]))
-        super().keep(dataclasses.replace(result, x=np.empty(0)))
+        return dataclasses.replace(result, x=np.empty(0))
 
     def fits(self, fold: Fold) -> FoldFits:
         intercepts = np.array([result.intercept for result in self.results])
@@ -151,13 +166,6 @@ class FoldFits(NamedTuple):
             self.test, self.models[chosen], self.intercepts[chosen], self.iterations[chosen]
         )
 
-    def errors(self, whole: Regression) -> Array:
-        """Each model's mean deviance on the held-out rows."""
-        sums = np.zeros(len(self.intercepts))
-        for rows, eta, weights in self.predictors(whole):
-            sums += weights @ whole.loss.deviance(eta, whole.b[rows, np.newaxis])
-        return np.asarray(sums / (whole.weights * self.test).sum())
-
     def predictors(self, whole: Regression) -> Iterator[tuple[Indices, Array, Array]]:
         """Yield the held-out rows in pieces, with each model's predictors and the row weights.
 
@@ -170,6 +178,24 @@ class FoldFits(NamedTuple):
             if whole.offset is not None:
                 eta += whole.offset[rows, np.newaxis]
             yield rows, eta, weights[rows]
+
+
+def held_out_errors(whole: Regression, folds: Sequence[FoldFits]) -> Array:
+    """Each model's mean deviance on its fold's held-out rows, with a column for each fold."""
+    sums = np.zeros((len(folds[0].intercepts), len(folds)))
+    if shards := shards_on_hosts(whole.matrix):
+        given = shards.store(whole.b), None if whole.offset is None else shards.store(whole.offset)
+    for fold, own in zip(folds, sums.T, strict=True):
+        if shards:
+            rows = *given, shards.store(whole.weights * fold.test)
+            for span in pieces(len(own), whole.size, _MODEL_VALUES):
+                x = fold.models[span].toarray()
+                own[span] = shards.deviances(whole.loss, rows, x, fold.intercepts[span])
+        else:
+            for held, eta, weights in fold.predictors(whole):
+                own += weights @ whole.loss.deviance(eta, whole.b[held, np.newaxis])
+        own /= (whole.weights * fold.test).sum()
+    return sums
 
 
 def held_out_scores(
@@ -192,7 +218,10 @@ def _products(matrix: Matrix, models: Any, weights: Array) -> Iterator[tuple[sli
     It goes through the matrix in pieces of its longer side.
     """
     (height, width), used = matrix.shape, np.flatnonzero(np.diff(models.indptr))
-    if height < width or matrix.fills_in:
+    if (shards := shards_on_hosts(matrix)) and height <= MAX_VALUES:
+        yield slice(0, height), np.column_stack([shards.times(x) for x in models.toarray()])
+        return
+    if height < width or matrix.fills_in or (holders_of(matrix) and not shards):
         products = np.zeros((height, models.shape[0]))
         for span in pieces(len(used), height):
             products += matrix.columns(used[span]) @ models[:, used[span]].toarray().T

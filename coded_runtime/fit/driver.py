@@ -24,7 +24,7 @@ from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.plan import Plan, Preferences, storage_in_words, storage_share
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.fit.result import Progress, Result, SolveInterrupted, Status
+from coded_runtime.fit.result import CUT_OFF, Progress, Result, SolveInterrupted, Status
 from coded_runtime.fit.shared_rounds import Asking, run_together
 from coded_runtime.fit.solver import Setup, Solver
 from coded_runtime.fit.storage import takes_shards, traffic
@@ -61,13 +61,13 @@ class Start(NamedTuple):
 
 
 class Saver(Protocol):
-    """Writes the checkpoints of a solve."""
-
-    def save(self, x: Array, iterations: int) -> None:
-        """Write a checkpoint now."""
+    """Keeps the progress of a series in a checkpoint."""
 
     def offer(self, x: Array, iterations: int) -> None:
-        """Write a checkpoint if one is due."""
+        """Note the best iterate of the solve that is under way."""
+
+    def finish(self, result: Result) -> None:
+        """Note a solve that has come to its own end."""
 
 
 @dataclass
@@ -80,14 +80,18 @@ class Series:
     start: Start | None = None
     saver: Saver | None = None
     results: list[Result] = field(default_factory=list)
-
-    @classmethod
-    def single(cls, problem: Problem, penalty: WeightedPenalty, start: Start | None = None) -> Self:
-        """A series of one solve."""
-        return cls(problem, lambda _: [penalty], start)
+    """The solves so far. Any that it starts with have come from a checkpoint."""
+    length: int | None = None
+    """How many solves there are in all, if a checkpoint may have them all."""
 
     def keep(self, result: Result) -> None:
-        self.results.append(result)
+        if self.saver and result.status not in CUT_OFF:
+            self.saver.finish(result)
+        self.results.append(self._reduced(result))
+
+    def _reduced(self, result: Result) -> Result:
+        """What is worth keeping of a result."""
+        return result
 
 
 class Job:
@@ -129,11 +133,14 @@ class Job:
 
         Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results.
         """
-        for batch in pieces(len(all_series), 1, self._setup.together):
-            run_together([self._begin(series) for series in all_series[batch]])
-        totals = self._traffic()
-        for series in all_series:
-            series.results[:] = [replace(result, **totals) for result in series.results]
+        unfinished = [each for each in all_series if len(each.results) != each.length]
+        try:
+            for batch in pieces(len(unfinished), 1, self._setup.together):
+                run_together([self._begin(series) for series in unfinished[batch]])
+        finally:
+            totals = self._totals()
+            for series in all_series:
+                series.results[:] = [replace(result, **totals) for result in series.results]
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the first problem at x. Its next solve can start from that round."""
@@ -149,7 +156,7 @@ class Job:
 
     def minimiser(self, penalty: Penalty) -> Array:
         """Solve the first problem in preparation for the next solve, which is charged the time."""
-        series = Series.single(self._problem, (penalty, None))
+        series = Series(self._problem, lambda _: [(penalty, None)])
         try:
             self.solve([series])
         except (SolveInterrupted, WorkersLostError) as error:
@@ -159,9 +166,10 @@ class Job:
         self._setup_seconds += result.setup_seconds + result.solve_seconds
         return result.x
 
-    def _traffic(self) -> dict[str, Any]:
+    def _totals(self) -> dict[str, Any]:
+        """The fields that all results of the job share."""
         read, shipped = map(operator.sub, traffic(self._backend), self._traffic_before)
-        return {"bytes_read": read, "bytes_shipped": shipped}
+        return {"bytes_read": read, "bytes_shipped": shipped, "names": self._names}
 
     def _prepare(self) -> None:
         """Do the part of the set-up that needs no worker."""
@@ -211,7 +219,7 @@ class Job:
     ) -> Asking[None]:
         start, results = series.start, series.results
         try:
-            penalties = iter(series.penalties(solver.problem))
+            penalties = itertools.islice(series.penalties(solver.problem), len(results), None)
             queue = deque(itertools.islice(penalties, _UPCOMING))
             while queue:
                 queue.extend(itertools.islice(penalties, 1))
@@ -259,7 +267,7 @@ class Job:
         )
         origin, warm = solver.start(monitor, start.x if start else None)
         if saver is not None:
-            saver.save(origin, done)
+            saver.offer(origin, done)
             monitor.observers.append(
                 lambda step: saver.offer((monitor.best or step).x, step.iteration)
             )
@@ -273,7 +281,7 @@ class Job:
         seconds = monitor.seconds
         x, certificate, gradient = monitor.conclude(origin)
         if saver is not None:
-            saver.save(x, monitor.iterations)
+            saver.offer(x, monitor.iterations)
         notes = [*storage_in_words(setup.stored_bytes, problem.matrix.nbytes), *solver.notes]
         caveat = None
         if not protected:
@@ -307,8 +315,7 @@ class Job:
             layout=setup.layout,
             loss=problem.loss.name if isinstance(problem, Regression) else None,
             multipliers=penalty.multipliers(x, gradient, monitor.units),
-            names=self._names,
-            **self._traffic(),
+            **self._totals(),
         )
 
 

@@ -33,6 +33,7 @@ from coded_runtime.fit.shared_rounds import Asking
 from coded_runtime.fit.solver import FewRounds, FewRoundSolver, Workspace
 from coded_runtime.store.matrices.centred import Centred
 from coded_runtime.store.matrices.dense import DenseMatrix
+from coded_runtime.store.matrices.matrix import holders_of
 
 _REDUCTION = 1e-4
 _RIDGE_MARGIN = 1.2
@@ -228,7 +229,7 @@ def first_layer(workspace: Workspace, units: Step) -> Asking[FirstLayer]:
     problem, size = workspace.problem, workspace.problem.size
 
     def hessian_times(vectors: Array) -> Asking[Array]:
-        if problem.matrix.entries < _ROUNDS_FROM_ENTRIES:
+        if problem.matrix.entries < _ROUNDS_FROM_ENTRIES and not holders_of(problem.matrix):
             return problem.hessian_times(vectors)
         return (yield from workspace.design.hessian_times(vectors))
 

@@ -23,6 +23,7 @@ from coded_runtime.fit.penalties.separable import Separable
 from coded_runtime.fit.problems.problem import Evaluation, Problem
 from coded_runtime.fit.problems.regression import Likelihood
 from coded_runtime.fit.result import Check, Progress, Status, Switch
+from coded_runtime.store.matrices.matrix import holders_of
 
 _HISTORY_LENGTH = 2000
 _GIVE_UP_AFTER = 5  # times the patience
@@ -149,9 +150,12 @@ class Monitor:
         return certificate
 
     def conclude(self, start: Array) -> Scored:
-        """The best point of the solve. One that no exact round has seen is scored on the master."""
+        """The best point of the solve. One that no exact round has seen is scored on the master.
+
+        That is left out where it would mean fetching a matrix that only the workers have read.
+        """
         best = self.best
-        if best is None or self.unchecked is not None:
+        if best is None or (self.unchecked is not None and not holders_of(self._problem.matrix)):
             x = start if self.unchecked is None else self.unchecked
             evaluation = self._problem.evaluate(x)
             latest = Scored(x, self.certify(x, evaluation), evaluation.gradient)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,15 @@ class LassoTerms:
     def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
         """The penalty at the weight gamma. A fold multiplies it by its ``share`` of the rows."""
         return self.constraints.on(self._separable(problem, gamma, share), problem.size)
+
+    def kind(self, problem: Regression, gamma: Any = 1.0) -> Penalty:
+        """A penalty of the same form that needs no moments, by which a job can be planned."""
+        return replace(self, standardize=False).penalty(problem, gamma)
+
+    def identity(self, problem: Regression, *gammas: Any) -> list[Any]:
+        """Values that tell these terms at these weights from any others, for a checkpoint."""
+        penalties = (self.kind(problem, gamma).identity(problem.size) for gamma in gammas)
+        return [self.standardize, *itertools.chain.from_iterable(penalties)]
 
     def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
         fixed = Separable(0.0, self.l2, self.lower, self.upper)
@@ -110,6 +120,9 @@ class WeightGrid:
             raise InputError("with l1_ratio 0 no weight makes x zero, so give the weights")
         if self.given is None and not terms.factors.any():
             raise InputError("every penalty factor is 0, so there is no weight to choose")
+
+    def identity(self) -> list[Any]:
+        return ["shares", self.shares] if self.given is None else ["weights", self.given]
 
     def gammas(self, terms: LassoTerms, problem: Regression, job: Job) -> Array:
         """The weights themselves. Finding the largest takes a round of the ``job``."""

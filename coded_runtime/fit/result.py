@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from coded_runtime.arrays import Array
 from coded_runtime.runtime.rounds.activity import WorkerRecord
@@ -14,6 +14,8 @@ Status: TypeAlias = Literal[
 ]
 DONE_AS_ASKED: tuple[Status, ...] = ("converged", "approximate")
 """The statuses of a solve that has done what was asked. Any other means that it stopped short."""
+CUT_OFF: tuple[Status, ...] = ("workers_lost", "interrupted")
+"""The statuses of a solve that was ended from outside."""
 
 
 class Progress(NamedTuple):
@@ -112,3 +114,5 @@ class SolveInterrupted(KeyboardInterrupt):
         self.result = result
         self.results: list[Result] = []
         """The results that a regularisation path had finished before the interrupt."""
+        self.partial: Any = None
+        """The ``CrossValidation`` of the weights that every fold had finished, if there are any."""

@@ -53,7 +53,7 @@ from coded_runtime.runtime.operators.read_shards import ReadShards
 from coded_runtime.runtime.operators.shards import Shards, order_shards
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.store.kept import own_file
-from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix, holders_of
 from coded_runtime.store.placement import Storage
 from coded_runtime.store.reading import CannotReadError, Reading, plan_reading
 
@@ -385,6 +385,11 @@ def _copies_plan(name: str, held: str, config: Config, copies: int, shared: bool
         reasons=(f"{name}: {held}{helped}.",),
         guarantee=guarantee(copies - 1),
     )
+
+
+def shards_on_hosts(matrix: Matrix) -> ReadShards | None:
+    """The matrix's rows, if other machines have read them for the layout ``rows``."""
+    return holders if isinstance(holders := holders_of(matrix), ReadShards) else None
 
 
 def traffic(backend: object) -> tuple[int, int]:

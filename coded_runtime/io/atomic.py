@@ -16,8 +16,11 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 from coded_runtime.errors import InputError
+from coded_runtime.scratch import try_lock
 
 FilePath: TypeAlias = str | os.PathLike[str]
+
+_NO_LINKS = getattr(os, "O_NOFOLLOW", 0)
 
 
 def check_writable(path: FilePath) -> None:
@@ -26,7 +29,7 @@ def check_writable(path: FilePath) -> None:
         if not _is_stream(path, _existing(path)):
             draft, file = _open_draft(Path(os.path.realpath(path)), 0o600)
             file.close()
-            draft.unlink()
+            draft.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -111,33 +114,38 @@ def _write_stream(path: FilePath, content: bytes) -> None:
         stream.write(content)
 
 
-def remove_drafts(path: FilePath) -> None:
-    """Remove what writers of this file have left when they were killed."""
-    target = Path(os.path.realpath(path))
-    if len(target.name) <= 40:  # a longer name's drafts cannot be told from another's
-        for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 12}.tmp"):
-            with contextlib.suppress(OSError):
-                draft.unlink()
-
-
 def _open_draft(target: Path, mode: int) -> tuple[Path, BinaryIO]:
+    """Open a new draft, which stays locked while it is open. Unlocked ones lost their writers."""
     if not target.parent.is_dir():
         raise OSError(errno.ENOENT, f"the folder {target.parent} does not exist")
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
-    return draft, open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode))
+    stem = f".{target.name[:40]}."
+    for left in target.parent.glob(f"{glob.escape(stem)}{'[0-9a-f]' * 12}.tmp"):
+        with suppress(OSError), open(os.open(left, os.O_RDWR | _NO_LINKS), "rb") as file:
+            if try_lock(file.fileno()):
+                left.unlink()
+    while True:
+        draft = target.with_name(f"{stem}{secrets.token_hex(6)}.tmp")
+        new = open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115
+        try_lock(new.fileno(), wait=True)
+        if draft.exists():  # another writer may have taken it for abandoned, before it was locked
+            return draft, new
+        new.close()
 
 
 @contextmanager
 def _replacing(target: Path, existing: os.stat_result | None) -> Iterator[BinaryIO]:
     draft, file = _open_draft(target, 0o666 if existing is None else 0o600)
     try:
-        with file:
+        with file, contextlib.ExitStack() as locked:
             if existing is not None:
                 inherit(draft, existing)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+            if os.name == "posix":  # the lock must last until the draft has its new name
+                locked.callback(os.close, os.dup(file.fileno()))
+            file.close()
+            os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
     sync_folder(target.parent)

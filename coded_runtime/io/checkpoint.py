@@ -1,142 +1,264 @@
-"""Checkpoints: an .npz of the best iterate, tied to its problem by a fingerprint."""
+"""Checkpoints, from which another master can finish a job.
+
+A checkpoint is an .npz file. Version 1 has one solve: its fingerprint ``problem``, its best iterate
+``x``, and its ``iterations``. Version 2 has these for the first series of a job, and adds:
+
+- ``terms`` and ``sketch``, the rest of the job's ``Mark``;
+- ``epoch``, which is higher for each master that takes the job over;
+- ``gammas``, the weights of its paths;
+- ``state``, a JSON text in UTF-8 with the ``tol`` and ``max_iter`` of the job, and for each series
+  its finished results and the iterations of the solve that is under way;
+- ``pointers``, ``indices`` and ``values``, a CSR array with a row for each x. Each series has the
+  rows of its results, and then one for its best iterate.
+"""
 
 from __future__ import annotations
 
-import hashlib
+import contextlib
+import json
 import logging
+import os
+import secrets
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array, all_finite, is_sparse, pieces
-from coded_runtime.errors import InputError
+from coded_runtime.arrays import Array, Indices, all_finite
+from coded_runtime.errors import InputError, SupersededError
+from coded_runtime.fit.driver import Controls, Series, Start
+from coded_runtime.fit.result import Check, Result, Switch
 from coded_runtime.io.atomic import atomic_write, check_writable
-from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.io.fingerprint import Mark
 
 logger = logging.getLogger(__name__)
 
-_FORMAT = "coded-runtime/checkpoint"
-_VERSION = 1
+_FORMAT, _VERSION = "coded-runtime/checkpoint", 2
+_MOST_SAVING = 0.03  # of a job's time
+_UNSAVED = ("x", "names", "workers")  # the next master has its own
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, AttributeError)
 
 
-class Checkpoint(NamedTuple):
-    x: Array
-    iterations: int
+class _Entries(NamedTuple):
+    """The non-zeros of an x."""
+
+    indices: Indices
+    values: Array
+
+    @classmethod
+    def of(cls, x: Array) -> _Entries:
+        return cls(np.flatnonzero(x), x[x != 0])
+
+    def dense(self, size: int) -> Array:
+        x = np.zeros(size)
+        x[self.indices] = self.values
+        return x
 
 
-def fingerprint(parts: Iterable[Any]) -> str:
-    """A hash of text, numbers and arrays that ignores their dtype and memory order."""
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, str):
-            digest.update(part.encode())
-        elif is_sparse(part):
-            digest.update(fingerprint([part.shape, part.indptr, part.indices, part.data]).encode())
-        elif isinstance(part, Matrix) and part.fills_in:
-            digest.update(_sparse_fingerprint(part).encode())
-        elif isinstance(part, Matrix):
-            digest.update(str(part.shape).encode())
-            for _, piece in part.row_pieces():
-                digest.update(np.ascontiguousarray(piece, dtype="<f8").data)
-        else:
-            array = np.atleast_1d(part)
-            digest.update(str(array.shape).encode())
-            for rows in pieces(len(array), array.size // max(1, len(array))):
-                digest.update(np.ascontiguousarray(array[rows], dtype="<f8").data)
-    return digest.hexdigest()
+@dataclass
+class _Progress:
+    """How far one series has come."""
+
+    finished: list[tuple[dict[str, Any], _Entries]] = field(default_factory=list)
+    best: _Entries = field(default_factory=lambda: _Entries.of(np.empty(0)))
+    iterations: int | None = None
+    """Those of the solve that ``best`` belongs to. It is None if the series has not begun."""
 
 
-def _sparse_fingerprint(matrix: Matrix) -> str:
-    """The fingerprint of a sparse matrix's CSR array, computed without holding that array."""
-    digest = hashlib.sha256()
-    lengths = (np.diff(piece.indptr) for _, piece in matrix.row_pieces())
-    for array in (np.array(matrix.shape), np.cumsum(np.concatenate([[0], *lengths]))):
-        digest.update(str(array.shape).encode() + array.astype("<f8").tobytes())
-    for name in ("indices", "data"):
-        digest.update(str((matrix.entries,)).encode())
-        for _, piece in matrix.row_pieces():
-            digest.update(np.ascontiguousarray(getattr(piece, name), dtype="<f8").data)
-    return digest.hexdigest()
+@dataclass
+class Checkpoint:
+    """The state of a job whose x has ``size`` entries."""
 
+    mark: Mark
+    size: int
+    series: list[_Progress]
+    gammas: Array = field(default_factory=lambda: np.empty(0))
+    limits: tuple[float, int] = (0.0, 0)
+    """The tolerance and the iteration limit under which its results were found."""
+    epoch: tuple[int, int] = (0, 0)
+    """How many masters have had the job, and a random number that breaks ties."""
 
-def read_checkpoint(path: Path, problem: str, size: int) -> Checkpoint:
-    """Load a checkpoint of the problem with this fingerprint."""
-    saved_for, checkpoint = _load(path)
-    if saved_for != problem or checkpoint.x.shape != (size,):
-        raise InputError(
-            f"{path} is a checkpoint of a different problem: the data or the penalty has changed"
-        )
-    return checkpoint
+    def restore(self, all_series: Sequence[Series], controls: Controls) -> None:
+        """Give each series its finished results, as far as they meet today's limits."""
+        same_limits = self.limits == (controls.tol, controls.max_iter)
+        for series, saved in zip(all_series, self.series, strict=True):
+            if saved.iterations is not None:
+                series.start = Start(saved.best.dense(self.size), saved.iterations)
+            for fields, entries in saved.finished:
+                result = _as_result(fields, entries.dense(self.size))
+                if not (same_limits or (result.converged and result.gap <= controls.tol)):
+                    series.start = Start(result.x, result.iterations)
+                    break
+                series.keep(result)
 
 
 class Checkpointer:
-    """Saves a checkpoint at most once in each ``interval``.
+    """Keeps a job's checkpoint, which it replaces atomically at most once in each ``interval``."""
 
-    Each save replaces the last one atomically.
-    """
+    def __init__(self, path: Path, state: Checkpoint, interval: float) -> None:
+        self._path, self._state, self._interval = path, state, interval
+        self._due, self._failing, self._is_behind = 0.0, False, False
+        self._written: tuple[int, int] | None = None
+        state.epoch = 1 + self._epoch_on_disk()[0], secrets.randbits(60)
 
-    def __init__(self, path: Path, problem: str, interval: float) -> None:
-        check_writable(path)
-        if path.exists() and path.stat().st_size and _load(path)[0] != problem:
-            raise InputError(f"{path} is a checkpoint of a different problem; use another file")
-        self._path, self._problem, self._interval = path, problem, interval
-        self._due = 0.0
-        self._failing = False
+    def saver(self, keeps_results: bool) -> SeriesSaver:
+        """Add a series to the job. A single solve keeps no result, so it can always go further."""
+        self._state.series.append(progress := _Progress())
+        return SeriesSaver(self, progress, keeps_results)
 
-    def offer(self, x: Array, iterations: int) -> None:
+    def changed(self) -> None:
+        self._is_behind = True
         if time.monotonic() >= self._due:
-            self.save(x, iterations)
+            self.flush()
 
-    def save(self, x: Array, iterations: int) -> None:
-        """Save an iterate. A full disk is reported once, and does not end the solve."""
+    def flush(self) -> None:
+        """Save what has changed. A full disk is reported once, and does not end the job."""
+        if not self._is_behind:
+            return
+        started = time.monotonic()
+        if self._written != self._stamp() and self._epoch_on_disk() > self._state.epoch:
+            self._is_behind = False
+            raise SupersededError(
+                f"a later run has taken over {self._path}, so this one ends and writes nothing"
+            )
         try:
             with atomic_write(self._path) as file:
-                np.savez(
-                    file,
-                    format=_FORMAT,
-                    version=_VERSION,
-                    problem=self._problem,
-                    iterations=iterations,
-                    x=x,
-                )
-            self._failing = False
+                np.savez(file, **_as_arrays(self._state))
+            self._written, self._failing, self._is_behind = self._stamp(), False, False
         except InputError as error:
             if not self._failing:
                 logger.warning("no checkpoint was saved: %s", error)
             self._failing = True
-        self._due = time.monotonic() + self._interval
+        now = time.monotonic()
+        self._due = now + (self._interval and max(self._interval, (now - started) / _MOST_SAVING))
+
+    def _stamp(self) -> tuple[int, int] | None:
+        with contextlib.suppress(OSError):
+            status = os.stat(self._path)
+            return status.st_ino, status.st_mtime_ns
+        return None
+
+    def _epoch_on_disk(self) -> tuple[int, int]:
+        with contextlib.suppress(InputError):
+            return read_checkpoint(self._path).epoch
+        return 0, 0
 
 
-def _load(path: Path) -> tuple[str, Checkpoint]:
-    damaged = InputError(f"{path} is not a coded-runtime checkpoint, or is damaged")
+class SeriesSaver:
+    """The part of a checkpoint that one series reports to."""
+
+    def __init__(self, file: Checkpointer, progress: _Progress, keeps_results: bool) -> None:
+        self._file, self._progress, self._keeps_results = file, progress, keeps_results
+
+    def offer(self, x: Array, iterations: int) -> None:
+        self._progress.best, self._progress.iterations = _Entries.of(x), iterations
+        self._file.changed()
+
+    def finish(self, result: Result) -> None:
+        if self._keeps_results:
+            fields = {name: value for name, value in vars(result).items() if name not in _UNSAVED}
+            progress, entries = self._progress, _Entries.of(result.x)
+            progress.finished.append((fields, entries))
+            progress.best, progress.iterations = entries, 0
+
+
+def existing_checkpoint(path: Path) -> Checkpoint | None:
+    """Check that a checkpoint can be written, and read any that it would replace."""
+    check_writable(path)
+    return read_checkpoint(path) if path.exists() and path.stat().st_size else None
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             if str(archive["format"]) != _FORMAT:
                 raise ValueError
-            version = int(archive["version"])
-            if version <= _VERSION:
-                problem, x = str(archive["problem"]), archive["x"].astype(np.float64)
-                iterations = int(archive["iterations"])
+            if (version := int(archive["version"])) <= _VERSION:
+                return _parse(archive, version)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from None
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        KeyError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ):
-        raise damaged from None
-    if version > _VERSION:
-        raise InputError(f"{path} has checkpoint format {version}; upgrade coded-runtime")
-    if not all_finite(x) or iterations < 0:
-        raise damaged
-    return problem, Checkpoint(x, iterations)
+    except (*_DAMAGE, OverflowError, MemoryError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is not a coded-runtime checkpoint, or is damaged") from None
+    raise InputError(f"{path} has checkpoint format {version}; upgrade coded-runtime")
+
+
+def _as_arrays(state: Checkpoint) -> dict[str, Any]:
+    rows = [x for each in state.series for x in (*(x for _, x in each.finished), each.best)]
+    series = [[[fields for fields, _ in each.finished], each.iterations] for each in state.series]
+    text = json.dumps(
+        {"limits": state.limits, "series": series}, default=lambda each: each.tolist()
+    )
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "problem": state.mark.whole,
+        "x": state.series[0].best.dense(state.size),
+        "iterations": state.series[0].iterations or 0,
+        "terms": state.mark.terms,
+        "sketch": state.mark.sketch,
+        "epoch": state.epoch,
+        "gammas": state.gammas,
+        "state": np.frombuffer(text.encode(), np.uint8),
+        "pointers": np.cumsum([0, *(len(row.values) for row in rows)]),
+        "indices": np.concatenate([row.indices for row in rows]),
+        "values": np.concatenate([row.values for row in rows]),
+    }
+
+
+def _parse(archive: Any, version: int) -> Checkpoint:
+    """Any fault raises one of the errors that stand for damage."""
+    whole, x = str(archive["problem"]), _finite(archive["x"])
+    (size,), iterations = x.shape, _count(int(archive["iterations"]))
+    if version < 2:
+        return Checkpoint(Mark("", whole), size, [_Progress([], _Entries.of(x), iterations)])
+    state, rows, series = json.loads(archive["state"].tobytes()), _rows(archive, size), []
+    for results, under_way in state["series"]:
+        for fields in results:
+            _as_result(fields, x)
+        finished = [(fields, next(rows)) for fields in results]
+        series.append(_Progress(finished, next(rows), under_way and _count(under_way)))
+    (tol, max_iter), (epoch, tie) = state["limits"], archive["epoch"].tolist()
+    mark = Mark(str(archive["terms"]), whole, _finite(archive["sketch"]))
+    gammas, limits = _finite(archive["gammas"]), (float(tol), int(max_iter))
+    return Checkpoint(mark, size, series, gammas, limits, (_count(epoch), _count(tie)))
+
+
+def _rows(archive: Any, size: int) -> Iterator[_Entries]:
+    indices, values = archive["indices"].astype(np.intp, casting="safe"), _finite(archive["values"])
+    if indices.shape != (len(values),) or not ((indices >= 0) & (indices < size)).all():
+        raise ValueError
+    ends = archive["pointers"][1:-1]
+    yield from map(_Entries, np.split(indices, ends), np.split(values, ends))
+    raise ValueError  # there are too few
+
+
+def _as_result(fields: dict[str, Any], x: Array) -> Result:
+    multipliers = fields["multipliers"]
+    typed: dict[str, Any] = {
+        name: tuple(fields[name]) for name in ("config", "explanation", "missing_workers")
+    }
+    typed |= {name: float(fields[name]) for name in ("objective", "gap", "intercept")}
+    typed |= {
+        "rounds": {int(replies): _count(count) for replies, count in fields["rounds"].items()},
+        "history": tuple(Check(*each) for each in fields["history"]),
+        "switches": tuple(Switch(*each) for each in fields["switches"]),
+        "multipliers": None if multipliers is None else np.array(multipliers, np.float64),
+    }
+    return Result(x=x, **fields | typed)
+
+
+def _finite(values: Any) -> Array:
+    if not all_finite(found := values.astype(np.float64)):
+        raise ValueError
+    return np.asarray(found)
+
+
+def _count(value: Any) -> int:
+    if type(value) is not int or value < 0:
+        raise ValueError
+    return value

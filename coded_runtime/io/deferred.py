@@ -63,6 +63,13 @@ class DeferredSparse(Deferred):
         """The transpose, which must be taken before any rows or columns are chosen."""
         return replace(self, whole=self.whole[::-1], source=self.source.transposed())
 
+    def unread(self) -> Matrix:
+        """The matrix for workers to read. The master passes over it only if they cannot."""
+        from coded_runtime.store.matrices.unread import UnreadSparseMatrix
+
+        is_whole = self.rows is None and self.columns is None and self.source.description
+        return UnreadSparseMatrix(self.source, self.matrix) if is_whole else self.matrix()
+
     def matrix(self) -> Matrix:
         from coded_runtime.store.matrices.sparse_intake import sparse_matrix
 
@@ -90,8 +97,10 @@ def sparse_values(description: Description, stream: bool = True, described: bool
     return DeferredSparse(name=name, whole=source.shape, dtype=source.dtype, source=source)
 
 
-def materialised(values: Any) -> Any:
+def materialised(values: Any, for_hosts: bool = False) -> Any:
     """Build a deferred matrix, and leave any other as it is."""
+    if for_hosts and isinstance(values, DeferredSparse):
+        return values.unread()
     return values.matrix() if isinstance(values, Deferred) else values
 
 

@@ -45,6 +45,8 @@ class ReadOptions:
     stream: bool = field(default=False, compare=False)
     # The workers are to read the matrix, so it stays in its file even if it is small.
     for_workers: bool = field(default=False, compare=False)
+    for_hosts: bool = field(default=False, compare=False)
+    """Whether workers on other machines may read it, so that the master should make no pass."""
 
     def leaves_on_disk(self, shape: Sequence[int]) -> bool:
         """Whether a dense matrix of this shape is to stay in its file."""

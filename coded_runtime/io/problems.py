@@ -174,7 +174,7 @@ def read_matrix(
         if order is not None and len(order) == len(ours):
             table = replace(table, features=[table.features[i] for i in order])
         table = as_numbers(table)
-    return NamedMatrix(materialised(table.values), table.names, labels, describe)
+    return NamedMatrix(materialised(table.values, options.for_hosts), table.names, labels, describe)
 
 
 def read_vector(
@@ -222,7 +222,9 @@ def read_regression(
     matrix = read_table(matrix_path, options, wanted)
     # A folder that was encoded from genotypes has their ids.
     if isinstance(matrix, Annotated) and has_plink_ids(matrix.frame):
-        return _regression(read_study(matrix, target_path, target, options, aside or {}, labels))
+        return _regression(
+            read_study(matrix, target_path, target, options, aside or {}, labels), options
+        )
     refuse_covariates(matrix.file, options)
     if target_path is None:
         matrix, vector = _with_target(matrix, options, wanted), None
@@ -240,13 +242,13 @@ def read_regression(
         _check_target_is_no_feature(matrix, vector)
         vector = _with_blank_rows(vector, matrix.rows)
         _check_pair(matrix, vector, samples=True)
-    return _regression(_samples(matrix, vector, options, aside or {}, labels))
+    return _regression(_samples(matrix, vector, options, aside or {}, labels), options)
 
 
-def _regression(table: Table) -> Regression:
+def _regression(table: Table, options: ReadOptions) -> Regression:
     assert table.target is not None
     return Regression(
-        materialised(table.values),
+        materialised(table.values, options.for_hosts),
         table.target,
         table.names,
         table.schema,

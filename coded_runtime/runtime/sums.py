@@ -2,8 +2,8 @@
 
 With Z the rows less ``shifts``, they are the gradient of a weighted loss, and rows of its Hessian
 Z'WZ. Each has a plain form for least squares, and one for the other losses. Targets, weights and
-offsets are vectors that are stored like the rows, and are named by their ids. A third
-operation multiplies the transpose by vectors that come with the request.
+offsets are vectors that are stored like the rows, and are named by their ids. Two further
+operations give the columns' weighted moments, and multiply the transpose by given vectors.
 """
 
 from __future__ import annotations
@@ -315,6 +315,43 @@ class Combinations(Operation):
     def _add(self, total: Array, tile: Rows) -> Iterator[None]:
         own = self.vectors.take(tile.vectors[self.numbers].astype(np.intp), axis=1, mode="clip")
         total += np.ravel(own @ shifted(tile.values, None))
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Squares(Operation):
+    """Z'W1, and then the diagonal of Z'WZ."""
+
+    name = "squares"
+    _id_fields = ("weights",)
+
+    shifts: Array
+    weights: int
+
+    @property
+    def inputs(self) -> list[int]:
+        return [self.weights]
+
+    @property
+    def weight_ids(self) -> set[int]:
+        return {self.weights}
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.shifts)
+
+    def cost(self, width: float) -> float:
+        return 3 * width
+
+    def _tile_rows(self, width: int) -> int:
+        return max(_CACHED_ENTRIES // width, 8)
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        values, weights = tile.values, tile.vectors[self.weights]
+        if not weights.all():  # a shift must not fill in the rows that do not count
+            values, weights = values[weights != 0], weights[weights != 0]
+        values = shifted(values, self.shifts if self.shifts.any() else None)
+        total += np.r_[weights @ values, weights @ (values * values)]
         yield
 
 

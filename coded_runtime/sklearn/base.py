@@ -110,9 +110,9 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
     def _solve(
         self, problem: Regression, gamma: float, l1_ratio: float, settings: Settings, started: float
     ) -> Result:
-        penalty = self._terms(l1_ratio).penalty(problem, gamma), gamma * l1_ratio
+        terms, weight = self._terms(l1_ratio), (gamma, gamma * l1_ratio)
         starts = self._starts(1, problem.size)
-        return solve_targets(problem, [problem.b], penalty, starts, settings, started)[0]
+        return solve_targets(problem, [problem.b], terms, weight, starts, settings, started)[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

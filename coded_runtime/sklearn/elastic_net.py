@@ -75,8 +75,8 @@ class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
             starts = self._starts(len(targets), X.shape[1])
             problem = self._problem(X, targets[0], sample_weight)
             gamma = alpha * problem.total_weight
-            penalty = terms.penalty(problem, gamma), gamma * self.l1_ratio
-            results = solve_targets(problem, targets, penalty, starts, settings, started)
+            weight = gamma, gamma * self.l1_ratio
+            results = solve_targets(problem, targets, terms, weight, starts, settings, started)
             warn_if_short(results)
         self._keep(results, [dual_gap(r, problem.total_weight) for r in results], flat=y.ndim == 1)
         return self

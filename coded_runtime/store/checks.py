@@ -59,13 +59,18 @@ class Checks:
         self._closely = self._tolerance / 4
         self._limits = self._tolerance * np.maximum(np.sqrt(squares), _SMALLEST_SIZE)
         self._underflow = 5e-324 * len(squares) * float(sizes.sum())
-        self._longest_row = 2 / float(sizes[1:].min(initial=math.inf))
+        self._longest_row = 2 / float(sizes[1:].min(initial=math.inf) or math.inf)
         self._known: dict[tuple[int, int, int], tuple[Array, Array]] = {}
 
     @classmethod
     def none(cls, workers: int) -> Checks:
         """The checks of blocks that are never multiplied."""
         return cls([[0]] * workers, [np.empty(0)] * workers, [], np.empty(0))
+
+    def waived(self) -> Checks:
+        """Checks that any finite reply passes, for a round whose caller has a check of its own."""
+        weights, sums = ([0 * each for each in some] for some in (self.weights, self._sums))
+        return Checks(self.row_ends, weights, sums, np.zeros(self.columns))
 
     def bound(self, z: Array) -> Bound:
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Moments
 
 _LARGEST = 1e140  # the squares of larger entries might overflow when they are added up
-_LEAST_SPREAD = 1e-2  # of a column's sum of squares; below it, subtracting the mean costs digits
+LEAST_SPREAD = 1e-2  # of a column's sum of squares; below it, subtracting the mean costs digits
 _ALIKE = 2.0**10
 
 
@@ -130,7 +130,7 @@ def _dense_pass(lines: Any, transposed: bool, drawn: Array) -> tuple[float, Mome
     columns, raw = (lines.T, totals.line_squares) if transposed else (lines, totals.place_squares)
     means = sums / columns.shape[0]
     moments = Moments(means, raw - sums * means)
-    doubtful = np.flatnonzero(moments.squares <= _LEAST_SPREAD * raw)
+    doubtful = np.flatnonzero(moments.squares <= LEAST_SPREAD * raw)
     for span in pieces(len(doubtful), columns.shape[0]):
         chosen = doubtful[span]
         exact = DenseMatrix(np.asarray(columns[:, chosen])).plain_moments

@@ -29,7 +29,7 @@ _LARGEST_CHUNK = 1 << 28
 _SHORTEST_REMOTE_RUN = 1024  # bytes; a request's own headers take about half of that
 _MOST_SKEW = 2.0  # the longest chunk, in fair shares of a worker
 _MOST_COPIES = 8
-_MOST_GATHERED_ROWS = 1 << 15
+MOST_GATHERED_ROWS = 1 << 15
 
 
 class CannotReadError(InputError):
@@ -114,7 +114,7 @@ def _suits_only_rows(matrix: Matrix, source: TiledSource, workers: int, local: b
     run, height = _crossing_run(source, True, workers), source.shape[0]
     slow = len(source.edges(1)) <= max(workers, 2) if run is None else run < _LONG_RUN and not local
     # Every worker then replies with a whole row's length, and the master gathers columns by row.
-    fits = height >= _FEWEST_LINES * workers and (matrix.fills_in or height <= _MOST_GATHERED_ROWS)
+    fits = height >= _FEWEST_LINES * workers and (matrix.fills_in or height <= MOST_GATHERED_ROWS)
     return slow and fits and len(source.edges(0)) > workers
 
 

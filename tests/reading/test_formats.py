@@ -10,7 +10,9 @@ import pytest
 import zarr
 from scipy import sparse
 from scipy.special import expit
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import Lasso, LassoCV
+from sklearn.metrics import r2_score
+from sklearn.model_selection import cross_val_predict
 
 from coded_runtime import (
     InputError,
@@ -20,7 +22,7 @@ from coded_runtime import (
     solve_lasso_path,
     solve_qp,
 )
-from coded_runtime.store.matrices import chunked
+from coded_runtime.store.matrices import chunked, sparse_intake
 from tests.reading.support import TALL, problem, said
 from tests.references import assert_solves_lasso, lasso_optimum
 from tests.store.formats import draw_calls, filled, write_bed
@@ -55,7 +57,8 @@ def write(kind, folder, F):
     elif name == "F.zarr":
         zarr.create_array(path, data=F, chunks=chunks)
     elif name == "F.h5ad":
-        anndata.AnnData(stored if "sparse" in kind else F).write_h5ad(path)
+        with pd.option_context("future.infer_string", False):  # older anndata cannot write those
+            anndata.AnnData(stored if "sparse" in kind else F).write_h5ad(path)
     elif name == "F.parquet":
         table(F).to_parquet(path, row_group_size=chunks[0])
     else:
@@ -88,6 +91,7 @@ def master_makes_no_pass(monkeypatch):
 
     monkeypatch.setattr(chunked._SharedSource, "for_pass", refuse)
     monkeypatch.setattr(chunked._SharedSource, "quick", refuse)
+    monkeypatch.setattr(sparse_intake, "sparse_matrix", refuse)
 
 
 @pytest.mark.grid
@@ -138,6 +142,8 @@ def test_the_workers_read_genotypes(hosts, folder, url, place, layout):
 class TestEveryKindOfSolve:
     @pytest.fixture
     def options(self, request, place, layout):
+        if place == "hosts":
+            request.getfixturevalue("master_makes_no_pass")
         return {"cluster": request.getfixturevalue(place), "read_on": "workers", "layout": layout}
 
     def test_weighted_rows(self, folder, options):
@@ -153,6 +159,23 @@ class TestEveryKindOfSolve:
         fit = solve_lasso_cv(folder / "F.npy", b, count=6, intercept=True, tol=1e-10, **options)
         theirs = LassoCV(alphas=fit.alphas, tol=1e-12, max_iter=100_000).fit(F, b)
         np.testing.assert_allclose(fit.errors, theirs.mse_path_, rtol=1e-5)
+        predicted = cross_val_predict(Lasso(theirs.alpha_, tol=1e-12, max_iter=100_000), F, b)
+        assert fit.scores[fit.best_index]["R²"] == pytest.approx(r2_score(b, predicted))
+
+    @pytest.mark.parametrize("kind", ["F.npy", "F.npy fortran", "F.npz sparse", "F.h5ad sparse"])
+    @pytest.mark.parametrize("loss", ["squared", "poisson"])
+    def test_standardised_folds_with_a_checkpoint(self, folder, tmp_path, options, kind, loss):
+        by_column = "h5ad" in kind and options["layout"] == "columns"
+        F, b, _ = problem((390, 400) if by_column else (400, 150))
+        F[:, 9] = np.arange(len(F)) >= 100  # it is constant in the first fold
+        name, F = write(kind, folder, F)
+        given = {"count": 3, "ratio": 0.3, "folds": 3, "standardize": True, "intercept": True}
+        given |= {"loss": loss, "sample_weight": np.linspace(1, 2, len(F)), "tol": 1e-11}
+        options["checkpoint"] = tmp_path / "run.npz"
+        fit = solve_lasso_cv(folder / name, abs(b), **given, **options)
+        here = solve_lasso_cv(F, abs(b), workers=0, **given)
+        np.testing.assert_allclose(fit.errors, here.errors, rtol=1e-5)
+        assert fit.scores[fit.best_index] == pytest.approx(here.scores[fit.best_index], rel=1e-4)
 
     def test_a_logistic_fit(self, folder, options):
         F, b, _ = problem((400, 150))

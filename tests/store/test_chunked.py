@@ -18,7 +18,7 @@ from sklearn.linear_model import Lasso
 
 import coded_runtime as cr
 from coded_runtime.cli.main import main
-from coded_runtime.io.checkpoint import fingerprint
+from coded_runtime.io.fingerprint import fingerprint
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.dense import on_threads

@@ -11,7 +11,7 @@ from scipy import sparse
 import coded_runtime as cr
 from coded_runtime import InputError
 from coded_runtime.arrays import dense
-from coded_runtime.io.checkpoint import fingerprint
+from coded_runtime.io.fingerprint import fingerprint
 from coded_runtime.io.folders.manifest import parse_manifest
 from coded_runtime.runtime import sums
 from coded_runtime.runtime.wire.codec import ProtocolError

@@ -86,7 +86,7 @@ class Problem(ABC):
         """Raise InputError unless f is convex."""
 
     @abstractmethod
-    def identity(self) -> list[Any]:
+    def identity(self, with_matrix: bool = True) -> list[Any]:
         """The data that tell this problem from any other, for a checkpoint."""
 
     def intercept(self, x: Array) -> float:

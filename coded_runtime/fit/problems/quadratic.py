@@ -78,8 +78,8 @@ class Quadratic(Problem):
     def balancing_lengths(self) -> Array:
         return np.sqrt(self.diagonal)
 
-    def identity(self) -> list[Any]:
-        return ["quadratic", self._given.identity(), self.linear]
+    def identity(self, with_matrix: bool = True) -> list[Any]:
+        return ["quadratic", self._given.identity() if with_matrix else self.size, self.linear]
 
 
 class UnitDiagonal:

@@ -184,8 +184,9 @@ class LeastSquares(Regression):
     def intercept(self, x: Array) -> float:
         return self.b_mean - float(self.means.dot(x))
 
-    def identity(self) -> list[Any]:
-        return ["least squares", self.has_intercept, self.matrix.identity(), self.b, self.roots]
+    def identity(self, with_matrix: bool = True) -> list[Any]:
+        matrix = self.matrix.identity() if with_matrix else self.matrix.shape
+        return ["least squares", self.has_intercept, matrix, self.b, self.roots]
 
     @cached_property
     def centred(self) -> Centred:
@@ -272,8 +273,9 @@ class Likelihood(Regression):
     def linear(self) -> Array:
         return self.evaluate(np.zeros(self.size)).gradient
 
-    def identity(self) -> list[Any]:
-        data = [self.matrix.identity(), self.b, np.sqrt(self.weights)]
+    def identity(self, with_matrix: bool = True) -> list[Any]:
+        matrix = self.matrix.identity() if with_matrix else self.matrix.shape
+        data = [matrix, self.b, np.sqrt(self.weights)]
         offsets = [] if self.offset is None else [self.offset]
         return [f"{self.loss.name} loss", self.has_intercept, *data, *offsets]
 

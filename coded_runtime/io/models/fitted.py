@@ -36,6 +36,8 @@ class Fit:
     schema: Schema = field(repr=False)
     offset: str | None = None
     """The name of a column that is added to the linear predictor."""
+    unfinished: str | None = None
+    """How the fit ended, if it stopped short."""
 
     def __post_init__(self) -> None:
         if not all_finite(self.coefficients + 0 * self.intercept):
@@ -70,6 +72,8 @@ def write_fit(path: FilePath, fit: Fit) -> None:
         "intercept": fit.intercept,
         "coefficients": fit.coefficients + 0.0,  # no -0.0
     }
+    if fit.unfinished:
+        fields["unfinished"] = fit.unfinished
     write_document(path, _KIND, _VERSION, fields)
 
 
@@ -93,6 +97,7 @@ def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
             look_up_loss(fields.get("loss")),
             _schema(fields),
             _name(fields, "offset"),
+            _name(fields, "unfinished"),
         )
     except InputError as error:
         raise InputError(f"{path} is not a usable model: {error}") from None

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from coded_runtime.arrays import Array, as_vector
-from coded_runtime.errors import InputError
-from coded_runtime.fit.result import Result
+from coded_runtime.errors import ConvergenceWarning, InputError
+from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.models.fitted import Fit, read_fit, write_fit
 from coded_runtime.io.models.matching import Request
@@ -41,7 +42,8 @@ class Model(Fit):
         """
         schema = replace(data.schema, classes=classes or data.schema.classes)
         fitted = look_up_loss(loss or result.loss or "squared")
-        return cls(result.x, result.intercept, fitted, schema, offset or None)
+        unfinished = None if result.status in DONE_AS_ASKED else result.message
+        return cls(result.x, result.intercept, fitted, schema, offset or None, unfinished)
 
     def save(self, path: FilePath) -> None:
         write_fit(path, self)
@@ -73,6 +75,9 @@ class Model(Fit):
         return self._run(data, Request(options, scored=True, target=target), offset)
 
     def _run(self, data: Any, request: Request, offset: Any) -> Prediction:
+        if self.unfinished:
+            words = f"this model's fit is unfinished: {self.unfinished}"
+            warnings.warn(words, ConvergenceWarning, stacklevel=3)
         if offset is None or isinstance(offset, str):
             return accumulate(self, data, replace(request, offset=offset or self.offset)).finish()
         sums = accumulate(self, data, request)

@@ -18,6 +18,9 @@ from coded_runtime.runtime.operators.shards import ROUNDING
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.sums import Combinations
 from coded_runtime.store.checks import random_weights
+from coded_runtime.store.matrices.intake import stacked
+from coded_runtime.store.matrices.matrix import Moments
+from coded_runtime.store.reading import MOST_GATHERED_ROWS
 
 _FETCHES = 2  # after these the master reads the columns itself
 
@@ -40,6 +43,13 @@ class ColumnsFromRows(Operator):
     def stored_bytes(self) -> int:
         return self.shards.stored_bytes
 
+    @property
+    def freed(self) -> bool:
+        return self.shards.freed
+
+    def measure(self, weights: Array) -> Moments:
+        return self.shards.measure(weights)
+
     def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
         vectors = np.reshape(z, (len(z), -1)).T
         sizes = np.linalg.norm(vectors, axis=1)
@@ -58,10 +68,10 @@ class ColumnsFromRows(Operator):
             products = self.shards.sum(asked, lambda _: limits).reshape(len(vectors), -1)
         return [products[0] if np.ndim(z) == 1 else products[: len(vectors)].T]
 
-    def columns(self, indices: Indices) -> Array | None:
+    def columns(self, indices: Indices) -> Any:
         """Some columns of F, or None if the workers' pieces do not make true ones."""
         height, chunks = self.shape[1], self.shards.chunks
-        if chunks.freed:
+        if chunks.freed or height > MOST_GATHERED_ROWS:
             return None
 
         wanted, places = np.unique(indices, return_inverse=True)
@@ -71,7 +81,7 @@ class ColumnsFromRows(Operator):
 
         for _ in range(_FETCHES):
             if (found := chunks.run(fetch)) is not None:
-                columns = np.vstack([found[row] for row in range(height)])[:, places]
+                columns = stacked([found[row] for row in range(height)])[:, places]
                 if self.shards.matrix.plain_moments.describe(indices, columns):
                     return columns
         return None

@@ -30,7 +30,8 @@ from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.store.balance import Balance
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
-from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments
+from coded_runtime.store.matrices.intake import stacked
+from coded_runtime.store.matrices.matrix import ColumnReader, Matrix, Moments, set_holders
 from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.placement import Storage, has_own_format, place_matrix
 from coded_runtime.store.reading import CannotReadError, Reading, plan_products_with_rows
@@ -172,6 +173,8 @@ class PreparedMatrix:
             operator = ReadOperator(chunks)
         else:
             operator = ColumnsFromRows(ReadShards(chunks, matrix))
+        if not reading.in_place:
+            set_holders(matrix, operator)
         # The matrix may outlive this object, and must not keep the workers' memory taken.
         matrix.read_columns_from(partial(_fetch_read, weakref.ref(operator), matrix.plain_moments))
         return ScaledOperator(operator, self._replies, self._scales, self._shifts, transposed=False)
@@ -307,15 +310,16 @@ class PreparedMatrix:
         return layers
 
 
-def _fetch_read(reference: weakref.ref[Any], moments: Moments, indices: Indices) -> Array | None:
+def _fetch_read(reference: weakref.ref[Any], moments: Moments, indices: Indices) -> Any:
     if isinstance(operator := reference(), ColumnsFromRows):
         return operator.columns(indices)
     if not isinstance(operator, ReadOperator) or operator.chunks.freed:
         return None
-    return operator.chunks.run(lambda blocks: _fetch(moments, blocks, indices))
+    keep_sparse = operator.chunks.matrix.fills_in
+    return operator.chunks.run(lambda blocks: _fetch(moments, blocks, indices, keep_sparse))
 
 
-def _fetch(moments: Moments, blocks: StoredBlocks, indices: Indices) -> Array | None:
+def _fetch(moments: Moments, blocks: StoredBlocks, indices: Indices, sparse: bool = False) -> Any:
     """Fetch stored columns from the workers, and check them by ``moments``. None if that fails."""
     wanted = np.unique(indices)
     empty = (moments.squares[wanted] == 0) & (moments.means[wanted] == 0)  # decoding adds noise
@@ -324,6 +328,11 @@ def _fetch(moments: Moments, blocks: StoredBlocks, indices: Indices) -> Array | 
     found = blocks._fetch_lines(wanted[~empty], lambda lines, rows: moments.describe(lines, rows.T))
     if found is None:
         return None
+    if sparse:
+        from scipy.sparse import csr_array
+
+        nothing = csr_array((1, blocks.columns))
+        return stacked([nothing, *(found.get(index, nothing) for index in indices.tolist())])[1:].T
     columns = np.zeros((blocks.columns, len(indices)), order="F")
     for column, index in zip(columns.T, indices.tolist(), strict=True):
         if index in found:

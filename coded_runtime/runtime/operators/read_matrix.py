@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 from coded_runtime.arrays import Array
 from coded_runtime.errors import ClusterError, InputError, WorkersLostError
 from coded_runtime.runtime.operators.operator import CopiedMatrix, Operator
+from coded_runtime.runtime.operators.weighted_moments import moments_from_columns
 from coded_runtime.runtime.rounds.stored import OutdatedError, StoredBlocks
-from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.reading import CannotReadError, Reading
 
 _Value = TypeVar("_Value")
@@ -36,6 +37,7 @@ class ReadMatrix:
         if not getattr(backend, "_reads_sources", False):
             raise CannotReadError("the workers of this backend open no files")
         self.backend, self.reading, self._lock = backend, reading, threading.RLock()
+        self.matrix = matrix
         self._blocks: StoredBlocks | None = None
         self.freed, self._source = False, backend._read(reading, may_refuse)
         try:
@@ -74,33 +76,36 @@ class ReadMatrix:
         with self._lock:
             if self.freed:
                 raise InputError("this matrix has been freed; prepare it again")
-            while self._blocks is None or self._source.is_outdated(self._blocks):
-                with contextlib.suppress(OutdatedError):
-                    self._blocks = self._source.assemble()
-                    break
-            assert self._blocks is not None
+            if self._blocks is None or self._source.is_outdated(self._blocks):
+                self._blocks = self._persist(self._source.assemble)
             return self._blocks
 
     def run(self, round_on: Callable[[StoredBlocks], _Value]) -> _Value:
         """Run a round, and again if its placement is overtaken meanwhile."""
-        for _ in range(_MOST_RESTARTS + self.backend.workers):
+
+        def attempt() -> _Value:
             self._check_mapped()
             try:
                 found = round_on(self.blocks())
-            except OutdatedError:
-                continue
             except ClusterError:
                 self._check_mapped()  # workers die when their file is cut short
                 raise
             self._check_mapped()
             return found
-        raise WorkersLostError(f"the workers that read {self.reading.name} keep coming and going")
+
+        return self._persist(attempt)
 
     def free(self) -> None:
         self.freed = True
         if self._blocks is not None:
             self._blocks.free()
         self._source.free()
+
+    def _persist(self, attempt: Callable[[], _Value]) -> _Value:
+        for _ in range(_MOST_RESTARTS + self.backend.workers):
+            with contextlib.suppress(OutdatedError):
+                return attempt()
+        raise WorkersLostError(f"the workers that read {self.reading.name} keep coming and going")
 
     def _check_mapped(self) -> None:
         if self.reading.in_place:
@@ -125,16 +130,35 @@ class ReadOperator(Operator):
     def stored_bytes(self) -> int:
         return self.chunks.stored_bytes
 
+    @property
+    def freed(self) -> bool:
+        return self.chunks.freed
+
     def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
         def multiply(blocks: StoredBlocks) -> list[Array]:
-            if (placed := self._placed) is None or placed.blocks is not blocks:
-                placed = CopiedMatrix(blocks._placement, self._shapes, False)
-                placed.blocks, self._placed = blocks, placed
-            products = placed.matvec(z, replies)
+            products = (placed := self._on(blocks)).matvec(z, replies)
             self._log = placed._log
             return products
 
         return self.chunks.run(multiply)
 
+    def measure(self, weights: Array) -> Moments | None:
+        """The weighted moments of a matrix whose columns are the lines."""
+
+        def times(z: Array, squared: bool) -> Array:
+            def multiply(blocks: StoredBlocks) -> list[Array]:
+                placed, level = self._on(blocks), self._workers
+                return placed._decode(blocks._squared_product(z, placed._layout, level), level)
+
+            return (self.chunks.run(multiply) if squared else self.matvec(z))[-1]
+
+        return moments_from_columns(self.chunks.matrix, weights, times)
+
     def free(self) -> None:
         self.chunks.free()
+
+    def _on(self, blocks: StoredBlocks) -> CopiedMatrix:
+        if (placed := self._placed) is None or placed.blocks is not blocks:
+            placed = CopiedMatrix(blocks._placement, self._shapes, False)
+            placed.blocks, self._placed = blocks, placed
+        return placed

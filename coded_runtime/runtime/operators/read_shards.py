@@ -11,19 +11,23 @@ import numpy as np
 
 from coded_runtime.arrays import Array, all_finite, is_sparse, pieces
 from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
-from coded_runtime.runtime.operators.read_matrix import ReadMatrix
+from coded_runtime.losses.loss import Loss
+from coded_runtime.runtime.operators.read_matrix import ReadMatrix, ReadOperator
 from coded_runtime.runtime.operators.shards import REMOTE_PATIENCE_SECONDS, Shards, Vector
+from coded_runtime.runtime.operators.weighted_moments import moments_from_rows
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.sums import Limits
-from coded_runtime.runtime.sums import Gradients, Operation
+from coded_runtime.runtime.sums import Gradients, LossGradients, Operation
 from coded_runtime.store.matrices.dense import DenseMatrix
-from coded_runtime.store.matrices.matrix import Matrix
+from coded_runtime.store.matrices.matrix import Matrix, Moments, set_holders
+from coded_runtime.store.placement import Storage
 from coded_runtime.store.recipes import Recipe, build_chunk
 from coded_runtime.store.sources.source import count
 
 logger = logging.getLogger(__name__)
 
 _REFEREED_ENTRIES = 1 << 22
+_DEVIANCE_ROUNDING = 1e-9
 
 
 class ReadShards(Shards):
@@ -44,6 +48,12 @@ class ReadShards(Shards):
         self._placement = self._blocks._placement
         if not self.shared:
             self._patience = REMOTE_PATIENCE_SECONDS
+            set_holders(matrix, self)
+        self._products: ReadOperator | None = None
+
+    @property
+    def freed(self) -> bool:
+        return self.chunks.freed
 
     @property
     def stored_bytes(self) -> int:
@@ -83,7 +93,41 @@ class ReadShards(Shards):
             self.doubt("the workers' rows do not add up as they did when they were read")
         return super().gradients(asked, limits, audit)
 
+    def measure(self, weights: Array) -> Moments:
+        return moments_from_rows(self, weights)
+
+    def deviances(
+        self, loss: Loss, rows: tuple[Vector, Vector | None, Vector], x: Array, intercepts: Array
+    ) -> Array:
+        """The weighted sum of deviances for each row of x, given targets, offsets and weights."""
+        (target, offset, weights), width = rows, self.matrix.shape[1]
+        ids = np.full(len(x), target.id), np.full(len(x), weights.id)
+        asked = LossGradients(
+            np.zeros(width), x, intercepts, *ids, loss, offset.id if offset else 0
+        )
+
+        def limits(sums: Array) -> Array:
+            allowed = np.full(len(sums), np.inf)  # the gradients are not used
+            asked.split(allowed)[0][:, -1] = _DEVIANCE_ROUNDING * np.abs(
+                asked.split(sums)[0][:, -1]
+            )
+            return allowed
+
+        return asked.split(self.sum(asked, limits))[0][:, -1]
+
+    def times(self, x: Array) -> Array:
+        """Multiply the matrix by x. The workers make check sums for that, but read nothing."""
+        if self._products is None:
+            storage = Storage.of_copies(self.backend.workers, 1)._replace(transposed=False)
+            reading = self.chunks.reading._replace(storage=storage)
+            self._products = ReadOperator(
+                ReadMatrix(self.backend, self.matrix, reading, True, True)
+            )
+        return self._products.matvec(x)[-1]
+
     def free(self) -> None:
+        if self._products is not None:
+            self._products.free()
         super().free()
         self.chunks.free()
 

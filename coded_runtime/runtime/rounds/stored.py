@@ -16,8 +16,9 @@ from coded_runtime.coding.layout import Layout
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.rounds.activity import count_round
 from coded_runtime.runtime.rounds.collector import Collector
-from coded_runtime.runtime.rounds.grid import Pace, PieceGrid
+from coded_runtime.runtime.rounds.grid import Cut, Pace, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
+from coded_runtime.runtime.wire.messages import SQUARED
 from coded_runtime.store.checks import Checks
 from coded_runtime.store.placement import Placement
 
@@ -96,6 +97,14 @@ class StoredBlocks(ABC):
         if untried and (grid := self._grid(z, layout, level)):
             return self._start(PieceCollector(self._checks, z, grid, pace.message, self._speeds))
         return self._start(Collector(self._checks, z, 0, stop))
+
+    def _squared_product(self, z: Array, layout: Layout, level: int) -> Round:
+        """Start an unchecked round in which each entry is squared. The blocks must be copies."""
+        pace, checks = self.owner._pace, self._checks.waived()
+        grid = PieceGrid(layout, level, Cut(1, 1, pace.entry * self.columns + pace.row))
+        collector = PieceCollector(checks, z, grid, pace.message, self._speeds)
+        collector.work = SQUARED, z.size // len(z)
+        return self._start(collector)
 
     def _checked(self, z: Any, copy: bool) -> Array:
         if type(z) is not np.ndarray or z.dtype is not FLOAT64:

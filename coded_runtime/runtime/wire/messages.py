@@ -39,7 +39,7 @@ READS = ";reads"
 MAPS = ";maps"
 """The worker understands Map."""
 
-PRODUCT, LINES, ENTRIES = "product", "lines", "entries"
+PRODUCT, SQUARED, LINES, ENTRIES = "product", "squared", "lines", "entries"
 
 
 class Heartbeat(NamedTuple):
@@ -179,9 +179,10 @@ class Work(NamedTuple):
     """A delay to inject for each row."""
     matrix_id: int
     operation: str
-    """PRODUCT, LINES, ENTRIES, or the name of an operation on rows, which ``values`` describes.
+    """PRODUCT, SQUARED, LINES, ENTRIES, or an operation on rows that ``values`` describes.
 
-    ENTRIES is LINES for only the columns that ``values`` lists.
+    SQUARED is PRODUCT with each entry of the block squared. ENTRIES is LINES for only the columns
+    that ``values`` lists.
     """
     pieces: list[list[int]]
     """The pieces, in the order to do them. Each lists the start and stop of its spans of rows."""

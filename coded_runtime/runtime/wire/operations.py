@@ -16,6 +16,7 @@ from coded_runtime.runtime.sums import (
     LossGradients,
     LossGramRows,
     Operation,
+    Squares,
 )
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import MAX_VALUES, Work
@@ -27,6 +28,8 @@ def pack(operation: Operation) -> tuple[int, Array]:
     """Give the ``vectors`` and ``values`` of an operation. What a loss adds to it comes first."""
     if isinstance(operation, Combinations):
         return len(operation.vectors), np.r_[operation.numbers, operation.vectors.ravel()]
+    if isinstance(operation, Squares):
+        return 1, np.r_[operation.weights, operation.shifts]
     head: list[Any] = []
     if isinstance(operation, LossGramRows):
         head = [operation.offset, operation.target, operation.level, operation.point]
@@ -50,6 +53,9 @@ def unpack(work: Work, width: int) -> Operation:
     elif not colon and kind == Combinations.name:
         if 0 < count < len(values) and not (len(values) - 1) % count and _id(values[0]):
             operation = Combinations(values[1:].reshape(count, -1), _id(values[0]), width)
+    elif not colon and kind == Squares.name:
+        if len(values) == width + 1 and _id(values[0]):
+            operation = Squares(values[1:], _id(values[0]))
     elif name in BUILT_IN and kind == Gradients.name:
         if plain := _gradients(count, values[1:], width):
             operation = LossGradients(**vars(plain), loss=BUILT_IN[name], offset=_id(values[0]))

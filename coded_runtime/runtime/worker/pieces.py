@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array
-from coded_runtime.runtime.sums import Operation, Rows
+from coded_runtime.arrays import Array, pieces
+from coded_runtime.runtime.sums import Operation, Rows, shifted
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.operations import unpack
@@ -31,6 +31,7 @@ class Pieces:
         self._operation: Operation | None = None
         self._inputs: dict[int, Block] = {}
         self._fetches = work.operation in (m.LINES, m.ENTRIES)
+        self._squares = work.operation == m.SQUARED
         self._columns: Any = None
         if self._fetches:
             self._block.check_complete()
@@ -40,8 +41,12 @@ class Pieces:
                 if not (within and 0 < len(work.values) <= self._block.columns):
                     raise ProtocolError("a request's columns are out of range")
                 self._columns = work.values.astype(np.intp)
-        elif work.operation == m.PRODUCT:
+        elif work.operation == m.PRODUCT or self._squares:
             self._z, self._columns = self._block.unpack(work)
+            if self._squares:
+                self._block.check_inputs(())
+                if self._columns is not None:
+                    raise ProtocolError("a product with squares leaves out some columns")
         else:
             self._operation = unpack(work, self._block.columns)
             self._inputs = {key: find(key) for key in self._operation.inputs}
@@ -98,6 +103,8 @@ class Pieces:
         if self._fetches:
             lines = self._block.take(self._current)
             return pack_lines(lines if self._columns is None else lines[:, self._columns])
+        if self._squares:
+            return self._times_squares(superseded)
         if self._operation is None:
             return self._block.multiply_rows(self._current, self._z, self._columns, superseded)
         sums = np.zeros((len(self._current), self._operation.size))
@@ -110,6 +117,18 @@ class Pieces:
                     return None
                 total += found
         return sums.ravel()
+
+    def _times_squares(self, superseded: Superseded) -> Array | None:
+        products = [self._z[:0]]
+        for run in (run for span in self._current for run in self._block.runs(*span)):
+            if (values := self._block.rows(*run, superseded)) is None:
+                return None
+            for rows in pieces(values.shape[0], values.size // values.shape[0] + 1):
+                if superseded():
+                    return None
+                tile = shifted(values[rows], None)
+                products.append((tile * tile) @ self._z)
+        return np.concatenate(products)
 
     def finish(self, compute: float, delay: float, cpu: float, product: Array) -> m.Piece:
         self._sent.update(self._current)

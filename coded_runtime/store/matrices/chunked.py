@@ -78,7 +78,7 @@ class _Window:
             return np.empty((count(rows), count(columns)))
         reader = self.shared.column_reader
         if reader and not isinstance(columns, slice) and (found := reader(columns)) is not None:
-            return found[rows]
+            return np.asarray(found[rows])
         return self.shared.quick().take(rows, columns)
 
     def pieces(self, last: bool) -> Iterator[tuple[slice, slice, NDArray[Any]]]:

@@ -46,7 +46,10 @@ def description_of(matrix: object) -> Description | None:
     if isinstance(matrix, Matrix) and matrix.fills_in:
         from coded_runtime.store.matrices.sparse_intake import LoadedSparseMatrix
         from coded_runtime.store.matrices.streamed import StreamedMatrix
+        from coded_runtime.store.matrices.unread import UnreadSparseMatrix
 
+        if isinstance(matrix, UnreadSparseMatrix):
+            return matrix.source.description
         if isinstance(matrix, LoadedSparseMatrix):
             return matrix.source_description
         if isinstance(matrix, StreamedMatrix) and matrix.is_whole:
@@ -187,7 +190,11 @@ def checked_sparse(value: Any, name: str) -> Any:
 
 def stack(matrices: Sequence[Matrix]) -> Any:
     """Stack the rows of several matrices into one array, which is sparse if any of them is."""
-    arrays = [matrix.array() for matrix in matrices]
+    return stacked([matrix.array() for matrix in matrices])
+
+
+def stacked(arrays: Sequence[Any]) -> Any:
+    """Stack dense or sparse arrays. The result is CSR if any of them is sparse."""
     if not any(map(is_sparse, arrays)):
         return np.concatenate(arrays)
     from scipy import sparse

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from coded_runtime.arrays import EPSILON, Array, Indices, all_ones, is_sparse, o
 from coded_runtime.compat.encoding import MatrixMembers
 from coded_runtime.store.packings.packing import Packing, Plain
 
-ColumnReader: TypeAlias = Callable[[Indices], Array | None]
-"""A function that gives some columns, or None if it cannot just now."""
+ColumnReader: TypeAlias = Callable[[Indices], Any]
+"""A function that gives some columns as a dense or sparse array, or None if it cannot just now."""
 
 
 class Moments(NamedTuple):
@@ -51,6 +52,16 @@ class Moments(NamedTuple):
         return bool(sums.all() and squares.all())
 
 
+class Holders(Protocol):
+    """Workers that have read a matrix, and that make the passes which the master would make."""
+
+    @property
+    def freed(self) -> bool: ...
+
+    def measure(self, weights: Array) -> Moments | None:
+        """The moments of the columns under row weights, or None if they cannot be had."""
+
+
 class Matrix(MatrixMembers, ABC):
     """A real matrix, read as float64. It may refer to a caller's memory, and never changes it."""
 
@@ -66,6 +77,7 @@ class Matrix(MatrixMembers, ABC):
     unchecked = ""
     """The matrix's name until a first pass has checked that it is finite, and then empty."""
     _checks: tuple[Callable[[float], None], ...] = ()
+    _held_by: weakref.ref[Holders] | None = None
 
     @property
     @abstractmethod
@@ -165,7 +177,9 @@ class Matrix(MatrixMembers, ABC):
 
     def moments(self, weights: Array) -> Moments:
         """The moments of its columns, with a weight for each row."""
-        return self.plain_moments if all_ones(weights) else self.measure(weights)
+        if all_ones(weights):
+            return self.plain_moments
+        return ((holders := holders_of(self)) and holders.measure(weights)) or self.measure(weights)
 
     @abstractmethod
     def measure(self, weights: Array) -> Moments:
@@ -181,3 +195,13 @@ class Matrix(MatrixMembers, ABC):
     @abstractmethod
     def identity(self) -> Any:
         """An array or a matrix whose entries tell this one from any other, for a checkpoint."""
+
+
+def set_holders(matrix: Matrix, holders: Holders) -> None:
+    """The matrix may outlive its ``holders``, and does not keep the workers' memory taken."""
+    matrix._held_by = weakref.ref(holders)
+
+
+def holders_of(matrix: Matrix) -> Holders | None:
+    holders = matrix._held_by and matrix._held_by()
+    return holders if holders and not holders.freed else None

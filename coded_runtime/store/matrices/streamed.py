@@ -19,7 +19,7 @@ from coded_runtime.store.packings.compressed import Compressed
 from coded_runtime.store.sources.source import Lines, count, shifted, within
 from coded_runtime.store.sources.sparse_source import Band, cut_lines
 
-_FULLEST = 1000
+FULLEST = 1000
 """A working set is expected to hold columns like this many fullest ones, which pull hardest."""
 
 
@@ -115,7 +115,7 @@ class StreamedMatrix(Matrix):
 
     @property
     def height(self) -> float:
-        return max(1.0, float(np.sort(self._counts[1])[-_FULLEST:].mean()))
+        return max(1.0, float(np.sort(self._counts[1])[-FULLEST:].mean()))
 
     @property
     def nbytes(self) -> int:

@@ -93,6 +93,11 @@ class SparseSource(TiledSource):
         work = pointers + np.arange(len(pointers))
         return np.unique(np.searchsorted(work, np.linspace(0, work[-1], _EDGES))).tolist()  # type: ignore[no-any-return]
 
+    @property
+    def line_entries(self) -> NDArray[np.int64]:
+        """How many entries each line has."""
+        return np.diff(self._checked_pointers)
+
     def bands(self) -> list[Band]:
         """Cut the matrix into bands of whole lines, which are read as they are stored."""
         pointers, span = self._checked_pointers, slice(0, self.shape[not self.by_column])
