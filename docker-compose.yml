@@ -54,6 +54,7 @@ services:
       replicas: ${CODED_WORKERS:-4}
     environment:
       CODED_WORKERS: "${CODED_WORKERS:-4}"
+      CODED_STAY: "${CODED_STAY:-0}"
     volumes:
       - worker-key:/keys/worker:ro
       - job-lock:/job-lock:ro

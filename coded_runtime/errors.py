@@ -16,6 +16,10 @@ class InputError(CodedRuntimeError, ValueError):
     """An argument or a file cannot be used as given."""
 
 
+class AddressInUseError(InputError):
+    """Another process listens at the master's address."""
+
+
 class InfeasibleError(InputError):
     """No x satisfies the constraints. ``certificate`` is the proof: a weight for each row."""
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+import signal
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -34,12 +36,12 @@ def available_memory(root: Path = Path("/")) -> int:
     import psutil
 
     limits = [int(psutil.virtual_memory().available)]
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-            limits.append(address_space - process.memory_info().vms)
+    for flag, limit in memory_ulimits().items():
+        used = psutil.Process().memory_info()
+        limits.append(limit - (used.vms if flag == "-v" else getattr(used, "data", 0)))
     for folder in _cgroups(root, "memory"):
-        for limit in _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes"):
+        names = ("memory.max", "memory.high", "memory.limit_in_bytes")
+        for limit in (number for name in names for number in _numbers(folder, name)):
             # The kernel gives the page cache back, but for the part that holds files in tmpfs.
             words = _text(folder / "memory.stat").split()
             usage = dict(zip(words[::2], words[1::2], strict=False))
@@ -48,10 +50,39 @@ def available_memory(root: Path = Path("/")) -> int:
     return max(0, min(limits))
 
 
+def memory_ulimits() -> dict[str, int]:
+    """The limits in bytes that ``ulimit`` has set on this process's memory, by their flags."""
+    if sys.platform == "win32":
+        return {}
+    import resource
+
+    kinds = {"-v": resource.RLIMIT_AS, "-d": resource.RLIMIT_DATA}
+    found = {flag: resource.getrlimit(kind)[0] for flag, kind in kinds.items()}
+    return {flag: limit for flag, limit in found.items() if limit != resource.RLIM_INFINITY}
+
+
+def ending_signals() -> list[signal.Signals]:
+    """Those that ask a job to end. SIGHUP is not one of them if it is ignored, as under nohup."""
+    hang_up = getattr(signal, "SIGHUP", None)
+    heeded = hang_up is not None and signal.getsignal(hang_up) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and heeded else [])]
+
+
+def idle_cores(root: Path = Path("/")) -> int:
+    """How many of the usable cores no other process is running on just now. It is at least 1."""
+    cores = usable_cores(root)
+    if len(words := _text(root / "proc/loadavg").split()) < 4:
+        return cores
+    states = (_text(task / "stat").rpartition(") ")[2][:1] for task in _own_threads(root))
+    others = int(words[3].partition("/")[0]) - sum(state == "R" for state in states)
+    return max(1, min(cores, (os.cpu_count() or cores) - others))
+
+
 def threads_for_each(workers: int) -> int:
     """The BLAS threads for each local worker: its share of the cores, within the user's limit."""
     # OMP_NUM_THREADS may list a number for each level of nesting.
-    given = [os.environ.get(name, "").partition(",")[0].strip() for name in _BLAS_VARIABLES]
+    names = (name for name in _BLAS_VARIABLES if not _is_set_by_dask(name))
+    given = [os.environ.get(name, "").partition(",")[0].strip() for name in names]
     limits = [int(text) for text in given if text.isdecimal() and int(text)]
     return min([max(1, usable_cores() // workers), *limits])
 
@@ -59,6 +90,23 @@ def threads_for_each(workers: int) -> int:
 def blas_environment(threads: int) -> dict[str, str]:
     """The variables that size every common BLAS. They act only before NumPy is imported."""
     return dict.fromkeys(_BLAS_VARIABLES, str(threads))
+
+
+def _is_set_by_dask(name: str) -> bool:
+    """Dask's nanny sets such variables in its own process, though they are meant for its worker."""
+    if "distributed" not in sys.modules or name not in os.environ:
+        return False
+    import psutil
+
+    meant = sys.modules["dask"].config.get("distributed.nanny.pre-spawn-environ", {}).get(name)
+    return str(meant) == os.environ[name] and psutil.Process().environ().get(name) != str(meant)
+
+
+def _own_threads(root: Path) -> list[Path]:
+    try:
+        return list((root / "proc/self/task").iterdir())
+    except OSError:
+        return []
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:

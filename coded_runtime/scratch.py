@@ -36,20 +36,33 @@ class ScratchFolder:
         home = Path(os.path.abspath(parent or tempfile.gettempdir()))
         _clear_abandoned(home, prefix)
         self.path = home / f"{prefix}{os.urandom(6).hex()}"
-        self.path.mkdir(0o777 if parent else 0o700)
-        held: list[int] = []
-        self._finalizer = weakref.finalize(self, _remove, self.path, held, os.getpid())
+        self._mode, self._held = 0o777 if parent else 0o700, list[int]()
+        self.path.mkdir(self._mode)
+        self._finalizer = weakref.finalize(self, _remove, self.path, self._held, os.getpid())
         try:
-            # The file is named only once locked, or another run could think it abandoned.
-            held.append(os.open(self.path / "new.lock", os.O_CREAT | os.O_RDWR, 0o600))
-            if try_lock(held[0]):
-                os.rename(self.path / "new.lock", self.path / _LOCK)
+            self._claim()
         except BaseException:
             self.remove()
             raise
 
+    def restore(self) -> bool:
+        """Make the folder again if a cleaner has removed it, and say whether one had."""
+        if os.path.lexists(self.path):
+            if os.name == "posix" and os.lstat(self.path).st_uid != os.getuid():
+                raise OSError(errno.EEXIST, f"another user has taken {self.path}")
+            return False
+        self.path.mkdir(self._mode, parents=True)
+        self._claim()
+        return True
+
     def remove(self) -> None:
         self._finalizer()
+
+    def _claim(self) -> None:
+        # The file is named only once locked, or another run could think it abandoned.
+        self._held.append(os.open(self.path / "new.lock", os.O_CREAT | os.O_RDWR, 0o600))
+        if try_lock(self._held[-1]):
+            os.rename(self.path / "new.lock", self.path / _LOCK)
 
 
 def check_room(folder: Path, needed: int) -> None:

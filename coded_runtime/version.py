@@ -1,3 +1,3 @@
 """The release number. Any layer may read it without importing the exported names."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -1,4 +1,7 @@
-"""The worker service. Under Compose it starts its work with the master, and ends with it."""
+"""The worker service. Under Compose it starts its work with the master, and ends with it.
+
+With CODED_STAY it keeps its chunks for the next master instead.
+"""
 
 import fcntl
 import os
@@ -40,7 +43,8 @@ def main() -> int:
         if not wait_for_master(lock):  # until then, the key may not have been made
             print(f"no master has started in {MASTER_START_SECONDS:g} s; exiting", file=sys.stderr)
             return 0
-        threading.Thread(target=end_with_master, args=(lock,), daemon=True).start()
+        if os.environ.get("CODED_STAY", "") in ("", "0"):
+            threading.Thread(target=end_with_master, args=(lock,), daemon=True).start()
 
     # Imported only now, so that a master which fails at once is not missed.
     from coded_runtime.cli.main import main as coded_runtime

@@ -52,10 +52,12 @@ def open_backend(
         yield settings.cluster
         return
     options = {**settings.own_cluster, "seed": settings.preferences.seed, "join_timeout": 0}
+    most = settings.preferences.workers
+    workers = settings.preferences.min_workers or most, most
     if "listen" in options:
-        own = Cluster.listen(options.pop("listen"), settings.preferences.workers, **options)
+        own = Cluster.listen(options.pop("listen"), workers, **options)
     else:
-        own = Cluster.local(settings.preferences.workers, **options)
+        own = Cluster.local(workers, **options)
     with own:
         announce(own)
         meanwhile()

@@ -13,6 +13,7 @@ from coded_runtime.api.choices import ALGORITHMS, AUTO, look_up
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.coding.budget import Config, as_config
 from coded_runtime.compat.backends import takes_own_first
+from coded_runtime.delays.faults import parse_faults
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.fit.driver import Controls
@@ -33,7 +34,8 @@ from coded_runtime.runtime.cluster import (
 )
 from coded_runtime.runtime.operators.layouts import as_layout, encoded_storage
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.runtime.simulator import InProcess
+from coded_runtime.runtime.simulator import InProcess, Simulator
+from coded_runtime.runtime.sizes import Workers, as_range
 from coded_runtime.store.reading import as_reader
 
 logger = logging.getLogger(__name__)
@@ -53,6 +55,9 @@ _FOR_OWN_CLUSTER = (
     "heartbeat_timeout",
     "join_timeout",
     "blocks",
+    "faults",
+    "queue",
+    "metrics",
 )
 
 
@@ -61,8 +66,8 @@ class SolveOptions(ClusterOptions, total=False):
 
     cluster: Backend | None
     """A Cluster or a Simulator. Without one, the solve starts and stops its own."""
-    workers: int | None
-    """With 0, the solve runs in this process, and holds the whole matrix in memory."""
+    workers: Workers | None
+    """A number, or the least and the most. With 0, the solve runs in this process."""
     listen: str | None
     keys: KeySource
     insecure: bool
@@ -134,8 +139,9 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         raise InputError("the matrix was prepared on another cluster; leave cluster out")
     if prepared:
         prepared.check_usable()
-    if "workers" in given and as_count(given["workers"], "workers") == 0:
-        if other := own_cluster.keys() & {"listen", "delay", "blocks"} | given.keys() & {"cluster"}:
+    is_range = isinstance(workers := given.get("workers", 1), tuple | list) or ":" in str(workers)
+    if not is_range and as_count(workers, "workers") == 0:
+        if other := given.keys() & {"listen", "delay", "blocks", "faults", "metrics", "cluster"}:
             raise InputError(f"with 0 workers the solve runs in this process, without {min(other)}")
         given |= {"cluster": InProcess(), "workers": 1}
         own_cluster = {}
@@ -148,6 +154,10 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         )
     if "listen" not in own_cluster and own_cluster.keys() & {"keys", "insecure"}:
         raise InputError("keys and insecure go with listen; a local pool needs neither")
+    if "queue" in own_cluster and "listen" not in own_cluster:
+        raise InputError("queue goes with listen; a local pool has no other job to wait for")
+    if "faults" in own_cluster and "listen" in own_cluster:
+        raise InputError("faults needs a local pool or a simulator, whose workers can be killed")
     if not callable(given.get("callback", print)):
         raise InputError("callback must be a function that takes a Progress")
     checkpoint = _as_path(given["checkpoint"], "checkpoint") if "checkpoint" in given else None
@@ -195,9 +205,12 @@ def _preferences(
 ) -> Preferences:
     config = as_config(_split_config(given["config"])) if "config" in given else None
     parse_delay(given.get("delay"))  # a bad one is refused before any file is read
+    parse_faults(given.get("faults"))
     redundancy = given.get("redundancy")
+    least, most = _count_workers(given.get("workers"), cluster, config)
     return Preferences(
-        workers=_count_workers(given.get("workers"), cluster, config),
+        workers=most,
+        min_workers=least if least < most else None,
         scheme=scheme.name if scheme else None,
         redundancy=None if redundancy is None else as_number(redundancy, "redundancy", 1.0),
         config=config,
@@ -210,6 +223,7 @@ def _preferences(
         own_first=cluster is None or takes_own_first(cluster),
         read_on=given.get("read_on", AUTO),
         local=_is_local(given, cluster),
+        in_process=isinstance(cluster, Simulator),
     )
 
 
@@ -230,16 +244,18 @@ def _as_path(value: Any, name: str) -> Path:
     return Path(value)
 
 
-def _count_workers(workers: Any, cluster: Backend | None, config: Config | None) -> int:
-    if workers is not None:
-        count = as_count(workers, "workers", 1)
+def _count_workers(workers: Any, cluster: Backend | None, config: Config | None) -> tuple[int, int]:
+    """The least and the most workers."""
+    if cluster is None:
+        least, most = as_range(len(config or ()) or DEFAULT_WORKERS if workers is None else workers)
     else:
-        count = cluster.workers if cluster else len(config or ()) or DEFAULT_WORKERS
-    if cluster is not None and cluster.workers != count:
-        raise InputError(f"workers is {count}, but the cluster has {cluster.workers}")
-    if config and len(config) != count:
-        raise InputError(f"config has {len(config)} entries, but there are {count} workers")
-    return count
+        least, most = getattr(cluster, "min_workers", cluster.workers), cluster.workers
+        if workers is not None and as_range(workers) not in ((least, most), (most, most)):
+            has = f"{least}:" * (least < most) + str(most)
+            raise InputError(f"workers is {workers}, but the cluster has {has}")
+    if config and len(config) != most:
+        raise InputError(f"config has {len(config)} entries, but there are {most} workers")
+    return least, most
 
 
 def _join_timeout(given: dict[str, Any]) -> float:

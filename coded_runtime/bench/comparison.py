@@ -16,6 +16,7 @@ from coded_runtime.api.options import SolveOptions, check_options
 from coded_runtime.arrays import as_number
 from coded_runtime.bench.scoring import Curve, Snapshots, Task
 from coded_runtime.coding.budget import layers_of
+from coded_runtime.delays.faults import Faults
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.fit.result import Result
 from coded_runtime.fit.solver import FewRounds
@@ -77,12 +78,14 @@ def compare_schemes(
     seeds: Sequence[int],
     algorithms: Sequence[str] = ("fista",),
     equal_storage: bool = False,
+    faults: Faults | None = None,
     **options: Any,
 ) -> Iterator[Run]:
     """Yield a run for each seed of the pool's delay model, each algorithm and each scheme.
 
     ``options`` are those of ``solve_lasso``. The cases take turns, so that a change in the
-    machine's load falls on all of them. It stops after a run that lost its workers.
+    machine's load falls on all of them. It stops after a run that lost its workers. Each run
+    meets the trace of ``faults`` from its start.
     """
     model, cases = pool.delay, list_cases(algorithms, schemes, options)
 
@@ -103,10 +106,12 @@ def compare_schemes(
         for seed in seeds:
             for algorithm, scheme, own in cases:
                 pool.set_delay(model, seed)
+                if faults:
+                    pool.set_faults(faults)
                 snapshots = Snapshots(task.size)
                 result = task.solve(cluster=pool, callback=snapshots, **own)
                 yield Run(scheme, seed, result, task.curve(snapshots, result), algorithm)
-                if result.status == "workers_lost":
+                if result.status == "workers_lost" and not faults:
                     return
     finally:
         if not pool.closed:

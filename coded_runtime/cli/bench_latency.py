@@ -75,6 +75,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = check_options(solve_options(args))
     workers = settings.preferences.workers
+    if settings.preferences.min_workers or args.faults:
+        raise InputError("bench latency times a fixed pool, so it takes no range and no --faults")
     coded = args.rounds if args.coded_rounds is None else args.coded_rounds
     by_scheme = (
         min(coded, _MOST_SCHEME_ROUNDS) if args.scheme_rounds is None else args.scheme_rounds

@@ -20,6 +20,7 @@ from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.cli import flags
 from coded_runtime.cli.outputs import plot_paths
+from coded_runtime.delays.faults import faults_file
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
@@ -55,7 +56,7 @@ def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ())
             check_writable(path)
     for path in plots:
         check_plot_path(path)
-    check_distinct(outputs, [*inputs, replayed_file(args.delay)])
+    check_distinct(outputs, [*inputs, replayed_file(args.delay), faults_file(args.faults)])
 
 
 @contextlib.contextmanager
@@ -63,18 +64,19 @@ def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int
     """Start a cluster and the CPU hogs. Yield it, with the slots that share a hog's core."""
     with open_backend(settings) as cluster:
         assert isinstance(cluster, Cluster)
+        cluster._master.keep_slow_workers()
         with cpu_hogs(hogs, cluster.pids) as hogged:
             yield cluster, hogged
 
 
-def describe_pool(args: argparse.Namespace, workers: int | None, kind: str) -> str:
+def describe_pool(args: argparse.Namespace, workers: int | str | None, kind: str) -> str:
     delay = f"delay {args.delay}" if args.delay not in (None, "none") else "no injected delay"
     hogs = f", {counted(args.hogs, 'CPU hog')}" if args.hogs else ""
     pool = f"{kind} workers" if workers is None else counted(workers, f"{kind} worker")
-    return f"{pool}, {delay}{hogs}"
+    return f"{pool}, {delay}{hogs}" + f", faults {args.faults}" * bool(args.faults)
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | str, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 

@@ -36,6 +36,7 @@ from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.flags import solve_options
 from coded_runtime.cli.outputs import write_files
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
+from coded_runtime.delays.faults import faults_on
 from coded_runtime.delays.models import NoDelay
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import ClusterError, InputError
@@ -103,7 +104,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(workers=_WORKERS)
     for action in parser._actions:
         if action.dest == "workers":
-            action.help = f"how many (default: {_WORKERS})"
+            action.help = f"how many, or a range (default: {_WORKERS})"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -178,20 +179,21 @@ def _compare(args: argparse.Namespace, task: Task, sweep: Sweep | None) -> Itera
             if setting == "redundancy":
                 method["redundancy"] = value
             entered = (args.schemes, _seeds(args), args.algorithms, args.equal_storage)
-            for one in compare_schemes(pool, task, *entered, **method):
+            faults = faults_on(args.faults, pool.workers)
+            for one in compare_schemes(pool, task, *entered, faults, **method):
                 yield one._replace(swept=value if sweep else None)
-                if one.result.status == "workers_lost":
+                if one.result.status == "workers_lost" and not faults:
                     return
 
 
 @contextlib.contextmanager
-def _pool(args: argparse.Namespace, workers: int) -> Iterator[Cluster | Simulator]:
+def _pool(args: argparse.Namespace, workers: int | str) -> Iterator[Cluster | Simulator]:
     if args.simulate:
-        costs = {"overhead": LIVE_ROUND_OVERHEAD, "seconds_per_entry": LIVE_SECONDS_PER_ENTRY}
+        costs: Any = {"overhead": LIVE_ROUND_OVERHEAD, "seconds_per_entry": LIVE_SECONDS_PER_ENTRY}
         yield Simulator(workers, delay=None, seed=0, **costs)
     else:
         options = solve_options(args)
-        options["workers"] = workers
+        options["workers"], options["faults"] = workers, None  # each run starts the trace afresh
         with shared.live_pool(check_options(options), args.hogs) as (cluster, _):
             yield cluster
 
@@ -200,7 +202,7 @@ def _report(
     args: argparse.Namespace, runs: list[Run], problem: dict[str, Any], sweep: Sweep | None
 ) -> None:
     kind = "simulated" if args.simulate else "remote" if args.listen else "local"
-    names = ("algorithms", "equal_storage", "workers", "delay", "hogs")
+    names = ("algorithms", "equal_storage", "workers", "delay", "hogs", "faults")
     described = _method(args) | {name: getattr(args, name) for name in names}
     described |= {"algorithm": args.algorithms[0], "seeds": _seeds(args), "problem": problem}
     described |= {"pool": kind, "sweep": sweep and sweep._asdict()}

@@ -20,13 +20,21 @@ from coded_runtime.store.reading import READERS
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_argument
-    how_many = f"how many (default: {cluster.DEFAULT_WORKERS}); 0 solves in this process"
-    add("--workers", type=int, metavar="L", help=how_many)
+    add(
+        "--workers",
+        type=_workers,
+        metavar="L|MIN:MAX",
+        help=f"how many (default: {cluster.DEFAULT_WORKERS}), or a range within which the pool "
+        "shrinks and grows; 0 solves in this process",
+    )
     add("--delay", metavar="SPEC", help=f"inject delays, in seconds: {SYNTAX}")
+    add("--faults", metavar="FILE[,SCALE]", help="kill and start local workers as a trace says")
     add("--seed", type=int, metavar="N", help="seed for the delays (default: 0)")
     add("--listen", metavar="ADDRESS", help="wait for workers there, in place of a local pool")
     add("--keys", metavar="PATH", help="master.key from `keygen`, or its folder")
     add("--insecure", action="store_true", help="listen beyond loopback without keys")
+    add("--queue", action="store_true", help="wait for the job that holds --listen's address")
+    add("--metrics", metavar="[HOST:]PORT", help="serve Prometheus (default host: 127.0.0.1)")
     add("--blocks", metavar="FOLDER", help="write blocks there, for workers that share the folder")
     for flag, what, seconds in (
         ("wait", "how long to go on with too few workers", cluster.DEFAULT_WAIT_TIMEOUT),
@@ -40,6 +48,13 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
             help=f"{what} (default: {seconds:g})",
         )
     add("--verbose", "-v", action="store_true", help="log what the cluster is doing")
+
+
+def _workers(text: str) -> int | str:
+    try:
+        return text if ":" in text else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor MIN:MAX") from None
 
 
 def add_plan_flags(parser: argparse.ArgumentParser) -> None:
@@ -81,7 +96,7 @@ def add_stopping_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stopping and resuming").add_argument
     add("--tol", type=float, metavar="T", help=f"relative gap (default: {defaults.DEFAULT_TOL:g})")
     add("--max-iter", type=int, metavar="N", help=f"default: {defaults.DEFAULT_MAX_ITER}")
-    add("--checkpoint", metavar="FILE", help="keep the best iterate there as the solve goes")
+    add("--checkpoint", metavar="FILE", help="keep the job's progress there as it goes")
     add(
         "--checkpoint-interval",
         type=float,

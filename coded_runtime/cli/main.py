@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from coded_runtime.cli.exit_codes import BAD_INPUT, INTERRUPTED, STOPPED_SHORT
+from coded_runtime.cli.surroundings import describe_ulimits, fit_into_ulimits, forgiving_streams
 from coded_runtime.errors import CodedRuntimeError, InputError
 from coded_runtime.version import __version__
 
@@ -23,6 +24,7 @@ _COMMANDS = {
     "encode": "keep a matrix as coded blocks in a folder, for later solves",
     "plan": "choose a scheme and a configuration, and explain the choice",
     "worker": "run one worker, and connect it to a master",
+    "status": "show the workers of a running job",
     "bench": "measure straggler latency, or compare schemes",
     "keygen": "make the keys for a master and its workers",
 }
@@ -69,22 +71,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "numpy" not in sys.modules:  # otherwise it is too late, and the process is a caller's
         # Idle OpenBLAS threads would spin through whole rounds, on cores that workers need.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
+    with forgiving_streams():
+        return _main(words)
+
+
+def _main(words: list[str]) -> int:
     logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING)
     try:
+        if "numpy" not in sys.modules:
+            fit_into_ulimits(words[:1] in (["worker"], ["keygen"], ["status"]))
         return _run(words)
     except InputError as error:
         return _fail(error, BAD_INPUT)
     except MemoryError as error:
-        return _fail(f"out of memory: {error}", BAD_INPUT)
+        return _fail(f"out of memory{describe_ulimits()}: {error}", BAD_INPUT)
+    except ImportError as error:
+        if not (limits := describe_ulimits()):
+            raise
+        return _fail(f"out of memory{limits}, while loading {error.name or 'a library'}", BAD_INPUT)
     except CodedRuntimeError as error:
         return _fail(error, STOPPED_SHORT)
     except KeyboardInterrupt as interrupt:
         return _fail(str(interrupt) or "interrupted", INTERRUPTED)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except OSError as error:
         return _fail(f"the system refused: {error}", STOPPED_SHORT)
     finally:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TextIO, TypeAlias
 
 from coded_runtime.bench.plots import check_plot_path, plot_runs
+from coded_runtime.delays.faults import faults_file
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.fit.result import Result
@@ -49,7 +50,9 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
     if (table := getattr(args, "coefficients", None)) is not None:
         check_solution_path(table)
     outputs = [args.out, *documents, *plots, table, getattr(args, "checkpoint", None)]
-    check_distinct(outputs, [*inputs, replayed_file(args.delay)])
+    check_distinct(
+        outputs, [*inputs, replayed_file(args.delay), faults_file(getattr(args, "faults", None))]
+    )
 
 
 def _documents(args: argparse.Namespace) -> list[str]:

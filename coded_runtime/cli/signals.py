@@ -1,4 +1,4 @@
-"""Let Ctrl-C and SIGTERM end a command after it has cleaned up."""
+"""Let Ctrl-C, SIGTERM and SIGHUP end a command after it has cleaned up."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from coded_runtime.machine import ending_signals
+
 _CLEAN_UP_SECONDS = 5.0
 
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
-    """Raise KeyboardInterrupt on SIGINT or SIGTERM, but ignore repeats during the clean-up.
+    """Raise KeyboardInterrupt on such a signal, but ignore repeats during the clean-up.
 
     Yields a function that shields the rest of the block, for when only writing is left.
     """
@@ -33,7 +34,8 @@ def interruptible() -> Iterator[Callable[[], None]]:
             raise KeyboardInterrupt
 
     on_main_thread = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, interrupt) for number in _SIGNALS if on_main_thread}
+    numbers = ending_signals() if on_main_thread else []
+    earlier = {number: signal.signal(number, interrupt) for number in numbers}
     try:
         yield shield
     finally:

@@ -72,10 +72,12 @@ def label(names: Sequence[str] | None, index: int) -> str:
 def name_stragglers(records: Sequence[WorkerRecord]) -> list[str]:
     """A sentence for each worker that died, or that did worse than luck explains."""
     sentences = []
+    # An empty slot, or a worker that has come late, has missed rounds without being slow.
+    named = any(record.name for record in records)
+    compared = [each for each in records if (each.name or not named) and not each.newcomer]
     for record in records:
-        if description := _describe_straggling(
-            record, [other for other in records if other is not record]
-        ):
+        others = [other for other in compared if other is not record]
+        if description := _describe_straggling(record, others if record in compared else []):
             sentences.append(f"{_worker_label(record)} {description}")
     return sentences
 
@@ -105,6 +107,7 @@ def combine_records(solves: Sequence[Sequence[WorkerRecord]]) -> list[WorkerReco
                 deaths=sum(record.deaths for record in records),
                 wrong=sum(record.wrong for record in records),
                 rows_used=sum(record.rows_used for record in records),
+                newcomer=any(each.newcomer or each.name != records[0].name for each in records),
             )
         )
     return totals

@@ -7,9 +7,9 @@ import gc
 import logging
 import os
 import signal
-import sys
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import TYPE_CHECKING
 
 from coded_runtime.cli.cloud_role import add_cloud_role_flag
@@ -71,6 +71,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long to hold the blocks of a master that has fallen silent (default: 600)",
     )
+    add(
+        "--leave-timeout",
+        type=float,
+        default=8.0,
+        metavar="SECONDS",
+        help="after SIGTERM, the longest to serve while others take over its chunks (default: 8)",
+    )
     add("--read-described", action="store_true", help=argparse.SUPPRESS)
     add("--parent", type=int, help=argparse.SUPPRESS)
 
@@ -101,11 +108,15 @@ def run(args: argparse.Namespace) -> int:
     blocks = None if args.blocks is None else Path(args.blocks)
     if blocks and not (args.blocks and blocks.is_dir()):
         raise InputError(f"--blocks must be a folder that exists, not {args.blocks!r}")
-    if (args.data or args.read_described) and keys is None and not is_local(address):
+    if (
+        (may_read := bool(args.data or args.read_described))
+        and keys is None
+        and not is_local(address)
+    ):
         raise InputError(
             f"--data lets whoever answers at {address} read that data, so it needs --keys"
         )
-    reader = _reader(args)
+    reader = _reader(args, may_read)
     if keys is None and not args.insecure and not is_local(address):
         logger.warning("no --keys given: the traffic to %s is open to the network", address)
 
@@ -114,16 +125,23 @@ def run(args: argparse.Namespace) -> int:
         master_timeout=timeout if args.exit_with_master else None,
         parent=args.parent,
         keep_blocks=as_number(args.keep_blocks, "--keep-blocks", 1.0),
+        leave_timeout=as_number(args.leave_timeout, "--leave-timeout"),
     )
     if args.parent is None:
-        # A container's first process has no default action for SIGTERM.
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(DONE))
+        signal.signal(signal.SIGTERM, lambda *_: lifetime.leave(perf_counter()))
     else:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     link = Link(address, keys)
     try:
         Worker(
-            link, lifetime, name=args.name, delay=delay, seed=seed, blocks=blocks, reader=reader
+            link,
+            lifetime,
+            name=args.name,
+            delay=delay,
+            seed=seed,
+            blocks=blocks,
+            reader=reader,
+            may_read=may_read,
         ).run()
     finally:
         link.close()
@@ -132,25 +150,28 @@ def run(args: argparse.Namespace) -> int:
     return STOPPED_SHORT if lifetime.master_lost else DONE
 
 
-def _reader(args: argparse.Namespace) -> Reader | None:
-    """What reads sources for the master. None if the worker may read nothing."""
+def _reader(args: argparse.Namespace, may_read: bool) -> Reader:
+    """What gets chunks for the master. Without ``--data`` it is imported only when needed."""
     from coded_runtime.arrays import as_number
 
-    if not (args.data or args.read_described):
-        if args.cache is not None or args.cache_size is not None:
-            raise InputError("--cache and --cache-size go with --data")
-        return None
-    from coded_runtime.runtime.worker.cache import ChunkCache, cache_folder
-    from coded_runtime.runtime.worker.reading import AttachedSource
-    from coded_runtime.store.sources.access import Access
+    def make() -> Reader:
+        from coded_runtime.runtime.worker.cache import ChunkCache, cache_folder
+        from coded_runtime.runtime.worker.reading import AttachedSource
+        from coded_runtime.store.sources.access import Access
 
-    access = Access(None if args.read_described else args.data)
-    if args.cache_size is None:
-        size = available_memory() // 4
-    else:
-        size = round(2**30 * as_number(args.cache_size, "--cache-size"))
-    folder = None if args.cache is None else cache_folder(args.cache)
-    return partial(AttachedSource, access, ChunkCache(folder, size))
+        access = Access(None if args.read_described else args.data)
+        if args.cache_size is None:
+            size = available_memory() // 4
+        else:
+            size = round(2**30 * as_number(args.cache_size, "--cache-size"))
+        folder = None if args.cache is None else cache_folder(args.cache)
+        return partial(AttachedSource, access, ChunkCache(folder, size))
+
+    if may_read:
+        return make()
+    if args.cache is not None or args.cache_size is not None:
+        raise InputError("--cache and --cache-size go with --data")
+    return lambda order, post: make()(order, post)
 
 
 def _size_blas(threads: int | None) -> None:

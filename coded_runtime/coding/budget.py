@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from coded_runtime.arrays import as_count
@@ -66,6 +66,20 @@ class Budget:
     redundancy: float
     transposed_rows: int = 0
     """The matrix's columns when the workers store the transposed layers too, else 0."""
+    most_replies: int | None = None
+    """The most replies that a layer may need, in a pool that may shrink to so many workers."""
+
+    @classmethod
+    def of(
+        cls, rows: int, workers: tuple[int, int], redundancy: float | None, transposed_rows: int = 0
+    ) -> Budget:
+        """The budget for a range of workers. Its least must do, unless ``redundancy`` forbids."""
+        least, most = workers
+        budget = cls(rows, most, redundancy or DEFAULT_REDUNDANCY, transposed_rows)
+        if least == most or (redundancy and not budget.allows({least: rows})):
+            return budget
+        bound = max(budget.redundancy, budget.spent({least: rows}))
+        return replace(budget, redundancy=bound, most_replies=least)
 
     @property
     def coded_rows(self) -> int:
@@ -93,6 +107,8 @@ class Budget:
         return coded / self.rows
 
     def allows(self, layers: Mapping[int, int]) -> bool:
+        if self.most_replies and max(layers, default=0) > self.most_replies:
+            return False
         return self.spent(layers) <= self.redundancy + _ROUNDING / self.rows
 
     def check(self, config: Config) -> None:

@@ -56,7 +56,7 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
         return _slowed(*str(spec).rsplit(_SLOWDOWN, 1))
     name, _, rest = str(spec).strip().partition(":")
     if (path := replayed_file(spec)) is not None:
-        return read_trace(path, as_number(_split_scale(rest)[1], "the scale of a trace"))
+        return read_trace(path, as_number(split_scale(rest)[1], "the scale of a trace"))
     try:
         numbers = [float(word) for word in rest.replace(":", ",").split(",")] if rest else []
     except ValueError:
@@ -67,7 +67,7 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
 def replayed_file(spec: DelaySpec) -> Path | None:
     """The file that ``spec`` reads, if it is ``trace:FILE[,SCALE]``."""
     name, _, rest = str(spec).partition(_SLOWDOWN)[0].strip().partition(":")
-    return Path(os.path.expanduser(_split_scale(rest)[0])) if name == Trace.name and rest else None
+    return Path(os.path.expanduser(split_scale(rest)[0])) if name == Trace.name and rest else None
 
 
 def to_wire(model: DelayModel) -> list[Any]:
@@ -96,7 +96,7 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
     """Read a CSV of seconds, a row for each round and a column for each worker, or one column."""
     rows: list[list[float]] = []
     header_seen = False
-    for number, line in enumerate(_read_lines(path), start=1):
+    for number, line in enumerate(trace_lines(path), start=1):
         if line.startswith(TRACE_MARK) and line.split()[-1] != str(TRACE_VERSION):
             raise InputError(f"{path} is a trace of a newer format; upgrade coded-runtime")
         # A comment needs its space, since a spreadsheet writes errors like #DIV/0!.
@@ -133,7 +133,7 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
     )
 
 
-def _read_lines(path: Path) -> list[str]:
+def trace_lines(path: Path) -> list[str]:
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_TRACE_BYTES + 1)
@@ -167,7 +167,7 @@ def _bounded(value: Any, name: str) -> float:
     return min(abs(as_number(value, name)), _LONGEST_DELAY)
 
 
-def _split_scale(rest: str) -> tuple[str, float]:
+def split_scale(rest: str) -> tuple[str, float]:
     cut = max(rest.rfind(","), rest.rfind(":"))
     try:
         return (rest[:cut], float(rest[cut + 1 :])) if cut > 0 else (rest, 1.0)

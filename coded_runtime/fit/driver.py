@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 from coded_runtime.arrays import Array, pieces
 from coded_runtime.errors import ClusterError, WorkersLostError
+from coded_runtime.fit.blas_threads import BlasThreads
 from coded_runtime.fit.monitor import Finished, Leap, Monitor
 from coded_runtime.fit.optimality import Certificate
 from coded_runtime.fit.penalties.penalty import Penalty
@@ -116,6 +117,7 @@ class Job:
         # The time and the rounds that the next solve will be charged with.
         self._setup_seconds, self._setup_rounds = 0.0, list[RoundLog]()
         with contextlib.ExitStack() as stack:
+            self._threads = stack.enter_context(BlasThreads(not preferences.in_process))
             self._backend = stack.enter_context(open_backend(self._prepare))
             self._traffic_before = traffic(self._backend)
             stack.enter_context(self._shipped)
@@ -179,13 +181,14 @@ class Job:
         if self._setup.layout == "rows" and not takes_shards(self._backend):
             self._preferences = replace(self._preferences, sums_rows=False)
             self._prepare()
-        try:
-            self._plan_and_ship()
-        except CannotReadError as error:
-            error.raise_if_asked(self._preferences.read_on)
-            self._preferences = replace(self._preferences, cannot_read=str(error))
-            self._prepare()
-            self._plan_and_ship()
+        while True:
+            try:
+                self._plan_and_ship()
+                break
+            except CannotReadError as error:
+                refusals = (*self._preferences.refusals, str(error))
+                self._preferences = replace(self._preferences, refusals=refusals)
+                self._prepare()
         self._shipped.callback(self._setup.free)
         solver = self._setup.solver(self._problem)
         assert solver is not None
@@ -194,6 +197,12 @@ class Job:
     def _plan_and_ship(self) -> None:
         self._plan = self._setup.plan(self._backend.round_times)
         _log_plan(self._plan, self._preferences)
+        needed, least = (
+            len(self._plan.config) - self._plan.spare_workers,
+            self._preferences.min_workers,
+        )
+        if least and least < needed and not self._setup.follows_pool:
+            logger.warning("this plan needs %d workers, so it cannot go on with %d", needed, least)
         self._setup.ship(self._backend, self._plan)
 
     def _solver_for(self, problem: Problem) -> Solver:
@@ -273,6 +282,7 @@ class Job:
             )
         if controls.callback is not None:
             monitor.observers.append(controls.callback)
+        monitor.observers.append(self._threads.adjust)
         if not (protected := setup.has_parities):
             logger.info("%s, so the loss of a worker would pause the solve", setup.unprotected)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget, Config, layers_of, top_level
+from coded_runtime.coding.budget import Budget, Config, layers_of, top_level
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.operators.operator import Operator
@@ -42,9 +42,13 @@ class Preferences:
     """Whether the workers can take shards of rows."""
     local: bool = True
     """Whether the workers are the master's own children, and can map any of its files."""
+    in_process: bool = False
+    """Whether the workers are simulated, or there are none."""
     read_on: str = "auto"
-    cannot_read: str = ""
-    """A clause that says why the workers cannot read the matrix, once that has turned out."""
+    refusals: tuple[str, ...] = ()
+    """Clauses on why the workers could not read the matrix, and then not take it in chunks."""
+    min_workers: int | None = None
+    """The fewest workers to go on with, if the pool has a range of sizes."""
 
     @property
     def names_a_code(self) -> bool:
@@ -58,7 +62,8 @@ class Preferences:
 
     def budget(self, rows: int, transposed_rows: int = 0) -> Budget:
         """The storage that may be spent on a code of so many rows."""
-        return Budget(rows, self.workers, self.redundancy or DEFAULT_REDUNDANCY, transposed_rows)
+        least = self.workers if self.config else self.min_workers or self.workers
+        return Budget.of(rows, (least, self.workers), self.redundancy, transposed_rows)
 
 
 class Stage(NamedTuple):

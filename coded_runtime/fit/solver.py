@@ -36,6 +36,8 @@ class Setup(ABC):
     algorithm: str
     layout = "layers"
     read_on = "master"
+    follows_pool = False
+    """Whether the matrix is in chunks, which move as workers come and go."""
     together = 1
     """How many problems may be solved side by side."""
     transposed = False

@@ -55,7 +55,7 @@ from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.store.kept import own_file
 from coded_runtime.store.matrices.matrix import Matrix, holders_of
 from coded_runtime.store.placement import Storage
-from coded_runtime.store.reading import CannotReadError, Reading, plan_reading
+from coded_runtime.store.reading import Readers, Reading, plan_chunks
 
 NamedCode: TypeAlias = Callable[[Budget], ColumnCode | None]
 """Gives the code of the scheme that the user has named, or None if that has none in the budget."""
@@ -133,23 +133,31 @@ class _FewRoundSetup(Setup):
     def _choose_reader(self, matrix: Matrix, by_rows: bool) -> list[str]:
         """Plan for the workers to read the matrix if they may, and say who reads a file."""
         preferences, redundancy = self._preferences, _copies_asked(self._preferences)
-        if preferences.read_on == "master":
-            return []
-        try:
-            if preferences.cannot_read:
-                raise CannotReadError(preferences.cannot_read)
-            if redundancy == 0:
-                raise CannotReadError("a code was named, and they make only copies")
-            about = preferences.workers, by_rows, preferences.local, redundancy, preferences.read_on
-            reading = self._reading = plan_reading(matrix, *about)
-        except CannotReadError as error:
-            error.raise_if_asked(preferences.read_on)
-            said = matrix.on_disk and not encoded_storage(matrix)
-            return [f"The master reads the matrix, and not the workers: {error}."] * said
-        self.read_on, self.unprotected = "workers", "no second copy has been read yet"
+        refusals, elastic = preferences.refusals, bool(preferences.min_workers)
+        if redundancy == 0:
+            refusals = ("a code was named, and they make only copies",) * 2
+        readers = Readers(
+            preferences.workers, preferences.local, elastic, redundancy, preferences.read_on
+        )
+        self._reading, reason = reading, _ = plan_chunks(matrix, by_rows, readers, refusals)
+        said = matrix.on_disk and not encoded_storage(matrix) and preferences.read_on != "master"
+        words = (
+            [f"The master reads the matrix, and not the workers: {reason}."] * said * bool(reason)
+        )
+        if reading is None:
+            return words
+        self.follows_pool, self.unprotected = True, "no second copy has been read yet"
         self.protecting = "read its chunks again: there were no second copies"
         verb, chunks = "map" if reading.in_place else "read", len(reading.edges) - 1
-        return [f"The workers {verb} {reading.name} themselves, in {chunks} chunks."]
+        if reading.supplied:
+            words.append(f"The master sends the matrix in {chunks} chunks.")
+        else:
+            self.read_on = "workers"
+            words.append(f"The workers {verb} {reading.name} themselves, in {chunks} chunks.")
+        if elastic:
+            size = f"{preferences.min_workers} to {preferences.workers}"
+            words.append(f"The chunks move as the pool shrinks and grows, from {size} workers.")
+        return words
 
     def _read(self, backend: Backend, matrix: Matrix) -> ReadMatrix | None:
         """Have the workers read the matrix, if that is the plan.
@@ -189,6 +197,7 @@ class _Columns(_FewRoundSetup):
         own_storage = preferences.scheme or preferences.config or preferences.redundancy
         usable = prepared and prepared.matrix is matrix and not own_storage
         self._given = prepared if usable else None
+        self.follows_pool = bool(self._given and self._given._columns_reading)
         reasons += [] if self._given else self._choose_reader(matrix, by_rows=False)
         self._code = self._choose_code(named_code)
         first = algorithm.explain(problem, penalty, memory, column_capacity(problem, memory))
@@ -221,7 +230,7 @@ class _Columns(_FewRoundSetup):
             if preferences.redundancy:
                 budget.check(config)
         else:
-            storage = choose_storage(matrix, budget.workers, preferences.redundancy, False)
+            storage = choose_storage(matrix, budget.workers, preferences.redundancy, False, budget)
             replies = storage.replies
             is_encoded = storage == encoded_storage(matrix)
             own_first = storage.own_first if is_encoded else preferences.own_first
@@ -287,8 +296,11 @@ class _Rows(_FewRoundSetup):
         self._problem, matrix, workers = problem, problem.matrix, preferences.workers
         self._given = prepared if prepared and not preferences.redundancy else None
         self._copies = count_copies(matrix, workers, preferences.redundancy, preferences.local)
+        if preferences.min_workers and not preferences.redundancy:
+            self._copies = max(self._copies, workers + 1 - preferences.min_workers)
         self._shared = shares_one_file(matrix, preferences.local)
         if self._given and self._given._shards:
+            self.follows_pool = isinstance(self._given._shards, ReadShards)
             self._copies, self._shared = self._given._shards.copies, self._given._shards.shared
         elif not self._given:
             reasons += self._choose_reader(matrix, by_rows=True)

@@ -156,6 +156,9 @@ def _choose(costs: Costs, asked: Scheme | None, own_first: bool) -> tuple[Scheme
         return asked, layers
     schemes = [s for s in _automatic_schemes() if own_first or not (s.own_first and s.form)]
     offers = [(scheme, c) for scheme in schemes for c in scheme.candidates(costs)]
+    if most := costs.budget.most_replies:
+        spare = costs.budget.workers - most
+        offers = [each for each in offers if each[0].spare_workers(each[1], costs) >= spare]
     return min(offers, key=lambda offer: offer[0].ranking(offer[1], costs))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from coded_runtime.arrays import as_count, as_number
-from coded_runtime.coding.budget import DEFAULT_REDUNDANCY, Budget
+from coded_runtime.coding.budget import Budget
 from coded_runtime.coding.parts import Parity
 from coded_runtime.compat.backends import BackendMembers, OrderedShares, scatter_layers, supplies
 from coded_runtime.delays.models import DelayModel, NoDelay
@@ -30,7 +30,7 @@ from coded_runtime.store.building import Order
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.placement import place_as_given, place_layers
-from coded_runtime.store.reading import CannotReadError, as_reader, plan_reading
+from coded_runtime.store.reading import CannotReadError, Readers, as_reader, plan_chunks
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
@@ -47,6 +47,7 @@ class Backend(BackendMembers):
     """
 
     workers: int = 0
+    _least: int | None = None
     wait_timeout = math.inf
     delay: DelayModel = NoDelay()
     takes_files = False
@@ -60,6 +61,11 @@ class Backend(BackendMembers):
     """Whether it has a method ``_read``, by which workers read a source for themselves."""
     _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
+
+    @property
+    def min_workers(self) -> int:
+        """The fewest workers that a job goes on with. Without a range it is ``workers``."""
+        return self._least or self.workers
 
     def _build(self, order: Order) -> Any:
         """Build the blocks of an order, wherever this backend keeps them."""
@@ -167,18 +173,21 @@ class Backend(BackendMembers):
         ``layout`` is ``"columns"``, ``"rows"``, or ``"auto"`` to choose by the shape. A matrix from
         a file is read by the workers where they can, unless ``read_on`` is ``"master"``.
         """
-        checked, _ = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
+        checked = _checked(self._adopt_unchecked(matrix, "matrix"), redundancy)
         layout, local = for_any_problem(checked, layout), self._shares_memory
-        storage = choose_storage(checked, self.workers, redundancy, stores_copies(self))
+        budget = self._budget(checked.shape[1], redundancy)
+        storage = choose_storage(checked, self.workers, redundancy, stores_copies(self), budget)
         by_rows = choose_layout(checked, layout, redundancy, local, self._sums_rows).by_rows
-        if as_reader(read_on) != "master":
+        elastic, refusals = self.min_workers < self.workers, list[str]()
+        readers = Readers(self.workers, local, elastic, redundancy, as_reader(read_on))
+        while reading := plan_chunks(checked, by_rows, readers, refusals)[0]:
             try:
-                reading = plan_reading(checked, self.workers, by_rows, local, redundancy, read_on)
                 chunks = ReadMatrix(self, checked, reading, read_on == "workers", defer=False)
+            except CannotReadError as error:
+                refusals.append(str(error))
+            else:
                 copies = reading.storage.copies * by_rows
                 return PreparedMatrix(self, checked, storage, row_copies=copies, chunks=chunks)
-            except CannotReadError as error:
-                error.raise_if_asked(read_on)
         copies = count_copies(checked, self.workers, redundancy, local) if by_rows else 0
         return PreparedMatrix(self, checked, storage, row_copies=copies)
 
@@ -203,19 +212,22 @@ class Backend(BackendMembers):
         """
         from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
 
-        checked, bound = _checked(self.adopt(matrix, "matrix"), redundancy)
+        checked = _checked(self.adopt(matrix, "matrix"), redundancy)
         if symmetric and checked.shape[0] != checked.shape[1]:
             raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
-        forward = self._scatter_mds(checked, bound)
+        forward = self._scatter_mds(checked, redundancy)
         try:
-            transposed = forward if symmetric else self._scatter_mds(checked.T, bound)
+            transposed = forward if symmetric else self._scatter_mds(checked.T, redundancy)
         except BaseException:
             forward.free()
             raise
         return CodedLinearOperator(forward, transposed)
 
-    def _scatter_mds(self, matrix: Matrix, redundancy: float) -> CodedOperator:
-        config = Budget(matrix.shape[0], self.workers, redundancy).widest_mds()
+    def _budget(self, rows: int, redundancy: float | None) -> Budget:
+        return Budget.of(rows, (self.min_workers, self.workers), redundancy)
+
+    def _scatter_mds(self, matrix: Matrix, redundancy: float | None) -> CodedOperator:
+        config = self._budget(matrix.shape[0], redundancy).widest_mds()
         layers = [matrix if rows else matrix[:0] for rows in config]
         operator: CodedOperator = scatter_layers(self, layers, own_first=not config[-1])
         return operator
@@ -242,12 +254,13 @@ def stores_copies(backend: object) -> bool:
     return builds or supplies(backend, "store_shares")
 
 
-def _checked(matrix: Any, redundancy: float | None) -> tuple[Matrix, float]:
+def _checked(matrix: Any, redundancy: float | None) -> Matrix:
     checked = as_matrix(matrix, "matrix", check_later=True)
-    bound = DEFAULT_REDUNDANCY if redundancy is None else as_number(redundancy, "redundancy", 1)
+    if redundancy is not None:
+        as_number(redundancy, "redundancy", 1)
     if 0 in checked.shape:
         raise InputError(f"matrix is empty: its shape is {checked.shape}")
-    return checked, bound
+    return checked
 
 
 class ByteCount(Backend):

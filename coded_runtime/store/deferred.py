@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 from collections.abc import Callable, Iterable
 from time import perf_counter
 
 from coded_runtime.errors import ClusterError
+
+logger = logging.getLogger(__name__)
 
 _SECONDS_PER_ENTRY = 2e-9  # a rough cost of writing them, for each entry of the matrix
 BEARABLE_SHARE = 0.03
@@ -41,6 +44,8 @@ class DeferredParities:
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self._written, self._stopped, self._failure = False, False, ""
+        self.given_up = False
+        """Whether there was no room for them."""
 
     @property
     def under_way(self) -> bool:
@@ -74,5 +79,12 @@ class DeferredParities:
     def _run(self) -> None:
         try:
             self._written = not any(self._stopped for _ in self._work())
+        except OSError as error:
+            logger.warning(
+                "the parities cannot be written (%s), so the solve goes on without them, and "
+                "needs every worker",
+                error.strerror,
+            )
+            self.given_up = True
         except Exception as error:
             self._failure = str(error) or repr(error)

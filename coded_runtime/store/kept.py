@@ -181,7 +181,7 @@ class Blocks:
 
     def _write_deferred(self) -> Iterator[float]:
         files, parities = self.files, self._unwritten
-        with room_reported(files.files[0].path.parent), contextlib.suppress(InputError):
+        with contextlib.suppress(InputError):
             yield from files.combine(parity_steps(files, parities))
         # A stripe that was damaged meanwhile has spoilt its parities, and no worker must get those.
         with self._lock:
@@ -195,6 +195,11 @@ class Blocks:
 
     def _file_states(self) -> object:
         return [file.state() for file in self.files.files]
+
+
+def lost_its_parities(blocks: object) -> bool:
+    """Whether some blocks will never have their parities, as the disk had no room for them."""
+    return isinstance(blocks, Blocks) and blocks._deferred is not None and blocks._deferred.given_up
 
 
 def own_file(matrix: Matrix) -> FileArray | None:

@@ -63,6 +63,11 @@ class OutOfRangeError(Exception):
     Its arguments are that entry's line, its place along the line, and its magnitude.
     """
 
+    def as_fault(self, first_line: int) -> tuple[list[int], Array]:
+        """The entry's place in the whole source, and its magnitude if that is finite."""
+        line, place, size = self.args
+        return [first_line + int(line), int(place)], np.array([size] if np.isfinite(size) else [])
+
 
 def measure(lines: Any, transposed: bool, checked: bool) -> Measures:
     """Pass over a chunk in any packing. Its lines are the source's columns if ``transposed``."""

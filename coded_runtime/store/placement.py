@@ -332,7 +332,7 @@ def place_beside(shards: Placement, shared: bool) -> Placement:
     packings: list[list[Packing]] = [
         [Plain((each.shape[0], 1)) for each in block] for block in shards.packings
     ]
-    shared = shared and all(len(chunks) == 1 for block in shards.table for chunks in block)
+    shared = shared and all(len(chunks) <= 1 for block in shards.table for chunks in block)
     whole = Plain((max(group.stripes[0].stop for group in shards.groups), 1)) if shared else None
     return replace(shards, packings=packings, columns=1, own_format=shared, shared=whole)
 

@@ -20,7 +20,7 @@ def problem(shape=WIDE, seed=0):
 
 
 @contextlib.contextmanager
-def workers(flags, command=COMMAND, **options):
+def workers(flags, command=COMMAND, size=None, **options):
     """A cluster of workers that were started by hand, each with its own flags."""
     address = free_address()
     env = {name: value for name, value in os.environ.items() if "PROXY" not in name.upper()}
@@ -32,7 +32,8 @@ def workers(flags, command=COMMAND, **options):
             return stack.enter_context(running(*words, command=command, env=env, **quiet))
 
         processes = [start(number, own) for number, own in enumerate(flags)]
-        cluster = stack.enter_context(Cluster.listen(address, len(flags), **options))
+        cluster = stack.enter_context(Cluster.listen(address, size or len(flags), **options))
+        cluster.wait_for_workers(min(len(flags), cluster.workers))
         cluster.start_worker = start
         yield cluster, processes
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import logging
+import queue
 import subprocess
 import time
+from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
 import zmq
 
+from coded_runtime.delays.faults import Change, Faults
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.machine import available_memory, threads_for_each, usable_cores
 from coded_runtime.runtime.launchers.processes import (
@@ -44,6 +47,8 @@ class _Slot:
     failed_starts: int = 0
     next_start: float | None = 0.0
     """When to start a process for the slot, or None while one is thought to run."""
+    is_wanted: bool = True
+    """False while a trace of faults has the slot's machine away."""
 
 
 class LocalPool:
@@ -65,14 +70,19 @@ class LocalPool:
         self._start_seconds = _START_SECONDS + workers / usable_cores()
         self._slots = [_Slot() for _ in range(workers)]
         self._started = 0
+        self._replays = queue.SimpleQueue[tuple[Change, ...]]()
+        self._changes: deque[Change] = deque()
+        self._trace_start: float | None = None
+        self.expected = workers
+        """How many workers it has at the start."""
         self._scratch = ScratchFolder()
         self._folder = self._scratch.path
         self.keys: Keys | None = None
         self.address = f"ipc://{self._folder / 'master'}"
         if transport == "tcp" or not zmq.has("ipc") or len(self.address.encode()) > _MAX_IPC_PATH:
             self.address = "tcp://127.0.0.1:*"
-            self.keys, worker_keys = generate_keys()
-            save_keys(worker_keys, self._folder / "worker.key")
+            self.keys, self._worker_keys = generate_keys()
+            save_keys(self._worker_keys, self._folder / "worker.key")
 
     @property
     def pids(self) -> list[int]:
@@ -82,8 +92,23 @@ class LocalPool:
         names = [slot.name for slot in self._slots]
         return names.index(name) if name in names else None
 
+    def replay(self, faults: Faults | None) -> None:
+        """Follow a trace, once its first machines have joined. Any thread may call it."""
+        slots = range(len(self._slots))
+        changes = faults.changes if faults else tuple(Change(0.0, slot, True) for slot in slots)
+        self.expected = sum({c.slot: c.is_up for c in changes if not c.seconds}.values())
+        self._replays.put(changes)
+
+    @property
+    def is_at_start(self) -> bool:
+        """Whether the last trace that it was given has begun."""
+        return self._replays.empty() and self._trace_start is not None
+
     def maintain(self, address: str, joined: frozenset[str], dead: frozenset[str]) -> None:
+        self._follow_trace(joined - dead)
         for number, slot in enumerate(self._slots):
+            if not slot.is_wanted:
+                continue
             if slot.next_start is None:
                 slot.joined = slot.joined or slot.name in joined
                 slot.ever_joined |= slot.joined
@@ -94,6 +119,30 @@ class LocalPool:
     def stop(self) -> None:
         stop_processes([slot.process for slot in self._slots if slot.process])
         self._scratch.remove()
+
+    def _follow_trace(self, working: frozenset[str]) -> None:
+        while not self._replays.empty():
+            self._trace_start = None
+            changes = self._replays.get()
+            first = {change.slot: change.is_up for change in changes if not change.seconds}
+            self._changes = deque(change for change in changes if change.seconds)
+            for number, slot in enumerate(self._slots):
+                self._want(slot, first.get(number, False))
+        if self._trace_start is None:
+            if all(slot.name in working for slot in self._slots if slot.is_wanted):
+                self._trace_start = time.monotonic()
+            return
+        while self._changes and self._changes[0].seconds <= time.monotonic() - self._trace_start:
+            change = self._changes.popleft()
+            self._want(self._slots[change.slot], change.is_up)
+
+    def _want(self, slot: _Slot, is_wanted: bool) -> None:
+        if slot.is_wanted and not is_wanted:
+            if slot.process is not None:
+                slot.process.kill()
+                slot.process.wait()
+            slot.process, slot.name, slot.next_start = None, "", 0.0
+        slot.is_wanted = is_wanted
 
     def _watch(self, number: int, slot: _Slot, dead: bool) -> None:
         assert slot.process is not None
@@ -118,8 +167,10 @@ class LocalPool:
         if self.keys is not None:
             arguments += ["--keys", str(self._folder)]
         try:
+            if self._scratch.restore() and self.keys is not None:
+                save_keys(self._worker_keys, self._folder / "worker.key")
             slot.process = start_worker(arguments, self._threads, self._log(number))
-        except OSError as error:
+        except (OSError, InputError) as error:
             self._start_failed(number, slot, str(error))
         else:
             slot.started, slot.next_start = time.monotonic(), None

@@ -18,7 +18,8 @@ class Assembly:
     """The placement of a source's chunks as they lie now. It is made under the master's lock."""
 
     def __init__(self, loading: Loading) -> None:
-        self.loading, table, present = loading, loading.table, loading.present
+        self.loading, table, present = loading, loading.table, loading.chosen
+        self._state = loading.state
         self.copies, self._present = table.level(present), present
         self._generations = list(table.generations)
         runs, edges, found = table.runs(present, self.copies), table.edges, dict(loading.findings)
@@ -55,29 +56,24 @@ class Assembly:
 
     @property
     def is_broken(self) -> bool:
-        """Whether some chunk has lost all its holders in this placement."""
-        if self.loading.table.in_place:
-            return False
-        return not all(any(map(self._serves, slots)) for slots in self._holders)
+        """Whether some chunk has lost all its holders in this placement, or the job too many."""
+        if self.loading.is_short:
+            return True
+        return not self.is_intact and not all(any(map(self._serves, s)) for s in self._holders)
 
     @property
     def is_intact(self) -> bool:
         """Whether every holder in this placement is present, and still has its chunks."""
-        return self.loading.table.in_place or all(map(self._serves, self._present))
+        return self._state == self.loading.state or all(map(self._serves, self._present))
 
     @property
     def is_outdated(self) -> bool:
         """Whether a new placement would be better, and the workers have done reading."""
-        table, present = self.loading.table, self.loading.present
-        if table.in_place or (
-            self.is_intact and self.copies == table.wanted and present == self._present
-        ):
-            return False
-        changed = not self.is_intact or (table.level(present), present) != (
-            self.copies,
-            self._present,
-        )
-        return self.is_broken or (changed and table.is_settled(present))
+        return self.is_broken or (self._state != self.loading.state and self.loading.is_resting)
+
+    def uses(self, slot: int, number: int | None = None) -> bool:
+        """Whether a slot's block has this chunk, or without a ``number``, any."""
+        return any(own if number is None else number in own for own in self.numbers[slot])
 
     def absence(self, slot: int) -> str:
         """Why the worker in a slot cannot put its block together; empty if it can."""

@@ -50,7 +50,7 @@ class Requests:
         self.roster, self.send, self.distrust = roster, send, distrust
         self.order = deque(range(len(roster.slots)))
         """The order of asking. It rotates, since a worker always asked last would seem slow."""
-        self.last_id = self._round = 0
+        self.last_id = self._round = self.rounds = 0
         self._delays = Delays(0, [], 0, 0)
         self.streams: list[Callable[[int], float]] = []
         """Each slot's delays, if the master draws them."""
@@ -123,6 +123,7 @@ class Broadcast:
             self._started = perf_counter()
             self.assign(requests.order, collector.first, collector.stop, delays)
             requests.order.rotate()
+            requests.rounds += 1
             return
         for task in {task.id: task for task in self._tasks.values()}.values():
             slots = [slot for slot, own in self._tasks.items() if own is task]
@@ -172,6 +173,7 @@ class Broadcast:
             self._reject(member, slot)
             return
         del self._tasks[slot]
+        member.work.add(reply[0], rows, reply[1] + reply[2])
         if member.state == "faulty":
             self._requests.roster.apply(member, "recovers")
 
@@ -251,6 +253,11 @@ class Broadcast:
         ):
             member.last_request, member.request_serial = task.id, member.serial
             member.in_flight += 1
+            member.work.asked += self._is_timed(member)
+
+    def _is_timed(self, member: Member) -> bool:
+        """Whether this round tells anything of a worker's speed."""
+        return self._shipment.row_ends[member.slot][-1] > 0  # type: ignore[index]
 
     def _transmit(self, member: Member, task: Task) -> bool:
         requests = self._requests

@@ -4,18 +4,23 @@ Each worker has a *home*, which is an equal run of the chunks. It reads its home
 then takes chunks from the back of the home that has most left. When none is left, it reads one that
 is late. So a slow reader holds nobody up, and a worker's chunks still form only a few runs.
 
+Once every chunk has its copies, a worker with less than its share reads a chunk of the one with
+most, which then gives its own copy up. That is how newcomers get work, and slow workers lose it.
+
 The table is fed events and the time, and has no socket.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 import statistics
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from coded_runtime.runtime.master.balancing import first_holders
 from coded_runtime.store.placement import in_a_circle
 
 _LATE = 1.5  # times as long as a typical chunk has taken
@@ -31,6 +36,8 @@ class Task(NamedTuple):
     afresh: bool
     """Whether the worker's cached copy is in doubt."""
     since: float
+    giver: int | None = None
+    """The slot that is to give the chunk up, if this is a move."""
 
 
 @dataclass
@@ -40,6 +47,8 @@ class Reader:
     cached: set[int]
     held: set[int] = field(default_factory=set)
     doubted: set[int] = field(default_factory=set)
+    surplus: set[int] = field(default_factory=set)
+    """Chunks that it has given up, but that a placement may still use."""
     task: Task | None = None
     can_read: bool = True
 
@@ -63,6 +72,13 @@ class ChunkTable:
         self.readers: dict[int, Reader] = {}
         self.generations = [0] * workers
         """For each slot, how often it has lost its chunks."""
+        self.speeds = [1.0] * workers
+        self.may_move = False
+        """Whether chunks are moved, to even out the loads."""
+        self.version = 0
+        """It rises whenever a chunk changes hands, other than by gaining a copy."""
+        self._is_even: object = None
+        """The state in which no move was left to make."""
         self._holders: list[list[int]] = [[] for _ in range(self.count)]
         self._measured: set[int] = set()
         self._counted: tuple[Collection[int], list[int]] | None = None
@@ -93,13 +109,17 @@ class ChunkTable:
         """A worker has loaded the chunk of its task."""
         reader = self.readers[slot]
         assert reader.task is not None
-        number, since, reader.task = reader.task.number, reader.task.since, None
+        (number, _, _, since, giver), reader.task = reader.task, None
         if number not in reader.cached:
             self._seconds_per_line.append((now - since) / self._lines(number))
         reader.held.add(number)
         reader.doubted.discard(number)
         self._holders[number].append(slot)
         self._measured.add(number)
+        if giver in self._holders[number] and len(self._holders[number]) > self.wanted:
+            assert giver is not None
+            self._give_up(giver, number)
+        self._is_even = None
         if self._counted:
             self._counted[1][number] = self._copies_of(number, self._counted[0])
 
@@ -110,7 +130,7 @@ class ChunkTable:
     def level(self, present: Collection[int]) -> int:
         """How many copies of every chunk the present workers hold, up to the number wanted."""
         if self.in_place:
-            return self.wanted * (len(self._measured) == self.count)
+            return min(self.wanted, len(present)) * (len(self._measured) == self.count)
         return min(min(self._copies(present)), self.wanted)
 
     def is_settled(self, present: Collection[int]) -> bool:
@@ -119,12 +139,26 @@ class ChunkTable:
         copies = zip(self._copies(present), self._holders, strict=True)
         return all(n >= self.wanted or able.issubset(holders) for n, holders in copies)
 
+    def is_moving(self, present: Collection[int], now: float) -> bool:
+        """Whether a move is under way that can be expected to end soon."""
+        tasks = ((reader, reader.task) for reader in map(self.readers.__getitem__, present))
+        return any(t and t.giver is not None and not self._is_late(r, t, now) for r, t in tasks)
+
+    def set_speed(self, slot: int, speed: float) -> None:
+        if speed != self.speeds[slot]:
+            self.speeds[slot], self.may_move = speed, True
+            self.version += 1
+
     def assign(self, present: Collection[int], now: float, only_cached: bool) -> list[int]:
         """Give the free workers their next tasks, and return the slots that got one."""
         free = [s for s in present if self.readers[s].can_read and not self.readers[s].task]
-        copies = self._copies(present) if free else [self.wanted]
-        if (rank := min(copies)) >= self.wanted:
+        if not free:
             return []
+        copies = self._copies(present)
+        if (rank := min(copies)) >= (
+            self.wanted if self.in_place else min(self.wanted, len(present))
+        ):
+            return self._move(present, free, now) if self.may_move and not self.in_place else []
         lacking, promised = {number for number, n in enumerate(copies) if n == rank}, set[int]()
         late = set()
         for slot in present:
@@ -144,7 +178,7 @@ class ChunkTable:
                 choices = lacking - reader.held - promised
             if choices:
                 number = self._choose(slot, choices - late or choices, rank)
-                reader.task = Task(number, next(self._attempts), number in reader.doubted, now)
+                self._start(reader, number, now)
                 lacking.remove(number)
                 started.append(slot)
         return started
@@ -154,7 +188,10 @@ class ChunkTable:
         needless = []
         for slot in present:
             task = self.readers[slot].task
-            if task and self._copies_of(task.number, present) >= self.wanted:
+            if task is None:
+                continue
+            is_move = task.giver in present and task.giver in self._holders[task.number]
+            if self._copies_of(task.number, present) >= self.wanted + is_move:
                 needless.append((slot, task.number))
                 self.readers[slot].task = None
         return needless
@@ -162,36 +199,84 @@ class ChunkTable:
     def runs(self, present: Collection[int], copies: int) -> list[Run]:
         """Choose ``copies`` present holders for each chunk, so that the loads are about even."""
         if self.in_place:
-            circle = in_a_circle(self.workers, copies)
-            return [Run(self._home(slot), tuple(slots)) for slot, slots in enumerate(circle)]
+            ring = sorted(present)
+            shares = list(itertools.accumulate((self.speeds[slot] for slot in ring), initial=0.0))
+            edges = [math.ceil(self.count * share / shares[-1] - 1e-9) for share in shares]
+            return [
+                Run(range(*span), tuple(ring[place] for place in places))
+                for span, places in zip(
+                    itertools.pairwise(edges), in_a_circle(len(ring), copies), strict=True
+                )
+                if span[0] < span[1]
+            ]
         holders = [[slot for slot in each if slot in present] for each in self._holders]
+        firsts = first_holders(holders, [*map(self._lines, range(self.count))], self.speeds)
         chosen = [
             (first, *sorted(set(others) - {first}))[:copies]
-            for first, others in zip(self._balanced(holders), holders, strict=True)
+            for first, others in zip(firsts, holders, strict=True)
         ]
         found, start = [], 0
         for slots, same in itertools.groupby(chosen):
             found.append(Run(range(start, start := start + len(list(same))), slots))
         return found
 
-    def _balanced(self, holders: list[list[int]]) -> list[int]:
-        """A first holder for each chunk. Chunks move for as long as that evens out two loads."""
-        firsts, loads = [each[0] for each in holders], Counter[int]()
-        for number, slot in enumerate(firsts):
-            loads[slot] += self._lines(number)
-        moved = True
-        while moved:
-            moved = False
-            for number, slots in enumerate(holders):
-                lines, first, other = (
-                    self._lines(number),
-                    firsts[number],
-                    min(slots, key=loads.__getitem__),
+    def _start(self, reader: Reader, number: int, now: float, giver: int | None = None) -> None:
+        reader.task = Task(number, next(self._attempts), number in reader.doubted, now, giver)
+        reader.surplus.discard(number)
+
+    def _move(self, present: Collection[int], free: list[int], now: float) -> list[int]:
+        """Have each free worker take a chunk from the busiest, if it would still have less."""
+        if self._is_even == (state := (present, self.version, free)):
+            return []
+        loads = Counter({slot: sum(map(self._lines, self.readers[slot].held)) for slot in present})
+        tasks = {slot: task for slot in present if (task := self.readers[slot].task)}
+        for slot, task in tasks.items():
+            if task.giver is not None and task.giver in loads:
+                loads.update(
+                    {slot: self._lines(task.number), task.giver: -self._lines(task.number)}
                 )
-                if loads[other] + lines < loads[first]:
-                    loads.update({other: lines, first: -lines})
-                    firsts[number], moved = other, True
-        return firsts
+
+        def time(slot: int, more: int = 0) -> float:
+            return (loads[slot] + more) / self.speeds[slot]
+
+        for number, count in enumerate(self._copies(present)):  # as when a lost worker returns
+            for _ in range(count - self.wanted):
+                self._give_up(
+                    giver := max(set(self._holders[number]) & set(present), key=time), number
+                )
+                loads[giver] -= self._lines(number)
+        moving, started = {task.number for task in tasks.values()}, []
+        for slot in sorted(free, key=time):
+            reader = self.readers[slot]
+            for giver in sorted(present, key=time, reverse=True):
+                offered = self.readers[giver].held - reader.held - moving
+                if choices := {n for n in offered if time(slot, self._lines(n)) < time(giver)}:
+                    number = self._nearest(slot, choices)
+                    self._start(reader, number, now, giver)
+                    loads.update({slot: self._lines(number), giver: -self._lines(number)})
+                    moving.add(number)
+                    started.append(slot)
+                    break
+                if time(giver) <= time(slot):
+                    break
+        self._is_even = None if started else state
+        return started
+
+    def _nearest(self, slot: int, choices: set[int]) -> int:
+        """A chunk that a worker has already, or else one that keeps its runs few."""
+        reader = self.readers[slot]
+        beside = {number + step for number in reader.held for step in (-1, 1)}
+        near = choices & (reader.cached | reader.surplus) or choices & beside or choices
+        middle = self._home(slot).stop
+        return min(near, key=lambda number: (abs(number + 0.5 - middle), number))
+
+    def _give_up(self, slot: int, number: int) -> None:
+        self.readers[slot].held.remove(number)
+        self.readers[slot].surplus.add(number)
+        self._holders[number].remove(slot)
+        self.version += 1
+        if self._counted:
+            self._counted[1][number] = self._copies_of(number, self._counted[0])
 
     def _choose(self, slot: int, choices: set[int], rank: int) -> int:
         if at_home := choices.intersection(self._home((slot + rank) % self.workers)):
@@ -232,3 +317,4 @@ class ChunkTable:
                 self._holders[number].remove(slot)
             reader.held, reader.task, self._counted = set(), None, None
             self.generations[slot] += 1
+            self.version += 1

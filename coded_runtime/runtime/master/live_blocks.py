@@ -56,6 +56,9 @@ class LiveBlocks(StoredBlocks, LiveBlocksMembers):
             _LiveRound(self, collector).wait(self.owner.workers)
         return collector.found if len(collector.found) == len(lines) else None
 
+    def _whole_replies_work(self) -> bool:
+        return bool(self._kept.has_parities(wait=True))
+
     def _share_multiplied(self, z: Array, stop: int) -> float:
         columns = self._shipment.used_columns(z, 0, stop)
         return 1.0 if columns is None else len(columns) / len(z)

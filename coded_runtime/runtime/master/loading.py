@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import NamedTuple
 
+import numpy as np
+
 from coded_runtime.arrays import not_finite
 from coded_runtime.errors import CodedRuntimeError, InputError
 from coded_runtime.runtime.master.chunk_table import ChunkTable
@@ -19,8 +21,9 @@ from coded_runtime.runtime.wire.codec import ProtocolError, pack_document
 from coded_runtime.store.deferred import Deferral
 from coded_runtime.store.measures import Measures
 from coded_runtime.store.packings.packing import Packing
-from coded_runtime.store.packings.registry import from_fields
+from coded_runtime.store.packings.registry import as_fields, from_fields
 from coded_runtime.store.reading import CannotReadError, Reading
+from coded_runtime.store.recipes import Built, Recipe, build_chunk
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +56,8 @@ class Loading:
     """One source that workers read. The master's loop feeds it messages and ticks.
 
     It keeps every chunk on a present worker, so the others read a lost worker's chunks again.
-    Second copies are read once ``protect`` is called, or when ``deferral`` finds them due.
+    Second copies are read once ``protect`` is called, or when ``deferral`` finds them due. With
+    fewer than ``least`` workers nothing is read, since they may lack the memory for it.
     """
 
     def __init__(
@@ -62,8 +66,12 @@ class Loading:
         reading: Reading,
         roster: Roster,
         send: Callable[[Member, m.Message], bool],
-        count_read: Callable[[int], None],
+        count_bytes: Callable[[int, bool], None],
+        least: int = 1,
+        clock: Callable[[], float] = perf_counter,
     ) -> None:
+        """``count_bytes`` is told of each chunk's size, and whether the master has supplied it."""
+        self.least, self._clock, self.alive = least, clock, 0
         self.source_id, self.reading, self._roster, self._send = source_id, reading, roster, send
         storage = reading.storage
         self.table = ChunkTable(reading.edges, storage.workers, reading.in_place)
@@ -75,17 +83,21 @@ class Loading:
 
         A short silence does not count, as heartbeats wait behind long replies on a slow link.
         """
-        self.progress, self._count_read = 0, count_read
+        self.chosen: frozenset[int] = frozenset()
+        """Those that a new placement is to use. It leaves out any that go, once it can."""
+        self._staying: frozenset[int] = frozenset()
+        self._supplies: dict[int, tuple[int, Built]] = {}
+        """For each slot, the chunk that it is fetching from the master."""
+        self.progress, self._count_bytes = 0, count_bytes
         """A count that rises for as long as some worker gets on."""
         self.deferral: Deferral | None = None
         self._contacts: dict[int, _Contact] = {}
         self._first_holding = math.inf
         flags = storage.transposed, not storage.only_sums, reading.in_place
-        self._attach = m.Attach(
-            source_id, *flags, reading.edges, *pack_document(reading.description)
-        )
+        document = (0, np.empty(0)) if reading.supplied else pack_document(reading.description)
+        self._attach = m.Attach(source_id, *flags, reading.edges, *document)
         if reading.in_place:
-            self.protect()
+            self.table.wanted = storage.copies
 
     @property
     def is_active(self) -> bool:
@@ -94,7 +106,36 @@ class Loading:
     @property
     def copies(self) -> int:
         """How many copies of every chunk the present workers hold."""
-        return self.table.level(self.present)
+        return self.table.level(self.chosen)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether there are too few workers for the job to go on."""
+        return self.alive < self.least
+
+    @property
+    def state(self) -> tuple[object, ...]:
+        """It changes whenever a new placement might differ from the last."""
+        return self.chosen, self.copies, self.table.version
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether the workers have done reading."""
+        staying = self._staying
+        return self.table.is_settled(staying) and not self.table.is_moving(staying, self._clock())
+
+    def shortage(self) -> str:
+        return f"needed {self.least} workers but had only {self.alive}"
+
+    def chunks_on(self, slot: int) -> int:
+        return len(reader.held) if (reader := self.table.readers.get(slot)) else 0
+
+    def drop_surplus(self, is_used: Callable[[int, int], bool]) -> None:
+        """Have workers drop the chunks that they have given up, unless a placement uses them."""
+        for slot, reader in self.table.readers.items():
+            for number in [each for each in reader.surplus if not is_used(slot, each)]:
+                reader.surplus.remove(number)
+                self._send(self._contacts[slot].member, m.Load(self.source_id, number, 0, False))
 
     def has_enough(self, copies: int, may_refuse: bool) -> bool:
         """Whether there are so many copies, or at least one and no way to get more.
@@ -104,23 +145,24 @@ class Loading:
         """
         if self.fault:
             raise self.fault
-        if not may_refuse and 2 * len(refusals := self.refusals(True)) >= self.table.workers:
+        if not may_refuse and 2 * len(refusals := self.refusals(True)) >= self._expected:
             raise CannotReadError(refusals[0])
-        if (held := self.copies) and (held >= copies or self.table.is_settled(self.present)):
-            return True
-        if len(refusals := self.refusals()) == self.table.workers:
+        if (held := self.copies) and (held >= copies or self.table.is_settled(self._staying)):
+            return not self.is_short
+        if len(refusals := self.refusals()) >= self._expected:
             raise CannotReadError(refusals[0])
         return False
 
     def protect(self) -> None:
         """Have all the copies read that the storage asks for."""
         self.table.wanted, self.deferral = self.reading.storage.copies, None
+        self.update()
 
     def miss_copies(self, seconds: float) -> None:
         """A round would have been about this much shorter with second copies."""
         if self.deferral and self.deferral.is_due(seconds):
             logger.info("the workers now read second copies of %s", self.reading.name)
-            self.protect()
+            self.table.wanted, self.deferral = self.reading.storage.copies, None
 
     def refusals(self, unproven: bool = False) -> list[str]:
         """A line for each worker that cannot read the source. ``unproven`` ones hold no chunk."""
@@ -145,33 +187,44 @@ class Loading:
             or self.absence(slot)
             or f"{member} gets nothing from {self.reading.name}"
             for slot, member in enumerate(self._roster.slots)
+            if not self.is_short or self._roster.absence(slot, now)
         ]
 
     def update(self) -> None:
         """Follow the roster, and give the free workers their next chunks."""
-        now, present, awaited = perf_counter(), set(), False
+        now, table, present, going, awaited = self._clock(), self.table, set(), set(), False
+        self.alive = 0
         for slot, member in enumerate(self._roster.slots):
             contact = self._contacts.get(slot)
             if contact and (
                 contact.member is not member or contact.slot_serial != member.slot_serial
             ):
                 del self._contacts[slot]
-                self.table.leave(slot)
+                self._supplies.pop(slot, None)
+                table.leave(slot)
             if member is None or not member.confirmed or member.banned:
                 continue
+            self.alive += 1
             if slot not in self._contacts:
                 self._introduce(slot, member)
-            if slot in self.table.readers:
+            if slot in table.readers:
                 present.add(slot)
+                going |= {slot} if member.leaving or member.retiring else set()
+                if self.reading.elastic or self.reading.storage.copies > 1:
+                    table.set_speed(slot, member.speed)
             else:
                 awaited |= not self._contacts[slot].refusal
-        self.present = frozenset(present)
+        self.present, self._staying = frozenset(present), frozenset(present - going or present)
         self.miss_copies(0.0)
+        needed = min(table.level(self.present), len(self._staying)) if going else 0
+        self.chosen = (
+            self._staying if not going or table.level(self._staying) >= needed else self.present
+        )
         only_cached = awaited and now < self._first_holding + _CACHES_SECONDS
-        for slot, number in self.table.withdraw(present):
+        for slot, number in table.withdraw(self._staying):
             self._send(self._contacts[slot].member, m.Load(self.source_id, number, 0, False))
-        if not self.fault:
-            for slot in self.table.assign(present, now, only_cached and not self.table.in_place):
+        if not (self.fault or self.is_short):
+            for slot in table.assign(self._staying, now, only_cached and not table.in_place):
                 self._ask(slot)
 
     def on_heartbeat(self, member: Member, heartbeat: m.Heartbeat) -> None:
@@ -180,7 +233,7 @@ class Loading:
             self.update()
             return
         contact = self._contacts[slot]
-        is_due = slot in self.table.readers or perf_counter() > contact.sent_at + _ATTACH_SECONDS
+        is_due = slot in self.table.readers or self._clock() > contact.sent_at + _ATTACH_SECONDS
         if heartbeat.serial > contact.serial and is_due and not contact.refusal:
             self._ask(slot)
 
@@ -188,9 +241,10 @@ class Loading:
         if any(number >= self.table.count for number in holding.numbers):
             raise ProtocolError("it holds a chunk that its source lacks")
         if (slot := self._slot_of(member)) is not None:
+            self.table.may_move |= slot not in self.table.readers and self.table.share_measured == 1
             self.table.join(slot, holding.numbers)
             self.progress += slot not in self.present
-            self._first_holding = min(self._first_holding, perf_counter())
+            self._first_holding = min(self._first_holding, self._clock())
             self.update()
 
     def on_progress(self, member: Member, stored: m.Stored) -> None:
@@ -215,9 +269,30 @@ class Loading:
         # Check sums that are wrong get their workers distrusted, and are then replaced here.
         self.findings[loaded.number] = found
         self.progress += 1
-        self._count_read(loaded.bytes_read)
-        self.table.finish(slot, perf_counter())
+        self._count_bytes(loaded.bytes_read, self.reading.supplied)
+        self._supplies.pop(slot, None)
+        self.table.finish(slot, self._clock())
         self.update()
+
+    def on_fetch(self, member: Member, fetch: m.Fetch) -> None:
+        """Send some of the chunk that a worker has been told to load."""
+        slot = self._slot_of(member)
+        task = self.table.readers[slot].task if slot in self.table.readers else None
+        if slot is None or not (task and task.number == fetch.number and self.reading.supplied):
+            return
+        if self._supplies.get(slot, (-1,))[0] != fetch.number:
+            edges = self.reading.edges[fetch.number : fetch.number + 2]
+            try:
+                built = build_chunk(
+                    self.reading.source, Recipe("", self._attach.transposed, *edges)
+                )
+            except CodedRuntimeError as error:
+                self.fault = self.fault or error
+                return
+            self._supplies[slot] = fetch.number, built
+        packing, words = self._supplies[slot][1]
+        values = words[fetch.offset :][: m.CHUNK_VALUES]
+        self._send(member, m.Supply(*fetch, self.reading.width, as_fields(packing), values))
 
     def on_refusal(self, member: Member, refusal: m.Refusal) -> None:
         if (slot := self._slot_of(member)) is not None and not self._contacts[slot].refusal:
@@ -225,16 +300,23 @@ class Loading:
             self.table.refuse(slot)
             self.update()
 
+    @property
+    def _expected(self) -> int:
+        """How many workers are thought to be on their way, or to be there."""
+        return max(self.alive, self.least) if self.reading.elastic else self.table.workers
+
     def _introduce(self, slot: int, member: Member) -> None:
         contact = self._contacts[slot] = _Contact(member, member.slot_serial)
-        if member.reads_sources:
+        if member.takes_chunks if self.reading.supplied else member.reads_sources:
             self._ask(slot)
+        elif self.reading.supplied:
+            contact.refusal = f"its release {member.release} takes only whole blocks"
         else:
             contact.refusal = f"it has no --data, so it cannot read {self.reading.name}"
 
     def _ask(self, slot: int) -> None:
         contact, reader = self._contacts[slot], self.table.readers.get(slot)
-        contact.sent_at, contact.serial = perf_counter(), contact.member.serial
+        contact.sent_at, contact.serial = self._clock(), contact.member.serial
         if reader is None:
             self._send(contact.member, self._attach)
         elif reader.task:

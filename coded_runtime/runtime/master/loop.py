@@ -12,12 +12,14 @@ from typing import Any
 
 import zmq
 
+from coded_runtime.delays.models import NoDelay
 from coded_runtime.errors import ClusterError
 from coded_runtime.runtime.master.broadcast import Broadcast, Requests
 from coded_runtime.runtime.master.hub import ALARM_ROUTE, TICK_SECONDS, Hub
 from coded_runtime.runtime.master.member import QUIET_SECONDS, Member
 from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.shipping import Shipping
+from coded_runtime.runtime.master.speeds import SpeedWatch
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import (
     NotFiniteMessageError,
@@ -25,6 +27,7 @@ from coded_runtime.runtime.wire.codec import (
     decode,
     decode_small_reply,
     encode,
+    pack_document,
 )
 from coded_runtime.runtime.wire.drop_log import DropLog
 from coded_runtime.runtime.wire.sockets import RawSocket, has_input, receive_body
@@ -33,6 +36,8 @@ logger = logging.getLogger(__name__)
 
 _STALL_SECONDS = 0.5
 _DRAIN_LIMIT = 1000
+_IDLE_SECONDS = 0.5
+_PROBES = 3  # ZeroMQ forgets a peer only once all its messages have been read
 
 
 def no_broadcast() -> None:
@@ -60,6 +65,13 @@ class Loop:
         """A clock that stands still while the master itself is stalled."""
         self._next_tick = perf_counter() + TICK_SECONDS
         self._caught_up_at = 0.0
+        self.describe: Callable[[], dict[str, Any]] = dict
+        """Gives the answer to an Inquiry."""
+        self.replaces_slow = True
+        """Whether a spare takes the slot of a worker that stays slow."""
+        self._speeds, self._probes_left = SpeedWatch(), 0
+        self._last_round = 0, 0.0
+        """The count of rounds, and when it last rose."""
         self._handlers: dict[type, Callable[[Member, Any], None]] = {
             m.Reply: self._on_reply,
             m.Piece: self._on_piece,
@@ -67,6 +79,9 @@ class Loop:
             m.Refusal: self._on_refusal,
             m.Holding: self.shipping.on_holding,
             m.Loaded: self.shipping.on_loaded,
+            m.Fetch: self.shipping.on_fetch,
+            m.Leaving: self._on_leaving,
+            m.Goodbye: self._on_goodbye,
         }
 
     def begin(self) -> None:
@@ -184,6 +199,10 @@ class Loop:
     def _dispatch(self, route: bytes, member: Member | None, message: m.Message) -> None:
         if type(message) is m.Heartbeat:
             self._on_heartbeat(route, message)
+        elif type(message) is m.Inquiry:
+            self.hub.send(route, encode(m.Status(*pack_document(self.describe()))))
+        elif member is None and type(message) is m.Goodbye:
+            return  # a spare that was let go echoes it
         elif type(message) not in self._handlers:
             raise ProtocolError(f"a worker does not send a {type(message).__name__}")
         elif member is None:
@@ -211,6 +230,9 @@ class Loop:
 
     def _on_heartbeat(self, route: bytes, heartbeat: m.Heartbeat) -> None:
         member = self.roster.heard(route, heartbeat, perf_counter())
+        if member.leaving and not member.confirmed:
+            self.send(member, m.Goodbye(self.roster.session))
+            return
         if member.state == "spare":
             self._relieve_refusers()
         self.shipping.assign(member)
@@ -232,6 +254,51 @@ class Loop:
         self.shipping.on_refusal(member, refusal)
         self._relieve_refusers()
 
+    def _on_leaving(self, member: Member, leaving: m.Leaving) -> None:
+        if leaving.session == self.roster.session:
+            if not member.leaving:
+                logger.info("%s is leaving", member)
+                member.leaving = True
+                self.shipping.prune()
+            self.send(member, leaving)
+
+    def _on_goodbye(self, member: Member, goodbye: m.Goodbye) -> None:
+        if goodbye.session != self.roster.session:
+            raise ProtocolError("a goodbye names another session")
+        self.roster.leave(member)
+
+    def _let_go(self, now: float) -> None:
+        """Release the workers that want to leave, and give slow ones' slots to spares."""
+        roster, members = self.roster, self.roster.responsive(now)
+        if self._last_round[0] != self.requests.rounds:
+            self._last_round = self.requests.rounds, now
+        is_idle = now - self._last_round[1] > _IDLE_SECONDS and self.broadcast() is None
+        # An injected delay belongs to the slot, so a spare would be just as slow there.
+        may_replace = self.replaces_slow and isinstance(self.requests.model, NoDelay)
+        spares = len(roster.fresh_spares(now)) if may_replace else 0
+        for member in members:
+            if (member.leaving or member.retiring) and not self.shipping.needs(member, is_idle):
+                if member.leaving:
+                    self.send(member, m.Goodbye(roster.session))
+                    roster.leave(member)
+                elif spares:
+                    logger.warning("%s stays slow, so a spare takes its place", member)
+                    roster.hand_over(member, now)
+                    spares -= 1
+                    continue
+            # The spare must be sent all that the slow one has, which a short delay does not repay.
+            slow_seconds = member.judged_at - (member.slow_since or member.judged_at)
+            pays = member.speed < 1 and slow_seconds > sum(self.shipping.store_seconds.values())
+            member.retiring = pays and spares > 0
+            spares -= member.retiring
+
+    def _find_closed(self) -> None:
+        """After a connection has closed, write to every worker, which fails for that one."""
+        self._probes_left = _PROBES if self.hub.has_closings() else max(self._probes_left - 1, 0)
+        for member in list(self.roster.members.values()) if self._probes_left else ():
+            if member.state != "lost":
+                self.shipping.assign(member)
+
     def _relieve_refusers(self) -> None:
         """Give the slot of a worker that refused its block to a spare, which may have room."""
         for member in self.roster.responsive(now := perf_counter()):
@@ -250,6 +317,10 @@ class Loop:
             self._caught_up_at = now + QUIET_SECONDS
         self.awake_seconds += min(elapsed, _STALL_SECONDS)
         self.roster.sweep(now)
+        self._find_closed()
+        self.hub.keep_listening()
+        self._speeds.look(self.roster.responsive(now), now)
+        self._let_go(now)
         self.free_released()
         self.shipping.prune()
         return True

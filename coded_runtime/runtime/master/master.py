@@ -26,14 +26,22 @@ from coded_runtime.runtime.master.member import State, Transition
 from coded_runtime.runtime.master.piece_broadcast import PieceBroadcast
 from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.shipment import Shipment
-from coded_runtime.runtime.master.status import Waiting, WaitTimer, describe_pool, workers_lost
+from coded_runtime.runtime.master.status import (
+    Waiting,
+    WaitTimer,
+    describe_pool,
+    describe_worker,
+    workers_lost,
+)
 from coded_runtime.runtime.rounds.activity import PoolStatus
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.stored import OutdatedError
 from coded_runtime.runtime.wire.keys import Keys
 from coded_runtime.runtime.wire.limits import check_threads, reserve_files
+from coded_runtime.store.kept import lost_its_parities
 from coded_runtime.store.reading import Reading
 from coded_runtime.store.sources.progress import report
+from coded_runtime.version import __version__
 
 logger = logging.getLogger(__name__)
 
@@ -72,6 +80,7 @@ class Master:
         workers: int,
         heartbeat_timeout: float,
         slot_for: Callable[[str], int | None],
+        least: int,
     ) -> None:
         reserve_files(workers)
         check_threads()
@@ -85,6 +94,8 @@ class Master:
         self._waiting: Waiting | None = None
         self.bytes_read = 0
         """How much the workers have read from sources, in all."""
+        self._least, self._started = least, perf_counter()
+        self._loop.describe = functools.partial(Master.describe, weakref.proxy(self))
         _masters.add(self)
 
     @property
@@ -126,6 +137,34 @@ class Master:
         members = list(self._roster.members.values())
         return describe_pool(self._roster.slots[:], members, self.transitions(), self._waiting)
 
+    def describe(self) -> dict[str, Any]:
+        """The job and its workers as plain values. Like ``status``, it never blocks."""
+        loadings, stall = list(self._shipping.loadings.values()), self.status().stall
+        spares = [(None, each) for each in list(self._roster.members.values()) if each.slot is None]
+
+        def chunks(slot: int | None) -> int:
+            return 0 if slot is None else sum(loading.chunks_on(slot) for loading in loadings)
+
+        return {
+            "release": __version__,
+            "seconds": perf_counter() - self._started,
+            "min_workers": self._least,
+            "max_workers": len(self._roster.slots),
+            "rounds": self._loop.requests.rounds,
+            "losses": self._roster.losses,
+            "bytes_read": self.bytes_read,
+            "bytes_shipped": self.bytes_shipped,
+            "stalled_seconds": stall.seconds if stall else 0.0,
+            "workers": [
+                describe_worker(slot, member, chunks(slot))
+                for slot, member in (*enumerate(self._roster.slots[:]), *spares)
+            ],
+        }
+
+    def keep_slow_workers(self) -> None:
+        """Let no spare take over from a slow worker, as a measurement of the workers requires."""
+        self._loop.replaces_slow = False
+
     def absent_slots(self) -> tuple[int, ...]:
         now, slots = perf_counter(), range(len(self._roster.slots))
         return tuple(slot for slot in slots if self._roster.absence(slot, now))
@@ -166,20 +205,48 @@ class Master:
             loop.step()
 
     @_exclusive
+    def linger(self, count: int, seconds: float, /) -> None:
+        """Give workers that are on their way so long to join, unless ``count`` are there."""
+        deadline = perf_counter() + seconds
+        while (now := perf_counter()) < deadline and len(self._roster.responsive(now)) < count:
+            self._loop.step(deadline - now)
+
+    @_exclusive
     def set_delay(self, model: DelayModel, seed: int, /) -> None:
         self._loop.requests.set_delay(model, seed)
 
     @_exclusive
     def store(self, shipment: Shipment, needed: int, wait_timeout: float, /) -> None:
-        """Ship blocks until ``needed`` workers hold theirs, and no responsive one lacks its own."""
-        loop, slots, matrix_id = self._loop, self._roster.slots, shipment.matrix_id
+        """Ship blocks until ``needed`` workers hold theirs, and no responsive one lacks its own.
+
+        If none is needed it returns at once, and the blocks are shipped between other work.
+        """
+        loop = self._loop
         self._shipping.add(shipment)
         loop.drain()
         for member in self._roster.responsive(perf_counter()):
             self._shipping.advance(member)
-        timer = WaitTimer(wait_timeout, loop.awake_seconds)
+        if needed:
+            started = perf_counter()
+            self._await_blocks(shipment, needed, WaitTimer(wait_timeout, loop.awake_seconds))
+            self._shipping.store_seconds[shipment.matrix_id] = perf_counter() - started
+
+    @_exclusive
+    def are_stored(self, matrix_ids: set[int], /) -> bool:
+        """Whether every responsive worker that has rows of these matrices holds them."""
+        shipments = [self._shipping.shipments[each] for each in matrix_ids]
+        return all(
+            each.matrix_id in member.ready or not each.row_ends[member.slot or 0][-1]
+            for member in self._roster.responsive(perf_counter())
+            for each in shipments
+            if not self.absence(member.slot or 0, each.matrix_id)
+        )
+
+    def _await_blocks(self, shipment: Shipment, needed: int, timer: WaitTimer) -> None:
+        loop, slots, matrix_id = self._loop, self._roster.slots, shipment.matrix_id
         # A worker that has read no chunk has nothing to do, and its link may be the reason.
-        idle = {slot for slot, ends in enumerate(shipment.row_ends) if not ends[-1] and needed == 1}
+        empty = {slot for slot, ends in enumerate(shipment.row_ends) if not ends[-1]}
+        idle = empty if shipment.assembly or shipment.placement.only_sums else set()
         while not all(s in idle or (w and matrix_id in w.ready) for s, w in enumerate(slots)):
             if not loop.step():
                 continue
@@ -194,21 +261,23 @@ class Master:
             if len(able) >= needed and all(matrix_id in member.ready for member in able):
                 return
 
-    def new_loading(self, reading: Reading) -> Loading:
+    def new_loading(self, reading: Reading, least: int) -> Loading:
         """Make the record of a source for workers to read. They begin at its first ``load``."""
 
-        def count_read(nbytes: int) -> None:
-            self.bytes_read += nbytes
+        def count(nbytes: int, supplied: bool) -> None:
+            self.bytes_read += nbytes * (not supplied)
+            self._shipping.bytes_shipped += nbytes * supplied
 
-        return Loading(self.new_matrix_id(), reading, self._roster, self._loop.send, count_read)
+        return Loading(self.new_matrix_id(), reading, self._roster, self._loop.send, count, least)
 
     @_exclusive
-    def load(self, loading: Loading, copies: int, may_refuse: bool, timeout: float, /) -> Assembly:
-        """Wait until the workers hold so many copies of each chunk, and give their placement.
+    def load(self, loading: Loading, copies: int, may_refuse: bool, timeout: float, /) -> None:
+        """Wait until the workers hold so many copies of each chunk.
 
         It goes on with fewer copies, but not with none, if the present workers can add no more.
         """
-        loop, timeout = self._loop, max(timeout, _LEAST_READING_SECONDS)
+        loop, started, patience = self._loop, perf_counter(), max(timeout, _LEAST_READING_SECONDS)
+        timer = WaitTimer(timeout, loop.awake_seconds)
         self._shipping.loadings[loading.source_id] = loading
         loop.drain()
         loading.update()
@@ -216,16 +285,20 @@ class Master:
         while not loading.has_enough(copies, may_refuse):
             while not loop.step() and loading.progress == progress:
                 pass  # most messages are heartbeats
+            if loading.is_short:
+                since = loop.awake_seconds
+            missing = loading.stalls() if loading.is_short else []
+            timer.check(loop.awake_seconds, loading.least, loading.alive, missing)
             if loading.progress != progress:
                 progress, since = loading.progress, loop.awake_seconds
                 if share < (share := loading.table.share_measured):
                     report(f"reading {loading.reading.name}", share)
-            elif loop.awake_seconds - since > timeout:
+            elif loop.awake_seconds - since > patience:
                 if loading.copies:
                     break
-                problem = f"no worker has read any more of {loading.reading.name} in {timeout:g} s"
+                problem = f"no worker has read any more of {loading.reading.name} in {patience:g} s"
                 raise workers_lost(problem, loading.stalls())
-        return Assembly(loading)
+        self._shipping.store_seconds.setdefault(loading.source_id, perf_counter() - started)
 
     @_exclusive
     def ask_about(self, question: Callable[[], _Answer], /) -> _Answer:
@@ -333,9 +406,13 @@ class Master:
             workers = len(self._roster.slots)
             if workers - len(broadcast.finished()) <= max(1, workers // 4):
                 assembly.miss_parities(TICK_SECONDS)
-            if assembly.is_outdated:
-                raise OutdatedError
         needed, able, missing = broadcast.prospects(count, self.absence)
+        # A round that can end as it is goes on, unless it has no copies yet to help a straggler.
+        stuck = assembly and (able < needed or assembly.copies < assembly.loading.copies)
+        if assembly and (assembly.is_broken or (stuck and assembly.is_outdated)):
+            raise OutdatedError
+        if lost_its_parities(self._shipping.shipments[broadcast.matrix_id].blocks):
+            needed = len(self._roster.slots)
         wrong = bool(broadcast.collector.log.wrong) or any(
             m and m.banned for m in self._roster.slots
         )

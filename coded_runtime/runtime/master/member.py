@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from coded_runtime.runtime.wire.messages import (
+    CHUNKS,
     FETCHES,
     HEARTBEAT_SECONDS,
     PACKINGS,
     PIECES,
     READS,
+    RELEASE,
     SUMS,
 )
 
@@ -25,24 +27,26 @@ State: TypeAlias = Literal[
 ]
 Event: TypeAlias = Literal[
     "arrives", "gets a slot", "confirms", "fails", "recovers", "restarts",
-    "vanishes", "returns", "is replaced", "is dismissed",
+    "vanishes", "leaves", "returns", "is replaced", "is dismissed",
 ]  # fmt: skip
 
 # An event that a state does not list leaves it as it is. "is dismissed" leads to "gone" from any.
 TRANSITIONS: dict[State, dict[Event, State]] = {
     "new": {"arrives": "spare"},
-    "spare": {"gets a slot": "joining", "vanishes": "gone"},
-    "faulty spare": {"gets a slot": "joining", "vanishes": "gone"},
+    "spare": {"gets a slot": "joining", "vanishes": "gone", "leaves": "gone"},
+    "faulty spare": {"gets a slot": "joining", "vanishes": "gone", "leaves": "gone"},
     # A joining worker has a slot, but what it reports may still concern an earlier one.
     "joining": {
-        "confirms": "working", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
+        "confirms": "working", "restarts": "joining", "vanishes": "lost", "leaves": "lost",
+        "is replaced": "spare",
     },
     "working": {
-        "fails": "faulty", "restarts": "joining", "vanishes": "lost", "is replaced": "spare",
+        "fails": "faulty", "restarts": "joining", "vanishes": "lost", "leaves": "lost",
+        "is replaced": "spare",
     },
     # A faulty worker sends heartbeats, but no valid answer.
     "faulty": {
-        "recovers": "working", "restarts": "joining", "vanishes": "lost",
+        "recovers": "working", "restarts": "joining", "vanishes": "lost", "leaves": "lost",
         "is replaced": "faulty spare",
     },
     # A lost worker keeps its slot, and so its blocks, until another worker is there to take it.
@@ -60,6 +64,24 @@ class Transition(NamedTuple):
     before: State
     event: Event
     after: State
+
+
+@dataclass(slots=True)
+class Work:
+    """What a worker has done in the present period of the ``SpeedWatch``."""
+
+    asked: int = 0
+    in_time: int = 0
+    rows: int = 0
+    busy_seconds: float = 0.0
+    last_counted: int = 0
+    """The last request that it was in time for, which may have several pieces."""
+
+    def add(self, request: int, rows: int, seconds: float) -> None:
+        self.in_time += request != self.last_counted
+        self.last_counted = request
+        self.rows += rows
+        self.busy_seconds += seconds
 
 
 @dataclass(eq=False, slots=True)
@@ -87,6 +109,17 @@ class Member:
     in_flight: int = 0
     strikes: list[int] = field(default_factory=list)
     """The requests to which the worker has lately given a wrong reply."""
+    work: Work = field(default_factory=Work)
+    rounds_in_time: int = 0
+    """Those of earlier periods."""
+    speed: float = 1.0
+    """Below 1 if the worker has stayed slow."""
+    slow_since: float | None = None
+    judged_at: float = 0.0
+    leaving: bool = False
+    """Whether the worker has asked to go."""
+    retiring: bool = False
+    """Whether a spare is to take its slot, as soon as the others can do without it."""
 
     def __str__(self) -> str:
         return f"{'spare' if self.slot is None else f'worker {self.slot}'} ({self.name})"
@@ -119,6 +152,14 @@ class Member:
     @property
     def reads_sources(self) -> bool:
         return READS in self.token
+
+    @property
+    def takes_chunks(self) -> bool:
+        return CHUNKS in self.token
+
+    @property
+    def release(self) -> str:
+        return self.token.partition(RELEASE)[2].partition(";")[0][:40] or "0.1.0"
 
     def responsive(self, now: float) -> bool:
         return self.confirmed and now - self.last_heard <= QUIET_SECONDS

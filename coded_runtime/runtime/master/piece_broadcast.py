@@ -52,12 +52,20 @@ class PieceBroadcast(Broadcast):
         lost = max(0.0, min(piece.compute_seconds, times[0]) - piece.cpu_seconds)
         if not self.collector.take_piece(slot, piece.spans, values, *times, lost):
             self._reject(member, slot)
-        elif member.state == "faulty":
-            self._requests.roster.apply(member, "recovers")
+        else:
+            if isinstance(self.collector, PieceCollector):
+                rows = sum(piece.spans[1::2]) - sum(piece.spans[::2])
+                member.work.add(piece.id, rows, times[1] + times[2])
+            if member.state == "faulty":
+                self._requests.roster.apply(member, "recovers")
         self._amend()
 
     def finished(self) -> Collection[int]:
         return self.collector.idle()
+
+    def _is_timed(self, member: Member) -> bool:
+        collector, slot = self.collector, member.slot or 0
+        return isinstance(collector, PieceCollector) and bool(collector.grid.usual[slot])
 
     def _at_work(self, slot: int) -> Member | None:
         """The worker that has this slot's task, if one does."""

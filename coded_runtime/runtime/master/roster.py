@@ -15,6 +15,7 @@ from coded_runtime.runtime.master.member import (
     Event,
     Member,
     Transition,
+    Work,
 )
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import Heartbeat
@@ -37,7 +38,11 @@ class Roster:
         session: str,
         heartbeat_timeout: float,
         slot_for: Callable[[str], int | None] = lambda name: None,
+        clock: Callable[[], float] = perf_counter,
+        quiet: bool = False,
     ) -> None:
+        self._clock, self._loss_level = clock, logging.INFO if quiet else logging.WARNING
+        self.losses = 0
         self.slots: list[Member | None] = [None] * workers
         self.by_route: dict[bytes, Member] = {}
         self.members: dict[str, Member] = {}
@@ -53,7 +58,7 @@ class Roster:
         if after is None:
             return False
         member.state = after
-        change = Transition(perf_counter(), member.name, member.slot, before, event, after)
+        change = Transition(self._clock(), member.name, member.slot, before, event, after)
         self.transitions.append(change)
         if after == "gone":
             self.members.pop(member.token, None)
@@ -64,6 +69,8 @@ class Roster:
         """Register or refresh the sender of a heartbeat."""
         known = self.members.get(heartbeat.token)
         member = known or self._admit(heartbeat, now)
+        if member.leaving and member.state == "lost":  # this was sent before it heard its goodbye
+            return member
         if self.by_route.get(route) is not member:
             self._reroute(member, route)
         member.last_heard = now
@@ -85,6 +92,13 @@ class Roster:
     def disconnected(self, route: bytes) -> None:
         if (member := self.by_route.get(route)) is not None:
             self._lose(member, "has disconnected")
+
+    def leave(self, member: Member, reason: str = "has left") -> None:
+        """Let a worker go, which is no loss."""
+        member.leaving = True
+        if self.apply(member, "leaves"):
+            member.loss = reason
+            logger.info("%s %s", member, reason)
 
     def sweep(self, now: float) -> None:
         """Declare silent workers lost."""
@@ -108,14 +122,16 @@ class Roster:
             member.ready.clear()
             self.apply(member, "fails")
 
+    def fresh_spares(self, now: float) -> list[Member]:
+        """The live spares that have not failed yet."""
+        spares = (each for each in self.members.values() if each.state == "spare")
+        return [each for each in spares if now - each.last_heard <= QUIET_SECONDS]
+
     def hand_over(self, holder: Member, now: float) -> None:
-        """Give a worker's slot to a live spare that has not failed yet, if there is one."""
-        for spare in self.members.values():
-            live = spare.state == "spare" and now - spare.last_heard <= QUIET_SECONDS
-            if live and holder.slot is not None:
-                self.apply(holder, "fails")
-                self._give_slot(spare, holder.slot)
-                return
+        """Give a worker's slot to one of the ``fresh_spares``, if there is one."""
+        if holder.slot is not None and (spares := self.fresh_spares(now)):
+            self.apply(holder, "fails")
+            self._give_slot(spares[0], holder.slot)
 
     def responsive(self, now: float) -> list[Member]:
         return [member for member in self.slots if member and member.responsive(now)]
@@ -152,7 +168,8 @@ class Roster:
     def _lose(self, member: Member, reason: str) -> None:
         if self.apply(member, "vanishes"):
             member.loss = reason
-            level = logging.INFO if member.slot is None else logging.WARNING
+            self.losses += member.slot is not None
+            level = logging.INFO if member.slot is None else self._loss_level
             logger.log(level, "%s %s", member, reason)
 
     def _move(self, member: Member, slot: int | None, event: Event) -> None:
@@ -161,6 +178,7 @@ class Roster:
         self.apply(member, event)
         member.slot, member.slot_serial = slot, member.serial + 1
         member.ready.clear()
+        member.work, member.retiring = Work(), False
 
     def _offer_slot(self, spare: Member) -> None:
         slot = self._slot_for(spare.name)

@@ -103,7 +103,7 @@ class Shipment:
         placement = self.placement
         if placement.shared and not (files := self.blocks.files).in_memory:
             (file,), (panel,) = files.files, files.panels
-            firsts = [panel.chunks[chunk].start for (chunk,) in placement.table[slot]]
+            firsts = [panel.chunks[own[0]].start if own else 0 for own in placement.table[slot]]
             about = panel.packing.dtype.str, panel.packing.by_column, panel.packing.shape[0]
             state = list(file.first_state)
             return RowsFile(file.path.as_posix(), state, panel.start, *about, firsts)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from coded_runtime.errors import CodedRuntimeError
+from coded_runtime.runtime.master.assembly import Assembly
 from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
@@ -40,6 +41,8 @@ class Shipping:
         self.loadings: dict[int, Loading] = {}
         """The sources that workers read for themselves. They share their ids with the matrices."""
         self.bytes_shipped = 0
+        self.store_seconds: dict[int, float] = {}
+        """How long the workers took to get each matrix or source."""
         self._roster, self._send = roster, send
         self._transfers: dict[Member, _Transfer] = {}
         self._waiting: set[Member] = set()
@@ -58,9 +61,13 @@ class Shipping:
         self.shipments[shipment.matrix_id] = shipment
 
     def remove(self, matrix_id: int) -> None:
-        self.loadings.pop(matrix_id, None)
+        if self.loadings.pop(matrix_id, None):
+            self.store_seconds.pop(matrix_id, None)
         if matrix_id in self.shipments:
-            self.shipments.pop(matrix_id).close()
+            (shipment := self.shipments.pop(matrix_id)).close()
+            self.store_seconds.pop(matrix_id, None)
+            if shipment.assembly:
+                self._drop_surplus(shipment.assembly.loading)
             del self._refusals[matrix_id], self._restored[matrix_id]
         for member in self._roster.members.values():
             member.ready.discard(matrix_id)
@@ -89,6 +96,19 @@ class Shipping:
     def refusal(self, member: Member, matrix_id: int) -> str:
         """Why a worker will not get its block; empty if it will."""
         return self._refusals.get(matrix_id, {}).get(member, "")
+
+    def needs(self, member: Member, is_idle: bool) -> bool:
+        """Whether rounds would suffer if this worker went now, though others are taking over.
+
+        An old placement ends with the next round, so it does not count while the job ``is_idle``.
+        """
+        if (slot := member.slot) is None or not member.confirmed:
+            return False
+        if any(slot in each.chosen and each.chosen != {slot} for each in self.loadings.values()):
+            return True
+        return not is_idle and any(
+            each.uses(slot) and slot not in each.loading.chosen for each in self._assemblies()
+        )
 
     def prune(self) -> None:
         """Drop transfers whose matrix or slot has gone, and start those whose block is now made."""
@@ -189,6 +209,18 @@ class Shipping:
     def on_loaded(self, member: Member, loaded: m.Loaded) -> None:
         if loading := self.loadings.get(loaded.source_id):
             loading.on_loaded(member, loaded)
+
+    def on_fetch(self, member: Member, fetch: m.Fetch) -> None:
+        if loading := self.loadings.get(fetch.source_id):
+            loading.on_fetch(member, fetch)
+
+    def _assemblies(self) -> list[Assembly]:
+        return [each.assembly for each in self.shipments.values() if each.assembly]
+
+    def _drop_surplus(self, loading: Loading) -> None:
+        own = [each for each in self._assemblies() if each.loading is loading]
+        if loading.source_id in self.loadings:
+            loading.drop_surplus(lambda *chunk: any(each.uses(*chunk) for each in own))
 
     def _transfer(self, member: Member) -> _Transfer | None:
         transfer = self._transfers.get(member)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Iterable, Sequence
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from coded_runtime.errors import TOO_FEW_TRUE, WorkersLostError
 from coded_runtime.runtime.master.member import SILENT, Member, Transition
@@ -81,8 +81,8 @@ def describe_pool(
     transitions: Iterable[Transition],
     waiting: Waiting | None,
 ) -> PoolStatus:
-    now = perf_counter()
-    return PoolStatus(
+    now, transitions = perf_counter(), list(transitions)
+    status = PoolStatus(
         names=[member.name if member else None for member in slots],
         states=[_state(member, now) for member in slots],
         spares=tuple(member.name for member in members if member.slot is None),
@@ -93,12 +93,32 @@ def describe_pool(
         ),
         stall=waiting.stall if waiting and now - waiting.moment < _FRESH_SECONDS else None,
     )
+    status.releases = tuple(member.release if member else None for member in slots)
+    status.joins = tuple((c.time, c.slot or 0) for c in transitions if c.event == "gets a slot")
+    return status
+
+
+def describe_worker(slot: int | None, member: Member | None, chunks: int) -> dict[str, Any]:
+    """A slot or a spare, as ``coded-runtime status`` and the metrics show it."""
+    now = perf_counter()
+    return {
+        "slot": slot,
+        "name": member and member.name,
+        "state": "spare" if slot is None else _state(member, now),
+        "release": member and member.release,
+        "chunks": chunks,
+        "rounds_in_time": member.rounds_in_time + member.work.in_time if member else 0,
+        "speed": member and member.speed,
+        "silent_seconds": member and now - member.last_heard,
+    }
 
 
 def _state(member: Member | None, now: float) -> str:
     """Name a worker's state. A silent worker is still connected, so it may only be frozen."""
     if member is None:
         return "absent"
+    if member.leaving:
+        return "leaving" if member.confirmed else "absent"
     if member.state == "lost":
         return "silent" if member.loss == SILENT else "lost"
     return "silent" if member.confirmed and not member.responsive(now) else member.state

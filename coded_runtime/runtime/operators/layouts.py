@@ -84,14 +84,20 @@ def encoded_storage(matrix: object) -> Storage | None:
 
 
 def choose_storage(
-    matrix: Matrix, workers: int, redundancy: float | None, may_copy: bool = True
+    matrix: Matrix,
+    workers: int,
+    redundancy: float | None,
+    may_copy: bool = True,
+    budget: Budget | None = None,
 ) -> Storage:
     """How to store the columns, if all of ``redundancy`` goes to waiting for fewer workers."""
     if may_copy and prefers_copies(matrix, workers, redundancy):
         return Storage.of_copies(workers, 2)
-    replies = Budget(matrix.shape[1], workers, redundancy or DEFAULT_REDUNDANCY).mds_levels()[0]
+    budget = budget or Budget(matrix.shape[1], workers, redundancy or DEFAULT_REDUNDANCY)
+    replies = budget.mds_levels()[0]
     encoded = encoded_storage(matrix)
     reusable = encoded and not encoded.copied and encoded.workers == workers
+    reusable = reusable and encoded and encoded.replies <= (budget.most_replies or workers)
     if encoded and reusable and (redundancy is None or encoded.replies == replies):
         return encoded
     return Storage(workers, replies, own_first=replies < workers)

@@ -173,6 +173,8 @@ class PreparedMatrix:
             operator = ReadOperator(chunks)
         else:
             operator = ColumnsFromRows(ReadShards(chunks, matrix))
+        if reading.supplied:  # the master has the matrix itself
+            return ScaledOperator(operator, self._replies, self._scales, self._shifts, False)
         if not reading.in_place:
             set_holders(matrix, operator)
         # The matrix may outlive this object, and must not keep the workers' memory taken.

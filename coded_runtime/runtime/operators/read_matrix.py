@@ -1,7 +1,8 @@
 """A matrix whose chunks the workers have read for themselves, and the rounds that run on them.
 
 Who holds which chunk may change during a job, as second copies arrive and workers come and go. Each
-round runs under one placement, and starts again if that placement is overtaken.
+round runs under one placement, and starts again only if that placement breaks. The next placement
+is made ready meanwhile, so that no round waits for it.
 """
 
 from __future__ import annotations
@@ -36,9 +37,16 @@ class ReadMatrix:
     ) -> None:
         if not getattr(backend, "_reads_sources", False):
             raise CannotReadError("the workers of this backend open no files")
-        self.backend, self.reading, self._lock = backend, reading, threading.RLock()
+        self.backend, self.reading, self.lock = backend, reading, threading.RLock()
         self.matrix = matrix
         self._blocks: StoredBlocks | None = None
+        self._next: list[StoredBlocks] = []
+        """The blocks of the next placement, and then whatever is to lie beside them."""
+        self._is_urgent = False
+        self.beside: Callable[[], Callable[[StoredBlocks], list[StoredBlocks]] | None] = lambda: (
+            None
+        )
+        """A weak reference to a function that starts to store those, given the blocks."""
         self.freed, self._source = False, backend._read(reading, may_refuse)
         try:
             reading.source.check_unchanged()
@@ -60,12 +68,13 @@ class ReadMatrix:
 
     @property
     def is_protected(self) -> bool:
-        """Whether every chunk is on as many present workers as was planned."""
-        return bool(self._source.copies >= self.reading.storage.copies)
+        """Whether every chunk is on a second present worker, if that was planned."""
+        return bool(self._source.copies >= min(self.reading.storage.copies, 2))
 
     def protect(self) -> None:
         """Have the second copies read now, and wait for them."""
         self._source.protect()
+        self._is_urgent = True
 
     def has_witnesses(self, blocks: StoredBlocks) -> bool:
         """Whether two present workers can do each line of these blocks."""
@@ -73,11 +82,18 @@ class ReadMatrix:
 
     def blocks(self) -> StoredBlocks:
         """The blocks of the best placement that is to be had without waiting for second copies."""
-        with self._lock:
+        with self.lock:
             if self.freed:
                 raise InputError("this matrix has been freed; prepare it again")
-            if self._blocks is None or self._source.is_outdated(self._blocks):
-                self._blocks = self._persist(self._source.assemble)
+            source, (urgent, self._is_urgent) = self._source, (self._is_urgent, False)
+            if self._blocks is None or source.is_outdated(self._blocks, urgent):
+                self._blocks, self._next = self._persist(source.assemble), []
+            elif self._next and source.is_outdated(self._next[0], False):
+                self._next = []
+            elif not self._next and source.is_outdated(self._blocks, True):
+                self._next = self._prepare_next()
+            if self._next and source.are_stored(self._next):
+                self._blocks, self._next = self._next[0], []
             return self._blocks
 
     def run(self, round_on: Callable[[StoredBlocks], _Value]) -> _Value:
@@ -88,6 +104,7 @@ class ReadMatrix:
             try:
                 found = round_on(self.blocks())
             except ClusterError:
+                self._is_urgent = True
                 self._check_mapped()  # workers die when their file is cut short
                 raise
             self._check_mapped()
@@ -97,9 +114,14 @@ class ReadMatrix:
 
     def free(self) -> None:
         self.freed = True
-        if self._blocks is not None:
-            self._blocks.free()
+        for blocks in filter(None, (self._blocks, *self._next)):
+            blocks.free()
         self._source.free()
+
+    def _prepare_next(self) -> list[StoredBlocks]:
+        if (blocks := self._source.assemble_later()) is None:
+            return []
+        return [blocks, *(store(blocks) if (store := self.beside()) else ())]
 
     def _persist(self, attempt: Callable[[], _Value]) -> _Value:
         for _ in range(_MOST_RESTARTS + self.backend.workers):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +18,6 @@ from coded_runtime.runtime.operators.weighted_moments import moments_from_rows
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.sums import Limits
 from coded_runtime.runtime.sums import Gradients, LossGradients, Operation
-from coded_runtime.store.matrices.dense import DenseMatrix
 from coded_runtime.store.matrices.matrix import Matrix, Moments, set_holders
 from coded_runtime.store.placement import Storage
 from coded_runtime.store.recipes import Recipe, build_chunk
@@ -43,11 +42,15 @@ class ReadShards(Shards):
         reading = chunks.reading
         self._describe(chunks.backend, matrix, reading.storage.copies)
         self.chunks, self._stored, self.shared, self._needed = chunks, matrix, reading.in_place, 1
-        self._lock, self._has_doubts = threading.RLock(), False
+        self._lock, self._has_doubts = chunks.lock, False
+        self._prepared: tuple[StoredBlocks | None, dict[int, StoredBlocks]] = None, {}
+        """The next placement's blocks, and the vectors that are on their way to lie beside them."""
+        chunks.beside = weakref.WeakMethod(self._prepare)
         self._blocks = chunks.blocks()
         self._placement = self._blocks._placement
         if not self.shared:
             self._patience = REMOTE_PATIENCE_SECONDS
+        if not (self.shared or reading.supplied):
             set_holders(matrix, self)
         self._products: ReadOperator | None = None
 
@@ -67,8 +70,7 @@ class ReadShards(Shards):
         with self._lock:
             self._follow(self.chunks.blocks())
             vector = super().store(values, shift)
-            if not self.shared:  # its values must outlive its first blocks
-                vector.stored = DenseMatrix((values - shift)[:, np.newaxis])
+            vector.stored = vector.given  # its values must outlive its first blocks
             return vector
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
@@ -144,10 +146,17 @@ class ReadShards(Shards):
     def _follow(self, blocks: StoredBlocks) -> None:
         """Store the vectors beside these blocks. Their ids keep their order, as sums rely on it."""
         if blocks is not self._blocks:
-            self._placement = blocks._placement
-            for _, vector in sorted(self._vectors.items()):
-                vector.blocks = self._store_beside(vector.stored)
-            self._blocks = blocks
+            (rows, sent), self._prepared = self._prepared, (None, {})
+            for key, vector in sorted(self._vectors.items()):
+                ahead = sent.get(key) if rows is blocks else None
+                vector.blocks = ahead or self._store_beside(vector.given, blocks, 1)
+            self._blocks, self._placement = blocks, blocks._placement
+
+    def _prepare(self, blocks: StoredBlocks) -> list[StoredBlocks]:
+        """Start to send the vectors for a placement to come, while rounds use the present one."""
+        vectors = sorted(self._vectors.items())
+        self._prepared = blocks, {k: self._store_beside(v.given, blocks, 0) for k, v in vectors}
+        return list(self._prepared[1].values())
 
     def _as_sent(self, operation: Operation) -> Operation:
         ids = {key: self._vectors[key].blocks._id for key in operation.inputs}

@@ -21,6 +21,7 @@ from coded_runtime.runtime.rounds.grid import Cell, Cut, PieceGrid
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.sums import Limits, MasterSums, SumCollector
 from coded_runtime.runtime.sums import NONE, Gradients, Operation, Rows
+from coded_runtime.runtime.wire.messages import MAX_VALUES
 from coded_runtime.store.building import Order
 from coded_runtime.store.kept import Blocks
 from coded_runtime.store.matrices.dense import DenseMatrix
@@ -43,7 +44,7 @@ class Vector:
     """An entry for each row, stored beside the rows for as long as this object lives."""
 
     def __init__(self, blocks: StoredBlocks, values: DenseMatrix) -> None:
-        self.blocks, self.id = blocks, blocks._id
+        self.blocks, self.id, self.given = blocks, blocks._id, values
         self.stored = _as_stored(values, blocks)
         (mean,), (squares,) = values.plain_moments
         height = values.shape[0]
@@ -96,13 +97,13 @@ class Shards:
     def store(self, values: Array, shift: float = 0.0) -> Vector:
         """Store ``values - shift`` as targets or weights."""
         column = DenseMatrix(values[:, np.newaxis]).adjusted(np.full(1, shift), np.ones(1))[0]
-        vector = Vector(self._store_beside(column), column)
+        vector = Vector(self._store_beside(column, self._blocks, self._needed), column)
         self._vectors[vector.id] = vector
         return vector
 
-    def _store_beside(self, column: Matrix) -> StoredBlocks:
-        order = Order(place_beside(self._placement, self.backend.takes_files), [column])
-        stored: StoredBlocks = self.backend._store(order, self._needed)
+    def _store_beside(self, column: Matrix, rows: StoredBlocks, needed: int) -> StoredBlocks:
+        order = Order(place_beside(rows._placement, self.backend.takes_files), [column])
+        stored: StoredBlocks = self.backend._store(order, needed)
         return stored
 
     def sum(self, operation: Operation, limits: Limits | None = None) -> Array:
@@ -197,12 +198,13 @@ class Shards:
         pace = pace._replace(
             message=pace.message + _SECONDS_PER_VALUE * operation.size * bool(pace.entry)
         )
-        rows = 2 * count(span) / self.backend.workers  # its own, and as many that it may help with
+        rows = 2 * count(span) / self._blocks._holding  # its own, and as many that it may help with
         entries = rows * operation.cost(self.matrix.entries / height)
         cut = pace.cut(rows, entries, 0.5, np.inf) or Cut(
             1, 1, pace.entry * entries / rows + pace.row
         )
         cut = cut._replace(stride=1) if operation.size > 1 << 16 else cut
+        cut = cut._replace(most_cells=max(1, MAX_VALUES // 2 // operation.size))
         return PieceGrid(
             _round_layout(self._placement, 1 + checked, span), self.backend.workers, cut
         ), pace.message

@@ -56,9 +56,14 @@ class WorkerRecord(_Figures):
     """How many of the slot's replies failed their check."""
     rows_used = 0
     """How many rows that the slot sent in pieces went into a product."""
+    release: str | None = None
+    """The release that the worker runs."""
+    newcomer = False
+    """Whether the worker took its slot after the solve had begun."""
 
     def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {"wrong": self.wrong, "rows_used": self.rows_used}
+        added = ("wrong", "rows_used", "release", "newcomer")
+        return super()._asdict() | {name: getattr(self, name) for name in added}
 
     def _replace(self, **fields: Any) -> Self:
         fields = self._asdict() | fields
@@ -82,13 +87,22 @@ class Stall(NamedTuple):
     """The seconds until the round fails, which are infinite while enough workers are alive."""
 
 
-class PoolStatus(NamedTuple):
+class _Pool(NamedTuple):
     names: list[str | None]
     states: list[str]
     spares: tuple[str, ...] = ()
     deaths: tuple[tuple[float, int], ...] = ()
     """The time and the slot of each recent loss of a worker."""
     stall: Stall | None = None
+
+
+class PoolStatus(_Pool):
+    """A backend's workers. The fields below are no part of the tuple, as in ``WorkerRecord``."""
+
+    releases: tuple[str | None, ...] = ()
+    """The release that each slot's worker runs."""
+    joins: tuple[tuple[float, int], ...] = ()
+    """The time and the slot of each worker that has lately taken a slot."""
 
 
 def pool_status(backend: Any) -> PoolStatus:
@@ -140,12 +154,14 @@ class Tally:
             rounds = _add(sums, self.logs[:], self._rounds)
         status = pool_status(self.backend)
         deaths = [slot for moment, slot in status.deaths if moment >= self._started]
-        records = []
+        joins = {slot for moment, slot in status.joins if moment > self._started}
+        records, releases = [], dict(enumerate(status.releases))
         for slot, (name, own) in enumerate(zip(status.names, sums, strict=True)):
             times = (own.seconds / own.replies, own.longest) if own.replies else (math.nan,) * 2
             record = WorkerRecord(
                 slot, name, own.rounds, rounds, *times, own.recent, deaths.count(slot)
             )
+            record = record._replace(release=releases.get(slot), newcomer=slot in joins)
             records.append(record._replace(wrong=own.wrong, rows_used=own.rows))
         return tuple(records)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -57,6 +58,8 @@ class Cut(NamedTuple):
     stride: int
     """How many tiers make one piece."""
     row_seconds: float
+    most_cells: int = sys.maxsize
+    """How many cells' replies fit a message."""
 
 
 class Cell(NamedTuple):
@@ -114,11 +117,13 @@ class PieceGrid:
         return self._pieces(slot, max(first, 1), max(self.cut.stride // 4, 1))
 
     def _pieces(self, slot: int, first: int, stride: int) -> list[Piece]:
-        return [
+        pieces = (
             list(itertools.chain.from_iterable(tiers[start:stop]))
             for tiers in self._tiers[slot].values()
             for start, stop in itertools.pairwise([0, *range(first, len(tiers), stride), None])
-        ]
+        )
+        most = self.cut.most_cells
+        return [piece[at : at + most] for piece in pieces for at in range(0, len(piece), most)]
 
     def spans(self, slot: int, piece: Piece) -> list[int]:
         """The starts and stops of a piece's rows, as the wire gives them."""

@@ -226,7 +226,8 @@ class PieceCollector(Collector):
     def _learn_speeds(self) -> None:
         """Update the speeds, which only decide how finely rows are cut and how soon help comes."""
         shown = [worker.rows / max(worker.busy, 1e-12) for worker in self._workers]
-        if usual := statistics.median_high(shown):
+        asked = [speed for speed, own in zip(shown, self.grid.usual, strict=True) if own]
+        if usual := statistics.median_high(asked or [0.0]):
             for slot, speed in enumerate(shown):
                 if self.grid.usual[slot]:
                     self._speeds[slot] += _LEARNING * (

@@ -67,7 +67,9 @@ class StoredBlocks(ABC):
         self.stored_bytes = placement.stored_bytes
         # An average worker's rows and entries up to each segment.
         sizes = [[(each.shape[0], each.entries) for each in block] for block in placement.packings]
-        mean = np.mean(sizes, axis=0)
+        if placement.code is None:  # chunks leave the slots of absent workers empty
+            sizes = [block for block in sizes if any(rows for rows, _ in block)] or sizes
+        mean, self._holding = np.mean(sizes, axis=0), len(sizes)
         self._sizes = [(0.0, 0.0), *np.cumsum(mean.reshape(-1, 2), axis=0).tolist()]
         self._speeds = [1.0] * placement.workers
         self._grids: dict[tuple[Any, ...], PieceGrid] = {}
@@ -94,17 +96,28 @@ class StoredBlocks(ABC):
         self.check_span(0, stop)
         pace = self.owner._pace
         untried = (stream or layout.own_first) and (pace, level, z.size) not in self._too_small
-        if untried and (grid := self._grid(z, layout, level)):
+        grid = self._grid(z, layout, level) if untried else None
+        if grid is None and not self._whole_replies_work():
+            grid = self._uncut(layout, level)
+        if grid:
             return self._start(PieceCollector(self._checks, z, grid, pace.message, self._speeds))
         return self._start(Collector(self._checks, z, 0, stop))
 
     def _squared_product(self, z: Array, layout: Layout, level: int) -> Round:
         """Start an unchecked round in which each entry is squared. The blocks must be copies."""
-        pace, checks = self.owner._pace, self._checks.waived()
-        grid = PieceGrid(layout, level, Cut(1, 1, pace.entry * self.columns + pace.row))
-        collector = PieceCollector(checks, z, grid, pace.message, self._speeds)
+        grid, checks = self._uncut(layout, level), self._checks.waived()
+        collector = PieceCollector(checks, z, grid, self.owner._pace.message, self._speeds)
         collector.work = SQUARED, z.size // len(z)
         return self._start(collector)
+
+    def _uncut(self, layout: Layout, level: int) -> PieceGrid:
+        """A grid in which each worker's plain rows are one piece."""
+        pace = self.owner._pace
+        return PieceGrid(layout, level, Cut(1, 1, pace.entry * self.columns + pace.row))
+
+    def _whole_replies_work(self) -> bool:
+        """Whether the parities are written, if need be after a wait."""
+        return True
 
     def _checked(self, z: Any, copy: bool) -> Array:
         if type(z) is not np.ndarray or z.dtype is not FLOAT64:

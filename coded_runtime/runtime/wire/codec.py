@@ -104,6 +104,11 @@ _RULES: dict[Any, tuple[_Rule, ...]] = {
     m.Load: (_count, _count, _count, _flag),
     m.Loaded: (_count, _count, _count, _COUNTS, _count, _COUNTS),
     m.Assemble: (_count, _count, _count, _TABLE),
+    m.Fetch: (_count, _count, _count),
+    m.Supply: (_count, _count, _count, _count, _COUNTS),
+    m.Leaving: (_text,),
+    m.Inquiry: (),
+    m.Status: (_count,),
 }
 _KINDS = list(_RULES)
 # A stamp holds the leading fields, 8 bytes each.
@@ -155,7 +160,7 @@ def decode(frame: bytes) -> m.Message:
         raise ProtocolError(f"its fields do not fit a {cls.__name__}")
     if "values" in cls._fields:
         fields.append(np.frombuffer(frame, _FLOAT, -1, start + stamp.size))
-        if cls not in (m.RawChunk, m.Attach) and not all_finite(fields[-1]):
+        if cls not in (m.RawChunk, m.Attach, m.Supply, m.Status) and not all_finite(fields[-1]):
             raise NotFiniteMessageError(cls(*fields))
     elif start != length:
         raise ProtocolError(f"a {cls.__name__} carries no values")

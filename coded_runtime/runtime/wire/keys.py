@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import stat
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -78,6 +78,13 @@ def load_keys(source: Keys | str | os.PathLike[str], role: Role) -> Keys:
     if keys.role != role:
         raise InputError(f"{source} holds the {keys.role}'s key, but the {role}'s is needed")
     return keys
+
+
+def load_client_keys(source: str | os.PathLike[str]) -> Keys:
+    """Read either key, in the form in which one connects to the master with it."""
+    path = Path(source)
+    keys = _read(path, "worker" if os.path.exists(path / "worker.key") else "master")
+    return replace(keys, peer=keys.public) if keys.role == "master" else keys
 
 
 def _read(path: Path, role: Role) -> Keys:

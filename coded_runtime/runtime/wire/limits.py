@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import zmq
 
 from coded_runtime.errors import ClusterError
+from coded_runtime.machine import memory_ulimits
 
 # ZeroMQ's mailboxes and pollers, blocks, the pipes of a starting worker, and modules that load.
 _FILES_BESIDE_CONNECTIONS = 32
@@ -54,10 +55,11 @@ def check_threads() -> None:
             thread.start()
             started.append(thread)
     except RuntimeError as error:
-        raise ClusterError(
-            f"this process cannot start {_THREADS} more threads ({error}); "
-            "raise ulimit -u, or the container's limit on processes"
-        ) from None
+        remedy = "raise ulimit -u, or the container's limit on processes"
+        if flags := memory_ulimits():
+            remedy = f"it may lack the memory under ulimit {min(flags)}, or else {remedy}"
+        problem = f"this process cannot start {_THREADS} more threads ({error})"
+        raise ClusterError(f"{problem}; {remedy}") from None
     finally:
         release.set()
         for thread in started:

@@ -36,6 +36,10 @@ FETCHES = ";lines"
 """The worker understands the operation LINES."""
 READS = ";reads"
 """The worker may read some sources, and understands all that goes with that."""
+CHUNKS = ";chunks"
+"""The worker can take a source's chunks from its master, even if it may read nothing."""
+RELEASE = ";release="
+"""The worker's release follows. One that does not say is of release 0.1.0."""
 MAPS = ";maps"
 """The worker understands Map."""
 
@@ -223,7 +227,10 @@ class Attach(NamedTuple):
     edges: list[int]
     length: int
     values: Array
-    """The first ``length`` bytes are the source's description, in msgpack."""
+    """The first ``length`` bytes are the source's description, in msgpack.
+
+    Without any, the worker is to fetch its chunks from the master.
+    """
 
 
 class Holding(NamedTuple):
@@ -239,7 +246,7 @@ class Load(NamedTuple):
     source_id: int
     number: int
     attempt: int
-    """It rises with each task. 0 tells the worker to give up the chunk, if that is under way."""
+    """It rises with each task. 0 tells the worker to give up the chunk."""
     afresh: bool
     """Whether to pass over the cache."""
 
@@ -268,10 +275,46 @@ class Assemble(NamedTuple):
     """For each segment, its chunks in order."""
 
 
+class Fetch(NamedTuple):
+    """Worker to master: send the words of this chunk from ``offset`` on."""
+
+    source_id: int
+    number: int
+    offset: int
+
+
+class Supply(NamedTuple):
+    """Master to worker, in answer to a Fetch: up to CHUNK_VALUES words of a packed chunk."""
+
+    source_id: int
+    number: int
+    offset: int
+    width: int
+    packing: list[int]
+    values: Array
+
+
 class Goodbye(NamedTuple):
-    """Master to worker: this master is done. The worker echoes it."""
+    """The sender is done with this session. A worker echoes it."""
 
     session: str
+
+
+class Leaving(NamedTuple):
+    """Worker to master: it wants to go. The master echoes it, until it can answer with Goodbye."""
+
+    session: str
+
+
+class Inquiry(NamedTuple):
+    """Anyone with the keys to the master: describe the job."""
+
+
+class Status(NamedTuple):
+    """The answer to an Inquiry. Its first ``length`` bytes are a document in msgpack."""
+
+    length: int
+    values: Array
 
 
 Message: TypeAlias = (
@@ -296,4 +339,9 @@ Message: TypeAlias = (
     | Load
     | Loaded
     | Assemble
+    | Fetch
+    | Supply
+    | Leaving
+    | Inquiry
+    | Status
 )

@@ -17,7 +17,8 @@ class Lifetime:
 
     With ``master_timeout`` it exits when its master says goodbye, or has been silent for that
     many seconds. With ``parent`` it exits when that process, which started it, has ended.
-    One that stays holds a silent master's blocks for ``keep_blocks`` seconds.
+    One that stays holds a silent master's blocks for ``keep_blocks`` seconds. Once it is told to
+    leave, it serves for up to ``leave_timeout`` seconds more, while others take over its chunks.
     """
 
     def __init__(
@@ -26,8 +27,11 @@ class Lifetime:
         master_timeout: float | None = None,
         parent: int | None = None,
         keep_blocks: float = math.inf,
+        leave_timeout: float = 0.0,
     ) -> None:
-        self._keep_blocks = keep_blocks
+        self._keep_blocks, self._leave_timeout = keep_blocks, leave_timeout
+        self._leaving_since: float | None = None
+        self._is_awaited = False
         self.over = False
         self.master_lost = False
         self._master_timeout, self._parent = master_timeout, parent
@@ -41,10 +45,28 @@ class Lifetime:
     def heard_master(self, now: float) -> None:
         self._last_heard = now
 
+    @property
+    def is_leaving(self) -> bool:
+        return self._leaving_since is not None
+
+    def leave(self, now: float) -> None:
+        """Begin to leave, or at the second call, end at once. A signal handler may call it."""
+        self.over = self.over or self.is_leaving
+        self._leaving_since = now
+
+    def master_needs_us(self) -> None:
+        """The master has answered that it is moving this worker's chunks."""
+        self._is_awaited = True
+
+    def may_go(self, now: float) -> bool:
+        """Whether a leaving worker has waited enough. Earlier masters never answer it."""
+        patience = self._leave_timeout if self._is_awaited else min(self._leave_timeout, 1.0)
+        return self._leaving_since is not None and now - self._leaving_since >= patience
+
     def master_left(self) -> None:
         self._last_heard = None
         self._reconnect_after = _FIRST_RECONNECT_SECONDS
-        self.over = self._master_timeout is not None or self._parent is not None
+        self.over = self._master_timeout is not None or self._parent is not None or self.is_leaving
 
     def should_free(self, now: float) -> bool:
         """Whether to free a silent master's blocks.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import select
+import time
 from collections import deque
 from socket import socketpair
 
@@ -16,6 +17,8 @@ from coded_runtime.runtime.wire.keys import Keys
 from coded_runtime.runtime.wire.limits import check_threads, reserve_files
 from coded_runtime.runtime.wire.messages import HEARTBEAT_SECONDS, Message
 from coded_runtime.runtime.wire.sockets import DONTWAIT, RawSocket, new_socket
+
+_SELECT_LIMIT = 1024
 
 
 class Link:
@@ -49,7 +52,7 @@ class Link:
         # Nothing is queued for a master that is not there yet, or not there any more.
         socket.immediate = True
         socket.sndtimeo = socket.rcvtimeo = round(1000 * HEARTBEAT_SECONDS)
-        socket.reconnect_ivl_max = 1000
+        socket.reconnect_ivl_max = 500
         socket.connect_timeout = 3000
         if self._keys is not None:
             socket.curve_secretkey = self._keys.secret.encode()
@@ -101,10 +104,22 @@ class Link:
         ZeroMQ's own poll counts whole milliseconds, too coarse for injected delays.
         """
         bell = self._bell.fileno()
-        if bell in select.select([self._descriptor, bell], [], [], seconds)[0]:
+        if bell in _readable([self._descriptor, bell], seconds):
             self._bell.recv(4096)
 
     def close(self) -> None:
         self._context.destroy(linger=100)  # long enough for a last answer to leave
         self._bell.close()
         self._bell_push.close()
+
+
+def _readable(descriptors: list[int], seconds: float) -> list[int]:
+    """Wait until one of these can be read. ``select`` is more exact, but takes only low ones."""
+    if max(descriptors) < _SELECT_LIMIT or not hasattr(select, "poll"):
+        return select.select(descriptors, [], [], seconds)[0]
+    poller = select.poll()
+    for descriptor in descriptors:
+        poller.register(descriptor, select.POLLIN)
+    if not (ready := poller.poll(int(1000 * seconds))) and seconds < 0.001:
+        time.sleep(seconds)
+    return [descriptor for descriptor, _ in ready]

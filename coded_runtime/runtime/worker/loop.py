@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import os
 import socket
+import sys
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
 from math import isfinite
@@ -26,12 +30,14 @@ from coded_runtime.runtime.worker.block import AssembledBlock, Block
 from coded_runtime.runtime.worker.lifetime import Lifetime
 from coded_runtime.runtime.worker.link import Link
 from coded_runtime.runtime.worker.pieces import Pieces
+from coded_runtime.version import __version__
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.worker.reading import AttachedSource
 
 logger = logging.getLogger(__name__)
 
+_FENCED_SESSIONS = 1000
 _NO_WAIT = 2e-5  # seconds; a receive that has to sleep takes longer
 
 Reader: TypeAlias = Callable[[m.Attach, Callable[[m.Message], None]], "AttachedSource"]
@@ -51,7 +57,8 @@ class Worker:
 
     It serves on one thread. Delays and long products are cut into short waits and pieces, between
     which it sends heartbeats and reads. A ``delay`` or ``seed`` of its own overrides the master's.
-    It may map blocks from files in the folder ``blocks``, and read sources through ``reader``.
+    It may map blocks from files in the folder ``blocks``, and get chunks through ``reader``: from
+    its master, and if it ``may_read``, from their sources.
     """
 
     def __init__(
@@ -64,6 +71,7 @@ class Worker:
         seed: int | None = None,
         blocks: Path | None = None,
         reader: Reader | None = None,
+        may_read: bool = False,
     ) -> None:
         self._link, self._lifetime = link, lifetime
         self._name = name or f"{socket.gethostname()}:{os.getpid()}"
@@ -76,10 +84,17 @@ class Worker:
             + m.SUMS
             + m.PACKINGS
             + m.FETCHES
-            + (m.READS if reader else "")
+            + (m.READS if may_read else "")
+            + (m.CHUNKS if reader else "")
+            + f"{m.RELEASE}{__version__}"
             + (m.MAPS if blocks else "")
         )
         self._drops = DropLog(logger)
+        self._last_session = ""
+        self._fenced: deque[str] = deque(maxlen=_FENCED_SESSIONS)
+        """The sessions of masters that a later one has replaced."""
+        self._is_fenced = False
+        """Whether the last Assignment came from one of those."""
         self._next_heartbeat = 0.0
         self._busy = False
         self._accepted = 0
@@ -98,6 +113,8 @@ class Worker:
             m.Attach: self._on_attach,
             m.Load: lambda order: self._source(order.source_id).load(order),
             m.Assemble: self._on_assemble,
+            m.Supply: lambda supply: self._source(supply.source_id).take(supply),
+            m.Leaving: lambda _: self._lifetime.master_needs_us(),
             m.Goodbye: self._on_goodbye,
         }
         self._start_session("")
@@ -118,6 +135,8 @@ class Worker:
                     self._serve_repeats(self._repeat)
                 else:
                     self._handle(self._link.receive())
+        if self._session and self._lifetime.is_leaving:
+            self._link.send(m.Goodbye(self._session))
 
     def _start_session(self, session: str) -> None:
         self._session = session
@@ -223,6 +242,11 @@ class Worker:
         now = perf_counter()
         self._next_heartbeat = now + m.HEARTBEAT_SECONDS
         self._unanswered = 0
+        if self._lifetime.is_leaving:
+            if not self._sources or self._lifetime.may_go(now):
+                self._lifetime.over = True
+                return
+            self._link.send(m.Leaving(self._session))
         if self._lifetime.should_reconnect(now):
             logger.info(
                 "no word from a master at %s; still trying. %s",
@@ -251,6 +275,8 @@ class Worker:
             handler = self._handlers.get(type(message))
             if handler is None:
                 raise ProtocolError(f"a master does not send a {type(message).__name__}")
+            if self._is_fenced and type(message) is not m.Assignment:
+                raise ProtocolError("a later master has replaced it")
             handler(message)
         except (ProtocolError, InputError) as error:
             self._drops.record("the master", error)
@@ -284,6 +310,14 @@ class Worker:
             self._next_heartbeat = 0.0
 
     def _on_assignment(self, assignment: m.Assignment) -> None:
+        self._is_fenced = assignment.session in self._fenced
+        if self._is_fenced:
+            self._repeat = None
+            self._link.send(m.Goodbye(assignment.session))
+            raise ProtocolError("a later master has replaced it")
+        if self._last_session not in ("", assignment.session):
+            self._fenced.append(self._last_session)
+        self._last_session = assignment.session
         if (assignment.session, assignment.slot) != (self._session, self._slot):
             self._start_session(assignment.session)
             self._slot = assignment.slot
@@ -309,6 +343,8 @@ class Worker:
         self._delays_version, self._first_request = delays.version, delays.first_request
 
     def _on_allocate(self, order: m.Allocate | m.Map | m.MapRows) -> None:
+        if any(fields[3:4] not in ([], [0]) for fields in order.segments):
+            self._import("scipy.sparse")
         try:
             if order.matrix_id not in self._blocks:
                 self._blocks[order.matrix_id] = Block(order, self._folder)
@@ -324,7 +360,8 @@ class Worker:
 
     def _on_attach(self, order: m.Attach) -> None:
         if self._reader is None:
-            raise ProtocolError("this worker has no --data")
+            raise ProtocolError("this worker takes no chunks")
+        self._import(f"{__package__}.reading")
         if order.source_id in self._sources:
             self._sources[order.source_id].attach()
         else:
@@ -335,6 +372,17 @@ class Worker:
             segments = [self._source(order.source_id).lines(each) for each in order.numbers]
             self._blocks[order.matrix_id] = AssembledBlock(order.columns, segments)
         self._link.send(m.Stored(order.matrix_id, 0))
+
+    def _import(self, module: str) -> None:
+        """Import a module while heartbeats go on. A crowded machine may take many seconds."""
+        if module not in sys.modules:
+            thread = threading.Thread(target=importlib.import_module, args=(module,), daemon=True)
+            thread.start()
+            while thread.is_alive():
+                thread.join(max(0.0, self._next_heartbeat - perf_counter()))
+                if perf_counter() >= self._next_heartbeat:
+                    self._lifetime.heard_master(perf_counter())  # nobody is listening just now
+                    self._send_heartbeat()
 
     def _detach(self, source_ids: Iterable[int]) -> None:
         for source_id in list(source_ids):
@@ -348,7 +396,7 @@ class Worker:
     def _on_goodbye(self, goodbye: m.Goodbye) -> None:
         if goodbye.session != self._session:
             raise ProtocolError("a goodbye names another session")
-        logger.info("the master has finished")
+        logger.info("the master has %s", "let it go" if self._lifetime.is_leaving else "finished")
         self._link.send(goodbye)
         self._start_session("")
         self._lifetime.master_left()

@@ -17,6 +17,7 @@ from coded_runtime.errors import CodedRuntimeError, InputError
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError, unpack_document
 from coded_runtime.runtime.worker.cache import ChunkCache, HeldChunk
+from coded_runtime.runtime.worker.fetching import Fetcher
 from coded_runtime.store.measures import OutOfRangeError, measure
 from coded_runtime.store.packings.packing import Plain, stored_type
 from coded_runtime.store.packings.registry import as_fields
@@ -46,7 +47,8 @@ class AttachedSource:
         if len(edges) < 2 or edges[0] or any(a >= b for a, b in itertools.pairwise(edges)):
             raise ProtocolError("the edges of a source's chunks do not rise from 0")
         self._order, self._access, self._cache, self._post = order, access, cache, post
-        self._description = unpack_document(order.length, order.values)
+        self._description = unpack_document(order.length, order.values) if order.length else {}
+        self._fetcher = None if order.length else Fetcher(order.source_id, post)
         self._chunks: dict[int, HeldChunk] = {}
         self._orders: dict[int, m.Load] = {}
         """The latest Load of each chunk."""
@@ -75,11 +77,17 @@ class AttachedSource:
         with self._lock:
             self._orders[order.number] = order
             if not order.attempt:
+                self._chunks.pop(order.number, None)
                 return
             answer = self._answers.get(order.number)
             if isinstance(answer, m.Loaded) and answer.attempt != order.attempt:
                 del self._answers[order.number]
             self._answer(order.number, lambda: self._load(order.number))
+
+    def take(self, supply: m.Supply) -> None:
+        if self._fetcher is None:
+            raise ProtocolError("it supplies a chunk of a source that the worker reads")
+        self._fetcher.take(supply)
 
     def detach(self) -> None:
         self._detached = True
@@ -127,6 +135,8 @@ class AttachedSource:
         self._chunks, self._mapped = {}, None
 
     def _holding(self) -> m.Holding:
+        if self._fetcher:  # what was sent has no name, so no cache has it
+            return m.Holding(self._order.source_id, [])
         self._access.check(self._description)
         if self._order.in_place:
             self._mapped = map_lines(self._source, self._order.transposed)
@@ -139,37 +149,48 @@ class AttachedSource:
     def _load(self, number: int) -> m.Loaded:
         self._go_on(number)
         order = self._orders[number]
-        self._access.check(self._description)
-        recipe, checked, bytes_read = self._recipe(order.number), self._order.checked, 0
-        if order.afresh:
-            self._cache.forget(recipe.name)
-        if self._mapped is not None:
-            (lines,) = self.lines([order.number])
-            by_column = lines.strides[0] < lines.strides[1]
-            chunk = HeldChunk(Plain(lines.shape, by_column, stored_type(lines.dtype)), lines)
-            bytes_read = lines.nbytes
-        elif (cached := self._cache.get(recipe.name)) is not None:
-            chunk = cached
-        else:
-            before = fetched_bytes()
-            with watching_fetches(go_on := partial(self._go_on, number)):
-                built = build_chunk(self._source, recipe, self._cache.allocate, go_on)
-            chunk = HeldChunk(built.packing, built.lines)
-            bytes_read = fetched_bytes() - before or chunk.nbytes
-            self._cache.keep(recipe.name, chunk)
-            self._cache.save(recipe.name, built)
+        recipe, checked = self._recipe(order.number), self._order.checked
+        chunk, bytes_read = self._fetched(order) if self._fetcher else self._read(order, recipe)
         about = *self._orders[number][:3], as_fields(chunk.packing), bytes_read
         try:
             if checked not in chunk.measures:
                 chunk.measures[checked] = measure(chunk.lines, recipe.transposed, checked)
         except OutOfRangeError as error:
-            line, place, size = error.args
-            values = np.array([size] if np.isfinite(size) else [])
-            return m.Loaded(*about, [recipe.start + int(line), int(place)], values)
+            return m.Loaded(*about, *error.as_fault(recipe.start))
         if self._mapped is not None:
             self._source.check_unchanged()
         self._chunks[order.number] = chunk
         return m.Loaded(*about, [], chunk.measures[checked].as_values())
+
+    def _fetched(self, order: m.Load) -> tuple[HeldChunk, int]:
+        """A chunk from the master, and the bytes that it took."""
+        assert self._fetcher is not None
+        if not order.afresh and (chunk := self._chunks.get(order.number)):
+            return chunk, 0
+        start, stop = self._order.edges[order.number : order.number + 2]
+        go_on = partial(self._go_on, order.number)
+        built = self._fetcher.fetch(order.number, stop - start, self._cache.allocate, go_on)
+        return HeldChunk(built.packing, built.lines), built.words.nbytes
+
+    def _read(self, order: m.Load, recipe: Recipe) -> tuple[HeldChunk, int]:
+        """A chunk from the source or the cache, and the bytes that were read for it."""
+        self._access.check(self._description)
+        if order.afresh:
+            self._cache.forget(recipe.name)
+        if self._mapped is not None:
+            (lines,) = self.lines([order.number])
+            packing = Plain(
+                lines.shape, lines.strides[0] < lines.strides[1], stored_type(lines.dtype)
+            )
+            return HeldChunk(packing, lines), lines.nbytes
+        if (cached := self._cache.get(recipe.name)) is not None:
+            return cached, 0
+        before = fetched_bytes()
+        with watching_fetches(go_on := partial(self._go_on, order.number)):
+            built = build_chunk(self._source, recipe, self._cache.allocate, go_on)
+        self._cache.keep(recipe.name, chunk := HeldChunk(built.packing, built.lines))
+        self._cache.save(recipe.name, built)
+        return chunk, fetched_bytes() - before or chunk.nbytes
 
     @cached_property
     def _source(self) -> TiledSource:
@@ -187,9 +208,9 @@ class AttachedSource:
         start, stop = self._order.edges[number : number + 2]
         return Recipe(self._digest, self._order.transposed, start, stop)
 
-    def _go_on(self, number: int) -> None:
+    def _go_on(self, number: int, has_stepped: bool = True) -> None:
         """Count a step of the reading, and end it if the chunk is no longer wanted."""
-        self._steps += 1
+        self._steps += has_stepped
         if not self._is_wanted(number):
             raise _WithdrawnError
 

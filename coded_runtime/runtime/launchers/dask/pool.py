@@ -11,7 +11,7 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any
 
-from coded_runtime.arrays import as_count, as_number
+from coded_runtime.arrays import as_number
 from coded_runtime.errors import ClusterError
 from coded_runtime.runtime.launchers.dask import host as dask_host
 from coded_runtime.runtime.launchers.dask.blocks import DaskBlocks
@@ -20,6 +20,7 @@ from coded_runtime.runtime.launchers.dask.graphs import Runner
 from coded_runtime.runtime.launchers.dask.host import Answer, FileList, Order, Report
 from coded_runtime.runtime.launchers.dask.matrix import DaskMatrix
 from coded_runtime.runtime.launchers.dask.tasks import BuildGraph
+from coded_runtime.runtime.sizes import Workers, as_range
 from coded_runtime.runtime.wire.addresses import endpoint, host_of
 from coded_runtime.runtime.wire.keys import generate_keys
 from coded_runtime.store import building
@@ -69,7 +70,7 @@ class DaskPool:
     def __init__(
         self,
         client: Any,
-        workers: int | None,
+        workers: Workers | None,
         listen: str | None,
         advertise: str | None,
         heartbeat_timeout: float,
@@ -81,7 +82,7 @@ class DaskPool:
         hosts = self._client.survey(as_number(join_timeout, "join_timeout"))
         self._hosts = {host: _Host(threads) for host, threads in hosts.items()}
         self._demand: Any = None
-        self.workers = len(self._hosts) if workers is None else as_count(workers, "workers", 1)
+        self.least, self.workers = as_range(len(self._hosts) if workers is None else workers)
         self.address = endpoint(listen or f"{own_host(self._hosts)}:0", bind=True)
         self._advertised = None if advertise is None else endpoint(advertise, bind=False)
         wildcard = advertise is None and host_of(self.address) in _WILDCARDS
@@ -131,7 +132,11 @@ class DaskPool:
             if child is not None and (loss := self._loss(child, address, dead, now)):
                 logger.info("replacing worker %d (%s): %s", slot, child.name, loss)
                 self._children[slot] = None
-            if self._children[slot] is None:
+        self._spread(now)
+        # A range means one worker on each Dask worker, as far as its limits allow.
+        wanted = max(self.least, len(self._hosts))
+        for slot, child in enumerate(self._children):
+            if child is None and sum(map(bool, self._children)) < wanted:
                 self._children[slot] = self._place(now)
         self._tend_blocks(now)
         for name, host in self._hosts.items():
@@ -227,6 +232,22 @@ class DaskPool:
             raise ClusterError(f"no worker can start, as on {reason}")
         logger.warning("a worker cannot start on %s", reason)
         return "it did not start"
+
+    def _spread(self, now: float) -> None:
+        """End one of the workers that crowd a Dask worker, if another has more threads to spare."""
+        children = [child for child in self._children if child]
+        if len(children) < min(self.workers, len(self._hosts)):
+            return
+        load = Counter(child.host for child in children)
+        idle = [h for n, h in self._hosts.items() if not (load[n] or h.failures or h.late(now))]
+        if not (idle and all(child.joined for child in children)):
+            return
+        threads = max(host.threads for host in idle)
+        for slot, child in enumerate(self._children):
+            if child and load[child.host] > max(1, self._hosts[child.host].threads / threads):
+                logger.info("moving worker %d (%s) to an idle Dask worker", slot, child.name)
+                self._children[slot] = None
+                return
 
     def _place(self, now: float) -> _Child | None:
         """A worker to start on the Dask worker with the most threads to spare."""
