@@ -81,8 +81,11 @@ class Store(ThreadingHTTPServer):
 
 
 @contextlib.contextmanager
-def serving(folder):
+def serving(folder, tls=None):
     with Store(folder) as store:
+        if tls:
+            store.socket = tls.wrap_socket(store.socket, server_side=True)
+            store.url = store.url.replace("http", "https")
         threading.Thread(target=store.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield store

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
+import errno
 import io
 import math
 import re
+import zipfile
 from collections.abc import Iterable, Sequence
 from typing import Any, BinaryIO, TypeAlias
 
@@ -54,9 +57,20 @@ def write_workbook(file: BinaryIO, rows: Rows, title: str) -> None:
         cell.data_type = "s" if isinstance(value, str) or not math.isfinite(value) else "n"
         return cell
 
-    for row in rows:
-        sheet.append([*map(typed, row)])
-    book.save(file)
+    # After a failed write, openpyxl's open writers would each print an error as they are collected.
+    try:
+        for row in rows:
+            sheet.append([*map(typed, row)])
+        with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+            openpyxl.writer.excel.ExcelWriter(book, archive).write_data()
+    except Exception as error:
+        for writer in (sheet._rows, sheet._writer):
+            with contextlib.suppress(Exception):
+                writer.close()
+        if type(error).__module__.startswith("lxml"):  # it has errors of its own for a full disk
+            raise OSError(errno.EIO, f"its temporary file cannot be written ({error})") from None
+        raise
+    file.write(packed.getvalue())
 
 
 def _as_text(name: str) -> str:

@@ -44,6 +44,7 @@ SECTIONS = {
     "large": "large.py",
     "hosts": "hosts.py",
     "slow-core": "slow_core.py",
+    "elastic": "elastic.py --trace {data}/spot_p3.csv",
     "dask": "on_dask.py",
     "reading": "reading.py",
 }

@@ -1,8 +1,12 @@
 """Seeded solves while workers are killed, frozen and wrong, files rot, and masters are killed.
 
+In three pools of four, which have a range of sizes, workers also join, leave and are lost several
+at once, their caches are damaged, and their store fails.
+
 Each run must give scikit-learn's or OSQP's answer within a time limit, and leave no process and
 no folder. Where a file has rotted that nothing else can stand in for, it may end instead with
-the error that too few true replies remain. Such runs are counted.
+the error that too few true replies remain. So may a run whose store fails while it is first read.
+Such runs are counted.
 
 A seed fixes the problem, the options, and the faults with the events at which they
 strike. Runs share a pool ten at a time: a local one, or workers started by hand. It needs Linux.
@@ -33,10 +37,23 @@ from typing import Any
 
 import numpy as np
 import psutil
-from chaos_faults import FAULTS, ITERATION, PHASES, ROT, SET_UP, TIMEOUTS, Pool, watching
+from chaos_faults import (
+    CACHE_FOLDER,
+    ELASTIC_FAULTS,
+    FAULTS,
+    FEWEST,
+    ITERATION,
+    PHASES,
+    ROT,
+    SET_UP,
+    STORE,
+    TIMEOUTS,
+    Pool,
+    watching,
+)
 from chaos_problems import FEW_ROUNDS, Problem
 
-from coded_runtime import ConvergenceWarning, WorkersLostError
+from coded_runtime import ConvergenceWarning, InputError, WorkersLostError
 from coded_runtime.machine import blas_environment
 
 HANG_SECONDS = 180
@@ -44,7 +61,7 @@ TIDY_SECONDS = 20
 RUNS_PER_POOL = 10
 # Under the last two, even these small matrices are multiplied in pieces.
 DELAYS = (None, "exp:0.0003", "work:2e-4,2e-4", "work:3e-4,0+slowdown:3,1")
-BEYOND_REPAIR = "ended with an error, on damage beyond repair"
+BEYOND_REPAIR = "ended with an error, on damage beyond repair or a failing store"
 FAILURES = WRONG, HUNG, LEAKED, LEFT = "wrong", "hung", "leaked a process", "left a file"
 _PR_SET_CHILD_SUBREAPER = 36
 
@@ -52,15 +69,17 @@ _PR_SET_CHILD_SUBREAPER = 36
 class Run:
     """Everything that follows from one seed."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, store: str) -> None:
         rng = np.random.default_rng([seed, 1])
         self.seed, self.problem = seed, Problem(seed)
         self.workers = 3 + seed // (2 * RUNS_PER_POOL) % 3
         self.by_hand = bool(seed // RUNS_PER_POOL % 2)
         self.in_files = bool(rng.random() < 0.5)
         self.delay = DELAYS[rng.integers(len(DELAYS))]
-        # Only a single solve has a checkpoint.
-        self.kills_master = self.problem.kind in ("lasso", "qp") and seed % 7 == 0
+        self.elastic, self.store = bool(seed // (2 * RUNS_PER_POOL) % 4), store
+        self.problem.store = store if self.elastic and seed % 2 else ""
+        self.kills_master = seed % 7 == 0
+        faults = ELASTIC_FAULTS if self.elastic else FAULTS
         typical = {SET_UP: 5, ITERATION: 1.5 if self.problem.algorithm in FEW_ROUNDS else 8}
 
         def event(phase: str) -> tuple[str, int]:
@@ -68,7 +87,7 @@ class Run:
 
         self.master_dies_at = event(SET_UP if rng.random() < 0.2 else ITERATION)
         self.faults = [
-            (event(str(rng.choice(PHASES))), str(rng.choice(FAULTS)), *rng.random(2))
+            (event(str(rng.choice(PHASES))), str(rng.choice(faults)), *rng.random(2))
             for _ in range(rng.integers(1, 5))
         ]
         # Every solve has a first round, and two blocks to ship; later events may never come.
@@ -76,12 +95,15 @@ class Run:
         self.faults[0] = ((phase, min(number, 3 if phase == SET_UP else 0)), *rest)
 
     def check(self, pool: Pool) -> None:
+        fixed = self.problem.options.get("scheme") in ("uncoded", "replication")
+        pool.keeps_size = not self.elastic or fixed or bool(self.problem.options.get("redundancy"))
         try:
             self.problem.check(
                 self.kill_and_resume(pool) if self.kills_master else self.solve(pool)
             )
-        except (WorkersLostError, ConvergenceWarning) as error:
-            if not (pool.faults[ROT] and "beyond repair" in str(error)):
+        except (WorkersLostError, ConvergenceWarning, InputError) as error:
+            excuses = {ROT: "beyond repair", STORE: "status 503"}
+            if not any(pool.faults[key] and words in str(error) for key, words in excuses.items()):
                 raise
             pool.faults[BEYOND_REPAIR] += 1
             Path("checkpoint.npz").unlink(missing_ok=True)
@@ -105,7 +127,8 @@ class Run:
             if event == self.master_dies_at:
                 os.kill(os.getpid(), signal.SIGKILL)
 
-        options = {"workers": self.workers, "listen": listen, "delay": self.delay, **TIMEOUTS}
+        size = (FEWEST, self.workers) if self.elastic else self.workers
+        options = {"workers": size, "listen": listen, "delay": self.delay, **TIMEOUTS}
         with watching(strike, self.in_files):
             self.problem.solve(checkpoint=checkpoint, checkpoint_interval=0, **options)
 
@@ -113,7 +136,7 @@ class Run:
         """Workers that were started by hand serve all three masters; a local pool's end."""
         checkpoint = Path("checkpoint.npz")
         pool.cluster.close()
-        doomed = ["--doomed", str(self.seed), str(checkpoint), pool.address or ""]
+        doomed = ["--doomed", str(self.seed), str(checkpoint), pool.address or "", self.store]
         code = subprocess.run([sys.executable, __file__, *doomed]).returncode
         pool.start_master()
         assert code in (0, -signal.SIGKILL), f"the first master ended with {code}"
@@ -121,7 +144,7 @@ class Run:
         done = _iterations(checkpoint)
         result = self.solve(pool, checkpoint=checkpoint, resume=True)
         checkpoint.unlink()
-        assert result.iterations >= done, "it did not resume from its checkpoint"
+        assert getattr(result, "iterations", done) >= done, "it did not resume from its checkpoint"
         return result
 
 
@@ -132,14 +155,14 @@ def _iterations(checkpoint: Path) -> int:
         return int(stored["iterations"])
 
 
-def run_shard(seeds: list[int], host: str) -> None:
+def run_shard(seeds: list[int], host: str, store: Any) -> None:
     """Print a line of JSON for each run. This process's folder is also its TMPDIR."""
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # orphans stay in sight
     pool = None
-    for run, following in zip(map(Run, seeds), [*seeds[1:], -1], strict=True):
+    for run, following in zip((Run(s, store.url) for s in seeds), [*seeds[1:], -1], strict=True):
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         started, failures = time.perf_counter(), {}
-        pool = pool or Pool(run.workers, host if run.by_hand else None)
+        pool = pool or Pool(run.workers, host if run.by_hand else None, run.elastic, store)
         try:
             run.check(pool)
             pool.recover()
@@ -173,7 +196,8 @@ def _leftovers(pool: Pool | None, adopts: bool) -> dict[str, str]:
         return others
 
     def files() -> list[Any]:
-        return [name for name in os.listdir() if pool is None or name not in pool.cluster.address]
+        names = set(os.listdir()) - {CACHE_FOLDER}
+        return [name for name in names if pool is None or name not in pool.cluster.address]
 
     found = {LEAKED: _lasting(processes), LEFT: _lasting(files)}
     return {kind: str(things) for kind, things in found.items() if things}
@@ -212,7 +236,9 @@ class Shard:
         with subprocess.Popen(
             [sys.executable, __file__, "--shard", self._host, *map(str, seeds)],
             cwd=folder,
-            env=os.environ | blas_environment(1) | {"TMPDIR": folder},
+            env={k: v for k, v in os.environ.items() if "PROXY" not in k.upper()}
+            | blas_environment(1)
+            | {"TMPDIR": folder},
             stdout=subprocess.PIPE,
             start_new_session=True,
         ) as self._process:
@@ -243,13 +269,18 @@ def main() -> int:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--shards", type=int, default=5, help="runs at a time; they mostly wait")
     parser.add_argument("--shard", nargs="+", help=argparse.SUPPRESS)
-    parser.add_argument("--doomed", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--doomed", nargs=4, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.shard:
-        run_shard([int(seed) for seed in args.shard[1:]], args.shard[0])
+        from tests.http_store import serving
+
+        with serving(Path.cwd()) as store:
+            run_shard([int(seed) for seed in args.shard[1:]], args.shard[0], store)
         return 0
     if args.doomed:
-        Run(int(args.doomed[0])).solve_until_killed(args.doomed[1], args.doomed[2] or None)
+        Run(int(args.doomed[0]), args.doomed[3]).solve_until_killed(
+            args.doomed[1], args.doomed[2] or None
+        )
         return 0
     seeds, started = range(args.first_seed, args.first_seed + args.solves), time.perf_counter()
     shards = [

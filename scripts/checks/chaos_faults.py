@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -32,6 +33,12 @@ PHASES = SET_UP, ITERATION = "set-up", "iteration"
 LIES = FLIP, STALE = "flip a bit", "send stale values"
 ROT = "rot a block file"
 FAULTS = ("kill", "freeze", "freeze and thaw", "freeze and thaw", FLIP, STALE, ROT)
+SEVERAL, LEAVE, JOIN = "kill several", "leave", "join"
+CACHES, STORE = "damage the caches", "fail the store"
+ELASTIC_FAULTS = (*FAULTS, SEVERAL, SEVERAL, LEAVE, LEAVE, JOIN, JOIN, CACHES, STORE)
+FEWEST = 2
+CACHE_FOLDER = "cache"
+_SIGNALS = {"kill": signal.SIGKILL, LEAVE: signal.SIGTERM}
 # A crowded machine is slow to start a replacement, and that must not end a solve.
 TIMEOUTS: dict[str, Any] = {"heartbeat_timeout": 1.2, "wait_timeout": 60}
 
@@ -73,10 +80,15 @@ def watching(on_event: Callable[[str, int], None], in_files: bool) -> Iterator[N
 
 
 class Pool:
-    """A local pool or, given a ``host``, workers and a spare that an operator restarts."""
+    """A local pool or, given a ``host``, workers and a spare that an operator restarts.
 
-    def __init__(self, workers: int, host: str | None) -> None:
-        self.workers, self.address = workers, host and f"{host}:0"
+    The operator of an ``elastic`` pool lets it shrink to the fewest, unless ``keeps_size`` is set.
+    """
+
+    def __init__(self, workers: int, host: str | None, elastic: bool, store: Any) -> None:
+        self.workers, self.address, self._store = workers, host and f"{host}:0", store
+        self.size = (FEWEST, workers) if elastic else workers
+        self.keeps_size = True
         self.faults: Counter[str] = Counter()
         self._by_hand: dict[str, subprocess.Popen[bytes]] = {}
         self._struck: list[psutil.Process] = []
@@ -93,10 +105,10 @@ class Pool:
 
     def start_master(self) -> None:
         if self.address:
-            self.cluster = Cluster.listen(self.address, self.workers, join_timeout=0, **TIMEOUTS)
+            self.cluster = Cluster.listen(self.address, self.size, join_timeout=0, **TIMEOUTS)
             self.address = self.cluster.address
         else:
-            self.cluster = Cluster.local(self.workers, join_timeout=0, **TIMEOUTS)
+            self.cluster = Cluster.local(self.size, join_timeout=0, **TIMEOUTS)
 
     @contextlib.contextmanager
     def lying(self) -> Iterator[None]:
@@ -137,8 +149,42 @@ class Pool:
             self._lies[slot] = fault, chance
         elif fault == ROT:
             self._rot(slot, chance)
+        elif fault == SEVERAL:
+            for other in range(2 + int(chance * (self.workers - 1))):
+                self._signal("kill", phase, (slot + other) % self.workers, 0)
+            self.faults[fault] += 1
+        elif fault == JOIN and self.address:
+            self._start_worker()
+            self.faults[fault] += 1
+        elif fault in (CACHES, STORE):  # these show only when chunks are read again
+            (self._damage_caches if fault == CACHES else self._fail_store)(chance)
+            self._signal("kill", phase, slot, 0)
+        elif fault == JOIN:
+            return
         else:  # some thaw before they count as dead, and some after
             self._signal(fault, phase, slot, 2 * chance**3)
+
+    def _damage_caches(self, chance: float) -> None:
+        """A flipped bit in each file, or else each is cut short."""
+        for path in (paths := list(Path(CACHE_FOLDER).glob("*.chunk"))):
+            with contextlib.suppress(OSError, IndexError):
+                content = bytearray(path.read_bytes())
+                content[-1 - int(chance * 64)] ^= 0x40
+                path.write_bytes(content[: int(chance * len(content))] if chance < 0.3 else content)
+        self.faults[CACHES] += bool(paths)
+
+    def _fail_store(self, chance: float) -> None:
+        """It answers with an error for up to two seconds."""
+        end, failed = time.monotonic() + 2 * chance, []
+
+        def fail(handler: Any) -> int:
+            if time.monotonic() > end:
+                return 0
+            self.faults[STORE] += not failed
+            failed.append(handler.path)
+            return 503
+
+        self._store.before = fail
 
     def _rot(self, slot: int, chance: float) -> None:
         """A flipped bit, or a stretch of zeros."""
@@ -158,21 +204,26 @@ class Pool:
             for victim in map(psutil.Process, pids):
                 if victim in self._struck:
                     return
-                victim.send_signal(signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+                victim.send_signal(_SIGNALS.get(fault, signal.SIGSTOP))
                 self.faults[f"{fault} in {phase}"] += 1
                 if fault == "freeze and thaw":
                     self._thaws.append(threading.Timer(frozen_seconds, _thaw, [victim]))
                     self._thaws[-1].start()
                     return
                 self._struck.append(victim)
-                if by_hand:
+                left = len(self._by_hand) - len(self._struck)
+                if by_hand and (self.keeps_size or left < FEWEST):
                     self._start_worker()
 
     def recover(self) -> None:
         """Wait until the pool is whole again, and every worker that was struck down is gone."""
         while self._thaws:
             self._thaws.pop().join()
+        self._store.before = lambda handler: None
         self._end_workers({victim.pid for victim in self._struck})
+        self._end_workers({each.pid for each in list(self._by_hand.values())[self.workers + 1 :]})
+        while self.address and len(self._by_hand) <= self.workers:
+            self._start_worker()
         for member in list(self.cluster.master._roster.members.values()):
             if member.banned and member.name in self._by_hand:
                 self._end_workers({self._by_hand[member.name].pid})
@@ -190,7 +241,8 @@ class Pool:
     def _start_worker(self) -> None:
         name = next(self._names)
         arguments = ["worker", "--threads", "1", "--name", name, "--connect", self.address]
-        arguments += ["--data", "."]
+        arguments += ["--data", ".", "--data", self._store.url, "--cache", CACHE_FOLDER]
+        arguments += ["--cache-size", "0.002"]
         self._by_hand[name] = subprocess.Popen(
             [sys.executable, "-m", "coded_runtime", *arguments],
             stdout=subprocess.DEVNULL,

@@ -46,6 +46,8 @@ class Problem:
             self.algorithm in FEW_ROUNDS and np.random.default_rng([seed, 3]).random() < 0.6
         )
         """Whether the workers read it from a file."""
+        self.store = ""
+        """The URL of this folder, if the file is to be read from there."""
         if self.is_read:
             self.options |= {"read_on": "workers", "redundancy": (None, 2)[seed // 5 % 2]}
         if self.algorithm not in FEW_ROUNDS:
@@ -73,14 +75,14 @@ class Problem:
             return coded_runtime.solve_lasso_path(F, self.b, self.gammas, **options)
         return coded_runtime.solve_lasso_cv(F, self.b, self.gammas, folds=FOLDS, **options)
 
-    def _saved(self, matrix: Any) -> Path:
+    def _saved(self, matrix: Any) -> Path | str:
         """Write the matrix once, in a format that can be cut as its layout asks."""
         path = Path("matrix.npz" if self.sparse else "matrix.npy")
         if not path.exists() and self.sparse:
             sparse.save_npz(path, matrix if "layout" in self.options else matrix.tocsc())
         elif not path.exists():
             np.save(path, matrix)
-        return path
+        return f"{self.store}/{path}" if self.store else path
 
     def check(self, outcome: Any) -> None:
         """Raise AssertionError unless the outcome is the independent solver's."""

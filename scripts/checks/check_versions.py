@@ -34,6 +34,8 @@ QUICK_TESTS = [
     "tests/coding",
     "tests/delays",
     "tests/io",
+    "tests/reading/test_urls.py",
+    "tests/cluster/test_operating.py::test_metrics_are_served_on_loopback_until_the_cluster_closes",
     "tests/store/test_chunked.py",
     "tests/release/test_files.py",
     "tests/fit/test_few_rounds.py",

@@ -29,7 +29,7 @@ from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.measures import OutOfRangeError, measure
 from coded_runtime.store.packings.packing import Plain
 from coded_runtime.store.packings.registry import as_fields
-from coded_runtime.store.reading import plan_reading
+from coded_runtime.store.reading import Readers, plan_reading
 from coded_runtime.store.recipes import Recipe, build_chunk
 from coded_runtime.store.sources.access import Access
 from coded_runtime.store.sources.registry import open_source
@@ -120,7 +120,7 @@ def to_reader(data: bytes) -> None:
         [encode(m.Assignment("session", 1, 0, [1, 2, 7])), *frames(data)], lifetime
     )
     reader = functools.partial(_Attached, Access(["data"]), ChunkCache(None, 1 << 20))
-    Worker(link, lifetime, name="fuzzed", reader=reader).run()
+    Worker(link, lifetime, name="fuzzed", reader=reader, may_read=True).run()
 
 
 def orders() -> list[bytes]:
@@ -143,8 +143,8 @@ def orders() -> list[bytes]:
 def from_readers(data: bytes) -> None:
     """Two workers are reading the two halves of a source."""
     loop = Loop(fuzz_wire.Hub, Roster(2, "session", 3600))
-    reading = plan_reading(_matrices()[0], 2, False, False, None, "auto")
-    loading = loop.shipping.loadings[7] = Loading(7, reading, loop.roster, loop.send, [].append)
+    reading = plan_reading(_matrices()[0], False, Readers(2, False, True, None, "auto"))
+    loading = loop.shipping.loadings[7] = Loading(7, reading, loop.roster, loop.send, max)
     loading.protect()
 
     def deliver(route: bytes, frame: bytes) -> None:
@@ -171,5 +171,7 @@ def _loaded(number: int, attempt: int) -> m.Loaded:
 _HOLDINGS = m.Holding(7, []), m.Holding(7, [1])
 FROM_READERS = [
     as_input(*_HOLDINGS, _loaded(0, 1), _loaded(1, 2), _loaded(1, 3), _loaded(0, 4)),
+    as_input(*_HOLDINGS, _loaded(0, 1), m.Fetch(7, 1, 0), m.Leaving("session"), m.Inquiry()),
+    as_input(*_HOLDINGS, _loaded(0, 1), _loaded(1, 2), m.Goodbye("session")),
     as_input(*_HOLDINGS, m.Stored(7, 5), m.Refusal(7, "no"), _loaded(0, 1)._replace(fault=[0, 1])),
 ]

@@ -114,6 +114,12 @@ class Hub:
         decode(frame)
         return True
 
+    def has_closings(self) -> bool:
+        return False
+
+    def keep_listening(self) -> None:
+        pass
+
 
 _LAYER = np.arange(1.0, 13).reshape(4, 3)
 _PRODUCT = _LAYER.sum(axis=1)

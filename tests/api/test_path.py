@@ -73,7 +73,6 @@ def test_lost_workers_raise_with_the_solves_so_far():
         ({"gammas": [1], "alphas": [1]}, "either gammas or alphas"),
         ({"count": 0}, "count"),
         ({"ratio": 0}, "ratio"),
-        ({"checkpoint": "run.ckpt"}, "a path cannot use one"),
     ],
 )
 def test_bad_paths(simulated, options, message):

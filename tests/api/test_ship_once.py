@@ -239,7 +239,6 @@ def test_cross_validation_survives_a_killed_worker():
         ({"l1_ratio": 0}, "give the weights"),
         ({"l1_ratio": 2}, "at most 1"),
         ({"standardize": "yes"}, "True or False"),
-        ({"checkpoint": "run.ckpt"}, "cross-validation cannot use one"),
     ],
 )
 def test_bad_cross_validations(options, cause):

@@ -89,7 +89,6 @@ def test_equalities_from_files_or_numbers(lasso, kind, files):
         ("--path --cv 3", "not allowed with"),
         ("--cv 1", "at least 2"),
         ("--path --shuffle", "--shuffle goes with --cv"),
-        ("--path --checkpoint run.ckpt", "a path cannot use one"),
         ("--path --coefficients F.npy", "F.npy"),
     ],
 )

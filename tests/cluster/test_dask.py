@@ -1,8 +1,10 @@
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import numpy as np
 import psutil
@@ -14,6 +16,7 @@ from coded_runtime.bench.problems import generate_lasso
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.launchers.dask import pool as dask_pool
 from tests.cluster.dask_support import dask_client, distributed
+from tests.references import assert_solves_lasso
 from tests.soak import soak_except
 from tests.support import free_address, has_ended, wait_until
 
@@ -43,6 +46,13 @@ def dask_pids(client):
 
 def parents(cluster):
     return [psutil.Process(pid).ppid() for pid in cluster.pids]
+
+
+def hosts(cluster):
+    """How many working workers each Dask worker has, if it has any."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        found = Counter(parents(cluster))
+        return found.total() == cluster.status().states.count("working") and [*found.values()]
 
 
 def scatter_for_all(cluster):
@@ -289,3 +299,28 @@ def test_a_scheduler_with_an_idle_timeout_is_not_idle_while_our_workers_run(tmp_
         wait_until(
             lambda: client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle())
         )
+
+
+@pytest.mark.soak
+def test_workers_spread_again_when_a_dask_worker_returns(tmp_path):
+    with dask_client(2, tmp_path) as client, Cluster.from_dask(client) as cluster:
+        operator = scatter_for_all(cluster)
+        client.cluster.scale(1)
+        wait_until(lambda: len(set(dask_pids(client).values())) == 1 and hosts(cluster) == [2])
+        client.cluster.scale(2)
+        wait_until(lambda: hosts(cluster) == [1, 1])
+        assert_all_answer(cluster, operator)
+
+
+@pytest.mark.soak
+def test_a_range_follows_the_dask_workers_and_they_read_a_file(tmp_path):
+    F, b, gamma = generate_lasso(300, 400)
+    np.save(tmp_path / "F.npy", F)
+    with dask_client(1, tmp_path) as client, Cluster.from_dask(client, (1, 3)) as cluster:
+        for size in (1, 2, 1):
+            client.cluster.scale(size)
+            wait_until(lambda size=size: hosts(cluster) == [1] * size)
+            result = solve_lasso(tmp_path / "F.npy", b, gamma, cluster=cluster, read_on="workers")
+            assert_solves_lasso(result, F, b, gamma)
+            assert sum(worker.rounds_used > 0 for worker in result.workers) == size
+            assert result.bytes_shipped < F.nbytes / 10

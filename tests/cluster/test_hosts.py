@@ -3,7 +3,6 @@
 import asyncio
 import ctypes
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -119,11 +118,11 @@ def test_a_frozen_or_embedded_program_is_not_started_again(monkeypatch, name, va
         Cluster.local(1)
 
 
-def test_a_replacement_that_fails_leaves_the_pool_at_work(caplog):
+def test_a_replacement_that_fails_leaves_the_pool_at_work(caplog, monkeypatch):
     layers, z = random_layers((0, 4, 0), 3), np.ones(3)
     with Cluster.local(3) as cluster:
         op = cluster.scatter(layers)
-        shutil.rmtree(Path(cluster.address.removeprefix("ipc://")).parent)
+        monkeypatch.setattr(sys, "executable", "/absent/python")
         os.kill(cluster.pids[0], signal.SIGKILL)
         wait_until(lambda: "worker 0 cannot be replaced" in caplog.text or cluster.closed)
         assert_products(op.matvec(z), layers, z, 2)

@@ -61,8 +61,9 @@ class Slurm:
         assert process.wait() == 0, process.output
         return process.output
 
-    def submit(self, folder, *arguments):
+    def submit(self, folder, *arguments, settings=()):
         flags = ["--parsable", "--ntasks=2", "--output=job.log"]
+        flags.append(f"--export={','.join(['ALL', *settings])}")
         return self.run(
             "sbatch", *flags, ROOT / "workers/solve.sbatch", *arguments, cwd=folder
         ).strip()

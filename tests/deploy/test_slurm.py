@@ -1,13 +1,16 @@
 """workers/solve.sbatch under Slurm itself."""
 
+import json
 import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.io.checkpoint import read_checkpoint
 from coded_runtime.io.report import read_report
 from tests.deploy.hosts import Network
 from tests.deploy.slurm import PATH, PROGRAMS, Slurm
@@ -74,6 +77,35 @@ def test_a_job_runs_to_its_end_on_a_node_whose_name_does_not_resolve(slurm, tmp_
 def test_a_job_fails_with_its_masters_code(slurm, tmp_path):
     assert slurm.ending(submit(slurm, tmp_path, vector="absent.npy")) == ("FAILED", 2)
     assert not list(tmp_path.glob(".coded-runtime-keys*"))
+
+
+def test_a_job_ends_at_once_if_srun_fails(slurm, tmp_path):
+    np.save(tmp_path / "F.npy", F)
+    np.save(tmp_path / "b.npy", B)
+    job = slurm.submit(tmp_path, "lasso", "F.npy", "b.npy", *SOLVE, settings=["CODED_DATA=absent"])
+    assert slurm.ending(job)[0] == "FAILED"
+    assert "srun has failed" in (tmp_path / "job.log").read_text()
+
+
+@pytest.mark.soak
+def test_a_new_master_takes_up_the_chunks_and_the_checkpoint(slurm, tmp_path):
+    F, b, _ = generate_lasso(100, 1000, "gaussian")
+    np.save(tmp_path / "F.npy", np.asfortranarray(F))
+    np.save(tmp_path / "b.npy", b)
+    flags = ["--path", "--read-on", "workers", "--redundancy", 2, "--delay", "shifted:0.4,0.001"]
+    flags += ["--checkpoint", checkpoint := tmp_path / "run.npz", "--resume", "--report", "r.json"]
+    settings = ["CODED_RESTARTS=1", "CODED_WORKERS=1:2"]
+    job = slurm.submit(tmp_path, "lasso", "F.npy", "b.npy", *flags, settings=settings)
+    wait_until(lambda: checkpoint.exists() and read_checkpoint(checkpoint).series[0].finished)
+    for process in psutil.process_iter(["cmdline"]):
+        if {"solve", str(checkpoint)} <= set(process.info["cmdline"] or ()):  # this job's master
+            process.kill()
+    assert slurm.ending(job) == ("COMPLETED", 0), (tmp_path / "job.log").read_text()
+    assert "a new one takes over" in (tmp_path / "job.log").read_text()
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert (report["bytes_read"], report["path"][0]["workers"]) == (0, [])
+    last = report["path"][-1]
+    assert last["objective"] == pytest.approx(lasso_optimum(F, b, last["gamma"]), rel=1e-6)
 
 
 @pytest.mark.soak

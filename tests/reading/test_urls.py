@@ -2,6 +2,9 @@
 
 import gzip
 import os
+import shutil
+import ssl
+import subprocess
 
 import h5py
 import numpy as np
@@ -12,13 +15,15 @@ from scipy import sparse
 
 from coded_runtime import InputError, open_matrix, solve_lasso
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
+from coded_runtime.io.report import read_report
 from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.sources import remote
 from coded_runtime.store.sources.access import Access
 from coded_runtime.store.sources.registry import open_source
+from tests.http_store import serving
 from tests.reading.support import problem
-from tests.references import assert_solves_lasso
-from tests.support import call_cli
+from tests.references import assert_solves_lasso, lasso_optimum
+from tests.support import call_cli, run_cli
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 F = np.random.default_rng(0).standard_normal((30, 4))
@@ -186,3 +191,26 @@ def test_an_output_does_not_replace_a_file_of_a_pattern(folder):
     assert (
         "also an input" in call_cli("solve", "lasso", "F*.npy", "b.npy", *flags, cwd=folder).stderr
     )
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="it needs openssl")
+def test_https_needs_a_certificate_that_is_trusted(folder, monkeypatch):
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=store"]
+    request += ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    subprocess.run([*request, "-keyout", "key", "-out", "cert"], cwd=folder, capture_output=True)
+    (tls := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(
+        folder / "cert", folder / "key"
+    )
+    F, b, gamma = problem((600, 900))
+    np.save(folder / "F.npy", np.asfortranarray(F))
+    np.save(folder / "b.npy", b)
+    with serving(folder, tls) as store:
+        job = ["solve", "lasso", f"{store.url}/F.npy", "b.npy", "--gamma", gamma, "--workers", 2]
+        refused = run_cli(*job, cwd=folder)
+        monkeypatch.setenv("SSL_CERT_FILE", str(folder / "cert"))
+        done = run_cli(*job, "--report", "r.json", cwd=folder)
+    assert (refused.returncode, refused.stderr.count("certificate is not trusted")) == (2, 1)
+    assert done.returncode == 0, done.stderr
+    report = read_report(folder / "r.json")
+    assert report["objective"] == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)
+    assert report["bytes_read"] >= F.nbytes

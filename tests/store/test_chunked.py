@@ -276,14 +276,14 @@ def test_large_chunks_are_not_read_ahead():
     assert [len(drawn) for _ in on_threads(abs, chunks, lambda _: 1 << 24)] == [1, 2, 3, 4, 5, 6]
 
 
-def test_a_change_between_two_passes_is_noticed(data, cluster):
+def test_a_change_between_two_passes_is_noticed(data, cluster, tmp_path):
     F, b = data
 
     def change(what, share):
         F[0, 0] += share == 1
 
     with cr.reading_progress(change), pytest.raises(cr.InputError, match="F changed while"):
-        solved(Counted(F), b, standardize=True, cluster=cluster)
+        solved(Counted(F), b, standardize=True, cluster=cluster, checkpoint=tmp_path / "c.npz")
 
 
 def test_parquet_names_a_column_of_text_and_leaves_out_an_index(tmp_path):

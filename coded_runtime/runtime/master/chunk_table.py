@@ -105,6 +105,11 @@ class ChunkTable:
         if reader := self.readers.get(slot):
             reader.can_read, reader.task = False, None
 
+    def retry(self, slot: int) -> None:
+        """Let a worker that has refused the source try again."""
+        if reader := self.readers.get(slot):
+            reader.can_read = True
+
     def finish(self, slot: int, now: float) -> None:
         """A worker has loaded the chunk of its task."""
         reader = self.readers[slot]

@@ -24,10 +24,12 @@ from coded_runtime.store.packings.packing import Packing
 from coded_runtime.store.packings.registry import as_fields, from_fields
 from coded_runtime.store.reading import CannotReadError, Reading
 from coded_runtime.store.recipes import Built, Recipe, build_chunk
+from coded_runtime.store.sources.locations import is_remote
 
 logger = logging.getLogger(__name__)
 
 _CACHES_SECONDS = 0.5  # how long to wait for word of every cache, before anything is read anew
+_RETRIES, _FIRST_RETRY_SECONDS = 5, 0.5
 _ATTACH_SECONDS = 2.0  # a description may be long, so it is not repeated at every heartbeat
 
 
@@ -50,6 +52,9 @@ class _Contact:
     """The worker's Assignment serial when something was last sent."""
     progress: int = 0
     refusal: str = ""
+    retries: int = 0
+    retry_at: float = math.inf
+    """When to ask again, after a refusal that may pass."""
 
 
 class Loading:
@@ -167,7 +172,7 @@ class Loading:
     def refusals(self, unproven: bool = False) -> list[str]:
         """A line for each worker that cannot read the source. ``unproven`` ones hold no chunk."""
         proven = {slot for slot, reader in self.table.readers.items() if unproven and reader.held}
-        refusers = {slot for slot, contact in self._contacts.items() if contact.refusal}
+        refusers = {s for s, c in self._contacts.items() if c.refusal and c.retry_at == math.inf}
         return [self.absence(slot) for slot in sorted(refusers - proven)]
 
     def absence(self, slot: int) -> str:
@@ -207,6 +212,9 @@ class Loading:
             self.alive += 1
             if slot not in self._contacts:
                 self._introduce(slot, member)
+            elif now >= (contact := self._contacts[slot]).retry_at:
+                contact.refusal, contact.retry_at = "", math.inf
+                table.retry(slot)
             if slot in table.readers:
                 present.add(slot)
                 going |= {slot} if member.leaving or member.retiring else set()
@@ -271,6 +279,7 @@ class Loading:
         self.progress += 1
         self._count_bytes(loaded.bytes_read, self.reading.supplied)
         self._supplies.pop(slot, None)
+        self._contacts[slot].retries = 0
         self.table.finish(slot, self._clock())
         self.update()
 
@@ -295,10 +304,20 @@ class Loading:
         self._send(member, m.Supply(*fetch, self.reading.width, as_fields(packing), values))
 
     def on_refusal(self, member: Member, refusal: m.Refusal) -> None:
-        if (slot := self._slot_of(member)) is not None and not self._contacts[slot].refusal:
-            self._contacts[slot].refusal = refusal.reason or f"it cannot read {self.reading.name}"
-            self.table.refuse(slot)
-            self.update()
+        if (slot := self._slot_of(member)) is None or (contact := self._contacts[slot]).refusal:
+            return
+        contact.refusal = refusal.reason or f"it cannot read {self.reading.name}"
+        # A store that has served the whole source once is probably failing only for a moment.
+        may_pass = self.table.share_measured == 1 and self._is_remote
+        if may_pass and contact.retries < _RETRIES:
+            contact.retry_at = self._clock() + _FIRST_RETRY_SECONDS * 2**contact.retries
+            contact.retries += 1
+        self.table.refuse(slot)
+        self.update()
+
+    @property
+    def _is_remote(self) -> bool:
+        return not self.reading.supplied and is_remote(self.reading.description)
 
     @property
     def _expected(self) -> int:

@@ -37,8 +37,8 @@ _LONGEST_INDEX = 1 << 26
 _DEEPEST_INDEX = 16
 _CAUSES = {
     r"timed? ?out": "its server has stalled",
-    r"(?i)connect|dns": "its server cannot be reached",
     r"(?i)certificate": "its server's certificate is not trusted",
+    r"(?i)connect|dns": "its server cannot be reached",
 }
 _fetched, _counting = [0], threading.Lock()
 _watcher = contextvars.ContextVar[Callable[[], None]]("watcher", default=lambda: None)

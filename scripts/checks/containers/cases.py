@@ -10,8 +10,9 @@ import pytest
 import zarr
 from matplotlib.image import imread
 
-from coded_runtime import Simulator, solve_lasso
+from coded_runtime import Simulator, solve_lasso, solve_lasso_path
 from coded_runtime.bench.problems import generate_lasso
+from coded_runtime.io.checkpoint import read_checkpoint
 from coded_runtime.io.report import read_report
 from scripts.checks.containers.project import DEADLINE_SECONDS
 from tests.references import lasso_objective, lasso_optimum
@@ -163,6 +164,37 @@ def test_services_are_confined_and_end_when_the_master_is_killed(project):
         project.engine("kill", project.containers("master")[0]["Id"])
         up.wait(DEADLINE_SECONDS)
     assert_ended(project, 137, [0, 0])
+
+
+def test_a_new_master_takes_up_the_chunks_and_the_checkpoint(project, tmp_path):
+    F, b, _ = generate_lasso(100, 1000, "gaussian")
+    (data := tmp_path / "data").mkdir()
+    np.save(data / "F.npy", np.asfortranarray(F))
+    np.save(data / "b.npy", b)
+    rounds = sum(result.iterations for result in solve_lasso_path(F, b, cluster=Simulator(2)))
+    project.configure(
+        CODED_DATA=data,
+        CODED_STAY=1,
+        CODED_WORKERS=2,
+        CODED_DELAY=f"shifted:{SECONDS_TO_STRIKE / rounds},0.001",
+        CODED_JOB="lasso F.npy b.npy --path --read-on workers --redundancy 2 "
+        "--checkpoint /output/run.npz --checkpoint-interval 0 --resume",
+    )
+    output = project.folder / "output"
+    with project.started():
+        wait_until((output / "run.npz").exists, DEADLINE_SECONDS)
+        wait_until(lambda: read_checkpoint(output / "run.npz").series[0].finished[2:])
+        master = project.containers("master")[0]["Id"]
+        project.engine("kill", master)
+        project.engine("wait", master)
+        assert not (output / "run.json").exists()
+        project.engine("start", master)
+        wait_until((output / "run.json").exists, DEADLINE_SECONDS)
+    report = json.loads((output / "run.json").read_text())
+    assert (report["bytes_read"], report["bytes_shipped"]) == (0, 0)
+    assert [bool(solve["workers"]) for solve in report["path"][::19]] == [False, True]
+    last = report["path"][-1]
+    assert last["objective"] == pytest.approx(lasso_optimum(F, b, last["gamma"]), rel=1e-6)
 
 
 def test_both_benchmarks_leave_their_plots_in_the_output_folder(project):
