@@ -75,6 +75,7 @@ class Resumable:
         if settings.checkpoint:
             limits = controls.tol, controls.max_iter
             state = Checkpoint(self._mark, self._problem.size, [], self._gammas, limits)
+            state.sums = dict(self._saved.sums) if self._saved else {}
             file = Checkpointer(settings.checkpoint, state, settings.checkpoint_interval)
             for series in all_series:
                 series.saver = file.saver(keeps_results=not self._is_single)
@@ -85,7 +86,7 @@ class Resumable:
             done = sum(len(series.results) for series in all_series)
             logger.info("%s has %d finished solves", settings.resume, done)
         try:
-            job.solve(all_series)
+            job.solve(all_series, file.memo if file else None)
         finally:
             if file:
                 file.flush()

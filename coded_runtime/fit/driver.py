@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 from coded_runtime.arrays import Array, pieces
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.fit.blas_threads import BlasThreads
+from coded_runtime.fit.designs.design import Memo
 from coded_runtime.fit.monitor import Finished, Leap, Monitor
 from coded_runtime.fit.optimality import Certificate
 from coded_runtime.fit.penalties.penalty import Penalty
@@ -130,11 +131,12 @@ class Job:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
-    def solve(self, all_series: Sequence[Series]) -> None:
+    def solve(self, all_series: Sequence[Series], memo: Memo | None = None) -> None:
         """Solve each series to its end, with as many side by side as the set-up allows.
 
         Ctrl-C raises SolveInterrupted, and lost workers WorkersLostError. Both hold the results.
         """
+        self._setup.memo = memo
         unfinished = [each for each in all_series if len(each.results) != each.length]
         try:
             for batch in pieces(len(unfinished), 1, self._setup.together):

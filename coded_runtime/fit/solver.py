@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.fit.designs.design import Design, Iterate, Point
+from coded_runtime.fit.designs.design import Design, Iterate, Memo, Point
 from coded_runtime.fit.monitor import Monitor
 from coded_runtime.fit.penalties.penalty import Penalty, Step
 from coded_runtime.fit.plan import Plan
@@ -38,6 +38,7 @@ class Setup(ABC):
     read_on = "master"
     follows_pool = False
     """Whether the matrix is in chunks, which move as workers come and go."""
+    memo: Memo | None = None
     together = 1
     """How many problems may be solved side by side."""
     transposed = False

@@ -337,7 +337,7 @@ class _Rows(_FewRoundSetup):
     def solver(self, problem: Problem) -> Solver:
         assert self._designs is not None
         assert isinstance(problem, Regression)
-        return self._solver_on(*self._designs.design(problem))
+        return self._solver_on(*self._designs.design(problem, self.memo))
 
     def planned_bytes(self, plan: Plan) -> float:
         if self._reading:

@@ -9,7 +9,8 @@ A checkpoint is an .npz file. Version 1 has one solve: its fingerprint ``problem
 - ``state``, a JSON text in UTF-8 with the ``tol`` and ``max_iter`` of the job, and for each series
   its finished results and the iterations of the solve that is under way;
 - ``pointers``, ``indices`` and ``values``, a CSR array with a row for each x. Each series has the
-  rows of its results, and then one for its best iterate.
+  rows of its results, and then one for its best iterate;
+- ``sums-NAME``, the second moments of a cross-validation on shards of rows, by a fingerprint.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ import secrets
 import time
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,12 +35,13 @@ from coded_runtime.errors import InputError, SupersededError
 from coded_runtime.fit.driver import Controls, Series, Start
 from coded_runtime.fit.result import Check, Result, Switch
 from coded_runtime.io.atomic import atomic_write, check_writable
-from coded_runtime.io.fingerprint import Mark
+from coded_runtime.io.fingerprint import Mark, fingerprint
 
 logger = logging.getLogger(__name__)
 
 _FORMAT, _VERSION = "coded-runtime/checkpoint", 2
 _MOST_SAVING = 0.03  # of a job's time
+_MOST_SUMS_BYTES = 64 << 20
 _UNSAVED = ("x", "names", "workers")  # the next master has its own
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, AttributeError)
 
@@ -82,6 +84,7 @@ class Checkpoint:
     """The tolerance and the iteration limit under which its results were found."""
     epoch: tuple[int, int] = (0, 0)
     """How many masters have had the job, and a random number that breaks ties."""
+    sums: dict[str, Array] = field(default_factory=dict)
 
     def restore(self, all_series: Sequence[Series], controls: Controls) -> None:
         """Give each series its finished results, as far as they meet today's limits."""
@@ -110,6 +113,17 @@ class Checkpointer:
         """Add a series to the job. A single solve keeps no result, so it can always go further."""
         self._state.series.append(progress := _Progress())
         return SeriesSaver(self, progress, keeps_results)
+
+    def memo(self, key: Sequence[Any], compute: Callable[[], Array]) -> Array:
+        """Keep an array that takes a pass over the matrix, unless that would make saves slow."""
+        sums, name = self._state.sums, fingerprint(key)
+        if name in sums:
+            return sums[name]
+        found = compute()
+        if found.nbytes + sum(each.nbytes for each in sums.values()) <= _MOST_SUMS_BYTES:
+            sums[name] = found
+            self.changed()
+        return found
 
     def changed(self) -> None:
         self._is_behind = True
@@ -207,6 +221,7 @@ def _as_arrays(state: Checkpoint) -> dict[str, Any]:
         "pointers": np.cumsum([0, *(len(row.values) for row in rows)]),
         "indices": np.concatenate([row.indices for row in rows]),
         "values": np.concatenate([row.values for row in rows]),
+        **{f"sums-{name}": values for name, values in state.sums.items()},
     }
 
 
@@ -225,7 +240,10 @@ def _parse(archive: Any, version: int) -> Checkpoint:
     (tol, max_iter), (epoch, tie) = state["limits"], archive["epoch"].tolist()
     mark = Mark(str(archive["terms"]), whole, _finite(archive["sketch"]))
     gammas, limits = _finite(archive["gammas"]), (float(tol), int(max_iter))
-    return Checkpoint(mark, size, series, gammas, limits, (_count(epoch), _count(tie)))
+    sums = {name[5:]: _finite(archive[name]) for name in archive if name.startswith("sums-")}
+    if any(each.shape != (size + 2, size + 2) for each in sums.values()):
+        raise ValueError
+    return Checkpoint(mark, size, series, gammas, limits, (_count(epoch), _count(tie)), sums)
 
 
 def _rows(archive: Any, size: int) -> Iterator[_Entries]:

@@ -150,14 +150,16 @@ def repair_master(address, keys, source):
         cluster.wait_for_workers()
         prepared = cluster.prepare(open_matrix(source), layout="columns")
         vector, rounds, restored = np.ones((prepared.shape[0], 1)), [], None
-        chunks = prepared.columns.operator.chunks
+        chunks, is_exposed = prepared.columns.operator.chunks, False
         while not restored or perf_counter() < restored + 1:
             started = perf_counter()
             prepared.columns.multiply(vector)
             rounds.append((started, perf_counter() - started))
             if len(rounds) == 30:
                 print("ready", flush=True)
-            if not restored and cluster.status().deaths and chunks.has_witnesses(chunks.blocks()):
+            if not chunks.has_witnesses(chunks.blocks()):
+                is_exposed = True
+            elif is_exposed and not restored:
                 restored = perf_counter()
         print(json.dumps({"rounds": rounds, "restored": restored}))
 
@@ -208,9 +210,9 @@ def resume(args, folder):
     from tests.support import free_address, running
 
     problems = {
-        "Wide, 1,000 x 25,000": ((1000, 25_000), "F", []),
-        "Tall, 400,000 x 200": ((400_000, 200), "C", []),
-        "Logistic, 50,000 x 200": ((50_000, 200), "C", ["--loss", "logistic"]),
+        "Wide, 2,000 x 50,000": ((2000, 50_000), "F", []),
+        "Tall, 1,000,000 x 200": ((1_000_000, 200), "C", []),
+        "Logistic, 50,000 x 100": ((50_000, 100), "C", ["--loss", "logistic"]),
     }
     rows = []
     for title, (shape, order, loss) in problems.items():
@@ -218,7 +220,7 @@ def resume(args, folder):
         np.save(folder / "F.npy", np.asarray(F, order=order))
         np.save(folder / "b.npy", 1.0 * (b > 0) if loss else b)
         runs = []
-        for _ in range(args.repeats):
+        for _ in range(args.repeats * (args.only in title)):
             job = ["solve", "lasso", "F.npy", "b.npy", "--cv", 5, "--count", 100, *loss]
             job += ["--listen", address := free_address(), "--workers", "2:4", "--report", "r.json"]
             job += ["--checkpoint", "c.npz", "--resume"]
@@ -243,7 +245,7 @@ def resume(args, folder):
             (whole, first), (rest, second) = seconds
             np.testing.assert_allclose(first["errors"], second["errors"], rtol=1e-3)
             runs.append((whole, rest, rest / whole, second["bytes_read"] / F.nbytes))
-        rows.append([title, *map(spread, zip(*runs, strict=True))])
+        rows += [[title, *map(spread, zip(*runs, strict=True))]] * bool(runs)
     header = ["Problem", "Whole (s)", "To finish (s)", "Share", "Read again, over the matrix"]
     table("A cross-validation whose master is killed at seven tenths", header, rows)
 
@@ -255,6 +257,7 @@ if __name__ == "__main__":
     parser.add_argument("--trace", help="spot_p3.csv, from uclasystem/bamboo")
     parser.add_argument("--round-seconds", type=float, default=0.5, help="on 8 machines, in spot")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default="", help="words in the title of a problem to resume")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--master", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -13,6 +13,7 @@ from coded_runtime import (
     solve_lasso_path,
     solve_lasso_targets,
 )
+from coded_runtime.fit.designs.frames import Frame
 from coded_runtime.store.matrices import dense
 
 rng = np.random.default_rng(0)
@@ -123,3 +124,14 @@ def test_interrupted_folds_keep_the_weights_that_all_have_finished():
     assert 0 < len(fit.alphas) < 12
     theirs = LassoCV(alphas=fit.alphas, cv=3, fit_intercept=False, tol=1e-12, max_iter=10**5)
     np.testing.assert_allclose(fit.errors, theirs.fit(F, b).mse_path_, rtol=1e-5)
+
+
+def test_folds_on_shards_of_rows_do_not_make_their_gram_matrices_again(tmp_path, monkeypatch):
+    X, options = F[:, :30], {"workers": 0, "layout": "rows", "count": 5, "tol": 1e-10}
+    options |= {"checkpoint": tmp_path / "run.npz", "resume": True}
+    with pytest.raises(SolveInterrupted):
+        solve_lasso_cv(X, b, callback=stop_after(0), **options)
+    monkeypatch.delattr(Frame, "_ask_gram")
+    fit = solve_lasso_cv(X, b, **options)
+    theirs = LassoCV(alphas=fit.alphas, fit_intercept=False, tol=1e-12).fit(X, b)
+    np.testing.assert_allclose(fit.errors, theirs.mse_path_, rtol=1e-6)

@@ -60,7 +60,8 @@ def test_a_small_solve_fits_the_least_limit_that_is_allowed(tmp_path, limit):
 
 
 def test_a_full_disk_under_a_workbook_gets_one_line(tmp_path):
-    done = in_shell(tmp_path, "--intercept", "--out", "x.xlsx", before="ulimit -f 1;")
+    limit = "ulimit -f 1; PYTHONDONTWRITEBYTECODE=1"  # or Python would cut its own caches short
+    done = in_shell(tmp_path, "--intercept", "--out", "x.xlsx", before=limit)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
     assert "cannot write x.xlsx" in done.stderr
 

@@ -209,7 +209,9 @@ def test_https_needs_a_certificate_that_is_trusted(folder, monkeypatch):
         refused = run_cli(*job, cwd=folder)
         monkeypatch.setenv("SSL_CERT_FILE", str(folder / "cert"))
         done = run_cli(*job, "--report", "r.json", cwd=folder)
-    assert (refused.returncode, refused.stderr.count("certificate is not trusted")) == (2, 1)
+    assert (refused.returncode, refused.stderr.count("certificate is not trusted")) == (2, 1), (
+        refused.stderr
+    )
     assert done.returncode == 0, done.stderr
     report = read_report(folder / "r.json")
     assert report["objective"] == pytest.approx(lasso_optimum(F, b, gamma), rel=1e-6)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from coded_runtime.fit.designs.design import (
     Design,
     GramCache,
     Iterate,
+    Memo,
     NewtonMatrix,
     Point,
     eliminate_intercept,
@@ -266,9 +268,10 @@ class RowDesigns:
         self._shares_gram = first.quadratic and first.size <= gram_capacity(memory)
         self._moments: Array | None = None
 
-    def design(self, problem: Regression) -> tuple[Regression, RowDesign]:
+    def design(self, problem: Regression, memo: Memo | None) -> tuple[Regression, RowDesign]:
         """A problem's design, with a copy of the problem if that can save a pass over F."""
-        if self._shares_gram and problem.part_of is self._first and (fold := self._fold(problem)):
+        is_fold = self._shares_gram and problem.part_of is self._first
+        if is_fold and (fold := self._fold(problem, memo or (lambda _, compute: compute()))):
             return fold
         if problem is self._first:
             frame = self._frame
@@ -280,7 +283,7 @@ class RowDesigns:
             frame = Frame(problem, self._shards, self._offset)
         return problem, RowDesign(problem, frame, self._side, self._memory)
 
-    def _fold(self, problem: Regression) -> tuple[Regression, RowDesign] | None:
+    def _fold(self, problem: Regression, memo: Memo) -> tuple[Regression, RowDesign] | None:
         """Take a fold's second moments as those of all rows, less those of the rows it holds out.
 
         None means that the fold adds weight, or has lost most of the spread of some column.
@@ -291,9 +294,15 @@ class RowDesigns:
             return None
         if self._moments is None:
             frame.keep_whole_gram()
-            self._moments = frame.second_moments(self._side, rounds)
-        sums = frame.with_weights(held_out, self._shards, False).second_moments(self._side, rounds)
-        np.subtract(self._moments, sums, out=sums)
+            self._moments = memo([frame.shifts], partial(frame.second_moments, self._side, rounds))
+            frame.keep_whole_gram(self._moments[:-2, :-2])
+
+        def remaining() -> Array:
+            part = frame.with_weights(held_out, self._shards, False)
+            sums = part.second_moments(self._side, rounds)
+            return np.asarray(np.subtract(self._moments, sums, out=sums))
+
+        sums = memo([frame.shifts, held_out], remaining)
         size, total, varies = problem.size, problem.total_weight, whole.moments.squares > 0
         means = sums[size, :size] / total
         squares = np.where(varies, sums.diagonal()[:size] - total * means**2, 0.0)

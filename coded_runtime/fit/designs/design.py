@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,10 @@ from coded_runtime.fit.shared_rounds import Asking
 from coded_runtime.store.matrices.dense import DenseMatrix
 
 SQUARE_COPIES = 3  # the Gram matrix, the part that is factored, and its factor
+
+
+Memo: TypeAlias = Callable[[Sequence[Any], Callable[[], Array]], Array]
+"""Gives a costly array from a checkpoint by the values that decide it, or else computes it."""
 
 
 class Point(NamedTuple):

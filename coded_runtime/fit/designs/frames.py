@@ -81,9 +81,11 @@ class Frame:
         twin.may_end_solves = may_end_solves
         return twin
 
-    def keep_whole_gram(self) -> None:
-        """Compute the Gram matrix of all columns at its first use, and keep it for later ones."""
+    def keep_whole_gram(self, known: Array | None = None) -> None:
+        """Keep the Gram matrix of all columns. Its first use computes it, unless ``known``."""
         self._whole.is_kept = True
+        if self._whole.values is None:
+            self._whole.values = known
 
     @property
     def keeps_whole_gram(self) -> bool:

@@ -121,7 +121,7 @@ class ReadShards(Shards):
         """Multiply the matrix by x. The workers make check sums for that, but read nothing."""
         if self._products is None:
             storage = Storage.of_copies(self.backend.workers, 1)._replace(transposed=False)
-            reading = self.chunks.reading._replace(storage=storage)
+            reading = self.chunks.reading._replace(storage=storage, elastic=False)
             self._products = ReadOperator(
                 ReadMatrix(self.backend, self.matrix, reading, True, True)
             )
