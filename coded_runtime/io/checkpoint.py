@@ -40,7 +40,7 @@ from coded_runtime.io.fingerprint import Mark, fingerprint
 logger = logging.getLogger(__name__)
 
 _FORMAT, _VERSION = "coded-runtime/checkpoint", 2
-_MOST_SAVING = 0.03  # of a job's time
+_MOST_SAVING = 0.05  # of a job's time
 _MOST_SUMS_BYTES = 64 << 20
 _UNSAVED = ("x", "names", "workers")  # the next master has its own
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, AttributeError)
@@ -106,6 +106,7 @@ class Checkpointer:
     def __init__(self, path: Path, state: Checkpoint, interval: float) -> None:
         self._path, self._state, self._interval = path, state, interval
         self._due, self._failing, self._is_behind = 0.0, False, False
+        self._seconds = 0.0
         self._written: tuple[int, int] | None = None
         state.epoch = 1 + self._epoch_on_disk()[0], secrets.randbits(60)
 
@@ -149,7 +150,9 @@ class Checkpointer:
                 logger.warning("no checkpoint was saved: %s", error)
             self._failing = True
         now = time.monotonic()
-        self._due = now + (self._interval and max(self._interval, (now - started) / _MOST_SAVING))
+        # One save that met a busy disk says little about the next.
+        usual, self._seconds = min(self._seconds, now - started), now - started
+        self._due = now + (self._interval and max(self._interval, usual / _MOST_SAVING))
 
     def _stamp(self) -> tuple[int, int] | None:
         with contextlib.suppress(OSError):

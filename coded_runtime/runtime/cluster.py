@@ -22,7 +22,7 @@ from coded_runtime.compat.members import ClusterMembers
 from coded_runtime.delays.faults import FaultSpec, faults_on
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
-from coded_runtime.errors import AddressInUseError, InputError
+from coded_runtime.errors import AddressInUseError, ClusterError, InputError
 from coded_runtime.machine import ending_signals
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.launchers.keeper import Keeper, Launcher
@@ -273,8 +273,8 @@ class Cluster(Backend, ClusterMembers):
     def set_faults(self, faults: FaultSpec) -> None:
         """Replay a trace of machines that come and go from its start, or with None, none."""
         (pool := self._local_pool()).replay(faults_on(faults, self.workers))
-        while not pool.is_at_start:
-            self._master.linger(self.workers + 1, 0.01)
+        if not self._master.linger(lambda: pool.is_at_start, DEFAULT_JOIN_TIMEOUT):
+            raise ClusterError("the first machines of the trace have not joined")
 
     def _local_pool(self) -> LocalPool:
         if not isinstance(self._launcher, LocalPool):
@@ -302,7 +302,8 @@ class Cluster(Backend, ClusterMembers):
             seconds = _LINGER_SECONDS + (
                 min(waited, _LINGER_SECONDS) if self._launcher else -waited
             )
-            self._master.linger(pool.expected if pool else self.workers, seconds)
+            expected = pool.expected if pool else self.workers
+            self._master.linger(lambda: self._master.count_responsive() >= expected, seconds)
 
     def _build(self, order: Order) -> Kept:
         check_size(order.placement)

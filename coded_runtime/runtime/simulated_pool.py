@@ -123,6 +123,12 @@ class SimulatedPool:
     def ask_about(self, question: Callable[[], _Answer], /) -> _Answer:
         return question()
 
+    def linger(self, is_over: Callable[[], object], seconds: float, /) -> bool:
+        deadline = self._simulator.now() + seconds
+        while not is_over() and self.next_event <= deadline:
+            self.happen()
+        return bool(is_over())
+
     def are_stored(self, matrix_ids: set[int], /) -> bool:
         return True
 

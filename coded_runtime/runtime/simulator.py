@@ -173,15 +173,15 @@ class _SimulatedBlocks(StoredBlocks, SimulatedBlocksMembers):
         self.round_type, self._checks, self._id = _start_round, blocks.checks, next(_ids)
         self._kept = blocks
 
-    def absent(self) -> set[int]:
-        """The slots that cannot serve just now. Raises OutdatedError if the placement is broken."""
+    def absent(self, share_left: float = 0.0) -> set[int]:
+        """The slots that cannot serve just now, or OutdatedError if a round must start again."""
         if (pool := self.owner._pool) is None:
             return set()
         slots, assembly = range(self.owner.workers), self._assembly
         if assembly is None:
             size = self._placement.size
             return {s for s in slots if not pool.has_block(s, self._stored_at, 8 * size(s))}
-        if assembly.is_broken:
+        if assembly.is_overtaken(share_left):
             raise OutdatedError
         return {slot for slot in slots if not pool.is_up(slot) or assembly.absence(slot)}
 
@@ -241,7 +241,7 @@ class _SimulatedRound(Round):
         if moment == math.inf or moment > deadline:
             return False
         pool.happen()
-        before, self._absent = self._absent, self.blocks.absent()
+        before, self._absent = self._absent, self.blocks.absent(self._collector.share_left)
         self._follow(self._absent - before, before - self._absent)
         return True
 

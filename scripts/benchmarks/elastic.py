@@ -84,22 +84,32 @@ def restarting(job, faults, delay, checkpoint):
 
 
 def spot(args, folder):
-    F, b, _ = wide_lasso(500, 12_800, args.seed)
+    F, b, gamma = wide_lasso(500, 12_800, args.seed)
     files = [folder / "0.npy", folder / "1.npy"]  # two, so that the workers copy and do not map
     for path, rows in zip(files, np.split(F, 2), strict=True):
         np.save(path, np.asfortranarray(rows))
-    delay, trace = f"work:{args.round_seconds * MACHINES / F.shape[1]},0", parse_faults(args.trace)
 
-    def job(**options):
+    def steps(**options):
+        options |= {"algorithm": "metric", "layout": "columns", "tol": 0, "max_iter": 150}
+        return [solve_lasso(files, b, gamma, **options)]
+
+    def path(**options):
         return solve_lasso_path(files, b, count=100, ratio=0.005, **options)
 
+    for title, job, seconds in ("150 steps of `metric`", steps, 0.2), ("A path", path, 0.5):
+        if args.only in title:
+            delay = f"work:{seconds * MACHINES / F.shape[1]},0"
+            on_the_trace(f"{title}, in rounds of {seconds} s", job, delay, args, folder)
+
+
+def on_the_trace(title, job, delay, args, folder):
     def timed(faults, **options):
         with Cluster.local((1, MACHINES), delay=delay, faults=faults, wait_timeout=600) as cluster:
             started = perf_counter()
             path = job(cluster=cluster, **options)
             return perf_counter() - started, path
 
-    quiet, expected = timed(None)
+    (quiet, expected), trace = timed(None), parse_faults(args.trace)
     plans = {
         "The default": timed,
         "Uncoded, with repair": lambda faults: timed(faults, redundancy=1),
@@ -110,7 +120,6 @@ def spot(args, folder):
         least = least_seconds(faults := drawn(trace, seed, quiet), MACHINES * quiet)
         for name, plan in plans.items():
             seconds, path = plan(faults)
-            assert all(result.converged for result in path)
             apart = max(
                 abs(r.objective / e.objective - 1) for r, e in zip(path, expected, strict=True)
             )
@@ -120,9 +129,8 @@ def spot(args, folder):
     for name, own in runs.items():
         *columns, apart = zip(*own, strict=True)
         rows.append([name, *map(spread, columns), f"{max(apart):.0e}"])
-    rounds = sum(result.iterations > 0 for result in expected)
     header = ["Plan", "Seconds", "Over the least", "Losses met", "Objectives apart by"]
-    table(f"The spot trace. A quiet pool takes {quiet:.1f} s for {rounds} weights.", header, rows)
+    table(f"{title}, on the spot trace. A quiet pool takes {quiet:.1f} s.", header, rows)
 
 
 def grow(args, folder):
@@ -255,9 +263,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(parts)}")
     parser.add_argument("--trace", help="spot_p3.csv, from uclasystem/bamboo")
-    parser.add_argument("--round-seconds", type=float, default=0.5, help="on 8 machines, in spot")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="", help="words in the title of a problem to resume")
+    parser.add_argument("--only", default="", help="words in the title of a job of spot or resume")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--master", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -13,6 +13,8 @@ from coded_runtime.store.blocks import BlockFiles
 from coded_runtime.store.checks import Checks
 from coded_runtime.store.placement import place_ranges
 
+_RESTART_GAIN = 1.15
+
 
 class Assembly:
     """The placement of a source's chunks as they lie now. It is made under the master's lock."""
@@ -70,6 +72,16 @@ class Assembly:
     def is_outdated(self) -> bool:
         """Whether a new placement would be better, and the workers have done reading."""
         return self.is_broken or (self._state != self.loading.state and self.loading.is_resting)
+
+    def is_overtaken(self, share_left: float) -> bool:
+        """Whether a round with so much left to do should start again under a new placement."""
+        if self._state == self.loading.state and not self.loading.is_short:
+            return False
+        serving = sum(map(self._serves, self._present))
+        is_quicker = share_left * len(self.loading.chosen) > _RESTART_GAIN * serving
+        # A placement without second copies has no help for a straggler.
+        has_help = self.copies == 1 < self.loading.copies
+        return self.is_broken or ((is_quicker or has_help) and self.is_outdated)
 
     def uses(self, slot: int, number: int | None = None) -> bool:
         """Whether a slot's block has this chunk, or without a ``number``, any."""

@@ -72,9 +72,13 @@ class LiveSource:
         self._master.ask_about(self._loading.protect)
         self._load(self._loading.reading.storage.copies)
 
-    def assemble(self) -> StoredBlocks:
-        """Have the workers make blocks of their chunks, once each chunk is on some worker."""
+    def assemble(self, patience: float) -> StoredBlocks:
+        """Have the workers make blocks of their chunks, once each chunk is on some worker.
+
+        It waits up to ``patience`` seconds more for them to finish reading, and to even out.
+        """
         self._load(1)
+        self._master.linger(lambda: self._loading.is_resting, patience)
         if (blocks := self._assembled(1)) is None:
             raise OutdatedError
         return blocks
@@ -83,8 +87,9 @@ class LiveSource:
         """The same without any wait. It gives None if some chunk is on no worker."""
         return self._assembled(0)
 
-    def are_stored(self, blocks: Sequence[StoredBlocks]) -> bool:
-        return self._master.are_stored({each._id for each in blocks})
+    def are_stored(self, blocks: Sequence[StoredBlocks], patience: float) -> bool:
+        ids = {each._id for each in blocks}
+        return self._master.linger(lambda: self._master.are_stored(ids), patience)
 
     def is_outdated(self, blocks: StoredBlocks, if_bettered: bool) -> bool:
         """Whether these blocks are broken or, ``if_bettered``, whether better ones can be had."""

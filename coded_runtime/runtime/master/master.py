@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import math
 import operator
 import os
 import threading
@@ -205,11 +206,15 @@ class Master:
             loop.step()
 
     @_exclusive
-    def linger(self, count: int, seconds: float, /) -> None:
-        """Give workers that are on their way so long to join, unless ``count`` are there."""
+    def linger(self, is_over: Callable[[], object], seconds: float, /) -> bool:
+        """Handle messages until something has happened, for so long at the most. Say if it has."""
         deadline = perf_counter() + seconds
-        while (now := perf_counter()) < deadline and len(self._roster.responsive(now)) < count:
-            self._loop.step(deadline - now)
+        while not (over := bool(is_over())) and (left := deadline - perf_counter()) > 0:
+            self._loop.step(left)
+        return over
+
+    def count_responsive(self) -> int:
+        return len(self._roster.responsive(perf_counter()))
 
     @_exclusive
     def set_delay(self, model: DelayModel, seed: int, /) -> None:
@@ -407,9 +412,8 @@ class Master:
             if workers - len(broadcast.finished()) <= max(1, workers // 4):
                 assembly.miss_parities(TICK_SECONDS)
         needed, able, missing = broadcast.prospects(count, self.absence)
-        # A round that can end as it is goes on, unless it has no copies yet to help a straggler.
-        stuck = assembly and (able < needed or assembly.copies < assembly.loading.copies)
-        if assembly and (assembly.is_broken or (stuck and assembly.is_outdated)):
+        share_left = math.inf if able < needed else broadcast.collector.share_left
+        if assembly and assembly.is_overtaken(share_left):
             raise OutdatedError
         if lost_its_parities(self._shipping.shipments[broadcast.matrix_id].blocks):
             needed = len(self._roster.slots)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from coded_runtime.arrays import Array
@@ -21,6 +22,7 @@ from coded_runtime.store.matrices.matrix import Matrix, Moments
 from coded_runtime.store.reading import CannotReadError, Reading
 
 _Value = TypeVar("_Value")
+_PATIENCE = 0.2  # of a round; a long one repays a short wait for a better placement
 _MOST_RESTARTS = 20  # and one more for each worker; so workers that keep dying cannot hold a round
 
 
@@ -42,7 +44,7 @@ class ReadMatrix:
         self._blocks: StoredBlocks | None = None
         self._next: list[StoredBlocks] = []
         """The blocks of the next placement, and then whatever is to lie beside them."""
-        self._is_urgent = False
+        self._is_urgent, self._round_seconds = False, 0.0
         self.beside: Callable[[], Callable[[StoredBlocks], list[StoredBlocks]] | None] = lambda: (
             None
         )
@@ -86,13 +88,14 @@ class ReadMatrix:
             if self.freed:
                 raise InputError("this matrix has been freed; prepare it again")
             source, (urgent, self._is_urgent) = self._source, (self._is_urgent, False)
+            patience = _PATIENCE * self._round_seconds
             if self._blocks is None or source.is_outdated(self._blocks, urgent):
-                self._blocks, self._next = self._persist(source.assemble), []
+                self._blocks, self._next = self._persist(partial(source.assemble, patience)), []
             elif self._next and source.is_outdated(self._next[0], False):
                 self._next = []
             elif not self._next and source.is_outdated(self._blocks, True):
                 self._next = self._prepare_next()
-            if self._next and source.are_stored(self._next):
+            if self._next and source.are_stored(self._next, patience / 4):
                 self._blocks, self._next = self._next[0], []
             return self._blocks
 
@@ -102,12 +105,15 @@ class ReadMatrix:
         def attempt() -> _Value:
             self._check_mapped()
             try:
-                found = round_on(self.blocks())
+                blocks, started = self.blocks(), self.backend.now()
+                found = round_on(blocks)
             except ClusterError:
                 self._is_urgent = True
                 self._check_mapped()  # workers die when their file is cut short
                 raise
             self._check_mapped()
+            # A short round of another kind, such as a fetch of columns, should not count for much.
+            self._round_seconds = max(self.backend.now() - started, self._round_seconds / 2)
             return found
 
         return self._persist(attempt)

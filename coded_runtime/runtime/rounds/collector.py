@@ -46,6 +46,11 @@ class Collector:
         self.reached = len(self.replies)
         return True
 
+    @property
+    def share_left(self) -> float:
+        """About how much of the round is left. Whole replies tell nothing until they come."""
+        return 0.5
+
     def discard(self, slot: int) -> None:
         """Drop a worker's reply, to make way for its reply to another task."""
         self.replies.pop(slot, None)

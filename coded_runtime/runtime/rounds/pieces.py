@@ -85,6 +85,10 @@ class PieceCollector(Collector):
     def is_done(self) -> bool:
         return not self._layers
 
+    @property
+    def share_left(self) -> float:
+        return self.grid.rows(self._received.open) / self.grid.rows(range(len(self.grid.cells)))
+
     def asked(self, slot: int, now: float) -> None:
         """Note that a worker has just been sent all its pieces, and starts on the first."""
         self._workers[slot].since = now

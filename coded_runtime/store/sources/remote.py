@@ -36,7 +36,7 @@ _STREAMED_BYTES = 1 << 18
 _LONGEST_INDEX = 1 << 26
 _DEEPEST_INDEX = 16
 _CAUSES = {
-    r"timed? ?out": "its server has stalled",
+    r"(?<!retry_)timed? ?out": "its server has stalled",
     r"(?i)certificate": "its server's certificate is not trusted",
     r"(?i)connect|dns": "its server cannot be reached",
 }
