@@ -306,7 +306,7 @@ def test_workers_spread_again_when_a_dask_worker_returns(tmp_path):
     with dask_client(2, tmp_path) as client, Cluster.from_dask(client) as cluster:
         operator = scatter_for_all(cluster)
         client.cluster.scale(1)
-        wait_until(lambda: len(set(dask_pids(client).values())) == 1 and hosts(cluster) == [2])
+        wait_until(lambda: len(client.nthreads()) == 1 and hosts(cluster) == [2])
         client.cluster.scale(2)
         wait_until(lambda: hosts(cluster) == [1, 1])
         assert_all_answer(cluster, operator)
@@ -315,12 +315,13 @@ def test_workers_spread_again_when_a_dask_worker_returns(tmp_path):
 @pytest.mark.soak
 def test_a_range_follows_the_dask_workers_and_they_read_a_file(tmp_path):
     F, b, gamma = generate_lasso(300, 400)
-    np.save(tmp_path / "F.npy", F)
     with dask_client(1, tmp_path) as client, Cluster.from_dask(client, (1, 3)) as cluster:
-        for size in (1, 2, 1):
+        for turn, size in enumerate((1, 2, 1)):
+            np.save(path := tmp_path / f"{turn}.npy", F)  # a new file, which no cache holds
             client.cluster.scale(size)
             wait_until(lambda size=size: hosts(cluster) == [1] * size)
-            result = solve_lasso(tmp_path / "F.npy", b, gamma, cluster=cluster, read_on="workers")
+            options = {"read_on": "workers", "redundancy": 1}  # so that every worker is needed
+            result = solve_lasso(path, b, gamma, cluster=cluster, **options)
             assert_solves_lasso(result, F, b, gamma)
             assert sum(worker.rounds_used > 0 for worker in result.workers) == size
             assert result.bytes_shipped < F.nbytes / 10

@@ -296,11 +296,12 @@ class RowDesigns:
             frame.keep_whole_gram()
             self._moments = memo([frame.shifts], partial(frame.second_moments, self._side, rounds))
             frame.keep_whole_gram(self._moments[:-2, :-2])
+        everything = self._moments
 
         def remaining() -> Array:
             part = frame.with_weights(held_out, self._shards, False)
             sums = part.second_moments(self._side, rounds)
-            return np.asarray(np.subtract(self._moments, sums, out=sums))
+            return np.asarray(np.subtract(everything, sums, out=sums))
 
         sums = memo([frame.shifts, held_out], remaining)
         size, total, varies = problem.size, problem.total_weight, whole.moments.squares > 0
