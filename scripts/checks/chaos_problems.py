@@ -81,7 +81,7 @@ class Problem:
         if not path.exists() and self.sparse:
             sparse.save_npz(path, matrix if "layout" in self.options else matrix.tocsc())
         elif not path.exists():
-            np.save(path, matrix)
+            np.save(path, matrix if "layout" in self.options else np.asfortranarray(matrix))
         return f"{self.store}/{path}" if self.store else path
 
     def check(self, outcome: Any) -> None:
