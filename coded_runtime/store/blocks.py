@@ -176,7 +176,12 @@ class BlockFiles:
 
     def writer(self, source: int, panels: Iterable[Panel]) -> Callable[[Tile], None]:
         """A function that writes a tile of a source into its stripes in these panels."""
-        targets = [(self.array(p), runs) for p in panels if (runs := _stripe_runs(p, source))]
+        targets = []
+        for panel in panels:
+            if runs := _stripe_runs(panel, source):
+                # Runs can share a write only if they lie side by side along the file's lines.
+                batches = [runs] if panel.packing.by_column else [[run] for run in runs]
+                targets += [(self.array(panel), batch) for batch in batches]
         flipped = self.placement.transposed
 
         def write(tile: Tile) -> None:
