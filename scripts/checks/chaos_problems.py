@@ -38,6 +38,8 @@ class Problem:
         self.F = (3 * F if self.dtype == "int8" else F).astype(self.dtype).astype(float)
         self.b = self.F[:, :4] @ rng.uniform(1, 2, 4) + 0.3 * rng.standard_normal(len(self.F))
         self.gammas = np.abs(self.F.T @ self.b).max() * np.array([0.5, 0.25, 0.1])
+        if self.algorithm not in FEW_ROUNDS and self.kind in ("path", "cv"):
+            self.gammas = self.gammas[:2]  # each weight takes them hundreds of rounds
         self.H, self.h = self.F.T @ self.F + np.eye(shape[1]), -self.F.T @ self.b
         self.options: dict[str, Any] = {"algorithm": self.algorithm, "seed": seed}
         if self.algorithm in FEW_ROUNDS and self.kind != "qp" and rng.random() < 0.5:
