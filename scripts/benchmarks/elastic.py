@@ -224,11 +224,13 @@ def resume(args, folder):
     }
     rows = []
     for title, (shape, order, loss) in problems.items():
+        if args.only not in title:
+            continue
         F, b, _ = wide_lasso(*shape, args.seed, weights=50)
         np.save(folder / "F.npy", np.asarray(F, order=order))
         np.save(folder / "b.npy", 1.0 * (b > 0) if loss else b)
         runs = []
-        for _ in range(args.repeats * (args.only in title)):
+        for _ in range(args.repeats):
             job = ["solve", "lasso", "F.npy", "b.npy", "--cv", 5, "--count", 100, *loss]
             job += ["--listen", address := free_address(), "--workers", "2:4", "--report", "r.json"]
             job += ["--checkpoint", "c.npz", "--resume"]
@@ -253,7 +255,7 @@ def resume(args, folder):
             (whole, first), (rest, second) = seconds
             np.testing.assert_allclose(first["errors"], second["errors"], rtol=1e-3)
             runs.append((whole, rest, rest / whole, second["bytes_read"] / F.nbytes))
-        rows += [[title, *map(spread, zip(*runs, strict=True))]] * bool(runs)
+        rows.append([title, *map(spread, zip(*runs, strict=True))])
     header = ["Problem", "Whole (s)", "To finish (s)", "Share", "Read again, over the matrix"]
     table("A cross-validation whose master is killed at seven tenths", header, rows)
 
