@@ -95,6 +95,7 @@ def _add_encoding_flags(group: argparse._ActionsContainer) -> None:
 
 def file_options(args: argparse.Namespace) -> ReadOptions:
     """Check the parsed flags and gather them."""
+    read_on = getattr(args, "read_on", "master")  # a command without the flag reads it all itself
     return ReadOptions(
         header=args.header,
         index_column=args.index_column,
@@ -112,8 +113,8 @@ def file_options(args: argparse.Namespace) -> ReadOptions:
         samples_in_columns=args.samples_in_columns,
         covariates=getattr(args, "covariates", None),
         stream=True,
-        for_workers=getattr(args, "read_on", None) == "workers",
-        for_hosts=bool(getattr(args, "listen", None)) and args.read_on != "master",
+        for_workers=read_on == "workers",
+        for_hosts=bool(getattr(args, "listen", None)) and read_on != "master",
     )
 
 
