@@ -63,7 +63,7 @@ def test_a_signal_writes_the_best_iterate(lasso, number):
         workers = psutil.Process(master.pid).children()
         master.send_signal(number)
         errors = master.communicate()[1]
-    assert (master.returncode, errors.count("\n")) == (130, 1)
+    assert (master.returncode, errors.count("\n")) == (130, 1), errors
     assert [worker.is_running() for worker in workers] == [False] * 2
     check_best_iterate(lasso, "interrupted")
 

@@ -11,4 +11,4 @@ def test_the_masters_image_has_the_extra_of_every_reader_and_writer():
     needed = set(re.findall(r'require\(\s*"[\w.]+",\s*"([\w-]+)"', sources))
     assert "hdf5" in needed
     assert needed <= set(re.findall(r"[\w-]+", gathered))
-    assert '"/src[formats,plot]"' in (ROOT / "master/Dockerfile").read_text()
+    assert '"/src[formats,plot,metrics]"' in (ROOT / "master/Dockerfile").read_text()

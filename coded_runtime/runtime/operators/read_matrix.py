@@ -24,6 +24,7 @@ from coded_runtime.store.reading import CannotReadError, Reading
 _Value = TypeVar("_Value")
 _PATIENCE = 0.2  # of a round; a long one repays a short wait for a better placement
 _MOST_RESTARTS = 20  # and one more for each worker; so workers that keep dying cannot hold a round
+_CHOSEN_RESTART = 0.05  # what one counts for if it only makes use of a better placement
 
 
 class ReadMatrix:
@@ -130,9 +131,12 @@ class ReadMatrix:
         return [blocks, *(store(blocks) if (store := self.beside()) else ())]
 
     def _persist(self, attempt: Callable[[], _Value]) -> _Value:
-        for _ in range(_MOST_RESTARTS + self.backend.workers):
+        left: float = _MOST_RESTARTS + self.backend.workers
+        while left > 0:
             with contextlib.suppress(OutdatedError):
                 return attempt()
+            is_broken = self._blocks is None or self._source.is_outdated(self._blocks, False)
+            left -= 1 if is_broken else _CHOSEN_RESTART
         raise WorkersLostError(f"the workers that read {self.reading.name} keep coming and going")
 
     def _check_mapped(self) -> None:
