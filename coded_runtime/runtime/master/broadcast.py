@@ -249,9 +249,13 @@ class Broadcast:
             and member.in_flight < REQUEST_WINDOW
             and self.needs <= member.ready
             and member.state != "lost"
-            and self._transmit(member, task)
         ):
-            member.last_request, member.request_serial = task.id, member.serial
+            # It is noted first, so that Ctrl-C cannot make its reply seem unasked for.
+            before, member.last_request = member.last_request, task.id
+            if not self._transmit(member, task):
+                member.last_request = before
+                return
+            member.request_serial = member.serial
             member.in_flight += 1
             member.work.asked += self._is_timed(member)
 
