@@ -108,11 +108,8 @@ def run(args: argparse.Namespace) -> int:
     blocks = None if args.blocks is None else Path(args.blocks)
     if blocks and not (args.blocks and blocks.is_dir()):
         raise InputError(f"--blocks must be a folder that exists, not {args.blocks!r}")
-    if (
-        (may_read := bool(args.data or args.read_described))
-        and keys is None
-        and not is_local(address)
-    ):
+    may_read = bool(args.data or args.read_described)
+    if may_read and keys is None and not is_local(address):
         raise InputError(
             f"--data lets whoever answers at {address} read that data, so it needs --keys"
         )

@@ -34,6 +34,21 @@ class Faults(NamedTuple):
     name: str
     changes: tuple[Change, ...]
 
+    @classmethod
+    def none(cls, workers: int) -> Faults:
+        """A trace in which every slot has a machine from the start, and keeps it."""
+        return cls("", tuple(Change(0.0, slot, True) for slot in range(workers)))
+
+    @property
+    def up_at_start(self) -> set[int]:
+        """The slots that have a machine when the trace begins."""
+        first = {change.slot: change.is_up for change in self.changes if not change.seconds}
+        return {slot for slot, is_up in first.items() if is_up}
+
+    @property
+    def later(self) -> list[Change]:
+        return [change for change in self.changes if change.seconds]
+
 
 FaultSpec: TypeAlias = Faults | str | os.PathLike[str] | None
 

@@ -139,11 +139,11 @@ class _FewRoundSetup(Setup):
         readers = Readers(
             preferences.workers, preferences.local, elastic, redundancy, preferences.read_on
         )
-        self._reading, reason = reading, _ = plan_chunks(matrix, by_rows, readers, refusals)
+        reading, reason = plan_chunks(matrix, by_rows, readers, refusals)
+        self._reading, words = reading, []
         said = matrix.on_disk and not encoded_storage(matrix) and preferences.read_on != "master"
-        words = (
-            [f"The master reads the matrix, and not the workers: {reason}."] * said * bool(reason)
-        )
+        if said and reason:
+            words.append(f"The master reads the matrix, and not the workers: {reason}.")
         if reading is None:
             return words
         self.follows_pool, self.unprotected = True, "no second copy has been read yet"

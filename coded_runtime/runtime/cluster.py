@@ -291,9 +291,8 @@ class Cluster(Backend, ClusterMembers):
         if not (timeout := self._due_wait):
             return
         pool = self._launcher if isinstance(self._launcher, LocalPool) else None
-        count = min(needed, self.min_workers) if pool else self.min_workers
-        if self.min_workers < self.workers:
-            count = self.min_workers
+        is_fixed = self.min_workers == self.workers
+        count = min(needed, self.workers) if pool and is_fixed else self.min_workers
         self._due_wait = timeout * (count < self.min_workers)
         self.wait_for_workers(count, timeout)
         if not self._has_lingered:

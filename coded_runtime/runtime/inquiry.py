@@ -13,7 +13,7 @@ from coded_runtime.runtime.worker.link import Link
 
 
 def ask_status(address: str, keys: Keys | None, timeout: float) -> dict[str, Any]:
-    """The document that ``describe_job`` makes. The one who asks does not join the pool."""
+    """The document that ``Master.describe`` makes. The one who asks does not join the pool."""
     link, deadline = Link(address, keys), monotonic() + timeout
     try:
         while monotonic() < deadline:

@@ -12,7 +12,7 @@ from coded_runtime.extras import require
 
 _STATES = ("absent", "joining", "working", "leaving", "silent", "faulty", "lost", "spare")
 
-# For each key of ``describe_job``: the metric's name, whether it is a counter, and its help.
+# For each key of ``Master.describe``: the metric's name, whether it is a counter, and its help.
 _OF_JOB = {
     "seconds": ("uptime_seconds", False, "How long the master has run."),
     "min_workers": ("min_workers", False, "The fewest workers that the job goes on with."),
@@ -46,7 +46,7 @@ class MetricsServer:
     def __init__(self, address: tuple[str, int], describe: Callable[[], dict[str, Any]]) -> None:
         client = require("prometheus_client", "metrics", "serving metrics")
         (host, port), registry = address, client.CollectorRegistry()
-        self._describe, self._pid = describe, os.getpid()
+        self._core, self._describe, self._pid = client.metrics_core, describe, os.getpid()
         registry.register(self)
         try:
             self._server, self._thread = client.start_http_server(port, host, registry)
@@ -58,10 +58,7 @@ class MetricsServer:
 
     def collect(self) -> Iterator[Any]:
         """The metrics, as Prometheus' registry asks for them."""
-        core, job = (
-            require("prometheus_client.core", "metrics", "serving metrics"),
-            self._describe(),
-        )
+        core, job = self._core, self._describe()
 
         def family(name: str, counts: bool, about: str, labels: tuple[str, ...] = ()) -> Any:
             kind = core.CounterMetricFamily if counts else core.GaugeMetricFamily

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from coded_runtime.arrays import is_sparse
-from coded_runtime.delays.faults import Change, Faults
+from coded_runtime.delays.faults import Faults
 from coded_runtime.runtime.master.assembly import Assembly
 from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.member import Member
@@ -47,20 +47,18 @@ class SimulatedPool:
 
     def replay(self, faults: Faults | None) -> None:
         """Start a trace, with the machines that it begins with. Without one, all are there."""
-        slots = range(self._simulator.workers)
-        changes = faults.changes if faults else [Change(0.0, slot, True) for slot in slots]
+        faults = faults or Faults.none(self._simulator.workers)
         # The events of a trace have negative numbers.
         self._events = [event for event in self._events if event[1] > 0]
         heapq.heapify(self._events)
-        first = {change.slot: change.is_up for change in changes if not change.seconds}
-        for slot in slots:
-            if first.get(slot, False) != self.is_up(slot):
-                self._change(slot, not self.is_up(slot))
+        first, later = faults.up_at_start, faults.later
+        for slot in range(self._simulator.workers):
+            if (slot in first) != self.is_up(slot):
+                self._change(slot, slot in first)
             self._joined_at[slot] = -math.inf
-        for number, (seconds, slot, is_up) in enumerate(changes, -len(changes)):
-            if seconds:
-                change: Callable[[], object] = partial(self._change, slot, is_up)
-                heapq.heappush(self._events, (self._simulator.now() + seconds, number, change))
+        for number, (seconds, slot, is_up) in enumerate(later, -len(later)):
+            change: Callable[[], object] = partial(self._change, slot, is_up)
+            heapq.heappush(self._events, (self._simulator.now() + seconds, number, change))
 
     @property
     def next_event(self) -> float:

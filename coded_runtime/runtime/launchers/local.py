@@ -70,7 +70,7 @@ class LocalPool:
         self._start_seconds = _START_SECONDS + workers / usable_cores()
         self._slots = [_Slot() for _ in range(workers)]
         self._started = 0
-        self._replays = queue.SimpleQueue[tuple[Change, ...]]()
+        self._replays = queue.SimpleQueue[Faults]()
         self._changes: deque[Change] = deque()
         self._trace_start: float | None = None
         self.expected = workers
@@ -94,10 +94,9 @@ class LocalPool:
 
     def replay(self, faults: Faults | None) -> None:
         """Follow a trace, once its first machines have joined. Any thread may call it."""
-        slots = range(len(self._slots))
-        changes = faults.changes if faults else tuple(Change(0.0, slot, True) for slot in slots)
-        self.expected = sum({c.slot: c.is_up for c in changes if not c.seconds}.values())
-        self._replays.put(changes)
+        faults = faults or Faults.none(len(self._slots))
+        self.expected = len(faults.up_at_start)
+        self._replays.put(faults)
 
     @property
     def is_at_start(self) -> bool:
@@ -123,11 +122,10 @@ class LocalPool:
     def _follow_trace(self, working: frozenset[str]) -> None:
         while not self._replays.empty():
             self._trace_start = None
-            changes = self._replays.get()
-            first = {change.slot: change.is_up for change in changes if not change.seconds}
-            self._changes = deque(change for change in changes if change.seconds)
+            faults = self._replays.get()
+            first, self._changes = faults.up_at_start, deque(faults.later)
             for number, slot in enumerate(self._slots):
-                self._want(slot, first.get(number, False))
+                self._want(slot, number in first)
         if self._trace_start is None:
             if all(slot.name in working for slot in self._slots if slot.is_wanted):
                 self._trace_start = time.monotonic()

@@ -33,12 +33,16 @@ class _OnDemand(Matrix):
         return self._load()
 
     @property
+    def _is_loaded(self) -> bool:
+        return "loaded" in vars(self)
+
+    @property
     def entries(self) -> int:
         return self.loaded.entries
 
     @property
     def whole_source(self) -> Any:
-        return self.loaded.whole_source if "loaded" in vars(self) else None
+        return self.loaded.whole_source if self._is_loaded else None
 
     @cached_property
     def largest(self) -> float:
@@ -146,10 +150,6 @@ class UnreadSparseMatrix(_OnDemand):
 
     def __repr__(self) -> str:
         return f"<sparse matrix of shape {self.shape} from {self.source.name}>"
-
-    @property
-    def _is_loaded(self) -> bool:
-        return "loaded" in vars(self)
 
 
 class _Adjusted(_OnDemand):
