@@ -1,7 +1,7 @@
 """A matrix whose chunks the workers have read for themselves, and the rounds that run on them.
 
 Who holds which chunk may change during a job, as second copies arrive and workers come and go. Each
-round runs under one placement, and starts again only if that placement breaks. The next placement
+round runs under one placement, and starts again if that breaks or is overtaken. The next placement
 is made ready meanwhile, so that no round waits for it.
 """
 
