@@ -12,6 +12,7 @@ import pytest
 
 from coded_runtime import ConvergenceWarning, load_model
 from coded_runtime.io.atomic import atomic_write
+from coded_runtime.io.checkpoint import read_checkpoint
 from tests.support import COMMAND, call_cli, running, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux and a shell")
@@ -67,13 +68,15 @@ def test_a_full_disk_under_a_workbook_gets_one_line(tmp_path):
 
 
 ENDLESS = ["--scheme", "mds", "--tol", 0, "--delay", "exp:0.02", "--checkpoint", "run.npz"]
+ENDLESS += ["--checkpoint-interval", 0]
 
 
 def interrupt(folder, *flags, signals=(signal.SIGTERM,), **options):
     (scratch := folder / "scratch").mkdir(exist_ok=True)
     env = os.environ | {"TMPDIR": str(scratch)}
     with running(*SOLVE, *ENDLESS, *flags, cwd=folder, env=env, **options) as process:
-        wait_until((folder / "run.npz").exists)
+        wait_until((path := folder / "run.npz").exists)
+        wait_until(lambda: read_checkpoint(path).series[0].iterations)  # so it has an iterate
         for number in signals:
             process.send_signal(number)
         _, errors = process.communicate(timeout=60)
@@ -107,8 +110,6 @@ def test_an_unfinished_fit_never_replaces_a_good_model_and_says_what_it_is(tmp_p
 
 
 def test_interrupted_folds_write_what_they_have_and_say_what_they_lack(tmp_path):
-    from coded_runtime.io.checkpoint import read_checkpoint
-
     rng = np.random.default_rng(0)
     np.save(tmp_path / "F.npy", F := rng.standard_normal((200, 2000)))
     np.save(tmp_path / "b.npy", F[:, :150] @ rng.standard_normal(150))

@@ -24,7 +24,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
     path = tmp_path / "c.npz"
     solve_lasso_path(F, b, [2.5, 0.5], workers=0, checkpoint=path)
     whole = path.read_bytes()
-    for place in range(0, len(whole), 7):
+    for place in range(0, len(whole), 3):
         flipped = whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :]
         for damaged in (whole[:place], flipped):
             path.write_bytes(damaged)

@@ -176,12 +176,14 @@ def test_the_cache_outlives_its_workers_and_is_checked(folder, tmp_path):
 def test_a_source_that_changes_is_never_mixed(hosts, folder, store, url, validator, checks):
     _, b, gamma = saved(folder, "F")
     store.validator, store.checks_tags, served = validator, checks, iter(range(10_000))
+    in_turn = threading.Lock()  # or the others could read all of the old file during the change
 
     def change(handler):
-        if is_chunk(handler) and next(served) == 4:
-            (folder / "new").mkdir()
-            saved(folder / "new", "F", seed=1)
-            os.replace(folder / "new" / "F.npy", folder / "F.npy")
+        with in_turn:
+            if is_chunk(handler) and next(served) == 4:
+                (folder / "new").mkdir()
+                saved(folder / "new", "F", seed=1)
+                os.replace(folder / "new" / "F.npy", folder / "F.npy")
 
     store.before = change
     with pytest.raises(InputError, match=r"F\.npy changed while it was read"):
