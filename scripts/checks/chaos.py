@@ -34,11 +34,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
 from chaos_faults import (
     CACHE_FOLDER,
+    CACHES,
     ELASTIC_FAULTS,
     FAULTS,
     FEWEST,
@@ -54,6 +56,8 @@ from chaos_faults import (
 from chaos_problems import FEW_ROUNDS, Problem
 
 from coded_runtime import ConvergenceWarning, InputError, WorkersLostError
+from coded_runtime.fit.driver import Job
+from coded_runtime.io.checkpoint import read_checkpoint
 from coded_runtime.machine import blas_environment
 
 HANG_SECONDS = 180
@@ -90,6 +94,11 @@ class Run:
             (event(str(rng.choice(PHASES))), str(rng.choice(faults)), *rng.random(2))
             for _ in range(rng.integers(1, 5))
         ]
+        # Few runs can meet these two faults at all, so half of those that can are given one.
+        is_read = self.elastic and self.problem.is_read
+        for fault, applies in (STORE, self.problem.store), (CACHES, self.by_hand):
+            if is_read and applies and rng.random() < 0.5:
+                self.faults.append((event(str(rng.choice(PHASES))), fault, *rng.random(2)))
         # Every solve has a first round, and two blocks to ship; later events may never come.
         (phase, number), *rest = self.faults[0]
         self.faults[0] = ((phase, min(number, 3 if phase == SET_UP else 0)), *rest)
@@ -141,18 +150,15 @@ class Run:
         pool.start_master()
         assert code in (0, -signal.SIGKILL), f"the first master ended with {code}"
         pool.faults[f"master killed in {self.master_dies_at[0]}"] += bool(code)
-        done = _iterations(checkpoint)
-        result = self.solve(pool, checkpoint=checkpoint, resume=True)
+        saved = read_checkpoint(checkpoint).series if checkpoint.exists() else []
+        with mock.patch.object(Job, "_run_solve", autospec=True, side_effect=Job._run_solve) as run:
+            result = self.solve(pool, checkpoint=checkpoint, resume=True)
         checkpoint.unlink()
-        assert getattr(result, "iterations", done) >= done, "it did not resume from its checkpoint"
+        left = self.problem.solves - sum(len(series.finished) for series in saved)
+        assert run.call_count == left, f"it ran {run.call_count} solves, where {left} were left"
+        if self.problem.solves == 1 and saved:
+            assert result.iterations >= (saved[0].iterations or 0), "it began afresh"
         return result
-
-
-def _iterations(checkpoint: Path) -> int:
-    if not checkpoint.exists():
-        return 0
-    with np.load(checkpoint) as stored:
-        return int(stored["iterations"])
 
 
 def run_shard(seeds: list[int], host: str, store: Any) -> None:

@@ -63,6 +63,11 @@ class Problem:
         form += " file of" * self.is_read
         return f"{form} {self.dtype} {self.kind}, {self.algorithm}" + f" ({scheme})" * bool(scheme)
 
+    @property
+    def solves(self) -> int:
+        """How many solves the job has in all."""
+        return {"path": len(self.gammas), "cv": (FOLDS + 1) * len(self.gammas)}.get(self.kind, 1)
+
     def solve(self, **options: Any) -> Any:
         options |= self.options
         narrow = self.F.astype(self.dtype)

@@ -153,6 +153,16 @@ def test_a_worker_may_be_lost_in_each_kind_of_round(path, before_round, number, 
     assert sum(result.rounds.values()) == 3
 
 
+def test_a_checked_round_ends_when_most_of_its_witnesses_turn_out_to_be_lost(before_round):
+    """The one worker that replies has sent all its cells, so only the losses can end the wait."""
+    with pool_with(workers=3, heartbeat_timeout=1.0) as cluster:
+        pids = [int(name.rpartition(":")[2]) for name in cluster.names[:2]]
+        rounds = before_round(2, lambda _: [os.kill(pid, signal.SIGSTOP) for pid in pids])
+        result = cr.solve_lasso(F, B, GAMMA, cluster=cluster, redundancy=3)
+    assert rounds[2][1], "the round is a checked one"
+    assert_solves_lasso(result, F, B, GAMMA)
+
+
 def test_the_loss_of_both_holders_of_a_shard_is_reported(before_round):
     with pool_with(wait_timeout=0.1) as cluster:
         pids = [int(name.rpartition(":")[2]) for name in cluster.names[:2]]

@@ -133,6 +133,9 @@ class Broadcast:
         """Do whatever is due by the clock, and say in how many seconds to call again."""
         return math.inf
 
+    def on_tick(self) -> None:
+        """Take note of workers that have come or gone. Whole replies need no new plan for that."""
+
     def may_interrupt(self, current: Broadcast | None) -> bool:
         """Whether this round may cancel the ``current`` one. Polled rounds take turns."""
         if current is None or not self._started:

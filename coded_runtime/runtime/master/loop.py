@@ -323,4 +323,6 @@ class Loop:
         self._let_go(now)
         self.free_released()
         self.shipping.prune()
+        if (current := self.broadcast()) is not None:
+            current.on_tick()
         return True

@@ -20,6 +20,8 @@ class PieceBroadcast(Broadcast):
     """A round in pieces. Every worker keeps its task to the end, since it may be asked to help."""
 
     collector: PieceCollector | LineCollector
+    _planned_without: Collection[int] = frozenset()
+    """The slots that were absent when the collector last made its plan."""
 
     def resume(self) -> None:
         self.collector.paced = self._requests.model.is_spread
@@ -30,11 +32,16 @@ class PieceBroadcast(Broadcast):
         if not self._started or collector.wake == math.inf:
             return math.inf
         if (now := perf_counter() - self._started) >= collector.wake:
-            absent = [slot for slot in self._tasks if not self._at_work(slot)]
+            absent = self._planned_without = self._absent()
             kept = self._shipment.blocks
             kept.miss_parities(collector.advance(now, absent, kept.has_parities()))
             self._amend()
         return collector.wake - now
+
+    def on_tick(self) -> None:
+        # A collector with no timer set would otherwise wait for ever for a worker that has gone.
+        if self._tasks and self._absent() != self._planned_without:
+            self.collector.wake = 0.0
 
     def on_reply(self, member: Member, reply: m.ReplyFields, now: float) -> None:
         super().on_reply(member, reply, now)
@@ -66,6 +73,9 @@ class PieceBroadcast(Broadcast):
     def _is_timed(self, member: Member) -> bool:
         collector, slot = self.collector, member.slot or 0
         return isinstance(collector, PieceCollector) and bool(collector.grid.usual[slot])
+
+    def _absent(self) -> set[int]:
+        return {slot for slot in self._tasks if not self._at_work(slot)}
 
     def _at_work(self, slot: int) -> Member | None:
         """The worker that has this slot's task, if one does."""

@@ -124,7 +124,8 @@ class SumCollector(PieceCollector):
         super().advance(now, absent)
         sums, finished = self._received, [seconds for _, seconds, _, _ in self.log]
         late = math.inf
-        if 2 * len(finished) >= len(self._workers) - len(absent):
+        busy = [slot for slot, own in enumerate(self.grid.usual) if own and slot not in absent]
+        if 2 * len(finished) >= len(busy):
             late = max(_OVERDUE * statistics.median(finished or [now]), self._patience)
         for number, (sender, _) in sums.unconfirmed.items():
             others = self.grid.cells[number].part.holders.keys() - {sender} - set(absent)
