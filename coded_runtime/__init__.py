@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from coded_runtime.api.lasso import solve_lasso_targets as solve_lasso_targets
     from coded_runtime.api.qp import solve_qp as solve_qp
     from coded_runtime.coding.code import LayeredCode as LayeredCode
+    from coded_runtime.delays.models import per_row as per_row
     from coded_runtime.errors import ClusterError as ClusterError
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
     from coded_runtime.errors import InfeasibleError as InfeasibleError
@@ -55,6 +56,7 @@ _MODULE_OF = {
     "load_model": "io.models.model",
     "load_qp": "io.programmes",
     "open_matrix": "api.folders",
+    "per_row": "delays.models",
     "prox": "fit.prox",
     "reading_progress": "store.sources.progress",
     "solve_lasso": "api.lasso",

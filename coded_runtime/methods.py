@@ -7,9 +7,22 @@ from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import LOSSES, register_loss
 from coded_runtime.paper.algorithms import Algorithm
 from coded_runtime.paper.planner import SCHEMES
-from coded_runtime.paper.schemes import Scheme
+from coded_runtime.paper.schemes import Costs, GradientScheme, Layers, Scheme
+from coded_runtime.runtime.operators.operator import OwnCode
 
-__all__ = ["ALGORITHMS", "LOSSES", "SCHEMES", "Algorithm", "Loss", "Scheme", "register"]
+__all__ = [
+    "ALGORITHMS",
+    "LOSSES",
+    "SCHEMES",
+    "Algorithm",
+    "Costs",
+    "GradientScheme",
+    "Layers",
+    "Loss",
+    "OwnCode",
+    "Scheme",
+    "register",
+]
 
 
 def register(method: Scheme | Algorithm | FewRounds | Loss) -> None:

@@ -17,9 +17,10 @@ from coded_runtime.fit.solver import FewRounds, Setup
 from coded_runtime.fit.storage import few_round_setup
 from coded_runtime.fit.working_set import WorkingSet
 from coded_runtime.paper.algorithms import Admm, Algorithm, Fista, Ista
+from coded_runtime.paper.first_order import FirstOrderMethod
 from coded_runtime.paper.method import LayeredMethod
 from coded_runtime.paper.planner import SCHEMES, Planner, code_of_scheme
-from coded_runtime.paper.schemes import Scheme
+from coded_runtime.paper.schemes import GradientScheme, Scheme
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.store.reading import CannotReadError
 
@@ -71,20 +72,20 @@ def make_setup(
 ) -> Setup:
     """Check that an algorithm can solve a problem, and set it up. None is the automatic choice."""
     chosen = algorithm or _automatic_algorithm(problem, penalty, preferences, scheme)
-    if isinstance(problem, Likelihood) and not (
-        isinstance(chosen, FewRounds) and chosen.takes_losses
-    ):
-        raise InputError(
-            f"{chosen.name} needs the squared loss; "
-            f"the {problem.loss.name} loss takes {WorkingSet.name} or {Metric.name}"
-        )
     if isinstance(chosen, Algorithm):
         if preferences.layout != AUTO:
             raise InputError(f"{chosen.name} stores layers, so it takes no layout")
         CannotReadError(f"{chosen.name} stores layers that the master makes").raise_if_asked(
             preferences.read_on
         )
+        if isinstance(problem, Likelihood) or isinstance(scheme, GradientScheme):
+            return FirstOrderMethod(problem, penalty, Planner(preferences, chosen, scheme))
         return LayeredMethod(problem, Planner(preferences, chosen, scheme))
+    if isinstance(problem, Likelihood) and not chosen.takes_losses:
+        raise InputError(
+            f"{chosen.name} needs the squared loss; "
+            f"the {problem.loss.name} loss takes {WorkingSet.name} or {Metric.name}"
+        )
     if objection := chosen.objection(penalty):
         raise InputError(f"{chosen.name} {objection}")
     code = partial(code_of_scheme, scheme, problem.matrix, preferences) if scheme else None
@@ -95,6 +96,8 @@ def _automatic_algorithm(
     problem: Problem, penalty: Penalty, preferences: Preferences, scheme: Scheme | None
 ) -> Algorithm | FewRounds:
     """Choose the algorithm with the fewest expected rounds, or FISTA if a code was named."""
+    if isinstance(scheme, GradientScheme):
+        return LAYERED_DEFAULT
     if not problem.quadratic:
         return ALGORITHMS[WorkingSet.name]
     layered = preferences.names_a_code and preferences.layout == AUTO

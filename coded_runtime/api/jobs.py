@@ -11,6 +11,7 @@ import numpy as np
 
 from coded_runtime.api.choices import make_setup
 from coded_runtime.api.options import Settings
+from coded_runtime.api.progress import shown_in_notebook
 from coded_runtime.api.resuming import Resumable
 from coded_runtime.arrays import as_vector
 from coded_runtime.errors import ConvergenceWarning, WorkersLostError
@@ -20,22 +21,31 @@ from coded_runtime.fit.plan import Preferences
 from coded_runtime.fit.problems.problem import Problem, check_magnitude
 from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.fit.solver import Setup
+from coded_runtime.io.atomic import check_distinct
+from coded_runtime.io.timelines import recording
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.cluster import Cluster
 from coded_runtime.runtime.rounds.activity import announce
 
 
-def open_job(problem: Problem, penalty: Penalty, settings: Settings, started: float) -> Job:
+@contextlib.contextmanager
+def open_job(
+    problem: Problem, penalty: Penalty, settings: Settings, started: float
+) -> Iterator[Job]:
     """Start the workers and ship the matrix, for penalties of the kind of ``penalty``."""
 
     def setup(problem: Problem, preferences: Preferences) -> Setup:
         named = settings.algorithm, settings.scheme
         return make_setup(problem, preferences, penalty, *named, settings.prepared)
 
-    backend = partial(open_backend, settings)
-    return Job(
-        problem, settings.preferences, settings.controls, setup, backend, started, settings.names
-    )
+    backend, preferences = partial(open_backend, settings), settings.preferences
+    check_distinct([settings.timeline, settings.checkpoint], [])
+    with (
+        recording(settings.timeline, started),
+        shown_in_notebook(settings.controls) as controls,
+        Job(problem, preferences, controls, setup, backend, started, settings.names) as job,
+    ):
+        yield job
 
 
 @contextlib.contextmanager

@@ -174,6 +174,7 @@ def solve_lasso_path(
         weights = checkpoint.gammas(lambda: grid.gammas(terms, problem, job))
         order = np.argsort(-weights, kind="stable")
         series = Series(problem, lambda _: terms.along(problem, weights[order]), start)
+        series.length = len(weights)
         checkpoint.solve(job, [series])
     warn_if_short(series.results, stacklevel=3)
     return [series.results[place] for place in np.argsort(order)]

@@ -17,7 +17,7 @@ from coded_runtime.delays.faults import parse_faults
 from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
 from coded_runtime.fit.driver import Controls
-from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB, Preferences
+from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB, Preferences, as_replies
 from coded_runtime.fit.result import Progress
 from coded_runtime.fit.solver import FewRounds
 from coded_runtime.fit.storage import shares_files
@@ -74,6 +74,8 @@ class SolveOptions(ClusterOptions, total=False):
     scheme: str
     algorithm: str
     redundancy: float | None
+    replies: int | None
+    """How many replies a round waits for. It sets the redundancy to what that takes."""
     config: Sequence[int] | str | None
     schedule: Sequence[tuple[int | str, int | None]] | str | None
     transpose: str
@@ -90,6 +92,8 @@ class SolveOptions(ClusterOptions, total=False):
     checkpoint_interval: float
     resume: str | os.PathLike[str] | bool | None
     """A checkpoint to start from, or True for ``checkpoint`` if that file exists."""
+    timeline: str | os.PathLike[str] | None
+    """A file for the whole job's timeline, in the Trace Event format that Perfetto opens."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,7 @@ class Settings:
     """The matrix, if the solve was given its path."""
     names: list[str] | None = None
     """The names of that matrix's columns."""
+    timeline: Path | None = None
 
     def matrix(self, data: Any, name: str) -> Any:
         """The matrix that a solve's first argument stands for."""
@@ -185,6 +190,7 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
         resume=_resume_path(given.get("resume", False), checkpoint),
         opened=opened,
         names=names,
+        timeline=_as_path(given["timeline"], "timeline") if "timeline" in given else None,
     )
 
 
@@ -213,6 +219,9 @@ def _preferences(
         min_workers=least if least < most else None,
         scheme=scheme.name if scheme else None,
         redundancy=None if redundancy is None else as_number(redundancy, "redundancy", 1.0),
+        replies=as_replies(
+            given.get("replies"), most, {"redundancy": redundancy, "config": config}
+        ),
         config=config,
         transpose=_one_of(given.get("transpose", AUTO), "transpose", TRANSPOSES),
         layout=as_layout(given.get("layout", AUTO)),

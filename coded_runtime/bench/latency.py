@@ -15,6 +15,7 @@ from scipy.special import bdtrc
 
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.bench.rounds import Rounds, time_rounds
+from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.errors import ClusterError, DecodeError, InputError
 from coded_runtime.machine import available_memory
@@ -30,6 +31,7 @@ _FALSE_ALARM = 1e-3
 _SLOW_FACTOR = 1.5
 _SLOW_SECONDS = 1e-3  # the order of the broadcast alone explains smaller differences
 _PERIODS = 4
+_PAUSE_SECONDS, _PAUSE_FACTOR, _FEWEST_PAUSES, _PAUSED_SHARE = 0.02, 5.0, 3, 0.25
 _STALL_SECONDS, _STALL_FACTOR = 0.25, 20.0
 
 
@@ -46,12 +48,15 @@ class Workload:
     seed: int = 0
     scheme_rounds: int = 0
     """How many rounds are timed for each of the schemes uncoded, mds and partial."""
+    redundancy: float = DEFAULT_REDUNDANCY
+    """The storage bound of those schemes."""
 
     def check(self, workers: int) -> None:
         for name in ("rounds", "rows", "columns"):
             as_count(getattr(self, name), name, 1)
         as_count(self.coded_rounds, "coded rounds")
         as_count(self.scheme_rounds, "scheme rounds")
+        as_number(self.redundancy, "redundancy", 1.0)
         as_number(self.round_timeout, "the round timeout", strict=True)
         entries = 5 * self.rows * self.columns + 8 * self.rounds + self.coded_rounds
         if (needed := 8 * workers * entries) > available_memory():
@@ -135,7 +140,8 @@ def measure_latency(
         present = not any(map(blocks.absence, range(workers)))
         if workload.scheme_rounds and reliable == workers and present:
             matrix = np.tile(block, (workers, 1))
-            schemes = time_rounds(cluster, matrix, workload.scheme_rounds, workload.seed, advance)
+            rounds, bound = workload.scheme_rounds, workload.redundancy
+            schemes = time_rounds(cluster, matrix, rounds, workload.seed, advance, redundancy=bound)
     except ClusterError as error:
         if not done:
             raise
@@ -231,6 +237,16 @@ class Stall(NamedTuple):
     seconds: float
 
 
+class Pauses(NamedTuple):
+    """The replies of a worker that took far longer than its usual ones, again and again."""
+
+    times: int
+    seconds: float
+    """The median length of one."""
+    share: float
+    """Their share of the time of all rounds."""
+
+
 class WorkerSummary(NamedTuple):
     worker: int
     name: str | None
@@ -241,6 +257,7 @@ class WorkerSummary(NamedTuple):
     delay: TimeStatistics
     transport: TimeStatistics
     stalls: list[Stall]
+    pauses: Pauses | None
 
 
 class WaitSummary(NamedTuple):
@@ -265,7 +282,7 @@ def time_statistics(seconds: Array) -> TimeStatistics:
 
 
 def summarise_workers(data: Latencies) -> list[WorkerSummary]:
-    slow, summaries = slow_workers(data.total), []
+    slow, pauses, summaries = slow_workers(data.total), pausing_workers(data.total), []
     for slot, name in enumerate(data.names):
         times = data.total[:, slot]
         missed = int(np.isnan(times).sum())
@@ -274,9 +291,8 @@ def summarise_workers(data: Latencies) -> list[WorkerSummary]:
         limit = max(_STALL_SECONDS, _STALL_FACTOR * total.p50)
         stalls = [Stall(int(k), float(times[k])) for k in np.flatnonzero(times > limit)]
         throughout = slot in slow and 2 * missed < len(times)  # or else it was gone, not slow
-        summaries.append(
-            WorkerSummary(slot, name, missed, throughout, total, compute, delay, transport, stalls)
-        )
+        found = total, compute, delay, transport, stalls, pauses.get(slot)
+        summaries.append(WorkerSummary(slot, name, missed, throughout, *found))
     return summaries
 
 
@@ -318,3 +334,22 @@ def slow_workers(times: Array) -> list[int]:
         and bdtrc(later[:, slot].sum() - 1, rounds, 0.5) < _FALSE_ALARM / workers**2
         and all(part.mean() > 0.5 for part in np.array_split(later[:, slot], _PERIODS))
     ]
+
+
+def pausing_workers(times: Array) -> dict[int, Pauses]:
+    """Find the workers that are usually quick, but are held up for much of the time.
+
+    Every round waits for such a worker, so few of its replies are slow, and its median hides them.
+    It must pause far more often than the typical worker does.
+    """
+    times = np.nan_to_num(times)
+    usual = np.maximum(np.median(times, axis=0), np.median(times))
+    paused = times > np.maximum(_PAUSE_FACTOR * usual, usual + _PAUSE_SECONDS)
+    counts, found = paused.sum(axis=0), {}
+    shares = (times * paused).sum(axis=0) / (times.max(axis=1).sum() or 1.0)
+    for slot in np.flatnonzero((counts >= _FEWEST_PAUSES) & (shares >= _PAUSED_SHARE)).tolist():
+        typical = np.median(np.delete(counts, slot)) if len(counts) > 1 else 0.0
+        if counts[slot] > 3 * typical + 2 * math.sqrt(typical):
+            length = float(np.median(times[paused[:, slot], slot]))
+            found[slot] = Pauses(int(counts[slot]), length, float(shares[slot]))
+    return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,20 +16,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MS = 1e3
-_ELL = r"$\ell$"  # a plain one looks like a capital I
-_PARTS = {"compute": figures.GREEN, "delay": figures.ORANGE, "transport": figures.SKY}
+_ELL = "\N{SCRIPT SMALL L}"  # a plain one looks like a capital I
+_PARTS = {
+    "compute": (figures.GREEN, ""),
+    "delay": (figures.ORANGE, "//////"),
+    "transport": (figures.PALE, ""),
+}
 
 
-def latency_figure(data: Latencies, title: str) -> Figure:
-    figure = figures.new_figure(12, 8)
-    figure.suptitle(title, parse_math=False, wrap=True)
-    tails, waits, heat, parts = figure.subplots(2, 2).flat
-    _draw_tails(tails, data)
-    _draw_waits(waits, data)
-    _draw_heat_map(figure, heat, data)
-    _draw_parts(parts, data)
-    for axis in (waits.xaxis, heat.xaxis, heat.yaxis, parts.xaxis):
-        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+@figures.styled
+def latency_figure(data: Latencies, title: str, panels: Sequence[str] | None = None) -> Figure:
+    known = {"tails": _draw_tails, "waits": _draw_waits, "replies": _draw_heat_map}
+    known["parts"] = _draw_parts
+    chosen = figures.choose_panels(panels, [*known], [*known])
+    figure, all_axes = figures.new_figure([0.9 * figures.PANEL_INCHES] * len(chosen), title)
+    for name, axes in zip(chosen, all_axes, strict=True):
+        known[name](axes, data)
+        if name != "tails":
+            axes.locator_params("both" if name == "replies" else "x", integer=True, min_n_ticks=1)
     return figure
 
 
@@ -38,19 +43,22 @@ def _draw_tails(axes: Axes, data: Latencies) -> None:
         seen = np.sort(seconds[np.isfinite(seconds)])
         axes.step(_MS * seen, 1 - np.arange(len(seen)) / seconds.size, where="pre", **style)
 
-    slow = [row.worker for row in summarise_workers(data) if row.slow]
+    slow = [row.worker for row in summarise_workers(data) if row.slow or row.pauses]
     others = [slot for slot in range(data.workers) if slot not in slow]
-    kinds = ((others, "one worker", figures.GREY), (slow, "a slow worker", figures.VERMILION))
-    for slots, label, colour in kinds:
+    kinds = (
+        (others, "one worker", figures.GREY, "-"),
+        (slow, "a slow worker", figures.VERMILION, ":"),
+    )
+    for slots, label, colour, dashes in kinds:
         for slot in slots:
             name = label if slot == slots[0] else None
-            tail(data.total[:, slot], color=colour, linewidth=0.9, label=name)
-    tail(data.total, color=figures.BLUE, linewidth=2, label="all replies")
+            tail(data.total[:, slot], color=colour, linewidth=0.7, linestyle=dashes, label=name)
+    tail(data.total, color=figures.BLUE, linewidth=1.5, label="all replies")
     tail(data.waits[:, -1], color=figures.BLACK, linestyle="--", label="a round's last reply")
-    axes.set(xscale="log", yscale="log")
-    figures.plain_log_labels(axes.xaxis)
-    figures.label_axes(axes, "reply time (ms)", "share that took this long or longer", "Tails")
-    axes.legend(loc="lower left", frameon=False)
+    figures.log_scale(axes.xaxis)
+    figures.log_scale(axes.yaxis)
+    figures.label_axes(axes, "reply time (ms)", "share at least so slow", "Tails")
+    axes.legend(loc="best")
 
 
 def _draw_waits(axes: Axes, data: Latencies) -> None:
@@ -72,17 +80,17 @@ def _draw_waits(axes: Axes, data: Latencies) -> None:
     title = "Wait against the number of replies"
     figures.label_axes(axes, f"replies waited for, {_ELL}", "mean wait (ms)", title)
     axes.set_ylim(bottom=0)
-    axes.legend(frameon=False)
+    axes.legend()
 
 
-def _draw_heat_map(figure: Figure, axes: Axes, data: Latencies) -> None:
+def _draw_heat_map(axes: Axes, data: Latencies) -> None:
     times = _MS * data.total.T
     low, high = np.nanpercentile(times, [1, 100])
     image = axes.imshow(
         times, aspect="auto", cmap="viridis", norm="log", vmin=low, vmax=max(high, 2 * low)
     )
     image.set_interpolation("nearest")
-    figures.plain_log_labels(figure.colorbar(image, ax=axes, label="reply time (ms)").ax.yaxis)
+    figures.log_scale(axes.figure.colorbar(image, ax=axes, label="reply time (ms)").ax.yaxis)
     blank = " (white: none came)" if np.isnan(times).any() else ""
     figures.label_axes(axes, "round", "worker", f"Every reply{blank}")
     axes.grid(False)
@@ -90,10 +98,10 @@ def _draw_heat_map(figure: Figure, axes: Axes, data: Latencies) -> None:
 
 def _draw_parts(axes: Axes, data: Latencies) -> None:
     rows, bottom = summarise_workers(data), np.zeros(data.workers)
-    for part, colour in _PARTS.items():
+    for part, (colour, hatch) in _PARTS.items():
         heights = _MS * np.nan_to_num([getattr(row, part).mean for row in rows])
-        axes.bar(range(data.workers), heights, bottom=bottom, color=colour, label=part)
+        axes.bar(range(data.workers), heights, bottom=bottom, color=colour, hatch=hatch, label=part)
         bottom = bottom + heights
-    axes.set_ylim(0, 1.18 * bottom.max())
+    axes.set_ylim(0, 1.3 * bottom.max())
     figures.label_axes(axes, "worker", "mean reply time (ms)", "Where the time goes")
-    axes.legend(loc="upper center", ncols=len(_PARTS), frameon=False)
+    axes.legend(loc="upper center", ncols=len(_PARTS), handlelength=1.2)

@@ -4,73 +4,69 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.bench import figures
-from coded_runtime.errors import InputError
-from coded_runtime.extras import require
+from coded_runtime.bench.span_plots import draw_timeline, timeline_height
 from coded_runtime.fit.cross_validation import CrossValidation
 from coded_runtime.fit.result import Result
-from coded_runtime.io.atomic import FilePath, check_writable
+from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.timelines import Tracks
+from coded_runtime.views import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FORMATS = (".png", ".svg", ".pdf")
-_MOST_DOTS = 60
+_MOST_DOTS = 20
+_LONGEST_NAME = 30
 _MOST_LINES = 500
 
 
-def check_plot_path(path: FilePath) -> None:
-    """Raise InputError unless a figure can be drawn to ``path``."""
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise InputError(f"cannot draw {path}: its name must end in {', '.join(_FORMATS)}")
-    check_writable(path)
-    require("matplotlib", "plot", "drawing a plot")
+def plot_runs(runs: Mapping[str, Result], path: FilePath, tracks: Tracks | None = None) -> None:
+    """Draw the gap of each labelled run against its solve time, and the job's timeline if given."""
+    figures.save_figure(runs_figure(runs, tracks), path)
 
 
-def plot_runs(runs: Mapping[str, Result], path: FilePath) -> None:
-    """Draw the gap of each labelled run against its solve time."""
-    figures.save_figure(runs_figure(runs), path)
-
-
-def runs_figure(runs: Mapping[str, Result]) -> Figure:
-    figure = figures.new_figure(7.5, 4.8)
-    axes = figure.subplots()
-    axes.set_yscale("log")
-    schemes: list[str] = []
-    for label, result in runs.items():
-        style = figures.line_style(schemes.count(result.scheme))
-        schemes.append(result.scheme)
-        _draw_run(axes, label, result, style)
+@figures.styled
+def runs_figure(runs: Mapping[str, Result], tracks: Tracks | None = None) -> Figure:
+    figure, (axes,) = _figure([figures.PANEL_INCHES], tracks, 2 * len(runs))
+    for number, (label, result) in enumerate(runs.items()):
+        _draw_run(axes, label, result, figures.scheme_style(result.scheme, number))
+    figures.log_scale(axes.yaxis)
     criteria = " or ".join(dict.fromkeys(result.criterion for result in runs.values()))
     figures.label_axes(axes, "solve time (s)", criteria, "Progress of the solve")
     longest = max((result.solve_seconds for result in runs.values()), default=0.0)
     axes.set_xlim(0, 1.04 * longest or 1.0)
-    figure.legend(loc="outside lower center", frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center")
     return figure
 
 
-def _draw_run(axes: Axes, label: str, result: Result, style: str) -> None:
-    colour = figures.colour_of(result.scheme)
+def _figure(heights: list[float], tracks: Tracks | None, lines: int) -> tuple[Figure, list[Axes]]:
+    """Make a figure with these panels. A timeline is drawn below them."""
+    below = [timeline_height(tracks)] if tracks else []
+    figure, panels = figures.new_figure(heights + below, legend_lines=lines)
+    if tracks:
+        draw_timeline(panels.pop(), tracks)
+    return figure, panels
+
+
+def _draw_run(axes: Axes, label: str, result: Result, style: dict[str, Any]) -> None:
+    colour = style["color"]
     # The answer always has a gap, even when no round was exact.
     points = [(c.seconds, c.gap) for c in result.history] + [(result.solve_seconds, result.gap)]
     points = [(seconds, gap) for seconds, gap in points if math.isfinite(gap)]
     name = label if label == result.scheme else f"{label} ({result.scheme})"
-    verdict = f"{name}: {result.status}, gap {result.gap:.2g} at {result.solve_seconds:.3g} s"
+    verdict = f"{name}: {result.status},\ngap {result.gap:.2g} at {result.solve_seconds:.3g} s"
     axes.plot(
         [seconds for seconds, _ in points],
         [max(gap, figures.ERROR_FLOOR) for _, gap in points],
-        color=colour,
-        linestyle=style,
-        marker="o" if len(points) <= _MOST_DOTS else "",
-        markersize=4,
-        label=verdict if result.history else f"{verdict}, with no exact round",
+        markevery=1 + len(points) // _MOST_DOTS,
+        label=verdict if result.history else f"{verdict},\nwith no exact round",
+        **style,
     )
     if result.gap <= 0:  # a logarithmic axis has no zero
         axes.plot(result.solve_seconds, figures.ERROR_FLOOR, "v", color=colour, clip_on=False)
@@ -84,23 +80,24 @@ def _draw_run(axes: Axes, label: str, result: Result, style: str) -> None:
             xytext=(3, 0),
             textcoords="offset points",
             rotation=90,
-            fontsize="small",
         )
 
 
+@figures.styled
 def path_figure(
     results: Sequence[Result],
     fit: CrossValidation | None,
     names: Sequence[str] | None,
+    tracks: Tracks | None = None,
 ) -> Figure:
-    figure = figures.new_figure(7.5 if fit is None else 12, 4.8)
-    panels = figure.subplots(1, 1 if fit is None else 2, squeeze=False)[0]
+    figure, panels = _figure([1.15 * figures.PANEL_INCHES] * (1 if fit is None else 2), tracks, 0)
     gammas = np.array([result.gamma for result in results])
     _draw_coefficients(panels[0], gammas, np.array([result.x for result in results]), names)
     if fit is not None:
         _draw_errors(panels[1], fit)
     for axes in panels:
-        axes.set_xscale("log" if gammas.min() > 0 else "linear")
+        if gammas.min() > 0:
+            figures.log_scale(axes.xaxis)
         axes.invert_xaxis()
         if fit is not None:
             marks = ("best", fit.best_index, ":"), ("one standard error", fit.one_se_index, "--")
@@ -108,8 +105,7 @@ def path_figure(
                 label = f"{name}, {gammas[index]:.4g}" if axes is panels[1] else None
                 axes.axvline(gammas[index], color=figures.BLACK, ls=style, lw=1, label=label)
         if axes.get_legend_handles_labels()[1]:
-            for text in axes.legend(frameon=False, fontsize="small").get_texts():
-                text.set_parse_math(False)
+            axes.legend()
     return figure
 
 
@@ -118,10 +114,10 @@ def _draw_coefficients(axes: Axes, gammas: Array, path: Array, names: Sequence[s
     order = np.argsort(-sizes, kind="stable")[: min(_MOST_LINES, np.count_nonzero(sizes))]
     colours = (figures.BLUE, figures.VERMILION, figures.GREEN, figures.ORANGE, figures.PURPLE)
     axes.plot(gammas, path[:, order[len(colours) :]], color=figures.GREY, linewidth=0.6)
-    for index, colour in zip(order, colours, strict=False):
-        axes.plot(
-            gammas, path[:, index], color=colour, label=names[index] if names else f"x{index}"
-        )
+    for index, colour, marker in zip(order, colours, "osD^v", strict=False):
+        name = printable(names[index])[-_LONGEST_NAME:] if names else f"x{index}"
+        style: dict[str, Any] = {"marker": marker, "markevery": 1 + len(gammas) // 6}
+        axes.plot(gammas, path[:, index], color=colour, label=name, **style)
     figures.label_axes(axes, "weight gamma", "coefficient", "Coefficients as the weight falls")
 
 
@@ -129,7 +125,7 @@ def _draw_errors(axes: Axes, fit: CrossValidation) -> None:
     gammas, errors, means = fit.gammas, fit.errors, fit.errors.mean(axis=1)
     axes.plot(gammas, errors, color=figures.GREY, linewidth=0.6)
     axes.plot([], [], color=figures.GREY, linewidth=0.6, label="each fold")
-    axes.plot(gammas, means, "o-", color=figures.BLUE, markersize=3, label="mean")
+    axes.plot(gammas, means, "o-", color=figures.BLUE, label="mean")
     band = means - fit.standard_errors, means + fit.standard_errors
     axes.fill_between(gammas, *band, color=figures.BLUE, alpha=0.2, lw=0, label="± standard error")
     loss = fit.best.loss

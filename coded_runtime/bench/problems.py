@@ -1,4 +1,4 @@
-"""Generated lasso problems: with a chosen spectrum, wide and correlated, or sparse."""
+"""Generated problems: lassos with a chosen spectrum, wide or sparse, and graphs of links."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from coded_runtime.arrays import Array, as_count, pieces
 from coded_runtime.errors import InputError
+from coded_runtime.losses.loss import Loss
 
 SPECTRA = "gaussian, harmonic (1/i), power:P (1/i^P) or geometric:Q (Q^i)"
 
 _NOISE = 0.01
+_LINKS = 10
 
 
 class Lasso(NamedTuple):
@@ -35,6 +37,32 @@ def generate_lasso(
     b = F @ x
     b += _NOISE * np.sqrt(np.mean(b**2)) * rng.standard_normal(rows)
     return Lasso(F, b, share * float(np.abs(F.T @ b).max()))
+
+
+def target_for(loss: Loss, b: Array, seed: int) -> Array:
+    """Draw a target that suits a loss, whose linear predictor is ``b`` at unit size."""
+    if loss.name == "squared":
+        return b
+    rng, means = np.random.default_rng([seed, 1]), loss.mean(b / np.sqrt(np.mean(b**2)))
+    if loss.binary:
+        return (rng.random(len(b)) < means).astype(np.float64)
+    if loss.name == "poisson":
+        return rng.poisson(means).astype(np.float64)
+    return means * rng.exponential(size=len(b))
+
+
+def generate_links(pages: int, seed: int = 0) -> Any:
+    """Generate a sparse graph. A page links to near ones, and now and then to a popular one."""
+    from scipy import sparse
+
+    rng, sources = (
+        np.random.default_rng(as_count(seed, "seed")),
+        np.arange(_LINKS * pages) // _LINKS,
+    )
+    near, popular = sources + rng.integers(1, 20, len(sources)), rng.zipf(1.5, len(sources))
+    targets = np.where(rng.random(len(sources)) < 0.9, near, popular) % pages
+    places: Any = sources.astype(np.int32), targets.astype(np.int32)
+    return sparse.csr_array((np.ones(len(sources)), places), shape=(pages, pages))
 
 
 def wide_lasso(

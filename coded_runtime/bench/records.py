@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.bench.comparison import Run, summarise_runs
 from coded_runtime.bench.environment import environment
 from coded_runtime.bench.latency import Latencies, summarise_waits, summarise_workers
-from coded_runtime.delays.specs import TRACE_MARK, TRACE_VERSION
+from coded_runtime.bench.runs import Point, Run, summarise_runs
+from coded_runtime.delays.specs import ROWS_MARK, TRACE_MARK, TRACE_VERSION
 from coded_runtime.io.atomic import FilePath, atomic_write
 from coded_runtime.io.documents import write_document
+from coded_runtime.views import printable
 
 LATENCY_VERSION = 1
 SOLVE_VERSION = 1
@@ -38,9 +39,12 @@ def write_latency_report(path: FilePath, data: Latencies, settings: Mapping[str,
 
 
 def write_latency_csv(path: FilePath, data: Latencies) -> None:
-    header = ["version", "round", "worker", *(f"{part}_seconds" for part in _PARTS)]
+    header = ["version", "round", "worker", *(f"{part}_seconds" for part in _PARTS), "name"]
     table = np.stack([getattr(data, part) for part in _PARTS], axis=-1)
-    rows = ([LATENCY_VERSION, *at, *table[at].tolist()] for at in np.ndindex(data.total.shape))
+    rows = (
+        [LATENCY_VERSION, *at, *table[at].tolist(), data.names[at[1]]]
+        for at in np.ndindex(data.total.shape)
+    )
     _write_csv(path, header, rows)
 
 
@@ -49,7 +53,11 @@ def write_trace(path: FilePath, data: Latencies) -> None:
 
     A trace holds finite times, so a reply that never came counts as twice the longest.
     """
-    comments = [f"{TRACE_MARK} {TRACE_VERSION}"]
+    comments = [f"{TRACE_MARK} {TRACE_VERSION}", f"{ROWS_MARK} {data.rows}"]
+    # Names stay out of the header, where one that starts with a digit would pass for a time.
+    comments += [
+        f"# worker_{s} is {printable(name or 'gone')}" for s, name in enumerate(data.names)
+    ]
     missed, stand_in = np.isnan(data.total), 2 * float(np.nanmax(data.total))
     if missed.any():
         comments.append(f"# {missed.sum()} replies never came and are given as {stand_in:.7f}")
@@ -62,14 +70,17 @@ def write_solve_report(path: FilePath, runs: Sequence[Run], settings: Mapping[st
     fields = {
         "environment": environment(),
         "settings": settings,
-        "schemes": _named(summarise_runs(runs)),
+        "schemes": [_named(row) | _point_fields(row.point) for row in summarise_runs(runs)],
         "runs": [
             _run_fields(run)
             | {
-                "config": run.result.config,
-                "rounds_by_replies": run.result.rounds,
-                "switches": _named(list(run.result.switches)),
+                "config": run.config,
+                "rounds_by_replies": run.rounds_by_replies,
+                "switches": _named(list(run.switches)),
                 "curve": _named(run.curve),
+                "criterion": run.criterion,
+                "exact": run.exact,
+                **_point_fields(run.point),
             }
             for run in runs
         ],
@@ -78,31 +89,40 @@ def write_solve_report(path: FilePath, runs: Sequence[Run], settings: Mapping[st
 
 
 def write_solve_csv(path: FilePath, runs: Sequence[Run]) -> None:
-    rows = [{"version": SOLVE_VERSION} | _run_fields(run) for run in runs]
+    rows = [
+        {"version": SOLVE_VERSION} | _run_fields(run) | {f"swept_{k}": v for k, v in run.point}
+        for run in runs
+    ]
     _write_csv(path, list(rows[0]), (row.values() for row in rows))
 
 
 def _run_fields(run: Run) -> dict[str, Any]:
-    result = run.result
     return {
         "scheme": run.scheme,
-        "ran_as": result.scheme,
+        "ran_as": run.ran_as,
         "seed": run.seed,
-        "status": result.status,
-        "solve_seconds": result.solve_seconds if result.converged else math.nan,
-        "elapsed_seconds": result.solve_seconds,
-        "setup_seconds": result.setup_seconds,
-        "storage": result.redundancy,
-        "iterations": result.iterations,
-        "rounds": sum(result.rounds.values()),
-        "objective": result.objective,
-        "gap": result.gap,
+        "status": run.status,
+        "solve_seconds": run.elapsed_seconds if run.converged else math.nan,
+        "elapsed_seconds": run.elapsed_seconds,
+        "setup_seconds": run.setup_seconds,
+        "storage": run.storage,
+        "iterations": run.iterations,
+        "rounds": run.rounds,
+        "objective": run.objective,
+        "gap": run.gap,
         "error": run.curve.errors[-1],
-        "algorithm": result.algorithm,
-        "true_storage": result.storage,
-        "spare_workers": result.spare_workers,
-        "swept": run.swept,
+        "algorithm": run.algorithm,
+        "true_storage": run.true_storage,
+        "spare_workers": run.spare_workers,
+        "swept": _point_fields(run.point)["swept"],
+        "distance": run.curve.distances[-1],
+        "least_seconds": run.least_seconds,
     }
+
+
+def _point_fields(point: Point) -> dict[str, Any]:
+    """``swept`` is the value of the first sweep."""
+    return {"swept": point[0][1] if point else None, "point": dict(point)}
 
 
 def _named(value: Any) -> Any:

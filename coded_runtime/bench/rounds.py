@@ -48,10 +48,11 @@ def time_rounds(
     seed: int = 0,
     advance: Callable[[], object] = lambda: None,
     schemes: Sequence[str] = SCHEMES,
+    redundancy: float = DEFAULT_REDUNDANCY,
 ) -> list[Rounds]:
-    """Time rounds under each scheme with the same delays. Codes have the default redundancy."""
+    """Time rounds under each scheme with the same delays."""
     workers, model, z = backend.workers, backend.delay, np.ones(matrix.shape[1])
-    coded = Budget(len(matrix), workers, DEFAULT_REDUNDANCY).mds_levels()[0]
+    coded = Budget(len(matrix), workers, redundancy).mds_levels()[0]
     least = np.full(rounds, math.nan)
     if model.per_row:
         streams = [model.stream(seed, slot) for slot in range(workers)]

@@ -1,15 +1,16 @@
-"""``coded-runtime bench latency`` and ``coded-runtime bench solve``."""
+"""The commands ``coded-runtime bench latency``, ``bench solve`` and ``bench plot``."""
 
 from __future__ import annotations
 
 import argparse
 
-from coded_runtime.cli import bench_latency, bench_solve
+from coded_runtime.cli import bench_latency, bench_plot, bench_solve
 from coded_runtime.cli.signals import interruptible
 
 _BENCHMARKS = {
     "latency": (bench_latency, "record each worker's reply time in each round"),
-    "solve": (bench_solve, "time one lasso under each scheme and algorithm, with the same delays"),
+    "solve": (bench_solve, "time one problem under each scheme, with the same delays"),
+    "plot": (bench_plot, "draw saved reports again, or merge them into one figure"),
 }
 
 

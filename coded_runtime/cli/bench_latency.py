@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import logging
 import sys
 from functools import partial
 
@@ -12,6 +13,7 @@ from coded_runtime.bench import records
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.latency import (
     Latencies,
+    WorkerSummary,
     Workload,
     measure_latency,
     summarise_waits,
@@ -19,15 +21,20 @@ from coded_runtime.bench.latency import (
     time_statistics,
 )
 from coded_runtime.bench.latency_plots import latency_figure
-from coded_runtime.bench.round_plots import round_figure
 from coded_runtime.bench.rounds import SCHEMES
+from coded_runtime.bench.span_plots import round_figure
+from coded_runtime.bench.titles import latency_title, pool_title
 from coded_runtime.cli import bench_shared as shared
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
-from coded_runtime.cli.flags import solve_options
+from coded_runtime.cli.flags import as_workers, solve_options
 from coded_runtime.cli.outputs import add_round_plot_flag, write_files
-from coded_runtime.cli.summary import printable
 from coded_runtime.delays.models import MAX_TRACE_SAMPLES
+from coded_runtime.delays.specs import parse_delay
 from coded_runtime.errors import InputError
+from coded_runtime.runtime.cluster import DEFAULT_WORKERS
+from coded_runtime.views import counted, duration, printable
+
+logger = logging.getLogger(__name__)
 
 EXAMPLES = """\
   coded-runtime bench latency --delay exp:0.02 --plot latency.png
@@ -37,6 +44,8 @@ EXAMPLES = """\
 """
 
 _MOST_SCHEME_ROUNDS = 50
+_ALL = "all"
+_QUIET_SECONDS = 3.0  # an idle worker dials its master at least this often
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -67,14 +76,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="give up on a worker's reply after this long (default: %(default)g)",
     )
+    about = "the storage bound of those schemes (default: %(default)g)"
+    add("--redundancy", type=float, default=Workload.redundancy, metavar="R", help=about)
     outputs = shared.add_shared_flags(parser)
-    outputs.add_argument("--trace", metavar="FILE", help="reply times, for --delay trace:FILE")
+    about = f"how many (default: {DEFAULT_WORKERS}); with --listen, `all` takes all that join"
+    workers = shared.describe_workers_flag(parser, about)
+    workers.type = lambda text: text if text == _ALL else as_workers(text)
+    outputs.add_argument(
+        "--trace", metavar="FILE", help="reply times, for --delay speeds:FILE or trace:FILE"
+    )
     add_round_plot_flag(outputs)
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = check_options(solve_options(args))
-    workers = settings.preferences.workers
+    if (takes_all := args.workers == _ALL) and not args.listen:
+        raise InputError("--workers all goes with --listen; a local pool has as many as you say")
+    options = solve_options(args)
+    if takes_all:  # the delays are checked against the workers once those are known
+        options |= {"workers": 1, "delay": None}
+    settings, delay = check_options(options), parse_delay(args.delay)
     if settings.preferences.min_workers or args.faults:
         raise InputError("bench latency times a fixed pool, so it takes no range and no --faults")
     coded = args.rounds if args.coded_rounds is None else args.coded_rounds
@@ -91,27 +111,28 @@ def run(args: argparse.Namespace) -> int:
         args.round_timeout,
         settings.preferences.seed,
         by_scheme,
+        args.redundancy,
     )
-    load.check(workers)
-    if args.trace is not None and load.rounds * workers > MAX_TRACE_SAMPLES:
-        raise InputError(
-            f"a trace holds at most {MAX_TRACE_SAMPLES} times, so with {workers} workers "
-            f"--rounds may be at most {MAX_TRACE_SAMPLES // workers}"
-        )
+    _check_size(args, load, settings.preferences.workers)
     shared.check_arguments(args)
-    with (
-        shared.live_pool(settings, args.hogs) as (cluster, hogged),
-        shared.counter(
-            "measuring", load.rounds + workers * coded + len(SCHEMES) * by_scheme
-        ) as advance,
-    ):
-        data = measure_latency(cluster, load, advance)
+    with shared.live_pool(settings, args.hogs) as (cluster, hogged):
+        if takes_all:
+            cluster.wait_for_workers(timeout=settings.join_timeout or _QUIET_SECONDS)
+            cluster._take_in_spares(_QUIET_SECONDS)
+            cluster.set_delay(delay)
+            _check_size(args, load, cluster.workers)
+        steps = load.rounds + cluster.workers * coded + len(SCHEMES) * by_scheme
+        with shared.counter("measuring", steps) as advance:
+            data = measure_latency(cluster, load, advance)
+        if spares := len(cluster.status().spares):
+            logger.warning(
+                "%s went unmeasured; --workers all takes them in", counted(spares, "spare")
+            )
 
-    kind = "remote" if args.listen else "local"
-    pool = shared.describe_pool(args, workers, kind)
-    title = f"{pool}; {shared.counted(len(data.total), 'round')} on {load.rows} x {load.columns}"
-    described = dataclasses.asdict(load) | {"workers": workers, "pool": kind, "delay": args.delay}
-    described |= {"hogs": args.hogs, "hogged_workers": hogged}
+    described = dataclasses.asdict(load) | {"workers": data.workers, "delay": args.delay}
+    described |= {"pool": "remote" if args.listen else "local", "hogs": args.hogs}
+    described["hogged_workers"] = hogged
+    pool, title = pool_title(described), latency_title(described, len(data.total))
     try:
         write_files(
             (args.trace, lambda path: records.write_trace(path, data)),
@@ -131,13 +152,25 @@ def run(args: argparse.Namespace) -> int:
     return STOPPED_SHORT if data.failure else DONE
 
 
+def _check_size(args: argparse.Namespace, load: Workload, workers: int) -> None:
+    load.check(workers)
+    if args.trace is not None and load.rounds * workers > MAX_TRACE_SAMPLES:
+        raise InputError(
+            f"a trace holds at most {MAX_TRACE_SAMPLES} times, so with {workers} workers "
+            f"--rounds may be at most {MAX_TRACE_SAMPLES // workers}"
+        )
+
+
 def _ms(*seconds: float) -> list[str]:
     return [shared.format_number(1e3 * value) for value in seconds]
 
 
 def _print_workers(data: Latencies) -> None:
     rows = [
-        [str(w.worker), *_ms(*w.total[1:], w.compute.mean, w.delay.mean, w.transport.mean)]
+        [
+            f"{w.worker} {printable(w.name or 'gone')}",
+            *_ms(*w.total[1:], w.compute.mean, w.delay.mean, w.transport.mean),
+        ]
         for w in summarise_workers(data)
     ]
     means = [time_statistics(part).mean for part in (data.compute, data.delay, data.transport)]
@@ -201,6 +234,20 @@ def _print_findings(data: Latencies, hogged: list[int]) -> None:
         if worker.missed:
             print(f"{who} missed {worker.missed} of {len(data.total)} rounds, left out above.")
         if worker.slow:
-            print(f"{who} is slow throughout.")
-    if not any(worker.slow for worker in workers):
-        print("No worker was found to be slow throughout.")
+            print(f"{who} is slow throughout, mostly in its {_slowest_part(worker)}.")
+        elif pauses := worker.pauses:
+            print(
+                f"{who} is held up {pauses.share:.0%} of the time, by {pauses.times} pauses of "
+                f"about {duration(pauses.seconds)},\nmostly in its {_slowest_part(worker)}."
+            )
+    if not any(worker.slow or worker.pauses for worker in workers):
+        print("No worker was found to be slow throughout, or to pause again and again.")
+
+
+def _slowest_part(worker: WorkerSummary) -> str:
+    parts = {
+        "product": worker.compute.mean,
+        "injected delay": worker.delay.mean,
+        "transport: it is stopped, lacks a core, or has a slow link": worker.transport.mean,
+    }
+    return max(parts, key=parts.__getitem__)

@@ -1,4 +1,4 @@
-"""What both benchmarks share: the pool, progress, tables and output files."""
+"""What the benchmarks share: the pool, progress, tables and output files."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from rich.table import Table
 from coded_runtime.api.jobs import open_backend
 from coded_runtime.api.options import Settings
 from coded_runtime.arrays import as_count
+from coded_runtime.bench.comparison_plots import MEASURES
+from coded_runtime.bench.figures import check_plot_path
 from coded_runtime.bench.hogs import cpu_hogs
-from coded_runtime.bench.plots import check_plot_path
 from coded_runtime.cli import flags
 from coded_runtime.cli.outputs import plot_paths
 from coded_runtime.delays.faults import faults_file
@@ -25,6 +26,8 @@ from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.runtime.cluster import Cluster
+
+_USUAL_WIDTH = 80
 
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -44,6 +47,18 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup
     group.add_argument("--csv", metavar="FILE", help="the measurements, one to a row")
     group.add_argument("--plot", metavar="FILE.png", help="draw them; .svg and .pdf work too")
     return group
+
+
+def add_measure_flag(group: argparse._ActionsContainer) -> None:
+    about = "what the curves show: the objective's error, or |x - x*| / |x*| (default: error)"
+    group.add_argument("--measure", choices=MEASURES, default=MEASURES[0], help=about)
+
+
+def describe_workers_flag(parser: argparse.ArgumentParser, about: str) -> argparse.Action:
+    """Give ``--workers`` the help of one benchmark."""
+    action = next(action for action in parser._actions if action.dest == "workers")
+    action.help = about
+    return action
 
 
 def check_arguments(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -> None:
@@ -69,17 +84,6 @@ def live_pool(settings: Settings, hogs: int) -> Iterator[tuple[Cluster, list[int
             yield cluster, hogged
 
 
-def describe_pool(args: argparse.Namespace, workers: int | str | None, kind: str) -> str:
-    delay = f"delay {args.delay}" if args.delay not in (None, "none") else "no injected delay"
-    hogs = f", {counted(args.hogs, 'CPU hog')}" if args.hogs else ""
-    pool = f"{kind} workers" if workers is None else counted(workers, f"{kind} worker")
-    return f"{pool}, {delay}{hogs}" + f", faults {args.faults}" * bool(args.faults)
-
-
-def counted(count: int | str, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
 @contextlib.contextmanager
 def counter(label: str, total: int) -> Iterator[Callable[[], None]]:
     """Yield a function that advances a bar on standard error, if that is a terminal."""
@@ -97,13 +101,18 @@ def counter(label: str, total: int) -> Iterator[Callable[[], None]]:
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table. If it is too wide for the terminal, it overflows and loses no digit."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for number, header in enumerate(headers):
-        table.add_column(header, justify="right" if number else "left", no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
+    console, cells = Console(width=1000, markup=False, highlight=False), list(rows)
+    for padding in (1, 0):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        table.padding = (0, padding)
+        for number, header in enumerate(headers):
+            table.add_column(header, justify="right" if number else "left", no_wrap=True)
+        for row in cells:
+            table.add_row(*row)
+        if console.measure(table).maximum <= _USUAL_WIDTH:
+            break
     print(f"\n{title}".rstrip(), flush=True)
-    Console(width=1000, markup=False, highlight=False).print(table)
+    console.print(table)
 
 
 def format_number(value: float, decimals: int = 2) -> str:

@@ -10,10 +10,11 @@ import numpy as np
 
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
+from coded_runtime.api.progress import progress_bar
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.bench.round_plots import round_figure, round_text
 from coded_runtime.bench.rounds import time_rounds
+from coded_runtime.bench.span_plots import round_figure, round_text
 from coded_runtime.cli.bench_shared import print_table
 from coded_runtime.cli.exit_codes import DONE, STOPPED_SHORT
 from coded_runtime.cli.outputs import (
@@ -22,7 +23,6 @@ from coded_runtime.cli.outputs import (
     check_outputs,
     write_outputs,
 )
-from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.fit.result import Result
 from coded_runtime.runtime.cluster import Cluster

@@ -6,9 +6,9 @@ import argparse
 from pathlib import Path
 
 from coded_runtime.api.folders import encode
+from coded_runtime.api.progress import progress_bar
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
-from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.signals import interruptible
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.errors import InputError

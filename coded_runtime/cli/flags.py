@@ -22,7 +22,7 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("workers").add_argument
     add(
         "--workers",
-        type=_workers,
+        type=as_workers,
         metavar="L|MIN:MAX",
         help=f"how many (default: {cluster.DEFAULT_WORKERS}), or a range within which the pool "
         "shrinks and grows; 0 solves in this process",
@@ -50,7 +50,7 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
     add("--verbose", "-v", action="store_true", help="log what the cluster is doing")
 
 
-def _workers(text: str) -> int | str:
+def as_workers(text: str) -> int | str:
     try:
         return text if ":" in text else int(text)
     except ValueError:
@@ -71,6 +71,7 @@ def add_plan_flags(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help=f"most coded rows for each source row (default: {DEFAULT_REDUNDANCY:g})",
     )
+    add("--replies", type=int, metavar="K", help="wait for K replies, in place of --redundancy")
     add(
         "--layout",
         choices=LAYOUTS,

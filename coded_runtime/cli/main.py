@@ -15,6 +15,8 @@ from coded_runtime.cli.surroundings import describe_ulimits, fit_into_ulimits, f
 from coded_runtime.errors import CodedRuntimeError, InputError
 from coded_runtime.version import __version__
 
+logger = logging.getLogger("coded_runtime")
+
 # Each names a module here with `configure(parser)` and `run(args)`. Only the chosen one is
 # imported, which keeps a worker small and lets it size BLAS before NumPy loads.
 _COMMANDS = {
@@ -25,7 +27,7 @@ _COMMANDS = {
     "plan": "choose a scheme and a configuration, and explain the choice",
     "worker": "run one worker, and connect it to a master",
     "status": "show the workers of a running job",
-    "bench": "measure straggler latency, or compare schemes",
+    "bench": "measure straggler latency, compare schemes, or draw their reports",
     "keygen": "make the keys for a master and its workers",
 }
 
@@ -41,11 +43,25 @@ exit codes: 0 done, 2 bad input, 3 stopped short with the best iterate written, 
 """
 
 
+class _StoreLast(argparse._StoreAction):
+    """Stores a flag's value, with a notice if that replaces one that was given before."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        if option_string and self in parser.given and getattr(namespace, self.dest) != values:
+            logger.warning("%s is given more than once, and only the last counts", option_string)
+        parser.given.add(self)
+        super().__call__(parser, namespace, values, option_string)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         # Abbreviations would make every new flag a possible break of someone's script.
         super().__init__(allow_abbrev=False, **options)
+        self.given: set[argparse.Action] = set()
+        self.register("action", None, _StoreLast)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -60,6 +76,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _ErrorStream(logging.Handler):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, since a progress bar swaps sys.stderr while it is on screen.
         print(self.format(record), file=sys.stderr, flush=True)
@@ -76,8 +96,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _main(words: list[str]) -> int:
-    logger, handler = logging.getLogger("coded_runtime"), _ErrorStream()
-    logger.addHandler(handler)
+    logger.addHandler(handler := _ErrorStream("command"))
     logger.setLevel(logging.WARNING)
     try:
         if "numpy" not in sys.modules:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TextIO, TypeAlias
 
-from coded_runtime.bench.plots import check_plot_path, plot_runs
+from coded_runtime.bench.figures import check_plot_path
+from coded_runtime.bench.plots import plot_runs
 from coded_runtime.delays.faults import faults_file
 from coded_runtime.delays.specs import replayed_file
 from coded_runtime.errors import InputError
@@ -15,19 +17,23 @@ from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import check_distinct, check_writable, is_standard_output
 from coded_runtime.io.report import write_report
 from coded_runtime.io.solution import check_solution_path, write_solution
+from coded_runtime.io.timelines import Tracks, read_timeline
 
 Writer: TypeAlias = tuple[str | None, Callable[[str], None]]
 """A file's path, or None if the file is not wanted, with the function that writes it."""
 
 
-def add_output_flags(parser: argparse.ArgumentParser, *, model: bool = False) -> None:
-    add = parser.add_argument_group("output").add_argument
+def add_output_flags(
+    parser: argparse.ArgumentParser, *, model: bool = False
+) -> argparse._ArgumentGroup:
+    add = (group := parser.add_argument_group("output")).add_argument
     add("--out", metavar="x.npy|x.csv|x.xlsx", help="write the solution")
     if model:
         add("--model", metavar="m.json", help="write a model, for coded-runtime predict")
         add("--score-file", metavar="x.score", help="write variants' weights, for plink --score")
     add("--report", metavar="run.json", help="write every field of the result")
     add("--plot", metavar="run.png", help="draw the gap against time")
+    return group
 
 
 def add_round_plot_flag(group: argparse._ActionsContainer) -> None:
@@ -56,7 +62,7 @@ def check_outputs(args: argparse.Namespace, inputs: Sequence[str | None] = ()) -
 
 
 def _documents(args: argparse.Namespace) -> list[str]:
-    paths = (getattr(args, flag, None) for flag in ("report", "model", "score_file"))
+    paths = (getattr(args, flag, None) for flag in ("report", "model", "score_file", "timeline"))
     return [path for path in paths if path is not None]
 
 
@@ -79,8 +85,18 @@ def write_outputs(
     write_files(
         (args.out, lambda path: write_solution(path, result.x, names, offset)),
         (args.report, lambda path: write_report(path, result, names)),
-        (args.plot, lambda path: plot_runs(runs, path)),
+        (args.plot, lambda path: plot_runs(runs, path, drawn_timeline(args))),
         *more,
+    )
+
+
+def drawn_timeline(args: argparse.Namespace) -> Tracks | None:
+    """The timeline that a solve has just written, if that is a file which can be read again."""
+    path = getattr(args, "timeline", None)
+    return (
+        read_timeline(path)
+        if path and os.path.isfile(path) and not is_standard_output(path)
+        else None
     )
 
 

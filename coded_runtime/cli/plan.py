@@ -4,14 +4,25 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import logging
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.api.choices import LAYERED_DEFAULT, make_setup
+from coded_runtime.api.choices import ALGORITHMS, LAYERED_DEFAULT, make_setup
 from coded_runtime.api.jobs import open_backend
 from coded_runtime.api.options import Settings, check_options
+from coded_runtime.bench.prediction import (
+    AS_FAST,
+    MOST_REDUNDANCY,
+    Prediction,
+    choose,
+    predict_rounds,
+)
 from coded_runtime.cli import flags
+from coded_runtime.cli.bench_shared import format_number, print_table
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
@@ -26,7 +37,11 @@ from coded_runtime.fit.solver import Setup
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
+from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.runtime.rounds.timing import RoundTimes
+from coded_runtime.views import duration
+
+logger = logging.getLogger(__name__)
 
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
@@ -34,12 +49,13 @@ _OF_A_MODEL = (
     *("loss", "positive", "penalty-factor", "unpenalised"),
     *("count", "ratio", "l1-ratio", "model"),
 )
-_EXAMPLES = """With --delay no worker is started. Without it, a plan that depends on the waits
-measures them with a few probe rounds.
+_EXAMPLES = """With --delay it predicts a round under each scheme and redundancy, chooses from
+those times, and starts no worker. Without it, a plan that depends on the waits measures them with a
+few probe rounds.
 
 examples:
   coded-runtime plan F.npy --workers 8 --delay exp:0.005 --redundancy 1.25
-  coded-runtime plan F.npy --workers 8 --delay trace:latency.csv
+  coded-runtime plan F.npy --workers 8 --delay speeds:latency.csv
   coded-runtime plan qp H.npy --listen tcp://0.0.0.0:5555 --keys keys --workers 16
 """
 
@@ -89,7 +105,9 @@ def run(args: argparse.Namespace) -> int:
         preferences, scheme = settings.preferences, settings.scheme
         setup = make_setup(problem, preferences, penalty, settings.algorithm, scheme)
         planned = [_plan(setup, problem, args, settings)]
-        chosen = settings.algorithm is None
+        chosen, predictions = settings.algorithm is None, _predict(args, setup, problem, settings)
+        best = _choice(predictions, setup, settings)
+        better = best and _plan_of(best, setup, problem, penalty, args, settings)
         # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
         if chosen and not problem.matrix.on_disk and setup.layout == "columns":
             with contextlib.suppress(InputError):  # it cannot run at all
@@ -99,13 +117,86 @@ def run(args: argparse.Namespace) -> int:
     default, last = planned[0], planned[-1]
     if args.report is not None:
         fields = last | {"default": default["algorithm"], "default_plan": default}
+        fields["predictions"] = [each._asdict() for each in predictions]
+        fields |= {"chosen": best and best._asdict(), "chosen_plan": better}
         write_document(args.report, "plan", _VERSION, fields)
     lead = "The default is " if chosen and default["layout"] != "layers" else ""
     print(lead + "\n".join(default["explanation"]))
+    if predictions:
+        _print_predictions(predictions, best)
+    if better:
+        print(f"For these delays, use: {_flags(better, args)}")
     if last is not default:
         print("FISTA could run in its place, as", "\n".join(last["explanation"][:2]))
     print(f"To use it: {_flags(last, args)}")
     return DONE
+
+
+def _predict(
+    args: argparse.Namespace, setup: Setup, problem: Problem, settings: Settings
+) -> list[Prediction]:
+    """Predict a round of this set-up under each scheme, if the delays are known."""
+    if args.delay is None:
+        return []
+    model, preferences = parse_delay(args.delay), settings.preferences
+    if args.listen is None and (remark := model.remark(preferences.workers)):
+        logger.warning("%s", remark)
+    height, width = problem.matrix.shape
+    lines = {"columns": width, "rows": height}.get(setup.layout, min(height, width))
+    most = preferences.redundancy or MOST_REDUNDANCY
+    return predict_rounds(model, preferences.workers, lines, problem.matrix.entries, most)
+
+
+def _choice(predictions: list[Prediction], setup: Setup, settings: Settings) -> Prediction | None:
+    """The best of the predictions that a few-round algorithm can use, unless a code was given."""
+    given = settings.preferences
+    if setup.layout == "layers" or given.names_a_code or given.replies or given.min_workers:
+        return None
+    if _stores_copies(setup):
+        predictions = [each for each in predictions if each.scheme in ("uncoded", "speculative")]
+    else:  # the others cost the master time to decode, which is not predicted, or are only copies
+        predictions = [each for each in predictions if SCHEMES[each.scheme].automatic]
+    return choose(predictions) if predictions else None
+
+
+def _plan_of(
+    best: Prediction,
+    setup: Setup,
+    problem: Problem,
+    penalty: Penalty,
+    args: argparse.Namespace,
+    settings: Settings,
+) -> dict[str, Any]:
+    """Plan the algorithm of a set-up again, with the storage of a prediction."""
+    name = None if _stores_copies(setup) else best.scheme
+    picked = replace(settings.preferences, scheme=name, redundancy=best.redundancy)
+    own = make_setup(problem, picked, penalty, ALGORITHMS[setup.algorithm], SCHEMES.get(name or ""))
+    return _plan(own, problem, args, settings) | {"bound": best.redundancy}
+
+
+def _stores_copies(setup: Setup) -> bool:
+    return setup.layout == "rows" or setup.follows_pool
+
+
+def _print_predictions(predictions: list[Prediction], best: Prediction | None) -> None:
+    plain = predictions[0].round_seconds
+    rows = [
+        [
+            each.scheme,
+            format_number(each.redundancy),
+            str(each.spare_workers),
+            "never" if math.isinf(each.round_seconds) else duration(each.round_seconds),
+            format_number(plain / each.round_seconds),
+            "<- chosen" * (each is best),
+        ]
+        for each in predictions
+    ]
+    headers = ["scheme", "redundancy", "spare", "round", "speed-up", ""]
+    print_table("The predicted mean time of a round", headers, rows)
+    if best:
+        print(f"\nIt chooses the least storage with a spare, within {AS_FAST - 1:.0%} of the best.")
+    else:
+        print()
 
 
 def _plan(
@@ -131,9 +222,8 @@ def _plan(
 
 def _flags(plan: dict[str, Any], args: argparse.Namespace) -> str:
     if plan["layout"] == "rows" or plan["read_on"] == "workers":
-        storage = f"--layout {plan['layout']}" + (
-            f" --redundancy {args.redundancy:g}" if args.redundancy else ""
-        )
+        bound = plan.get("bound", args.redundancy)
+        storage = f"--layout {plan['layout']}" + (f" --redundancy {bound:g}" if bound else "")
     else:
         config = ",".join(map(str, plan["config"]))
         storage = f"--scheme {plan['scheme']} --config {config} --transpose {plan['transpose']}"

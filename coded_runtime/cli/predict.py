@@ -11,12 +11,13 @@ from dataclasses import replace
 from coded_runtime.cli.exit_codes import DONE
 from coded_runtime.cli.file_options import add_covariates_flag, add_file_options, file_options
 from coded_runtime.cli.signals import interruptible
-from coded_runtime.cli.summary import format_score, printable
+from coded_runtime.cli.summary import format_score
 from coded_runtime.io.atomic import check_distinct, is_standard_output
 from coded_runtime.io.models.model import Model, load_model
 from coded_runtime.io.models.prediction import Prediction
 from coded_runtime.io.solution import check_solution_path, write_table
 from coded_runtime.io.spreadsheets import Rows
+from coded_runtime.views import printable
 
 logger = logging.getLogger(__name__)
 

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import functools
 import os
 import sys
 import warnings
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coded_runtime.api.lasso import solve_lasso
 from coded_runtime.api.options import DEFAULT_TOL
+from coded_runtime.api.progress import progress_bar
 from coded_runtime.api.qp import solve_qp
 from coded_runtime.cli import exit_codes, flags
 from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
-from coded_runtime.cli.progress import progress_bar
 from coded_runtime.cli.regression import (
     add_regression_flags,
     column_aside,
@@ -36,7 +38,7 @@ from coded_runtime.cli.solve_path import (
     solve_path,
     wants_path,
 )
-from coded_runtime.cli.summary import summarise
+from coded_runtime.cli.summary import describe_answer, describe_job
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted
 from coded_runtime.io.arrays.plink import companions
@@ -49,8 +51,12 @@ from coded_runtime.io.problems import (
 )
 from coded_runtime.io.programmes import load_qp
 from coded_runtime.io.solution import check_solution_path
+from coded_runtime.io.timelines import recording
 from coded_runtime.store.sources.urls import is_url
 
+_LASSO = """Fit a sparse linear model: minimise loss(Fx, b) + gamma |x|_1.
+The loss is |Fx - b|^2 / 2, unless --loss names another for classes, counts or amounts.
+--path solves for many weights gamma, and --cv chooses one by cross-validation."""
 _LASSO_EXAMPLES = """examples:
   coded-runtime solve lasso F.npy b.npy --gamma 5 --out x.npy
   coded-runtime solve lasso table.csv --target price --alpha 0.1 --intercept --out x.csv
@@ -81,8 +87,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     problems = parser.add_subparsers(title="problems", metavar="PROBLEM", required=True)
     per_entry = "Each G or X is a number, or a file with one for each entry of x."
 
-    about = "minimise |Fx - b|^2 / 2 + gamma |x|_1"
-    lasso = problems.add_parser("lasso", help=about, description=about, epilog=_LASSO_EXAMPLES)
+    about = "fit a sparse linear model, by least squares or under another --loss"
+    lasso = problems.add_parser("lasso", help=about, description=_LASSO, epilog=_LASSO_EXAMPLES)
     lasso.set_defaults(read=_read_lasso)
     lasso.add_argument("matrix", metavar="F_FILE", help="the features, or a table with --target")
     lasso.add_argument("vector", metavar="B_FILE", nargs="?", help="the target")
@@ -122,7 +128,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _add_shared(parser: argparse.ArgumentParser, penalty: Any, *, model: bool = False) -> None:
     penalty.add_argument("--l2", metavar="G", help="add G |x|^2 / 2")
     _add_constraint_flags(penalty)
-    add_output_flags(parser, model=model)
+    outputs = add_output_flags(parser, model=model)
+    about = "write what the master and each worker did, for Perfetto; --plot then draws it too"
+    outputs.add_argument("--timeline", metavar="run.json", help=about)
     flags.add_cluster_flags(parser)
     flags.add_plan_flags(parser)
     flags.add_stopping_flags(parser)
@@ -130,14 +138,16 @@ def _add_shared(parser: argparse.ArgumentParser, penalty: Any, *, model: bool = 
 
 
 def run(args: argparse.Namespace) -> int:
-    with interruptible() as shield:
+    args.started = perf_counter()
+    with interruptible() as shield, contextlib.ExitStack() as job:
         given = {name: text for name in _PER_ENTRY if (text := getattr(args, name, None))}
         along_path = wants_path(args)
         inputs = [args.matrix, args.vector, getattr(args, "penalty_factor", None)]
         inputs += [getattr(args, "covariates", None), *companions(args.matrix)]
         check_outputs(args, [*inputs, *given.values(), *(args.equal or ()), *(args.between or ())])
+        job.enter_context(recording(args.timeline, args.started))
         task: _Task = args.read(args)
-        options = task.options | flags.solve_options(args)
+        options = task.options | flags.solve_options(args) | {"timeline": None}
         size, names = task.data[0].shape[1], task.names
         for table in filter(None, (args.out, getattr(args, "coefficients", None))):
             check_solution_path(table, size)
@@ -154,6 +164,7 @@ def run(args: argparse.Namespace) -> int:
                     raise
                 outcome = interrupt.result
             shield()
+        job.close()  # the plot may draw the timeline
         if isinstance(outcome, PathOutcome):
             assert task.samples is not None
             report_path(args, outcome, task.samples)
@@ -169,7 +180,9 @@ def _report(args: argparse.Namespace, result: Result, task: _Task) -> None:
         write_outputs(args, {result.scheme: result}, task.names, args.intercept, model)
     finally:
         sizes = effects(data, result.x) if data else None
-        print(summarise(result, task.names, args.intercept, sizes), file=summary_stream(args))
+        lines = describe_answer(result, task.names, args.intercept, sizes)
+        lines += describe_job(result, perf_counter() - args.started, verbose=args.verbose)
+        print(*lines, sep="\n", file=summary_stream(args))
 
 
 def _exit_code(result: Result | None) -> int:

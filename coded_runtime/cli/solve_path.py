@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,9 @@ from coded_runtime.api.lasso import solve_lasso_cv, solve_lasso_path
 from coded_runtime.arrays import as_count
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.plots import path_figure
-from coded_runtime.cli.outputs import summary_stream, write_files
+from coded_runtime.cli.outputs import drawn_timeline, summary_stream, write_files
 from coded_runtime.cli.regression import column_aside, effects, fit_writers
-from coded_runtime.cli.summary import (
-    combine_records,
-    format_score,
-    label,
-    straggler_lines,
-    summarise,
-)
+from coded_runtime.cli.summary import describe_answer, describe_job, format_score, label
 from coded_runtime.errors import InputError, WorkersLostError
 from coded_runtime.fit.cross_validation import CrossValidation
 from coded_runtime.fit.result import CUT_OFF, DONE_AS_ASKED, Result, SolveInterrupted, Status
@@ -29,11 +24,13 @@ from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
 from coded_runtime.io.solution import write_coefficients, write_solution
+from coded_runtime.views import counted
 
 _FLAGS = ("count", "ratio", "l1_ratio", "coefficients")
 _CV_FLAGS = ("shuffle", "fold_column", "one_se")
 _REPORTED = ("errors", "standard_errors", "best_index", "one_se_index")
 _FEATURES_SHOWN = 4
+_LONGEST_NAME = 60
 
 
 class PathOutcome(NamedTuple):
@@ -132,7 +129,7 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
         write_solution(file, chosen.x, names, chosen.intercept if args.intercept else None)
 
     def plot(file: str) -> None:
-        save_figure(path_figure(results, fit, names), file)
+        save_figure(path_figure(results, fit, names, drawn_timeline(args)), file)
 
     folds: dict[str, Any] = {}
     if fit:
@@ -148,10 +145,14 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
             (args.plot, plot),
         )
     finally:
-        print(_summary(path, index, data, args.intercept), file=summary_stream(args))
+        weights = counted(len(results), "weight")
+        what = f": {weights} on {fit.errors.shape[1]} folds and on all rows" if fit else ""
+        job = describe_job(chosen, perf_counter() - args.started, what, args.verbose)
+        lines = _summary(path, index, data, args.intercept)
+        print(*lines, *job, sep="\n", file=summary_stream(args))
 
 
-def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) -> str:
+def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) -> list[str]:
     (results, fit, _), names = path, data.names
     cut_off = path.short is not None and path.short.status in CUT_OFF
     # The features that enter the model first.
@@ -159,10 +160,19 @@ def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) 
     shown = np.lexsort((-np.abs(results[-1].x), -uses))[
         : min(_FEATURES_SHOWN, np.count_nonzero(uses))
     ]
-    rows = [["gamma", "non-zeros", "rounds", *["cv error", "std error"] * bool(fit)]]
-    rows[0] += [label(names, index)[:16] for index in shown]
+    rows = [
+        [
+            "gamma",
+            *["alpha"] * bool(fit),
+            "non-zeros",
+            "rounds",
+            *["cv error", "std error"] * bool(fit),
+        ]
+    ]
+    rows[0] += [_shortened(label(names, index)) for index in shown]
     for number, result in enumerate(results):
-        cells = [result.gamma, np.count_nonzero(result.x), sum(result.rounds.values())]
+        cells = [result.gamma, fit.alphas[number]] if fit else [result.gamma]
+        cells += [np.count_nonzero(result.x), sum(result.rounds.values())]
         cells += [fit.errors[number].mean(), fit.standard_errors[number]] if fit else []
         rows.append([f"{cell:.5g}" for cell in (*cells, *result.x[shown])])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -173,16 +183,22 @@ def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) 
         lines[1 + fit.best_index] += "  <- best"
         if fit.one_se_index != fit.best_index:
             lines[1 + fit.one_se_index] += "  <- one standard error"
-        result = replace(results[chosen], workers=())  # stragglers are judged over the whole path
+        result = results[chosen]
         scores = (f"{name} {format_score(score, 4)}" for name, score in fit.scores[chosen].items())
         lines += [
             "",
             f"{'chosen':<11}gamma {result.gamma:.9g}, alpha {fit.alphas[chosen]:.9g}",
             f"{'held out':<11}{', '.join(scores)}",
-            summarise(result, names, intercept, effects(data, result.x)),
+            *describe_answer(result, names, intercept, effects(data, result.x)),
         ]
         if 0 < fit.best_index == len(results) - 1 and not cut_off:
             lines.append(
                 "The best weight is the smallest one tried; a lower --ratio may do better."
             )
-    return "\n".join(lines + straggler_lines(combine_records([r.workers for r in results])))
+    return lines if fit else [*lines, ""]
+
+
+def _shortened(name: str) -> str:
+    """Cut a very long name in its middle, since its end may say which level of a column it is."""
+    half = _LONGEST_NAME // 2 - 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}...{name[-half:]}"

@@ -12,6 +12,7 @@ from coded_runtime.errors import ClusterError
 from coded_runtime.runtime.inquiry import ask_status
 from coded_runtime.runtime.wire.addresses import endpoint
 from coded_runtime.runtime.wire.keys import load_client_keys
+from coded_runtime.views import printable
 
 _EXAMPLES = """examples:
   coded-runtime status tcp://master:5555 --keys keys
@@ -45,6 +46,7 @@ def _lines(job: dict[str, Any]) -> list[str]:
     waited = job["stalled_seconds"]
     lines = [
         f"master     release {job['release']}, running for {job['seconds']:.0f} s",
+        f"job        {job.get('job', '-')}",
         f"workers    {working} of {most} working" + f", and {least} are enough" * (least < most),
         f"rounds     {job['rounds']:,}" + f", and one has waited {waited:.0f} s" * (waited >= 1),
         f"lost       {job['losses']}",
@@ -59,4 +61,4 @@ def _lines(job: dict[str, Any]) -> list[str]:
         rows.append(["-" if cell is None else str(cell) for cell in row])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return ["".join(each if each.isprintable() else "?" for each in line) for line in lines]
+    return [printable(line) for line in lines]

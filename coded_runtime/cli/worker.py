@@ -7,6 +7,8 @@ import gc
 import logging
 import os
 import signal
+from collections.abc import Callable
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -130,7 +132,7 @@ def run(args: argparse.Namespace) -> int:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     link = Link(address, keys)
     try:
-        Worker(
+        worker = Worker(
             link,
             lifetime,
             name=args.name,
@@ -139,12 +141,28 @@ def run(args: argparse.Namespace) -> int:
             blocks=blocks,
             reader=reader,
             may_read=may_read,
-        ).run()
+        )
+        if args.parent is None:  # a pool quotes its own workers' last words, and names them itself
+            _stamp_the_log(worker.signature)
+        worker.run()
     finally:
         link.close()
     if lifetime.master_lost:
         logger.warning("the master has been silent for %g s; exiting", timeout)
     return STOPPED_SHORT if lifetime.master_lost else DONE
+
+
+def _stamp_the_log(signature: Callable[[], str]) -> None:
+    """Start each line of the command's log with the time, the worker's name, and its job."""
+
+    class Stamped(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            moment = datetime.fromtimestamp(record.created).astimezone()
+            return f"{moment.isoformat(timespec='seconds')} {signature()}: {record.getMessage()}"
+
+    for handler in logging.getLogger("coded_runtime").handlers:
+        if handler.name == "command":
+            handler.setFormatter(Stamped())
 
 
 def _reader(args: argparse.Namespace, may_read: bool) -> Reader:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,6 +19,10 @@ from coded_runtime.errors import InputError
 _BATCH_ROUNDS = 4096
 _SAMPLED_ROUNDS = 512
 MAX_TRACE_SAMPLES = 100_000
+LONGEST_DELAY = 1e100
+"""It stands for infinity. No wait can tell it from a longer time, and sums of it stay finite."""
+NEVER = 1e50
+"""A reply that is due after this many seconds never comes."""
 
 
 class DelayModel(ABC):
@@ -39,6 +44,11 @@ class DelayModel(ABC):
         """Whether its delays pass as a worker's rows do, and not before the first of them."""
         return self.per_row
 
+    @property
+    def includes_work(self) -> bool:
+        """Whether its times stand for the product itself, so that a simulation adds none for it."""
+        return False
+
     def split(self, seconds: float, rows: int) -> tuple[float, float]:
         """Split a drawn delay into the wait before the first row, and the wait for each row."""
         if not self.is_spread:
@@ -51,6 +61,14 @@ class DelayModel(ABC):
 
     def check(self, workers: int) -> None:  # noqa: B027
         """Raise InputError if the model does not suit this many workers."""
+
+    def remark(self, workers: int) -> str:
+        """What a user should know of how the model is fitted to this many workers, if anything."""
+        return ""
+
+    def starting_later(self, share: float) -> DelayModel:
+        """The same model, which starts this far into its table if it replays one."""
+        return self
 
     def stream(self, seed: int, slot: int) -> Callable[[int], float]:
         """One worker's delay as a function of the round's number."""
@@ -80,8 +98,8 @@ class DelayModel(ABC):
         return scaled
 
     def __str__(self) -> str:
-        numbers = ",".join(f"{value:g}" for value in vars(self).values())
-        return f"{self.name}:{numbers}" if numbers else self.name
+        values = ",".join(f"{value:g}" for value in vars(self).values())
+        return f"{self.name}:{values}" if values else self.name
 
 
 class DelayStream:
@@ -249,11 +267,44 @@ class Trace(DelayModel):
         start = rounds.start + (slot // self.width) * round(0.382 * len(column))
         return column[(start % len(column) + np.arange(len(rounds))) % len(column)]
 
+    def remark(self, workers: int) -> str:
+        if self.width in (1, workers):
+            return ""
+        if self.width > workers:
+            return f"the trace has {self.width} workers, so only its first {workers} are replayed"
+        return (
+            f"the trace has {self.width} workers, so the {workers} here take its columns in turn, "
+            "and those that share a column start at different rounds"
+        )
+
+    def starting_later(self, share: float) -> DelayModel:
+        cut = self.width * round(share * len(self.samples) / self.width) * (self.width > 1)
+        return replace(self, samples=self.samples[cut:] + self.samples[:cut])
+
     def scaled(self, factor: float) -> DelayModel:
-        return Trace(self.width, tuple(factor * sample for sample in self.samples))
+        return replace(self, samples=tuple(factor * sample for sample in self.samples))
 
     def __str__(self) -> str:
         return f"a trace of {len(self.samples)} times"
+
+
+@dataclass(frozen=True)
+class Speeds(Trace):
+    """A trace whose samples are seconds for each row, so that more rows take a worker longer."""
+
+    name = "speeds"
+    on_master = True
+
+    @property
+    def per_row(self) -> bool:
+        return True
+
+    @property
+    def includes_work(self) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        return f"a trace of {len(self.samples)} speeds"
 
 
 @dataclass(frozen=True)
@@ -273,6 +324,16 @@ class Slowdown(DelayModel):
     @property
     def is_spread(self) -> bool:
         return True
+
+    @property
+    def includes_work(self) -> bool:
+        return self.model.includes_work
+
+    def remark(self, workers: int) -> str:
+        return self.model.remark(workers)
+
+    def starting_later(self, share: float) -> DelayModel:
+        return replace(self, model=self.model.starting_later(share))
 
     def check(self, workers: int) -> None:
         self.model.check(workers)
@@ -296,6 +357,11 @@ class DelayFunction(DelayModel):
     name = "function"
     on_master = True
     function: Callable[[int, int], float]
+    for_each_row: bool = False
+
+    @property
+    def per_row(self) -> bool:
+        return self.for_each_row
 
     def at(self, round_number: int, slot: int) -> float:
         what = f"the delay of worker {slot} in round {round_number}"
@@ -303,7 +369,9 @@ class DelayFunction(DelayModel):
             seconds = self.function(round_number, slot)
         except Exception as error:
             raise InputError(f"{what} is unknown: the delay function raised {error!r}") from error
-        return as_number(seconds, what)
+        if isinstance(seconds, numbers.Real) and seconds == math.inf:
+            return LONGEST_DELAY
+        return min(as_number(seconds, what), LONGEST_DELAY)
 
     def row(self, round_number: int, workers: int) -> list[float]:
         return [self.at(round_number, slot) for slot in range(workers)]
@@ -314,17 +382,23 @@ class DelayFunction(DelayModel):
     def stream(self, seed: int, slot: int) -> Callable[[int], float]:
         return partial(self.at, slot=slot)
 
-    def expected_waits(self, workers: int) -> Array:
+    def sample(self, workers: int, rounds: int = _SAMPLED_ROUNDS) -> Array:
         table = [self.row(0, workers)]
         # It may read a short table. A later round's error is raised if that round ever comes.
         with contextlib.suppress(InputError):
-            while len(table) < _SAMPLED_ROUNDS:
+            while len(table) < min(rounds, _SAMPLED_ROUNDS):
                 table.append(self.row(len(table), workers))
-        waits: Array = np.sort(table, axis=1).mean(axis=0)
-        return waits
+        return np.array(table)
 
     def scaled(self, factor: float) -> DelayModel:
-        return DelayFunction(lambda number, slot: factor * self.at(number, slot))
+        return replace(self, function=lambda number, slot: factor * self.at(number, slot))
 
     def __str__(self) -> str:
         return "a delay function"
+
+
+def per_row(function: Callable[[int, int], float]) -> DelayModel:
+    """Make a delay from a ``function(round, worker)`` that gives the seconds for each row."""
+    if not callable(function):
+        raise InputError("per_row takes a function of the round and the worker")
+    return DelayFunction(function, for_each_row=True)

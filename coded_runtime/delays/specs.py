@@ -6,29 +6,32 @@ import csv
 import dataclasses
 import math
 import os
+import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.delays import models
-from coded_runtime.delays.models import DelayModel, NoDelay, Trace
+from coded_runtime.delays.models import LONGEST_DELAY, DelayModel, NoDelay, Speeds, Trace
 from coded_runtime.errors import InputError
 
 DelaySpec: TypeAlias = str | DelayModel | Callable[[int, int], float] | None
 
 SYNTAX = (
     "none, exp:MEAN, shifted:SHIFT,MEAN, pareto:MINIMUM,SHAPE, slow:COUNT,SECONDS, "
-    "burst:CALM_MEAN,BURST_MEAN[,ENTER,LEAVE], work:SHIFT,MEAN (for each row) or "
-    "trace:FILE[,SCALE]; any may end in +slowdown:FACTOR,WORKER[,WORKER...]"
+    "burst:CALM_MEAN,BURST_MEAN[,ENTER,LEAVE], work:SHIFT,MEAN (for each row), "
+    "trace:FILE[,SCALE] or speeds:FILE[,SECONDS] (for a row of median speed); "
+    "any may end in +slowdown:FACTOR,WORKER[,WORKER...]"
 )
 TRACE_MARK = "# coded-runtime/trace version"
 TRACE_VERSION = 1
+ROWS_MARK = "# rows of each worker:"
 
 _SLOWDOWN = "+slowdown:"
 _MOST_SLOWDOWNS = 8
 _LARGEST_FACTOR = 1e6
-_LONGEST_DELAY = 1e100  # no wait can tell a longer time from this one, and sums of it stay finite
+_USUAL_ROW_SECONDS = 1e-4
 _LARGEST_TRACE_BYTES = 64 << 20
 _MODELS: dict[str, Any] = {
     model.name: model
@@ -56,6 +59,9 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
         return _slowed(*str(spec).rsplit(_SLOWDOWN, 1))
     name, _, rest = str(spec).strip().partition(":")
     if (path := replayed_file(spec)) is not None:
+        if name == Speeds.name:
+            file, seconds = split_scale(rest)
+            return read_speeds(path, None if file == rest else seconds)
         return read_trace(path, as_number(split_scale(rest)[1], "the scale of a trace"))
     try:
         numbers = [float(word) for word in rest.replace(":", ",").split(",")] if rest else []
@@ -65,9 +71,10 @@ def parse_delay(spec: DelaySpec) -> DelayModel:
 
 
 def replayed_file(spec: DelaySpec) -> Path | None:
-    """The file that ``spec`` reads, if it is ``trace:FILE[,SCALE]``."""
+    """The file that ``spec`` reads, if it replays a trace."""
     name, _, rest = str(spec).partition(_SLOWDOWN)[0].strip().partition(":")
-    return Path(os.path.expanduser(split_scale(rest)[0])) if name == Trace.name and rest else None
+    replays = name in (Trace.name, Speeds.name) and rest
+    return Path(os.path.expanduser(split_scale(rest)[0])) if replays else None
 
 
 def to_wire(model: DelayModel) -> list[Any]:
@@ -129,8 +136,27 @@ def read_trace(path: Path, scale: float = 1.0) -> Trace:
         most = models.MAX_TRACE_SAMPLES
         raise InputError(f"{path} holds {len(rows) * width} times; a trace may have {most}")
     return Trace(
-        width, tuple(min(scale * seconds, _LONGEST_DELAY) for row in rows for seconds in row)
+        width, tuple(min(scale * seconds, LONGEST_DELAY) for row in rows for seconds in row)
     )
+
+
+def read_speeds(path: Path, row_seconds: float | None = None) -> Speeds:
+    """Read a trace as speeds, at which a row of the median speed takes ``row_seconds``.
+
+    By default that is what it took in the recording, if the trace says how many rows there were.
+    """
+    trace = read_trace(path)
+    if not (median := statistics.median(trace.samples)):
+        raise InputError(f"{path} gives no speeds, since most of its times are 0")
+    if row_seconds is None:
+        said = [line[len(ROWS_MARK) :] for line in trace_lines(path) if line.startswith(ROWS_MARK)]
+        rows = said[0].strip(" ,") if said else ""
+        if said and not (rows.isdecimal() and len(rows) < 19 and int(rows)):
+            raise InputError(f"{path}: {rows[:20]!r} is no count of each worker's rows")
+        row_seconds = median / int(rows) if said else _USUAL_ROW_SECONDS
+    row_seconds = _bounded(row_seconds, "the seconds of a row")
+    speeds = (min(sample / median, LONGEST_DELAY) * row_seconds for sample in trace.samples)
+    return Speeds(trace.width, tuple(min(seconds, LONGEST_DELAY) for seconds in speeds))
 
 
 def trace_lines(path: Path) -> list[str]:
@@ -164,7 +190,7 @@ def _slowed(spec: str, text: str) -> DelayModel:
 
 def _bounded(value: Any, name: str) -> float:
     """Check and cap a number. It turns -0.0 into 0, which NumPy would take for a negative scale."""
-    return min(abs(as_number(value, name)), _LONGEST_DELAY)
+    return min(abs(as_number(value, name)), LONGEST_DELAY)
 
 
 def split_scale(rest: str) -> tuple[str, float]:

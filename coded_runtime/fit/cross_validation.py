@@ -20,6 +20,7 @@ from coded_runtime.fit.result import CUT_OFF, Result, SolveInterrupted
 from coded_runtime.fit.storage import shards_on_hosts
 from coded_runtime.runtime.wire.messages import MAX_VALUES
 from coded_runtime.store.matrices.matrix import Matrix, holders_of
+from coded_runtime.views import html_table
 
 _MODEL_VALUES = 1 << 18
 
@@ -70,6 +71,16 @@ class CrossValidation:
     def one_se(self) -> Result:
         """The fit at the largest weight whose mean error is within a standard error of the best."""
         return self.path[self.one_se_index]
+
+    def _repr_html_(self) -> str:
+        marks = {self.one_se_index: "one standard error", self.best_index: "best"}
+        figures = self.gammas, self.alphas, self.errors.mean(axis=1), self.standard_errors
+        rows = [
+            [*(f"{each[at]:.5g}" for each in figures), np.count_nonzero(fit.x), marks.get(at, "")]
+            for at, fit in enumerate(self.path)
+        ]
+        header = ("gamma", "alpha", "error", "standard error", "non-zeros", "")
+        return html_table(f"Cross-validation on {self.errors.shape[1]} folds", rows, header)
 
 
 def cross_validate(

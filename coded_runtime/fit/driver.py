@@ -26,12 +26,12 @@ from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.plan import Plan, Preferences, storage_in_words, storage_share
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.fit.result import CUT_OFF, Progress, Result, SolveInterrupted, Status
+from coded_runtime.fit.result import CUT_OFF, JobTotals, Progress, Result, SolveInterrupted, Status
 from coded_runtime.fit.shared_rounds import Asking, run_together
 from coded_runtime.fit.solver import Setup, Solver
-from coded_runtime.fit.storage import takes_shards, traffic
+from coded_runtime.fit.storage import shares_files, takes_shards, traffic
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.rounds.activity import RoundLog, tallying
+from coded_runtime.runtime.rounds.activity import RoundLog, announce_progress, pool_status, tallying
 from coded_runtime.store.reading import CannotReadError
 
 logger = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ class Series:
     results: list[Result] = field(default_factory=list)
     """The solves so far. Any that it starts with have come from a checkpoint."""
     length: int | None = None
-    """How many solves there are in all, if a checkpoint may have them all."""
+    """How many solves there are in all, if that is known."""
 
     def keep(self, result: Result) -> None:
         if self.saver and result.status not in CUT_OFF:
@@ -121,8 +121,10 @@ class Job:
             self._threads = stack.enter_context(BlasThreads(not preferences.in_process))
             self._backend = stack.enter_context(open_backend(self._prepare))
             self._traffic_before = traffic(self._backend)
+            self._tally = stack.enter_context(tallying(self._backend))
             stack.enter_context(self._shipped)
             self._ship(started)
+            self._first_setup, self._shipped_at = self._setup_seconds, self._backend.now()
             self._cleanup = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -138,13 +140,20 @@ class Job:
         """
         self._setup.memo = memo
         unfinished = [each for each in all_series if len(each.results) != each.length]
+        if sum(each.length or 1 for each in all_series) > 1:
+            announce_progress(lambda: _describe_progress(all_series))
         try:
             for batch in pieces(len(unfinished), 1, self._setup.together):
                 run_together([self._begin(series) for series in unfinished[batch]])
         finally:
+            solves, tally = sum(len(series.results) for series in all_series), self._tally
+            seconds = self._first_setup, self._backend.now() - self._shipped_at
+            job = JobTotals(solves, tally.rounds, *seconds, tally.records())
             totals = self._totals()
             for series in all_series:
-                series.results[:] = [replace(result, **totals) for result in series.results]
+                series.results[:] = [
+                    replace(result, job=job, **totals) for result in series.results
+                ]
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the first problem at x. Its next solve can start from that round."""
@@ -174,6 +183,16 @@ class Job:
         """The fields that all results of the job share."""
         read, shipped = map(operator.sub, traffic(self._backend), self._traffic_before)
         return {"bytes_read": read, "bytes_shipped": shipped, "names": self._names}
+
+    def _spare_workers(self) -> int:
+        """How many of the workers that are there now the plan can lose."""
+        states, spare = pool_status(self._backend).states, self._plan.spare_workers
+        # A local pool's absent worker is on its way, and will be given its block.
+        gone = ("lost", "faulty") if shares_files(self._backend) else ("lost", "faulty", "absent")
+        there = sum(state not in gone for state in states)
+        if self._setup.follows_pool:  # the chunks' copies are all on workers that are there
+            return max(0, min(spare, there - (self._preferences.min_workers or 1)))
+        return max(0, spare - (len(states) - there))
 
     def _prepare(self) -> None:
         """Do the part of the set-up that needs no worker."""
@@ -285,6 +304,7 @@ class Job:
         if controls.callback is not None:
             monitor.observers.append(controls.callback)
         monitor.observers.append(self._threads.adjust)
+        spare = self._spare_workers()
         if not (protected := setup.has_parities):
             logger.info("%s, so the loss of a worker would pause the solve", setup.unprotected)
 
@@ -299,6 +319,10 @@ class Job:
         if not protected:
             when = "began" if setup.has_parities else "ended"
             caveat = f"after a pause to {setup.protecting} yet when it {when}"
+        if spare < plan.spare_workers:
+            few = f"only {spare}" if spare else "none"
+            left = f"{few} of those that were there when the solve began could be lost"
+            caveat = f"{caveat}, and {left}" if caveat else f"but {left}"
         return Result(
             x=x + 0.0,  # a copy, and no negative zeros
             status=status,
@@ -323,12 +347,26 @@ class Job:
             history=tuple(monitor.history.items),
             switches=tuple(monitor.switches),
             storage=storage_share(setup.stored_bytes, problem.matrix.nbytes),
-            spare_workers=plan.spare_workers,
+            spare_workers=spare,
             layout=setup.layout,
             loss=problem.loss.name if isinstance(problem, Regression) else None,
             multipliers=penalty.multipliers(x, gradient, monitor.units),
             **self._totals(),
         )
+
+
+def _describe_progress(all_series: Sequence[Series]) -> tuple[str, float]:
+    """Say how far a job of several solves has come, in words and as a share."""
+    done = [len(series.results) for series in all_series]
+    total, weights = sum(series.length or 1 for series in all_series), all_series[0].length or 1
+    words = f"{sum(done)} of {total} solves done"
+    if weights > 1:
+        folds = len(all_series) - 1
+        words = f"weight {min(min(done) + 1, weights)} of {weights}"
+        words += f" on {folds} folds and on all rows, {sum(done)} of {total} fits done" * bool(
+            folds
+        )
+    return words, sum(done) / total
 
 
 def _iterate(
@@ -365,6 +403,11 @@ def _verdict(
     elif monitor.remaining > 0 and monitor.idle_checks:
         remedy = "rounding allows no more progress, so raise the tolerance"
     limit = ", and the iteration limit was reached" if monitor.remaining <= 0 else ""
+    if status == "approximate" and not plan.exact:
+        return (
+            f"the answer is approximate, since {plan.scheme} gives no exact gradient: it came no "
+            f"closer than a {measure} {after}"
+        )
     if monitor.loss and status == "unbounded":
         cause = "the classes are separable" if monitor.loss.binary else "some rows are separable"
         return (

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from coded_runtime.arrays import as_count
 from coded_runtime.coding.budget import Budget, Config, layers_of, top_level
 from coded_runtime.errors import InputError
 from coded_runtime.runtime.backend import Backend
@@ -49,6 +50,8 @@ class Preferences:
     """Clauses on why the workers could not read the matrix, and then not take it in chunks."""
     min_workers: int | None = None
     """The fewest workers to go on with, if the pool has a range of sizes."""
+    replies: int | None = None
+    """How many replies an exact round is to wait for. It takes the place of ``redundancy``."""
 
     @property
     def names_a_code(self) -> bool:
@@ -62,6 +65,9 @@ class Preferences:
 
     def budget(self, rows: int, transposed_rows: int = 0) -> Budget:
         """The storage that may be spent on a code of so many rows."""
+        if self.replies:
+            budget = Budget(rows, self.workers, 1.0, transposed_rows, self.replies)
+            return replace(budget, redundancy=budget.spent({self.replies: rows}))
         least = self.workers if self.config else self.min_workers or self.workers
         return Budget.of(rows, (least, self.workers), self.redundancy, transposed_rows)
 
@@ -89,6 +95,8 @@ class Plan:
     """Sentences on what was chosen, and why."""
     guarantee: str
     """A clause that says which losses of workers the plan survives."""
+    exact: bool = True
+    """Whether its rounds give true gradients, so that its iterates head for the optimum."""
 
     def explanation(self, notes: Sequence[str] = (), caveat: str | None = None) -> tuple[str, ...]:
         """The reasons, any further ``notes``, and last the guarantee with its ``caveat``."""
@@ -142,6 +150,17 @@ def one_layer_plan(
         reasons=(f"{name}: {held}; redundancy {redundancy:.3g}{bound}.",),
         guarantee=guarantee(spare, price_of_survival(budget) if bound else ""),
     )
+
+
+def as_replies(replies: Any, workers: int, others: Mapping[str, Any]) -> int | None:
+    """Check a number of replies to wait for, if one is given. It excludes the ``others``."""
+    if replies is None:
+        return None
+    if clash := [name for name, value in others.items() if value is not None]:
+        raise InputError(f"replies sets the storage, so it does not go with {clash[0]}")
+    if (count := as_count(replies, "replies", 1)) > workers:
+        raise InputError(f"replies is {count}, but there are only {workers} workers")
+    return count
 
 
 def configured_replies(config: Config, columns: int) -> int:

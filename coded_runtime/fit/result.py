@@ -6,8 +6,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from coded_runtime.arrays import Array
 from coded_runtime.runtime.rounds.activity import WorkerRecord
+from coded_runtime.runtime.rounds.stragglers import name_stragglers
+from coded_runtime.views import html_table
+
+_SHOWN = 5
 
 Status: TypeAlias = Literal[
     "converged", "approximate", "max_iter", "unbounded", "diverged", "workers_lost", "interrupted"
@@ -47,6 +53,16 @@ class Switch(NamedTuple):
     rank: int
 
 
+class JobTotals(NamedTuple):
+    """What a whole job has done. A round that several of its solves share is counted once."""
+
+    solves: int
+    rounds: int
+    setup_seconds: float
+    solve_seconds: float
+    workers: tuple[WorkerRecord, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a solve.
@@ -83,7 +99,7 @@ class Result:
     storage: float = math.nan
     """Bytes on the workers over the matrix's bytes in float64."""
     spare_workers: int = field(default=0, repr=False)
-    """How many workers the plan can lose."""
+    """How many of the workers that were there at its start the solve could lose."""
     workers: tuple[WorkerRecord, ...] = field(default=(), repr=False)
     layout: str = "layers"
     """How the matrix was stored: ``"columns"`` or ``"rows"`` under a few-round algorithm."""
@@ -100,10 +116,31 @@ class Result:
     """What the master has sent to the workers as blocks, or written for them, in the whole job."""
     names: list[str] | None = field(default=None, repr=False)
     """The names of the entries of ``x``, if the matrix came from a file that has any."""
+    job: JobTotals | None = field(default=None, repr=False)
+    """The totals of the call that this result comes from, with all its weights and folds."""
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def largest(self, count: int, sizes: Array | None = None) -> list[int]:
+        """The places of the largest non-zeros of x, which are ranked by ``sizes`` if given."""
+        x = np.abs(self.x)
+        order = np.lexsort((-x, -(x if sizes is None else np.abs(sizes))))
+        return [int(place) for place in order[: min(count, np.count_nonzero(x))]]
+
+    def _repr_html_(self) -> str:
+        x, names = self.x, self.names
+        rows: list[tuple[str, object]] = [
+            ("objective", f"{self.objective:.9g}"),
+            ("non-zeros", f"{np.count_nonzero(x)} of {len(x)}"),
+            *((names[i] if names else f"x{i}", f"{x[i]:.6g}") for i in self.largest(_SHOWN)),
+            *[("intercept", f"{self.intercept:.9g}")] * bool(self.intercept),
+            ("rounds", f"{sum(self.rounds.values())} on {len(self.config)} workers"),
+            ("time", f"{self.solve_seconds:.2f} s, after {self.setup_seconds:.2f} s of set-up"),
+            *(("straggler", sentence) for sentence in name_stragglers(self.workers)),
+        ]
+        return html_table(self.message, rows)
 
 
 class SolveInterrupted(KeyboardInterrupt):

@@ -213,23 +213,28 @@ class FewRoundSolver(Solver):
         return at
 
     def _evaluation(self, at: Iterate, decrement: float = math.inf) -> Evaluation:
-        """Put an iterate in the form that the stopping test takes.
+        return bracketed(self.problem, at, self._brackets, decrement)
 
-        With an intercept, a dual point must sum to zero. So the tangent plane at the iterate is
-        mixed with that of the bracket whose slope in the intercept has the other sign. The mixture
-        lies below the loss too, and does so at every intercept.
-        """
-        problem = self.problem
-        if not isinstance(problem, Likelihood):
-            return Evaluation(at.value, at.gradient)
-        intercept, slope = at.intercept - float(problem.means.dot(at.x)), at.intercept_gradient
-        if not slope:
-            return Evaluation(at.value, at.gradient, intercept, 0.0, decrement)
-        other = self._brackets[slope < 0]
-        if not other.intercept_gradient * slope < 0:
-            return Evaluation(at.value, at.gradient, intercept, math.inf, decrement)
-        share = slope / (slope - other.intercept_gradient)
-        height = other.value + float(other.gradient.dot(at.x))
-        height += other.intercept_gradient * (at.intercept - other.intercept)
-        gradient = at.gradient + share * (other.gradient - at.gradient)
-        return Evaluation(at.value, gradient, intercept, share * (at.value - height), decrement)
+
+def bracketed(
+    problem: Problem, at: Iterate, brackets: Sequence[Iterate], decrement: float = math.inf
+) -> Evaluation:
+    """Put an iterate in the form that the stopping test takes.
+
+    With an intercept, a dual point must sum to zero. So the tangent plane at the iterate is mixed
+    with that of the bracket whose slope in the intercept has the other sign. The mixture lies below
+    the loss too, and does so at every intercept.
+    """
+    if not isinstance(problem, Likelihood):
+        return Evaluation(at.value, at.gradient)
+    intercept, slope = at.intercept - float(problem.means.dot(at.x)), at.intercept_gradient
+    if not slope:
+        return Evaluation(at.value, at.gradient, intercept, 0.0, decrement)
+    other = brackets[slope < 0]
+    if not other.intercept_gradient * slope < 0:
+        return Evaluation(at.value, at.gradient, intercept, math.inf, decrement)
+    share = slope / (slope - other.intercept_gradient)
+    height = other.value + float(other.gradient.dot(at.x))
+    height += other.intercept_gradient * (at.intercept - other.intercept)
+    gradient = at.gradient + share * (other.gradient - at.gradient)
+    return Evaluation(at.value, gradient, intercept, share * (at.value - height), decrement)

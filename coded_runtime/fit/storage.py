@@ -74,6 +74,13 @@ def few_round_setup(
     may_change_algorithm: bool,
 ) -> Setup:
     """Choose the layout, and plan the storage for it."""
+    if preferences.replies:
+        # Only a code of the columns waits for a given number of replies.
+        if preferences.layout == "rows" or preferences.read_on == "workers":
+            raise InputError("replies is for a code; give copies of rows or chunks a redundancy")
+        bound = preferences.budget(problem.size).redundancy
+        scheme = preferences.scheme or "partial"
+        preferences = replace(preferences, redundancy=bound, scheme=scheme, stores_copies=False)
     reasons = []
     if isinstance(problem, Regression):
         choice = _choose_layout(problem, preferences, prepared)
@@ -363,7 +370,9 @@ class _Rows(_FewRoundSetup):
 def _copies_asked(preferences: Preferences) -> float | None:
     """The redundancy that workers who read may spend on copies. It is 0 if a code was named."""
     scheme, redundancy = preferences.scheme, preferences.redundancy
-    if preferences.config or scheme not in (None, "uncoded", "partial", _COPIES_SCHEME):
+    if preferences.config or preferences.replies:
+        return 0
+    if scheme not in (None, "uncoded", "partial", _COPIES_SCHEME):
         return 0
     if scheme == "partial" and (redundancy or 0) < 2 and preferences.read_on == "auto":
         return 0

@@ -17,31 +17,48 @@ from coded_runtime.io.atomic import FilePath, atomic_write
 _PREFIX = "coded-runtime/"
 
 
+def envelope(kind: str, version: int) -> dict[str, Any]:
+    """The fields that say what a document is."""
+    return {"format": _PREFIX + kind, "version": version}
+
+
 def write_document(path: FilePath, kind: str, version: int, fields: Mapping[str, Any]) -> None:
     """Write ``fields`` beside ``format`` and ``version``. NaN and infinity become null."""
-    envelope = {"format": _PREFIX + kind, "version": version}
-    if reserved := envelope.keys() & fields.keys():
+    head = envelope(kind, version)
+    if reserved := head.keys() & fields.keys():
         raise ValueError(f"a document cannot have a field named {min(reserved)!r}")
-    text = json.dumps(envelope | _plain(fields), indent=2, allow_nan=False)
+    text = json.dumps(head | _plain(fields), indent=2, allow_nan=False)
     with atomic_write(path) as file:
         file.write(f"{text}\n".encode())
 
 
 def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:
     """Read a document of this kind, at most this new. ``format`` and ``version`` stay in it."""
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    return parse_document(content, path, kind, version)
+    return check_envelope(read_json(path), path, kind, version)
 
 
 def parse_document(content: bytes, path: FilePath, kind: str, version: int) -> dict[str, Any]:
     """Parse and check ``content`` as ``read_document`` does. ``path`` is only for messages."""
+    return check_envelope(_parse_json(content, path), path, kind, version)
+
+
+def read_json(path: FilePath) -> Any:
     try:
-        document = json.loads(content, parse_constant=_refuse_constant)
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    return _parse_json(content, path)
+
+
+def _parse_json(content: bytes, path: FilePath) -> Any:
+    try:
+        return json.loads(content, parse_constant=_refuse_constant)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
+
+
+def check_envelope(document: Any, path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    """Check that parsed JSON is a document of this kind, at most this new."""
     if not isinstance(document, dict) or "format" not in document:
         raise InputError(f"{path} is not a {_PREFIX}{kind} file: it has no 'format' key")
     if document["format"] != _PREFIX + kind:

@@ -95,4 +95,4 @@ def x_log_x(x: Array) -> Array:
 def weighted(term: Callable[[Array, Array], Array], eta: Array, y: Array, weights: Array) -> Array:
     """Multiply each row's term by the row's weight. A weight of 0 gives 0, even for infinity."""
     terms = term(eta, y)
-    return terms if all_ones(weights) else np.where(weights > 0, terms, 0.0) * weights
+    return terms if all_ones(weights) else np.where(weights != 0, terms, 0.0) * weights

@@ -15,4 +15,11 @@ and wait for few workers. In the order of the paper:
     anchored.py    our variant, whose cheap rounds head for the true optimum
     planner.py     the choice of the layers' sizes and replies
     method.py      all of these as one solver for the driver
+
+The rest serves comparisons with other work:
+
+    rivals/        gradient coding, ignoring stragglers, and a rateless code
+    first_order.py FISTA and ISTA on the rows as given, for those rivals and for other losses
+    gradients.py   the gradients of such a fit, from coded products or from the workers' sums
+    products.py    one matrix under any exact scheme, for methods from outside this package
 """

@@ -33,6 +33,8 @@ class Algorithm(ABC):
     """A way to turn gradients into iterates. Each solve works on its own shallow copy."""
 
     name: str
+    needs_hessian = False
+    """Whether it multiplies by the Hessian, which takes a quadratic problem and coded products."""
 
     @abstractmethod
     def steps(self, x: Array, level: Level) -> Iterator[Array]:
@@ -63,9 +65,12 @@ class Fista(Algorithm):
         """Take one round for each step. The round is at x, where the stopping test needs it."""
         state, previous = Momentum(x, self.accelerated), x
         while True:
-            (gradient,) = level.gradients([state.x])
-            proximal_step(state, state.gradient_at_y(gradient, previous), level)
-            previous = gradient
+            if level.is_linear:
+                (gradient,) = level.gradients([state.x])
+                at_y, previous = state.gradient_at_y(gradient, previous), gradient
+            else:
+                at_y = level.gradients([state.x, state.y] if state.weight else [state.x])[-1]
+            proximal_step(state, at_y, level)
             yield state.x
 
     def anchored_cost(self, cheap: float, exact: float, ratio: float) -> float:
@@ -97,6 +102,7 @@ class Admm(Algorithm):
     """
 
     name = "admm"
+    needs_hessian = True
     _multiplier: Array | None = None
 
     def steps(self, x: Array, level: Level) -> Iterator[Array]:

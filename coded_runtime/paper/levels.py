@@ -31,6 +31,8 @@ class Level(ABC):
 
     head_rank = 0
     """The rank of a first layer whose cheap rounds may precondition this level's, or 0."""
+    is_linear = True
+    """Whether the gradient is linear in x, so that it can be extrapolated along with x."""
 
     def __init__(self, solve: Solve, rank: int) -> None:
         self.oracle, self.penalty, self.monitor, _ = solve

@@ -24,8 +24,12 @@ from coded_runtime.fit.plan import (
 from coded_runtime.paper.algorithms import Algorithm, Fista
 from coded_runtime.paper.anchored import Anchored
 from coded_runtime.paper.layers import Shape
+from coded_runtime.paper.rivals.gradient_coding import GradientCoding
+from coded_runtime.paper.rivals.ignore_stragglers import IgnoreStragglers
+from coded_runtime.paper.rivals.rateless import Rateless
 from coded_runtime.paper.schemes import (
     Costs,
+    GradientScheme,
     Layers,
     Mds,
     Partial,
@@ -41,7 +45,10 @@ from coded_runtime.store.matrices.matrix import Matrix
 # A new scheme is a class and an entry here. Of two equally good schemes, the earlier is chosen.
 SCHEMES: dict[str, Scheme] = {
     kind.name: kind()
-    for kind in (Uncoded, Replication, Speculation, Mds, Partial, Sequential, Anchored)
+    for kind in (
+        *(Uncoded, Replication, Speculation, Mds, Partial, Sequential, Anchored),
+        *(Rateless, GradientCoding, IgnoreStragglers),
+    )
 }
 
 _FLAT_BELOW = 2.0
@@ -99,8 +106,10 @@ class Planner:
         promise = guarantee(spare, self._why_no_spare(budget))
         if (used := stages[-1].rank) < shape.rows:
             promise = f"Only {used} of {shape.rows} rows are used: the answer is approximate"
-        config = budget.config(layers)
-        return scheme, Plan(scheme.name, config, redundancy, stages, spare, tuple(reasons), promise)
+        if not scheme.exact:
+            promise = f"{scheme.name} gives no exact gradient: the answer is approximate"
+        config, words = budget.config(layers), (tuple(reasons), promise)
+        return scheme, Plan(scheme.name, config, redundancy, stages, spare, *words, scheme.exact)
 
     def _why_no_spare(self, budget: Budget) -> str:
         """Say why a plan within this budget would not survive the loss of a worker."""
@@ -127,6 +136,8 @@ def code_of_scheme(
     """
     if not scheme.form:
         raise InputError(f"this algorithm stores one layer, so it cannot use {scheme.name}")
+    if isinstance(scheme, GradientScheme):
+        raise InputError(f"{scheme.name} gives only gradients, so it needs fista or ista")
     shape = Shape(*matrix.T.shape, matrix.entries, noun="columns")
     costs = Costs(shape, budget, assumed_times(budget.workers), np.empty(0), Fista())
     if config := preferences.config:

@@ -109,6 +109,8 @@ class Scheme(ABC):
     """Whether it may run on fewer rows than the matrix has."""
     own_first = False
     """Whether its parities rotate, and its rounds take each worker's plain rows first."""
+    exact = True
+    """Whether its rounds give true products or gradients. If not, its answers are approximate."""
     schedule: tuple[Stage, ...] = ()
     """The levels that the user has fixed, if any."""
     form = "one layer"
@@ -277,6 +279,45 @@ class Speculation(Replication):
 
     def scatter(self, backend: Backend, layers: Sequence[Any], stacked: bool) -> Operator:
         return speculate(backend, layers, stacked)
+
+
+class GradientScheme(Scheme):
+    """A scheme in which each worker holds shards of the rows, and sends one sum of their gradients.
+
+    There are as many shards as workers. It serves any loss, under an algorithm that needs nothing
+    but gradients.
+    """
+
+    @abstractmethod
+    def shard_weights(self, workers: int, replies: int) -> Array:
+        """The weight of each shard in each worker's sum, as a table of workers by shards.
+
+        A worker holds the shards whose weights are not zero.
+        """
+
+    @abstractmethod
+    def combination(self, weights: Array) -> Array | None:
+        """The factors that turn some replies into the gradient, or None to wait for one more.
+
+        ``weights`` has the rows of ``shard_weights`` that belong to those replies.
+        """
+
+    def candidates(self, costs: Costs) -> list[Layers]:
+        """Do without one worker for each further copy in the budget, and at least without one."""
+        budget = costs.budget
+        if budget.workers < 2:
+            raise InputError(f"{self.name} needs at least 2 workers")
+        replies = budget.most_replies or budget.workers - max(1, int(budget.redundancy) - 1)
+        return [{max(1, replies): costs.shape.rows}]
+
+    def redundancy(self, layers: Layers, costs: Costs) -> float:
+        weights = self.shard_weights(workers := costs.budget.workers, max(layers))
+        return float(np.count_nonzero(weights) / workers)
+
+    def describe(self, layers: Layers, costs: Costs) -> str:
+        workers, shards = costs.budget.workers, self.redundancy(layers, costs)
+        held = f"{shards:.3g} of {workers} shards of the {costs.shape.rows} rows"
+        return f"each worker sums over {held}, and a step waits for {max(layers)} replies"
 
 
 class TwoLayers(Scheme):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from coded_runtime.arrays import as_count, as_number
 from coded_runtime.coding.budget import Budget
 from coded_runtime.coding.parts import Parity
-from coded_runtime.compat.backends import BackendMembers, OrderedShares, scatter_layers, supplies
+from coded_runtime.compat.backends import BackendMembers, OrderedShares, supplies
 from coded_runtime.delays.models import DelayModel, NoDelay
 from coded_runtime.delays.specs import DelaySpec, parse_delay
 from coded_runtime.errors import InputError
@@ -23,6 +24,7 @@ from coded_runtime.runtime.operators.layouts import (
 from coded_runtime.runtime.operators.operator import CodedOperator, check_layers
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.runtime.operators.read_matrix import ReadMatrix
+from coded_runtime.runtime.rounds.activity import Transfer, pool_status
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
@@ -31,9 +33,12 @@ from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.matrices.matrix import Matrix
 from coded_runtime.store.placement import place_as_given, place_layers
 from coded_runtime.store.reading import CannotReadError, Readers, as_reader, plan_chunks
+from coded_runtime.views import html_table
 
 if TYPE_CHECKING:
     from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
+
+logger = logging.getLogger(__name__)
 
 _TIMED_MODELS = 4
 
@@ -59,6 +64,9 @@ class Backend(BackendMembers):
     """Whether the workers run on this machine, and so see writes to files that they map."""
     _reads_sources = False
     """Whether it has a method ``_read``, by which workers read a source for themselves."""
+    _has_virtual_clock = False
+    _remark = ""
+    """The latest remark on a delay model, which is not logged again."""
     _pace: Pace
     _known_times: tuple[tuple[DelayModel, RoundTimes], ...] = ()
 
@@ -90,6 +98,10 @@ class Backend(BackendMembers):
         """The bytes that workers have read from sources so far, and have been sent."""
         return 0, 0
 
+    def _transfers(self) -> list[Transfer]:
+        """The latest chunks and blocks that the workers have got."""
+        return []
+
     def _sums_rows(self) -> bool:
         """Whether all the workers can sum over shards of rows."""
         return False
@@ -114,6 +126,9 @@ class Backend(BackendMembers):
         """Inject these delays from the next round on. The same seed gives the same sequence."""
         model = parse_delay(delay)
         model.check(self.workers)
+        if (remark := model.remark(self.workers)) not in ("", self._remark):
+            logger.warning("%s", remark)
+            self._remark = remark
         self._inject(model, as_count(seed, "seed"))
         self.delay = model
 
@@ -203,21 +218,30 @@ class Backend(BackendMembers):
         return self._store(Order(*place_as_given(checked, starts, widths.pop())), 1)
 
     def linear_operator(
-        self, matrix: Any, *, redundancy: float | None = None, symmetric: bool = False
+        self,
+        matrix: Any,
+        *,
+        redundancy: float | None = None,
+        symmetric: bool = False,
+        scheme: str = "partial",
+        replies: int | None = None,
     ) -> CodedLinearOperator:
         """Scatter a matrix as a SciPy ``LinearOperator``, for ``cg``, ``lsqr`` or ``eigsh``.
 
-        All of ``redundancy`` goes to waiting for fewer workers. The transpose is stored too,
+        ``scheme`` names any that gives exact products. All of ``redundancy`` goes to waiting for
+        fewer workers, unless ``replies`` says how many to wait for. The transpose is stored too,
         unless the caller vouches that the matrix is ``symmetric``.
         """
+        from coded_runtime.paper.products import scatter_matrix
         from coded_runtime.runtime.operators.linear_operator import CodedLinearOperator
 
         checked = _checked(self.adopt(matrix, "matrix"), redundancy)
         if symmetric and checked.shape[0] != checked.shape[1]:
             raise InputError(f"a symmetric matrix must be square, not of shape {checked.shape}")
-        forward = self._scatter_mds(checked, redundancy)
+        code = scheme, redundancy, replies
+        forward = scatter_matrix(self, checked, *code).operator
         try:
-            transposed = forward if symmetric else self._scatter_mds(checked.T, redundancy)
+            transposed = forward if symmetric else scatter_matrix(self, checked.T, *code).operator
         except BaseException:
             forward.free()
             raise
@@ -225,12 +249,6 @@ class Backend(BackendMembers):
 
     def _budget(self, rows: int, redundancy: float | None) -> Budget:
         return Budget.of(rows, (self.min_workers, self.workers), redundancy)
-
-    def _scatter_mds(self, matrix: Matrix, redundancy: float | None) -> CodedOperator:
-        config = self._budget(matrix.shape[0], redundancy).widest_mds()
-        layers = [matrix if rows else matrix[:0] for rows in config]
-        operator: CodedOperator = scatter_layers(self, layers, own_first=not config[-1])
-        return operator
 
     @property
     def closed(self) -> bool:
@@ -240,6 +258,17 @@ class Backend(BackendMembers):
     def close(self) -> None:
         """Refuse further work."""
         self._closed = True
+
+    def _repr_html_(self) -> str:
+        status, title = pool_status(self), f"{type(self).__name__} of {self.workers} workers"
+        releases = dict(enumerate(status.releases))
+        rows = [
+            (str(slot), name or "", state, releases.get(slot) or "")
+            for slot, (name, state) in enumerate(zip(status.names, status.states, strict=True))
+        ]
+        rows += [("", name, "spare", "") for name in status.spares]
+        title += ", closed" if self.closed else f", delay {self.delay}"
+        return html_table(title, rows, ("worker", "name", "state", "release"))
 
     def __enter__(self) -> Self:
         return self

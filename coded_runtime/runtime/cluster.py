@@ -34,7 +34,7 @@ from coded_runtime.runtime.master.member import QUIET_SECONDS, Transition
 from coded_runtime.runtime.master.shipment import Kept, Shipment, check_size
 from coded_runtime.runtime.metrics import MetricsServer, metrics_address
 from coded_runtime.runtime.probe import ProbedTimes, probe_round_times
-from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.activity import PoolStatus, Transfer
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import (
@@ -329,6 +329,17 @@ class Cluster(Backend, ClusterMembers):
 
     def _traffic(self) -> tuple[int, int]:
         return self._master.bytes_read, self._master.bytes_shipped
+
+    def _transfers(self) -> list[Transfer]:
+        return self._master.transfers()
+
+    def _take_in_spares(self, quiet_seconds: float) -> None:
+        """Give a slot to every worker that joins, until none has come for so many seconds."""
+        while self._master.linger(lambda: self.status().spares, quiet_seconds):
+            if (workers := self._master.take_in_spares()) == self.workers:
+                break
+            self._least = self.workers = workers
+            self.wait_for_workers()
 
     def _sums_rows(self) -> bool:
         if self._launcher is None:  # others have started the workers, perhaps from an old release

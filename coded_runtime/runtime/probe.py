@@ -8,6 +8,7 @@ from time import perf_counter
 import numpy as np
 
 from coded_runtime.runtime.backend import Backend
+from coded_runtime.runtime.rounds.activity import untallied
 from coded_runtime.runtime.rounds.stored import StoredBlocks
 from coded_runtime.runtime.rounds.timing import RoundTimes
 
@@ -36,7 +37,7 @@ class ProbedTimes(RoundTimes):
             return False
         if self.stall_seconds is None:
             return True
-        with _empty_blocks(cluster) as blocks:
+        with untallied(), _empty_blocks(cluster) as blocks:
             replies = blocks.round(np.ones(1), 0, 1).wait(cluster.workers, self.stall_seconds)
         return len(replies) < cluster.workers
 
@@ -45,7 +46,7 @@ def probe_round_times(cluster: Backend) -> ProbedTimes:
     """Time some empty rounds. A reply that is far too late counts as twice the time limit."""
     workers = cluster.workers
     table: list[list[float]] = []
-    with _empty_blocks(cluster) as blocks:
+    with untallied(), _empty_blocks(cluster) as blocks:
         started = perf_counter()
         while len(table) < _FEWEST_ROUNDS or (
             len(table) < _MOST_ROUNDS and perf_counter() - started < _BUDGET_SECONDS

@@ -18,7 +18,7 @@ from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.status import describe_pool, workers_lost
-from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.activity import PoolStatus, Transfer
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.store.matrices.intake import stacked
 from coded_runtime.store.measures import OutOfRangeError, measure
@@ -91,6 +91,9 @@ class SimulatedPool:
         for member in (members := list(self._roster.members.values())):
             member.last_heard = math.inf
         return describe_pool(self._roster.slots, members, self._roster.transitions, None)
+
+    def transfers(self) -> list[Transfer]:
+        return list(self._roster.transfers)
 
     def segment(self, assembly: Assembly, slot: int, number: int) -> Any:
         """The lines of a segment of the block that a worker would put together."""

@@ -16,11 +16,11 @@ import numpy as np
 from coded_runtime.arrays import Array, as_number
 from coded_runtime.compat.members import SimulatedBlocksMembers, SimulatorMembers
 from coded_runtime.delays.faults import FaultSpec, faults_on
-from coded_runtime.delays.models import DelayModel
+from coded_runtime.delays.models import NEVER, DelayModel
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import TOO_FEW_TRUE, ClusterError, WorkersLostError
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.activity import PoolStatus, Transfer
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.grid import Pace
 from coded_runtime.runtime.rounds.pieces import PieceCollector
@@ -54,6 +54,7 @@ class Simulator(Backend, SimulatorMembers):
     """
 
     _pool: SimulatedPool | None = None
+    _has_virtual_clock = True
 
     def __init__(
         self,
@@ -107,6 +108,9 @@ class Simulator(Backend, SimulatorMembers):
     def _traffic(self) -> tuple[int, int]:
         return (self._pool.bytes_read, self._pool.bytes_shipped) if self._pool else (0, 0)
 
+    def _transfers(self) -> list[Transfer]:
+        return self._pool.transfers() if self._pool else []
+
     def _sums_rows(self) -> bool:
         return True
 
@@ -143,6 +147,8 @@ class Simulator(Backend, SimulatorMembers):
 
 class InProcess(Simulator):
     """One worker inside this process, on the real clock. It is what ``workers=0`` solves on."""
+
+    _has_virtual_clock = False
 
     def __init__(self) -> None:
         super().__init__(1)
@@ -208,6 +214,7 @@ class _SimulatedRound(Round):
         super().__init__(blocks, collector)
         self._simulator, self._held, self._z = blocks.owner, blocks.held, collector.z
         self._started, self._absent = self._simulator.now(), blocks.absent()
+        collector.log.started = self._started
 
     def wait(self, count: int, timeout: float | None = None) -> dict[int, Array]:
         deadline = math.inf if timeout is None else self._simulator.now() + timeout
@@ -283,7 +290,7 @@ class _WholeRound(_SimulatedRound):
             self._collector.discard(slot)
 
     def _step(self, deadline: float) -> bool:
-        if not self._due or self._due[-1][0] > deadline:
+        if not self._due or self._due[-1][0] > min(deadline, NEVER):
             return False
         moment, slot, compute, delay, first, stop = self._due.pop()
         products = [share @ self._z[span] for share, span in self._held[slot][first:stop]]
@@ -328,7 +335,7 @@ class _PieceRound(_SimulatedRound):
         # Pieces that come at one moment are all in hand before any help is asked for.
         arrives = bool(due) and due[0][0] <= max(collector.wake, self._now)
         moment = due[0][0] if arrives else max(collector.wake, self._now)
-        if moment == math.inf or self._started + moment > deadline:
+        if self._started + moment > min(deadline, NEVER):
             return False
         self._now = moment
         self._simulator.wait_until(self._started + moment)

@@ -16,8 +16,8 @@ from tabulation import spread, table
 
 from coded_runtime import Cluster
 from coded_runtime.bench.figures import save_figure
-from coded_runtime.bench.round_plots import round_figure
 from coded_runtime.bench.rounds import SCHEMES, time_rounds
+from coded_runtime.bench.span_plots import round_figure
 from coded_runtime.delays.models import Work
 
 ROWS_EACH = 600

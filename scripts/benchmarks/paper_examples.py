@@ -41,7 +41,7 @@ from coded_runtime import Cluster, solve_lasso
 from coded_runtime.arrays import Array, as_count, as_number
 from coded_runtime.bench import figures
 from coded_runtime.bench.environment import environment
-from coded_runtime.bench.plots import check_plot_path
+from coded_runtime.bench.figures import check_plot_path
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.extras import require
 from coded_runtime.fit.result import Progress

@@ -17,9 +17,9 @@ import numpy as np
 from tabulation import number, spread, table
 
 from coded_runtime import Cluster, Progress
+from coded_runtime.api.progress import progress_bar
 from coded_runtime.bench.hogs import cpu_hogs
 from coded_runtime.bench.latency import Workload, measure_latency, summarise_waits
-from coded_runtime.cli.progress import progress_bar
 from coded_runtime.runtime.rounds.activity import RoundLog, announce, count_round
 
 WORKERS, DELAY = 4, "exp:0.01"

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 from tabulation import number, spread, survives, table
 
 from coded_runtime import Cluster, Simulator
-from coded_runtime.bench.comparison import Run, Sweep, compare_schemes, group_runs
-from coded_runtime.bench.comparison_plots import comparison_figure, sweep_figure
+from coded_runtime.bench.comparison import compare_schemes, list_cases
+from coded_runtime.bench.comparison_plots import comparison_figure
 from coded_runtime.bench.figures import save_figure
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.bench.scoring import Task
+from coded_runtime.bench.runs import Run, group_runs
+from coded_runtime.bench.scoring import Fit
 from coded_runtime.coding.budget import DEFAULT_REDUNDANCY
 from coded_runtime.io.problems import read_regression
 from coded_runtime.runtime.rounds.timing import LIVE_ROUND_OVERHEAD
@@ -53,14 +54,21 @@ CASES = {
 }
 
 
-def load(case: Case, args: argparse.Namespace) -> Task:
+def load(case: Case, args: argparse.Namespace) -> Fit:
     if case.lasso is not None:
         rows, columns, *rest = case.lasso
         lasso = generate_lasso(rows // args.shrink, columns // args.shrink, *rest)
-        return Task(*lasso, False, TOL)
+        return Fit(*lasso, False, TOL)
     files = (args.data / f"fermentation_{name}.csv" for name in ("spectra", "glucose"))
     data = read_regression(*files)
-    return Task(data.features, data.target, 30.0 * args.shrink**2, True, TOL)
+    return Fit(data.features, data.target, 30.0 * args.shrink**2, True, TOL)
+
+
+def timed(
+    pool: Any, task: Fit, schemes: Any, seeds: range, algorithms: Any = ("fista",), **options: Any
+) -> list[Run]:
+    equal = options.pop("equal_storage", False)
+    return list(compare_schemes(pool, task, list_cases(algorithms, schemes, options), seeds, equal))
 
 
 def compare(name: str, args: argparse.Namespace) -> None:
@@ -70,16 +78,16 @@ def compare(name: str, args: argparse.Namespace) -> None:
     task, seeds, many = load(case, args), range(args.repeats), range(5 * args.repeats)
     with Cluster.local(WORKERS, delay=case.delay.format(args.data)) as pool:
         runs = [
-            *compare_schemes(pool, task, case.schemes, seeds, ["fista"], True),
-            *compare_schemes(pool, task, ONE_LAYER, many, ["working-set", "metric"], True),
+            *timed(pool, task, case.schemes, seeds, ["fista"], equal_storage=True),
+            *timed(pool, task, ONE_LAYER, many, ["working-set", "metric"], equal_storage=True),
         ]
         groups = {f"{a}, {s}": group for (_, a, s), group in group_runs(runs).items()}
         if bound := case.tight_bound:
-            tight = compare_schemes(pool, task, ["anchored"], seeds, redundancy=bound)
-            groups[f"fista, anchored, bound {bound:g}"] = list(tight)
-        algorithm = task.reference.algorithm
-        default = list(compare_schemes(pool, task, ["auto"], many, [algorithm]))
-        label = f"the default: {algorithm}, {default[0].result.scheme}"
+            tight = timed(pool, task, ["anchored"], seeds, redundancy=bound)
+            groups[f"fista, anchored, bound {bound:g}"] = tight
+        algorithm = task.default_algorithm
+        default = timed(pool, task, ["auto"], many, [algorithm])
+        label = f"the default: {algorithm}, {default[0].ran_as}"
         groups[f"{label}, bound {DEFAULT_REDUNDANCY:g}"] = default
 
     delay = case.delay.replace("{}/", "")
@@ -94,24 +102,23 @@ def compare(name: str, args: argparse.Namespace) -> None:
 
 
 def median_seconds(runs: list[Run], with_setup: bool = False) -> float:
-    if not all(run.result.converged for run in runs):
+    if not all(run.converged for run in runs):
         raise SystemExit(f"{runs[0].algorithm} did not converge under {runs[0].scheme}")
-    results = [run.result for run in runs]
-    return statistics.median(r.solve_seconds + with_setup * r.setup_seconds for r in results)
+    return statistics.median(r.elapsed_seconds + with_setup * r.setup_seconds for r in runs)
 
 
 def describe(runs: list[Run], groups: dict[str, list[Run]]) -> list[str]:
-    results, baseline = [run.result for run in runs], groups["fista, uncoded"]
+    baseline = groups["fista, uncoded"]
     first, uncoded, own = map(
         median_seconds, (baseline, groups[f"{runs[0].algorithm}, uncoded"], runs)
     )
     whole = median_seconds(baseline, True) / median_seconds(runs, True)
     return [
-        spread(result.solve_seconds for result in results),
-        spread(result.setup_seconds for result in results),
-        spread(sum(result.rounds.values()) for result in results),
-        f"{max(result.storage for result in results):.2f}",
-        survives(min(result.spare_workers for result in results)),
+        spread(run.elapsed_seconds for run in runs),
+        spread(run.setup_seconds for run in runs),
+        spread(run.rounds for run in runs),
+        f"{max(run.true_storage for run in runs):.2f}",
+        survives(min(run.spare_workers for run in runs)),
         *map(number, (first / uncoded, uncoded / own, first / own, whole)),
     ]
 
@@ -123,10 +130,10 @@ def storage(args: argparse.Namespace) -> None:
     runs, seeds = [], range(args.repeats)
     for bound in BOUNDS:
         schemes = LAYERED if bound > 1 else ONE_LAYER  # a first layer needs some room
-        found = compare_schemes(pool, task, schemes, seeds, redundancy=bound)
-        runs += [run._replace(swept=bound) for run in found]
+        found = timed(pool, task, schemes, seeds, redundancy=bound)
+        runs += [run._replace(point=(("redundancy", bound),)) for run in found]
     cells = {}
-    for (bound, _, scheme), group in group_runs(runs).items():
+    for (((_, bound),), _, scheme), group in group_runs(runs).items():
         seconds, _, _, stored, survival, *_ = describe(group, {"fista, uncoded": group})
         cells[bound, scheme] = f"{seconds}; {stored}; {survival}"
     shape = " x ".join(map(str, task.F.shape))
@@ -135,7 +142,7 @@ def storage(args: argparse.Namespace) -> None:
     legend = "Each cell has the seconds, the storage, and whether the plan survives a lost worker."
     table(f"{title}. {legend}", ["Bound", *LAYERED], rows)
     if args.figures:
-        figure = sweep_figure(runs, title, Sweep("redundancy", BOUNDS))
+        figure = comparison_figure(runs, title, TOL)
         save_figure(figure, args.figures / "storage.png")
 
 

@@ -10,6 +10,7 @@ from coded_runtime.bench.latency import (
     Latencies,
     Workload,
     measure_latency,
+    pausing_workers,
     slow_workers,
     summarise_waits,
     summarise_workers,
@@ -155,3 +156,17 @@ def test_every_panel_of_the_figure_shows_the_measurements():
     tops = [bar.get_y() + bar.get_height() for bar in parts.patches[-3:]]
     np.testing.assert_allclose(tops, 1e3 * total.mean(axis=0))
     assert waits.get_xlabel().endswith(r"$\ell$")
+
+
+def test_a_worker_that_is_stopped_most_of_the_time_is_found_by_its_pauses():
+    times = np.random.default_rng(0).uniform(0.001, 0.002, (300, 4))
+    times[::10, 2] += 0.1
+    assert slow_workers(times) == []
+    (slot, pauses), *others = pausing_workers(times).items()
+    assert (slot, pauses.times, others) == (2, 30, [])
+    assert pauses.share == pytest.approx(0.87, abs=0.01)
+
+
+@pytest.mark.parametrize("spec", ["exp:0.02", "pareto:0.01,1.5", "shifted:0.001,0.01"])
+def test_alike_workers_are_seldom_said_to_pause(spec):
+    assert sum(bool(pausing_workers(drawn(spec, 4, 300, seed))) for seed in range(100)) <= 1

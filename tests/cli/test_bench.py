@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import subprocess
@@ -5,21 +6,11 @@ import subprocess
 import numpy as np
 import pytest
 
-from coded_runtime.cli.main import main
+from coded_runtime import Cluster
 from coded_runtime.methods import SCHEMES
-from tests.support import COMMAND, assert_drawn, free_address, run_cli
+from tests.support import COMMAND, assert_drawn, free_address, run_cli, running
 
 SMALL = "--rows 30 --columns 60 --share 0.3"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        return main(line.split()), *capsys.readouterr()
-
-    return run
 
 
 def read_csv(path):
@@ -39,6 +30,9 @@ def test_measure_then_plan_then_replay(cli, tmp_path):
     assert report["environment"]["versions"]["numpy"] == np.__version__
     total = np.array(report["seconds"]["total"])
     assert report["workers"][1]["total"]["p95"] == pytest.approx(np.percentile(total[:, 1], 95))
+    assert [r["name"] for r in read_csv(tmp_path / "c.csv")[:2]] == ["local-0", "local-1"]
+    assert "# worker_1 is local-1\n" in (tmp_path / "t.csv").read_text()
+    assert "\n1 local-1 " in out
     assert [float(r["total_seconds"]) for r in read_csv(tmp_path / "c.csv")] == list(total.flat)
     assert_drawn(tmp_path / "p.png")
 
@@ -66,7 +60,8 @@ def test_all_schemes_are_reported(cli, tmp_path):
     assert max(map(len, out.splitlines())) <= 80
     report, rows = json.loads((tmp_path / "r.json").read_text()), read_csv(tmp_path / "c.csv")
     assert [row["scheme"] for row in rows] == 3 * [*SCHEMES, "auto"]
-    for summary in report["schemes"]:
+    assert "ignore-stragglers is not exact" in out
+    for summary in (each for each in report["schemes"] if each["scheme"] != "ignore-stragglers"):
         median = np.median(
             [float(r["solve_seconds"]) for r in rows if r["scheme"] == summary["scheme"]]
         )
@@ -103,6 +98,7 @@ def test_a_config_goes_to_the_schemes_that_can_use_it(cli, tmp_path):
     [
         ("workers=3,5", "config", [[0, 30, 0], [0, 0, 0, 30, 0]]),
         ("redundancy=1,2", "spare_workers", [0, 2]),
+        ("replies=1,3", "config", [[30, 0, 0, 0], [0, 0, 30, 0]]),
         ("delay=1,3", "solve_seconds", None),
     ],
 )
@@ -121,9 +117,8 @@ def test_a_users_table_beside_a_hog(cli, tmp_path):
     )
     assert code == 0
     # x = 1.5 leaves residuals of 0.5, and gamma is 1.
-    assert [float(r["objective"]) for r in read_csv(tmp_path / "c.csv")] == pytest.approx(
-        [1.75] * 8
-    )
+    exact = [row for row in read_csv(tmp_path / "c.csv") if row["scheme"] != "ignore-stragglers"]
+    assert [float(row["objective"]) for row in exact] == pytest.approx([1.75] * len(SCHEMES))
 
 
 def test_a_run_that_stops_short_has_no_time(cli, tmp_path):
@@ -172,6 +167,15 @@ def test_a_run_that_stops_short_has_no_time(cli, tmp_path):
         ("solve --sweep redundancy=0.5", "at least 1"),
         ("solve --sweep delay=1,2 --delay none", "needs one"),
         ("solve --equal-storage --redundancy 3", "sets the redundancy"),
+        ("solve --sweep replies=2 --sweep redundancy=2", "sets the redundancy"),
+        ("solve --sweep replies=9", "fewer workers"),
+        ("solve --workload cg --loss logistic", "does not go with"),
+        ("solve --workload pagerank --schemes gradient-coding", "coded products"),
+        ("solve --loss hinge", "loss must be one of"),
+        ("solve --delay speeds:t.csv,-1", "at least 0"),
+        ("latency --workers all", "--listen"),
+        ("plot t.csv --out f.pdf", "no 'format' key"),
+        ("plot a.json ./a.json --out f.pdf", "twice"),
     ],
 )
 def test_bad_input_is_one_line(cli, tmp_path, line, words):
@@ -191,3 +195,47 @@ def test_latency_compares_the_schemes_and_draws_a_round(cli, tmp_path):
     assert schemes[2]["least"] == pytest.approx([960 * 2e-4 / 3.5] * 3)
     assert "parity" in {stretch["kind"] for stretch in schemes[2]["typical"]}
     assert cli("bench latency --scheme-rounds 0 --round-plot round.png")[0] == 2
+
+
+def test_two_sweeps_form_a_grid_and_say_when_storage_is_free(cli, tmp_path):
+    sweeps = "--sweep workers=3,5 --sweep replies=2,4 --schemes uncoded,mds,gradient-coding"
+    code, _, err = cli(
+        f"bench solve {SMALL} --simulate --repeats 1 {sweeps} --csv c.csv --plot p.png"
+    )
+    assert (code, "1 of 4 points" in err, "storage looks free" in err) == (0, True, True)
+    names = ("swept_workers", "swept_replies", "spare_workers")
+    rows = [row for row in read_csv(tmp_path / "c.csv") if row["scheme"] != "uncoded"]
+    found = [tuple(float(row[name]) for name in names) for row in rows]
+    assert found == [point for point in [(3, 2, 1), (5, 2, 3), (5, 4, 1)] for _ in range(2)]
+    assert_drawn(tmp_path / "p.png")
+
+
+@pytest.mark.parametrize(("workers", "words"), [(2, "only its first 2"), (5, "columns in turn")])
+def test_a_trace_that_does_not_fit_the_pool_gets_one_notice(cli, tmp_path, workers, words):
+    (tmp_path / "t.csv").write_text("1,2,3\n2,1,1\n")
+    flags = f"--simulate --schemes uncoded --workers {workers} --delay speeds:t.csv"
+    code, _, err = cli(f"bench solve {SMALL} {flags}")
+    assert (code, err.count("\n"), words in err) == (0, 1, True)
+
+
+@pytest.mark.parametrize("flags", ["--workload cg", "--workload pagerank", "--loss logistic"])
+def test_other_workloads_take_the_same_steps_under_every_scheme(cli, tmp_path, flags):
+    size = "--rows 60" + " --columns 20" * ("pagerank" not in flags)
+    assert cli(f"bench solve {size} {flags} --workers 3 --repeats 1 --csv c.csv")[0] == 0
+    rows = [row for row in read_csv(tmp_path / "c.csv") if row["scheme"] != "ignore-stragglers"]
+    assert {row["scheme"] for row in rows} >= {"uncoded", "mds", "partial", "rateless"}
+    assert max(float(row["distance"]) for row in rows) < 1e-3
+    assert np.ptp([int(row["rounds"]) for row in rows]) <= 3
+
+
+def test_all_the_workers_of_a_standing_pool_are_measured(cli):
+    address = free_address()
+    with contextlib.ExitStack() as stack:
+        for name in "abc":
+            slow = ["--delay", "shifted:0.02,0"] * (name == "c")
+            stack.enter_context(running("worker", "--connect", address, "--name", name, *slow))
+        Cluster.listen(address, 3).close()  # so that all three have started
+        flags = f"--listen {address} --rounds 24 --coded-rounds 0"
+        code, out, _ = cli(f"bench latency {flags} --workers all")
+    assert (code, out.startswith("3 remote workers")) == (0, True)
+    assert "(c) is slow throughout, mostly in its injected delay" in out

@@ -1,21 +1,21 @@
 """What an operator is shown during a solve and after it."""
 
 import contextlib
-import math
 import os
 import re
 import signal
+import subprocess
 import sys
 
 import numpy as np
 import psutil
 import pytest
 
-from coded_runtime import Simulator, solve_lasso
-from coded_runtime.cli import progress
+from coded_runtime import Cluster, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
+from coded_runtime.api import progress
 from coded_runtime.cli.main import main
-from coded_runtime.cli.summary import combine_records, name_stragglers
 from coded_runtime.runtime.rounds.activity import WorkerRecord, tallying
+from coded_runtime.runtime.rounds.stragglers import name_stragglers
 from tests.support import free_address, random_layers, running, wait_until
 
 ENDLESS = "solve lasso F.npy b.npy --gamma 1e-4 --scheme uncoded --tol 0 --max-iter 1000000000"
@@ -48,14 +48,116 @@ def test_a_straggler_is_named(delay, replies, words):
     assert name_stragglers(figures(delay, replies, 60)) == [f"worker 2 {words}"]
 
 
-def test_a_path_adds_up_its_solves():
-    solves = [
-        [WorkerRecord(0, "a", 1, 2, 8.0, 8.0, 8.0, 1)],
-        [WorkerRecord(0, "a", 0, 2, *[math.nan] * 3, 0)],
-        [WorkerRecord(0, "b\x1b[2J", 3, 3, 4.0, 5.0, 3.0, 1)],
-    ]
-    assert combine_records(solves) == [(0, "b\x1b[2J", 4, 7, 5.0, 8.0, 3.0, 2)]
-    assert name_stragglers(combine_records(solves)) == ["worker 0 (b [2J) was lost 2 times"]
+def test_a_lost_workers_name_cannot_steer_the_terminal():
+    record = WorkerRecord(0, "b\x1b[2J", 3, 3, 4.0, 5.0, 3.0, 2)
+    assert name_stragglers([record]) == ["worker 0 (b [2J) was lost 2 times"]
+
+
+def test_the_lost_worker_is_named_and_not_its_replacement(lasso):
+    with Cluster.local(3) as cluster:
+
+        def kill_once(step):
+            if step.iteration == 1:
+                os.kill(cluster.pids[1], signal.SIGKILL)
+
+        result = solve_lasso(*lasso, cluster=cluster, scheme="uncoded", callback=kill_once)
+    sentence = "worker 1 (local-1) was lost once, and local-3 has its place"
+    assert sentence in name_stragglers(result.job.workers)
+
+
+@pytest.mark.parametrize("task", ["folds", "targets"])
+def test_a_jobs_totals_count_each_shared_round_once(lasso, task):
+    (F, b, gamma), calls = lasso, []
+    pool = Simulator(4, delay=lambda number, worker: calls.append(number) or 1.0)
+    if task == "folds":
+        results = solve_lasso_cv(F, b, count=4, folds=3, cluster=pool).path
+    else:
+        results = solve_lasso_targets(F, np.c_[b, -b, 2 * b], gamma, cluster=pool)
+    (job,) = {id(result.job): result.job for result in results}.values()
+    assert job.solves == {"folds": 16, "targets": 3}[task]
+    assert job.rounds == job.solve_seconds == pool.now() == 1 + max(calls)
+    assert {worker.rounds for worker in job.workers} == {job.rounds}
+
+
+def test_whole_replies_count_their_rows_and_probes_count_for_nothing(lasso):
+    F = lasso[0]
+    with Cluster.local(3) as cluster, tallying(cluster) as shown:
+        result = solve_lasso(*lasso, cluster=cluster, algorithm="fista", config=(0, 0, len(F)))
+        probed = solve_lasso(*lasso, cluster=cluster, algorithm="fista")
+    rounds = sum(result.rounds.values())
+    assert sum(worker.rows_used for worker in result.workers) == rounds * len(F)
+    assert shown.rounds == rounds + probed.job.rounds == rounds + sum(probed.rounds.values())
+
+
+def test_progress_goes_by_weights_and_folds(lasso):
+    lines = []
+    with tallying() as tally:
+        view = progress.View("run", 1e-6, tally)
+        watch = {"callback": lambda step: lines.append(view.line()), "cluster": Simulator(2)}
+        solve_lasso_cv(*lasso[:2], count=4, folds=3, **watch)
+    assert re.search(r"weight 4 of 4 on 3 folds and on all rows, 1\d of 16 fits done", lines[-1])
+
+
+def test_the_summary_tells_of_the_whole_job_and_keeps_the_plan_for_verbose(lasso, capsys):
+    assert (
+        main(["solve", "lasso", "F.npy", "b.npy", "--cv", "3", "--count", "4", "--workers", "2"])
+        == 0
+    )
+    out = capsys.readouterr().out
+    assert out.split()[:2] == ["gamma", "alpha"]
+    assert re.search(r"job +16 solves: 4 weights on 3 folds and on all rows, in \d+ rounds", out)
+    assert float(re.search(r"time +([\d.]+) s in all", out)[1]) > 0
+    assert "config" not in out
+    assert (
+        main(["solve", "lasso", "F.npy", "b.npy", "--gamma", "0.01", "--workers", "2", "--verbose"])
+        == 0
+    )
+    assert re.search(r"scheme +\w+ working-set, config 0,", capsys.readouterr().out)
+
+
+def test_dead_workers_are_no_spares(lasso):
+    with Cluster.local(4, replace=False) as cluster:
+        whole = solve_lasso(*lasso, cluster=cluster, redundancy=2)
+        os.kill(cluster.pids[0], signal.SIGKILL)
+        wait_until(lambda: cluster.status().states[0] == "lost")
+        short = solve_lasso(*lasso, cluster=cluster, redundancy=2)
+    assert (whole.spare_workers, short.spare_workers) == (2, 1)
+    assert "only 1 of those that were there" in short.explanation[-1]
+
+
+def test_a_workers_log_has_the_time_its_name_and_its_job_and_no_false_alarm():
+    address, stamp = free_address(), r"\d{4}-\d\d-\d\dT[\d:]{8}\S+ w"
+    with running("worker", "--connect", address, "--name", "w", stderr=subprocess.PIPE) as worker:
+        idle = worker.stderr.readline()
+        with Cluster.listen(address, 1) as cluster:
+            joined, job = worker.stderr.readline(), cluster.master.describe()["job"]
+    assert re.match(f"{stamp}: no word from a master .* waits for the next job$", idle)
+    assert re.match(f"{stamp}, job {job}: joined the master", joined)
+
+
+def test_a_flag_that_is_given_twice_gets_a_notice(lasso, capsys):
+    assert (
+        main(
+            [
+                "solve",
+                "lasso",
+                "F.npy",
+                "b.npy",
+                "--gamma",
+                "9",
+                "--workers",
+                "0",
+                "--workers",
+                "0",
+                "--gamma",
+                "0.01",
+            ]
+        )
+        == 0
+    )
+    out, err = capsys.readouterr()
+    assert err == "--gamma is given more than once, and only the last counts\n"
+    assert "non-zeros  0 of" not in out
 
 
 @pytest.mark.parametrize("weights", ["--gamma 0.01 --scheme mds", "--path"])

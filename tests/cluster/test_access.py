@@ -30,7 +30,8 @@ def test_with_a_long_temporary_path_a_pool_uses_loopback_and_keys(tmp_path, monk
     with Cluster.local(1) as cluster:
         assert cluster.address.startswith("tcp://127.0.0.1:")
         with running("worker", "--connect", cluster.address) as stranger:
-            assert "no word from a master" in stranger.stderr.readline()
+            assert "no word from a master" in (line := stranger.stderr.readline())
+            assert "check the keys" in line
         assert len(cluster._master._loop.roster.members) == 1
         assert serves(cluster)
 

@@ -14,7 +14,7 @@ from scipy import sparse
 import coded_runtime as cr
 from coded_runtime import Cluster, Simulator, WorkersLostError, solve_lasso
 from coded_runtime.bench.problems import generate_lasso
-from coded_runtime.cli.summary import summarise
+from coded_runtime.cli.summary import describe_job
 from coded_runtime.io.report import write_report
 from coded_runtime.runtime.rounds.activity import tallying
 from coded_runtime.store import kept
@@ -120,7 +120,7 @@ def test_a_worker_that_keeps_lying_loses_its_slot_and_is_named(tmp_path):
     for result in (first, second):
         assert_solves_lasso(result, *LASSO)
     assert (wrong(first)[1:], wrong(second)) == ([0] * 3, [0] * 4)
-    assert "\nfaulty     worker 0 (liar-0) gave" in summarise(first, None, False)
+    assert "\nfaulty     worker 0 (liar-0) gave" in "\n".join(describe_job(first, 0.0))
     write_report(tmp_path / "run.json", first)
     assert json.loads((tmp_path / "run.json").read_text())["workers"][0]["wrong"] > 0
 

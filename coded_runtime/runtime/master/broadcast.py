@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from time import perf_counter
 
-from coded_runtime.delays.models import DelayModel, NoDelay, SlowWorkers
+from coded_runtime.delays.models import NEVER, DelayModel, NoDelay, SlowWorkers
 from coded_runtime.delays.specs import to_wire
 from coded_runtime.errors import TOO_FEW_TRUE
 from coded_runtime.runtime.master.member import Member
@@ -120,7 +120,7 @@ class Broadcast:
         if not self._started:
             requests, collector = self._requests, self.collector
             delays = requests.next_delays() if requests.streams else None
-            self._started = perf_counter()
+            self._started = collector.log.started = perf_counter()
             self.assign(requests.order, collector.first, collector.stop, delays)
             requests.order.rotate()
             requests.rounds += 1
@@ -213,6 +213,8 @@ class Broadcast:
                 missing[slot] = reason
             elif member and self._failures.get((slot, member), 0) >= MAX_ATTEMPTS:
                 missing[slot] = f"{member} gives no valid reply ({member.last_fault or 'lost'})"
+            elif (delays := self._tasks[slot].delays) and delays[slot] > NEVER:
+                missing[slot] = f"{member} has an infinite delay in this round"
         return *self.collector.prospects(count, missing), list(missing.values())
 
     def blame(self, able: int, missing: list[str]) -> None:

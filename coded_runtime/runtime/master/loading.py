@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from coded_runtime.errors import CodedRuntimeError, InputError
 from coded_runtime.runtime.master.chunk_table import ChunkTable
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
+from coded_runtime.runtime.rounds.activity import Transfer
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError, pack_document
 from coded_runtime.store.deferred import Deferral
@@ -98,6 +99,8 @@ class Loading:
         self.deferral: Deferral | None = None
         self._contacts: dict[int, _Contact] = {}
         self._first_holding = math.inf
+        self._lost: set[int] = set()
+        """The chunks of which a copy has gone with its worker, and has not been read again."""
         flags = storage.transposed, not storage.only_sums, reading.in_place
         document = (0, np.empty(0)) if reading.supplied else pack_document(reading.description)
         self._attach = m.Attach(source_id, *flags, reading.edges, *document)
@@ -201,6 +204,8 @@ class Loading:
         self.alive = 0
         for slot, member in enumerate(self._roster.slots):
             contact = self._contacts.get(slot)
+            if slot in self.present and not (contact and contact.member.confirmed):
+                self._lost.update(table.readers[slot].held if slot in table.readers else ())
             if contact and (
                 contact.member is not member or contact.slot_serial != member.slot_serial
             ):
@@ -280,6 +285,9 @@ class Loading:
         self._count_bytes(loaded.bytes_read, self.reading.supplied)
         self._supplies.pop(slot, None)
         self._contacts[slot].retries = 0
+        kind: Any = "repair" if loaded.number in self._lost else "copy" if earlier else "read"
+        self._lost.discard(loaded.number)
+        self._roster.transfers.append(Transfer(slot, task.since, self._clock(), kind))
         self.table.finish(slot, self._clock())
         self.update()
 

@@ -34,11 +34,12 @@ from coded_runtime.runtime.master.status import (
     describe_worker,
     workers_lost,
 )
-from coded_runtime.runtime.rounds.activity import PoolStatus
+from coded_runtime.runtime.rounds.activity import PoolStatus, Transfer
 from coded_runtime.runtime.rounds.collector import Collector
 from coded_runtime.runtime.rounds.stored import OutdatedError
 from coded_runtime.runtime.wire.keys import Keys
 from coded_runtime.runtime.wire.limits import check_threads, reserve_files
+from coded_runtime.runtime.wire.messages import job_name
 from coded_runtime.store.kept import lost_its_parities
 from coded_runtime.store.reading import Reading
 from coded_runtime.store.sources.progress import report
@@ -134,6 +135,9 @@ class Master:
     def transitions(self) -> list[Transition]:
         return list(self._roster.transitions)
 
+    def transfers(self) -> list[Transfer]:
+        return list(self._roster.transfers)
+
     def status(self) -> PoolStatus:
         members = list(self._roster.members.values())
         return describe_pool(self._roster.slots[:], members, self.transitions(), self._waiting)
@@ -148,6 +152,7 @@ class Master:
 
         return {
             "release": __version__,
+            "job": job_name(self._roster.session),
             "seconds": perf_counter() - self._started,
             "min_workers": self._least,
             "max_workers": len(self._roster.slots),
@@ -165,6 +170,19 @@ class Master:
     def keep_slow_workers(self) -> None:
         """Let no spare take over from a slow worker, as a measurement of the workers requires."""
         self._loop.replaces_slow = False
+
+    @_exclusive
+    def take_in_spares(self) -> int:
+        """Add a slot for each spare, and count the slots. No matrix may be stored yet."""
+        assert not self._shipping.shipments
+        roster = self._roster
+        added = range(
+            len(roster.slots), len(roster.slots) + len(roster.fresh_spares(perf_counter()))
+        )
+        reserve_files(added.stop)
+        roster.slots += [None] * len(added)  # a spare gets one at its next heartbeat
+        self._loop.requests.order.extend(added)
+        return len(roster.slots)
 
     def absent_slots(self) -> tuple[int, ...]:
         now, slots = perf_counter(), range(len(self._roster.slots))
@@ -189,7 +207,8 @@ class Master:
         loop.drain()
         deadline = loop.awake_seconds + timeout
         if not own_workers and len(roster.responsive(perf_counter())) < count:
-            logger.info("waiting for %d workers on %s", count, self.address)
+            job = job_name(roster.session)
+            logger.info("waiting for %d workers on %s, as job %s", count, self.address, job)
         while True:
             # A worker that has just joined gets chunks under the next placement.
             matrix_ids = {each for each in self._shipping.shipments if not self._assembly(each)}

@@ -17,6 +17,8 @@ from coded_runtime.runtime.master.member import (
     Transition,
     Work,
 )
+from coded_runtime.runtime.rounds.activity import Transfer
+from coded_runtime.runtime.timeline import MOST_TRANSFERS
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.messages import Heartbeat
 
@@ -47,6 +49,8 @@ class Roster:
         self.by_route: dict[bytes, Member] = {}
         self.members: dict[str, Member] = {}
         self.transitions: deque[Transition] = deque(maxlen=_KEPT_TRANSITIONS)
+        self.transfers: deque[Transfer] = deque(maxlen=MOST_TRANSFERS)
+        """The latest chunks and blocks that the workers have got, for a timeline."""
         self.session = session
         self._timeout = heartbeat_timeout
         self._slot_for = slot_for

@@ -77,6 +77,8 @@ class Shipment:
         self.entry_ends = list(itertools.accumulate(entries, initial=0))
         rows = 0 if placement.only_sums else max(ends[-1] for ends in self.row_ends)
         self.most_vectors = MAX_VALUES // max(self.columns, rows, 1)
+        self.delivered: set[int] = set()
+        """The slots that have held their block at some time."""
         self.unrepairable: dict[int, str] = {}
         """The reason for each block that is damaged beyond repair, by slot."""
         self._repairs: dict[int, threading.Thread] = {}

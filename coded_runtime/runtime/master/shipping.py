@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from time import perf_counter
 
 from coded_runtime.errors import CodedRuntimeError
 from coded_runtime.runtime.master.assembly import Assembly
@@ -11,6 +12,7 @@ from coded_runtime.runtime.master.loading import Loading
 from coded_runtime.runtime.master.member import Member
 from coded_runtime.runtime.master.roster import Roster
 from coded_runtime.runtime.master.shipment import Shipment
+from coded_runtime.runtime.rounds.activity import Transfer
 from coded_runtime.runtime.wire import messages as m
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.segments import RowsFile
@@ -31,6 +33,7 @@ class _Transfer:
     sent: int = 0
     furthest: int = 0
     attempts: int = 1
+    started: float = field(default_factory=perf_counter)
 
 
 class Shipping:
@@ -175,6 +178,10 @@ class Shipping:
         if stored.held == size:
             member.ready.add(transfer.matrix_id)
             self._restored[transfer.matrix_id].discard(member)
+            times, is_repair = (transfer.started, perf_counter()), member.slot in shipment.delivered
+            shipment.delivered.add(member.slot)
+            done = Transfer(member.slot, *times, "repair" if is_repair else "ship")
+            self._roster.transfers.append(done)
             del self._transfers[member]
             self.advance(member)
         while transfer.sent < min(size, stored.held + m.CHUNK_WINDOW * m.CHUNK_VALUES):

@@ -82,18 +82,16 @@ def describe_pool(
     waiting: Waiting | None,
 ) -> PoolStatus:
     now, transitions = perf_counter(), list(transitions)
+    losses = [c for c in transitions if c.event == "vanishes" and c.slot is not None]
     status = PoolStatus(
         names=[member.name if member else None for member in slots],
         states=[_state(member, now) for member in slots],
         spares=tuple(member.name for member in members if member.slot is None),
-        deaths=tuple(
-            (change.time, change.slot)
-            for change in transitions
-            if change.event == "vanishes" and change.slot is not None
-        ),
+        deaths=tuple((change.time, change.slot or 0) for change in losses),
         stall=waiting.stall if waiting and now - waiting.moment < _FRESH_SECONDS else None,
     )
     status.releases = tuple(member.release if member else None for member in slots)
+    status.lost = tuple(change.name for change in losses)
     status.joins = tuple((c.time, c.slot or 0) for c in transitions if c.event == "gets a slot")
     return status
 

@@ -50,7 +50,10 @@ class ColumnsFromRows(Operator):
     def measure(self, weights: Array) -> Moments:
         return self.shards.measure(weights)
 
-    def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
+    def matvec(
+        self, z: Any, replies: int | None = None, *, deadline: float | None = None
+    ) -> list[Array]:
+        assert deadline is None, "only solves use this operator, and they set none"
         vectors = np.reshape(z, (len(z), -1)).T
         sizes = np.linalg.norm(vectors, axis=1)
         mixture = random_weights(len(vectors)) / np.where(sizes > 0, sizes, 1.0)

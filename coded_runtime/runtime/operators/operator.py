@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from coded_runtime.arrays import Array, as_count, is_sparse
+from coded_runtime.arrays import Array, as_count, as_number, is_sparse
 from coded_runtime.coding.code import LayeredCode
 from coded_runtime.coding.decoder import WANT_ANOTHER_REPLY
 from coded_runtime.coding.layout import Layout
@@ -54,13 +55,19 @@ class Operator(OperatorMembers):
         self._top_level = max((i for i, rows in enumerate(heights, 1) if rows), default=0)
         self._log = RoundLog()  # not the round itself, which would then go on
 
-    def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
+    def matvec(
+        self, z: Any, replies: int | None = None, *, deadline: float | None = None
+    ) -> list[Array]:
         """``[A_1 z, ..., A_l z]`` for l = ``replies``; by default, up to the last layer with rows.
 
-        ``z`` is a vector, or a matrix of column vectors.
+        ``z`` is a vector, or a matrix of column vectors. With a ``deadline`` in seconds, the list
+        has only the layers that have decoded by then, and may be empty.
         """
         level = self._top_level if replies is None else self._check_level(replies)
-        return self._decode(self.blocks._product(z, self._layout, level, False), level)
+        if deadline is None:
+            return self._decode(self.blocks._product(z, self._layout, level, False), level)
+        end = self.blocks.owner.now() + as_number(deadline, "deadline")
+        return self._decode_by(self.blocks._product(z, self._layout, level, True), level, end)
 
     @property
     def arrivals(self) -> list[Arrival]:
@@ -115,6 +122,29 @@ class Operator(OperatorMembers):
         if isinstance(collector, PieceCollector):
             pending._distrust(partial(collector.culprits, products, recipe.amplification))
         return products
+
+    def _decode_by(self, pending: Round, level: int, end: float) -> list[Array]:
+        """Wait for the first ``level`` layers until the moment ``end``, and give those known."""
+        self._log, count, now = pending.log, self._fewest_replies(level), self.blocks.owner.now
+        while True:
+            replies = pending.wait(count, max(0.0, end - now()))
+            known = self._known(pending, replies, level)
+            count = max(count, pending._collector.reached) + 1
+            if len(known) == level or now() >= end or count > self._workers:
+                return known
+
+    def _known(self, pending: Round, replies: dict[int, Array], level: int) -> list[Array]:
+        """The leading layers that a round's pieces or whole replies give accurately."""
+        collector, known = pending._collector, list[Array]()
+        if isinstance(collector, PieceCollector) and (products := collector.products.copy()):
+            lacking = min(collector.grid.by_layer.keys() - products.keys(), default=level)
+            known = [products.get(index, collector.z[:0]) for index in range(lacking)]
+        for top in range(level, len(known), -1):
+            if len(replies) >= self._fewest_replies(top):
+                recipe = self._layout.decoder.recipe(frozenset(replies), top)
+                if recipe.amplification <= WANT_ANOTHER_REPLY or len(replies) == self._workers:
+                    return recipe.apply(replies)
+        return known
 
     def _from_pieces(self, pending: Round, level: int) -> list[Array] | None:
         """Wait for layers to decode from pieces. None if only whole replies count by now."""
@@ -218,6 +248,30 @@ class CopiedMatrix(Operator):
 
     def _fewest_replies(self, level: int) -> int:
         return min(level, self._fewest)
+
+
+class OwnCode(Operator, ABC):
+    """One layer under a code of a scheme's own, which stores ``blocks`` and decodes for itself.
+
+    ``layers`` and ``stacked`` are those that ``Scheme.scatter`` was given.
+    """
+
+    def __init__(self, layers: Sequence[Any], stacked: bool, blocks: StoredBlocks) -> None:
+        super().__init__([layer.shape for layer in layers], stacked)
+        self.blocks = blocks
+
+    @abstractmethod
+    def multiply(self, z: Array) -> Array:
+        """Run a round on the blocks, and decode the layer's product with a vector or columns."""
+
+    def matvec(
+        self, z: Any, replies: int | None = None, *, deadline: float | None = None
+    ) -> list[Array]:
+        if deadline is not None:
+            raise InputError("a deadline needs the layers of scatter, which decode one by one")
+        level = self._top_level if replies is None else self._check_level(replies)
+        z = self.blocks._checked(z, False)
+        return [self.multiply(z) if at == self._top_level else z[:0] for at in range(1, level + 1)]
 
 
 def replicate(backend: Any, layers: Sequence[Any], stacked: bool = False) -> CopiedMatrix:

@@ -166,9 +166,11 @@ class ReadOperator(Operator):
     def freed(self) -> bool:
         return self.chunks.freed
 
-    def matvec(self, z: Any, replies: int | None = None) -> list[Array]:
+    def matvec(
+        self, z: Any, replies: int | None = None, *, deadline: float | None = None
+    ) -> list[Array]:
         def multiply(blocks: StoredBlocks) -> list[Array]:
-            products = (placed := self._on(blocks)).matvec(z, replies)
+            products = (placed := self._on(blocks)).matvec(z, replies, deadline=deadline)
             self._log = placed._log
             return products
 

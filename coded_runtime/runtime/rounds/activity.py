@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 _BATCH_ROUNDS = 64
+
+_Kind = TypeVar("_Kind", bound="Listener")
 
 
 class Delivery(NamedTuple):
@@ -30,6 +33,10 @@ class RoundLog(list[tuple[int, float, float, float]]):
     wrong: tuple[int, ...] = ()
     """The slot of each reply that failed its check."""
     pieces: Sequence[Delivery] = ()
+    rows: Sequence[int] = ()
+    """The rows of each arrival, in a round of whole replies."""
+    started: float | None = None
+    """When its requests left, on the backend's clock."""
 
 
 class _Figures(NamedTuple):
@@ -55,14 +62,20 @@ class WorkerRecord(_Figures):
     wrong = 0
     """How many of the slot's replies failed their check."""
     rows_used = 0
-    """How many rows that the slot sent in pieces went into a product."""
+    """How many rows of the slot's replies and pieces went into a product."""
+    piece_rows = 0
+    """How many rows it sent in pieces, whether they were used or not."""
+    piece_seconds = 0.0
+    """How long it took over those, with any injected delay."""
+    lost: tuple[str, ...] = ()
+    """The names of the workers that were lost in this slot."""
     release: str | None = None
     """The release that the worker runs."""
     newcomer = False
     """Whether the worker took its slot after the solve had begun."""
 
     def _asdict(self) -> dict[str, Any]:
-        added = ("wrong", "rows_used", "release", "newcomer")
+        added = ("wrong", "rows_used", "release", "newcomer", "piece_rows", "piece_seconds", "lost")
         return super()._asdict() | {name: getattr(self, name) for name in added}
 
     def _replace(self, **fields: Any) -> Self:
@@ -103,6 +116,21 @@ class PoolStatus(_Pool):
     """The release that each slot's worker runs."""
     joins: tuple[tuple[float, int], ...] = ()
     """The time and the slot of each worker that has lately taken a slot."""
+    lost: tuple[str, ...] = ()
+    """The name of the worker in each of the ``deaths``."""
+
+
+class Transfer(NamedTuple):
+    """A chunk or a block on its way to a worker, between two moments on the backend's clock."""
+
+    slot: int
+    start: float
+    stop: float
+    kind: Literal["read", "copy", "ship", "repair"]
+    """A chunk is read for the first time, or as a further copy. The master ships a block.
+
+    Either is a repair if a worker has lost it.
+    """
 
 
 def pool_status(backend: Any) -> PoolStatus:
@@ -123,25 +151,48 @@ class _Sums:
     recent: float = math.nan
     wrong: int = 0
     rows: int = 0
+    piece_rows: int = 0
+    piece_seconds: float = 0.0
 
 
-class Tally:
-    """Adds up the rounds that one thread runs on a backend. Any thread may read it.
+class Listener(ABC):
+    """Is told of the rounds that one thread runs on a backend.
 
-    A round only hands over its log. The sums are made in batches, which costs far less.
+    A round only hands over its log. Those are worked through in batches, which costs far less.
     """
 
     def __init__(self) -> None:
         self.backend: Any = None
         self.logs: list[RoundLog] = []
+
+    @abstractmethod
+    def begin(self, backend: Any) -> None:
+        """Start to listen to this backend."""
+
+    @abstractmethod
+    def fold(self) -> None:
+        """Work through every log but the last, whose round may still be under way."""
+
+
+class Tally(Listener):
+    """Adds up each worker's part in some rounds. Any thread may read it."""
+
+    def __init__(self) -> None:
+        super().__init__()
         self._lock, self._rounds = threading.RLock(), 0
+        self.describe_job: Callable[[], tuple[str, float]] | None = None
+        """For a job of several solves, it gives their progress in words and as a share."""
+
+    @property
+    def rounds(self) -> int:
+        with self._lock:
+            return self._rounds + len(self.logs)
 
     def begin(self, backend: Any) -> None:
         self._sums, self._started = [_Sums() for _ in range(backend.workers)], backend.now()
         self.backend = backend
 
     def fold(self) -> None:
-        """Add up every log but the last, whose round may still be under way."""
         with self._lock:
             finished = self.logs[:-1]
             del self.logs[: len(finished)]
@@ -154,6 +205,8 @@ class Tally:
             rounds = _add(sums, self.logs[:], self._rounds)
         status = pool_status(self.backend)
         deaths = [slot for moment, slot in status.deaths if moment >= self._started]
+        named = zip(status.deaths, status.lost, strict=False)
+        lost = [(slot, name) for (moment, slot), name in named if moment >= self._started]
         joins = {slot for moment, slot in status.joins if moment > self._started}
         records, releases = [], dict(enumerate(status.releases))
         for slot, (name, own) in enumerate(zip(status.names, sums, strict=True)):
@@ -161,8 +214,11 @@ class Tally:
             record = WorkerRecord(
                 slot, name, own.rounds, rounds, *times, own.recent, deaths.count(slot)
             )
-            record = record._replace(release=releases.get(slot), newcomer=slot in joins)
-            records.append(record._replace(wrong=own.wrong, rows_used=own.rows))
+            record.release, record.newcomer = releases.get(slot), slot in joins
+            record.wrong, record.rows_used = own.wrong, own.rows
+            record.piece_rows, record.piece_seconds = own.piece_rows, own.piece_seconds
+            record.lost = tuple(name for at, name in lost if at == slot)
+            records.append(record)
         return tuple(records)
 
 
@@ -172,7 +228,12 @@ def _add(sums: list[_Sums], logs: Iterable[RoundLog], rounds: int) -> int:
         for slot in log.wrong:
             sums[slot].wrong += 1
         for piece in log.pieces:
-            sums[piece.slot].rows += piece.used
+            own = sums[piece.slot]
+            own.rows += piece.used
+            own.piece_rows += piece.rows
+            own.piece_seconds += piece.busy_seconds
+        for arrival, rows in zip(log, log.rows, strict=False):
+            sums[arrival[0]].rows += rows
         for slot, seconds, _, _ in log:
             own = sums[slot]
             own.replies += 1
@@ -188,36 +249,62 @@ def _add(sums: list[_Sums], logs: Iterable[RoundLog], rounds: int) -> int:
 
 class _Listening(threading.local):
     def __init__(self) -> None:
-        self.tallies: list[Tally] = []
+        self.listeners: list[Listener] = []
 
 
 _listening = _Listening()
 
 
 @contextlib.contextmanager
-def tallying(backend: Any = None, earlier: Iterable[RoundLog] = ()) -> Iterator[Tally]:
-    """Count this thread's rounds on ``backend``; without one, on the next that is announced."""
-    tally, tallies = Tally(), _listening.tallies
-    tally.logs += earlier
+def listening(listener: _Kind, backend: Any = None) -> Iterator[_Kind]:
+    """Hear this thread's rounds on ``backend``; without one, on the next that is announced."""
+    listeners = _listening.listeners
     if backend is not None:
-        tally.begin(backend)
-    tallies.append(tally)
+        listener.begin(backend)
+    listeners.append(listener)
     try:
-        yield tally
+        yield listener
     finally:
-        tallies.remove(tally)
+        listeners.remove(listener)
+
+
+def tallying(
+    backend: Any = None, earlier: Iterable[RoundLog] = ()
+) -> contextlib.AbstractContextManager[Tally]:
+    """Count this thread's rounds, as ``listening`` hears them, along with some ``earlier`` ones."""
+    tally = Tally()
+    tally.logs += earlier
+    return listening(tally, backend)
+
+
+@contextlib.contextmanager
+def untallied() -> Iterator[None]:
+    """Keep some rounds out of every count, since they only measure the workers."""
+    listeners = _listening.listeners
+    _listening.listeners = [each for each in listeners if not isinstance(each, Tally)]
+    try:
+        yield
+    finally:
+        _listening.listeners = listeners
 
 
 def announce(backend: Any) -> None:
-    """Tell this thread's tallies that a solve is about to use ``backend``."""
-    for tally in _listening.tallies:
-        if tally.backend is None:
-            tally.begin(backend)
+    """Tell this thread's listeners that a solve is about to use ``backend``."""
+    for listener in _listening.listeners:
+        if listener.backend is None:
+            listener.begin(backend)
+
+
+def announce_progress(describe: Callable[[], tuple[str, float]]) -> None:
+    """Give this thread's tallies a way to say how far a job of several solves has come."""
+    for listener in _listening.listeners:
+        if isinstance(listener, Tally):
+            listener.describe_job = describe
 
 
 def count_round(backend: Any, log: RoundLog) -> None:
-    for tally in _listening.tallies:
-        if tally.backend is backend:
-            tally.logs.append(log)
-            if len(tally.logs) > _BATCH_ROUNDS:
-                tally.fold()
+    for listener in _listening.listeners:
+        if listener.backend is backend:
+            listener.logs.append(log)
+            if len(listener.logs) > _BATCH_ROUNDS:
+                listener.fold()

@@ -24,11 +24,13 @@ class Collector:
     """The name of what workers do in place of the product, and its number of vectors."""
     inputs: Sequence[int] = ()
     """The ids of the stored vectors that workers need for the operation."""
+    _heights: list[int]
 
     def __init__(self, checks: Checks, z: Array, first: int, stop: int) -> None:
         self.checks, self.z, self.first, self.stop = checks, z, first, stop
         self.replies: dict[int, Array] = {}
         self.log, self.reached = RoundLog(), 0
+        self.log.rows = self._heights = []
 
     def take(
         self,
@@ -43,6 +45,7 @@ class Collector:
             return False
         self.replies[slot] = values
         self.log.append(arrival)
+        self._heights.append(len(values))
         self.reached = len(self.replies)
         return True
 

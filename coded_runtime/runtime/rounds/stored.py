@@ -16,8 +16,10 @@ from coded_runtime.coding.layout import Layout
 from coded_runtime.errors import ClusterError, InputError
 from coded_runtime.runtime.rounds.activity import count_round
 from coded_runtime.runtime.rounds.collector import Collector
+from coded_runtime.runtime.rounds.gathering import GatherCollector, Take, segment_grid
 from coded_runtime.runtime.rounds.grid import Cut, Pace, PieceGrid
 from coded_runtime.runtime.rounds.pieces import PieceCollector
+from coded_runtime.runtime.sums import Operation
 from coded_runtime.runtime.wire.messages import SQUARED
 from coded_runtime.store.checks import Checks
 from coded_runtime.store.placement import Placement
@@ -45,6 +47,8 @@ class Owner(Protocol):
     workers: int
     wait_timeout: float
     _pace: Pace
+
+    def now(self) -> float: ...
 
 
 class StoredBlocks(ABC):
@@ -89,6 +93,26 @@ class StoredBlocks(ABC):
         """
         z = self._checked(z, copy)
         return self._start(Collector(self._checks, z, *self.check_span(first, stop)))
+
+    def gather(self, z: Any, take: Take) -> bool:
+        """Run a round in which every worker multiplies its segments by ``z``, one after another.
+
+        ``take(slot, segment, product)`` is given each product that passes its check, and ends the
+        round by returning True. The result is False if all have come and it never did.
+        """
+        z, pace = self._checked(z, False), self.owner._pace
+        rows, entries = self._sizes[-1]
+        cut = pace.cut(rows, entries, 0.5, math.inf) if self._takes_pieces(z) else None
+        return self._gather(z, take, cut.tiers if cut else 1)
+
+    def _gather(self, task: Array | Operation, take: Take, pieces: int = 1) -> bool:
+        """As ``gather``, in so many pieces from each worker, and also for sums over rows."""
+        self.check_span(0, 0)
+        if (grid := self._grids.get(key := ("gather", pieces))) is None:
+            grid = self._grids[key] = segment_grid(self._placement.row_ends, pieces)
+        collector = GatherCollector(self._checks, task, grid, self._placement.row_ends, take)
+        self._start(collector).wait(self.owner.workers)
+        return collector.is_satisfied
 
     def _product(self, z: Any, layout: Layout, level: int, stream: bool) -> Round:
         """Start a round for the first ``level`` layers, in pieces if that may end it sooner."""

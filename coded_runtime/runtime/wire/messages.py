@@ -345,3 +345,8 @@ Message: TypeAlias = (
     | Inquiry
     | Status
 )
+
+
+def job_name(session: str) -> str:
+    """What the logs of a master and of its workers call the master's job."""
+    return "".join(filter(str.isalnum, session))[:8]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import select
+import socket as sockets
 import time
 from collections import deque
-from socket import socketpair
 
 import zmq
 
@@ -19,6 +19,7 @@ from coded_runtime.runtime.wire.messages import HEARTBEAT_SECONDS, Message
 from coded_runtime.runtime.wire.sockets import DONTWAIT, RawSocket, new_socket
 
 _SELECT_LIMIT = 1024
+_KNOCK_SECONDS = 0.2
 
 
 class Link:
@@ -27,12 +28,10 @@ class Link:
     def __init__(self, address: str, keys: Keys | None) -> None:
         self.address = address
         self._keys = keys
-        self.advice = ""
-        """What to check if no master answers."""
         reserve_files(1)
         check_threads()
         self._posted: deque[Message] = deque()
-        self._bell, self._bell_push = socketpair()
+        self._bell, self._bell_push = sockets.socketpair()
         self._bell.setblocking(False)
         self._bell_push.setblocking(False)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -45,9 +44,9 @@ class Link:
     def _connect(self) -> None:
         socket = self.socket = new_socket(self._context, zmq.DEALER)
         try:
-            address, self.advice = resolve(self.address), "If one is there, check the keys"
+            address = self._resolved = resolve(self.address)
         except (OSError, UnicodeError):  # a container's name resolves only once it runs
-            address, self.advice = self.address, "That name does not resolve here"
+            address, self._resolved = self.address, ""
         socket.ipv6 = address.startswith("tcp://[")
         # Nothing is queued for a master that is not there yet, or not there any more.
         socket.immediate = True
@@ -60,6 +59,23 @@ class Link:
             socket.curve_serverkey = self._keys.peer.encode()
         socket.connect(address)
         self._descriptor = socket.fileno()
+
+    def diagnose(self) -> str:
+        """Say why no master may be answering. An idle pool's workers have no cause for alarm."""
+        if not self._resolved:
+            return "that name does not resolve here; still trying"
+        kind, _, place = self._resolved.partition("://")
+        host, _, port = place.rpartition(":")
+        try:
+            if kind == "tcp":
+                sockets.create_connection((host.strip("[]"), int(port)), _KNOCK_SECONDS).close()
+            else:
+                with sockets.socket(sockets.AF_UNIX) as knock:
+                    knock.settimeout(_KNOCK_SECONDS)
+                    knock.connect(place)
+        except (OSError, ValueError):
+            return "none listens there now, so this worker waits for the next job"
+        return "something listens there, but does not answer; if that lasts, check the keys"
 
     def reconnect(self) -> None:
         """Open a new connection. After a partition, TCP's own retries can be minutes apart."""

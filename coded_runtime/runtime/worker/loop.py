@@ -91,6 +91,8 @@ class Worker:
         )
         self._drops = DropLog(logger)
         self._last_session = ""
+        self._diagnosis = ""
+        """What the log has last said of a silent master, which it does not repeat."""
         self._fenced: deque[str] = deque(maxlen=_FENCED_SESSIONS)
         """The sessions of masters that a later one has replaced."""
         self._is_fenced = False
@@ -118,6 +120,10 @@ class Worker:
             m.Goodbye: self._on_goodbye,
         }
         self._start_session("")
+
+    def signature(self) -> str:
+        """The worker's name and its present job, for its log."""
+        return f"{self._name}, job {m.job_name(self._session)}" if self._session else self._name
 
     def run(self) -> None:
         """Serve until the lifetime ends."""
@@ -248,11 +254,9 @@ class Worker:
                 return
             self._link.send(m.Leaving(self._session))
         if self._lifetime.should_reconnect(now):
-            logger.info(
-                "no word from a master at %s; still trying. %s",
-                self._link.address,
-                self._link.advice,
-            )
+            if self._diagnosis != (diagnosis := self._link.diagnose()):
+                logger.info("no word from a master at %s: %s", self._link.address, diagnosis)
+            self._diagnosis = diagnosis
             self._link.reconnect()
         if (self._blocks or self._sources) and self._lifetime.should_free(now):
             logger.warning("the master has stayed silent, so its blocks are freed")
@@ -324,7 +328,7 @@ class Worker:
             self._next_heartbeat = 0.0  # the master ships nothing until the slot is confirmed
             role = "a spare" if self._slot is None else f"worker {self._slot}"
             logger.info("joined the master at %s as %s", self._link.address, role)
-        self._serial = assignment.serial
+        self._serial, self._diagnosis = assignment.serial, ""
         for matrix_id in self._blocks.keys() - assignment.matrix_ids:
             del self._blocks[matrix_id]
             self._repeat = None

@@ -1,7 +1,8 @@
-"""What an operator sees during a solve, on standard error.
+"""What an operator sees during a solve.
 
-A terminal gets a live table of the workers, and a pipe gets a line every few seconds. Another
-thread draws both, so they go on while a round is stalled.
+On standard error, a terminal gets a live table of the workers, and a pipe gets a line every few
+seconds. A notebook gets the table under its cell. Another thread draws them all, so they go on
+while a round is stalled.
 """
 
 from __future__ import annotations
@@ -13,11 +14,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from typing import Any
 
-from coded_runtime.cli.summary import duration, name_faulty, name_stragglers, printable
+from coded_runtime.fit.driver import Controls
 from coded_runtime.fit.result import Progress
 from coded_runtime.runtime.rounds.activity import PoolStatus, Stall, Tally, pool_status, tallying
+from coded_runtime.runtime.rounds.stragglers import name_faulty, name_stragglers
 from coded_runtime.store.sources.progress import reading_progress
+from coded_runtime.views import duration, html_text, printable
 
 LINE_SECONDS = 5.0
 STALL_SECONDS = 1.0
@@ -99,6 +103,8 @@ class View:
         elapsed, latest = f"{time.monotonic() - self._started:.0f} s", self._latest
         if reading := self._pass:
             return f"{elapsed}, {reading[0]}, {reading[1]:.0%}"
+        if describe := self._tally.describe_job:
+            return f"{elapsed}, {describe()[0]}, {self._tally.rounds} rounds"
         if latest is None:
             return f"{elapsed}, setting up"
         gap = "" if latest.gap is None else f", gap {latest.gap:.1e}"
@@ -108,6 +114,8 @@ class View:
         """The share of the digits gained, from the first gap down to the tolerance."""
         if reading := self._pass:
             return reading[1]
+        if describe := self._tally.describe_job:
+            return describe()[1]
         if not (self._latest and self._latest.gap and self._first_gap):
             return 0.0
         first = max(math.log(self._first_gap), self._goal + 1)
@@ -150,6 +158,32 @@ def progress_bar(label: str, tol: float) -> Iterator[Callable[[Progress], None]]
             yield view.note
 
 
+@contextlib.contextmanager
+def shown_in_notebook(controls: Controls) -> Iterator[Controls]:
+    """In a notebook, show a solve that has no callback of its own, once it has lasted a moment."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    is_main = threading.current_thread() is threading.main_thread()
+    if controls.callback or not (is_main and hasattr(shell, "kernel")):
+        yield controls
+        return
+    display, handles = sys.modules["IPython.display"].display, list[Any]()
+
+    def show(lines: list[str]) -> None:
+        content = {"text/html": html_text(lines), "text/plain": "\n".join(lines)}
+        if handles:
+            handles[0].update(content, raw=True)
+        elif lines:
+            handles.append(display(content, raw=True, display_id=True))
+
+    with tallying() as tally:
+        view = View("solving", controls.tol, tally)
+        try:
+            with _repeated(lambda: show(view.table())), reading_progress(view.note_pass):
+                yield controls._replace(callback=view.note)
+        finally:
+            show([])
+
+
 def _live_table(view: View) -> contextlib.AbstractContextManager[object]:
     from rich.console import Console
     from rich.live import Live
@@ -164,21 +198,31 @@ def _live_table(view: View) -> contextlib.AbstractContextManager[object]:
     )
 
 
-@contextlib.contextmanager
-def _timed_lines(view: View) -> Iterator[None]:
-    over = threading.Event()
+def _timed_lines(view: View) -> contextlib.AbstractContextManager[object]:
+    due, was_stalled = time.monotonic() + LINE_SECONDS, False
 
     def write() -> None:
-        due, was_stalled = time.monotonic() + LINE_SECONDS, False
+        nonlocal due, was_stalled
+        stalled = view.stalled
+        if time.monotonic() >= due or (stalled and not was_stalled):
+            print(f"{view.line()}\n", end="", file=sys.stderr, flush=True)
+            due = time.monotonic() + LINE_SECONDS
+        was_stalled = stalled
+
+    return _repeated(write)
+
+
+@contextlib.contextmanager
+def _repeated(draw: Callable[[], None]) -> Iterator[None]:
+    """Call ``draw`` every moment from another thread, for as long as the block lasts."""
+    over = threading.Event()
+
+    def repeat() -> None:
         with contextlib.suppress(OSError, ValueError):  # the reader has gone; the solve goes on
             while not over.wait(min(_REDRAW_SECONDS, LINE_SECONDS)):
-                stalled = view.stalled
-                if time.monotonic() >= due or (stalled and not was_stalled):
-                    print(f"{view.line()}\n", end="", file=sys.stderr, flush=True)
-                    due = time.monotonic() + LINE_SECONDS
-                was_stalled = stalled
+                draw()
 
-    thread = threading.Thread(target=write, name="progress", daemon=True)
+    thread = threading.Thread(target=repeat, name="progress", daemon=True)
     thread.start()
     try:
         yield
