@@ -45,6 +45,7 @@ SECTIONS = {
     "hosts": "hosts.py",
     "slow-core": "slow_core.py",
     "elastic": "elastic.py --trace {data}/spot_p3.csv",
+    "traces": "traces.py --data {data} --figures {figures}",
     "dask": "on_dask.py",
     "reading": "reading.py",
 }
