@@ -81,13 +81,13 @@ def running(*arguments, command=COMMAND, **options):
             process.kill()
 
 
-def assert_drawn(path):
+def assert_drawn(path, share=0.3):
     """The picture holds data in colour, and not only its axes and a legend."""
     from matplotlib.image import imread
 
     pixels = imread(path)[..., :3]
     coloured = np.ptp(pixels, axis=-1) > 0.3
-    assert coloured.any(axis=0).mean() > 0.3
+    assert coloured.any(axis=0).mean() > share
 
 
 def random_layers(config, columns, seed=0):

@@ -151,14 +151,8 @@ def _check(args: argparse.Namespace, swept: list[str]) -> DelayModel:
     fixed = [name for name in swept if name != "delay"] + ["replies"] * storage["the replies"]
     if args.config is not None and fixed:
         raise InputError(f"--config fixes the {fixed[0]}, so that cannot be swept or given")
-    if isinstance(model := parse_delay(args.delay), NoDelay):
-        if "delay" in swept:
-            raise InputError("a sweep of the delay multiplies --delay, so it needs one")
-    elif not model.per_row and {"redundancy", "replies"}.intersection(swept):
-        logger.warning(
-            "this delay does not grow with a worker's rows, so more storage looks free; "
-            "work:SHIFT,MEAN and speeds:FILE charge for it"
-        )
+    if isinstance(model := parse_delay(args.delay), NoDelay) and "delay" in swept:
+        raise InputError("a sweep of the delay multiplies --delay, so it needs one")
     shared.check_arguments(args, [args.matrix, args.vector])
     return model
 
@@ -170,6 +164,12 @@ def _points(args: argparse.Namespace, sweeps: list[Sweep]) -> list[dict[str, flo
     able = [each for each in points if each.get("replies", replies) <= each.get("workers", most)]
     if not able:
         raise InputError("there are fewer workers than replies to wait for")
+    model = parse_delay(args.delay)
+    if able[0].keys() & {"redundancy", "replies"} and not (model.per_row or model == NoDelay()):
+        logger.warning(
+            "this delay does not grow with a worker's rows, so more storage looks free; "
+            "work:SHIFT,MEAN and speeds:FILE charge for it"
+        )
     if left_out := len(points) - len(able):
         logger.warning("%d of %d points have more replies than workers", left_out, len(points))
     return able

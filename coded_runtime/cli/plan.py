@@ -109,7 +109,12 @@ def run(args: argparse.Namespace) -> int:
         best = _choice(predictions, setup, settings)
         better = best and _plan_of(best, setup, problem, penalty, args, settings)
         # FISTA would load the whole of a matrix that is on disk, and has no shards of rows.
-        if chosen and not problem.matrix.on_disk and setup.layout == "columns":
+        if (
+            chosen
+            and problem.quadratic
+            and not problem.matrix.on_disk
+            and setup.layout == "columns"
+        ):
             with contextlib.suppress(InputError):  # it cannot run at all
                 setup = make_setup(problem, preferences, penalty, LAYERED_DEFAULT, scheme)
                 planned.append(_plan(setup, problem, args, settings))

@@ -108,7 +108,7 @@ def _events(spans: Iterator[Span]) -> list[dict[str, Any]]:
     for slot, kind, start, stop, details in sorted(spans, key=lambda span: span[2:4]):
         thread = 0 if slot == MASTER else 2 * slot + 1 + (kind in TRANSFERS)
         if kind in MOMENTS:
-            events.append({"ph": "i", "tid": thread, "name": kind, "ts": round(1e6 * start)})
+            events.append({"ph": "I", "tid": thread, "name": kind, "ts": round(1e6 * start)})
             continue
         # The format counts microseconds, and whole ones keep a reader from seeing an overlap.
         first = max(round(1e6 * start), free.get(thread, 0))

@@ -57,7 +57,7 @@ def replay(args):
             pool.set_delay(model)
             simulated = time_rounds(pool, np.ones((2 * height, 1)), 100, redundancy=2)
             for real, replayed in zip(live, simulated, strict=True):
-                ratios[replayed.scheme].append(replayed.seconds.mean() / real["mean"])
+                ratios[replayed.scheme].append(replayed.seconds.mean() / np.mean(real["seconds"]))
         rows.append([f"{height:,} x {width:,}", *map(spread, ratios.values())])
     table("The simulator's mean round over the live one.", ["Each block", *SCHEMES], rows)
 

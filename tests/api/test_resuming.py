@@ -62,7 +62,7 @@ def test_results_are_restored_whole(tmp_path):
     options = {"workers": 0, "count": 3, "checkpoint": tmp_path / "run.npz", "resume": True}
     first, again = (solve_lasso_path(F, b, equal=(np.ones((1, 700)), [1]), **options) for _ in "12")
     for one, other in zip(first, again, strict=True):
-        np.testing.assert_equal(vars(one) | {"workers": ()}, vars(other))
+        np.testing.assert_equal(vars(one) | {"workers": (), "job": other.job}, vars(other))
 
 
 def test_rough_results_do_not_pass_for_exact_ones(tmp_path):

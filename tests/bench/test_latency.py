@@ -155,7 +155,7 @@ def test_every_panel_of_the_figure_shows_the_measurements():
     np.testing.assert_allclose(heat.images[0].get_array(), 1e3 * total.T)
     tops = [bar.get_y() + bar.get_height() for bar in parts.patches[-3:]]
     np.testing.assert_allclose(tops, 1e3 * total.mean(axis=0))
-    assert waits.get_xlabel().endswith(r"$\ell$")
+    assert waits.get_xlabel().endswith("\N{SCRIPT SMALL L}")
 
 
 def test_a_worker_that_is_stopped_most_of_the_time_is_found_by_its_pauses():

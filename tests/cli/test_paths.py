@@ -28,7 +28,7 @@ def test_a_path_writes_a_column_for_each_weight(lasso, capsys):
     np.testing.assert_allclose(
         report["path"][-1]["values"], expected[:, -1][expected[:, -1] != 0], 1e-5
     )
-    assert len(capsys.readouterr().out.splitlines()) == 6
+    assert capsys.readouterr().out.splitlines().index("") == 6  # the job follows the table
 
 
 def test_cross_validation_writes_the_chosen_model(lasso, capsys):

@@ -166,7 +166,7 @@ def test_a_plan_can_be_followed(lasso, capsys):
         main(["plan", "F.npy", "--workers", "5", "--delay", "exp:0.01", "--report", "p.json"]) == 0
     )
     *explanation, advice = capsys.readouterr().out.splitlines()
-    assert 2 <= len(explanation) <= 7
+    assert any(line.endswith("<- chosen") for line in explanation)
     flags = advice.removeprefix("To use it: ").split()
     assert main([*SOLVE, "--gamma", str(lasso.gamma), *flags, "--report", "run.json"]) == 0
     plan, report = pd.read_json("p.json", typ="series"), read_report("run.json")

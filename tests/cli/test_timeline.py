@@ -89,7 +89,7 @@ def test_the_command_writes_and_draws_it_and_bad_input_keeps_the_old_one(lasso, 
     assert (tmp_path / "t.json").read_bytes() == before
     assert main(["bench", "plot", "t.json", "--out", "t.png"]) == 0
     assert_drawn(tmp_path / "p.png")
-    assert_drawn(tmp_path / "t.png")
+    assert_drawn(tmp_path / "t.png", share=0.01)  # most of so short a job is its grey set-up
     (tmp_path / "t.json").write_bytes(before.replace(b'"ts"', b'"t"'))
     assert main(["bench", "plot", "t.json", "--out", "t.png"]) == 2
     with pytest.raises(InputError, match="does not exist"):

@@ -160,7 +160,7 @@ def test_a_flag_that_is_given_twice_gets_a_notice(lasso, capsys):
     assert "non-zeros  0 of" not in out
 
 
-@pytest.mark.parametrize("weights", ["--gamma 0.01 --scheme mds", "--path"])
+@pytest.mark.parametrize("weights", ["--gamma 0.01 --scheme mds", "--path --algorithm metric"])
 def test_the_summary_names_the_straggler(lasso, capsys, weights):
     assert main(f"solve lasso F.npy b.npy {weights} --delay slow:1,60".split()) == 0
     assert "\nstraggler  worker 0 (local-0) was in time for 0 of" in capsys.readouterr().out

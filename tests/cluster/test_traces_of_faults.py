@@ -110,7 +110,7 @@ def test_each_run_of_a_benchmark_meets_the_trace(tmp_path, simulate):
     flags += ["--algorithm", "working-set", "--schemes", "auto", "--report", "r.json", *simulate]
     done = call_cli("bench", "solve", "--rows", 20, "--columns", 90, *flags, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert f"faults {path}" in done.stdout
+    assert f"faults {path.name}" in done.stdout
     assert json.loads((tmp_path / "r.json").read_text())["settings"]["workers"] == "2:3"
 
 

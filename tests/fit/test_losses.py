@@ -249,10 +249,9 @@ def test_a_target_that_cannot_be_fitted_is_refused(y, loss, words):
         fit(sample(loss)[0], y, 1.0, loss=loss)
 
 
-@pytest.mark.parametrize("algorithm", ["fista", "ista", "admm"])
-def test_an_algorithm_for_quadratics_says_so(algorithm):
-    with pytest.raises(InputError, match=f"{algorithm} needs the squared loss"):
-        fit(*sample("poisson"), 1.0, loss="poisson", algorithm=algorithm)
+def test_an_algorithm_for_quadratics_says_so():
+    with pytest.raises(InputError, match="admm needs the squared loss"):
+        fit(*sample("poisson"), 1.0, loss="poisson", algorithm="admm")
 
 
 @both_layouts

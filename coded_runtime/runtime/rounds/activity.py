@@ -190,10 +190,12 @@ class Tally(Listener):
 
     def begin(self, backend: Any) -> None:
         self._sums, self._started = [_Sums() for _ in range(backend.workers)], backend.now()
-        self.backend = backend
+        self.backend, self._first_round = backend, self._started
 
     def fold(self) -> None:
         with self._lock:
+            if self.logs and not self._rounds:
+                self._first_round = self.logs[0].started or self._started
             finished = self.logs[:-1]
             del self.logs[: len(finished)]
             self._rounds = _add(self._sums, finished, self._rounds)
@@ -207,7 +209,9 @@ class Tally(Listener):
         deaths = [slot for moment, slot in status.deaths if moment >= self._started]
         named = zip(status.deaths, status.lost, strict=False)
         lost = [(slot, name) for (moment, slot), name in named if moment >= self._started]
-        joins = {slot for moment, slot in status.joins if moment > self._started}
+        # One that has joined in the first quarter of the rounds' time can still be judged.
+        early = self._first_round + (self.backend.now() - self._first_round) / 4
+        joins = {slot for moment, slot in status.joins if moment > early}
         records, releases = [], dict(enumerate(status.releases))
         for slot, (name, own) in enumerate(zip(status.names, sums, strict=True)):
             times = (own.seconds / own.replies, own.longest) if own.replies else (math.nan,) * 2
