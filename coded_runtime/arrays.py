@@ -33,6 +33,8 @@ With fewer, the calls would cost as much as the conversion.
 FLOAT64 = np.dtype(np.float64)
 EPSILON = float(np.finfo(np.float64).eps)
 
+EXACT_BELOW = 1 << 53
+"""From here on, float64 rounds whole numbers."""
 UNTHREADED_RUN = 1 << 13  # BLAS starts threads for a longer dot product, and they then spin
 _FEWEST_LINES = 16
 _SCAN_UP_TO = 1024

@@ -33,6 +33,7 @@ from coded_runtime.fit.paths import LassoTerms, WeightGrid, as_gamma, as_switch,
 from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.problems.regression import Regression, regression
 from coded_runtime.fit.result import Result
+from coded_runtime.io.frames import computed_together
 from coded_runtime.io.names import listed
 from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.store.matrices.intake import as_matrix
@@ -75,7 +76,9 @@ def solve_lasso(
 
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
-    started, settings = perf_counter(), check_options(options, F)
+    started = perf_counter()
+    F, b, sample_weight, offset = computed_together(F, b, sample_weight, offset)
+    settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
         l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
@@ -107,7 +110,9 @@ def solve_lasso_targets(
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """Run ``solve_lasso`` for each column of ``B``, with one stored F and shared rounds."""
-    started, settings = perf_counter(), check_options(options, F)
+    started = perf_counter()
+    F, B, sample_weight, offset = computed_together(F, B, sample_weight, offset)
+    settings = check_options(options, F)
     if look_up_loss(loss).binary and np.ndim(B) == 2:
         columns = np.asarray(dense(B) if is_sparse(B) else B).T
         B = np.transpose([_as_classes(column, "a column of B") for column in columns])
@@ -156,7 +161,9 @@ def solve_lasso_path(
     weight to |x|_1 and the rest to |x|^2 / 2. Losing too many workers raises WorkersLostError,
     whose ``results`` holds the solves up to there.
     """
-    started, settings = perf_counter(), check_options(options, F)
+    started = perf_counter()
+    F, b, sample_weight, offset = computed_together(F, b, sample_weight, offset)
+    settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
         l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
@@ -212,7 +219,9 @@ def solve_lasso_cv(
     penalty is scaled by its share of the rows, so that alpha is the same in all. ``standardize``
     uses each fold's own deviations.
     """
-    started, settings = perf_counter(), check_options(options, F)
+    started = perf_counter()
+    F, b, sample_weight, offset, folds = computed_together(F, b, sample_weight, offset, folds)
+    settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
         l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)

@@ -21,6 +21,7 @@ from coded_runtime.fit.plan import DEFAULT_MEMORY_MIB, Preferences, as_replies
 from coded_runtime.fit.result import Progress
 from coded_runtime.fit.solver import FewRounds
 from coded_runtime.fit.storage import shares_files
+from coded_runtime.io.frames import is_frame, numeric_names
 from coded_runtime.paper.algorithms import Algorithm
 from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.paper.schemes import Scheme
@@ -195,9 +196,11 @@ def check_options(options: SolveOptions, data: Any = None) -> Settings:
 
 
 def _open(data: Any, read_on: str, local: bool) -> tuple[Any, list[str] | None]:
-    """The matrix and its columns' names, if ``data`` says where it is."""
+    """The matrix and its columns' names, if ``data`` is a data frame or says where it is."""
     first = data[0] if isinstance(data, list | tuple) and data else data
-    if not isinstance(first, str | os.PathLike):
+    if is_frame(data) and (names := numeric_names(data)) is not None:
+        return data.collect() if hasattr(type(data), "collect") else None, names
+    if not (isinstance(first, str | os.PathLike) or is_frame(data)):
         return None, None
     from coded_runtime.io.problems import ReadOptions, features_for_workers, read_matrix
 

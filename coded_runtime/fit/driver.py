@@ -182,7 +182,13 @@ class Job:
     def _totals(self) -> dict[str, Any]:
         """The fields that all results of the job share."""
         read, shipped = map(operator.sub, traffic(self._backend), self._traffic_before)
-        return {"bytes_read": read, "bytes_shipped": shipped, "names": self._names}
+        offset = self._problem.given_offset if isinstance(self._problem, Regression) else None
+        return {
+            "bytes_read": read,
+            "bytes_shipped": shipped,
+            "names": self._names,
+            "_offset": offset,
+        }
 
     def _spare_workers(self) -> int:
         """How many of the workers that are there now the plan can lose."""

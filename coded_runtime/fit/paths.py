@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from coded_runtime.arrays import Array, as_count, as_number
+from coded_runtime.arrays import Array, as_count, as_number, as_real
 from coded_runtime.errors import InputError
 from coded_runtime.fit.constraints.linear import LinearConstraints
 from coded_runtime.fit.constraints.scaling import scaled_rows
@@ -19,6 +19,8 @@ from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.penalties.separable import Separable, as_weights
 from coded_runtime.fit.problems.regression import Regression
+
+MOST_WEIGHTS = 10_000
 
 _TIE = 1e-9
 _ROUNDING = 1e-12
@@ -48,9 +50,15 @@ class LassoTerms:
 
     @property
     def factors(self) -> Array:
-        """The penalty factors, as one number or one for each column."""
+        """The penalty factors, as one number or one for each column. Infinity counts as 1."""
+        given = 1.0 if self.penalty_factor is None else self.penalty_factor
+        return as_weights(np.where(self._excluded, 1.0, given), "penalty_factor")
+
+    @property
+    def _excluded(self) -> Any:
+        """Which columns have an infinite penalty factor, and so are held at zero."""
         given = self.penalty_factor
-        return as_weights(1.0 if given is None else given, "penalty_factor")
+        return given is not None and as_real(given, "penalty_factor") == np.inf
 
     def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
         """The penalty at the weight gamma. A fold multiplies it by its ``share`` of the rows."""
@@ -70,13 +78,16 @@ class LassoTerms:
         fixed.check_size(problem.size)
         scale = share * check_columns(self.factors, "penalty_factor", problem)
         l1, l2 = scale * gamma * self.l1_ratio, scale * (fixed.l2 + gamma * (1 - self.l1_ratio))
-        if not self.standardize:
+        free, units = np.ravel(~np.asarray(self._excluded)), np.ones(())
+        if self.standardize:
+            # Penalising x in standard units is the same as standardising its column. A constant
+            # column has no such units, and is left out of the fit as glmnet does.
+            free = free & (problem.deviations > 0)
+            units = np.where(free, problem.deviations, 1.0)
+        elif free.all():
             return Separable(l1, l2, self.lower, self.upper)
-        # Penalising x in standard units is the same as standardising its column. A constant
-        # column has no such units, and is left out of the fit as glmnet does.
-        varies, zero = problem.deviations > 0, fixed.sparsest(problem.size)
-        units = np.where(varies, problem.deviations, 1.0)
-        bounds = (np.where(varies, bound, zero) for bound in (fixed.lower, fixed.upper))
+        zero = fixed.sparsest(problem.size)
+        bounds = (np.where(free, bound, zero) for bound in (fixed.lower, fixed.upper))
         return Separable(l1 * units, l2 * units**2, *bounds)
 
     def along(
@@ -112,7 +123,9 @@ class WeightGrid:
             given = as_gamma(gammas, alphas, problem, "gammas", "alphas")
             return cls(np.atleast_1d(given), np.empty(0))
         smallest = as_number(ratio, "ratio", strict=True)
-        return cls(None, np.geomspace(1, smallest, as_count(count, "count", 1)))
+        if as_count(count, "count", 1) > MOST_WEIGHTS:
+            raise InputError(f"count must be at most {MOST_WEIGHTS:,}, not {count}")
+        return cls(None, np.geomspace(1, smallest, count))
 
     def check(self, terms: LassoTerms) -> None:
         """Refuse a penalty for which no largest weight exists, unless the weights are given."""

@@ -118,6 +118,7 @@ class Result:
     """The names of the entries of ``x``, if the matrix came from a file that has any."""
     job: JobTotals | None = field(default=None, repr=False)
     """The totals of the call that this result comes from, with all its weights and folds."""
+    _offset: Array | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

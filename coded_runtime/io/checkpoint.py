@@ -42,7 +42,7 @@ logger = logging.getLogger(__name__)
 _FORMAT, _VERSION = "coded-runtime/checkpoint", 2
 _MOST_SAVING = 0.05  # of a job's time
 _MOST_SUMS_BYTES = 64 << 20
-_UNSAVED = ("x", "names", "workers", "job")  # the next master has its own
+_UNSAVED = ("x", "names", "workers", "job", "_offset")  # the next master has its own
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, AttributeError)
 
 

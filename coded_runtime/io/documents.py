@@ -15,6 +15,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.io.atomic import FilePath, atomic_write
 
 _PREFIX = "coded-runtime/"
+_FREE_LISTS = 1_000_000
 
 
 def envelope(kind: str, version: int) -> dict[str, Any]:
@@ -51,6 +52,12 @@ def read_json(path: FilePath) -> Any:
 
 
 def _parse_json(content: bytes, path: FilePath) -> Any:
+    # Once parsed, even an empty list takes some sixty bytes.
+    if (count := content.count(b"[") + content.count(b"{")) > max(_FREE_LISTS, len(content) // 10):
+        raise InputError(
+            f"{path} holds {count:,} lists and objects; above {_FREE_LISTS:,}, a document of ours "
+            "has at most one in ten bytes"
+        )
     try:
         return json.loads(content, parse_constant=_refuse_constant)
     except (ValueError, RecursionError) as error:

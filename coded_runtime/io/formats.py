@@ -19,6 +19,7 @@ from coded_runtime.io.arrays.svmlight import looks_like_svmlight, read_svmlight
 from coded_runtime.io.arrays.zarr import read_zarr
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.folders.reading import is_encoded_folder, open_folder, read_labels
+from coded_runtime.io.frames import is_frame, is_series, open_frame
 from coded_runtime.io.input_files import (
     ZARR_MARKS,
     InputFile,
@@ -35,7 +36,7 @@ from coded_runtime.io.tables.columnar import frame_grid
 from coded_runtime.io.tables.delimited import read_delimited
 from coded_runtime.io.tables.footer import without_footer
 from coded_runtime.io.tables.numeric_header import rate_first_row, resolve_header
-from coded_runtime.io.tables.roles import transposed_table
+from coded_runtime.io.tables.roles import transposed_table, with_frame_roles
 from coded_runtime.io.tables.workbook import read_workbook
 from coded_runtime.io.text import as_text
 from coded_runtime.store.sources.bed_source import MAGIC
@@ -44,6 +45,7 @@ from coded_runtime.store.sources.remote import AbsentError, list_files
 from coded_runtime.store.sources.urls import is_url
 
 _SAVE_AS_V7 = "save it again with save('file.mat', '-v7')"
+_EXPORT = "convert it to .csv or Parquet, as with"
 _MARKUP = rb"(?i)\s*<(\?xml|!doctype|html|table)"
 _REFUSED = {
     rb"# Created by Octave": f"in Octave's own format; {_SAVE_AS_V7}",
@@ -51,6 +53,10 @@ _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
     rb"ARROW1\0": "an Arrow file; save it as Parquet, .csv or .npy",
     rb"%PDF-": "a PDF document; export the table as .csv",
+    rb"RD[XAB][23]\n|[XB]\n\0\0\0[\x02\x03]\0": f"an R file; {_EXPORT} R's write.csv or pyreadr",
+    rb"<stata_dta>|[n-s][\x01\x02]\x01\0": f"a Stata file; {_EXPORT} pandas.read_stata",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": f"a SAS file; {_EXPORT} pandas.read_sas",
+    rb"\$FL[23]@": f"an SPSS file; {_EXPORT} pandas.read_spss",
     _MARKUP: "HTML or XML; export the table as .csv",
 }
 _FETCHED_BYTES = 1 << 20
@@ -58,9 +64,12 @@ _SVMLIGHT_SUFFIXES = (".svm", ".svmlight", ".libsvm")
 
 
 def read_table(path: Files, options: ReadOptions, wanted: Wanted) -> Table | CellGrid:
-    """Read any supported file: an array as a finished table, and text or a sheet as a grid."""
-    files = expanded(path)
-    if files[1:]:
+    """Read any file or data frame: an array as a finished table, and all else as a grid."""
+    table: Table | CellGrid | Frame
+    if is_frame(path) or is_series(path):
+        frame, features = with_frame_roles(open_frame(path), *before_transposing(options, wanted))
+        table = frame_grid(frame, [frame.label, *frame.keys, frame.target], features)
+    elif (files := expanded(path))[1:]:
         table = _read_files(files, options, wanted)
     else:
         table = _read_one(files[0], options, wanted)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -84,8 +84,11 @@ class Receiver(Protocol):
     target: str | None
     """The name of the array to read as the target, if the file has named arrays."""
 
-    def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
-        """Choose the column whose cells are also kept as text, in ``CellGrid.labels``."""
+    part: str | None
+    """The array, layer or sheet to read, unless the user names another."""
+
+    def spelt_columns(self, names: list[str] | None, first_row: list[str]) -> Collection[int]:
+        """Choose the columns whose cells are also kept as they are spelt."""
 
     def take(self, grid: Any) -> None:
         """Take some rows of a long table.
@@ -108,6 +111,8 @@ class Wanted:
     receiver: Receiver | None = None
     # Columns that will be taken from the features, as weights are.
     aside: tuple[str, ...] = ()
+    # Those of them that hold labels, which are kept as they are spelt.
+    labels: tuple[str, ...] = ()
 
 
 def before_transposing(options: ReadOptions, wanted: Wanted) -> tuple[ReadOptions, Wanted]:
@@ -116,7 +121,7 @@ def before_transposing(options: ReadOptions, wanted: Wanted) -> tuple[ReadOption
     """
     if not options.samples_in_columns:
         return options, wanted
-    return replace(options, ignore=()), Wanted(samples=wanted.samples)
+    return replace(options, ignore=(), categorical=()), Wanted(samples=wanted.samples)
 
 
 def refuse_transposing(file: str, options: ReadOptions) -> None:

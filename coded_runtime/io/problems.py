@@ -16,6 +16,7 @@ from coded_runtime.io.arrays.selection import flattened
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import DeferredSparse, materialised
 from coded_runtime.io.formats import read_table
+from coded_runtime.io.frames import computed_together, numeric_names
 from coded_runtime.io.genetics.study import read_study
 from coded_runtime.io.names import column_argument, listed, matches, quoted
 from coded_runtime.io.options import DEFAULTS, ReadOptions, Wanted, refuse_covariates
@@ -76,6 +77,7 @@ class NamedMatrix:
     labels: dict[str, list[str]] | None = None
     """The columns that identify its rows, by their names, if they were asked for."""
     _describe: Callable[[], Description] | None = field(default=None, repr=False, compare=False)
+    schema: Schema = field(default_factory=Schema, repr=False)
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,13 @@ def features_for_workers(data: Regression | NamedMatrix, read_on: str, local: bo
     return ChunkedMatrix.of(cast(Any, open_source(features_description(data))), "the matrix")
 
 
+def frame_schema(frame: Any) -> Schema:
+    """How a solve makes features of a data frame. One of numbers alone is fitted as it is."""
+    if (names := numeric_names(frame)) is None:
+        return read_matrix(frame).schema
+    return Schema(tuple(map(Encoding, names)))
+
+
 def read_matrix(
     path: Files,
     options: ReadOptions = DEFAULTS,
@@ -174,7 +183,9 @@ def read_matrix(
         if order is not None and len(order) == len(ours):
             table = replace(table, features=[table.features[i] for i in order])
         table = as_numbers(table)
-    return NamedMatrix(materialised(table.values, options.for_hosts), table.names, labels, describe)
+    values = materialised(table.values, options.for_hosts)
+    assert isinstance(table, Table)
+    return NamedMatrix(values, table.names, labels, describe, table.schema)
 
 
 def read_vector(
@@ -211,12 +222,17 @@ def read_regression(
 ) -> Regression:
     """Read features and a target: from two files, or from one that holds both.
 
+    A data frame may stand for either file.
+
     ``target`` names a column or variable: of ``target_path`` if that is given. ``aside`` names
     columns of the matrix's file that are not to be fitted, as in ``{"weights": "w"}``. They come
     back under the same keys, and a gap in one counts as a gap in the target. Those whose keys are
     among ``labels`` may hold text, and come back as a code for each label.
     """
-    wanted = Wanted(samples=True, aside=tuple((aside or {}).values()))
+    matrix_path, target_path = computed_together(matrix_path, target_path)
+    named = aside or {}
+    spelt = tuple(name for role, name in named.items() if role in labels)
+    wanted = Wanted(samples=True, aside=tuple(named.values()), labels=spelt)
     if target_path is None:
         wanted = replace(wanted, target=target, with_target=True)
     matrix = read_table(matrix_path, options, wanted)
@@ -326,7 +342,7 @@ def _samples(
         matrix = with_categories(matrix, options.categorical)
     table = as_samples(matrix, vector, columns, options)
     if isinstance(matrix, ParquetGrid):
-        table = replace(table, describe=describe_features(matrix, table.kept))
+        table = replace(table, describe=describe_features(matrix, table))
     return table
 
 
@@ -398,7 +414,9 @@ def _with_blank_rows(vector: CellGrid, length: int) -> CellGrid:
         return vector
     values = np.full((length, 1), as_word(0))
     values[vector.numbers - numbers.start] = vector.values
-    return replace(vector, values=values, numbers=np.array(numbers), text_columns=frozenset({0}))
+    return replace(
+        vector, values=values, numbers=np.array(numbers), text_columns=frozenset({0}), spelt={}
+    )
 
 
 def _check_length(

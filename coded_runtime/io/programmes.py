@@ -10,6 +10,7 @@ from scipy import sparse
 
 from coded_runtime.arrays import is_sparse
 from coded_runtime.errors import InputError
+from coded_runtime.io.arrays.selection import EmptyArrayError
 from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.problems import read_matrix, read_vector
 
@@ -24,18 +25,23 @@ def load_qp(path: FilePath) -> dict[str, Any]:
         raise InputError(
             f"{name} is no .npz or .mat file of P, q, A, l and u; give H and h as two files"
         )
-    P, A = (_whole(read_matrix(f"{name}:{part}").values) for part in "PA")
+    P = _whole(read_matrix(f"{name}:P").values)
     size = P.shape[0]
     if P.shape[1] != size:
         raise InputError(f"{name}: P must be square, but has shape {P.shape}")
-    A = A.T if A.shape == (size, 1) else A
-    if A.shape[1] != size:
-        raise InputError(f"{name}: A has {A.shape[1]} columns, but P has {size}")
     kind: Any = sparse if is_sparse(P) else np
     if not abs(kind.tril(P, -1)).sum():
         P = P + kind.triu(P, 1).T
+    found = {"H": P, "h": read_vector(f"{name}:q", length=size)}
+    try:
+        A = _whole(read_matrix(f"{name}:A").values)
+    except EmptyArrayError:
+        return found
+    A = A.T if A.shape == (size, 1) else A
+    if A.shape[1] != size:
+        raise InputError(f"{name}: A has {A.shape[1]} columns, but P has {size}")
     low, high = (read_vector(f"{name}:{part}", length=A.shape[0]) for part in "lu")
-    return {"H": P, "h": read_vector(f"{name}:q", length=size), "between": (A, low, high)}
+    return found | {"between": (A, low, high)}
 
 
 def _whole(values: Any) -> Any:

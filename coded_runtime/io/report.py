@@ -53,6 +53,7 @@ def read_report(path: FilePath) -> dict[str, Any]:
 
 def _fields(result: Result) -> dict[str, Any]:
     fields = {name: value for name, value in vars(result).items() if name not in _WRITTEN_ONCE}
+    del fields["_offset"]
     fields["history"] = [check._asdict() for check in result.history]
     fields["switches"] = [switch._asdict() for switch in result.switches]
     fields["workers"] = [worker._asdict() for worker in result.workers]

@@ -23,6 +23,10 @@ class Encoding:
     allele and the counted one. Among categories, None is the level of gaps."""
     fill: float | None = None
     """What a gap puts into each feature, unless gaps are a level. None if they were not filled."""
+    id: str | None = None
+    """What tells it from another of the same name: a gene's id, or a variant's position."""
+    declared: bool = False
+    """Whether its levels came from a format with real nulls, in which the text NA is a level."""
 
     @property
     def is_number(self) -> bool:
@@ -46,3 +50,5 @@ class Schema:
     """The name of the column of row labels."""
     first_index: int | None = None
     """The index of the first feature in an svmlight file."""
+    part: str | None = None
+    """The array, the layer or the sheet that was read, if the file can hold several."""

@@ -23,7 +23,7 @@ from coded_runtime.io.atomic import FilePath
 from coded_runtime.io.deferred import Deferred, DeferredSparse
 from coded_runtime.io.input_files import InputFile, in_natural_order, open_input
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.table import Annotated, Table
+from coded_runtime.io.table import Annotated, Columnar, Table
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.intake import description_of
 from coded_runtime.store.sources.registry import open_source
@@ -116,7 +116,11 @@ def stacked(tables: Sequence[Any], options: ReadOptions, wanted: Wanted) -> Tabl
         is_genotypes = is_genotypes and not isinstance(table.values, DeferredSparse)
         if not isinstance(table, Table) or table.is_encoded or is_genotypes:
             raise InputError(f"{table.file} is of a kind that cannot be joined with other files")
-        if not wanted.vector and (table.columns, table.names) != (first.columns, first.names):
+        if not wanted.vector and (table.columns, table.names, table.ids) != (
+            first.columns,
+            first.names,
+            first.ids,
+        ):
             raise InputError(f"{first.file} and {table.file} do not have the same columns")
         if (table.target is None) != (first.target is None):
             raise InputError(f"only one of {first.file} and {table.file} holds a target")
@@ -131,11 +135,12 @@ def stacked(tables: Sequence[Any], options: ReadOptions, wanted: Wanted) -> Tabl
     if any(frame is None or frame.names != whole.frame.names for frame in frames):
         raise InputError(f"{name} do not all have the same columns beside their matrices")
 
-    def read(places: Sequence[int]) -> list[Any]:
+    def read(places: Sequence[int], rows: slice = slice(None)) -> list[Any]:
         parts = zip(*(table.frame.read(places) for table in tables), strict=True)
-        return [_joined_cells(column) for column in parts]
+        return [_joined_cells(column)[rows] for column in parts]
 
-    return replace(whole, frame=replace(whole.frame, file=name, rows=whole.rows, read=read))
+    frame = replace(whole.frame, file=name, rows=whole.rows, read=read)
+    return replace(whole, frame=replace(frame, edges=()) if isinstance(frame, Columnar) else frame)
 
 
 def _joined_cells(parts: Sequence[Any]) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,8 +13,16 @@ from numpy.typing import ArrayLike
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.io.atomic import FilePath, atomic_write, check_writable, is_stream
+from coded_runtime.io.atomic import (
+    FilePath,
+    atomic_write,
+    check_writable,
+    is_standard_output,
+    is_stream,
+)
 from coded_runtime.io.spreadsheets import Rows, check_workbook, write_csv, write_workbook
+
+_CONTROL = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def check_solution_path(path: FilePath, features: int = 1) -> None:
@@ -57,9 +66,17 @@ def write_table(path: FilePath, values: Array, rows: Rows, sheet: str) -> None:
         if suffix == ".npy":
             np.save(file, values, allow_pickle=False)
         elif suffix == ".csv":
-            write_csv(file, rows)
+            write_csv(file, map(_harmless, rows) if is_standard_output(path) else rows)
         else:
             write_workbook(file, rows, sheet)
+
+
+def _harmless(row: Sequence[str | float]) -> list[str | float]:
+    """Spell out the control characters that a terminal would obey."""
+    return [
+        _CONTROL.sub(lambda c: repr(c[0])[1:-1], cell) if isinstance(cell, str) else cell
+        for cell in row
+    ]
 
 
 def _vector(x: ArrayLike) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import enum
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, time
 from typing import Any, NamedTuple
@@ -14,6 +15,13 @@ from coded_runtime.io.schema import Schema
 from coded_runtime.store.sources.description import Description
 
 PLINK_IDS = ["FID", "IID"]
+
+
+class Declared(enum.Enum):
+    """What a format with types says of a column that holds no numbers."""
+
+    TEXT = enum.auto()
+    CATEGORIES = enum.auto()
 
 
 class Aside(NamedTuple):
@@ -42,6 +50,8 @@ class Table:
     is_encoded: bool = False
     # Describes values that were encoded in memory, if a source could give them too.
     describe: Callable[[], Description] | None = None
+    # An id for each column of the file, if some of them share a name.
+    ids: list[str] | None = None
 
     @property
     def rows(self) -> int:
@@ -62,11 +72,14 @@ class Frame:
     file: str
     rows: int
     names: list[str]
-    read: Callable[[Sequence[int]], Iterable[Any]]
+    read: Callable[..., Iterable[Any]]
     """Reads the columns at these positions, each as an array or a list."""
     label: int | None = None
     keys: Sequence[int] = ()
     target: int | None = None
+    declared: Mapping[int, Declared] = field(default_factory=dict)
+    regrouped: bool = False
+    """Whether it was written in partitions, so that its rows have lost their first order."""
 
     @classmethod
     def of(cls, file: str, columns: dict[str, Any]) -> Frame:
@@ -80,6 +93,23 @@ class Frame:
 
     def column(self, place: int) -> Any:
         return next(iter(self.read([place])))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columnar(Frame):
+    """A whole table whose columns know their types: Parquet, or a data frame in memory.
+
+    Its ``read`` also takes a slice of the rows.
+    """
+
+    width: int
+    """How many columns come before those of the index."""
+    unusable: Mapping[int, str]
+    """Why some of the columns cannot be read."""
+    counter: int | None = None
+    """The position of an index that only counts the rows."""
+    edges: Sequence[int] = ()
+    """The rows at which reading may best start and stop."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +127,7 @@ def as_texts(column: Any) -> list[str]:
     """Convert a column to strings, as pandas would write it to a text file."""
     if isinstance(column, np.ndarray):
         column = (column.astype("M8[us]") if column.dtype.kind == "M" else column).tolist()
+    column = [None if isinstance(cell, float) and cell != cell else cell for cell in column]
     known = (cell for cell in column if cell is not None)
     if all(isinstance(cell, datetime) and cell.timetz() == time() for cell in known):
         column = [cell and cell.date() for cell in column]

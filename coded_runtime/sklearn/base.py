@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from coded_runtime.api.lasso import solve_targets
 from coded_runtime.api.options import Settings, check_options
-from coded_runtime.arrays import Array, as_count
+from coded_runtime.arrays import Array, as_count, as_vector, dense
 from coded_runtime.errors import InputError
 from coded_runtime.fit.driver import Start
 from coded_runtime.fit.optimality import DUALITY_GAP
@@ -33,7 +33,7 @@ _SPARSE_FORMATS = ("csr", "csc", "coo")
 _SWITCHES = ("fit_intercept", "copy_X", "warm_start", "positive")
 _PASSED_ON = (
     *("cluster", "workers", "delay", "wait_timeout", "scheme", "algorithm"),
-    *("redundancy", "config", "schedule", "transpose", "layout", "tol", "max_iter"),
+    *("redundancy", "config", "schedule", "transpose", "layout", "tol", "max_iter", "memory"),
 )
 
 
@@ -41,18 +41,19 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
     _loss = "squared"
     # Defaults for a model that was pickled before it had these parameters, or does not take them.
     standardize, layout, penalty_factor, equal, between = False, "auto", None, None, None
-    positive, selection, random_state = False, "cyclic", None
+    positive, selection, random_state, memory = False, "cyclic", None, None
 
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
-    def _linear(self, X: Any) -> Array:
+    def _linear(self, X: Any, offset: Any = None) -> Array:
         check_is_fitted(self)
         if isinstance(X, PreparedMatrix):
-            validate_data(self, X, skip_check_array=True, reset=False)
-            return np.asarray(X.matrix @ self.coef_.T + self.intercept_)
-        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+            X = validate_data(self, X, skip_check_array=True, reset=False).matrix
+        else:
+            X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        linear = np.asarray(X @ dense(self.coef_).T + self.intercept_)
+        return linear if offset is None else (linear.T + offsets(offset, len(linear))).T
 
     @contextlib.contextmanager
     def _validated(self, X: Any, y: Any, multi_output: bool = False) -> Iterator[tuple[Any, Any]]:
@@ -84,10 +85,10 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
             options["seed"] = as_count(self.random_state, "random_state")
         return check_options(options, X if isinstance(X, PreparedMatrix) else None)
 
-    def _problem(self, X: Any, y: Any, sample_weight: Any) -> Regression:
+    def _problem(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Regression:
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.full(X.shape[0], sample_weight)
-        return regression(X, y, self.fit_intercept, sample_weight, self._loss)
+        return regression(X, y, self.fit_intercept, sample_weight, self._loss, offset)
 
     def _terms(self, l1_ratio: float) -> LassoTerms:
         lower = 0.0 if self.positive else None
@@ -99,7 +100,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
     def _starts(self, targets: int, features: int) -> Sequence[Start | None]:
         if not (self.warm_start and hasattr(self, "coef_")):
             return [None] * targets
-        previous = np.array(self.coef_, dtype=np.float64, ndmin=2)
+        previous = np.array(dense(self.coef_), dtype=np.float64, ndmin=2)
         if previous.shape != (targets, features):
             raise InputError(
                 f"warm_start has coefficients of shape {previous.shape}, "
@@ -140,12 +141,19 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
 
 
 class CodedRegressor(RegressorMixin, CodedModel):  # type: ignore[misc]
-    def predict(self, X: Any) -> Array:
-        return LOSSES[self._loss].mean(self._linear(X))
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        return LOSSES[self._loss].mean(self._linear(X, offset))
 
     @property
     def sparse_coef_(self) -> Any:
         return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+
+def offsets(offset: Any, rows: int) -> Array:
+    """Check an offset for each row. None stands for zeros."""
+    if offset is None:
+        return np.broadcast_to(0.0, rows)
+    return as_vector(offset, "offset", rows, f"X has {rows} rows")
 
 
 def warn_if_short(results: Iterable[Result]) -> None:

@@ -60,11 +60,18 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Fit each fold's path, and keep the fit to all rows at the best weight.
 
@@ -79,7 +86,7 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
         alphas = _ALPHAS if self.alphas is None else self.alphas
         given = None if isinstance(alphas, numbers.Integral) else alphas
         with self._validated(X, y, multi_output=False) as (X, y):
-            problem = self._problem(X, y, sample_weight)
+            problem = self._problem(X, y, sample_weight, offset)
             grid = WeightGrid.of(problem, None, given, alphas, self.eps)
             folds = self._folds(X, y, problem.weights, for_splitter)
             paths = solve_folds(problem, folds, choices, grid, settings, started)
@@ -129,5 +136,6 @@ class CodedLassoCV(CodedElasticNetCV):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())

@@ -15,7 +15,7 @@ from coded_runtime.arrays import Array, as_number, dense
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.fit.result import Result
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.sklearn.base import CodedRegressor, dual_gap, warn_if_short
+from coded_runtime.sklearn.base import CodedRegressor, dual_gap, offsets, warn_if_short
 
 
 class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
@@ -63,17 +63,26 @@ class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        check_input: bool = True,
+        offset: Any = None,
+    ) -> Self:
         """Solve for each column of ``y``. The input is checked whatever ``check_input`` says."""
         started, settings, terms = perf_counter(), self._settings(X), self._terms(self.l1_ratio)
         alpha = as_number(self.alpha, "alpha")
         with self._validated(X, y, multi_output=True) as (X, y):
             targets = dense(y).reshape(X.shape[0], -1).T
+            targets = targets if offset is None else targets - offsets(offset, X.shape[0])
             starts = self._starts(len(targets), X.shape[1])
-            problem = self._problem(X, targets[0], sample_weight)
+            problem = self._problem(X, targets[0], sample_weight, None)
             gamma = alpha * problem.total_weight
             weight = gamma, gamma * self.l1_ratio
             results = solve_targets(problem, targets, terms, weight, starts, settings, started)
@@ -128,5 +137,6 @@ class CodedLasso(CodedElasticNet):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())

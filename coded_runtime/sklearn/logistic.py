@@ -7,12 +7,14 @@ from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from coded_runtime.api.options import DEFAULT_MAX_ITER, DEFAULT_TOL
-from coded_runtime.arrays import Array, as_number
+from coded_runtime.arrays import Array, as_number, dense
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
 from coded_runtime.fit.problems.regression import Regression
@@ -26,28 +28,42 @@ _L1_RATIOS = {"l1": 1.0, "l2": 0.0, None: 0.0}
 class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
     _loss = "logistic"
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Any, offset: Any = None) -> Array:
         """The log odds of ``classes_[1]``."""
-        return self._linear(X)[:, 0]
+        return self._linear(X, offset)[:, 0]
 
-    def predict(self, X: Any) -> Any:
-        chosen = (self.decision_function(X) > 0).astype(np.intp)
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        chosen = (self.decision_function(X, offset) > 0).astype(np.intp)
         return self.classes_[chosen]
 
-    def predict_proba(self, X: Any) -> Array:
-        return LOSSES[self._loss].mean(self._linear(X) * [-1, 1])
+    def predict_proba(self, X: Any, offset: Any = None) -> Array:
+        return LOSSES[self._loss].mean(self._linear(X, offset) * [-1, 1])
 
-    def predict_log_proba(self, X: Any) -> Array:
-        return -LOSSES[self._loss].value(self._linear(X), np.array([0.0, 1.0]))
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
+        return -LOSSES[self._loss].value(self._linear(X, offset), np.array([0.0, 1.0]))
 
-    def _classified(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Regression, Array]:
+    def sparsify(self) -> Self:
+        """Keep ``coef_`` as a sparse matrix."""
+        check_is_fitted(self)
+        self.coef_: Any = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Keep ``coef_`` as an array again."""
+        check_is_fitted(self)
+        self.coef_ = dense(self.coef_)
+        return self
+
+    def _classified(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any
+    ) -> tuple[Any, Regression, Array]:
         """Return the classes, the problem, and the row weights without the class weights."""
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) != 2:
             count = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
             raise InputError(f"Only binary classification is supported. y has {count}, not 2")
-        problem = self._problem(X, codes, sample_weight)
+        problem = self._problem(X, codes, sample_weight, offset)
         if self.class_weight is None:
             return classes, problem, problem.weights
         weights = problem.weights
@@ -55,7 +71,11 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
             shares = problem.total_weight / (2 * np.bincount(codes, weights))
         else:
             shares = compute_class_weight(self.class_weight, classes=classes, y=y)
-        return classes, self._problem(problem.matrix, codes, weights * shares[codes]), weights
+        return (
+            classes,
+            self._problem(problem.matrix, codes, weights * shares[codes], offset),
+            weights,
+        )
 
     def _l1_ratio(self, given: Any) -> Any:
         """The l1 ratio to use. A named ``penalty`` overrules the ratio that was given."""
@@ -115,14 +135,15 @@ class CodedLogisticRegression(CodedClassifier):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         started, settings = perf_counter(), self._settings(X)
         gamma, l1_ratio = self._gamma(self.C), self._l1_ratio(self.l1_ratio)
         with self._validated(X, y) as (X, y):
-            classes, problem, _ = self._classified(X, y, sample_weight)
+            classes, problem, _ = self._classified(X, y, sample_weight, offset)
             result = self._solve(problem, gamma, l1_ratio, settings, started)
             warn_if_short([result])
         self._keep(classes, result.x, result.intercept)

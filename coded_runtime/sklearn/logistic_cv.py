@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 import numbers
 from time import perf_counter
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.metrics import check_scoring
 
 from coded_runtime.api.lasso import solve_folds
@@ -17,7 +20,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.fit.cross_validation import FoldFits
 from coded_runtime.fit.paths import WeightGrid, as_switch
 from coded_runtime.runtime.backend import Backend
-from coded_runtime.sklearn.base import warn_if_short
+from coded_runtime.sklearn.base import offsets, warn_if_short
 from coded_runtime.sklearn.logistic import CodedClassifier, CodedLogisticRegression
 from coded_runtime.sklearn.splitting import Splitting
 from coded_runtime.store.matrices.matrix import Matrix
@@ -65,11 +68,18 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Fit each fold's path, and choose the C with the best score.
 
@@ -82,7 +92,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         gammas, choices = np.array([*map(self._gamma, Cs)]), [*map(self._terms, ratios)]
         places = np.argsort(np.argsort(-gammas, kind="stable"))  # each C's place in a path
         with self._validated(X, y) as (X, y):
-            classes, problem, weights = self._classified(X, y, sample_weight)
+            classes, problem, weights = self._classified(X, y, sample_weight, offset)
             folds, grid = (
                 self._folds(X, y, problem.weights, for_splitter),
                 WeightGrid(gammas, gammas[:0]),
@@ -91,7 +101,11 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
             paths = solve_folds(problem, folds, choices, grid, settings, started, scaled=False)
             warn_if_short([result for fit, _ in paths for result in fit.short][:1])
             fitted = [[own[f].only(places.tolist()) for _, own in paths] for f in range(len(folds))]
-            data = X, y, None if sample_weight is None else weights
+            weighs = sample_weight is not None and _takes_weights(scorer)
+            scorer, data = (
+                _with_labels(scorer, classes),
+                (X, y, weights if weighs else None, problem.offset),
+            )
             scores = np.array([[_scores(scorer, f, classes, *data) for f in row] for row in fitted])
         models = np.array([[_dense_models(fits) for fits in row] for row in fitted])
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, scores
@@ -133,18 +147,43 @@ def _unless_warn(value: Any) -> Any:
     return None if isinstance(value, str) and value == "warn" else value
 
 
+def _takes_weights(scorer: Any) -> bool:
+    """Under metadata routing, a scorer may decline the weights of the fit."""
+    if not (get_config()["enable_metadata_routing"] and hasattr(scorer, "get_metadata_routing")):
+        return True
+    return scorer.get_metadata_routing().score.requests.get("sample_weight") is not False
+
+
+def _with_labels(scorer: Any, classes: Any) -> Any:
+    """Tell a scorer the classes, since a fold may lack one, and that the later is the positive."""
+    takes = (
+        inspect.signature(scorer._score_func).parameters if hasattr(scorer, "_score_func") else ()
+    )
+    if "labels" not in takes:
+        return scorer
+    told = {"labels": classes} | ({"pos_label": classes[-1]} if "pos_label" in takes else {})
+    scorer = copy.copy(scorer)
+    scorer._kwargs = told | {
+        k: v for k, v in scorer._kwargs.items() if k not in told or v is not None
+    }
+    return scorer
+
+
 def _dense_models(fits: FoldFits) -> Array:
     return np.column_stack([fits.models.toarray(), fits.intercepts])
 
 
-def _scores(scorer: Any, fits: FoldFits, classes: Any, X: Any, y: Any, weights: Any) -> list[float]:
+def _scores(
+    scorer: Any, fits: FoldFits, classes: Any, X: Any, y: Any, weights: Any, offset: Any
+) -> list[float]:
     rows = np.repeat(np.arange(len(y)), fits.test.astype(np.intp))
     held = None if isinstance(X, Matrix) else (X.tocsr() if is_sparse(X) else X)[rows]
     scores, model = [], CodedLogisticRegression()
     for coefficients in _dense_models(fits):
         x, features = coefficients[:-1], held
-        if held is None:  # a prepared matrix cannot be sliced, so its product is the only feature
-            x, features = np.ones(1), (X @ x)[rows, np.newaxis]
+        # A scorer cannot slice a prepared matrix or add an offset, so it gets the sum as a feature.
+        if held is None or offset is not None:
+            x, features = np.ones(1), (X @ x + offsets(offset, len(y)))[rows, np.newaxis]
         model._keep(classes, x, coefficients[-1])
         scores.append(
             _score(scorer, model, features, y[rows], None if weights is None else weights[rows])

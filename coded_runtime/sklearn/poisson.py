@@ -49,13 +49,14 @@ class CodedPoissonRegressor(CodedRegressor):
         penalty_factor: Any = None,
         equal: Any = None,
         between: Any = None,
+        memory: float | None = None,
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         started, settings, alpha = perf_counter(), self._settings(X), as_number(self.alpha, "alpha")
         with self._validated(X, y) as (X, y):
-            problem = self._problem(X, y, sample_weight)
+            problem = self._problem(X, y, sample_weight, offset)
             gamma = alpha * problem.total_weight
             result = self._solve(problem, gamma, self.l1_ratio, settings, started)
             warn_if_short([result])
@@ -63,9 +64,11 @@ class CodedPoissonRegressor(CodedRegressor):
         self.n_iter_, self.result_ = result.iterations, result
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the Poisson deviance that is explained."""
-        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+        return float(
+            d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1)
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -40,6 +40,8 @@ class Regression(Problem):
     loss: Loss
     offset: Array | None = None
     """Each row's offset. It is None under the squared loss, which subtracts it from ``b``."""
+    given_offset: Array | None = None
+    """The offset under any loss, by which a model finds the column that held it."""
     b_mean = 0.0
     """What may be subtracted from ``b``, since the intercept makes up for it."""
     part_of: Regression | None = None
@@ -66,6 +68,7 @@ class Regression(Problem):
         """The same problem with another target. The two share the moments of their columns."""
         twin = self._like(b, None if all_ones(self.weights) else self.weights)
         twin.weights, twin._find_moments = self.weights, lambda: self.moments
+        twin.given_offset = self.given_offset
         return twin
 
     def with_shares(self, shares: Array) -> Self:
@@ -323,7 +326,11 @@ def regression(
     F = as_matrix(F, "F", check_later=True)
     rows = F.shape[0], f"F has {F.shape[0]} rows"
     offset = None if offset is None else as_vector(offset, "offset", *rows)
-    if type(loss) is not Squared:
-        return Likelihood(F, y, intercept, sample_weight, loss, offset)
-    target = y if offset is None else as_vector(y, "b", *rows) - offset
-    return LeastSquares(F, target, intercept, sample_weight)
+    problem: Regression
+    if type(loss) is Squared:
+        target = y if offset is None else as_vector(y, "b", *rows) - offset
+        problem = LeastSquares(F, target, intercept, sample_weight)
+    else:
+        problem = Likelihood(F, y, intercept, sample_weight, loss, offset)
+    problem.given_offset = offset
+    return problem

@@ -14,12 +14,20 @@ from coded_runtime.extras import require
 from coded_runtime.io.arrays.array_trees import Tree
 from coded_runtime.io.arrays.selection import as_table, find_array, read_named
 from coded_runtime.io.memory import check_dense, check_sparse
-from coded_runtime.io.names import as_position, find_name, listed, matches
+from coded_runtime.io.names import as_position, find_name, listed, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted, refuse_transposing
-from coded_runtime.io.table import Frame, Table, annotated, as_texts
+from coded_runtime.io.table import Declared, Frame, Table, annotated, as_texts
+from coded_runtime.io.tables.columnar import frame_grid
+from coded_runtime.io.tables.features import as_numbers
 from coded_runtime.store.sources.locations import damage_reported
 
 logger = logging.getLogger(__name__)
+
+_DECLARED = {
+    "categorical": Declared.CATEGORIES,
+    "string-array": Declared.TEXT,
+    "nullable-string-array": Declared.TEXT,
+}
 
 
 def read_tree(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | Frame:
@@ -56,7 +64,14 @@ def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | F
         obs = replace(obs, target=_only_target(obs))
     if wanted.vector and obs.target is not None:
         return obs
-    choice = source.part or options.variable or "X"
+    choice = source.part or options.variable or _fitted_layer(tree, wanted)
+    beside = f"obsm/{choice.removeprefix('obsm/')}"
+    if choice not in tree.shapes and beside in tree.items and "_index" in tree.items[beside].attrs:
+        frame = _frame(tree, beside)
+        values = as_numbers(frame_grid(frame, (), range(1, len(frame.names)))).values
+        if frame.rows != obs.rows:
+            raise InputError(f"{source.name} is damaged: {beside} does not fit its obs")
+        return _with_obs(beside, values, frame.names[1:], obs, options, wanted)
     if choice == "X" and "X" not in tree.shapes:
         raise InputError(f"{source.name} has no X; name a layer, as in {source.name}:NAME")
     name = find_array(source, "raw/X" if choice == "raw" else choice, list(tree.shapes))
@@ -67,13 +82,47 @@ def _read_anndata(tree: Tree, options: ReadOptions, wanted: Wanted) -> Table | F
     if tree.shapes[name] != (obs.rows, var.rows if var else tree.shapes[name][1]):
         raise InputError(f"{source.name} is damaged: {name} does not fit its obs and var")
     names = as_texts(var.column(0)) if var else None
-    if obs.target is not None:
-        wanted = replace(wanted, target=None)
-    elif target and as_position(target, tree.shapes[name][1]) is None:
+    if obs.target is None and target and as_position(target, tree.shapes[name][1]) is None:
         if target in tree.shapes:
             return None
         find_name(source.name, "column", target, [*obs.names, *(names or ())])
-    return annotated(as_table(source.name, tree.load(name), options, wanted, names), obs)
+    table = _with_obs(name, tree.load(name), names, obs, options, wanted)
+    return replace(table, ids=_ids(var)) if var and names and len({*names}) < len(names) else table
+
+
+def _with_obs(
+    part: str,
+    values: Any,
+    names: list[str] | None,
+    obs: Frame,
+    options: ReadOptions,
+    wanted: Wanted,
+) -> Table:
+    wanted = wanted if obs.target is None else replace(wanted, target=None)
+    table = as_table(obs.file, values, options, wanted, names)
+    return annotated(replace(table, schema=replace(table.schema, part=part)), obs)
+
+
+def _fitted_layer(tree: Tree, wanted: Wanted) -> str:
+    """The matrix to read if the user names none. For a model, no other may stand in for its own."""
+    part = wanted.receiver.part if wanted.receiver else None
+    if part is None or part.partition("/")[0] not in ("layers", "raw", "obsm"):
+        return "X"
+    if part not in tree.items:
+        file = tree.source.name
+        raise InputError(
+            f"{file} lacks {quoted(part)}, which the model was fitted on; "
+            f"if another matrix holds the same values, name it, as in {file}:X"
+        )
+    return part
+
+
+def _ids(var: Frame) -> list[str] | None:
+    """The first column of var whose text differs for every gene, as gene_ids does."""
+    for place in sorted(var.declared.keys() - {0}):
+        if len(set(ids := as_texts(var.column(place)))) == var.rows:
+            return ids
+    return None
 
 
 def _only_target(obs: Frame) -> int:
@@ -113,4 +162,6 @@ def _frame(tree: Tree, path: str) -> Frame:
             return [column(fields[place]) for place in places]
 
     names = ["" if fields[0] == "_index" else fields[0], *fields[1:]]
-    return Frame(file, index.shape[0], names, read, label=0, keys=[0])
+    kinds = enumerate(_DECLARED.get(group[field].attrs.get("encoding-type")) for field in fields)
+    declared = {place: kind for place, kind in kinds if kind}
+    return Frame(file, index.shape[0], names, read, label=0, keys=[0], declared=declared)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 from urllib.parse import unquote
@@ -19,14 +20,14 @@ from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.io.input_files import InputFile, in_natural_order
 from coded_runtime.io.memory import check_sparse
-from coded_runtime.io.names import column_argument, listed, matches, quoted
+from coded_runtime.io.names import listed, matches, quoted
 from coded_runtime.io.options import ReadOptions, Wanted, before_transposing
-from coded_runtime.io.table import Annotated, Frame, Table
+from coded_runtime.io.schema import Encoding
+from coded_runtime.io.table import Annotated, Columnar, Declared, Table
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.columnar import as_grid, frame_grid
-from coded_runtime.io.tables.features import mean_of_known
-from coded_runtime.io.tables.kinds import Kind, read_column
-from coded_runtime.io.tables.roles import with_roles
+from coded_runtime.io.tables.encoder import Anomalies, Cells
+from coded_runtime.io.tables.roles import with_frame_roles
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.sources.description import Description, describe, packed_indices
 from coded_runtime.store.sources.locations import Location, damage_reported
@@ -37,6 +38,7 @@ from coded_runtime.store.sources.parquet_source import (
     ParquetSource,
     ParquetTable,
     distinct_cells,
+    is_spark_vector,
     numpy_type,
     open_part,
     part_name,
@@ -44,8 +46,11 @@ from coded_runtime.store.sources.parquet_source import (
 from coded_runtime.store.sources.registry import open_source
 from coded_runtime.store.sources.urls import joined
 
-_JUDGED_ROWS = 1 << 16
+logger = logging.getLogger(__name__)
+
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,9}")  # a code such as 02139 is text
+_MIDNIGHT = re.compile(r"(?<=^\d{4}-\d\d-\d\d) 00:00:00(\.0+)?$")
 _UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
 
 
@@ -61,19 +66,23 @@ def read_parquet(
     if not layout.rows or not layout.width:
         raise InputError(f"{file} holds no rows of data")
     stored = _open(layout.description)
-    frame = Frame(file, layout.rows, layout.names, stored.table.read)
+    frame = layout.frame(stored.table)
     if wanted.receiver and not options.samples_in_columns:
         values: Any = ChunkedMatrix.of(stored.select(np.arange(layout.width)), file)
-        return UnreadParquet(file, values, frame=frame, layout=layout, cells=stored.table)
-    frame, features = _with_roles(layout, stored.table, frame, *before_transposing(options, wanted))
+        return UnreadParquet(file, values, frame=frame)
+    frame, features = with_frame_roles(frame, *before_transposing(options, wanted))
     large = options.leaves_on_disk((layout.rows, len(features)))
     if large and wanted.vector and 1 not in (layout.rows, len(features)):
         raise InputError(f"{file} has {len(features)} columns; choose one with --target")
     aside = {place for name in wanted.aside for place in matches(name, frame.names)}
-    numbers = [place for place in features if layout.columns[place].dtype != TEXT]
+    numbers = [
+        place
+        for place in features
+        if layout.columns[place].dtype != TEXT and place not in frame.declared
+    ]
     recoded = options.missing or options.categorical or options.samples_in_columns
     if wanted.vector or recoded or not large or {*features} - {*numbers} - aside:
-        grid = frame_grid(frame, [frame.label, *frame.keys, *features, frame.target], features)
+        grid = frame_grid(frame, [frame.label, *frame.keys, frame.target], features)
         return (
             grid
             if stored.description is None
@@ -84,47 +93,46 @@ def read_parquet(
     return Annotated(file, values, values.names, places=numbers, frame=frame)
 
 
-def _with_roles(
-    layout: ParquetLayout, table: ParquetTable, frame: Frame, options: ReadOptions, wanted: Wanted
-) -> tuple[Frame, list[int]]:
-    """Give a frame its label, keys and target. Return it, and the positions of its features."""
-    usable = [column.dtype is not None for column in layout.columns]
-    # Roles depend on the names and on the first column alone, which can stand in for the others.
-    rows = range(min(frame.rows, _JUDGED_ROWS))
-    cells = table.read([0], slice(len(rows))) if usable[0] else [np.zeros(len(rows))]
-    first, names = as_grid(frame.file, rows, 1, cells), frame.names[: layout.width]
-    values = np.broadcast_to(first.values, (len(rows), layout.width))
-    outline = replace(first, values=values, names=names, text_columns=frozenset())
-    ignore = (name for name in options.ignore if not matches(name, frame.names[layout.width :]))
-    roles = with_roles(outline, replace(options, ignore=tuple(ignore)), wanted)
-    for place in [*roles.features, roles.target]:
-        if place is not None and not usable[place]:
-            raise InputError(
-                f"{frame.file}: column {quoted(names[place])} holds {layout.type_name(place)}; "
-                f"leave it out with --ignore {column_argument(place, names)}"
-            )
-    index = [place for place in range(layout.width, len(usable)) if usable[place]]
-    stored = [place for place in index if layout.columns[place].field is not None]
-    label = next(iter(stored[::-1]), roles.label)
-    label = next(iter(index), None) if label is None else label
-    keys = [place for place in [*index, *roles.keys] if usable[place]]
-    return replace(frame, label=label, keys=keys, target=roles.target), roles.features
-
-
 def parquet_parts(folder: InputFile) -> list[Location]:
     """List a folder's Parquet files, with part.2 before part.10.
 
-    Names that start with _ or a dot are skipped.
+    Names that start with _ or a dot are skipped. Any other file that is left out gets a notice,
+    or is an error if it looks like a part.
     """
     if listing := folder.listing:
-        paths = (path for path in listing if _is_shown(*path.split("/")))
-        found = (Location(joined(folder.name, p), listing[p]) for p in in_natural_order(paths))
-        return [part for part in found if _is_parquet(part)]
-    addresses = []
-    for home, folders, names in os.walk(folder.path, followlinks=True):
+        paths = in_natural_order(path for path in listing if _is_shown(*path.split("/")))
+        files = [Location(joined(folder.name, path), listing[path]) for path in paths]
+    else:
+        files = [*map(Location.of, in_natural_order(_files_under(folder)))]
+    parts = [file for file in files if _is_parquet(file)]
+    others = sorted({file.address for file in files} - {part.address for part in parts})
+    if parts and others:
+        forms = {_form(part.address) for part in parts}
+        start = len(folder.name if listing else str(folder.path.absolute()))
+        names = [other[start:].lstrip("/") for other in others]
+        if lost := [name for name in names if _form(name) in forms]:
+            raise InputError(f"{folder.name}: its part {quoted(lost[0])} is empty or damaged")
+        logger.warning("%s: left out %s, as it is not Parquet", folder.name, listed(names, 3))
+    return parts
+
+
+def _files_under(folder: InputFile) -> Iterator[str]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}")
+
+    for home, folders, names in os.walk(folder.path, onerror=refuse, followlinks=True):
         folders[:] = [name for name in folders if _is_shown(name, "file")]
-        addresses += [os.path.join(home, name) for name in names if _is_shown(name)]
-    return [part for part in map(Location.of, in_natural_order(addresses)) if _is_parquet(part)]
+        for path in (os.path.join(home, name) for name in names if _is_shown(name)):
+            try:
+                os.stat(path)  # a link may have led to a part, or to a folder of them
+            except OSError as error:
+                refuse(error)
+            yield path
+
+
+def _form(path: str) -> str:
+    """A file's name without the numbers and ids in which the parts of one table differ."""
+    return re.sub(r"[\da-f-]*\d[\da-f-]*", "0", os.path.basename(path))
 
 
 def _is_shown(*path: str) -> bool:
@@ -148,12 +156,10 @@ def _partitions(folder: str, parts: Sequence[Location]) -> list[dict[str, Any]]:
         inside = part.address.removeprefix(folder)
         *names, _ = (unquote(inside) if folder[:4].lower() == "http" else inside).split("/")
         pairs = (map(unquote, name.split("=", 1)) for name in names if "=" in name)
-        found.append({key: None if value == _NO_PARTITION else value for key, value in pairs})
+        found.append({k: None if v == _NO_PARTITION else _MIDNIGHT.sub("", v) for k, v in pairs})
     for key in dict.fromkeys(key for own in found for key in own):
         values = [own.setdefault(key, None) for own in found]
-        if all(
-            re.fullmatch(r"-?\d{1,10}", v) and abs(int(v)) < 2**31 for v in values if v is not None
-        ):
+        if all(_WHOLE.fullmatch(v) and abs(int(v)) < 2**31 for v in values if v is not None):
             for own in found:
                 own[key] = None if own[key] is None else int(own[key])
     return found
@@ -180,8 +186,19 @@ class ParquetLayout:
                 row_groups.append([group.num_rows for group in groups])
         self.rows = sum(map(sum, row_groups))
         check_sparse(source.name, (self.rows, 1), 0)
+        self._is_regrouped = False
+        self._partial: dict[str, str] = {}
+        """For each field that some part lacks, the words that say so."""
         self._schema, partitions = self._unified(schemas)
-        index = (schemas[0].pandas_metadata or {}).get("index_columns", [])
+        pandas = [schema.pandas_metadata or {} for schema in schemas]
+        index = [*pandas[0].get("index_columns", [])]
+        index += [n for n in self._partial if _UNNAMED_INDEX.fullmatch(n) and n not in index]
+        self._categories = {f.name for f in schemas[0] if self._arrow.types.is_dictionary(f.type)}
+        self._categories.update(
+            each.get("field_name")
+            for each in pandas[0].get("columns", [])
+            if each.get("pandas_type") == "categorical"
+        )
         fields = [field for field in self._schema if field.name not in index]
         named = [column for field in fields for column in self._columns(field, ignored)]
         self.width = len(named)
@@ -208,9 +225,31 @@ class ParquetLayout:
             range_index=[counted.start, counted.step],
         )
 
-    def type_name(self, place: int) -> str:
-        """The Arrow type of a column, as a message shows it."""
-        return str(self._schema.field(self.columns[place].field).type)[:60]
+    def frame(self, table: ParquetTable) -> Columnar:
+        """The table with its columns' types, to be read from ``table``."""
+        declared, unusable, counter = {}, {}, None
+        for place, (field, dtype, item) in enumerate(self.columns):
+            if field is None:
+                counter = place
+            elif dtype is None:
+                kind = str(self._schema.field(field).type)[:60]
+                unusable[place] = self._partial.get(field, f"holds {kind}")
+            elif field in self._categories and item is None:
+                declared[place] = Declared.CATEGORIES
+            elif dtype == TEXT:
+                declared[place] = Declared.TEXT
+        return Columnar(
+            self._name,
+            self.rows,
+            self.names,
+            table.read,
+            declared=declared,
+            regrouped=self._is_regrouped,
+            width=self.width,
+            unusable=unusable,
+            counter=counter,
+            edges=table.edges(),
+        )
 
     @contextmanager
     def _opened(self, part: Location) -> Iterator[Any]:
@@ -222,15 +261,15 @@ class ParquetLayout:
         name, first = self._name, schemas[0].names
         if repeated := [field for field, times in Counter(first).items() if times > 1]:
             raise InputError(f"{name} has several columns named {quoted(repeated[0])}")
-        for part, schema in zip(self._files, schemas, strict=True):
-            if odd := sorted(set(schema.names) ^ set(first)):
-                one, other = (os.path.basename(each.address) for each in (self._files[0], part))
-                raise InputError(
-                    f"{name} is not one table: only one of {one} and {other} has {listed(odd, 3)}"
-                )
         if self._folder is None:
             return schemas[0], [{}]
         found = _partitions(self._folder, self._files) if self._folder else [{}] * len(schemas)
+        for part, schema in zip(self._files, schemas, strict=True):
+            for field in set(schema.names) ^ set(first):
+                one, other = (os.path.basename(each.address) for each in (self._files[0], part))
+                self._partial.setdefault(field, f"is in only one of {one} and {other}")
+        self._is_regrouped = any(own != found[0] for own in found)
+        # A key that the files hold too is read from them, where it has its own type.
         keys = [{key: own[key] for key in found[0] if key not in first} for own in found]
         is_text = {key: any(isinstance(own[key], str) for own in keys) for key in keys[0]}
         extra = [self._arrow.field(k, "string" if text else "int32") for k, text in is_text.items()]
@@ -250,10 +289,12 @@ class ParquetLayout:
         """The columns that one field gives, with their names."""
         kind, name = self._plain(field.type), field.name
         shown = "" if _UNNAMED_INDEX.fullmatch(name) else name.strip()
-        whole = [(shown, Column(name, numpy_type(kind)))]
-        if not hasattr(kind, "value_type") or any(matches(each, [name]) for each in ignored):
+        whole = [(shown, Column(name, None if name in self._partial else numpy_type(kind)))]
+        items = kind.field("values").type if is_spark_vector(kind) else kind
+        is_used = name not in self._partial and not any(matches(each, [name]) for each in ignored)
+        if not (hasattr(items, "value_type") and is_used):
             return whole
-        if (dtype := numpy_type(kind.value_type)) is None or dtype.hasobject:
+        if (dtype := numpy_type(items.value_type)) is None or dtype.hasobject:
             return whole
         length = getattr(kind, "list_size", None) or self._first_length(name)
         check_sparse(self._name, (1, 8 * length), 0)
@@ -265,6 +306,8 @@ class ParquetLayout:
             with self._opened(part) as file:
                 for batch in file.iter_batches(16, columns=[field]):
                     if first := next(filter(None, batch[field].to_pylist()), None):
+                        if isinstance(first, dict):  # only a sparse vector states its size
+                            return int(first["size"] or len(first["values"] or ()))
                         return len(first)
         return 0
 
@@ -281,52 +324,44 @@ class ParquetGrid(CellGrid):
 class UnreadParquet(Annotated):
     """A Parquet table whose receiver will choose among the columns, and read them itself."""
 
-    layout: ParquetLayout
-    cells: ParquetTable
+    frame: Columnar
 
 
-def describe_features(grid: ParquetGrid, kept: Indices | None) -> Callable[[], Description]:
-    """Return a function that describes the features which ``as_samples`` makes of ``grid``.
+def describe_features(grid: ParquetGrid, table: Table) -> Callable[[], Description]:
+    """Return a function that describes the features which ``as_samples`` has made of ``grid``.
 
     The function reads the columns with text or gaps again, so nothing is spent unless it is called.
     """
-    special = grid.text_columns | grid.categorical
-    features = [(grid.in_file(c), c in special, c in grid.categorical) for c in grid.features]
-    return partial(_describe_encoded, grid.description, features, grid.numbers - 1, kept)
+    encodings = table.schema.columns or (Encoding(""),) * len(grid.features)
+    special = grid.text_columns | grid.categorical | grid.declared.keys()
+    features = [
+        (grid.in_file(c), each if c in special else None)
+        for c, each in zip(grid.features, encodings, strict=True)
+    ]
+    rows = (grid.numbers - 1)[slice(None) if table.kept is None else table.kept]
+    return partial(_describe_encoded, grid.description, features, rows)
 
 
 def _describe_encoded(
-    stored: Description, features: list[tuple[int, bool, bool]], rows: Indices, kept: Indices | None
+    stored: Description, features: list[tuple[int, Encoding | None]], rows: Indices
 ) -> Description:
-    table, used = _open(stored).table, slice(None) if kept is None else kept
-    encoders = [
-        _encoder(table, place, categorical, rows, used) if special else Encoder(place)
-        for place, special, categorical in features
-    ]
-    encodings = [list(encoder) for encoder in encoders]
-    return stored | {"encodings": encodings, "kept_rows": packed_indices(rows[used])}
+    table = _open(stored).table
+    encodings = [list(_encoder(table, place, column, rows)) for place, column in features]
+    return stored | {"encodings": encodings, "kept_rows": packed_indices(rows)}
 
 
-def _encoder(
-    table: ParquetTable, place: int, categorical: bool, rows: Indices, used: slice | Indices
-) -> Encoder:
-    """A column's kind is settled by the ``rows``, and its levels and mean by the ``used`` ones."""
-    (cells,) = table.read([place])
-    grid = as_grid(table.name, range(table.rows), 1, [cells]).take(rows)
-    column = read_column(replace(grid, categorical=frozenset([0] if categorical else [])), 0)
-    values, levels = column.values[used], 0
-    if column.kind == Kind.CATEGORIES:
-        present, codes = np.unique(values, return_inverse=True)  # gaps are the last level
-        values, levels = codes.astype(np.float64), len(present)
-    else:
-        fill = mean_of_known(values)
-        if column.kind == Kind.NUMBERS and table.columns[place].dtype != TEXT:
-            return Encoder(place, fill)
-        values = np.where(np.isnan(values), fill, values)
-    distinct, inverse = distinct_cells(cells[rows[used]], table.columns[place])
-    meanings = np.empty(len(distinct))
-    meanings[inverse] = values
-    return Encoder(place, None, distinct, meanings.tolist(), levels)
+def _encoder(table: ParquetTable, place: int, column: Encoding | None, rows: Indices) -> Encoder:
+    """Encode each distinct cell of these rows once, so that a worker has only to look them up."""
+    if column is None or (column.is_number and table.columns[place].dtype != TEXT):
+        return Encoder(place, column.fill if column else None)
+    cells = table.read([place])[0][rows]
+    distinct, inverse = distinct_cells(cells, table.columns[place])
+    examples = cells[np.unique(inverse, return_index=True)[1]]
+    grid = as_grid(table.name, range(len(examples)), 1, [examples])
+    values = Cells(grid, 0).encoded(column, Anomalies())
+    values[np.isnan(values)] = column.fill or 0.0
+    levels = len(column.levels) if column.form == "categories" else 0
+    return Encoder(place, None, distinct, values.tolist(), levels)
 
 
 def _open(description: Description) -> ParquetSource:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -106,7 +107,7 @@ def _companion(file: str, suffix: str) -> str:
 def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]]:
     """Yield the six fields of each line of a .bim or .fam file.
 
-    A .bim may omit the third, the genetic distance.
+    A .bim may omit the third, the genetic distance, and a .fam may have more, which are not used.
     """
     path, width = _companion(file, suffix), 0
     if not (is_url(path) or os.path.exists(path)):
@@ -119,7 +120,7 @@ def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]
             if cells[0].startswith("#") or (not width and cells[:2] == PLINK_IDS):
                 continue
             short = suffix == ".bim" and len(cells) == 5 and line.count("\t") < 5
-            width = width or (5 if short else 6)
+            width = width or (5 if short else max(6, len(cells)) if suffix == ".fam" else 6)
             if len(cells) != width:
                 raise InputError(
                     f"{path}, row {number} has {len(cells)} column(s), but needs {width} with "
@@ -133,13 +134,17 @@ def _records(file: str, suffix: str, options: ReadOptions) -> Iterator[list[str]
 
 
 def _variants(file: str, options: ReadOptions) -> tuple[Encoding, ...]:
-    variants, unnamed = [], 0
+    variants, positions, unnamed = [], [], 0
     pairs: dict[tuple[str, str], tuple[str, str]] = {}
     for chromosome, name, *_, position, counted, other in _records(file, ".bim", options):
         unnamed += name == "."
         alleles = pairs.setdefault((other, counted), (other, counted))
-        name = f"{chromosome}:{position}" if name == "." else name
-        variants.append(Encoding(name, "genotype", alleles))
+        positions.append(place := f"{chromosome}:{position}")
+        own = place if name == "." or position.startswith("-") else None
+        variants.append(Encoding(place if name == "." else name, "genotype", alleles, id=own))
+    counts = Counter(variant.name for variant in variants)
+    for at in (at for at, variant in enumerate(variants) if counts[variant.name] > 1):
+        variants[at] = replace(variants[at], id=positions[at])
     if unnamed:
         logger.warning(
             "%s: %d variant(s) have no id, and are named CHROMOSOME:POSITION", file, unnamed

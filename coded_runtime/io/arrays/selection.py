@@ -29,6 +29,10 @@ from coded_runtime.store.sources.source import Source
 logger = logging.getLogger(__name__)
 
 
+class EmptyArrayError(InputError):
+    """An array has no entries."""
+
+
 def read_named(
     source: InputFile,
     shapes: Mapping[str, tuple[int, ...]],
@@ -60,6 +64,7 @@ def read_named(
     down, across = [*axes, {}, {}][:2]
     names = next((as_texts(c) for c in across.values() if c.dtype.kind in "SUOT"), None)
     table = as_table(source.name, load(name), options, wanted, names)
+    table = replace(table, schema=replace(table.schema, part=name))
     table = annotated(table, Frame.of(source.name, down)) if down else table
     if wanted.with_target and target is None and table.target is None:
         data = {n: shape for n, shape in shapes.items() if n.rpartition("/")[2] not in down}
@@ -68,7 +73,7 @@ def read_named(
         return table
     column = Wanted(vector=True, samples=wanted.samples)
     vector = as_table(f"{source.name}:{target}", load(target), options, column)
-    return replace(table, target=flattened(vector), schema=Schema(target=target))
+    return replace(table, target=flattened(vector), schema=Schema(target=target, part=name))
 
 
 def as_table(
@@ -119,7 +124,8 @@ def check_form(file: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "biuf":
         raise InputError(f"{file} must hold real numbers, not {str(dtype)[:60]}")
     if len(shape) > 2 or min(shape, default=1) < 1:
-        raise InputError(f"{file} must hold a matrix or a vector, but has shape {shape}")
+        error = InputError if len(shape) > 2 else EmptyArrayError
+        raise error(f"{file} must hold a matrix or a vector, but has shape {shape}")
 
 
 def flattened(table: Table) -> Array:
@@ -180,6 +186,8 @@ def _choose(
     if choice and (source.part or not wanted.vector or matches(choice, fitting)):
         return find_array(source, choice, names)
     fitting = fitting or [name for name in names if math.prod(shapes[name]) > 1] or names
+    if wanted.receiver and wanted.receiver.part in fitting:
+        return wanted.receiver.part
     if len(fitting) > 1:
         flag = "" if wanted.vector else "with --variable NAME, or "
         raise InputError(

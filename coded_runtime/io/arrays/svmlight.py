@@ -25,6 +25,7 @@ _START = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[^\s:,;]
 _PAIR = re.compile(r"(\d{1,18}):([^\s:_]+)")
 _PAIRS = np.dtype([("index", np.int64), ("value", np.float64)])
 _CHECK_MEMORY_EVERY = 1 << 20
+_MOST_UNUSED, _UNUSED_PER_PAIR = 1 << 22, 1000  # even an unused feature takes memory in a solve
 
 
 class _Rows(NamedTuple):
@@ -66,6 +67,11 @@ def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
             next_check += _CHECK_MEMORY_EVERY
     if not values:
         raise InputError(f"{file} holds no index:value pairs")
+    if not wanted.receiver and width > max(_MOST_UNUSED, _UNUSED_PER_PAIR * len(values)):
+        raise InputError(
+            f"{file} has the index {width:,} but only {len(values):,} pairs; above "
+            f"{_MOST_UNUSED:,}, there may be at most {_UNUSED_PER_PAIR} features for each pair"
+        )
     columns = np.frombuffer(indices, dtype=np.int64)
     base = min(1, int(columns.min()))
     shape = (len(targets), width + 1 - base)

@@ -31,6 +31,7 @@ from coded_runtime.io.tables.cells import (
     split_rows,
 )
 from coded_runtime.io.tables.columnar import as_grid, frame_grid
+from coded_runtime.io.tables.labels import identifies_rows
 from coded_runtime.io.tables.numeric_header import resolve_header_by_length
 from coded_runtime.io.tables.roles import with_roles
 from coded_runtime.io.text import Line, as_text
@@ -38,6 +39,7 @@ from coded_runtime.io.text import Line, as_text
 logger = logging.getLogger(__name__)
 
 _NO_VALUE = -9
+_FURTHER_IDS = ("SID", "PAT", "MAT")
 _HEADER_LINES = 50
 _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 
@@ -59,11 +61,14 @@ class SampleTable:
     def data(self) -> list[int]:
         """The columns that hold values.
 
-        An unnamed first column is pandas' index, and is left out.
+        An unnamed first column is pandas' index, and is left out, as are PLINK 2's further ids.
         """
         names = self.frame.names
         start = int(any(names[place] for place in self.frame.keys) and not names[0])
-        return [place for place in range(start, len(names)) if place not in self.frame.keys]
+        ids = {*self.frame.keys}
+        if _ids(Row(0, names)):
+            ids.update(place for place, name in enumerate(names) if name in _FURTHER_IDS)
+        return [place for place in range(start, len(names)) if place not in ids]
 
     def grid(self, places: Sequence[int]) -> CellGrid:
         """Read these columns in the samples' order.
@@ -140,7 +145,13 @@ def _read_plink_form(
 
     def plain(cell: str, place: int) -> str:
         number = None if place in ids else parse_number(cell, decimal)
-        return cell if number is None else repr(number)
+        if number is None:
+            return "" if cell == "NONE" and place not in ids else cell  # PLINK 2's missing level
+        return (
+            cell
+            if number == parse_number(cell, ".", grouping=False) and not cell[0].isalpha()
+            else repr(number)
+        )
 
     def read(places: Sequence[int]) -> Iterable[Any]:
         return zip(*([plain(row.cell(c), c) for c in places] for row in rows(start)), strict=True)
@@ -164,34 +175,51 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
         if isinstance(table, Annotated):
             grid = replace(grid, label=0, features=list(range(1, grid.width)))
     grid = resolve_header_by_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
-    names = grid.names or [""] * grid.width
+    names, skipped = grid.names or [""] * grid.width, 0
     if not (ids := _ids(Row(0, names))):
         roles = with_roles(grid, options, Wanted(vector=grid.width == 2))
         counted = normalised(names[0]) in ID_NAMES - {"x"} and grid.width > 1
-        ids = [0] * counted if roles.label is None else [roles.label]
+        ids = (
+            ([0] * counted or _column_of_iids(grid, fam)) if roles.label is None else [roles.label]
+        )
         # An index that only counts the rows must not meet ids that happen to be numbers.
-        first = [*map(cell_text, grid.cells(slice(None), 0))]
+        first = _values(grid, 0)
         counts = any(first == [*map(str, range(base, base + grid.rows))] for base in (0, 1))
         if ids == [0] and not names[0] and counts and set(first) != set(fam.column(1)):
-            grid, names, ids = replace(grid, values=grid.values[:, 1:]), names[1:], []
+            skipped, names, ids = 1, names[1:], []
 
     def read(places: Sequence[int]) -> list[list[str]]:
-        return [[*map(cell_text, grid.cells(slice(None), place))] for place in places]
+        own = (place + skipped for place in places)
+        return [grid.spelling(c) if grid.decimal == "." else _values(grid, c) for c in own]
 
-    frame = Frame(file, grid.rows, names, read, keys=ids)
+    declared = {place - skipped: kind for place, kind in grid.declared.items()}
+    frame = Frame(file, grid.rows, names, read, keys=ids, declared=declared)
     if ids:
-        # The table's 007 has been read as 7.
-        alike = frame_grid(fam, [0, 1])
-        theirs = {
-            name: [*map(cell_text, alike.cells(slice(None), c))] for c, name in enumerate("FI")
-        }
-        return SampleTable(frame, _order(file, read(ids), Frame.of(fam.file, theirs)), grid.numbers)
+        alike = frame_grid(fam, [0, 1])  # since the table's 007 may have been read as 7
+        theirs = Frame.of(fam.file, {name: _values(alike, c) for c, name in enumerate("FI")})
+        order = _order(file, [_values(grid, place) for place in ids], theirs)
+        return SampleTable(frame, order, grid.numbers)
     if grid.rows != fam.rows:
         raise InputError(
             f"{file} has {grid.rows} rows, but {fam.file} has {fam.rows} samples; to match them "
             "by id, start it with the columns FID and IID"
         )
     return SampleTable(frame, np.arange(fam.rows), grid.numbers)
+
+
+def _values(grid: CellGrid, column: int) -> list[str]:
+    return [*map(cell_text, grid.cells(slice(None), column))]
+
+
+def _column_of_iids(grid: CellGrid, fam: Frame) -> list[int]:
+    """Find a column of ids by its cells, which are distinct and mostly those of the samples."""
+    iids = set(_values(frame_grid(fam, [1]), 0))
+    for column in range(grid.width if grid.width > 1 else 0):
+        if identifies_rows(grid, column):
+            shared = len(iids.intersection(_values(grid, column)))
+            if shared > max(2, min(grid.rows, fam.rows) / 2):
+                return [column]
+    return []
 
 
 def _order(file: str, ids: Sequence[Sequence[str]], fam: Frame) -> Indices:

@@ -22,6 +22,13 @@ def write_score(path: FilePath, schema: Schema, x: Array) -> None:
     counts = Counter(variant.name for variant in variants)
     if shared := [variant.name for variant, _ in used if counts[variant.name] > 1]:
         logger.warning("%s: PLINK needs ids that differ, but %s repeat", path, listed(shared))
+    unknown = (v for v, _ in used if v.id and (":-" in v.id or v.id == v.name))
+    if skipped := [variant.name for variant in unknown]:
+        logger.warning(
+            "%s: PLINK skips variants without an id or with a negative position, so its scores "
+            "will lack %s; predict has them all",
+            *(path, listed(skipped)),
+        )
     lines = (f"{variant.name}\t{variant.levels[1]}\t{weight!r}\n" for variant, weight in used)
     with atomic_write(path) as file:
         file.write("".join(lines).encode())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,10 @@ from coded_runtime.io.table import Annotated, Frame, Table
 from coded_runtime.io.tables.cell_grid import CellGrid, as_word
 from coded_runtime.io.tables.features import as_samples
 from coded_runtime.io.tables.kinds import Kind, read_column
+
+logger = logging.getLogger(__name__)
+
+_FEWEST_ALIKE = 10  # fewer values may agree by chance
 
 
 def read_study(
@@ -53,6 +58,8 @@ def read_study(
         taken.append(place)
     elif covariates and (name := vector.name(0)):
         taken += matches(name, covariates.frame.names)
+    if covariates:
+        taken += _copies_of(phenotypes.grid([place]), covariates, taken, options)
     features = _covariates(bed, covariates, taken, options) or replace(vector, features=[])
     _check_gaps(features, fam.frame, options)
     return _joined(bed, as_samples(features, vector, columns, replace(options, binary=binary)))
@@ -103,6 +110,29 @@ def _phenotype(
         raise InputError(f"{grid.file} has no phenotype for any sample{hint}")
     _check_gaps(grid, fam, options)
     return grid, options.binary or coded
+
+
+def _copies_of(
+    phenotype: CellGrid, table: SampleTable, taken: list[int], options: ReadOptions
+) -> list[int]:
+    """Find the covariates that are the phenotype itself, as ``plink2 --write-covar`` adds it."""
+    places = [place for place in table.data if place not in taken]
+    places = [
+        p for p in places if not any(matches(n, [table.frame.names[p]]) for n in options.ignore)
+    ]
+    if not places:
+        return []
+    grid, target, copies = table.grid(places), read_column(phenotype, 0).values, []
+    for column, place in enumerate(places):
+        values = read_column(grid, column).values
+        known = ~np.isnan(values + target)
+        # PLINK writes six digits, and its cases are 2 where another file's are 1.
+        shift = values[known].min() - target[known].min() if known.sum() > _FEWEST_ALIKE else 2
+        if abs(shift) < 2 and np.allclose(values[known] - round(shift), target[known], atol=0):
+            name = quoted(covariate_names(table)[place])
+            logger.warning("%s: %s is the target itself, and is left out", grid.file, name)
+            copies.append(place)
+    return copies
 
 
 def _covariates(
@@ -163,10 +193,7 @@ def _joined(bed: Table, covariates: Table) -> Table:
     variants = bed.schema.columns or ()
     if genotypes.fill:
         means = matrix.plain_moments.means.tolist()
-        variants = tuple(
-            Encoding(v.name, v.form, v.levels, mean)
-            for v, mean in zip(variants, means, strict=False)
-        )
+        variants = tuple(replace(v, fill=mean) for v, mean in zip(variants, means, strict=False))
     columns = (*variants, *(covariates.schema.columns or ()))
     return replace(
         covariates,

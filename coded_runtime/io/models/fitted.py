@@ -20,8 +20,9 @@ from coded_runtime.io.schema import Encoding, Form, Schema
 from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import look_up_loss
 
-_KIND, _VERSION = "model", 1
+_KIND, _VERSION = "model", 2
 
+_OPTIONAL = ("id", "declared")
 _Fit = TypeVar("_Fit", bound="Fit")
 
 
@@ -68,13 +69,18 @@ def write_fit(path: FilePath, fit: Fit) -> None:
         "offset": fit.offset,
         "label": schema.label,
         "first_index": schema.first_index,
-        "columns": schema.columns and [vars(column) for column in schema.columns],
+        "part": schema.part,
+        "columns": schema.columns and [*map(_column_fields, schema.columns)],
         "intercept": fit.intercept,
         "coefficients": fit.coefficients + 0.0,  # no -0.0
     }
     if fit.unfinished:
         fields["unfinished"] = fit.unfinished
     write_document(path, _KIND, _VERSION, fields)
+
+
+def _column_fields(column: Encoding) -> dict[str, Any]:
+    return {key: value for key, value in vars(column).items() if value or key not in _OPTIONAL}
 
 
 def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
@@ -115,6 +121,7 @@ def _schema(fields: Mapping[str, Any]) -> Schema:
         None if classes is None else _pair(classes, "'classes'"),
         _name(fields, "label"),
         first_index,
+        _name(fields, "part"),
     )
 
 
@@ -138,7 +145,9 @@ def _column(fields: Any, number: int) -> Encoding:
     elif not _are_distinct(_list(levels, what), str | None):
         raise _wrong(what, "one or more different texts", levels)
     fill = None if fill is None else _number(fill, f"the fill of column {number}")
-    return Encoding(name, form, tuple(levels or ()), fill)  # type: ignore[arg-type]
+    if not isinstance(declared := fields.get("declared", False), bool):
+        raise _wrong(f"'declared' of column {number}", "true or false", declared)
+    return Encoding(name, form, tuple(levels or ()), fill, _name(fields, "id"), declared)  # type: ignore[arg-type]
 
 
 def _pair(value: Any, what: str) -> tuple[str, str]:

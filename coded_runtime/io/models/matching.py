@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -40,6 +41,8 @@ class Header:
     padding: Collection[int] = ()
     beside: int = 0
     """How many of the last columns belong to a frame beside an array. They match only by name."""
+    ids: Sequence[str] | None = None
+    """What tells the first columns apart, if some share a name."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def match_columns(fit: Fit, header: Header, request: Request) -> Match:
         hidden = set(names[:own])
         others.update(place for place in range(own, len(names)) if names[place] in hidden)
         free = [place for place in range(len(names)) if place not in others]
-        columns = _by_name(file, [column.name for column in fit.columns], names, free)
+        columns = _by_name(file, *_distinct_names(fit, header), free)
     else:
         free = [place for place in range(own) if place not in others and place != target]
         columns = _by_position(header, len(fit.columns), free)
@@ -90,6 +93,14 @@ def label_column(fit: Fit, options: ReadOptions, names: Sequence[str], first: in
     return next(iter(matches(fit.schema.label, names) if fit.schema.label else ()), first)
 
 
+def columns_of_levels(fit: Fit, names: Sequence[str]) -> list[int]:
+    """The columns that may hold levels of the model. Without their names, any may."""
+    if not (wanted := {_loosely(column.name) for column in fit.columns if not column.is_number}):
+        return []
+    named = [place for place, name in enumerate(names) if _loosely(name) in wanted]
+    return named if named and "" not in wanted else list(range(len(names)))
+
+
 def names_the_columns(fit: Fit, cells: Sequence[str]) -> bool:
     """Whether a row holds most of the model's names, which makes even numbers a header."""
     wanted = {_loosely(column.name) for column in fit.columns if column.name}
@@ -101,6 +112,17 @@ def _role(header: Header, demanded: str | None, usual: str | None) -> int | None
     if demanded is None and not (usual and matches(usual, header.names)):
         return None
     return find_name(header.file, "column", demanded or usual or "", header.names)
+
+
+def _distinct_names(fit: Fit, header: Header) -> tuple[list[str], list[str]]:
+    """The model's names and the table's. Where several share one, each has its id after it."""
+    counts = Counter(column.name for column in fit.columns if column.id and column.form == "number")
+
+    def told_apart(name: str, id: str | None) -> str:
+        return f"{name} ({id})" if id and counts[name] > 1 else name
+
+    theirs = itertools.zip_longest(header.names, header.ids or ())
+    return [told_apart(c.name, c.id) for c in fit.columns], [*itertools.starmap(told_apart, theirs)]
 
 
 def _by_name(file: str, wanted: list[str], names: list[str], free: list[int]) -> list[int]:

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import warnings
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from coded_runtime.arrays import Array, as_vector
 from coded_runtime.errors import ConvergenceWarning, InputError
 from coded_runtime.fit.result import DONE_AS_ASKED, Result
 from coded_runtime.io.atomic import FilePath
+from coded_runtime.io.frames import is_frame
 from coded_runtime.io.models.fitted import Fit, read_fit, write_fit
 from coded_runtime.io.models.matching import Request
 from coded_runtime.io.models.new_data import accumulate
 from coded_runtime.io.models.prediction import Prediction
+from coded_runtime.io.names import listed
 from coded_runtime.io.options import DEFAULTS, ReadOptions
-from coded_runtime.io.problems import Regression
+from coded_runtime.io.problems import frame_schema
+from coded_runtime.io.schema import Schema
+from coded_runtime.io.table import Aside
 from coded_runtime.losses.registry import look_up_loss
+
+logger = logging.getLogger(__name__)
 
 
 class Model(Fit):
@@ -29,7 +39,7 @@ class Model(Fit):
     def of(
         cls,
         result: Result,
-        data: Regression,
+        data: Any,
         *,
         loss: str | None = None,
         classes: tuple[str, str] | None = None,
@@ -37,10 +47,17 @@ class Model(Fit):
     ) -> Self:
         """Build the model of a solve on ``data``, by default with that solve's ``loss``.
 
+        ``data`` is what ``read_regression`` gave, or the data frame that was fitted.
         ``classes`` are the target's values that were fitted as 0 and 1, by default as ``data``
-        read them. ``offset`` names the column that was added to the linear predictor.
+        read them. ``offset`` names the column that was added to the linear predictor. By
+        default it is the column of ``data.aside`` that the solve was given.
         """
-        schema = replace(data.schema, classes=classes or data.schema.classes)
+        schema = frame_schema(data) if is_frame(data) else getattr(data, "schema", None)
+        if not isinstance(schema, Schema):
+            raise InputError("a model needs what read_regression gave, or the fit's data frame")
+        schema = replace(schema, classes=classes or schema.classes)
+        _warn_of_namesakes(schema)
+        offset = offset or _offset_column(result, getattr(data, "aside", {}))
         fitted = look_up_loss(loss or result.loss or "squared")
         unfinished = None if result.status in DONE_AS_ASKED else result.message
         return cls(result.x, result.intercept, fitted, schema, offset or None, unfinished)
@@ -82,6 +99,27 @@ class Model(Fit):
             return accumulate(self, data, replace(request, offset=offset or self.offset)).finish()
         sums = accumulate(self, data, request)
         return sums.finish(as_vector(offset, "offset", sums.rows, f"there are {sums.rows} rows"))
+
+
+def _offset_column(result: Result, aside: Mapping[str, Aside]) -> str | None:
+    """Find the column whose values a solve had as its offset."""
+    if result._offset is None:
+        return None
+    for column in aside.values():
+        if column.name and np.array_equal(column.values, result._offset):
+            return column.name
+    logger.warning("the fit had an offset that is no column of its data, so give one to predict")
+    return None
+
+
+def _warn_of_namesakes(schema: Schema) -> None:
+    counts = Counter((c.name, c.id, c.levels) for c in schema.columns or () if c.name)
+    if shared := [name for (name, _, _), count in counts.items() if count > 1]:
+        logger.warning(
+            "several columns are named %s, and no id or position tells them apart, so a "
+            "prediction cannot check their order",
+            listed(shared),
+        )
 
 
 def load_model(path: FilePath) -> Model:

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
 import os
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import as_real, computed, is_sparse
+from coded_runtime.arrays import as_real, computed, is_sparse, pieces
 from coded_runtime.errors import InputError
 from coded_runtime.io.arrays.parquet import UnreadParquet
 from coded_runtime.io.arrays.plink import DeferredGenotypes
 from coded_runtime.io.deferred import Deferred, materialised
 from coded_runtime.io.formats import read_table
-from coded_runtime.io.models.decoding import Cells
+from coded_runtime.io.frames import IN_MEMORY, is_frame, open_frame
 from coded_runtime.io.models.fitted import Fit
 from coded_runtime.io.models.matching import (
     Header,
     Request,
+    columns_of_levels,
     label_column,
     match_columns,
     names_the_columns,
@@ -31,9 +30,10 @@ from coded_runtime.io.models.prediction import Accumulator
 from coded_runtime.io.models.variants import read_genotypes
 from coded_runtime.io.names import listed
 from coded_runtime.io.options import Wanted, refuse_covariates
-from coded_runtime.io.table import Annotated, Table, as_texts
-from coded_runtime.io.tables.cell_grid import CellGrid, cell_text
-from coded_runtime.io.tables.columnar import column_tiles, frame_grid
+from coded_runtime.io.table import Annotated, Columnar, Table, as_texts
+from coded_runtime.io.tables.cell_grid import CellGrid
+from coded_runtime.io.tables.columnar import as_grid, frame_grid, frame_tiles
+from coded_runtime.io.tables.encoder import Cells
 from coded_runtime.io.tables.footer import PLAIN_LABEL
 from coded_runtime.io.tables.numeric_header import as_header, rate_first_row, resolve_header
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
@@ -43,24 +43,36 @@ from coded_runtime.store.sources.source import ArraySource, Source
 
 logger = logging.getLogger(__name__)
 
-_IN_MEMORY = "the data"
-
 
 def accumulate(fit: Fit, data: Any, request: Request) -> Accumulator:
     """Sum the linear predictors of a file, a data frame or a matrix."""
     if isinstance(data, str | os.PathLike):
         return _read_file(fit, data, request)
-    if hasattr(data, "iloc") and np.ndim(data) == 2:
-        data = data.compute() if hasattr(data, "npartitions") else data
-        return _read_frame(fit, data, request)
+    data = data.to_pandas() if _is_named_xarray(data) else data
+    if is_frame(data):
+        frame = open_frame(data)
+        own = frame.names[: frame.width]
+        if own == [*map(str, range(frame.width))] and not names_the_columns(fit, own):
+            # pandas numbers the columns that have no names.
+            frame = replace(frame, names=[""] * frame.width + frame.names[frame.width :])
+        return _read_columns(fit, frame, request)
     if np.ma.isMaskedArray(getattr(data, "_meta", None)):
         data = data.astype(np.float64).map_blocks(np.ma.filled, math.nan, meta=np.empty((0, 0)))
-    if (elsewhere := sparse_elsewhere(data, _IN_MEMORY)) is not None:
+    if (elsewhere := sparse_elsewhere(data, IN_MEMORY)) is not None:
         data = elsewhere
-    if not (is_sparse(data) or isinstance(data, Matrix) or as_source(data, _IN_MEMORY)):
+    if not (is_sparse(data) or isinstance(data, Matrix) or as_source(data, IN_MEMORY)):
         data = _as_array(data)
     names = data.names if isinstance(data, ChunkedMatrix) else None
-    return _read_array(fit, Table(_IN_MEMORY, data, names), request)
+    return _read_array(fit, Table(IN_MEMORY, data, names), request)
+
+
+def _is_named_xarray(data: Any) -> bool:
+    """Whether ``data`` is an xarray dataset, or a matrix whose columns have names."""
+    if not (hasattr(data, "to_pandas") and hasattr(data, "coords")):
+        return False
+    if hasattr(data, "data_vars"):
+        return len(data.sizes) == 1
+    return data.ndim == 2 and data[data.dims[1]].dtype.kind in "OUT"
 
 
 def _start(fit: Fit, header: Header, request: Request) -> Accumulator:
@@ -76,15 +88,17 @@ class _TableReceiver:
     def __init__(self, fit: Fit, request: Request) -> None:
         self._fit, self._request = fit, request
         self.target = (request.target or fit.schema.target) if request.scored else None
+        self.part = fit.schema.part
         self._label: int | None = None
         self._sums: Accumulator | None = None
         self._told_of_skips = False
 
-    def label_column(self, names: list[str] | None, first_row: list[str]) -> int | None:
+    def spelt_columns(self, names: list[str] | None, first_row: list[str]) -> list[int]:
         rows = (names or [], first_row)
         first = min(place for row in rows for place, cell in enumerate(row) if cell.strip())
         self._label = label_column(self._fit, self._request.options, names or [], first)
-        return self._label
+        levels = columns_of_levels(self._fit, names or first_row)
+        return levels if self._label is None else [self._label, *levels]
 
     def take(self, grid: CellGrid) -> None:
         self.add(rate_first_row(grid, self._request.options, Wanted(samples=True)))
@@ -99,8 +113,7 @@ class _TableReceiver:
             self._sums = _start(self._fit, self._header(grid), self._request)
         self._sums.add(self._sums.rows, np.arange(grid.width), grid)
         if (label := self._sums.match.label) is not None:
-            spelling = grid.cells(slice(None), label) if grid.labels is None else grid.labels
-            self._sums.labels += map(cell_text, spelling)
+            self._sums.labels += grid.spelling(label)
         elif not self._told_of_skips and len(skips := np.flatnonzero(np.diff(grid.numbers) > 1)):
             self._told_of_skips = True
             logger.warning(
@@ -133,7 +146,7 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     if isinstance(table, CellGrid):
         return receiver.add(table)
     if isinstance(table, UnreadParquet):
-        return _read_parquet(fit, table, request)
+        return _read_columns(fit, table.frame, request)
     if table.schema.first_index is not None:
         table = _with_the_fits_indices(fit, table)
     if table.target is None or not request.scored:
@@ -151,37 +164,18 @@ def _read_file(fit: Fit, path: Any, request: Request) -> Accumulator:
     return sums
 
 
-def _read_parquet(fit: Fit, parquet: UnreadParquet, request: Request) -> Accumulator:
-    file, layout, table = parquet.file, parquet.layout, parquet.cells
-    # An index that only counts the rows is not stored as a field.
-    names = [
-        n for n, c in zip(layout.names, layout.columns, strict=True) if n or c.field is not None
-    ]
-    index = range(layout.width, len(names))
+def _read_columns(fit: Fit, frame: Columnar, request: Request) -> Accumulator:
+    """Read a Parquet table or a data frame."""
+    names = [name for place, name in enumerate(frame.names) if name or place != frame.counter]
+    index = range(frame.width, len(names))
     label = label_column(fit, request.options, names, next(iter(index), 0))
-    unusable = [place for place, column in enumerate(table.columns) if column.dtype is None]
-    label = None if label in unusable else label
-    sums = _start(fit, Header(file, names, label, padding=[*index[1:], *unusable]), request)
-    for start, stop in itertools.pairwise(table.edges()):
-        read = partial(table.read, rows=slice(start, stop))
-        for tile in column_tiles(file, range(start, stop), sums.needed, read):
-            sums.add(*tile)
-    if sums.match.label is not None:
-        sums.labels = as_texts(table.read([sums.match.label])[0])
-    return sums
-
-
-def _read_frame(fit: Fit, frame: Any, request: Request) -> Accumulator:
-    names = [str(name) for name in frame.columns]
-    if list(frame.columns) == list(range(len(names))) and not names_the_columns(fit, names):
-        names = [""] * len(names)  # pandas numbers the columns that have no names
-
-    def columns(places: Any) -> list[Any]:
-        return [np.asarray(frame.iloc[:, place]) for place in places]
-
-    sums = _start(fit, Header(_IN_MEMORY, names), request)
-    for tile in column_tiles(_IN_MEMORY, range(len(frame)), sums.needed, columns):
+    label = None if label in frame.unusable else label
+    header = Header(frame.file, names, label, padding=frame.unusable, beside=len(index))
+    sums = _start(fit, header, request)
+    for tile in frame_tiles(frame, sums.needed):
         sums.add(*tile)
+    if sums.match.label is not None:
+        sums.labels = as_texts(frame.column(sums.match.label))
     return sums
 
 
@@ -191,7 +185,9 @@ def _read_array(fit: Fit, table: Table, request: Request) -> Accumulator:
     if isinstance(table, Annotated):
         frame, width = table.frame, table.columns
         label = None if frame.label is None else width + frame.label
-        header = Header(table.file, header.names + frame.names, label, beside=len(frame.names))
+        header = Header(
+            table.file, header.names + frame.names, label, beside=len(frame.names), ids=table.ids
+        )
     sums = _start(fit, header, request)
     if isinstance(table, Annotated):
         places = sums.needed[sums.needed >= width]
@@ -204,8 +200,10 @@ def _read_array(fit: Fit, table: Table, request: Request) -> Accumulator:
     ):
         sums.add_whole(as_matrix(materialised(values), table.file))
     elif isinstance(values, np.ndarray) and values.dtype.kind in "OU":
-        for tile in column_tiles(table.file, range(table.rows), sums.needed, values.T.__getitem__):
-            sums.add(*tile)
+        for places in (sums.needed[span] for span in pieces(len(sums.needed), table.rows)):
+            sums.add(
+                0, places, as_grid(table.file, range(table.rows), len(places), values.T[places])
+            )
     else:
         for rows, columns, piece in _source(values, table.file).pieces():
             grid = CellGrid.of_array(table.file, piece)
@@ -229,13 +227,13 @@ def _as_array(data: Any) -> Any:
     try:
         array = np.asanyarray(data) if isinstance(data, np.memmap) else np.asarray(data)
     except ValueError as error:
-        raise InputError(f"{_IN_MEMORY} is not a table: {error}") from None
+        raise InputError(f"{IN_MEMORY} is not a table: {error}") from None
     if array.ndim != 2:
         raise InputError(
-            f"{_IN_MEMORY} must be a path, a data frame or a matrix with a row for each sample, "
+            f"{IN_MEMORY} must be a path, a data frame or a matrix with a row for each sample, "
             f"but has shape {array.shape}"
         )
-    return array if array.dtype.kind in "OU" else as_real(array, _IN_MEMORY)
+    return array if array.dtype.kind in "OU" else as_real(array, IN_MEMORY)
 
 
 def _with_the_fits_indices(fit: Fit, table: Table) -> Table:

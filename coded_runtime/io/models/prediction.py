@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,13 +13,13 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices, dense
 from coded_runtime.errors import InputError
-from coded_runtime.io.models.decoding import UNSEEN, Anomalies, Cells, effect
 from coded_runtime.io.models.fitted import Fit
 from coded_runtime.io.models.matching import Header, Match
 from coded_runtime.io.names import listed, quoted
 from coded_runtime.io.schema import Encoding
 from coded_runtime.io.tables.cell_grid import CellGrid
-from coded_runtime.io.tables.kinds import as_answer
+from coded_runtime.io.tables.cells import as_answer
+from coded_runtime.io.tables.encoder import UNSEEN, Anomalies, Cells
 from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ class Accumulator:
                 place, owner = int(places[position]), self._owners[places[position]]
                 own = self._fit.coefficients[self._starts[owner] : self._starts[owner + 1]]
                 cells = Cells(tile, position, self._title(place))
-                effects = effect(cells, self._fit.columns[owner], own, self._anomalies[place])
+                effects = _effect(cells, self._fit.columns[owner], own, self._anomalies[place])
                 self._add(first_row, effects, place)
             for cells in self._cells(tile, places, self.match.offset):
                 self._add(first_row, cells.numbers(), self.match.offset)
@@ -161,11 +161,11 @@ class Accumulator:
         if (classes := self._fit.classes) is None:
             return cells.numbers()
         answers = self._fit.schema.classes is None or [*map(as_answer, classes)] == [0, 1]
-        others: Counter[str] = Counter()
+        others = Anomalies()
         codes = cells.codes(Encoding("", "yes-no" if answers else "pair", classes), others)
         if (codes == UNSEEN).any():
             raise InputError(
-                f"{cells.grid.file}: {cells.title} holds {listed(sorted(others))}, but the "
+                f"{cells.grid.file}: {cells.title} holds {listed(sorted(others.unseen))}, but the "
                 f"model's classes are {listed(classes)}"
             )
         return codes
@@ -195,6 +195,11 @@ class Accumulator:
                     "its features are 0 there",
                     *(file, self._title(place), listed(sorted(unseen)), unseen.total()),
                 )
+            for text, level in list(self._anomalies[place].respelt.items())[:1]:
+                logger.warning(
+                    "%s: %s holds codes that the fit saw in another spelling; %s is taken for %s",
+                    *(file, self._title(place), quoted(text), quoted(level)),
+                )
         if filled := {
             place: anomalies.filled
             for place, anomalies in self._anomalies.items()
@@ -211,6 +216,27 @@ class Accumulator:
 
     def _listed(self, places: Iterable[int]) -> str:
         return listed([self._header.names[place] or f"#{place + 1}" for place in sorted(places)])
+
+
+def _effect(cells: Cells, column: Encoding, coefficients: Array, anomalies: Anomalies) -> Array:
+    """What a column adds to each row's linear predictor.
+
+    It is NaN where a gap matters and cannot be filled.
+    """
+    values = cells.encoded(column, anomalies)
+    gaps = np.isnan(values)
+    values[gaps] = 0.0
+    if column.is_number:
+        effects = values * coefficients[0]
+    else:
+        by_level = coefficients if column.form == "categories" else [0.0, coefficients[0]]
+        effects = np.where(values == UNSEEN, 0.0, np.take(by_level, values.astype(np.intp)))
+    if column.fill is not None:
+        effects[gaps] = column.fill * coefficients.sum()
+        anomalies.filled += int(gaps.sum())
+    elif coefficients.any():
+        effects[gaps] = math.nan
+    return np.asarray(effects)
 
 
 def _joined(parts: dict[int, Any]) -> Array:

@@ -98,16 +98,16 @@ def _matched_variants(fit: Fit, bed: Annotated) -> tuple[Fit, Any, Any]:
 
 
 def _find(file: str, ours: Encoding, named: list[tuple[int, Encoding]]) -> tuple[int, bool]:
-    """Find the variant with the model's name and alleles.
+    """Find the variant with the model's name and alleles, and among several, its position.
 
     Return its place, and whether its alleles are swapped.
     """
     ranked = sorted(
-        (-_agreement(ours, variant, swapped), swapped, place)
+        (-_agreement(ours, variant, swapped), variant.id != ours.id, swapped, place)
         for place, variant in named
         for swapped in (False, True)
     )
-    best = {place for rank, _, place in ranked if rank == ranked[0][0]}
+    best = {each[3] for each in ranked if each[:2] == ranked[0][:2]}
     if ranked[0][0] > 0:
         raise InputError(
             f"{file}: {quoted(ours.name)} has the alleles {_alleles(named[0][1])}, but those of "
@@ -115,7 +115,7 @@ def _find(file: str, ours: Encoding, named: list[tuple[int, Encoding]]) -> tuple
         )
     if len(best) > 1:
         raise InputError(f"{file} has {len(best)} variants named {quoted(ours.name)}")
-    return ranked[0][2], ranked[0][1]
+    return ranked[0][3], ranked[0][2]
 
 
 def _agreement(ours: Encoding, theirs: Encoding, swapped: bool) -> int:

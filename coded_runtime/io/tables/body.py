@@ -9,8 +9,9 @@ from __future__ import annotations
 import logging
 import math
 import re
+import sys
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -18,11 +19,11 @@ from typing import Any
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import EXACT_BELOW, Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
-from coded_runtime.io.names import quoted
-from coded_runtime.io.options import BLANKS, DEFAULTS, ReadOptions, Receiver
+from coded_runtime.io.names import as_position, matches, quoted
+from coded_runtime.io.options import BLANKS, DEFAULTS, ReadOptions, Receiver, Wanted
 from coded_runtime.io.tables.cell_grid import CellGrid, FirstRow, as_word, word_positions
 from coded_runtime.io.tables.cells import (
     ABSENT,
@@ -43,6 +44,7 @@ _REMEMBERED_NUMBERS = 1 << 12
 _BATCH_CELLS = 1 << 15
 _MOST_HELD_CELLS = 1 << 21
 _FOOTER_ROWS = 256
+_MOST_CODES = 1 << 12  # more distinct numbers beside a few texts are measurements
 _COMMENT = re.compile(r'^ *"?[#%]', re.MULTILINE)
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
 
@@ -102,6 +104,36 @@ class _Values(dict[str, float]):
         return number if number is not None and math.isfinite(number) else None
 
 
+def read_body(
+    file: str,
+    sample: list[Row],
+    layout: Layout,
+    decimal: str,
+    options: ReadOptions,
+    wanted: Wanted,
+    read: Callable[[Body], None],
+) -> CellGrid:
+    """Let ``read`` give all rows to a Body, which keeps the spelling of codes and of long ids.
+
+    The ``sample`` usually shows which columns those are. If it does not, the rows are read twice.
+    """
+    if receiver := wanted.receiver:
+        spelt = set(receiver.spelt_columns(layout.names, layout.first.cells))
+    else:
+        body, names = Body(file, layout, decimal), layout.names or layout.first.cells
+        body.read_rows(row for row in sample if row.number >= layout.first.number)
+        spelt = body.unspelt()
+        for name in () if wanted.vector else (*options.categorical, *wanted.labels):
+            place = as_position(name, layout.width)
+            spelt.update(matches(name, names), [] if place is None else [place])
+    while True:
+        body = Body(file, layout, decimal, receiver=receiver, spelt=spelt)
+        read(body)
+        if receiver or not (more := body.unspelt()):
+            return body.grid(options)
+        spelt |= more
+
+
 class Body:
     """Collects the data rows of a table at eight bytes a cell, with one piece of text in memory at
     a time.
@@ -118,6 +150,7 @@ class Body:
         *,
         strict: bool = False,
         receiver: Receiver | None = None,
+        spelt: Collection[int] = (),
     ) -> None:
         self._file, self._layout, self._decimal, self._strict = file, layout, decimal, strict
         self._values = _Values(decimal, strict)
@@ -128,8 +161,9 @@ class Body:
         self._next_check = _CHECK_MEMORY_EVERY
         self._receiver, self._handed_over = receiver, False
         self._told_thousands = False
-        self._label = receiver.label_column(layout.names, layout.first.cells) if receiver else None
-        self._labels: list[str] = []
+        self._spelt: dict[int, list[str]] = {c: [] for c in spelt if c < layout.width}
+        self._is_long: dict[int, bool] = {}
+        """For each column with a value that float64 may have rounded, whether that is an id."""
         self._convert([layout.first])
 
     def read_text(
@@ -154,8 +188,23 @@ class Body:
                 if len(row.cells) != width and self._ragged_row is None:
                     self._note_ragged_row(row, may_be_short)
             self._append(self._convert(batch), np.array([row.number for row in batch]))
-            if self._label is not None:
-                self._labels += [row.cell(self._label) for row in batch]
+            for column, cells in self._spelt.items():
+                cells += [sys.intern(row.cell(column)) for row in batch]
+
+    def unspelt(self) -> set[int]:
+        """The other columns that need their spelling: long ids, and codes among text."""
+        found = {column for column, is_long in self._is_long.items() if is_long}
+        words, values = self._values.words, np.frombuffer(self._cells)
+        for column in self._text_columns - self._spelt.keys() if any(map(is_text, words)) else ():
+            cells = values[column :: self._layout.width]
+            if (is_word := np.isnan(cells)).all():
+                continue
+            used = np.flatnonzero(np.bincount(word_positions(cells[is_word])))
+            if any(is_text(words[position]) for position in used) and (
+                is_word.mean() > 0.5 or len(np.unique(cells[~is_word])) <= _MOST_CODES
+            ):
+                found.add(column)
+        return found - self._spelt.keys()
 
     def grid(self, options: ReadOptions) -> CellGrid:
         """Return the rows read so far as a grid, and warn of any guess that was made."""
@@ -173,7 +222,7 @@ class Body:
             layout.header_row,
             self._decimal,
             ragged_row=self._ragged_row,
-            labels=None if self._label is None else np.array(self._labels, dtype=object),
+            spelt={column: np.array(cells, dtype=object) for column, cells in self._spelt.items()},
         )
         if (cell := self._values.thousands) is not None:
             places = np.isnan(values) & (word_positions(values) == grid.words.index(cell))
@@ -208,7 +257,8 @@ class Body:
             raise InputError(grid.ragged_row[1])
         receiver.take(grid.take(slice(end)))
         self._cells, self._numbers = self._cells[end * grid.width :], self._numbers[end:]
-        self._labels, self._commented_out, self._handed_over = self._labels[end:], [], True
+        self._spelt = {column: cells[end:] for column, cells in self._spelt.items()}
+        self._commented_out, self._handed_over = [], True
 
     def _read_at_once(self, piece: Piece, delimiter: str) -> bool:
         """Read ``piece`` with NumPy's parser.
@@ -249,10 +299,13 @@ class Body:
             and (odd & (word_positions(values) == 0)).all(1).any()
         ):
             return False
+        if self._newly_large(values):
+            return False
         self._append(values, numbers)
-        if self._label is not None:
-            labels = map(str.strip, parse(dtype=object, usecols=self._label, ndmin=1))
-            self._labels += map(_swapped, labels) if self._decimal == "," else labels
+        texts = parse(dtype=object, usecols=list(self._spelt), ndmin=2).T if self._spelt else ()
+        for cells, own in zip(self._spelt.values(), texts, strict=True):
+            own = map(_swapped, own) if self._decimal == "," else own
+            cells += map(sys.intern, map(str.strip, own))
         return True
 
     def _convert(self, rows: list[Row]) -> Array:
@@ -264,9 +317,18 @@ class Body:
         values = np.fromiter(map(self._values.__getitem__, cells), np.float64, len(cells))
         values = values.reshape(-1, width)
         self._text_columns.update(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+        for column in self._newly_large(values):
+            at = int(np.nanargmax(np.abs(values[:, column])))
+            self._is_long[column] = cells[at * width + column].strip().lstrip("+-").isdecimal()
         if unusual := self._values.unusual:
             self._text_columns.update(i % width for i, cell in enumerate(cells) if cell in unusual)
         return values
+
+    def _newly_large(self, values: Array) -> set[int]:
+        """The columns that hold their first number too large to be exact."""
+        if not (large := np.abs(values) >= EXACT_BELOW).any():
+            return set()
+        return set(np.flatnonzero(large.any(axis=0)).tolist()) - self._is_long.keys()
 
     def _append(self, values: Array, numbers: Any) -> None:
         self._cells.frombytes(values.tobytes())

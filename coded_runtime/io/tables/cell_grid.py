@@ -2,20 +2,25 @@
 
 A cell that is no number is a *word*. It is stored as a NaN whose spare bits hold the word's
 position in a list, so text costs no more room than numbers, and rows are cut and ordered as one.
+
+A float cannot tell 07 from 7, 250.10 from 250.1, or two long ids from each other. So a column that
+may turn out to hold codes or ids also keeps its cells as they were spelt.
 """
 
 from __future__ import annotations
 
 import enum
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import EXACT_BELOW, Array
 from coded_runtime.io.names import quoted
+from coded_runtime.io.table import Declared
 from coded_runtime.io.tables.cells import ABSENT
 
 Cell: TypeAlias = float | str
@@ -84,8 +89,14 @@ class CellGrid:
     keys: list[int] = field(default_factory=list)
     # The features whose numbers are codes of categories.
     categorical: frozenset[int] = frozenset()
-    # The row labels as they are spelled, for a receiver, since the label 007 is not 7.
-    labels: NDArray[np.object_] | None = None
+    # For some columns, each cell as its text or as an exact integer.
+    spelt: Mapping[int, NDArray[Any]] = field(default_factory=dict)
+    # The columns that a format with types and real nulls declares to be text.
+    declared: Mapping[int, Declared] = field(default_factory=dict)
+    # Whether the rows were written in partitions, and so have lost their first order.
+    regrouped: bool = False
+    # The sheet that the cells come from.
+    part: str | None = None
     # Each column's position in the file, if the grid has only some of them.
     places: list[int] | None = None
 
@@ -114,20 +125,47 @@ class CellGrid:
         return column if self.places is None else self.places[column]
 
     def cells(self, rows: int | slice | NDArray[np.intp], columns: int | slice) -> list[Cell]:
-        """The cells of one row or one column, each as a number or a word."""
+        """The cells of one row or one column, each as a number or a word.
+
+        In a column, an integer that a float would round is given as its digits.
+        """
         values = np.atleast_1d(self.values[rows, columns])
         cells: list[Cell] = values.tolist()
         places = np.flatnonzero(np.isnan(values))
         positions = word_positions(values[places])
         for place, position in zip(places.tolist(), positions.tolist(), strict=True):
             cells[place] = self.words[position]
+        if not isinstance(columns, slice) and columns in self.spelt:
+            spelt = np.atleast_1d(self.spelt[columns][rows])
+            for place in np.flatnonzero(np.abs(values) >= EXACT_BELOW).tolist():
+                cells[place] = str(spelt[place])
         return cells
 
-    def distinct(self, column: int) -> tuple[list[Cell], NDArray[np.intp]]:
-        """A column's distinct cells, and for each row the position of its cell among them."""
-        bits = self.values[:, column].view(np.int64)
+    def distinct(self, column: int, rows: NDArray[np.intp]) -> tuple[list[Cell], NDArray[np.intp]]:
+        """The distinct values in some rows of a column, and each row's position among them."""
+        bits = self.values[rows, column].view(np.int64)
         _, firsts, inverse = np.unique(bits, return_index=True, return_inverse=True)
-        return self.cells(firsts, column), inverse
+        return self.cells(rows[firsts], column), inverse
+
+    def spelling(self, column: int) -> list[str]:
+        """A column's cells as text, and as they were spelt where that is known."""
+        if column not in self.spelt:
+            return [*map(cell_text, self.cells(slice(None), column))]
+        texts = [*map(str, self.spelt[column].tolist())]
+        places = np.flatnonzero(np.isnan(self.values[:, column]))
+        for place, word in zip(places.tolist(), self.cells(places, column), strict=True):
+            texts[place] = str(word)
+        return texts
+
+    def texts(self, column: int) -> tuple[list[str], NDArray[np.intp]]:
+        """The distinct texts of a column's ``spelling``, and each row's position among them."""
+        if column not in self.spelt:
+            cells, inverse = self.distinct(column, np.arange(self.rows))
+            return ["0" if cell == 0 else cell_text(cell) for cell in cells], inverse
+        places: dict[str, int] = {}
+        found = (places.setdefault(text, len(places)) for text in self.spelling(column))
+        inverse = np.fromiter(found, np.intp, self.rows)
+        return list(places), inverse
 
     def text(self, row: int, column: int) -> str:
         return cell_text(self.cells(row, column)[0])
@@ -140,8 +178,8 @@ class CellGrid:
         return all(self.words[position] in ("", ABSENT) for position in used)
 
     def take(self, rows: slice | NDArray[Any]) -> CellGrid:
-        labels = None if self.labels is None else self.labels[rows]
-        return replace(self, values=self.values[rows], numbers=self.numbers[rows], labels=labels)
+        spelt = {column: cells[rows] for column, cells in self.spelt.items()}
+        return replace(self, values=self.values[rows], numbers=self.numbers[rows], spelt=spelt)
 
     def transposed(self, columns: list[int]) -> CellGrid:
         """Turn these cells of the only row into a target's column, labelled by their names."""

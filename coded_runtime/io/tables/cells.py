@@ -21,6 +21,8 @@ ABSENT, UNSAVED = "\0", "\0="
 # The usual names of a column that numbers or labels the rows.
 ID_NAMES = {"#", "id", "idx", "index", "no", "no.", "nr", "nr.", "obs", "row", "sample", "x"}
 
+_YES = {"yes", "y", "t", "true", "ja", "j", "oui", "si", "sí", "wahr", "vrai", "on", "+"}
+_NO = {"no", "n", "f", "false", "nein", "non", "falsch", "faux", "off", "-"}
 _DECISIVE_LEAD = 100
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
@@ -105,6 +107,11 @@ def is_missing(cell: str, *, among_text: bool = False) -> bool:
 def is_text(cell: str) -> bool:
     """Whether ``cell`` is neither a number nor a missing value."""
     return not is_number(cell) and not is_missing(cell)
+
+
+def as_answer(word: str) -> float | None:
+    """Read a word for yes as 1 and a word for no as 0. Any other word gives None."""
+    return 1.0 if word.casefold() in _YES else 0.0 if word.casefold() in _NO else None
 
 
 def is_ambiguous(cell: str) -> bool:

@@ -10,7 +10,7 @@ from itertools import islice
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.options import BLANKS, ReadOptions, Wanted
-from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.body import Body, read_body
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import (
     Row,
@@ -59,9 +59,11 @@ def read_delimited(text: Text, options: ReadOptions, wanted: Wanted) -> CellGrid
     layout = find_layout(name, sample, decimal or ".", options, wanted)
     if not wanted.receiver:
         check_dense(name, (text.estimated_lines(), layout.width))
-    body = Body(name, layout, decimal or ".", receiver=wanted.receiver)
-    body.read_text(text.pieces(layout.first.number - 1), delimiter, options)
-    return body.grid(options)
+
+    def read(body: Body) -> None:
+        body.read_text(text.pieces(layout.first.number - 1), delimiter, options)
+
+    return read_body(name, sample, layout, decimal or ".", options, wanted, read)
 
 
 def _may_have_other_decimal(text: str, delimiter: str) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import column_argument, quoted
 from coded_runtime.io.options import ReadOptions
-from coded_runtime.io.tables.cell_grid import CellGrid
-from coded_runtime.io.tables.cells import ABSENT, UNSAVED, is_missing, is_number, parse_number
+from coded_runtime.io.tables.encoder import cell_fault
 from coded_runtime.io.tables.kinds import Column, Kind
 
 _NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES)
@@ -96,30 +95,12 @@ def _group(columns: Sequence[Column], row: int, what: str) -> str:
 
 
 def _fault(column: Column, row: int) -> str:
-    grid = column.grid
-    return f"{grid.place(row, column.position)}: {cell_fault(grid, row, column.position)}"
-
-
-def cell_fault(grid: CellGrid, row: int, column: int) -> str:
-    """Explain why a cell is not a finite number."""
-    cell = grid.text(row, column)
-    if cell == ABSENT:
-        fault = (
-            f"the row ends after {grid.cells(row, slice(None)).index(ABSENT)} of {grid.width} cells"
-        )
-    elif cell == UNSAVED:
-        fault = "the formula has no saved value, which a spreadsheet adds when it saves the file"
-    elif not cell:
-        fault = "the cell is empty"
-    elif is_missing(cell):
-        fault = f"{quoted(cell)} is a missing value"
-    elif parse_number(cell, grid.decimal, grouping=False) in (np.inf, -np.inf):
-        fault = f"{quoted(cell)} is not finite"
-    elif is_number(cell):
-        fault = f"{quoted(cell)} does not fit the decimal mark {grid.decimal!r}"
+    grid, position = column.grid, column.position
+    if position in grid.declared and column.levels and not np.isnan(column.values[row]):
+        fault = f"{quoted(grid.spelling(position)[row])} is stored as text, and not as a number"
     else:
-        fault = f"{quoted(cell)} is not a number"
-    return fault
+        fault = cell_fault(grid, row, position)
+    return f"{grid.place(row, position)}: {fault}"
 
 
 def _header_hint(columns: Sequence[Column]) -> str:

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coded_runtime.arrays import Array, DenseOrSparse
+from coded_runtime.arrays import EXACT_BELOW, Array, DenseOrSparse
 from coded_runtime.errors import InputError
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import normalised, quoted
 from coded_runtime.io.options import ReadOptions
-from coded_runtime.io.schema import Encoding, Form, Schema
+from coded_runtime.io.schema import Encoding, Schema
 from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cell_grid import CellGrid
+from coded_runtime.io.tables.cells import parse_number
 from coded_runtime.io.tables.faults import check_numbers, check_samples
-from coded_runtime.io.tables.kinds import Column, Kind, as_classes, read_column
+from coded_runtime.io.tables.kinds import Column, Kind, as_classes, read_column, read_feature
 from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
@@ -28,16 +29,11 @@ logger = logging.getLogger(__name__)
 # With more indicators than this in all its rows, a matrix is made sparse.
 _MOST_DENSE_INDICATORS = 1 << 24
 _MISSING_LEVEL = "(missing)"
-_FORMS: dict[Kind, Form] = {
-    Kind.NUMBERS: "number",
-    Kind.YES_OR_NO: "yes-no",
-    Kind.TWO_VALUES: "pair",
-}
 
 
 def as_numbers(grid: CellGrid, allow_infinity: bool = False) -> Table:
     """Read the features of a table in which every cell must be a number."""
-    columns = _non_numeric_features(grid, allow_infinity)
+    columns = {i: read_column(grid, c, allow_infinity) for i, c in _special_features(grid)}
     check_numbers(list(columns.values()))
     values = _feature_values(grid)
     for i, column in columns.items():
@@ -62,19 +58,28 @@ def as_samples(
     """Encode the features, and the target's column of ``vector``, under the user's rules for text
     and gaps.
     """
-    columns = _non_numeric_features(matrix) if isinstance(matrix, CellGrid) else {}
+    columns = {}
+    if isinstance(matrix, CellGrid):
+        columns = {
+            i: read_feature(matrix, c, options.one_hot) for i, c in _special_features(matrix)
+        }
     target = None if vector is None or vector.target is None else read_column(vector, vector.target)
     if target is not None and options.binary:
         target = as_classes(target, options.positive)
     check_samples(list(columns.values()), target, list(aside.values()), options)
     _announce_pairs([*columns.values(), *filter(None, [target])])
+    _announce_numerals(list(columns.values()))
     needed = [*aside.values(), *filter(None, [target])]
     kept = _complete_rows(
         matrix, [*(columns.values() if options.missing == "drop" else ()), *needed]
     )
     if isinstance(matrix, Table):
         values = matrix.values if isinstance(kept, slice) else _only_rows(matrix, kept)
-        encodings = matrix.names and tuple(map(Encoding, matrix.names))
+        places, ids = matrix.places or range(matrix.columns), matrix.ids
+        encodings = matrix.names and tuple(
+            Encoding(name, id=ids[place] if ids else None)
+            for name, place in zip(matrix.names, places, strict=True)
+        )
         table = replace(
             matrix, values=values, schema=replace(matrix.schema, columns=encodings or None)
         )
@@ -110,19 +115,19 @@ def _encoded(
         if column.kind == Kind.TWO_VALUES:
             names[i] += f"={column.levels[1]}"
     categories = {i: column for i, column in columns.items() if column.kind == Kind.CATEGORIES}
-    _fill_gaps(grid.file, values, [i for i in columns if i not in categories])
+    means = _fill_gaps(grid.file, values, [i for i in columns if i not in categories])
     # New rows may have gaps in a column that has none here.
     with np.errstate(over="ignore", invalid="ignore"):
         fills = values.mean(axis=0).tolist() if filled else [None] * len(names)
     encodings = tuple(
-        _encoding(columns[i], values[:, i], fill)
+        _encoding(columns[i], values[:, i], means.get(i, fill))
         if i in columns
         else Encoding(grid.name(c), fill=fill)
         for i, (c, fill) in enumerate(zip(grid.features, fills, strict=True))
     )
     plain = all(encoding == Encoding("") for encoding in encodings)
     label = None if grid.label is None else grid.name(grid.label) or None
-    schema = Schema(None if plain else encodings, label=label)
+    schema = Schema(None if plain else encodings, label=label, part=grid.part)
     places = [*map(grid.in_file, grid.features)]
     table = Table(grid.file, values, grid.names and names, places=places, schema=schema)
     if not categories:
@@ -132,22 +137,24 @@ def _encoded(
 
 
 def _encoding(column: Column, values: Array, fill: float | None) -> Encoding:
+    """A column's encoding, which has only the levels of the rows that are fitted."""
     if column.kind != Kind.CATEGORIES:
-        return Encoding(column.name, _FORMS[column.kind], tuple(column.levels), fill)
+        return replace(column.encoding, fill=fill)
     codes = np.unique(values).tolist()
     levels = tuple(None if math.isnan(code) else column.levels[int(code)] for code in codes)
-    return Encoding(column.name, "categories", levels, None if fill is None else 0.0)
+    return replace(column.encoding, levels=levels, fill=None if fill is None else 0.0)
 
 
-def _non_numeric_features(grid: CellGrid, allow_infinity: bool = False) -> dict[int, Column]:
-    special = grid.text_columns | grid.categorical
-    text_columns = ((i, column) for i, column in enumerate(grid.features) if column in special)
-    return {i: read_column(grid, column, allow_infinity) for i, column in text_columns}
+def _special_features(grid: CellGrid) -> list[tuple[int, int]]:
+    """The features that may hold more than numbers, each with its column."""
+    special = grid.text_columns | grid.categorical | grid.declared.keys()
+    return [(i, column) for i, column in enumerate(grid.features) if column in special]
 
 
 def _feature_values(grid: CellGrid) -> Array:
-    if grid.features == list(range(grid.width)):
-        return grid.values
+    leading = grid.values[:, : len(grid.features)]
+    if grid.features == list(range(leading.shape[1])) and leading.flags.forc:
+        return leading
     return grid.values.take(grid.features, axis=1)
 
 
@@ -165,14 +172,26 @@ def _announce_pairs(columns: list[Column]) -> None:
         logger.warning("%s: read as 1 and 0: %s", file, "; ".join(said))
 
 
+def _announce_numerals(columns: list[Column]) -> None:
+    texts = [c for c in columns if c.kind == Kind.NUMBERS and c.position in c.grid.declared]
+    if texts:
+        logger.warning(
+            "%s: the digits in %s are stored as text, but are fitted as numbers; "
+            "--categorical makes levels of them, and --ignore leaves them out",
+            *(texts[0].grid.file, _some([column.title for column in texts])),
+        )
+
+
 def _warn_of_similar_levels(column: Column) -> None:
-    """Warn of levels that differ only in case or spacing.
+    """Warn of levels that differ only in case or spacing, or that are one number.
 
     North and north may be one level, but Aa and aa are two.
     """
-    first: dict[str, str] = {}
+    first: dict[str | float, str] = {}
     for level in column.levels:
-        if (twin := first.setdefault(normalised(level), level)) != level:
+        number = parse_number(level, column.grid.decimal, grouping=False)
+        loose = normalised(level) if number is None or abs(number) >= EXACT_BELOW else number
+        if (twin := first.setdefault(loose, level)) != level:
             logger.warning(
                 "%s: %s and %s in %s are separate levels; spell them alike if they are one",
                 *(column.grid.file, quoted(twin), quoted(level), column.title),
@@ -197,26 +216,19 @@ def _complete_rows(matrix: CellGrid | Table, columns: list[Column]) -> slice | N
     return np.flatnonzero(~incomplete)
 
 
-def mean_of_known(values: Array) -> float:
-    """The value that fills a column's gaps, which is the mean of its other entries."""
-    known = values[~np.isnan(values)]
-    # A feature known only in rows without a target is constant, whatever its value.
-    return float(known.mean()) if len(known) else 0.0
-
-
-def _fill_gaps(file: str, values: Array, columns: list[int]) -> None:
-    filled = []
+def _fill_gaps(file: str, values: Array, columns: list[int]) -> dict[int, float]:
+    """Fill each gap with the mean of its column's other entries, and return those means."""
+    means, count = {}, 0
     for column in columns:
         if (gaps := np.isnan(values[:, column])).any():
-            values[gaps, column] = mean_of_known(values[:, column])
-            filled.append(gaps.sum())
-    if filled:
+            # A feature known only in rows without a target is constant, whatever its value.
+            means[column] = 0.0 if gaps.all() else float(values[~gaps, column].mean())
+            values[gaps, column], count = means[column], count + int(gaps.sum())
+    if means:
         logger.warning(
-            "%s: filled %d gap(s) in %d feature(s) with the feature's mean",
-            file,
-            sum(filled),
-            len(filled),
+            "%s: filled %d gap(s) in %d feature(s) with the feature's mean", file, count, len(means)
         )
+    return means
 
 
 def _one_hot(

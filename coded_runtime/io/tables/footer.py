@@ -191,9 +191,14 @@ class _FooterFinder:
                 cells = grid.cells(slice(others.start, others.stop), column)
                 alike = sum(_form(cell_text(cell)) == _form(text) for cell in cells)
                 # A few may be alike, as the quartiles Q1 to Q3 are.
-                if text not in cells and alike < min(3, len(cells)):
+                if alike < min(3, len(cells)) and not self._recurs(row, column, among):
                     return text
         return ""
+
+    def _recurs(self, row: int, column: int, among: slice | None) -> bool:
+        """Whether other rows hold the same word, which makes it a level and no label."""
+        bits = self.grid.values[:, column].view(np.int64)
+        return bool((bits[among or slice(row)] == bits[row]).any())
 
     def _match(self, row: int, others: slice, any_statistic: bool) -> tuple[str, float] | None:
         """Find the statistic of ``others`` that ``row`` holds, and the chance that a sample would

@@ -12,11 +12,13 @@ import numpy as np
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import listed, matches, quoted
-from coded_runtime.io.tables.cell_grid import Cell, CellGrid, cell_text, word_positions
-from coded_runtime.io.tables.cells import UNSAVED, is_missing, is_number, parse_number
+from coded_runtime.io.schema import Encoding, Form
+from coded_runtime.io.table import Declared
+from coded_runtime.io.tables.cell_grid import CellGrid, cell_text
+from coded_runtime.io.tables.cells import UNSAVED, as_answer, is_missing, is_number, parse_number
+from coded_runtime.io.tables.encoder import Anomalies, Cells
 
-_YES = {"yes", "y", "t", "true", "ja", "j", "oui", "si", "sí", "wahr", "vrai", "on", "+"}
-_NO = {"no", "n", "f", "false", "nein", "non", "falsch", "faux", "off", "-"}
+_WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 _NUMBER_WITH_SIGNS = re.compile(r"\W*\d[\d.,]*\W*")
 # More distinct numbers than this are measurements, whatever text stands among them.
 _FEW_LEVELS = 20
@@ -31,6 +33,13 @@ class Kind(enum.Enum):
     # The column holds numbers, but some of them cannot be read.
     MALFORMED = enum.auto()
     EMPTY = enum.auto()
+
+
+_FORMS: dict[Kind, Form] = {
+    Kind.NUMBERS: "number",
+    Kind.YES_OR_NO: "yes-no",
+    Kind.TWO_VALUES: "pair",
+}
 
 
 @dataclass(frozen=True)
@@ -56,72 +65,72 @@ class Column:
     def title(self) -> str:
         return self.grid.title(self.position)
 
+    @property
+    def encoding(self) -> Encoding:
+        declared = bool(self.levels) and self.position in self.grid.declared
+        form = _FORMS.get(self.kind, "categories")
+        return Encoding(self.name, form, tuple(self.levels), declared=declared)
+
 
 def read_column(grid: CellGrid, position: int, allow_infinity: bool = False) -> Column:
-    """Read one column, and tell its kind."""
-    values, coded = grid.values[:, position].copy(), position in grid.categorical
-    is_word = np.isnan(values)
-    codes = word_positions(values[is_word])
-    counts = np.bincount(codes)
-    words = {code: grid.words[code] for code in np.flatnonzero(counts).tolist()}
-    meanings = np.full(len(counts), np.nan)
-    texts = []
-    for code, word in words.items():
-        number = parse_number(word, grid.decimal, grouping=False)
-        if number is not None and (allow_infinity or math.isfinite(number)):
-            meanings[code] = number
-        elif not is_missing(word):
-            texts.append(code)
-    if coded and UNSAVED not in words.values():
-        return _as_categories(grid, position)
-    if not texts:
-        values[is_word] = meanings[codes]
-        kind = Kind.EMPTY if np.isnan(values).all() else Kind.NUMBERS
-        return Column(grid, position, kind, values)
-
-    first_bad_row = int(np.flatnonzero(is_word)[np.isin(codes, texts).argmax()])
-    numbers, inverse = np.unique(values[~is_word], return_inverse=True)
-    words = {code: word for code, word in words.items() if not is_missing(word, among_text=True)}
-    filled = len(inverse) + int(counts[list(words)].sum())
-    if _is_malformed(numbers, len(inverse) / filled, [words[code] for code in texts]):
-        return Column(grid, position, Kind.MALFORMED, values, first_bad_row=first_bad_row)
-    answers = {word.casefold() for word in words.values()}
-    if not len(numbers) and len(answers) == 2 and answers & _YES and answers & _NO:
-        kind = Kind.YES_OR_NO
-        index = {word: int(word.casefold() in _YES) for word in sorted(words.values())}
-        levels = [next(word for word in index if index[word] == value) for value in (0, 1)]
+    """Read one column, and tell its kind. It holds numbers if every cell reads as one."""
+    values, is_text = Cells(grid, position).parsed(allow_infinity)
+    if not (is_text.any() or position in grid.categorical):
+        return Column(
+            grid, position, Kind.EMPTY if np.isnan(values).all() else Kind.NUMBERS, values
+        )
+    first, cells = int(is_text.argmax()), grid.values[:, position]
+    texts = [*map(cell_text, grid.distinct(position, np.flatnonzero(is_text))[0])]
+    if position in grid.categorical or position in grid.declared:
+        is_malformed = UNSAVED in texts
     else:
-        levels = sorted({*words.values(), *map(cell_text, numbers.tolist())})
-        index = {level: i for i, level in enumerate(levels)}
-        kind = _kind_of_text(len(levels), filled, bool(len(numbers)))
-    meanings[:] = np.nan
-    meanings[list(words)] = [index[word] for word in words.values()]
-    values[is_word] = meanings[codes]
-    values[~is_word] = np.array([index[cell_text(number)] for number in numbers.tolist()])[inverse]
-    return Column(grid, position, kind, values, levels, first_bad_row)
+        numbers = cells[~np.isnan(cells)]
+        share = len(numbers) / (len(numbers) + int(is_text.sum()))
+        is_malformed = _is_malformed(np.unique(numbers), share, texts)
+    if is_malformed:
+        return Column(grid, position, Kind.MALFORMED, values, first_bad_row=first)
+    return replace(_read_levels(grid, position), first_bad_row=first)
 
 
-def as_answer(word: str) -> float | None:
-    """Read a word for yes as 1 and a word for no as 0. Any other word gives None."""
-    return 1.0 if word.casefold() in _YES else 0.0 if word.casefold() in _NO else None
+def read_feature(grid: CellGrid, position: int, one_hot: bool) -> Column:
+    """Read a column that is to be fitted. Digits that its format declares to be text stay text.
 
-
-def _as_categories(grid: CellGrid, position: int) -> Column:
-    """Read a column in which every value is a level.
-
-    Numbers are the first levels, in rising order.
+    They are numbers after all where text could not be fitted, as without ``one_hot``.
     """
-    cells, inverse = grid.distinct(position)
-    numbers = sorted({cell for cell in cells if isinstance(cell, float)})
-    words = (cell for cell in cells if isinstance(cell, str))
-    levels: list[Cell] = [
-        *numbers,
-        *sorted(word for word in words if not is_missing(word, among_text=True)),
-    ]
-    index = {level: i for i, level in enumerate(levels)}
-    values = np.array([index.get(cell, np.nan) for cell in cells], dtype=np.float64)[inverse]
-    kind = Kind.CATEGORIES if levels else Kind.EMPTY
-    return Column(grid, position, kind, values, [*map(cell_text, levels)])
+    column, declared = read_column(grid, position), grid.declared.get(position)
+    if declared is None or column.levels:
+        return column
+    text = _read_levels(grid, position)
+    may_be_text = one_hot and text.kind != Kind.IDENTIFIERS
+    return text if may_be_text or declared == Declared.CATEGORIES else column
+
+
+def _read_levels(grid: CellGrid, position: int) -> Column:
+    """Read a column in which each distinct text is a level."""
+    declared, coded = grid.declared.get(position), position in grid.categorical
+    texts, inverse = grid.texts(position)
+    is_level = [bool(text) if declared else not is_missing(text, among_text=True) for text in texts]
+    values = np.empty(len(texts))
+    values[inverse] = grid.values[:, position]
+    found = {t: v for t, v, counts in zip(texts, values.tolist(), is_level, strict=True) if counts}
+    numerals = {text: value for text, value in found.items() if not math.isnan(value)}
+    levels = sorted(found.keys() - numerals.keys())
+    if not declared and all(map(_WHOLE_FLOAT.fullmatch, numerals)):
+        # That is how pandas writes a column of integers that has a gap.
+        numerals = {text.removesuffix(".0"): value for text, value in numerals.items()}
+    answers = {level.casefold(): as_answer(level) for level in levels}
+    if not (coded or numerals) and len(answers) == 2 and set(answers.values()) == {0, 1}:
+        kind = Kind.YES_OR_NO
+        levels = [next(each for each in levels if as_answer(each) == said) for said in (0, 1)]
+    elif coded:
+        kind, levels = Kind.CATEGORIES, sorted(numerals, key=lambda t: (numerals[t], t)) + levels
+    else:
+        levels, filled = sorted([*numerals, *levels]), int(np.array(is_level)[inverse].sum())
+        kind = _kind_of_text(
+            len(levels), filled, bool(numerals) and declared != Declared.CATEGORIES
+        )
+    column = Column(grid, position, kind if levels else Kind.EMPTY, values, levels)
+    return replace(column, values=Cells(grid, position).codes(column.encoding, Anomalies()))
 
 
 def _is_malformed(numbers: Array, share: float, texts: list[str]) -> bool:

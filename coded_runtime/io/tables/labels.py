@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from coded_runtime.arrays import EXACT_BELOW
 from coded_runtime.errors import InputError
 from coded_runtime.io.names import matches, normalised, quoted
 from coded_runtime.io.table import PLINK_IDS, Annotated, Frame, Table, as_texts
@@ -37,8 +38,10 @@ def align_by_key(vector: CellGrid, matrix: CellGrid) -> tuple[CellGrid, int | No
     if vector.label is None:
         return vector, None
     # Equal numeric labels are compared in NumPy, which spares long tables a list of objects.
-    if matrix.label is not None and np.array_equal(
-        vector.values[:, vector.label], matrix.values[:, matrix.label]
+    if (
+        matrix.label is not None
+        and vector.label not in vector.spelt
+        and np.array_equal(vector.values[:, vector.label], matrix.values[:, matrix.label])
     ):
         return vector, matrix.label
     ours = vector.cells(slice(None), vector.label)
@@ -54,7 +57,7 @@ def align_by_key(vector: CellGrid, matrix: CellGrid) -> tuple[CellGrid, int | No
 def identifies_rows(grid: CellGrid, column: int) -> bool:
     """Whether a column's cells are distinct texts or whole numbers, unlike most measurements."""
     values = grid.values[:, column]
-    return not (values % 1 > 0).any() and len(grid.distinct(column)[0]) == grid.rows > 2
+    return not (values % 1 > 0).any() and len(grid.texts(column)[0]) == grid.rows > 2
 
 
 def has_plink_ids(frame: Frame) -> bool:
@@ -82,7 +85,7 @@ def row_labels(matrix: CellGrid | Table) -> dict[str, list[str]] | None:
     ids = (key for key in ids if identifies_rows(matrix, key))
     if (label := next(ids, None) if matrix.label is None else matrix.label) is None:
         return None
-    return {matrix.name(label): [*map(cell_text, matrix.cells(slice(None), label))]}
+    return {matrix.name(label): matrix.spelling(label)}
 
 
 def align_to_names(grid: CellGrid, names: Sequence[str] | None, owner: str) -> CellGrid:
@@ -156,7 +159,7 @@ def _mismatch(file: str, ours: list[Cell], owner: str, theirs: list[Cell], what:
 
 def _as_cell(name: str) -> Cell:
     number = parse_number(name, ".", grouping=False)
-    return name if number is None else number
+    return name if number is None or abs(number) >= EXACT_BELOW else number
 
 
 def _loosely(cell: Cell) -> Cell:

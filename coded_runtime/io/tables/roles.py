@@ -12,12 +12,12 @@ import numpy as np
 
 from coded_runtime.errors import InputError
 from coded_runtime.io.deferred import as_array
-from coded_runtime.io.names import find_name, listed, matches, normalised, quoted
+from coded_runtime.io.names import column_argument, find_name, listed, matches, normalised, quoted
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.table import Annotated, Table
+from coded_runtime.io.table import Annotated, Columnar, Table
 from coded_runtime.io.tables.cell_grid import CellGrid, as_word, cell_text, word_positions
 from coded_runtime.io.tables.cells import ID_NAMES, UNSAVED, is_text
-from coded_runtime.io.tables.columnar import as_cells, frame_grid
+from coded_runtime.io.tables.columnar import as_cells, as_grid, frame_grid
 from coded_runtime.io.tables.kinds import Column, read_column
 from coded_runtime.io.tables.labels import align_by_key, identifies_rows
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|row\.?names?")
 _LABEL = re.compile(r"[^\W\d]|# ?\d|\d{1,4}([-/.])\d\d?\1\d|\d{4}-\d\d|\d\d?:\d\d")
 _DISTINCT_ROWS = 300
+_JUDGED_ROWS = 1 << 16
 
 
 def with_roles(grid: CellGrid, options: ReadOptions, wanted: Wanted) -> CellGrid:
@@ -71,12 +72,40 @@ def with_roles(grid: CellGrid, options: ReadOptions, wanted: Wanted) -> CellGrid
     )
 
 
+def with_frame_roles(
+    frame: Columnar, options: ReadOptions, wanted: Wanted
+) -> tuple[Columnar, list[int]]:
+    """Give a table its label, keys and target. Return it, and the positions of its features."""
+    file, width, names = frame.file, frame.width, frame.names[: frame.width]
+    if not frame.rows or not width:
+        raise InputError(f"{file} holds no rows of data")
+    # Roles depend on the names and on the first column alone, which can stand in for the others.
+    rows = range(min(frame.rows, _JUDGED_ROWS))
+    cells = [np.zeros(len(rows))] if 0 in frame.unusable else frame.read([0], slice(len(rows)))
+    first = as_grid(file, rows, 1, cells)
+    values = np.broadcast_to(first.values, (len(rows), width))
+    outline = replace(first, values=values, names=names, text_columns=frozenset())
+    ignore = (name for name in options.ignore if not matches(name, frame.names[width:]))
+    roles = with_roles(outline, replace(options, ignore=tuple(ignore)), wanted)
+    for place in [*roles.features, roles.target]:
+        if place is not None and place in frame.unusable:
+            raise InputError(
+                f"{file}: column {quoted(names[place])} {frame.unusable[place]}; "
+                f"leave it out with --ignore {column_argument(place, names)}"
+            )
+    index = [place for place in range(width, len(frame.names)) if place not in frame.unusable]
+    label = next((place for place in index[::-1] if place != frame.counter), roles.label)
+    label = next(iter(index), None) if label is None else label
+    keys = [place for place in [*index, *roles.keys] if place not in frame.unusable]
+    return replace(frame, label=label, keys=keys, target=roles.target), roles.features
+
+
 def transposed_table(grid: CellGrid, options: ReadOptions) -> CellGrid:
     """Transpose a table: its header becomes the row labels, and its labels become the header."""
     grid = with_roles(grid, replace(options, ignore=()), Wanted())
     values, names = grid.values[:, grid.features].T, None
     if grid.label is not None:
-        names = [cell_text(cell) for cell in grid.cells(slice(None), grid.label)]
+        names = grid.spelling(grid.label)
     words = {word: as_word(position) for position, word in enumerate(grid.words)}
     if grid.names:
         labels = as_cells([grid.name(column) for column in grid.features], words)
@@ -153,7 +182,7 @@ def _is_numeric_id(grid: CellGrid, column: int) -> bool:
     """Whether a column holds a different whole number in each row, as an id does."""
     values = grid.values[:, column]
     whole = grid.rows >= 5 and normalised(grid.name(column)) != "x" and (values % 1 == 0).all()
-    return bool(whole) and len(np.unique(values)) == grid.rows
+    return bool(whole) and len(grid.texts(column)[0]) == grid.rows
 
 
 def with_categories(matrix: CellGrid | Table, names: Sequence[str]) -> CellGrid:
@@ -164,7 +193,13 @@ def with_categories(matrix: CellGrid | Table, names: Sequence[str]) -> CellGrid:
             raise InputError(f"{matrix.file} is sparse or encoded, so --categorical cannot apply")
         grid = CellGrid.of_array(matrix.file, matrix.values)
         features = list(range(grid.width))
-        matrix = replace(grid, features=features, names=matrix.names, places=matrix.places)
+        matrix = replace(
+            grid,
+            features=features,
+            names=matrix.names,
+            places=matrix.places,
+            part=matrix.schema.part,
+        )
     return replace(matrix, categorical=chosen)
 
 
@@ -207,10 +242,17 @@ def align_target(
     An id column that matches them is not fitted.
     """
     keys = matrix if isinstance(matrix, CellGrid) else _keys(matrix, vector)
-    if keys is None:
-        return matrix, vector
-    vector, key = align_by_key(vector, keys)
-    if key is None or options.index_column is False:
+    vector, key = (vector, None) if keys is None else align_by_key(vector, keys)
+    rows = matrix.frame if isinstance(matrix, Annotated) else matrix
+    for one, other in ((rows, vector), (vector, rows)):
+        if key is None and getattr(one, "regrouped", False):
+            logger.warning(
+                "%s is partitioned, which has regrouped its rows, but %s is matched to it by "
+                "position; give both a column of ids, or keep the target in the table",
+                *(one.file, other.file),
+            )
+            break
+    if keys is None or key is None or options.index_column is False:
         return matrix, vector
     if isinstance(matrix, CellGrid):
         features, found = matrix.features, [key] * (key in matrix.features)

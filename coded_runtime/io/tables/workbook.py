@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from datetime import datetime, time
 from itertools import islice
 from typing import Any
 
@@ -13,7 +15,7 @@ from coded_runtime.io.input_files import InputFile
 from coded_runtime.io.memory import check_dense
 from coded_runtime.io.names import find_name, listed
 from coded_runtime.io.options import ReadOptions, Wanted
-from coded_runtime.io.tables.body import Body
+from coded_runtime.io.tables.body import Body, read_body
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import UNSAVED, Row, find_decimal, is_number
 from coded_runtime.io.tables.preamble import find_layout, take_sample
@@ -49,12 +51,17 @@ def read_workbook(source: InputFile, options: ReadOptions, wanted: Wanted) -> Ce
     decimal = options.decimal or find_decimal(source.name, lambda: rows(_text_or_zero), None)
 
     def cell_text(value: Any) -> str:
+        if isinstance(value, datetime) and value.time() == time():  # a sheet has no bare dates
+            return str(value.date())
         return repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
 
-    layout = find_layout(source.name, take_sample(rows(cell_text)), decimal, options, wanted)
-    body = Body(source.name, layout, decimal, receiver=wanted.receiver)
-    body.read_rows(rows(cell_text, layout.first.number - 1))
-    return body.grid(options)
+    def read(body: Body) -> None:
+        body.read_rows(rows(cell_text, layout.first.number - 1))
+
+    sample = take_sample(rows(cell_text))
+    layout = find_layout(source.name, sample, decimal, options, wanted)
+    grid = read_body(source.name, sample, layout, decimal, options, wanted, read)
+    return replace(grid, part=sheet.title)
 
 
 @contextmanager
@@ -77,6 +84,8 @@ def _choose_sheet(
     if choice and (source.part or not wanted.vector or len(sheets) > 1):
         return sheets[find_name(source.name, "sheet", choice, titles)]
     filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_numbers(sheet)]
+    fitted = wanted.receiver.part if wanted.receiver else None
+    filled = [sheet for sheet in filled if sheet.title == fitted] or filled
     if len(filled) > 1:
         raise InputError(
             f"{source.name} has numbers on the sheets {listed([s.title for s in filled])}; "

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import FLOAT64, Array, Indices
+from coded_runtime.arrays import EXACT_BELOW, FLOAT64, Array, Indices
 from coded_runtime.errors import InputError
 from coded_runtime.extras import require
 from coded_runtime.store.sources.description import Fields, checked, checked_dtype, invalid
@@ -108,6 +108,20 @@ def _joined(column: Any) -> Any:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def _concatenated(runs: list[Any]) -> Any:
+    """Join a column's runs. Long integers stay exact, though a null has made floats of some."""
+    whole = np.concatenate(runs) if runs[1:] else runs[0]
+    integers = (run for run in runs if run.dtype.kind in "iu" and whole.dtype.kind == "f")
+    if any(np.abs(run.astype(np.float64)).max(initial=0) >= EXACT_BELOW for run in integers):
+        return np.concatenate(runs, dtype=object)
+    return whole
+
+
+def _is_rounded(integers: Any) -> bool:
+    floats = integers.drop_null().cast("float64", safe=False).to_numpy()
+    return bool(np.abs(floats).max(initial=0) >= EXACT_BELOW)
+
+
 def part_name(name: str, folder: str | None, file: Location) -> str:
     """What messages call one part of the table ``name``."""
     if file.is_remote or folder == "":
@@ -128,14 +142,29 @@ def numpy_type(kind: Any) -> np.dtype[Any] | None:
 
 
 def distinct_cells(values: Any, column: Column) -> tuple[list[Any], Indices]:
-    """A column's distinct cells as strings or floats, with None for a null, and each row's."""
-    if column.dtype != TEXT:
-        numbers, inverse = np.unique(np.asarray(values, np.float64), return_inverse=True)
-        return [None if math.isnan(number) else number for number in numbers.tolist()], inverse
-    places: dict[str | None, int] = {}
-    cells = (None if cell is None else str(cell) for cell in values.tolist())
+    """A column's distinct cells as strings or floats, with None for a null, and each row's.
+
+    An integer that a float would round is given as its digits.
+    """
+
+    def exact(cell: Any) -> float | str | None:
+        if cell is None or cell != cell:
+            return None
+        return str(cell) if column.dtype == TEXT or abs(cell) >= EXACT_BELOW else float(cell)
+
+    if values.dtype != TEXT:
+        numbers, inverse = np.unique(values, return_inverse=True)
+        return [*map(exact, numbers.tolist())], inverse
+    places: dict[float | str | None, int] = {}
+    cells = map(exact, values.tolist())
     found = np.fromiter((places.setdefault(cell, len(places)) for cell in cells), np.intp)
     return list(places), found
+
+
+def is_spark_vector(kind: Any) -> bool:
+    """Whether an Arrow type is that of Spark's vectors, which are dense or sparse row by row."""
+    is_struct = require("pyarrow", "parquet", "Parquet").types.is_struct(kind)
+    return is_struct and {field.name for field in kind} == {"type", "size", "indices", "values"}
 
 
 class ParquetSource(Source):
@@ -157,7 +186,8 @@ class ParquetSource(Source):
     def fetch(self, rows: slice, columns: slice) -> Any:
         read = self.table.read(self._places[columns], rows)
         # A null makes a column of integers one of floats.
-        return np.array(read, np.result_type(self.dtype, *{each.dtype for each in read})).T
+        dtypes = {FLOAT64 if each.dtype == TEXT else each.dtype for each in read}
+        return np.array(read, np.result_type(self.dtype, *dtypes)).T
 
     def _selected(self, columns: Indices) -> Source:
         return ParquetSource(self.table, [self._places[column] for column in columns])
@@ -290,7 +320,7 @@ class ParquetTable:
                         found[field].append(values)
             finally:  # a change explains an error better than damage does
                 self.files[group.part].check_unchanged(self.name)
-        whole = {f: np.concatenate(runs) if runs[1:] else runs[0] for f, runs in found.items()}
+        whole = {field: _concatenated(runs) for field, runs in found.items()}
         return [whole[c.field] if c.item is None else whole[c.field][:, c.item] for c in columns]
 
     def _reading(self, part: int) -> AbstractContextManager[None]:
@@ -313,7 +343,8 @@ class ParquetTable:
         table = self._rows(group, [f for f in fields if f is not None and f not in partition], rows)
         for field in fields:
             if field in partition:
-                yield field, np.full(len(rows), partition[field])
+                value = math.nan if partition[field] is None else partition[field]
+                yield field, np.full(len(rows), value, TEXT if isinstance(value, str) else None)
             elif field is not None:
                 yield field, self._as_array(field, _joined(table[field]))
             else:
@@ -358,6 +389,8 @@ class ParquetTable:
         if arrow.types.is_decimal(values.type):
             values = values.cast("string").cast("float64")  # a direct cast is not the nearest
         elif values.null_count and dtype.kind != "f":
+            if dtype.itemsize == 8 and _is_rounded(values):
+                return np.array(values.to_pylist(), dtype=object)
             values = values.cast("float64", safe=False)
         if values.null_count or dtype.kind == "b" or not len(values):
             return values.to_numpy(zero_copy_only=False)
@@ -370,15 +403,41 @@ class ParquetTable:
         """Turn a field of lists into a matrix with a row for each list."""
         length = self._list_lengths[field]
         present = lists.drop_null()
-        compute = require("pyarrow.compute", "parquet", "Parquet")
-        if (compute.list_value_length(present).to_numpy() != length).any():
-            raise InputError(
-                f"{self.name}: the lists in column {field[:40]!r} differ in length; "
-                f"leave it out with --ignore {shlex.quote(field)}"
-            )
-        values = self._as_array(field, present.flatten()).reshape(-1, length)
+        if is_spark_vector(lists.type):
+            values = self._spark_matrix(field, present, length)
+        else:
+            self._check_lengths(field, _lengths(present) == length)
+            values = self._as_array(field, present.flatten()).reshape(-1, length)
         if not lists.null_count:
             return values
         matrix = np.full((len(lists), length), math.nan)
         matrix[lists.is_valid().to_numpy(zero_copy_only=False)] = values
         return matrix
+
+    def _spark_matrix(self, field: str, vectors: Any, length: int) -> Any:
+        kinds, sizes, indices, lists = map(vectors.field, ("type", "size", "indices", "values"))
+        is_sparse, counts = np.array(kinds.to_pylist()) == 0, _lengths(lists)
+        stated = np.array(sizes.to_pylist(), dtype=np.float64)
+        self._check_lengths(field, np.where(is_sparse, stated, counts) == length)
+        rows = np.repeat(np.arange(len(vectors)), counts)
+        places = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        if is_sparse.any():
+            own = indices.filter(self._arrow.array(is_sparse))
+            self._check_lengths(field, _lengths(own) == counts[is_sparse])
+            places[is_sparse[rows]] = own.flatten().to_numpy(zero_copy_only=False)
+            self._check_lengths(field, (places >= 0) & (places < length))
+        matrix = np.zeros((len(vectors), length))
+        matrix[rows, places] = self._as_array(field, lists.flatten())
+        return matrix
+
+    def _check_lengths(self, field: str, fitting: Any) -> None:
+        if not fitting.all():
+            raise InputError(
+                f"{self.name}: the lists in column {field[:40]!r} differ in length; "
+                f"leave it out with --ignore {shlex.quote(field)}"
+            )
+
+
+def _lengths(lists: Any) -> Any:
+    compute = require("pyarrow.compute", "parquet", "Parquet")
+    return compute.list_value_length(lists).fill_null(0).to_numpy()

@@ -28,10 +28,15 @@ def open_zarr(file: Location, path: str, name: str) -> Any:
     if file.is_remote:
         from coded_runtime.store.sources.remote_zarr import ListedStore
 
-        return zarr.open(ListedStore(file.address, file.remote_files(name)), mode="r", path=path)
-    local = file.local_path()
-    store = local if local.is_dir() else zarr.storage.ZipStore(local, mode="r")
-    return zarr.open(store, mode="r", path=path)
+        store: Any = ListedStore(file.address, file.remote_files(name))
+    else:
+        local = file.local_path()
+        store = local if local.is_dir() else zarr.storage.ZipStore(local, mode="r")
+    found = zarr.open(store, mode="r", path=path)
+    if not isinstance(found, zarr.Group):
+        return found
+    # Consolidated metadata is a copy, which goes stale when an array grows.
+    return zarr.open_group(store, mode="r", path=path, use_consolidated=False)
 
 
 def refuse_pickle(array: Any, name: str) -> None:
