@@ -151,3 +151,53 @@ def test_a_model_pickled_without_the_newer_parameters_loads():
     model = pickle.loads(pickle.dumps(old))
     assert model.get_params() == CodedLasso(0.1).get_params()
     assert model.set_params(cluster=Simulator(2)).fit(X, COUNTS).result_.converged
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("labels", [(1, 2), ("healthy", "sick")])
+@pytest.mark.parametrize("scoring", ["recall", "neg_log_loss"])
+def test_a_scorer_is_told_the_classes_even_where_a_fold_lacks_one(scoring, labels):
+    from sklearn import metrics
+
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((90, 3))
+    codes = np.r_[np.zeros(10, int), X[10:, 0] + rng.standard_normal(80) > 0.5]
+    folds = [(np.arange(45, 90), np.arange(45)), (np.arange(10, 90), np.arange(10))]
+    model = CodedLogisticRegressionCV(Cs=[1.0], cv=folds, scoring=scoring, workers=0, tol=1e-10)
+    scores = model.fit(X, np.array(labels)[codes]).scores_.ravel()
+    for (train, test), score in zip(folds, scores, strict=True):
+        chances = LogisticRegression(tol=1e-10).fit(X[train], codes[train]).predict_proba(X[test])
+        if scoring == "recall":
+            assert score == metrics.recall_score(codes[test], chances.argmax(axis=1))
+        else:
+            assert -score == pytest.approx(
+                metrics.log_loss(codes[test], chances, labels=[0, 1]), 1e-4
+            )
+
+
+def test_a_scorer_may_decline_the_weights():
+    import sklearn
+    from sklearn.metrics import get_scorer
+
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.standard_normal((60, 3)), np.arange(60) % 2, rng.random(60)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer = get_scorer("accuracy").set_score_request(sample_weight=False)
+        model = CodedLogisticRegressionCV(Cs=2, cv=3, scoring=scorer, workers=0)
+        hits = 20 * model.fit(X, y, sample_weight=weights).scores_
+    np.testing.assert_allclose(hits, hits.round())
+
+
+def test_an_offset_an_excluded_column_and_sparse_coefficients():
+    import statsmodels.api as sm
+
+    rng = np.random.default_rng(0)
+    X, offset = rng.standard_normal((200, 3)), rng.standard_normal(200)
+    y = (X.sum(axis=1) + offset + rng.logistic(size=200) > 0) * 1
+    options = {"penalty_factor": [0, np.inf, 0], "memory": 8, "workers": 0}
+    model = CodedLogisticRegression(**options).fit(X, y, offset=offset)
+    theirs = sm.GLM(y, sm.add_constant(X[:, ::2]), sm.families.Binomial(), offset=offset).fit()
+    assert model.coef_[0, 1] == 0
+    chances = model.sparsify().predict_proba(X, offset)[:, 1]
+    np.testing.assert_allclose(chances, theirs.fittedvalues, atol=1e-5)
+    assert model.coef_.nnz == np.count_nonzero(model.densify().coef_) == 2

@@ -56,7 +56,7 @@ def test_ordinary_tables_are_not_read_cell_by_cell(save, monkeypatch, marks):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"a": rng.normal(size=50), "b": rng.random(50) < 0.5, "c": 1})
     path = save(frame.to_csv(sep=marks[0], decimal=marks[1], index=False, lineterminator="\r\n"))
-    monkeypatch.delattr(Body, "read_rows")
+    monkeypatch.delattr("coded_runtime.io.tables.body.split_rows")
     assert np.array_equal(read_matrix(path).values, frame.to_numpy(float))
 
 

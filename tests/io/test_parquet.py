@@ -165,7 +165,7 @@ def test_a_folder_is_one_table_in_the_order_of_its_parts(streamed, tmp_path):
     with pytest.raises(InputError, match=r"parts/part\.3\.parquet is a damaged"):
         read_regression("parts", target="y")
     TABLE.to_parquet(folder / "part.3.parquet")
-    with pytest.raises(InputError, match=r"not one table.*part\.3\.parquet has 'y'"):
+    with pytest.raises(InputError, match=r"'y' is in only one of .* and part\.3\.parquet"):
         read_regression("parts", target="y")
     (folder / "_delta_log").mkdir()
     with pytest.raises(InputError, match="Delta"):

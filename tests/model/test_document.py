@@ -46,7 +46,7 @@ def test_a_file_of_version_1_means_what_the_docs_say():
     np.testing.assert_allclose(found.mean, expit(linear))
     assert (found.labels, found.scores["accuracy"]) == (["01", "02", "03"], 2 / 3)
     model.save("again.json")
-    assert json.loads(Path("again.json").read_text()) == VERSION_1
+    assert json.loads(Path("again.json").read_text()) == VERSION_1 | {"version": 2, "part": None}
 
 
 def with_column(**changes):
@@ -56,7 +56,7 @@ def with_column(**changes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "has version 2"),
+        ({"version": 3}, "has version 3"),
         ({"format": "coded-runtime/report"}, "has the format 'coded-runtime/report'"),
         ({"loss": "os.system"}, "loss must be one of squared, logistic, poisson"),
         ({"coefficients": [1.0]}, "1 coefficients for 6 features"),

@@ -67,6 +67,7 @@ def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
             next_check += _CHECK_MEMORY_EVERY
     if not values:
         raise InputError(f"{file} holds no index:value pairs")
+    check_sparse(file, (len(targets), width), len(values))
     if not wanted.receiver and width > max(_MOST_UNUSED, _UNUSED_PER_PAIR * len(values)):
         raise InputError(
             f"{file} has the index {width:,} but only {len(values):,} pairs; above "
@@ -75,7 +76,6 @@ def read_svmlight(text: Text, options: ReadOptions, wanted: Wanted) -> Table:
     columns = np.frombuffer(indices, dtype=np.int64)
     base = min(1, int(columns.min()))
     shape = (len(targets), width + 1 - base)
-    check_sparse(file, shape, len(values))
     matrix = csr_array((np.frombuffer(values), columns - base, np.cumsum(lengths)), shape=shape)
     matrix.sort_indices()
     table = as_table(file, matrix, options, wanted)

@@ -175,29 +175,30 @@ def _read_any_table(path: FilePath, file: str, fam: Frame, options: ReadOptions)
         if isinstance(table, Annotated):
             grid = replace(grid, label=0, features=list(range(1, grid.width)))
     grid = resolve_header_by_length(grid, fam.rows, f"{fam.file} has {fam.rows} samples")
-    names, skipped = grid.names or [""] * grid.width, 0
+    # A table that is stored by column has given its features first, and has its index last.
+    columns = [*dict.fromkeys([*filter(None, [grid.label]), *range(grid.width)])]
+    names = [*map(grid.name, columns)]
     if not (ids := _ids(Row(0, names))):
         roles = with_roles(grid, options, Wanted(vector=grid.width == 2))
         counted = normalised(names[0]) in ID_NAMES - {"x"} and grid.width > 1
-        ids = (
-            ([0] * counted or _column_of_iids(grid, fam)) if roles.label is None else [roles.label]
-        )
+        found = [roles.label] if roles.label is not None else _column_of_iids(grid, fam)
+        ids = [0] if counted and roles.label is None else [*map(columns.index, found)]
         # An index that only counts the rows must not meet ids that happen to be numbers.
-        first = _values(grid, 0)
+        first = _values(grid, columns[0])
         counts = any(first == [*map(str, range(base, base + grid.rows))] for base in (0, 1))
         if ids == [0] and not names[0] and counts and set(first) != set(fam.column(1)):
-            skipped, names, ids = 1, names[1:], []
+            columns, names, ids = columns[1:], names[1:], []
 
     def read(places: Sequence[int]) -> list[list[str]]:
-        own = (place + skipped for place in places)
+        own = (columns[place] for place in places)
         return [grid.spelling(c) if grid.decimal == "." else _values(grid, c) for c in own]
 
-    declared = {place - skipped: kind for place, kind in grid.declared.items()}
+    declared = {at: grid.declared[c] for at, c in enumerate(columns) if c in grid.declared}
     frame = Frame(file, grid.rows, names, read, keys=ids, declared=declared)
     if ids:
         alike = frame_grid(fam, [0, 1])  # since the table's 007 may have been read as 7
         theirs = Frame.of(fam.file, {name: _values(alike, c) for c, name in enumerate("FI")})
-        order = _order(file, [_values(grid, place) for place in ids], theirs)
+        order = _order(file, [_values(grid, columns[place]) for place in ids], theirs)
         return SampleTable(frame, order, grid.numbers)
     if grid.rows != fam.rows:
         raise InputError(
