@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from coded_runtime.delays.models import per_row as per_row
     from coded_runtime.errors import ClusterError as ClusterError
     from coded_runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from coded_runtime.errors import GridWarning as GridWarning
     from coded_runtime.errors import InfeasibleError as InfeasibleError
     from coded_runtime.errors import InputError as InputError
     from coded_runtime.errors import SupersededError as SupersededError
@@ -41,6 +42,7 @@ _MODULE_OF = {
     "Cluster": "runtime.cluster",
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
+    "GridWarning": "errors",
     "CrossValidation": "fit.cross_validation",
     "InfeasibleError": "errors",
     "InputError": "errors",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import mmap
 import numbers
 import sys
 from collections.abc import Iterator
@@ -78,6 +80,19 @@ def cached_spans(
     for span in pieces(length, min(lines, _FEWEST_LINES), entries):
         for some in pieces(lines, span.stop - span.start, entries):
             yield (span, some) if by_column else (some, span)
+
+
+def thinly_stored(x: Array) -> Array:
+    """Copy a long array that is mostly zeros to memory in which only its other pages take room."""
+    if x.size < CACHED_ENTRIES or np.count_nonzero(x) > x.nbytes / mmap.PAGESIZE / 4:
+        return x
+    pages = mmap.mmap(-1, x.nbytes, access=mmap.ACCESS_COPY)
+    if hasattr(mmap, "MADV_NOHUGEPAGE"):
+        with contextlib.suppress(OSError):
+            pages.madvise(mmap.MADV_NOHUGEPAGE)
+    copy, places = np.frombuffer(pages).reshape(x.shape), np.nonzero(x)
+    copy[places] = x[places]
+    return copy
 
 
 def reuse_freed_tiles() -> None:

@@ -69,5 +69,9 @@ class ConvergenceWarning(CodedRuntimeWarning):
     """A solve stopped before an exact round proved its answer."""
 
 
+class GridWarning(CodedRuntimeWarning):
+    """A cross-validation's best weight is the smallest that it has tried."""
+
+
 class DecodeWarning(CodedRuntimeWarning):
     """A badly conditioned reply set was decoded because no further reply could be had."""

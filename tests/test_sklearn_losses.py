@@ -5,7 +5,14 @@ import pickle
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV, PoissonRegressor
+from sklearn.linear_model import (
+    GammaRegressor,
+    Lasso,
+    LogisticRegression,
+    LogisticRegressionCV,
+    PoissonRegressor,
+    TweedieRegressor,
+)
 from sklearn.utils.estimator_checks import check_estimator
 
 from coded_runtime import Cluster, InputError, Simulator
@@ -27,6 +34,7 @@ NEW = {
     CodedLogisticRegression: LogisticRegression,
     CodedLogisticRegressionCV: LogisticRegressionCV,
     CodedPoissonRegressor: PoissonRegressor,
+    coded.CodedGammaRegressor: GammaRegressor,
 }
 
 
@@ -201,3 +209,31 @@ def test_an_offset_an_excluded_column_and_sparse_coefficients():
     chances = model.sparsify().predict_proba(X, offset)[:, 1]
     np.testing.assert_allclose(chances, theirs.fittedvalues, atol=1e-5)
     assert model.coef_.nnz == np.count_nonzero(model.densify().coef_) == 2
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_several_classes_and_amounts_are_fitted_as_scikit_learn_fits_them():
+    classes, newton = (
+        np.array(list("xyz"))[np.minimum(COUNTS, 2)],
+        {"solver": "newton-cholesky", "tol": 1e-11},
+    )
+    cases = [
+        (CodedLogisticRegression, LogisticRegression, classes, {"class_weight": "balanced"}),
+        (
+            CodedLogisticRegressionCV,
+            LogisticRegressionCV,
+            classes,
+            {"Cs": 3, "cv": 3, "scoring": "neg_log_loss"},
+        ),
+        (coded.CodedGammaRegressor, GammaRegressor, COUNTS + 0.5, {"alpha": 0.1}),
+        (coded.CodedTweedieRegressor, TweedieRegressor, COUNTS, {"alpha": 0.1, "power": 1.3}),
+    ]
+    for kind, namesake, y, options in cases:
+        ours, theirs = (
+            kind(workers=0, tol=1e-10, **options).fit(X, y),
+            namesake(**newton, **options).fit(X, y),
+        )
+        np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
+        assert ours.score(X, y) == pytest.approx(theirs.score(X, y), abs=1e-4)
+    grouped = CodedLasso(0.5, feature_groups=[0, 1, 0, 1, 2], workers=0).fit(X, X[:, 0])
+    assert np.flatnonzero(grouped.coef_).tolist() == [0, 2]

@@ -27,7 +27,7 @@ def as_folds(
         count = as_count(folds, "folds", 2)
         if count > rows:
             raise InputError(f"{count} folds need as many rows, but there are {rows}")
-        strata = np.zeros(rows, dtype=bool) if classes is None else classes != classes[0]
+        strata = np.zeros(rows) if classes is None else classes
         folds = _stratified_folds(count, strata, seed)
     elif seed is not None:
         raise InputError("shuffle goes with a number of folds, not with folds that are given")
@@ -76,6 +76,8 @@ def _stratified_folds(count: int, strata: Any, seed: int | None) -> Indices:
     """Assign each row a fold. Without a seed, they are those of KFold and StratifiedKFold."""
     labels, turns = np.empty(len(strata), dtype=np.intp), np.arange(len(strata)) % count
     generator = np.random.default_rng(seed or 0)
-    for members, own in zip((~strata, strata), np.split(turns, [(~strata).sum()]), strict=True):
+    for first in np.sort(np.unique(strata, return_index=True)[1]):
+        members = strata == strata[first]
+        own, turns = np.split(turns, [members.sum()])
         labels[members] = np.sort(own) if seed is None else generator.permutation(own)
     return labels

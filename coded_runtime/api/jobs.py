@@ -13,7 +13,6 @@ from coded_runtime.api.choices import make_setup
 from coded_runtime.api.options import Settings
 from coded_runtime.api.progress import shown_in_notebook
 from coded_runtime.api.resuming import Resumable
-from coded_runtime.arrays import as_vector
 from coded_runtime.errors import ConvergenceWarning, WorkersLostError
 from coded_runtime.fit.driver import Job, Series, Start
 from coded_runtime.fit.penalties.penalty import Penalty
@@ -111,7 +110,7 @@ def initial_point(problem: Problem, settings: Settings) -> Start | None:
     """Check the caller's ``x0``, if there is one."""
     if settings.x0 is None:
         return None
-    x0 = as_vector(settings.x0, "x0", problem.size, f"x has {problem.size}")
+    x0 = problem.variables(settings.x0)
     check_magnitude(np.abs(x0).max(initial=1.0), "x0")  # a tiny start does no harm
     return Start(x0)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cache, partial
 from time import perf_counter
@@ -21,11 +22,13 @@ from coded_runtime.api.jobs import (
 from coded_runtime.api.options import Settings, SolveOptions, check_options
 from coded_runtime.api.resuming import Resumable
 from coded_runtime.arrays import Array, as_vector, dense, is_sparse
-from coded_runtime.errors import InputError
+from coded_runtime.errors import GridWarning, InputError
 from coded_runtime.fit.cross_validation import (
+    DEVIANCE,
     CrossValidation,
     Fold,
     FoldFits,
+    check_scoring,
     cross_validate,
 )
 from coded_runtime.fit.driver import Series, Start
@@ -35,6 +38,8 @@ from coded_runtime.fit.problems.regression import Regression, regression
 from coded_runtime.fit.result import Result
 from coded_runtime.io.frames import computed_together
 from coded_runtime.io.names import listed
+from coded_runtime.losses.loss import LogLink
+from coded_runtime.losses.multinomial import Multinomial
 from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.store.matrices.intake import as_matrix
 from coded_runtime.store.sources.urls import is_url
@@ -57,6 +62,8 @@ def solve_lasso(
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimise |Fx + intercept - b|^2 / 2 + gamma |x|_1 + l2 |x|^2 / 2 on coded workers.
@@ -72,16 +79,20 @@ def solve_lasso(
 
     Another ``loss``, such as "logistic" or "poisson", takes the place of the squares. For two
     classes ``b`` holds any two labels, and the chance of the later one is fitted. ``offset`` is
-    added to each row's Fx + intercept.
+    added to each row's Fx + intercept, and so is the logarithm of an ``exposure``. Under
+    "multinomial", ``b`` holds any labels, and x has a column for each, in their sorted order.
+
+    ``groups`` gives a label for each column, and makes the penalty gamma sqrt(size) |x_g| for each.
 
     Bad input raises InputError. A solve that stops short warns, and returns its best iterate.
     """
     started = perf_counter()
-    F, b, sample_weight, offset = computed_together(F, b, sample_weight, offset)
+    F, b, sample_weight, offset, exposure = computed_together(F, b, sample_weight, offset, exposure)
+    offset = with_exposure(offset, exposure, loss)
     settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
-        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
+        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between), groups
     )
     weight, reported = _weight(problem, gamma, alpha)
     standardised = partial(terms.penalty, problem, weight) if standardize else None
@@ -107,12 +118,17 @@ def solve_lasso_targets(
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """Run ``solve_lasso`` for each column of ``B``, with one stored F and shared rounds."""
     started = perf_counter()
-    F, B, sample_weight, offset = computed_together(F, B, sample_weight, offset)
+    F, B, sample_weight, offset, exposure = computed_together(F, B, sample_weight, offset, exposure)
+    offset = with_exposure(offset, exposure, loss)
     settings = check_options(options, F)
+    if look_up_loss(loss).predictors > 1:
+        raise InputError(f"the {loss} loss takes one target at a time")
     if look_up_loss(loss).binary and np.ndim(B) == 2:
         columns = np.asarray(dense(B) if is_sparse(B) else B).T
         B = np.transpose([_as_classes(column, "a column of B") for column in columns])
@@ -121,7 +137,7 @@ def solve_lasso_targets(
         raise InputError("B has no columns")
     problem = as_regression(F, targets[0], intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
-        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between)
+        l2, lower, upper, standardize, 1.0, penalty_factor, Constraints(equal, between), groups
     )
     weight = _weight(problem, gamma, alpha)
     starts = [initial_point(problem, settings)] * len(targets)
@@ -151,6 +167,8 @@ def solve_lasso_path(
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
     **options: Unpack[SolveOptions],
 ) -> list[Result]:
     """Solve ``solve_lasso`` for many weights, encoding and shipping F once.
@@ -162,11 +180,12 @@ def solve_lasso_path(
     whose ``results`` holds the solves up to there.
     """
     started = perf_counter()
-    F, b, sample_weight, offset = computed_together(F, b, sample_weight, offset)
+    F, b, sample_weight, offset, exposure = computed_together(F, b, sample_weight, offset, exposure)
+    offset = with_exposure(offset, exposure, loss)
     settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
-        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
+        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between), groups
     )
     grid, start = (
         WeightGrid.of(problem, gammas, alphas, count, ratio),
@@ -194,6 +213,8 @@ def solve_lasso_cv(
     *,
     folds: Any = 5,
     shuffle: bool = False,
+    scoring: str = DEVIANCE,
+    floor: float | None = None,
     alphas: Any = None,
     count: int = 20,
     ratio: float = 1e-2,
@@ -209,6 +230,8 @@ def solve_lasso_cv(
     penalty_factor: Any = None,
     loss: str = "squared",
     offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
     **options: Unpack[SolveOptions],
 ) -> CrossValidation:
     """Solve ``solve_lasso_path`` on each fold and on all rows, with one stored F and shared rounds.
@@ -218,20 +241,44 @@ def solve_lasso_cv(
     logistic fit evenly, and with ``shuffle`` draws the rows at random, from ``seed``. A fold's
     penalty is scaled by its share of the rows, so that alpha is the same in all. ``standardize``
     uses each fold's own deviations.
+
+    ``scoring`` names the held-out error. While the last weight is the best, the path goes on down
+    to ``floor`` times the first.
     """
     started = perf_counter()
-    F, b, sample_weight, offset, folds = computed_together(F, b, sample_weight, offset, folds)
+    F, b, sample_weight, offset, exposure, folds = computed_together(
+        F, b, sample_weight, offset, exposure, folds
+    )
+    offset = with_exposure(offset, exposure, loss)
     settings = check_options(options, F)
     problem = as_regression(F, b, intercept, sample_weight, loss, offset, settings)
     terms = LassoTerms(
-        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between)
+        l2, lower, upper, standardize, l1_ratio, penalty_factor, Constraints(equal, between), groups
     )
     grid = WeightGrid.of(problem, gammas, alphas, count, ratio)
     seed = settings.preferences.seed if as_switch(shuffle, "shuffle") else None
-    splits = as_folds(folds, problem.weights, problem.b if problem.loss.binary else None, seed)
+    splits = as_folds(
+        folds,
+        problem.weights,
+        problem.b if problem.loss.binary or problem.loss.predictors > 1 else None,
+        seed,
+    )
     absorbed = absorbed_offset(problem, offset)
-    ((fit, _),) = solve_folds(problem, splits, [terms], grid, settings, started, absorbed=absorbed)
+    ((fit, _),) = solve_folds(
+        problem,
+        splits,
+        [terms],
+        grid,
+        settings,
+        started,
+        absorbed=absorbed,
+        scoring=check_scoring(scoring, problem.loss),
+        floor=floor,
+    )
     warn_if_short(fit.short[:1], stacklevel=3)
+    if grid.given is None and 0 < fit.best_index == len(fit.gammas) - 1:
+        advice = "; a floor, as in floor=1e-4, lets the path go on" * (floor is None)
+        warnings.warn(f"the best weight is the smallest tried{advice}", GridWarning, stacklevel=2)
     return fit
 
 
@@ -244,9 +291,11 @@ def solve_folds(
     started: float,
     scaled: bool = True,
     absorbed: Array | None = None,
+    scoring: str = DEVIANCE,
+    floor: float | None = None,
 ) -> list[tuple[CrossValidation, list[FoldFits]]]:
     """Check the folds' targets before any worker starts, and then run ``cross_validate``."""
-    start = initial_point(problem, settings)
+    start, shares = initial_point(problem, settings), grid.further(floor)
     for terms in choices:
         grid.check(terms)
     for number, fold in enumerate(folds):
@@ -265,7 +314,10 @@ def solve_folds(
             lambda: -np.sort([-grid.gammas(terms, problem, job) for terms in choices])
         )
         solve, paths = partial(checkpoint.solve, job), [*zip(choices, gammas, strict=True)]
-        return cross_validate(solve, problem, folds, paths, start, scaled, absorbed)
+        further = job.solve, gammas[0][0] * shares
+        return cross_validate(
+            solve, problem, folds, paths, start, scaled, absorbed, scoring, further
+        )
 
 
 def solve_targets(
@@ -302,9 +354,13 @@ def as_regression(
         from coded_runtime.io.problems import read_vector
 
         b = read_vector(b)
-    target = _as_classes(b, "b") if look_up_loss(loss).binary else b
+    chosen = look_up_loss(loss)
+    if chosen.predictors > 1:
+        classes, b = _as_codes(b, "b")
+        chosen = Multinomial.of(str(len(classes)))
+    target = _as_classes(b, "b") if chosen.binary else b
     matrix, intercept = settings.matrix(F, "F"), as_switch(intercept, "intercept")
-    return regression(matrix, target, intercept, sample_weight, loss, offset)
+    return regression(matrix, target, intercept, sample_weight, chosen, offset)
 
 
 def absorbed_offset(problem: Regression, offset: Any) -> Array:
@@ -314,19 +370,38 @@ def absorbed_offset(problem: Regression, offset: Any) -> Array:
     return as_vector(offset, "offset", len(problem.b), f"F has {len(problem.b)} rows")
 
 
-def _as_classes(labels: Any, name: str) -> Array:
-    """Turn any two labels into 0 and 1. The later in their order becomes 1."""
+def with_exposure(offset: Any, exposure: Any, loss: str) -> Any:
+    """Add the logarithm of an exposure, if there is one, to the offset."""
+    if exposure is None:
+        return offset
+    if not isinstance(look_up_loss(loss), LogLink):
+        raise InputError(f"an exposure goes with the poisson, gamma or tweedie loss, not {loss}")
+    if (values := as_vector(exposure, "exposure")).min(initial=1) <= 0:
+        raise InputError(f"an exposure must be above 0, but one is {values.min():g}")
+    return np.log(values) + (0 if offset is None else as_vector(offset, "offset", len(values)))
+
+
+def _as_codes(labels: Any, name: str) -> tuple[list[Any], Array]:
+    """The distinct labels in their sorted order, and each row's position among them."""
     values = np.asarray(dense(labels) if is_sparse(labels) else labels)
     try:
-        classes = np.unique(values).tolist()
-        if any(label != label or label is None for label in classes):
+        classes, codes = np.unique(values, return_inverse=True)
+        if any(label != label or label is None for label in classes.tolist()):
             raise TypeError
     except TypeError:
         raise InputError(f"{name} has a gap among its classes, or mixes text and numbers") from None
+    return classes.tolist(), codes.reshape(values.shape).astype(np.float64)
+
+
+def _as_classes(labels: Any, name: str) -> Array:
+    """Turn any two labels into 0 and 1. The later in their order becomes 1."""
+    classes, codes = _as_codes(labels, name)
     if len(classes) > 2:
         shown = listed([*map(str, classes)], 4)
-        raise InputError(f"this loss needs two classes, but {name} holds {shown}")
-    return np.isin(values, classes[1:]).astype(np.float64)
+        raise InputError(
+            f"this loss needs two classes, but {name} holds {shown}; multinomial takes more"
+        )
+    return codes
 
 
 def _weight(problem: Regression, gamma: Any, alpha: Any) -> tuple[Array, float | None]:

@@ -92,7 +92,7 @@ def path_figure(
 ) -> Figure:
     figure, panels = _figure([1.15 * figures.PANEL_INCHES] * (1 if fit is None else 2), tracks, 0)
     gammas = np.array([result.gamma for result in results])
-    _draw_coefficients(panels[0], gammas, np.array([result.x for result in results]), names)
+    _draw_coefficients(panels[0], gammas, np.array([result.x.ravel() for result in results]), names)
     if fit is not None:
         _draw_errors(panels[1], fit)
     for axes in panels:

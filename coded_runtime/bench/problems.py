@@ -51,6 +51,20 @@ def target_for(loss: Loss, b: Array, seed: int) -> Array:
     return means * rng.exponential(size=len(b))
 
 
+def sparse_text(documents: int, words: int, seed: int = 0) -> tuple[Any, Array]:
+    """Documents of 25 words under Zipf's law as rows of tf-idf, and two classes for them."""
+    from scipy import sparse
+
+    rng, chances = np.random.default_rng(seed), np.arange(1, words + 1) ** -1.05
+    drawn = rng.choice(words, 25 * documents, p=chances / chances.sum()).astype(np.int32)
+    rows = np.arange(len(drawn), dtype=np.int32) // 25
+    F: Any = sparse.csr_array((np.ones(len(drawn)), (rows, drawn)), shape=(documents, words))
+    F.data *= 1 + np.log((1 + documents) / (1 + np.bincount(F.indices)))[F.indices]
+    F.data /= np.repeat(np.sqrt((F * F).sum(axis=1)), np.diff(F.indptr))
+    eta = F @ (rng.standard_normal(words) * (rng.random(words) < 0.1))
+    return F, 1.0 * (rng.random(documents) < 1 / (1 + np.exp(1 - 4 * eta / eta.std())))
+
+
 def generate_links(pages: int, seed: int = 0) -> Any:
     """Generate a sparse graph. A page links to near ones, and now and then to a popular one."""
     from scipy import sparse

@@ -58,7 +58,10 @@ def add_problem_flags(parser: argparse.ArgumentParser) -> None:
 
 def check_problem_flags(args: argparse.Namespace) -> None:
     """Refuse the flags that the workload has no use for."""
-    look_up_loss(args.loss or "squared")
+    if look_up_loss(args.loss or "squared").predictors > 1:
+        raise InputError(
+            f"schemes are compared under fista, which does not take the {args.loss} loss"
+        )
     unused = [*_OF_A_LASSO] * (args.workload != LASSO)
     unused += ["columns", "spectrum", "target"] * (args.workload == PageRank.name)
     if given := [name for name in unused if getattr(args, name) not in (None, False)]:

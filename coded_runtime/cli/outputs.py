@@ -16,7 +16,7 @@ from coded_runtime.errors import InputError
 from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import check_distinct, check_writable, is_standard_output
 from coded_runtime.io.report import write_report
-from coded_runtime.io.solution import check_solution_path, write_solution
+from coded_runtime.io.solution import check_solution_path, write_fits
 from coded_runtime.io.timelines import Tracks, read_timeline
 
 Writer: TypeAlias = tuple[str | None, Callable[[str], None]]
@@ -78,12 +78,12 @@ def write_outputs(
     names: Sequence[str] | None = None,
     intercept: bool = False,
     more: Sequence[Writer] = (),
+    classes: Sequence[str] | None = None,
 ) -> None:
     """Write the solution and the report of the first run, and plot all the runs."""
     result = next(iter(runs.values()))
-    offset = result.intercept if intercept else None
     write_files(
-        (args.out, lambda path: write_solution(path, result.x, names, offset)),
+        (args.out, lambda path: write_fits(path, {"": result}, names, classes, intercept)),
         (args.report, lambda path: write_report(path, result, names)),
         (args.plot, lambda path: plot_runs(runs, path, drawn_timeline(args))),
         *more,

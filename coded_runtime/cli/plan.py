@@ -37,6 +37,7 @@ from coded_runtime.fit.solver import Setup
 from coded_runtime.io.atomic import check_distinct, check_writable
 from coded_runtime.io.documents import write_document
 from coded_runtime.io.problems import read_matrix, read_quadratic, read_regression
+from coded_runtime.losses.registry import FIRST_LOSSES, look_up_loss
 from coded_runtime.paper.planner import SCHEMES
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.views import duration
@@ -46,7 +47,7 @@ logger = logging.getLogger(__name__)
 _VERSION = 1
 _TERMS = ("gamma", "alpha", "l1", "l2", "lower", "upper")
 _OF_A_MODEL = (
-    *("loss", "positive", "penalty-factor", "unpenalised"),
+    *("loss", "positive", "penalty-factor", "unpenalised", "scoring", "floor", "alphas"),
     *("count", "ratio", "l1-ratio", "model"),
 )
 _EXAMPLES = """With --delay it predicts a round under each scheme and redundancy, chooses from
@@ -79,9 +80,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "max-iter",
     ):
         parser.add_argument(f"--{flag}", dest=f"given_{flag}", help=argparse.SUPPRESS)
-    for flag in ("simplex", "path", "standardize", "shuffle", "one-se"):
+    for flag in ("simplex", "path", "standardize", "shuffle", "one-se", "group-categories"):
         parser.add_argument(f"--{flag}", action="store_true", help=argparse.SUPPRESS)
-    aside = ("--weights", "--offset", "--fold-column")  # these columns are no features
+    aside = (
+        "--weights",
+        "--offset",
+        "--exposure",
+        "--fold-column",
+    )  # these columns are no features
     parser.add_argument(*aside, dest="ignore", action="append", default=[], help=argparse.SUPPRESS)
     parser.add_argument("--qp", action="store_true", help="the matrix is a quadratic programme's H")
     parser.add_argument("--target", metavar="COLUMN", help="a table's target, which is left out")
@@ -245,7 +251,7 @@ def _kind_of_penalty(args: argparse.Namespace) -> Penalty:
 
     if args.simplex:
         return Simplex()
-    if args.given_ball or args.given_groups:
+    if args.given_ball:
         return NormBall(1.0)
     l1 = value("l1", 0.0) if args.qp else value("gamma", 1.0) * value("alpha", 1.0)
     return Separable(l1, lower=min(value("lower", -1.0), 0.0), upper=max(value("upper", 1.0), 0.0))
@@ -277,8 +283,11 @@ def _read_problem(args: argparse.Namespace) -> Problem:
     zeros = np.zeros(matrix.shape[0])
     if args.qp:
         return Quadratic(matrix, zeros)
-    zeros[0] = args.given_loss not in (None, "squared")  # other losses refuse a constant target
-    return regression(matrix, zeros, args.intercept, loss=args.given_loss or "squared")
+    # Any loss but least squares gets the same plan, and refuses a constant target.
+    is_squared = look_up_loss(args.given_loss or "squared").name == "squared"
+    zeros[0] = not is_squared
+    loss = args.given_loss if args.given_loss in FIRST_LOSSES else "logistic"
+    return regression(matrix, zeros, args.intercept, loss="squared" if is_squared else loss)
 
 
 def _round_times(args: argparse.Namespace, settings: Settings) -> RoundTimes:

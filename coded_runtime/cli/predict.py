@@ -41,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--target", metavar="COLUMN", help="the column to score against (default: the model's)")
     add("--offset", metavar="COLUMN", help="added to the linear predictor (default: the model's)")
+    add("--exposure", metavar="COLUMN", help="multiplies the prediction (default: the model's)")
     add_covariates_flag(parser)
     add_file_options(parser, fitting=False)
 
@@ -56,8 +57,10 @@ def run(args: argparse.Namespace) -> int:
         model = load_model(args.model)
         if model.unfinished:
             logger.warning("%s is unfinished: %s", args.model, printable(model.unfinished))
+        if args.offset or args.exposure:
+            model = replace(model, offset=args.offset, exposure=args.exposure)
         found = replace(model, unfinished=None).evaluate(
-            args.table, target=args.target, offset=args.offset, options=file_options(args)
+            args.table, target=args.target, options=file_options(args)
         )
         write_table(args.out, found.mean, _rows(model, found), "predictions")
     print(_summary(found), file=sys.stderr if is_standard_output(args.out) else sys.stdout)
@@ -65,14 +68,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _rows(model: Model, found: Prediction) -> Rows:
-    classes = model.classes if model.loss.binary else None
+    classes, several = model.classes if model.loss.binary else None, model.loss.predictors > 1
     titles = ["prediction", *["class"] * bool(classes)]
+    if several:
+        classes = model.classes
+        titles = [*(f"prediction {each}" for each in classes or ()), "class"]
     # The labels must not hide a column of ours from whoever reads the file by name.
     label_name = f"{found.label_name} (label)" if found.label_name in titles else found.label_name
     yield titles if found.labels is None else [label_name, *titles]
-    for row, (linear, mean) in enumerate(zip(found.linear, map(float, found.mean), strict=True)):
-        cells: list[str | float] = [mean, classes[int(linear > 0)]] if classes else [mean]
-        cells = [""] * len(cells) if math.isnan(mean) else cells
+    for row, (linear, mean) in enumerate(zip(found.linear, found.mean, strict=True)):
+        cells: list[str | float] = mean.tolist() if several else [float(mean)]
+        is_known = not math.isnan(float(cells[0]))
+        cells += [classes[int(linear.argmax() if several else linear > 0)]] if classes else []
+        cells = cells if is_known else [""] * len(cells)
         yield cells if found.labels is None else [found.labels[row], *cells]
 
 

@@ -23,6 +23,7 @@ from coded_runtime.cli.file_options import add_file_options, file_options
 from coded_runtime.cli.outputs import add_output_flags, check_outputs, summary_stream, write_outputs
 from coded_runtime.cli.regression import (
     add_regression_flags,
+    category_groups,
     column_aside,
     effects,
     fit_writers,
@@ -39,7 +40,7 @@ from coded_runtime.cli.solve_path import (
     wants_path,
 )
 from coded_runtime.cli.summary import describe_answer, describe_job
-from coded_runtime.errors import ConvergenceWarning, InputError
+from coded_runtime.errors import ConvergenceWarning, GridWarning, InputError
 from coded_runtime.fit.result import DONE_AS_ASKED, Result, SolveInterrupted
 from coded_runtime.io.arrays.plink import companions
 from coded_runtime.io.problems import (
@@ -156,6 +157,7 @@ def run(args: argparse.Namespace) -> int:
         tol = DEFAULT_TOL if args.tol is None else args.tol
         with progress_bar("solving", tol) as callback, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is printed below
+            warnings.simplefilter("ignore", GridWarning)
             solve = functools.partial(solve_path, args, task.samples) if along_path else task.solve
             try:
                 outcome = solve(*task.data, **options, callback=callback)
@@ -175,12 +177,15 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(args: argparse.Namespace, result: Result, task: _Task) -> None:
     data = task.samples
-    model = fit_writers(args, data, result) if data else []
+    model, classes = (
+        fit_writers(args, data, result) if data else [],
+        data.schema.classes if data else None,
+    )
     try:
-        write_outputs(args, {result.scheme: result}, task.names, args.intercept, model)
+        write_outputs(args, {result.scheme: result}, task.names, args.intercept, model, classes)
     finally:
         sizes = effects(data, result.x) if data else None
-        lines = describe_answer(result, task.names, args.intercept, sizes)
+        lines = describe_answer(result, task.names, args.intercept, sizes, classes)
         lines += describe_job(result, perf_counter() - args.started, verbose=args.verbose)
         print(*lines, sep="\n", file=summary_stream(args))
 
@@ -200,6 +205,8 @@ def _read_lasso(args: argparse.Namespace) -> _Task:
         "sample_weight": column_aside(data, "weights"),
         "loss": loss_name(args),
         "offset": column_aside(data, "offset"),
+        "exposure": column_aside(data, "exposure"),
+        "groups": category_groups(data) if args.group_categories else None,
         "penalty_factor": penalty_factors(args, data),
     }
     features = features_for_workers(data, args.read_on or "auto", local=args.listen is None)

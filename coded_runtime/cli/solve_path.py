@@ -18,16 +18,25 @@ from coded_runtime.cli.outputs import drawn_timeline, summary_stream, write_file
 from coded_runtime.cli.regression import column_aside, effects, fit_writers
 from coded_runtime.cli.summary import describe_answer, describe_job, format_score, label
 from coded_runtime.errors import InputError, WorkersLostError
-from coded_runtime.fit.cross_validation import CrossValidation
-from coded_runtime.fit.result import CUT_OFF, DONE_AS_ASKED, Result, SolveInterrupted, Status
+from coded_runtime.fit.cross_validation import SCORINGS, CrossValidation
+from coded_runtime.fit.result import (
+    CUT_OFF,
+    DONE_AS_ASKED,
+    Result,
+    SolveInterrupted,
+    Status,
+    entry_names,
+)
 from coded_runtime.io.names import quoted
 from coded_runtime.io.problems import Regression
 from coded_runtime.io.report import write_path_report
-from coded_runtime.io.solution import write_coefficients, write_solution
+from coded_runtime.io.solution import write_fits
 from coded_runtime.views import counted
 
-_FLAGS = ("count", "ratio", "l1_ratio", "coefficients")
-_CV_FLAGS = ("shuffle", "fold_column", "one_se")
+_KEYWORDS = ("count", "ratio", "l1_ratio", "alphas")
+_FLAGS = (*_KEYWORDS, "coefficients")
+_CV_KEYWORDS = ("scoring", "floor")
+_CV_FLAGS = ("shuffle", "fold_column", "one_se", *_CV_KEYWORDS)
 _REPORTED = ("errors", "standard_errors", "best_index", "one_se_index")
 _FEATURES_SHOWN = 4
 _LONGEST_NAME = 60
@@ -46,17 +55,28 @@ def add_path_flags(parser: argparse.ArgumentParser, weight: Any) -> None:
     add = parser.add_argument_group("--path and --cv").add_argument
     add("--count", type=int, metavar="N", help="how many weights (default: 20)")
     add("--ratio", type=float, metavar="R", help="the smallest over the largest (default: 0.01)")
+    add("--alphas", type=_numbers, metavar="A,B,...", help="the weights themselves, as for --alpha")
     add("--l1-ratio", type=float, metavar="S", help="the elastic net's share of l1 (default: 1)")
     add("--coefficients", metavar="FILE", help="write a column for each weight")
     group = parser.add_argument_group("--cv")
     add = group.add_mutually_exclusive_group().add_argument
     add("--shuffle", action="store_true", help="draw the folds at random, from --seed")
     add("--fold-column", metavar="COLUMN", help="keep the rows that share its label in one fold")
+    group.add_argument("--scoring", choices=SCORINGS, help="the held-out error (default: deviance)")
+    about = "while the last weight is the best, go on down to R times the first"
+    group.add_argument("--floor", type=float, metavar="R", help=about)
     group.add_argument(
         "--one-se",
         action="store_true",
         help="choose the largest weight within one standard error of the best",
     )
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r:.40} is no list such as 1,0.1,0.01") from None
 
 
 def wants_path(args: argparse.Namespace) -> bool:
@@ -79,7 +99,11 @@ def solve_path(args: argparse.Namespace, samples: Any, *data: Any, **options: An
 
     After Ctrl-C or the loss of workers, it returns the weights that were solved by then.
     """
-    options |= {name: value for name in _FLAGS[:3] if (value := getattr(args, name)) is not None}
+    options |= {
+        name: value
+        for name in _KEYWORDS + _CV_KEYWORDS
+        if (value := getattr(args, name)) is not None
+    }
     try:
         if args.cv is not None:
             fit = solve_lasso_cv(
@@ -112,11 +136,10 @@ def _folds(args: argparse.Namespace, data: Regression) -> Any:
 
 def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -> None:
     (results, fit, short), names = path, data.names
-    columns = {f"gamma={result.gamma!r}": result.x for result in results}
-    intercepts = {f"gamma={result.gamma!r}": result.intercept for result in results}
+    classes = data.schema.classes
 
     def table(file: str) -> None:
-        write_coefficients(file, columns, names, [*intercepts.values()] if args.intercept else None)
+        write_fits(file, {f"gamma={r.gamma!r}": r for r in results}, names, classes, args.intercept)
 
     index = 0 if fit is None else fit.one_se_index if args.one_se else fit.best_index
     chosen = results[index]
@@ -126,10 +149,13 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
         fitted = replace(chosen, status=short.status, message=short.message)
 
     def solution(file: str) -> None:
-        write_solution(file, chosen.x, names, chosen.intercept if args.intercept else None)
+        write_fits(file, {"": chosen}, names, classes, args.intercept)
 
     def plot(file: str) -> None:
-        save_figure(path_figure(results, fit, names, drawn_timeline(args)), file)
+        save_figure(
+            path_figure(results, fit, entry_names(chosen.x, names, classes), drawn_timeline(args)),
+            file,
+        )
 
     folds: dict[str, Any] = {}
     if fit:
@@ -153,11 +179,12 @@ def report_path(args: argparse.Namespace, path: PathOutcome, data: Regression) -
 
 
 def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) -> list[str]:
-    (results, fit, _), names = path, data.names
+    (results, fit, _), classes = path, data.schema.classes
+    names = entry_names(results[0].x, data.names, classes)
     cut_off = path.short is not None and path.short.status in CUT_OFF
     # The features that enter the model first.
-    uses = sum((result.x != 0 for result in results), np.zeros(len(results[0].x)))
-    shown = np.lexsort((-np.abs(results[-1].x), -uses))[
+    uses = sum((result.x.ravel() != 0 for result in results), np.zeros(results[0].x.size))
+    shown = np.lexsort((-np.abs(results[-1].x).ravel(), -uses))[
         : min(_FEATURES_SHOWN, np.count_nonzero(uses))
     ]
     rows = [
@@ -174,7 +201,7 @@ def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) 
         cells = [result.gamma, fit.alphas[number]] if fit else [result.gamma]
         cells += [np.count_nonzero(result.x), sum(result.rounds.values())]
         cells += [fit.errors[number].mean(), fit.standard_errors[number]] if fit else []
-        rows.append([f"{cell:.5g}" for cell in (*cells, *result.x[shown])])
+        rows.append([f"{cell:.5g}" for cell in (*cells, *result.x.ravel()[shown])])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     for number, result in enumerate(results, start=1):
@@ -189,12 +216,10 @@ def _summary(path: PathOutcome, chosen: int, data: Regression, intercept: bool) 
             "",
             f"{'chosen':<11}gamma {result.gamma:.9g}, alpha {fit.alphas[chosen]:.9g}",
             f"{'held out':<11}{', '.join(scores)}",
-            *describe_answer(result, names, intercept, effects(data, result.x)),
+            *describe_answer(result, data.names, intercept, effects(data, result.x), classes),
         ]
         if 0 < fit.best_index == len(results) - 1 and not cut_off:
-            lines.append(
-                "The best weight is the smallest one tried; a lower --ratio may do better."
-            )
+            lines.append("The best weight is the smallest one tried; --floor lets the path go on.")
     return lines if fit else [*lines, ""]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coded_runtime.arrays import Array
-from coded_runtime.fit.result import JobTotals, Result
+from coded_runtime.fit.result import JobTotals, Result, entry_names, format_intercept
 from coded_runtime.runtime.rounds.stragglers import name_faulty, name_stragglers
 from coded_runtime.views import counted, printable
 
@@ -15,10 +15,15 @@ _LARGEST_SHOWN = 5
 
 
 def describe_answer(
-    result: Result, names: Sequence[str] | None, intercept: bool, effects: Array | None = None
+    result: Result,
+    names: Sequence[str] | None,
+    intercept: bool,
+    effects: Array | None = None,
+    classes: Sequence[str] | None = None,
 ) -> list[str]:
     """Describe what one solve has found. If ``effects`` are given, they rank the entries of x."""
-    x, largest = result.x, result.largest(_LARGEST_SHOWN, effects)
+    x, largest = result.x.ravel(), result.largest(_LARGEST_SHOWN, effects)
+    names = entry_names(result.x, names, classes)
     return _titled(
         ("status", result.message if result.status == "approximate" else result.status),
         ("loss", "" if result.loss == "squared" else result.loss),
@@ -26,7 +31,7 @@ def describe_answer(
         ("gap", f"{result.gap:.2e} ({result.criterion})"),
         ("non-zeros", f"{np.count_nonzero(x)} of {len(x)}"),
         ("largest", ", ".join(f"{label(names, i)} = {x[i]:.6g}" for i in largest)),
-        ("intercept", f"{result.intercept:.9g}" if intercept else ""),
+        ("intercept", format_intercept(result.intercept) if intercept else ""),
         ("iterations", str(result.iterations)),
     )
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
-from coded_runtime.arrays import Array, pieces
+from coded_runtime.arrays import Array, pieces, thinly_stored
 from coded_runtime.errors import ClusterError, WorkersLostError
 from coded_runtime.fit.blas_threads import BlasThreads
 from coded_runtime.fit.designs.design import Memo
@@ -85,15 +85,18 @@ class Series:
     """The solves so far. Any that it starts with have come from a checkpoint."""
     length: int | None = None
     """How many solves there are in all, if that is known."""
+    reached: Array | None = None
+    """The solver's own vector at the end of the latest solve."""
 
     def keep(self, result: Result) -> None:
         if self.saver and result.status not in CUT_OFF:
             self.saver.finish(result)
-        self.results.append(self._reduced(result))
+        self.reached = result.x
+        self.results.append(self._reduced(self.problem.presented(result)))
 
     def _reduced(self, result: Result) -> Result:
-        """What is worth keeping of a result."""
-        return result
+        """What is worth keeping of a result. A long path would otherwise be mostly zeros."""
+        return replace(result, x=thinly_stored(result.x)) if (self.length or 1) > 1 else result
 
 
 class Job:
@@ -177,7 +180,8 @@ class Job:
             raise
         (result,) = series.results
         self._setup_seconds += result.setup_seconds + result.solve_seconds
-        return result.x
+        assert series.reached is not None
+        return series.reached
 
     def _totals(self) -> dict[str, Any]:
         """The fields that all results of the job share."""
@@ -205,7 +209,7 @@ class Job:
         self._setup = self._make_setup(self._problem, self._preferences)
 
     def _ship(self, started: float) -> None:
-        if self._setup.layout == "rows" and not takes_shards(self._backend):
+        if self._setup.layout == "rows" and not takes_shards(self._backend, self._problem):
             self._preferences = replace(self._preferences, sums_rows=False)
             self._prepare()
         while True:
@@ -268,11 +272,15 @@ class Job:
                 )
                 series.keep(result)
                 if result.status == "interrupted":
-                    raise SolveInterrupted(result)
+                    raise SolveInterrupted(series.problem.presented(result))
                 if result.status == "workers_lost":
                     raise WorkersLostError(result.message, result.missing_workers)
                 solver.rounds.clear()
-                start, setup_seconds = Start(result.x), 0.0
+                # Far out on a ray without a minimum, the next solve could not tell that it is one.
+                start, setup_seconds = (
+                    None if result.status == "unbounded" else Start(result.x),
+                    0.0,
+                )
                 # A round that has looked ahead counts for the next solve too.
                 earlier = tally.logs[-1:] if solver.has_looked_ahead else ()
         except (SolveInterrupted, WorkersLostError) as error:
@@ -307,8 +315,10 @@ class Job:
             monitor.observers.append(
                 lambda step: saver.offer((monitor.best or step).x, step.iteration)
             )
-        if controls.callback is not None:
-            monitor.observers.append(controls.callback)
+        if (callback := controls.callback) is not None:
+            monitor.observers.append(
+                lambda step: callback(step._replace(x=problem.coefficients(step.x)))
+            )
         monitor.observers.append(self._threads.adjust)
         spare = self._spare_workers()
         if not (protected := setup.has_parities):
@@ -415,7 +425,11 @@ def _verdict(
             f"closer than a {measure} {after}"
         )
     if monitor.loss and status == "unbounded":
-        cause = "the classes are separable" if monitor.loss.binary else "some rows are separable"
+        cause = (
+            "the classes are separable"
+            if monitor.loss.binary or monitor.loss.predictors > 1
+            else "some rows are separable"
+        )
         return (
             f"{cause}, so the {monitor.loss.name} loss has no minimum: it keeps falling as "
             "unpenalised coefficients grow without limit; add a penalty or bounds"

@@ -6,6 +6,8 @@ The master keeps those directions as the rows of a *first layer* A, and each ste
 
 The ridge bounds the rest of the spectrum, so H <= M and FISTA's proof holds. Each step costs one
 exact round, and there are about sigma_1 / sigma_(r+1) times fewer of them than without the metric.
+A large ridge regression first tries plain conjugate gradients, which often end it sooner.
+
 Source: Becker, Fadili and Ochs (2019).
 """
 
@@ -26,6 +28,7 @@ from coded_runtime.fit.momentum import Momentum
 from coded_runtime.fit.monitor import Monitor
 from coded_runtime.fit.newton import far_along
 from coded_runtime.fit.penalties.penalty import Penalty, Step
+from coded_runtime.fit.penalties.separable import Separable
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.regression import Likelihood
 from coded_runtime.fit.result import Status
@@ -41,6 +44,7 @@ _NOISE = 1e-10
 _RELAXATION, _LEAST_GROWTH, _MOST_GROWTH = 0.9, 2.0, 100.0
 _NO_MINIMUM_BELOW = 1e-6
 
+_CONJUGATE_STEPS = 100
 _RANK = 256
 _WHOLE_UP_TO = 512
 _COPIES = 6
@@ -92,11 +96,46 @@ class MetricSolver(FewRoundSolver):
 
     def descend(self, monitor: Monitor, at: Iterate) -> Asking[Status]:
         """Iterate from a point that the monitor has tested already."""
+        if self._layer is None and self._suits_conjugate_gradients(g := monitor.penalty):
+            assert isinstance(g, Separable)
+            at = yield from self._conjugate_gradients(monitor, g, at)
         if self._layer is None:
             self._layer = yield from first_layer(self._workspace, monitor.units)
         if isinstance(self.problem, Likelihood):
             return (yield from self._descend_loss(monitor, at, self.problem, self._layer))
         return (yield from self._descend_quadratic(monitor, at, self._layer))
+
+    def _suits_conjugate_gradients(self, g: Penalty) -> bool:
+        """Whether it is a ridge regression whose Hessian is too large for the first layer."""
+        problem, memory = self.problem, self._workspace.memory
+        is_ridge = (
+            isinstance(g, Separable) and g.has_faces and g.is_smooth and g.has_finite_conjugate
+        )
+        is_large = first_layer_rank(problem, memory) < min(problem.matrix.shape)
+        return problem.least_squares and is_ridge and is_large
+
+    def _conjugate_gradients(self, monitor: Monitor, g: Separable, at: Iterate) -> Asking[Iterate]:
+        """Try conjugate gradients, for about as long as finding the first layer would take.
+
+        Each round evaluates a guess at the end of a step. That gives the Hessian's product with
+        the step, and is the point that the monitor tests.
+        """
+        scales, x, gradient = 1 / (1 / monitor.units + g.l2), at.x, at.gradient
+        direction, length, size = np.zeros(len(x)), 1.0, math.inf
+        for _ in range(_CONJUGATE_STEPS):
+            slope = gradient + g.l2 * x
+            before, size = size, float(slope.dot(scales * slope))
+            direction = size / before * direction - scales * slope
+            monitor.step(guess := x + length * direction, self._design.replies)
+            (reached,) = yield from self._design.evaluate([Point(guess)], True)
+            monitor.check(guess, self._evaluation(reached))
+            at = min(at, reached, key=lambda each: each.objective(g))
+            image = (reached.gradient - gradient) / length
+            if not (bend := float(direction.dot(image + g.l2 * direction))) > 0:
+                break
+            length = size / bend
+            x, gradient = x + length * direction, gradient + length * image
+        return at
 
     def _descend_quadratic(
         self, monitor: Monitor, at: Iterate, layer: FirstLayer

@@ -192,8 +192,9 @@ class ProximalNewton:
         gradient = at.gradient[places] - slope * matrix.means
         curved = matrix.diagonal * self._units[places] > EPSILON**2
         units = 1 / np.where(curved, matrix.diagonal, 1 / self._units[places])
-        centre, x = at.x[places], np.zeros_like(at.x)
-        model = Model(matrix.curvature, g.restricted(places), centre, gradient, units, len(places))
+        centre, x, part = at.x[places], np.zeros_like(at.x), g.restricted(places)
+        units = part.allowed_steps(units)
+        model = Model(matrix.curvature, part, centre, gradient, units, len(places))
         x[places] = minimise(model, centre, _STEP_REDUCTION, _ROUGH_STEP)
         rise = -slope * matrix.intercept_step - float(matrix.means.dot(x[places] - centre))
         return Point(x, at.intercept + rise), model
@@ -205,7 +206,9 @@ class ProximalNewton:
         if g.favours_zeros:
             entering = int(np.count_nonzero(moves[at.x == 0])) + int(_SPARE_SHARE * support)
             smallest = design.smallest_set if design.by_rows else _SMALLEST_MATRIX
-            count = min(count, max(smallest, support + min(entering, support)))
+            count = min(
+                count, max(smallest, support + min(entering, support)) + g.largest_block - 1
+            )
         if count >= len(at.x):
             return np.arange(len(at.x))
         return np.sort(g.strongest(at.x, at.gradient, self._units, count)[0])

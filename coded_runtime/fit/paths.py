@@ -16,12 +16,15 @@ from coded_runtime.fit.constraints.linear import LinearConstraints
 from coded_runtime.fit.constraints.scaling import scaled_rows
 from coded_runtime.fit.driver import Job
 from coded_runtime.fit.penalties.constrained import Constraints
+from coded_runtime.fit.penalties.group_lasso import GroupL2, column_groups
 from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.penalties.separable import Separable, as_weights
 from coded_runtime.fit.problems.regression import Regression
 
 MOST_WEIGHTS = 10_000
 
+_LEAST_L1_RATIO = 1e-3
+_IMMOVABLE = 1e150
 _TIE = 1e-9
 _ROUNDING = 1e-12
 # A fit is not exact, and at the very threshold its error would let a column in.
@@ -32,7 +35,8 @@ _MARGIN = 1e-7
 class LassoTerms:
     """gamma (l1_ratio |x|_1 + (1 - l1_ratio) |x|^2 / 2) + l2 |x|^2 / 2, within constraints.
 
-    Each entry's part of it is multiplied by its ``penalty_factor``.
+    Each entry's part of it is multiplied by its ``penalty_factor``. With ``groups``, the sum of
+    sqrt(size) |x_g| over the groups takes the place of |x|_1.
     """
 
     l2: Any = 0.0
@@ -42,6 +46,7 @@ class LassoTerms:
     l1_ratio: float = 1.0
     penalty_factor: Any = None
     constraints: Constraints = field(default_factory=Constraints)
+    groups: Any = None
 
     def __post_init__(self) -> None:
         as_switch(self.standardize, "standardize")
@@ -62,7 +67,14 @@ class LassoTerms:
 
     def penalty(self, problem: Regression, gamma: Any, share: float = 1.0) -> Penalty:
         """The penalty at the weight gamma. A fold multiplies it by its ``share`` of the rows."""
-        return self.constraints.on(self._separable(problem, gamma, share), problem.size)
+        is_constrained = self.constraints.are_given
+        if is_constrained and problem.loss.predictors > 1:
+            raise InputError(f"the {problem.loss.name} loss takes no equal or between")
+        if self.groups is None:
+            return self.constraints.on(self._separable(problem, gamma, share), problem.size)
+        if is_constrained or self.lower is not None or self.upper is not None:
+            raise InputError("groups go with neither bounds nor linear constraints")
+        return self._grouped(problem, gamma, share)
 
     def kind(self, problem: Regression, gamma: Any = 1.0) -> Penalty:
         """A penalty of the same form that needs no moments, by which a job can be planned."""
@@ -73,22 +85,66 @@ class LassoTerms:
         penalties = (self.kind(problem, gamma).identity(problem.size) for gamma in gammas)
         return [self.standardize, *itertools.chain.from_iterable(penalties)]
 
-    def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
-        fixed = Separable(0.0, self.l2, self.lower, self.upper)
-        fixed.check_size(problem.size)
+    def _weights(self, problem: Regression, gamma: Any, share: float) -> tuple[Array, Array]:
+        """The weights of the norm and of the ridge, each as one number or one for each column."""
+        Separable(0.0, self.l2, self.lower, self.upper).check_size(problem.width)
         scale = share * check_columns(self.factors, "penalty_factor", problem)
-        l1, l2 = scale * gamma * self.l1_ratio, scale * (fixed.l2 + gamma * (1 - self.l1_ratio))
-        free, units = np.ravel(~np.asarray(self._excluded)), np.ones(())
-        if self.standardize:
-            # Penalising x in standard units is the same as standardising its column. A constant
-            # column has no such units, and is left out of the fit as glmnet does.
-            free = free & (problem.deviations > 0)
-            units = np.where(free, problem.deviations, 1.0)
-        elif free.all():
-            return Separable(l1, l2, self.lower, self.upper)
-        zero = fixed.sparsest(problem.size)
-        bounds = (np.where(free, bound, zero) for bound in (fixed.lower, fixed.upper))
-        return Separable(l1 * units, l2 * units**2, *bounds)
+        ridge = as_weights(self.l2, "l2") + gamma * (1 - self.l1_ratio)
+        return scale * gamma * self.l1_ratio, scale * ridge
+
+    def _units(self, problem: Regression) -> tuple[Any, Any]:
+        """The units in which each column is penalised, and whether it may leave zero.
+
+        Penalising x in standard units is the same as standardising its column. A constant column
+        has no such units, and is left out of the fit as glmnet does.
+        """
+        free = np.ravel(~np.asarray(self._excluded))
+        if not self.standardize:
+            return 1.0, free
+        return np.where(problem.deviations > 0, problem.deviations, 1.0), free & (
+            problem.deviations > 0
+        )
+
+    def _separable(self, problem: Regression, gamma: Any, share: float = 1.0) -> Separable:
+        (l1, l2), (units, free) = self._weights(problem, gamma, share), self._units(problem)
+        fixed, spread = Separable(0.0, 0.0, self.lower, self.upper), problem.spread
+        lower, upper = fixed.lower, fixed.upper
+        if self.standardize or not free.all():
+            lower, upper = (
+                np.where(free, each, fixed.sparsest(problem.width)) for each in (lower, upper)
+            )
+        return Separable(
+            spread(l1 * units, 0),
+            spread(l2 * units**2, 0),
+            spread(lower, -np.inf),
+            spread(upper, np.inf),
+        )
+
+    def _grouped(self, problem: Regression, gamma: Any, share: float = 1.0) -> GroupL2:
+        """The group lasso. Under several classes, a group has its columns' entries for all."""
+        labels = column_groups(self.groups, problem.width)
+        units, free = self._units(problem)
+        # A column that is held at zero becomes a group of its own, which nothing can move.
+        count, held = int(labels.max()) + 1, np.broadcast_to(~free, problem.width)
+        sizes, labels = (
+            np.bincount(labels[~held], minlength=count + 2),
+            np.where(held, count, labels),
+        )
+        weights, ridges = np.zeros((2, count + 2))
+        for own, values in zip(
+            (weights, ridges), self._weights(problem, gamma, share), strict=True
+        ):
+            own[labels] = values
+            if (own[labels] != values)[~held].any():
+                raise InputError(
+                    "the columns of a group must have one weight, ridge and penalty factor"
+                )
+        weights *= np.sqrt(sizes * problem.loss.predictors)
+        weights[count] = _IMMOVABLE
+        units = problem.spread(units, 1.0) if self.standardize else units
+        return GroupL2._of(
+            problem.spread(labels, count + 1).astype(np.intp), weights, ridges, units
+        )
 
     def along(
         self, problem: Regression, gammas: Array, share: float = 1.0
@@ -101,7 +157,15 @@ class LassoTerms:
 
         Constraints and penalty factors may keep it away from zero.
         """
-        l1 = np.broadcast_to(self._separable(problem, 1.0).l1, problem.size)
+        # No weight makes a ridge's x zero, so its grid starts as glmnet's does.
+        terms = replace(self, l1_ratio=self.l1_ratio or _LEAST_L1_RATIO)
+        l1 = np.broadcast_to(terms._separable(problem, 1.0).l1, problem.size)
+        if self.groups is not None:
+            fixed, x = self._separable(problem, 0.0), np.zeros(problem.size)
+            if not l1.all():
+                bounds = (np.where(l1 > 0, 0.0, each) for each in (fixed.lower, fixed.upper))
+                x = job.minimiser(Separable(0.0, fixed.l2, *bounds))
+            return (1 + _MARGIN) * terms._grouped(problem, 1.0).excess(job.gradient(x))
         return largest_weight(
             job, self._separable(problem, 0.0), l1, self.constraints.rows(problem.size)
         )
@@ -122,17 +186,28 @@ class WeightGrid:
         if gammas is not None or alphas is not None:
             given = as_gamma(gammas, alphas, problem, "gammas", "alphas")
             return cls(np.atleast_1d(given), np.empty(0))
-        smallest = as_number(ratio, "ratio", strict=True)
+        if (smallest := as_number(ratio, "ratio", strict=True)) > 1:
+            raise InputError(
+                f"ratio is the smallest weight over the largest, so at most 1, not {ratio:g}"
+            )
         if as_count(count, "count", 1) > MOST_WEIGHTS:
             raise InputError(f"count must be at most {MOST_WEIGHTS:,}, not {count}")
         return cls(None, np.geomspace(1, smallest, count))
 
     def check(self, terms: LassoTerms) -> None:
         """Refuse a penalty for which no largest weight exists, unless the weights are given."""
-        if self.given is None and not terms.l1_ratio:
-            raise InputError("with l1_ratio 0 no weight makes x zero, so give the weights")
         if self.given is None and not terms.factors.any():
             raise InputError("every penalty factor is 0, so there is no weight to choose")
+
+    def further(self, floor: float | None) -> Array:
+        """The shares that go on from the grid's own at the same spacing, down to ``floor``."""
+        if floor is None:
+            return np.empty(0)
+        if self.given is not None or len(self.shares) < 2 or self.shares[1] == 1:
+            raise InputError("floor goes on from a grid of count and ratio, with 2 weights or more")
+        step, last = self.shares[1], self.shares[-1]
+        count = np.log(as_number(floor, "floor", strict=True) / last) / np.log(step) + _TIE
+        return np.asarray(last * step ** np.arange(1, min(count, MOST_WEIGHTS) // 1 + 1))
 
     def identity(self) -> list[Any]:
         return ["shares", self.shares] if self.given is None else ["weights", self.given]
@@ -144,8 +219,8 @@ class WeightGrid:
 
 def check_columns(values: Array, name: str, problem: Regression) -> Array:
     """Check that ``values`` is one number, or has one for each column."""
-    if values.ndim and len(values) != problem.size:
-        raise InputError(f"{name} has {len(values)} entries, but F has {problem.size} columns")
+    if values.ndim and len(values) != problem.width:
+        raise InputError(f"{name} has {len(values)} entries, but F has {problem.width} columns")
     return values
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -126,17 +127,17 @@ class Result:
 
     def largest(self, count: int, sizes: Array | None = None) -> list[int]:
         """The places of the largest non-zeros of x, which are ranked by ``sizes`` if given."""
-        x = np.abs(self.x)
-        order = np.lexsort((-x, -(x if sizes is None else np.abs(sizes))))
+        x = np.abs(self.x).ravel()
+        order = np.lexsort((-x, -(x if sizes is None else np.abs(sizes).ravel())))
         return [int(place) for place in order[: min(count, np.count_nonzero(x))]]
 
     def _repr_html_(self) -> str:
-        x, names = self.x, self.names
+        x, names = self.x.ravel(), entry_names(self.x, self.names)
         rows: list[tuple[str, object]] = [
             ("objective", f"{self.objective:.9g}"),
             ("non-zeros", f"{np.count_nonzero(x)} of {len(x)}"),
             *((names[i] if names else f"x{i}", f"{x[i]:.6g}") for i in self.largest(_SHOWN)),
-            *[("intercept", f"{self.intercept:.9g}")] * bool(self.intercept),
+            *[("intercept", format_intercept(self.intercept))] * bool(np.any(self.intercept)),
             ("rounds", f"{sum(self.rounds.values())} on {len(self.config)} workers"),
             ("time", f"{self.solve_seconds:.2f} s, after {self.setup_seconds:.2f} s of set-up"),
             *(("straggler", sentence) for sentence in name_stragglers(self.workers)),
@@ -154,3 +155,17 @@ class SolveInterrupted(KeyboardInterrupt):
         """The results that a regularisation path had finished before the interrupt."""
         self.partial: Any = None
         """The ``CrossValidation`` of the weights that every fold had finished, if there are any."""
+
+
+def entry_names(
+    x: Array, names: Sequence[str] | None, classes: Sequence[str] | None = None
+) -> Sequence[str] | None:
+    """A name for each entry of ``x.ravel()``. That of a matrix has its class after its column."""
+    if x.ndim == 1:
+        return names
+    columns = names or [f"x{column}" for column in range(len(x))]
+    return [f"{name} ({own})" for name in columns for own in classes or range(x.shape[1])]
+
+
+def format_intercept(intercept: Any) -> str:
+    return ", ".join(f"{value:.9g}" for value in np.ravel(intercept))

@@ -9,15 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from coded_runtime.coding.budget import Budget, Config, top_level
 from coded_runtime.errors import InputError
+from coded_runtime.fit.designs.by_classes import ClassDesign
 from coded_runtime.fit.designs.by_columns import ColumnDesign, column_capacity
-from coded_runtime.fit.designs.by_rows import RowDesigns
-from coded_runtime.fit.designs.design import Design, gram_capacity
+from coded_runtime.fit.designs.by_rows import RowDesign, RowDesigns
+from coded_runtime.fit.designs.design import gram_capacity
 from coded_runtime.fit.penalties.penalty import Penalty
 from coded_runtime.fit.plan import (
     ColumnCode,
@@ -30,11 +31,12 @@ from coded_runtime.fit.plan import (
     guarantee,
     mds_code,
 )
+from coded_runtime.fit.problems.multinomial import MultinomialFit
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.fit.solver import FewRounds, Setup, Solver, Workspace
 from coded_runtime.fit.working_set import WorkingSet
-from coded_runtime.losses.registry import BUILT_IN
+from coded_runtime.losses.registry import FIRST_LOSSES, is_built_in
 from coded_runtime.machine import available_memory
 from coded_runtime.runtime.backend import Backend, ByteCount
 from coded_runtime.runtime.operators.layouts import (
@@ -51,6 +53,7 @@ from coded_runtime.runtime.operators.prepared import PreparedMatrix
 from coded_runtime.runtime.operators.read_matrix import ReadMatrix
 from coded_runtime.runtime.operators.read_shards import ReadShards
 from coded_runtime.runtime.operators.shards import Shards, order_shards
+from coded_runtime.runtime.rounds.activity import pool_status
 from coded_runtime.runtime.rounds.timing import RoundTimes
 from coded_runtime.store.kept import own_file
 from coded_runtime.store.matrices.matrix import Matrix, holders_of
@@ -78,7 +81,7 @@ def few_round_setup(
         # Only a code of the columns waits for a given number of replies.
         if preferences.layout == "rows" or preferences.read_on == "workers":
             raise InputError("replies is for a code; give copies of rows or chunks a redundancy")
-        bound = preferences.budget(problem.size).redundancy
+        bound = preferences.budget(problem.matrix.shape[1]).redundancy
         scheme = preferences.scheme or "partial"
         preferences = replace(preferences, redundancy=bound, scheme=scheme, stores_copies=False)
     reasons = []
@@ -112,7 +115,7 @@ def _choose_layout(
         choice = choose_layout(
             problem.matrix, asked, redundancy, local, lambda: preferences.sums_rows
         )
-    if choice.by_rows and type(BUILT_IN.get(loss.name)) is not type(loss):
+    if choice.by_rows and not is_built_in(loss):
         choice = Choice(False, f"workers do not know the loss {loss.name}")
         if asked == "rows":
             raise InputError(f"{choice.reason}, so it needs the layout columns")
@@ -176,8 +179,11 @@ class _FewRoundSetup(Setup):
         may_refuse, defer = self._preferences.read_on == "workers", not self._preferences.redundancy
         return ReadMatrix(backend, matrix, self._reading, may_refuse, defer)
 
-    def _solver_on(self, problem: Problem, design: Design) -> Solver:
+    def _solver_on(self, problem: Problem, layout: ColumnDesign | RowDesign) -> Solver:
         memory, rng = self._preferences.memory, np.random.default_rng(self._preferences.seed)
+        design = (
+            ClassDesign(problem, layout, memory) if isinstance(problem, MultinomialFit) else layout
+        )
         return self._algorithm.solver(Workspace(problem, design, memory, rng))
 
 
@@ -260,7 +266,7 @@ class _Columns(_FewRoundSetup):
     def solver(self, problem: Problem) -> Solver:
         memory = self._preferences.memory
         return self._solver_on(
-            problem, ColumnDesign(problem, self._prepared, memory, self.transposed)
+            problem, ColumnDesign(_by_column(problem), self._prepared, memory, self.transposed)
         )
 
     def planned_bytes(self, plan: Plan) -> float:
@@ -336,7 +342,9 @@ class _Rows(_FewRoundSetup):
         else:
             self._shards = Shards(backend, problem.matrix, self._copies)
         try:
-            self._designs = RowDesigns(problem, self._shards, preferences.memory, preferences.tol)
+            self._designs = RowDesigns(
+                _by_column(problem), self._shards, preferences.memory, preferences.tol
+            )
         except BaseException:
             self.free()
             raise
@@ -344,7 +352,8 @@ class _Rows(_FewRoundSetup):
     def solver(self, problem: Problem) -> Solver:
         assert self._designs is not None
         assert isinstance(problem, Regression)
-        return self._solver_on(*self._designs.design(problem, self.memo))
+        own, design = self._designs.design(_by_column(problem), self.memo)
+        return self._solver_on(problem if isinstance(problem, MultinomialFit) else own, design)
 
     def planned_bytes(self, plan: Plan) -> float:
         if self._reading:
@@ -365,6 +374,11 @@ class _Rows(_FewRoundSetup):
         self._designs = None  # the workers drop its targets and weights along with it
         if not self._given:
             self._shards.free()
+
+
+def _by_column(problem: Any) -> Any:
+    """The form of a problem that has one variable for each column."""
+    return problem.by_class if isinstance(problem, MultinomialFit) else problem
 
 
 def _copies_asked(preferences: Preferences) -> float | None:
@@ -418,9 +432,12 @@ def traffic(backend: object) -> tuple[int, int]:
     return backend._traffic() if isinstance(backend, Backend) else (0, 0)
 
 
-def takes_shards(backend: object) -> bool:
-    """Whether all workers of a running backend can sum over shards of rows."""
-    return isinstance(backend, Backend) and backend._sums_rows()
+def takes_shards(backend: object, problem: Problem) -> bool:
+    """Whether all workers of a running backend can sum over shards of rows for this problem."""
+    if not (isinstance(backend, Backend) and backend._sums_rows()):
+        return False
+    is_new = isinstance(problem, Regression) and problem.loss.name not in FIRST_LOSSES
+    return not (is_new and "0.1.0" in pool_status(backend).releases)
 
 
 def shares_files(backend: object) -> bool:

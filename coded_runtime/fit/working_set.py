@@ -7,6 +7,8 @@
         minimise for the next few g of a path too, on the same set
         get the whole gradient at all these points, in one round
 
+Under a loss, a start that is far from the answer first comes down to g's weight by steps.
+
 f is least squares, another loss, or a quadratic programme. The workers are seen only through a
 design. Sources: Blitz (Johnson and Guestrin, 2015), celer (Massias, Gramfort and Salmon, 2018) and
 BASIL (Qian and others, 2020).
@@ -48,6 +50,7 @@ _INCOMPLETE, _INCOMPLETE_UNDER_A_LOSS = 1e-2, 3e-2
 _MARGIN = 1e-2  # of the tolerance, at which Newton steps aim
 _NEIGHBOUR_GAP = 0.1  # about the gap of one weight's answer under the next weight
 _EXACT = 1e-12
+_FAR_EXCESS, _WEIGHT_STEP = 40.0, 0.4
 _UNCHECKED_STEPS = 25  # wrong sums could slow a solve without ever stopping it
 
 
@@ -59,7 +62,8 @@ class WorkingSet(FewRounds):
         if isinstance(penalty, Restrictable) and penalty.has_faces:
             return ""
         return (
-            "needs l1, l2, bounds, linear rows or the simplex; use the metric algorithm for this g"
+            "needs l1, l2, groups, bounds, linear rows or the simplex; "
+            "use the metric algorithm for this g"
         )
 
     def expected_rounds(self, penalty: Penalty) -> float:
@@ -139,11 +143,14 @@ class WorkingSetSolver(FewRoundSolver):
         resumed = self._last is not None and self._last.checked and self._last.x is x
         state = _State(self._last if resumed else None, monitor.iterations + _UNCHECKED_STEPS)
         at, tol = yield from self._begin(monitor, x, warm)
+        at = yield from self._come_down(monitor, state, at)
         while True:
             at, subproblem = yield from self._test(monitor, state, at, tol)
             if state.unbounded:
+                self._last = self._newton = None
+                self._ahead.clear()
                 return "unbounded"
-            if self._is_full(at.x):
+            if self._is_full(at.x, monitor.penalty):
                 return (yield from self._hand_over(monitor, at))
             subproblem = subproblem or self._choose_set(monitor, state, at)
             if self._steps_take_rounds:
@@ -173,8 +180,31 @@ class WorkingSetSolver(FewRoundSolver):
         if last is not None and last.checked and np.array_equal(x, last.x):
             # A quadratic has its exact answer one round away, which is worth more than a near one.
             return last, min(monitor.tol, _EXACT) if self.problem.quadratic else monitor.tol
-        may_end = warm or not g.has_conjugate(len(x)) or self._is_full(x)
+        may_end = warm or not g.has_conjugate(len(x)) or self._is_full(x, g)
         return (yield from self._first_iterate(monitor, x, may_end)), monitor.tol
+
+    def _come_down(self, monitor: Monitor, state: _State, at: Iterate) -> Asking[Iterate]:
+        """Approach a small weight from above, with one rough solve and one round for each step.
+
+        At that weight itself, a first small set would be fitted so well that its coefficients grew
+        huge, its rows saturated, and the Newton matrix lost its curvature.
+        """
+        g, design = monitor.penalty, self._design
+        assert isinstance(g, Restrictable)
+        if self.problem.quadratic or design.by_rows or self._set_size(at.x, g) == len(at.x):
+            return at
+        if at.value == math.inf or (factor := g.excess(at.gradient)) < _FAR_EXCESS:
+            return at
+        while (factor := factor * _WEIGHT_STEP) > 1 and monitor.remaining > 1:
+            if self._is_full(at.x, g):
+                break
+            subproblem = self._choose_set(monitor, state, at, g.strengthened(factor))
+            at = yield from self._solve_and_evaluate(
+                monitor, state, subproblem._replace(complete=False)
+            )
+            if subproblem.newton.unbounded:
+                break
+        return at
 
     def _test(
         self, monitor: Monitor, state: _State, at: Iterate, tol: float
@@ -187,7 +217,7 @@ class WorkingSetSolver(FewRoundSolver):
         g = monitor.penalty
         while True:
             self._last, subproblem, decrement = at, None, math.inf
-            stuck = state.unbounded or at.value == math.inf or self._is_full(at.x)
+            stuck = state.unbounded or at.value == math.inf or self._is_full(at.x, monitor.penalty)
             lacks_gap = monitor.idle_checks > 0 or not g.has_conjugate(len(at.x))
             if lacks_gap and not (stuck or self.problem.quadratic):
                 newton, start, part, complete = subproblem = self._choose_set(monitor, state, at)
@@ -216,9 +246,11 @@ class WorkingSetSolver(FewRoundSolver):
             return trusted
         return at
 
-    def _choose_set(self, monitor: Monitor, state: _State, at: Iterate) -> _Subproblem:
+    def _choose_set(
+        self, monitor: Monitor, state: _State, at: Iterate, g: Penalty | None = None
+    ) -> _Subproblem:
         """Hold the support of x, and the variables that violate optimality most."""
-        g, design, units, incomplete = monitor.penalty, self._design, monitor.units, False
+        g, design, units, incomplete = g or monitor.penalty, self._design, monitor.units, False
         assert isinstance(g, Restrictable)
         if not self._steps_take_rounds:
             state.set_size = self._set_size(at.x, g, state.set_size)
@@ -238,7 +270,7 @@ class WorkingSetSolver(FewRoundSolver):
         design = self._design
         if not g.favours_zeros and design.capacity == len(x):
             return design.capacity
-        for_support = design.set_per_nonzero * np.count_nonzero(x)
+        for_support = design.set_per_nonzero * np.count_nonzero(x) + 2 * (g.largest_block - 1)
         return min(int(max(design.smallest_set, for_support, _GROWTH * before)), design.capacity)
 
     def _solve_and_evaluate(
@@ -339,9 +371,10 @@ class WorkingSetSolver(FewRoundSolver):
         """Whether the master cannot solve on the working set alone, as for a loss on shards."""
         return self._design.by_rows and not self.problem.quadratic
 
-    def _is_full(self, x: Array) -> bool:
+    def _is_full(self, x: Array, g: Penalty | None = None) -> bool:
         capacity, share = (
             self._design.capacity,
             _FULL if self.problem.quadratic else _FULL_UNDER_A_LOSS,
         )
-        return capacity < len(x) and int(np.count_nonzero(x)) >= share * capacity
+        entering = g.largest_block - 1 if isinstance(g, Restrictable) else 0
+        return capacity < len(x) and int(np.count_nonzero(x)) + entering >= share * capacity

@@ -36,7 +36,8 @@ def write_path_report(
         _fields(result) | {"indices": np.flatnonzero(result.x), "values": result.x[result.x != 0]}
         for result in results
     ]
-    fields = {"release": __version__, "size": len(results[0].x), "names": names, "path": solves}
+    fields = {"release": __version__, "size": results[0].x.size, "names": names, "path": solves}
+    fields |= {"shape": results[0].x.shape} if results[0].x.ndim > 1 else {}
     fields |= {"bytes_read": results[-1].bytes_read, "bytes_shipped": results[-1].bytes_shipped}
     fields["job"] = _totals(results[-1].job)
     write_document(

@@ -44,8 +44,8 @@ class Schema:
     columns: tuple[Encoding, ...] | None = None
     """None if each feature is a column of numbers, with no name and no fill."""
     target: str | None = None
-    classes: tuple[str, str] | None = None
-    """The target's values that were read as 0 and 1."""
+    classes: tuple[str, ...] | None = None
+    """The target's values that were read as 0, 1 and so on."""
     label: str | None = None
     """The name of the column of row labels."""
     first_index: int | None = None

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
+from coded_runtime.fit.result import Result
 from coded_runtime.io.atomic import (
     FilePath,
     atomic_write,
@@ -57,6 +58,25 @@ def write_coefficients(
     if intercepts is not None and len(intercepts) != len(vectors):
         raise InputError(f"there are {len(intercepts)} intercepts for {len(vectors)} columns")
     _write(path, np.column_stack(vectors), list(columns), names, intercepts)
+
+
+def write_fits(
+    path: FilePath,
+    results: Mapping[str, Result],
+    names: Sequence[str] | None,
+    classes: Sequence[str] | None,
+    intercept: bool,
+) -> None:
+    """Write results under their titles. One of several classes has a column for each class."""
+    titles = list(results)
+    if (first := results[titles[0]].x).ndim > 1:
+        own = classes or [*map(str, range(first.shape[1]))]
+        titles = [f"{title} {each}".strip() for title in titles for each in own]
+    elif titles == [""]:
+        return write_solution(path, first, names, results[""].intercept if intercept else None)
+    columns = np.column_stack([result.x for result in results.values()])
+    intercepts = np.ravel([result.intercept for result in results.values()]).tolist()
+    return _write(path, columns, titles, names, intercepts if intercept else None)
 
 
 def write_table(path: FilePath, values: Array, rows: Rows, sheet: str) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from coded_runtime.arrays import Array
 from coded_runtime.errors import InputError
-from coded_runtime.losses.loss import Loss, x_log_x
+from coded_runtime.losses.loss import LogLink, x_log_x
 
 
-class Poisson(Loss):
+class Poisson(LogLink):
     name = "poisson"
 
     def value(self, eta: Array, y: Array) -> Array:
@@ -18,14 +18,6 @@ class Poisson(Loss):
             # Near a large count, the terms of the plain form cancel.
             near = y * (np.expm1(excess) - excess)
         return np.where(y > 0, near, self.mean(eta))
-
-    def mean(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(eta)
-
-    def link(self, mean: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.log(mean)
 
     def derivative(self, eta: Array, y: Array) -> Array:
         return self.mean(eta) - y

@@ -17,12 +17,6 @@ class Squared(Loss):
         with np.errstate(over="ignore"):
             return 0.5 * (eta - y) ** 2
 
-    def mean(self, eta: Array) -> Array:
-        return eta
-
-    def link(self, mean: Array) -> Array:
-        return mean
-
     def derivative(self, eta: Array, y: Array) -> Array:
         with np.errstate(over="ignore"):
             return eta - y

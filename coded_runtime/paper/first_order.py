@@ -109,6 +109,10 @@ def _suitable(problem: Problem, penalty: Penalty, planner: Planner) -> Regressio
     algorithm, scheme = planner.algorithm.name, planner.scheme.name
     if not isinstance(problem, Regression):
         raise InputError(f"{scheme} sums over the rows of a fit, which a programme does not have")
+    if problem.loss.predictors > 1:
+        raise InputError(
+            f"the {problem.loss.name} loss takes working-set or metric, not {algorithm}"
+        )
     case = scheme if problem.quadratic else f"the {problem.loss.name} loss"
     if planner.algorithm.needs_hessian:
         raise InputError(

@@ -13,7 +13,7 @@ from coded_runtime.arrays import Array, all_finite, ones
 from coded_runtime.errors import InputError
 from coded_runtime.fit.designs.design import Iterate, Point
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.losses.registry import BUILT_IN
+from coded_runtime.losses.registry import is_built_in
 from coded_runtime.paper.schemes import GradientScheme
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.runtime.operators.operator import Operator
@@ -143,7 +143,7 @@ class WorkerSums(GradientRounds):
             raise InputError(f"{name} must give each of {workers} workers some of as many shards")
         if len(problem.b) < workers:
             raise InputError(f"{name} needs a row for each of {workers} workers")
-        if type(BUILT_IN.get(problem.loss.name)) is not type(problem.loss):
+        if not is_built_in(problem.loss):
             raise InputError(f"workers do not know the loss {problem.loss.name}, as {name} needs")
         is_old = not problem.quadratic and _FIRST_RELEASES in pool_status(backend).releases
         if is_old or not (isinstance(backend, Backend) and backend._sums_rows()):

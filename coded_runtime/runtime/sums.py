@@ -19,6 +19,7 @@ import numpy as np
 
 from coded_runtime.arrays import FLOAT64, Array, Indices, dense, is_sparse, ones, pieces
 from coded_runtime.losses.loss import Loss, weighted
+from coded_runtime.losses.multinomial import Multinomial
 
 NONE = 0
 """The id that stands for targets of zero, or for weights of one."""
@@ -383,6 +384,7 @@ class LossGradients(Gradients):
     """The sums of ``Gradients`` where r is a loss's derivative, and the last sum is its deviance.
 
     ``offset`` is the id of the rows' own offsets. A point without a target gets the plain sums.
+    If the loss has several predictors, so many points in a row belong together.
     """
 
     _id_fields = (*Gradients._id_fields, "offset")
@@ -392,7 +394,7 @@ class LossGradients(Gradients):
 
     @cached_property
     def name(self) -> str:  # type: ignore[override]
-        return f"{Gradients.name}:{self.loss.name}"
+        return f"{Gradients.name}:{self.loss.spec}"
 
     @cached_property
     def inputs(self) -> list[int]:
@@ -405,16 +407,22 @@ class LossGradients(Gradients):
         return 2 * super()._tile_rows(width)  # a loss makes many more calls for each tile
 
     def _residuals(self, predictors: Array, tile: Rows) -> tuple[Array, Array]:
-        deviances = np.empty(len(predictors))
-        for point, (eta, target) in enumerate(zip(predictors, self.targets, strict=True)):
-            weights = tile.vectors.get(self.weights[point], ones(len(eta)))
+        deviances, point = np.empty(len(predictors)), 0
+        while point < len(predictors):
+            target, count = self.targets[point], self.loss.predictors
+            own = slice(point, point + count) if count > 1 and target != NONE else point
+            eta, weights = (
+                predictors[own],
+                tile.vectors.get(self.weights[point], ones(predictors.shape[1])),
+            )
             if target == NONE:
-                deviances[point] = weights.dot(eta**2)
+                deviances[own] = weights.dot(eta**2)
                 eta *= weights
-                continue
-            rows = eta + tile.vectors.get(self.offset, 0.0), tile.vectors[target], weights
-            deviances[point] = weighted(self.loss.deviance, *rows).sum()
-            eta[:] = weighted(self.loss.derivative, *rows)
+            else:
+                rows = eta + tile.vectors.get(self.offset, 0.0), tile.vectors[target], weights
+                deviances[own] = weighted(self.loss.deviance, *rows).sum()
+                eta[:] = weighted(self.loss.derivative, *rows)
+            point += len(eta) if eta.ndim > 1 else 1
         return predictors, deviances
 
 
@@ -436,7 +444,7 @@ class LossGramRows(GramRows):
 
     @cached_property
     def name(self) -> str:  # type: ignore[override]
-        return f"{GramRows.name}:{self.loss.name}"
+        return f"{GramRows.name}:{self.loss.spec}"
 
     @property
     def inputs(self) -> list[int]:
@@ -460,3 +468,54 @@ class LossGramRows(GramRows):
             values *= np.sqrt(curvatures)[:, np.newaxis]
             curvatures = ones(len(curvatures))
         yield from self._add_squares(total[:end], values, curvatures, None)
+
+
+@dataclass(frozen=True, eq=False)
+class ClassGram(GramRows):
+    """The whole Hessian of the multinomial loss, in variables that are a column with a class.
+
+    ``columns``, ``shifts``, ``classes`` and ``point`` have an entry for each variable. The
+    intercepts follow as further variables, at the values ``levels``. ``count`` is their number.
+    """
+
+    name = "classes"
+
+    classes: Indices
+    point: Array
+    levels: Array
+
+    @property
+    def size(self) -> int:
+        return (len(self.columns) + self.count) ** 2
+
+    def cost(self, width: float) -> float:
+        return width + self.size / 2 / _FLOPS_PER_READ + _ENTRIES_PER_TERM * self.count
+
+    def _tile_rows(self, width: int) -> int:
+        return _GRAM_ROWS // 2
+
+    def _add(self, total: Array, tile: Rows) -> Iterator[None]:
+        for span in pieces(tile.values.shape[0], 1, _GRAM_ROWS):
+            self._add_part(total.reshape(len(self.columns) + self.count, -1), tile.part(span))
+            yield
+
+    def _add_part(self, total: Array, tile: Rows) -> None:
+        height, loss = tile.values.shape[0], Multinomial(self.count)
+        owners = np.r_[self.classes, : self.count]
+        lines = np.ones((len(owners), height))
+        if len(self.columns):
+            lines[: len(self.columns)] = dense(self._chosen(tile.values)).T
+            lines[: len(self.columns)] -= self.shifts[:, np.newaxis]
+        members = [np.flatnonzero(owners == each) for each in range(self.count)]
+        x, roots = np.r_[self.point, self.levels], np.sqrt(tile.vectors.get(self.weights, 1.0))
+        eta = np.array([x[own] @ lines[own] for own in members])
+        spreads, blocks = np.sqrt(loss.second_derivative(eta, eta[0])) * roots, []
+        for own, spread, chances in zip(members, spreads, loss.mean(eta) * roots, strict=True):
+            scaled = lines[own] * spread
+            blocks.append(scaled @ scaled.T)
+            lines[own] *= chances
+        across = lines @ lines.T
+        # Within a class, the same form would subtract two nearly equal sums.
+        for own, block in zip(members, blocks, strict=True):
+            across[np.ix_(own, own)] = -block
+        total -= across

@@ -12,14 +12,20 @@ from coded_runtime.sklearn.cross_validated import CodedElasticNetCV, CodedLassoC
 from coded_runtime.sklearn.elastic_net import CodedElasticNet, CodedLasso
 from coded_runtime.sklearn.logistic import CodedLogisticRegression
 from coded_runtime.sklearn.logistic_cv import CodedLogisticRegressionCV
-from coded_runtime.sklearn.poisson import CodedPoissonRegressor
+from coded_runtime.sklearn.poisson import (
+    CodedGammaRegressor,
+    CodedPoissonRegressor,
+    CodedTweedieRegressor,
+)
 
 __all__ = [
     "CodedElasticNet",
     "CodedElasticNetCV",
+    "CodedGammaRegressor",
     "CodedLasso",
     "CodedLassoCV",
     "CodedLogisticRegression",
     "CodedLogisticRegressionCV",
     "CodedPoissonRegressor",
+    "CodedTweedieRegressor",
 ]

@@ -25,7 +25,8 @@ from coded_runtime.fit.paths import LassoTerms, as_switch
 from coded_runtime.fit.penalties.constrained import Constraints
 from coded_runtime.fit.problems.regression import Regression, regression
 from coded_runtime.fit.result import Result
-from coded_runtime.losses.registry import LOSSES
+from coded_runtime.losses.loss import Loss
+from coded_runtime.losses.registry import look_up_loss
 from coded_runtime.runtime.cluster import Cluster
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
 
@@ -41,7 +42,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
     _loss = "squared"
     # Defaults for a model that was pickled before it had these parameters, or does not take them.
     standardize, layout, penalty_factor, equal, between = False, "auto", None, None, None
-    positive, selection, random_state, memory = False, "cyclic", None, None
+    positive, selection, random_state, memory, feature_groups = False, "cyclic", None, None, None
 
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
@@ -85,16 +86,25 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
             options["seed"] = as_count(self.random_state, "random_state")
         return check_options(options, X if isinstance(X, PreparedMatrix) else None)
 
-    def _problem(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Regression:
+    def _problem(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, loss: Loss | None = None
+    ) -> Regression:
         if isinstance(sample_weight, int | float | np.number):
             sample_weight = np.full(X.shape[0], sample_weight)
-        return regression(X, y, self.fit_intercept, sample_weight, self._loss, offset)
+        return regression(X, y, self.fit_intercept, sample_weight, loss or self._loss, offset)
 
     def _terms(self, l1_ratio: float) -> LassoTerms:
         lower = 0.0 if self.positive else None
         constraints = Constraints(self.equal, self.between)
         return LassoTerms(
-            0.0, lower, None, self.standardize, l1_ratio, self.penalty_factor, constraints
+            0.0,
+            lower,
+            None,
+            self.standardize,
+            l1_ratio,
+            self.penalty_factor,
+            constraints,
+            self.feature_groups,
         )
 
     def _starts(self, targets: int, features: int) -> Sequence[Start | None]:
@@ -112,8 +122,10 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
         self, problem: Regression, gamma: float, l1_ratio: float, settings: Settings, started: float
     ) -> Result:
         terms, weight = self._terms(l1_ratio), (gamma, gamma * l1_ratio)
-        starts = self._starts(1, problem.size)
-        return solve_targets(problem, [problem.b], terms, weight, starts, settings, started)[0]
+        starts = self._starts(problem.loss.predictors, problem.width)
+        if len(starts) > 1 and (rows := [start.x for start in starts if start]):
+            starts = [Start(problem.variables(np.transpose(rows)))]
+        return solve_targets(problem, [problem.b], terms, weight, starts[:1], settings, started)[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -142,7 +154,7 @@ class CodedModel(BaseEstimator):  # type: ignore[misc]
 
 class CodedRegressor(RegressorMixin, CodedModel):  # type: ignore[misc]
     def predict(self, X: Any, offset: Any = None) -> Array:
-        return LOSSES[self._loss].mean(self._linear(X, offset))
+        return look_up_loss(self._loss).mean(self._linear(X, offset))
 
     @property
     def sparse_coef_(self) -> Any:

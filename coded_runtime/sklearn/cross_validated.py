@@ -61,6 +61,7 @@ class CodedElasticNetCV(CodedRegressor, Splitting):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -137,5 +138,6 @@ class CodedLassoCV(CodedElasticNetCV):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())

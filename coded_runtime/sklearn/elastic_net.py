@@ -64,6 +64,7 @@ class CodedElasticNet(MultiOutputMixin, CodedRegressor):  # type: ignore[misc]
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -138,5 +139,6 @@ class CodedLasso(CodedElasticNet):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())

@@ -1,4 +1,4 @@
-"""Logistic regression of two classes, for a given weight."""
+"""Logistic regression of two classes or more, for a given weight."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from coded_runtime.arrays import Array, as_number, dense
 from coded_runtime.delays.specs import DelaySpec
 from coded_runtime.errors import InputError
 from coded_runtime.fit.problems.regression import Regression
-from coded_runtime.losses.registry import LOSSES
+from coded_runtime.losses.multinomial import Multinomial
 from coded_runtime.runtime.backend import Backend
 from coded_runtime.sklearn.base import CodedModel, warn_if_short
 
@@ -29,18 +29,24 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
     _loss = "logistic"
 
     def decision_function(self, X: Any, offset: Any = None) -> Array:
-        """The log odds of ``classes_[1]``."""
-        return self._linear(X, offset)[:, 0]
+        """The log odds of ``classes_[1]``, or for more than two classes a score for each."""
+        linear = self._linear(X, offset)
+        return linear[:, 0] if linear.shape[1] == 1 else linear
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        chosen = (self.decision_function(X, offset) > 0).astype(np.intp)
+        chosen = self._scores_by_class(X, offset).argmax(axis=1)
         return self.classes_[chosen]
 
     def predict_proba(self, X: Any, offset: Any = None) -> Array:
-        return LOSSES[self._loss].mean(self._linear(X, offset) * [-1, 1])
+        return np.exp(self.predict_log_proba(X, offset))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Array:
-        return -LOSSES[self._loss].value(self._linear(X, offset), np.array([0.0, 1.0]))
+        eta = self._scores_by_class(X, offset).T
+        return -np.column_stack([Multinomial().value(eta, np.array(k)) for k in range(len(eta))])
+
+    def _scores_by_class(self, X: Any, offset: Any) -> Array:
+        linear = self._linear(X, offset)
+        return np.hstack([0 * linear, linear]) if linear.shape[1] == 1 else linear
 
     def sparsify(self) -> Self:
         """Keep ``coef_`` as a sparse matrix."""
@@ -60,20 +66,20 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
         """Return the classes, the problem, and the row weights without the class weights."""
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) != 2:
-            count = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
-            raise InputError(f"Only binary classification is supported. y has {count}, not 2")
-        problem = self._problem(X, codes, sample_weight, offset)
+        if len(classes) < 2:
+            raise InputError("a classifier needs at least 2 classes, but y has only 1 class")
+        loss = Multinomial.of(str(len(classes))) if len(classes) > 2 else None
+        problem = self._problem(X, codes, sample_weight, offset, loss)
         if self.class_weight is None:
             return classes, problem, problem.weights
         weights = problem.weights
         if self.class_weight == "balanced":  # by weight, which older scikit-learns do not count
-            shares = problem.total_weight / (2 * np.bincount(codes, weights))
+            shares = problem.total_weight / (len(classes) * np.bincount(codes, weights))
         else:
             shares = compute_class_weight(self.class_weight, classes=classes, y=y)
         return (
             classes,
-            self._problem(problem.matrix, codes, weights * shares[codes], offset),
+            self._problem(problem.matrix, codes, weights * shares[codes], offset, loss),
             weights,
         )
 
@@ -87,17 +93,16 @@ class CodedClassifier(ClassifierMixin, CodedModel):  # type: ignore[misc]
         unpenalised = self.penalty is None or math.inf == C
         return 0.0 if unpenalised else 1 / as_number(C, "C", strict=True)
 
-    def _keep(self, classes: Any, x: Array, intercept: float) -> None:
-        self.classes_, self.coef_, self.intercept_ = classes, x[np.newaxis], np.array([intercept])
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    def _keep(self, classes: Any, x: Array, intercept: Any) -> None:
+        self.classes_, self.coef_, self.intercept_ = (
+            classes,
+            np.atleast_2d(x.T),
+            np.ravel(intercept),
+        )
 
 
 class CodedLogisticRegression(CodedClassifier):
-    """``sklearn.linear_model.LogisticRegression`` on coded workers, for two classes. It minimises
+    """``sklearn.linear_model.LogisticRegression`` on coded workers. It minimises
 
         C (sum of the log losses) + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2.
 
@@ -136,6 +141,7 @@ class CodedLogisticRegression(CodedClassifier):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())
 

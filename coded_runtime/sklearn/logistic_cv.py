@@ -1,4 +1,4 @@
-"""Logistic regression of two classes, with the weight chosen by cross-validation."""
+"""Logistic regression, with the weight chosen by cross-validation."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from coded_runtime.store.matrices.matrix import Matrix
 
 
 class CodedLogisticRegressionCV(CodedClassifier, Splitting):
-    """``sklearn.linear_model.LogisticRegressionCV`` on coded workers, for two classes.
+    """``sklearn.linear_model.LogisticRegressionCV`` on coded workers.
 
     X is shipped once, and the folds share their rounds. ``Cs`` is a list, or the number of values
     from 1e-4 to 1e4. The other parameters are those of ``CodedLogisticRegression``.
@@ -69,6 +69,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -109,7 +110,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
             scores = np.array([[_scores(scorer, f, classes, *data) for f in row] for row in fitted])
         models = np.array([[_dense_models(fits) for fits in row] for row in fitted])
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, scores
-        self.coefs_paths_ = models[..., np.newaxis, : problem.size + self.fit_intercept]
+        self.coefs_paths_ = models[..., : problem.width + self.fit_intercept]
         self.n_iter_ = np.array([[fits.iterations for fits in row] for row in fitted])
         # Without a refit each fold makes its own choice, and those are averaged.
         judged = scores.sum(axis=0, keepdims=True) if refit else scores
@@ -119,7 +120,7 @@ class CodedLogisticRegressionCV(CodedClassifier, Splitting):
         self.result_ = paths[ratio[0]][0].path[places[C[0]]] if refit else None
         if self.result_ is None:
             mean = models[np.arange(len(folds)), ratio, C].mean(axis=0)
-            self._keep(classes, mean[:-1], mean[-1])
+            self._keep(classes, mean[:, :-1].T, mean[:, -1])
         else:
             self._keep(classes, self.result_.x, self.result_.intercept)
         return self
@@ -161,7 +162,9 @@ def _with_labels(scorer: Any, classes: Any) -> Any:
     )
     if "labels" not in takes:
         return scorer
-    told = {"labels": classes} | ({"pos_label": classes[-1]} if "pos_label" in takes else {})
+    told = {"labels": classes} | (
+        {"pos_label": classes[-1]} if "pos_label" in takes and len(classes) == 2 else {}
+    )
     scorer = copy.copy(scorer)
     scorer._kwargs = told | {
         k: v for k, v in scorer._kwargs.items() if k not in told or v is not None
@@ -170,7 +173,9 @@ def _with_labels(scorer: Any, classes: Any) -> Any:
 
 
 def _dense_models(fits: FoldFits) -> Array:
-    return np.column_stack([fits.models.toarray(), fits.intercepts])
+    """For each weight, a row for each predictor, with its coefficients and then its intercept."""
+    rows = np.column_stack([fits.models.toarray(), fits.intercepts.ravel()])
+    return rows.reshape(len(fits.intercepts), -1, rows.shape[1])
 
 
 def _scores(
@@ -180,11 +185,11 @@ def _scores(
     held = None if isinstance(X, Matrix) else (X.tocsr() if is_sparse(X) else X)[rows]
     scores, model = [], CodedLogisticRegression()
     for coefficients in _dense_models(fits):
-        x, features = coefficients[:-1], held
+        x, features = coefficients[:, :-1].T, held
         # A scorer cannot slice a prepared matrix or add an offset, so it gets the sum as a feature.
         if held is None or offset is not None:
-            x, features = np.ones(1), (X @ x + offsets(offset, len(y)))[rows, np.newaxis]
-        model._keep(classes, x, coefficients[-1])
+            x, features = np.eye(x.shape[1]), (X @ x + offsets(offset, len(y))[:, np.newaxis])[rows]
+        model._keep(classes, x, coefficients[:, -1])
         scores.append(
             _score(scorer, model, features, y[rows], None if weights is None else weights[rows])
         )

@@ -1,4 +1,4 @@
-"""Poisson regression, for a given weight."""
+"""Poisson regression and its kin with a log link, gamma and Tweedie, for a given weight."""
 
 from __future__ import annotations
 
@@ -24,7 +24,11 @@ class CodedPoissonRegressor(CodedRegressor):
     and ``result_``.
     """
 
-    _loss = "poisson"
+    power = 1.0
+
+    @property
+    def _loss(self) -> str:  # type: ignore[override]
+        return f"tweedie:{self.power}"
 
     def __init__(
         self,
@@ -50,6 +54,7 @@ class CodedPoissonRegressor(CodedRegressor):
         equal: Any = None,
         between: Any = None,
         memory: float | None = None,
+        feature_groups: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -65,12 +70,56 @@ class CodedPoissonRegressor(CodedRegressor):
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The share of the Poisson deviance that is explained."""
+        """The share of the deviance that is explained."""
         return float(
-            d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1)
+            d2_tweedie_score(
+                y, self.predict(X, offset), sample_weight=sample_weight, power=self.power
+            )
         )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+
+class CodedGammaRegressor(CodedPoissonRegressor):
+    """``sklearn.linear_model.GammaRegressor``, with the parameters of ``CodedPoissonRegressor``."""
+
+    power = 2.0
+
+
+class CodedTweedieRegressor(CodedPoissonRegressor):
+    """``sklearn.linear_model.TweedieRegressor`` with a log link, for a ``power`` from 1 to 2.
+
+    The other parameters are those of ``CodedPoissonRegressor``.
+    """
+
+    def __init__(
+        self,
+        *,
+        power: float = 1.5,
+        alpha: float = 1.0,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        solver: str = "lbfgs",
+        max_iter: int = DEFAULT_MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        warm_start: bool = False,
+        verbose: int = 0,
+        cluster: Backend | None = None,
+        workers: int | None = None,
+        delay: DelaySpec = None,
+        wait_timeout: float | None = None,
+        scheme: str = "auto",
+        algorithm: str = "auto",
+        redundancy: float | None = None,
+        standardize: bool = False,
+        layout: str = "auto",
+        penalty_factor: Any = None,
+        equal: Any = None,
+        between: Any = None,
+        memory: float | None = None,
+        feature_groups: Any = None,
+    ) -> None:
+        self._store(locals())

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,9 +34,8 @@ from coded_runtime.fit.problems.quadratic import Quadratic
 from coded_runtime.fit.problems.regression import Likelihood, Regression
 from coded_runtime.fit.shared_rounds import Asking, Request
 from coded_runtime.runtime.operators.prepared import PreparedMatrix
-from coded_runtime.runtime.sums import GramRows, Rows
+from coded_runtime.runtime.sums import ClassGram, GramRows, Rows
 from coded_runtime.store.matrices.centred import Centred
-from coded_runtime.store.matrices.matrix import Matrix
 
 # Beyond this many times the columns' own entries, a Gram matrix is slower than they are.
 _GRAM_SHARE = 8
@@ -134,11 +134,26 @@ class ColumnDesign(Design):
     def newton_matrix(self, at: Point, places: Indices, checked: bool) -> NewtonMatrix:
         problem = self._likelihood
         weights = problem.second_derivatives(self._columns.times(at.x), at.intercept)
-        if self._is_too_wide_for_gram(len(places)):
+        entries = len(self.indices) * problem.matrix.height + SQUARE_COPIES * len(places) ** 2
+        if self._is_too_wide_for_gram(len(places)) or 8 * entries > self._memory:
             return self._factored_newton_matrix(places, weights)
         gram, sums, shifts = self._columns.weighted_gram(places, weights)
         total, empty = float(weights.sum()), problem.diagonal[self.indices[places]] == 0
         return eliminate_intercept(places, gram, sums, total * problem.has_intercept, shifts, empty)
+
+    def class_gram(
+        self, places: Indices, classes: Indices, x: Array, levels: Array, checked: bool
+    ) -> tuple[Array, Array]:
+        """The sums of ``ClassGram``, and the shifts that would centre their columns."""
+        used, own = np.unique(places, return_inverse=True)
+        shifts, size = self._columns.shifts[places], len(places) + len(levels)
+        levels = levels - np.bincount(classes, x * shifts, len(levels))
+        operation = ClassGram(own, 0 * shifts, len(levels), _WEIGHTS_ID, classes, x, levels)
+        gram = np.zeros((size, size))
+        for rows, tile in self._columns.tiles(used):
+            products = operation.over(Rows(tile, {_WEIGHTS_ID: self._fit.weights[rows]}))
+            gram += np.asarray(products).reshape(size, size)
+        return gram, shifts
 
     def _factored_newton_matrix(self, places: Indices, weights: Array) -> NewtonMatrix:
         """Give the Hessian as A'A, for columns whose Gram matrix would be larger than they are."""
@@ -236,7 +251,7 @@ class _ColumnCache:
 
     def __init__(self, problem: Regression, memory: int) -> None:
         self._problem, self._memory = problem, memory
-        self._most_cached = _cached_columns(problem.matrix, memory)
+        self._most_cached = _cached_columns(problem, memory)
         self._bands: list[_Band] = []
 
     @property
@@ -301,20 +316,39 @@ class _ColumnCache:
 
     def weighted_gram(self, places: Indices, weights: Array) -> tuple[Array, Array, Array]:
         """Z'WZ, Z'W1 and the shifts, where the columns at these rising places are Z - shifts."""
-        parts = [(self._read(band), _within(places, span)) for span, band in self._spans()]
-        count, matrix = len(places), self._problem.matrix
+        count = len(places)
         operation = GramRows(np.arange(count), np.zeros(count), count, _WEIGHTS_ID)
         gram, sums = np.zeros((count, count)), np.zeros(count)
-        # A few rows at a time, since a second copy of long columns might not fit the memory.
-        row_entries = math.ceil(count * matrix.height / len(weights))
-        for rows in pieces(len(weights), row_entries, 2 * PIECE_ENTRIES):
-            tiles = [part.stored[rows].columns(own).array() for part, own in parts if len(own)]
-            tile = sparse.hstack(tiles, format="csr") if matrix.fills_in else np.hstack(tiles)
+        for rows, tile in self.tiles(places):
             products = operation.over(Rows(tile, {_WEIGHTS_ID: weights[rows]}))
             gram += np.asarray(products).reshape(count, count)
             sums += weights[rows] @ tile
         mirror(gram)
-        return gram, sums, np.concatenate([part.shifts[own] for part, own in parts])
+        return gram, sums, self.shifts[places]
+
+    def tiles(self, places: Indices) -> Iterator[tuple[slice, Any]]:
+        """The stored columns at these rising places, a few rows at a time.
+
+        A second copy of long columns might not fit the memory.
+        """
+        parts = [(self._read(band), _within(places, span)) for span, band in self._spans()]
+        matrix, height = self._problem.matrix, self._problem.matrix.shape[0]
+        for rows in pieces(
+            height, math.ceil(len(places) * matrix.height / height), 2 * PIECE_ENTRIES
+        ):
+            tiles = [part.stored[rows].columns(own).array() for part, own in parts if len(own)]
+            if not tiles:
+                yield rows, np.empty((rows.stop - rows.start, 0))
+            else:
+                yield (
+                    rows,
+                    sparse.hstack(tiles, format="csr") if matrix.fills_in else np.hstack(tiles),
+                )
+
+    @property
+    def shifts(self) -> Array:
+        """What remains to be subtracted from each stored column."""
+        return np.concatenate([np.empty(0), *(self._read(band).shifts for band in self._bands)])
 
     @property
     def _count(self) -> int:
@@ -337,17 +371,17 @@ def _within(places: Indices, span: slice) -> Indices:
 def column_capacity(problem: Problem, memory: int) -> int:
     """The most variables of a working set that fit so many bytes."""
     if not problem.quadratic:  # every Newton step reads the columns, so all must be cached
-        return _cached_columns(problem.matrix, memory)
+        return _cached_columns(problem, memory)
     if problem.least_squares:
-        most = max(_cached_columns(problem.matrix, memory), gram_capacity(memory))
+        most = max(_cached_columns(problem, memory), gram_capacity(memory))
         return min(problem.size, most)
     density = max(problem.matrix.entries, problem.size) / problem.size**2
     return min(problem.size, int((memory / (8 * (SQUARE_COPIES + 1) * density)) ** 0.5))
 
 
-def _cached_columns(matrix: Matrix, memory: int) -> int:
+def _cached_columns(problem: Problem, memory: int) -> int:
     """The size of a working set whose columns all fit the memory too."""
-    height = matrix.height
+    height, width = problem.matrix.height, problem.matrix.shape[1]
     gram_up_to = int(_GRAM_SHARE * height)
 
     def needed(count: int) -> float:
@@ -355,4 +389,8 @@ def _cached_columns(matrix: Matrix, memory: int) -> int:
         columns = count * height * (1 if count <= gram_up_to else 3)
         return 8 * (columns + SQUARE_COPIES * min(count, gram_up_to) ** 2)
 
-    return bisect.bisect_right(range(1, matrix.shape[1] + 1), float(memory), key=needed)
+    most = bisect.bisect_right(range(1, width + 1), float(memory), key=needed)
+    if problem.quadratic:
+        return most
+    # A Newton system can do without a Gram matrix, and is then only as large as F has rows.
+    return max(most, min(width, int((memory / 8 - 2 * height**2) / (3 * max(height, 1)))))

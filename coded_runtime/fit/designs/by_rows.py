@@ -166,6 +166,15 @@ class RowDesign(Design):
         column_sums = sums[count * size : -1]
         return eliminate_intercept(places, gram, column_sums, total, self._shifts[places], empty)
 
+    def class_gram(
+        self, places: Indices, classes: Indices, x: Array, levels: Array, checked: bool
+    ) -> tuple[Array, Array]:
+        """The sums of ``ClassGram``, and the shifts that would centre their columns."""
+        shifts = self._shifts[places]
+        levels = levels - np.bincount(classes, x * shifts, len(levels))
+        self.rounds[self.replies] += 1
+        return self._frame.class_sums(self._side, (places, classes), x, levels, checked), shifts
+
     def _keep(self, places: Indices) -> None:
         self._gram.keep(places)
 

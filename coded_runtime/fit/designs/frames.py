@@ -18,7 +18,14 @@ from coded_runtime.fit.designs.design import Point, mirror
 from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.runtime.operators.shards import ROUNDING, Shards, Vector
 from coded_runtime.runtime.rounds.sums import Limits
-from coded_runtime.runtime.sums import NONE, Gradients, GramRows, LossGradients, LossGramRows
+from coded_runtime.runtime.sums import (
+    NONE,
+    ClassGram,
+    Gradients,
+    GramRows,
+    LossGradients,
+    LossGramRows,
+)
 from coded_runtime.store.checks import random_weights
 
 logger = logging.getLogger(__name__)
@@ -60,6 +67,7 @@ class Frame:
         self.lengths = np.sqrt(squares + total * (means - self.shifts) ** 2)
         """The lengths of the columns of Z, or upper bounds on them."""
         self._loss = None if problem.quadratic else problem.loss
+        self.predictors = problem.loss.predictors
         self._offset_id = offset.id if offset else NONE
         self._largest_offset = (
             float(np.abs(problem.offset).max()) if problem.offset is not None else 0.0
@@ -145,6 +153,26 @@ class Frame:
             return np.asarray(_NEWTON_ACCURACY * (usual * abs(sums[-1]) / total + np.abs(sums)))
 
         return side.shards.sum(asked, limits if checked else None)
+
+    def class_sums(
+        self,
+        side: RowRounds,
+        variables: tuple[Indices, Indices],
+        x: Array,
+        levels: Array,
+        checked: bool,
+    ) -> Array:
+        """Ask the workers for the sums of ``ClassGram``, in variables of columns with classes."""
+        (columns, classes), count = variables, len(levels)
+        asked = ClassGram(
+            columns, self.shifts[columns], count, self.ids(False)[1], classes, x, levels
+        )
+        lengths = np.r_[self.lengths[columns], [self.total_weight**0.5] * count]
+
+        def limits(sums: Array) -> Array:
+            return np.asarray(np.outer(_NEWTON_ACCURACY * lengths, lengths).ravel())
+
+        return side.shards.sum(asked, limits if checked else None).reshape(len(lengths), -1)
 
     def second_moments(self, side: RowRounds, rounds: Counter[int]) -> Array:
         """Compute A'WA for A = [Z, 1, target].
@@ -259,6 +287,10 @@ class RowRounds:
         audit = any(each.frame.may_end_solves for each in requests)
         sums = np.empty((len(x), len(shifts) + 2))
         spans = pieces(len(x), len(shifts), _GRADIENT_VALUES)
+        if spans[1:] and frames[0].predictors > 1:  # the points of one run must stay together
+            spans = [
+                slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(counts)])
+            ]
         for span in spans:
             asked = frames[0].gradients(x[span], offsets[span], ids[span])
             limits = frames[0].limits(frames[span], sizes[span]) if checked else None

@@ -37,6 +37,11 @@ class Curvature(ABC):
     iterated = False
     """Whether some system was too large to factor, and was solved only roughly."""
 
+    @property
+    def is_too_large(self) -> bool:
+        """Whether it is known that systems in G cannot be factored in good time."""
+        return False
+
     @abstractmethod
     def times(self, v: Array) -> Array:
         """Multiply G by a vector."""
@@ -118,6 +123,11 @@ class Factored(Curvature):
 
     def __init__(self, factor: Centred) -> None:
         self._rows = factor
+
+    @property
+    def is_too_large(self) -> bool:
+        stored = self._rows.stored
+        return not (_is_wide(stored) or _worth_factoring(stored.shape[1], stored.entries))
 
     def times(self, v: Array) -> Array:
         return self._rows.transposed_times(self._rows.times(v))

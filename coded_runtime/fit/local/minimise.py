@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from coded_runtime.arrays import Array, norm
-from coded_runtime.fit.local import pivoting, semismooth
+from coded_runtime.fit.local import pivoting, projected, semismooth
 from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.momentum import Momentum
 from coded_runtime.fit.penalties.constrained import Constrained
@@ -42,10 +42,17 @@ def minimise(model: Model, start: Array, reduction: float = 0.0, rough: float = 
 
 
 def _minimise(model: Model, start: Array, reduction: float, rough: float) -> Array:
-    """Try pivoting and then Newton's method, or use FISTA if the prox has no known Jacobian."""
+    """Try pivoting and then Newton's method, or use FISTA if the prox has no known Jacobian.
+
+    A loss's model that is too large to factor gets projected steps, which need only products.
+    """
     if isinstance(model.penalty, Constrained):
         return _under_constraints(model, model.penalty, start)
-    factor = model.curvature.factor
+    g, factor = model.penalty, model.curvature.factor
+    may_be_rough = rough and not (model.ridge or model.least_squares)
+    if may_be_rough and isinstance(g, Separable) and g.has_faces and model.curvature.is_too_large:
+        model.curvature.iterated = True
+        return projected.minimise(model, g, start, max(reduction, rough))
     if (
         factor
         and isinstance(model.penalty, Separable)

@@ -173,12 +173,16 @@ class Constraints:
         self._given = equal, between
         self._known: dict[bytes, Polyhedron] = {}
 
+    @property
+    def are_given(self) -> bool:
+        return any(each is not None for each in self._given)
+
     def rows(self, size: int, total: float | None = None) -> LinearConstraints | None:
         return LinearConstraints.of(*self._given, size, total)
 
     def on(self, penalty: Penalty, size: int) -> Penalty:
         """Put a penalty under the constraints, if there are any."""
-        if all(each is None for each in self._given):
+        if not self.are_given:
             return penalty
         penalty.check_size(size)
         total = penalty.total if type(penalty) is Simplex else None

@@ -28,6 +28,8 @@ class Penalty(ABC):
         # What a class knows of its own prox need not hold for a subclass that replaces it.
         if {"prox", "value"} & vars(cls).keys():
             cls.has_faces = "face" in vars(cls)
+            for name in {"has_conjugate", "has_finite_conjugate", "is_zero"} - vars(cls).keys():
+                setattr(cls, name, vars(Penalty)[name])
 
     @abstractmethod
     def prox(self, v: Array, step: Step) -> Array:
@@ -113,6 +115,17 @@ class Penalty(ABC):
 
 class Restrictable(Penalty):
     """A g that keeps its form when most entries are held at zero, so a working set can use it."""
+
+    largest_block = 1
+    """The most entries that can only leave zero together."""
+
+    def excess(self, gradient: Array) -> float:
+        """By how much its weight would have to grow, to hold zero against this gradient."""
+        return 1.0
+
+    def strengthened(self, factor: float) -> Restrictable:
+        """The same penalty, with the weight that makes zeros multiplied by ``factor``."""
+        return self
 
     @property
     @abstractmethod

@@ -78,6 +78,10 @@ class Separable(Restrictable):
         return not (self._shrinks or self._scales or self._bounded)
 
     @property
+    def is_smooth(self) -> bool:
+        return not (self._shrinks or self._bounded)
+
+    @property
     def widths(self) -> Step:
         return self.upper - self.lower
 
@@ -90,6 +94,13 @@ class Separable(Restrictable):
 
     def strongest(self, x: Array, gradient: Array, step: Step, count: int) -> tuple[Indices, bool]:
         return most_violating(self.pulls(x, gradient), step, x != 0, count)
+
+    def excess(self, gradient: Array) -> float:
+        pulls = self.pulls(np.zeros(len(gradient)), gradient)
+        return 1 + float((pulls / np.where(self.l1 > 0, self.l1, np.inf))[pulls > 0].max(initial=0))
+
+    def strengthened(self, factor: float) -> Separable:
+        return Separable(factor * self.l1, self.l2, self.lower, self.upper)
 
     def pulls(self, x: Array, gradient: Array) -> Array:
         """The slope at which each entry would lower the objective by moving away from zero."""

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coded_runtime.arrays import Array
+from coded_runtime.arrays import Array, as_vector
 from coded_runtime.errors import InputError
+from coded_runtime.fit.result import Result
 from coded_runtime.machine import available_memory
 from coded_runtime.store.matrices.matrix import Matrix
 
@@ -88,6 +89,18 @@ class Problem(ABC):
     @abstractmethod
     def identity(self, with_matrix: bool = True) -> list[Any]:
         """The data that tell this problem from any other, for a checkpoint."""
+
+    def variables(self, x0: Any) -> Array:
+        """Check a caller's coefficients, and give them as the solvers' vector."""
+        return as_vector(x0, "x0", self.size, f"x has {self.size}")
+
+    def coefficients(self, x: Array) -> Array:
+        """The solvers' vector, in the shape that the caller is given."""
+        return x
+
+    def presented(self, result: Result) -> Result:
+        """A result with its x and its intercept in the shapes that the caller is given."""
+        return result
 
     def intercept(self, x: Array) -> float:
         """The best intercept for x, or 0 if the problem has none."""

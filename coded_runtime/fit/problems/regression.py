@@ -64,6 +64,15 @@ class Regression(Problem):
     def _like(self, b: Any, weights: Array | None) -> Self:
         """A problem with the same matrix and loss, but with this target and these row weights."""
 
+    @property
+    def width(self) -> int:
+        """The number of columns of F."""
+        return self.matrix.shape[1]
+
+    def spread(self, values: Any, for_intercepts: float) -> Any:
+        """Give each variable the value of its column. Intercepts may be variables too."""
+        return values
+
     def with_target(self, b: Any) -> Self:
         """The same problem with another target. The two share the moments of their columns."""
         twin = self._like(b, None if all_ones(self.weights) else self.weights)
@@ -227,7 +236,7 @@ class Likelihood(Regression):
             if offset is not None:
                 advice = (
                     f"the offset reaches {np.abs(offset).max():g}, but is added to the linear "
-                    "predictor, so give the logarithm of an exposure"
+                    "predictor, so give the logarithm of an exposure, or use --exposure"
                 )
             raise InputError(f"the {loss.name} loss overflows at x = 0: {advice}")
         curvature = self._sum(loss.second_derivative, nothing, self.intercept_at_zero)
@@ -330,6 +339,14 @@ def regression(
     if type(loss) is Squared:
         target = y if offset is None else as_vector(y, "b", *rows) - offset
         problem = LeastSquares(F, target, intercept, sample_weight)
+    elif loss.predictors > 1:
+        from coded_runtime.fit.problems.multinomial import MultinomialFit
+
+        if offset is not None:
+            raise InputError(
+                "the multinomial loss takes no offset, which would move all classes alike"
+            )
+        problem = MultinomialFit(F, y, intercept, sample_weight, loss)
     else:
         problem = Likelihood(F, y, intercept, sample_weight, loss, offset)
     problem.given_offset = offset

@@ -31,7 +31,10 @@ class Fit:
     """The coefficients and the loss of a linear model, and the columns that they belong to."""
 
     coefficients: Array = field(repr=False)
-    """There is one for each feature, in the order of the columns and their levels."""
+    """There is one for each feature, in the order of the columns and their levels.
+
+    Under the multinomial loss each is a row with an entry for each class, as is the intercept.
+    """
     intercept: float
     loss: Loss
     schema: Schema = field(repr=False)
@@ -39,8 +42,19 @@ class Fit:
     """The name of a column that is added to the linear predictor."""
     unfinished: str | None = None
     """How the fit ended, if it stopped short."""
+    exposure: str | None = None
+    """The name of a column whose logarithm is added to the linear predictor."""
 
     def __post_init__(self) -> None:
+        classes = (len(self.schema.classes or ()),) if self.loss.predictors > 1 else ()
+        if self.coefficients.shape[1:] != classes or np.shape(self.intercept) != classes:
+            raise InputError(
+                "the coefficients and the intercept do not fit the loss and its classes"
+            )
+        if len(self.schema.classes or "01") != 2 and not classes:
+            raise InputError(
+                f"the {self.loss.name} loss cannot have {len(self.classes or ())} classes"
+            )
         if not all_finite(self.coefficients + 0 * self.intercept):
             raise InputError("the coefficients and the intercept of a model must be finite")
         count, features = len(self.coefficients), sum(column.features for column in self.columns)
@@ -54,8 +68,8 @@ class Fit:
         return (Encoding(""),) * len(self.coefficients) if columns is None else columns
 
     @property
-    def classes(self) -> tuple[str, str] | None:
-        """The target's values that count as 0 and 1."""
+    def classes(self) -> tuple[str, ...] | None:
+        """The target's values that count as 0, 1 and so on."""
         return self.schema.classes or (("0", "1") if self.loss.binary else None)
 
 
@@ -67,6 +81,7 @@ def write_fit(path: FilePath, fit: Fit) -> None:
         "target": schema.target,
         "classes": schema.classes,
         "offset": fit.offset,
+        "exposure": fit.exposure,
         "label": schema.label,
         "first_index": schema.first_index,
         "part": schema.part,
@@ -98,12 +113,13 @@ def read_fit(path: FilePath, make: type[_Fit]) -> _Fit:
     try:
         coefficients = _list(fields.get("coefficients"), "'coefficients'")
         return make(
-            np.array([_number(value, "each coefficient") for value in coefficients]),
-            _number(fields.get("intercept"), "'intercept'"),
+            _numbers(coefficients, "each coefficient"),
+            _numbers([fields.get("intercept")], "'intercept'")[0],
             look_up_loss(fields.get("loss")),
             _schema(fields),
             _name(fields, "offset"),
             _name(fields, "unfinished"),
+            _name(fields, "exposure"),
         )
     except InputError as error:
         raise InputError(f"{path} is not a usable model: {error}") from None
@@ -118,7 +134,7 @@ def _schema(fields: Mapping[str, Any]) -> Schema:
     return Schema(
         columns,
         _name(fields, "target"),
-        None if classes is None else _pair(classes, "'classes'"),
+        None if classes is None else _classes(classes),
         _name(fields, "label"),
         first_index,
         _name(fields, "part"),
@@ -154,6 +170,19 @@ def _pair(value: Any, what: str) -> tuple[str, str]:
     if len(_list(value, what)) != 2 or not _are_distinct(value, str):
         raise _wrong(what, "two different texts", value)
     return value[0], value[1]
+
+
+def _classes(value: Any) -> tuple[str, ...]:
+    if len(_list(value, "'classes'")) < 2 or not _are_distinct(value, str):
+        raise _wrong("'classes'", "two different texts, or more", value)
+    return tuple(value)
+
+
+def _numbers(values: list[Any], what: str) -> Any:
+    """Numbers, or else equally long lists of them, which have an entry for each class."""
+    if values and all(isinstance(row, list) and len(row) == len(values[0]) > 1 for row in values):
+        return np.array([[_number(value, what) for value in row] for row in values])
+    return np.array([_number(value, what) for value in values])
 
 
 def _are_distinct(values: list[Any], kind: Any) -> bool:

@@ -26,6 +26,7 @@ class Request:
     """Whether to read the target, if the table has it."""
     target: str | None = None
     offset: str | None = None
+    exposure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,15 @@ class Match:
     target: int | None
     offset: int | None
     label: int | None
+    exposure: int | None
 
 
 def match_columns(fit: Fit, header: Header, request: Request) -> Match:
     """Find the model's columns in a table, or raise InputError if it lacks any."""
     file, names = header.file, header.names
     target = _role(header, request.target, fit.schema.target)
-    offset = _role(header, request.offset, None)
-    others = {offset, *header.padding}
+    offset, exposure = (_role(header, each, None) for each in (request.offset, request.exposure))
+    others = {offset, exposure, *header.padding}
     for name in request.options.ignore:
         others.update(matches(name, names) or [find_name(file, "column", name, names)])
     if header.label is not None and (
@@ -82,8 +84,8 @@ def match_columns(fit: Fit, header: Header, request: Request) -> Match:
     used = set(columns)
     # A target from a second file may have had the name of a feature.
     target = None if request.target is None and target in used else target
-    label = None if header.label in {*used, target, offset} else header.label
-    return Match(columns, target if request.scored else None, offset, label)
+    label = None if header.label in {*used, target, offset, exposure} else header.label
+    return Match(columns, target if request.scored else None, offset, label, exposure)
 
 
 def label_column(fit: Fit, options: ReadOptions, names: Sequence[str], first: int) -> int | None:

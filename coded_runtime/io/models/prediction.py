@@ -20,6 +20,7 @@ from coded_runtime.io.schema import Encoding
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import as_answer
 from coded_runtime.io.tables.encoder import UNSEEN, Anomalies, Cells
+from coded_runtime.losses.loss import scored
 from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,8 @@ logger = logging.getLogger(__name__)
 class Prediction:
     """The predictions for the rows of a table.
 
-    NaN marks a row with a gap that could not be filled.
+    NaN marks a row with a gap that could not be filled. Under the multinomial loss, ``linear``
+    and ``mean`` have a column for each class.
     """
 
     linear: Array
@@ -51,11 +53,14 @@ class Accumulator:
         self._owners[match.columns] = np.arange(len(match.columns))
         self._is_number = np.zeros(len(header.names), dtype=bool)
         self._is_number[match.columns] = [column.is_number for column in fit.columns]
-        self._slopes = np.zeros(len(header.names))
-        self._slopes[match.columns] = fit.coefficients[self._starts[:-1]]
+        self._coefficients = fit.coefficients.reshape(len(fit.coefficients), -1)
+        """They have a column for each of a row's predictors, as the sums do."""
+        self._slopes = np.zeros((len(header.names), self._coefficients.shape[1]))
+        self._slopes[match.columns] = self._coefficients[self._starts[:-1]]
         self._slopes[~self._is_number] = 0.0
         self.rows = 0
-        self._sums, self._unfilled = np.zeros(0), np.zeros(0, dtype=bool)
+        self._sums, self._unfilled = self._slopes[:0].copy(), np.zeros(0, dtype=bool)
+        self._offsets: dict[int, Array] = {}
         self._targets: dict[int, Array] = {}
         self._with_gaps: set[int] = set()
         self._anomalies: dict[int, Anomalies] = defaultdict(Anomalies)
@@ -65,7 +70,7 @@ class Accumulator:
     @property
     def needed(self) -> Indices:
         """The positions of the table's columns that the tiles must cover."""
-        roles = (self.match.target, self.match.offset)
+        roles = (self.match.target, self.match.offset, self.match.exposure)
         return np.unique([*self.match.columns, *(place for place in roles if place is not None)])
 
     def add(self, first_row: int, places: Indices, tile: CellGrid) -> None:
@@ -78,12 +83,14 @@ class Accumulator:
             self._add(first_row, tile.values[:, plain] @ self._slopes[places[plain]])
             for position in np.flatnonzero(~plain & (self._owners[places] >= 0)).tolist():
                 place, owner = int(places[position]), self._owners[places[position]]
-                own = self._fit.coefficients[self._starts[owner] : self._starts[owner + 1]]
+                own = self._coefficients[self._starts[owner] : self._starts[owner + 1]]
                 cells = Cells(tile, position, self._title(place))
                 effects = _effect(cells, self._fit.columns[owner], own, self._anomalies[place])
                 self._add(first_row, effects, place)
-            for cells in self._cells(tile, places, self.match.offset):
-                self._add(first_row, cells.numbers(), self.match.offset)
+            for role, read in ((self.match.offset, Cells.numbers), (self.match.exposure, _log)):
+                for cells in self._cells(tile, places, role):
+                    self._add(first_row, (values := read(cells))[:, np.newaxis], role)
+                    self._offsets[first_row] = self._offsets.get(first_row, 0) + values
         for cells in self._cells(tile, places, self.match.target):
             self.add_target(first_row, cells)
 
@@ -117,16 +124,20 @@ class Accumulator:
         file, loss = self._header.file, self._fit.loss
         unfilled = self._unfilled[: self.rows]
         with np.errstate(over="ignore", invalid="ignore"):
-            linear = (
-                self._sums[: self.rows] + self._fit.intercept + (0 if offset is None else offset)
+            linear = (self._sums[: self.rows] + self._fit.intercept).T + (
+                0 if offset is None else offset
             )
-        linear[unfilled] = 0.0
-        mean = np.array(loss.mean(linear))
-        if (lost := ~(np.isfinite(linear) & np.isfinite(mean))).any():
+        linear = linear if loss.predictors > 1 else linear[0]
+        linear[..., unfilled] = 0.0
+        with np.errstate(invalid="ignore"):
+            mean = np.array(loss.mean(linear))
+        if (lost := ~np.atleast_2d(np.isfinite(linear) & np.isfinite(mean)).all(axis=0)).any():
             raise InputError(f"{file}: the prediction for data row {lost.argmax() + 1} overflows")
-        linear[unfilled] = mean[unfilled] = math.nan
+        linear[..., unfilled] = mean[..., unfilled] = math.nan
         self._announce(int(unfilled.sum()))
-        scores, scored_rows = self._scores(linear)
+        if self._offsets:
+            offset = _joined(self._offsets) + (0 if offset is None else offset)
+        (scores, scored_rows), linear, mean = self._scores(linear, offset), linear.T, mean.T
         if (label := self.match.label) is None:
             return Prediction(linear, mean, scores, scored_rows)
         return Prediction(linear, mean, scores, scored_rows, self._header.names[label], self.labels)
@@ -139,8 +150,11 @@ class Accumulator:
         self.rows = max(self.rows, end := first_row + len(effects))
         if (lacking := end - len(self._sums)) > 0:
             room = 0, max(lacking, len(self._sums) // 2)
-            self._sums, self._unfilled = np.pad(self._sums, room), np.pad(self._unfilled, room)
-        if gaps_of is not None and (gaps := np.isnan(effects)).any():
+            self._sums, self._unfilled = (
+                np.pad(self._sums, (room, (0, 0))),
+                np.pad(self._unfilled, room),
+            )
+        if gaps_of is not None and (gaps := np.isnan(effects).any(axis=1)).any():
             self._unfilled[first_row:end] |= gaps
             self._with_gaps.add(gaps_of)
         self._sums[first_row:end] += effects
@@ -170,21 +184,24 @@ class Accumulator:
             )
         return codes
 
-    def _scores(self, linear: Array) -> tuple[dict[str, float], int]:
+    def _scores(self, linear: Array, offset: Array | None) -> tuple[dict[str, float], int]:
         try:
             if self._target_fault:
                 raise self._target_fault
             if not self._targets:
                 return {}, 0
             target = _joined(self._targets)
-            known = ~np.isnan(target) & ~np.isnan(linear)
+            known = ~np.isnan(target) & ~np.isnan(np.atleast_2d(linear)[0])
             self._fit.loss.check_values(target[known], f"the target in {self._header.file}")
         except InputError as error:
             logger.warning("%s; so there are no scores", error)
             return {}, 0
         if not known.any():
             return {}, 0
-        return self._fit.loss.scores(linear[known], target[known]), int(known.sum())
+        offset = None if offset is None else offset[known]
+        return scored(self._fit.loss, linear[..., known], target[known], None, offset), int(
+            known.sum()
+        )
 
     def _announce(self, unfilled: int) -> None:
         file = self._header.file
@@ -218,6 +235,15 @@ class Accumulator:
         return listed([self._header.names[place] or f"#{place + 1}" for place in sorted(places)])
 
 
+def _log(exposures: Cells) -> Array:
+    if (wrong := (values := exposures.numbers()) <= 0).any():
+        grid, row = exposures.grid, wrong.argmax()
+        raise InputError(
+            f"{grid.file}, row {grid.numbers[row]}, {exposures.title}: an exposure must be above 0"
+        )
+    return np.log(values)
+
+
 def _effect(cells: Cells, column: Encoding, coefficients: Array, anomalies: Anomalies) -> Array:
     """What a column adds to each row's linear predictor.
 
@@ -227,12 +253,17 @@ def _effect(cells: Cells, column: Encoding, coefficients: Array, anomalies: Anom
     gaps = np.isnan(values)
     values[gaps] = 0.0
     if column.is_number:
-        effects = values * coefficients[0]
+        effects = np.outer(values, coefficients[0])
     else:
-        by_level = coefficients if column.form == "categories" else [0.0, coefficients[0]]
-        effects = np.where(values == UNSEEN, 0.0, np.take(by_level, values.astype(np.intp)))
+        by_level = (
+            coefficients
+            if column.form == "categories"
+            else np.vstack([0 * coefficients, coefficients])
+        )
+        effects = by_level[values.astype(np.intp)]
+        effects[values == UNSEEN] = 0.0
     if column.fill is not None:
-        effects[gaps] = column.fill * coefficients.sum()
+        effects[gaps] = column.fill * coefficients.sum(axis=0)
         anomalies.filled += int(gaps.sum())
     elif coefficients.any():
         effects[gaps] = math.nan

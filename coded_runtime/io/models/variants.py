@@ -86,7 +86,11 @@ def _matched_variants(fit: Fit, bed: Annotated) -> tuple[Fit, Any, Any]:
         logger.warning("the model names no alleles, so those of %s are counted unchecked", bed.file)
     if not variants and not others:  # a fit needs a column, though its coefficient is 0
         idle = replace(fit.schema, columns=(Encoding((bed.names or [""])[0], fill=0.0),))
-        return replace(fit, coefficients=np.zeros(1), schema=idle), np.array([0]), np.array([False])
+        return (
+            replace(fit, coefficients=0 * fit.coefficients[:1], schema=idle),
+            np.array([0]),
+            np.array([False]),
+        )
     kept = [*(i for i, _, _ in variants), *others]
     fit = replace(
         fit,

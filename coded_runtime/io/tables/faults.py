@@ -12,7 +12,7 @@ from coded_runtime.io.options import ReadOptions
 from coded_runtime.io.tables.encoder import cell_fault
 from coded_runtime.io.tables.kinds import Column, Kind
 
-_NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES)
+_NUMERIC = (Kind.NUMBERS, Kind.YES_OR_NO, Kind.TWO_VALUES, Kind.CLASSES)
 _UNUSABLE = {
     Kind.IDENTIFIERS: "text that hardly repeats, like an identifier,",
     Kind.MALFORMED: "numbers that need correcting",
@@ -42,6 +42,8 @@ def check_samples(
         raise InputError(
             f"{_fault(target, target.first_bad_row)}; {_header_hint([target])}"
             "a target must hold numbers, or two values such as yes and no"
+            + "; --loss multinomial takes more"
+            * (target.kind == Kind.CATEGORIES)
         )
     faults, flags = [], []
     categories = [column for column in features if column.kind == Kind.CATEGORIES]

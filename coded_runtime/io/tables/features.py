@@ -21,7 +21,14 @@ from coded_runtime.io.table import Aside, Table
 from coded_runtime.io.tables.cell_grid import CellGrid
 from coded_runtime.io.tables.cells import parse_number
 from coded_runtime.io.tables.faults import check_numbers, check_samples
-from coded_runtime.io.tables.kinds import Column, Kind, as_classes, read_column, read_feature
+from coded_runtime.io.tables.kinds import (
+    Column,
+    Kind,
+    as_classes,
+    as_many_classes,
+    read_column,
+    read_feature,
+)
 from coded_runtime.store.matrices.matrix import Matrix
 
 logger = logging.getLogger(__name__)
@@ -66,6 +73,8 @@ def as_samples(
     target = None if vector is None or vector.target is None else read_column(vector, vector.target)
     if target is not None and options.binary:
         target = as_classes(target, options.positive)
+    elif target is not None and options.multiclass:
+        target = as_many_classes(target)
     check_samples(list(columns.values()), target, list(aside.values()), options)
     _announce_pairs([*columns.values(), *filter(None, [target])])
     _announce_numerals(list(columns.values()))
@@ -88,10 +97,16 @@ def as_samples(
     table = replace(table, kept=None if isinstance(kept, slice) else kept)
     if target is None:
         return replace(table, target=None)
-    classes = (target.levels[0], target.levels[1]) if target.levels else None
+    classes, codes = tuple(target.levels) or None, target.values[kept]
+    if target.kind == Kind.CLASSES:  # a class may have gone with the rows that were dropped
+        present, inverse = np.unique(codes, return_inverse=True)
+        classes, codes = (
+            tuple(target.levels[int(code)] for code in present),
+            inverse.astype(np.float64),
+        )
     return replace(
         table,
-        target=target.values[kept],
+        target=codes,
         schema=replace(table.schema, target=target.name or None, classes=classes),
         aside={role: Aside(column.name, column.values[kept]) for role, column in aside.items()},
     )

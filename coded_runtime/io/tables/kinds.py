@@ -29,6 +29,7 @@ class Kind(enum.Enum):
     YES_OR_NO = enum.auto()
     TWO_VALUES = enum.auto()
     CATEGORIES = enum.auto()
+    CLASSES = enum.auto()
     IDENTIFIERS = enum.auto()
     # The column holds numbers, but some of them cannot be read.
     MALFORMED = enum.auto()
@@ -172,6 +173,20 @@ def as_classes(target: Column, positive: str | None) -> Column:
     if levels == ["0", "1"]:
         return target
     return replace(target, kind=Kind.TWO_VALUES, values=values, levels=levels)
+
+
+def as_many_classes(target: Column) -> Column:
+    """Read a target in which each distinct value is a class."""
+    if target.kind == Kind.NUMBERS and (target.values % 1 > 0).any():
+        raise InputError(
+            f"{target.grid.file}: the target {target.title} holds fractions, and no classes"
+        )
+    if target.kind in (Kind.MALFORMED, Kind.EMPTY, Kind.IDENTIFIERS):
+        return target
+    column = _read_levels(
+        replace(target.grid, categorical=frozenset([target.position])), target.position
+    )
+    return replace(column, kind=Kind.CLASSES)
 
 
 def _as_read(label: str) -> str:

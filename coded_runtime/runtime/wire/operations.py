@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from coded_runtime.arrays import Array, Indices
-from coded_runtime.losses.registry import BUILT_IN
+from coded_runtime.errors import InputError
+from coded_runtime.losses.loss import Loss
+from coded_runtime.losses.multinomial import MOST_CLASSES
+from coded_runtime.losses.registry import BUILT_IN, look_up_loss
 from coded_runtime.runtime.sums import (
     NONE,
+    ClassGram,
     Combinations,
     Gradients,
     GramRows,
@@ -31,7 +36,9 @@ def pack(operation: Operation) -> tuple[int, Array]:
     if isinstance(operation, Squares):
         return 1, np.r_[operation.weights, operation.shifts]
     head: list[Any] = []
-    if isinstance(operation, LossGramRows):
+    if isinstance(operation, ClassGram):
+        head = [operation.levels, operation.classes, operation.point]
+    elif isinstance(operation, LossGramRows):
         head = [operation.offset, operation.target, operation.level, operation.point]
     elif isinstance(operation, LossGradients):
         head = [operation.offset]
@@ -46,6 +53,7 @@ def unpack(work: Work, width: int) -> Operation:
     """Read an operation for a matrix of ``width`` columns. Any fault raises ProtocolError."""
     (kind, colon, name), count, values = work.operation.partition(":"), work.vectors, work.values
     operation: Operation | None = None
+    loss = _loss(name) if colon else None
     if not colon and kind == Gradients.name:
         operation = _gradients(count, values, width)
     elif not colon and kind == GramRows.name:
@@ -56,19 +64,44 @@ def unpack(work: Work, width: int) -> Operation:
     elif not colon and kind == Squares.name:
         if len(values) == width + 1 and _id(values[0]):
             operation = Squares(values[1:], _id(values[0]))
-    elif name in BUILT_IN and kind == Gradients.name:
-        if plain := _gradients(count, values[1:], width):
-            operation = LossGradients(**vars(plain), loss=BUILT_IN[name], offset=_id(values[0]))
-    elif name in BUILT_IN and kind == GramRows.name and len(values) % 3 == 1:
+    elif not colon and kind == ClassGram.name:
+        operation = _class_gram(count, values, width)
+    elif loss and kind == Gradients.name:
+        plain = _gradients(count, values[1:], width)
+        if plain and _has_whole_runs(plain.targets, loss.predictors):
+            operation = LossGradients(**vars(plain), loss=loss, offset=_id(values[0]))
+    elif loss and loss.predictors == 1 and kind == GramRows.name and len(values) % 3 == 1:
         end = 2 + len(values) // 3
         if (rows := _gram_rows(count, values[end:], width)) and values[1] != NONE:
-            added = BUILT_IN[name], _id(values[0]), _id(values[1]), float(values[2]), values[3:end]
+            added = loss, _id(values[0]), _id(values[1]), float(values[2]), values[3:end]
             operation = LossGramRows(rows.columns, rows.shifts, count, rows.weights, *added)
     if operation is None:
         raise ProtocolError(f"there is no operation {work.operation!r} of {len(values)} values")
     if operation.size > MAX_VALUES:
         raise ProtocolError("an operation's sums would not fit a message")
     return operation
+
+
+def _loss(name: str) -> Loss | None:
+    try:
+        return look_up_loss(name, BUILT_IN)
+    except InputError:
+        return None
+
+
+def _has_whole_runs(targets: Indices, length: int) -> bool:
+    runs = itertools.groupby(targets.tolist())
+    return not any(target != NONE and len(list(run)) % length for target, run in runs)
+
+
+def _class_gram(count: int, values: Array, width: int) -> ClassGram | None:
+    size, rest = divmod(len(values) - count - 1, 4)
+    if rest or size < 0 or not 2 <= count <= MOST_CLASSES:
+        return None
+    ends = np.cumsum([count, size, size, 1, size])
+    levels, classes, point, weights, columns, shifts = np.split(values, ends)
+    rows = _whole(columns, width), shifts, count, _id(weights[0])
+    return ClassGram(*rows, _whole(classes, count), point, levels)
 
 
 def _gradients(count: int, values: Array, width: int) -> Gradients | None:
