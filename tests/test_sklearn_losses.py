@@ -15,7 +15,7 @@ from sklearn.linear_model import (
 )
 from sklearn.utils.estimator_checks import check_estimator
 
-from coded_runtime import Cluster, InputError, Simulator
+from coded_runtime import Cluster, Simulator
 from coded_runtime import sklearn as coded
 from coded_runtime.sklearn import (
     CodedLasso,
@@ -50,7 +50,7 @@ def few(kind):
 
 
 def target(kind):
-    return LABELS if "Logistic" in kind.__name__ else COUNTS
+    return LABELS if "Logistic" in kind.__name__ else COUNTS + ("Gamma" in kind.__name__)
 
 
 @pytest.mark.parametrize("kind", soak_except(NEW, [CodedLogisticRegression, CodedPoissonRegressor]))
@@ -130,11 +130,6 @@ def test_poisson_regression_agrees(options):
     theirs = PoissonRegressor(solver="newton-cholesky", **options, **EXACT).fit(X, COUNTS, WEIGHTS)
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
     assert ours.score(X, COUNTS, WEIGHTS) == pytest.approx(theirs.score(X, COUNTS, WEIGHTS))
-
-
-def test_three_classes_are_refused():
-    with pytest.raises(InputError, match="Only binary classification"):
-        CodedLogisticRegression(cluster=Simulator(2)).fit(X, np.arange(80) % 3)
 
 
 @pytest.mark.parametrize("name", coded.__all__)
@@ -235,5 +230,5 @@ def test_several_classes_and_amounts_are_fitted_as_scikit_learn_fits_them():
         )
         np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
         assert ours.score(X, y) == pytest.approx(theirs.score(X, y), abs=1e-4)
-    grouped = CodedLasso(0.5, feature_groups=[0, 1, 0, 1, 2], workers=0).fit(X, X[:, 0])
+    grouped = CodedLasso(0.2, feature_groups=[0, 1, 0, 1, 2], workers=0).fit(X, X[:, 0])
     assert np.flatnonzero(grouped.coef_).tolist() == [0, 2]

@@ -50,7 +50,7 @@ _INCOMPLETE, _INCOMPLETE_UNDER_A_LOSS = 1e-2, 3e-2
 _MARGIN = 1e-2  # of the tolerance, at which Newton steps aim
 _NEIGHBOUR_GAP = 0.1  # about the gap of one weight's answer under the next weight
 _EXACT = 1e-12
-_FAR_EXCESS, _WEIGHT_STEP = 40.0, 0.4
+_FAR_EXCESS, _WEIGHT_STEP, _MOST_WEIGHT_STEPS = 40.0, 0.4, 20
 _UNCHECKED_STEPS = 25  # wrong sums could slow a solve without ever stopping it
 
 
@@ -195,7 +195,8 @@ class WorkingSetSolver(FewRoundSolver):
             return at
         if at.value == math.inf or (factor := g.excess(at.gradient)) < _FAR_EXCESS:
             return at
-        while (factor := factor * _WEIGHT_STEP) > 1 and monitor.remaining > 1:
+        step = min(_WEIGHT_STEP, factor ** (-1 / _MOST_WEIGHT_STEPS))
+        while (factor := factor * step) > 1 and monitor.remaining > 1:
             if self._is_full(at.x, g):
                 break
             subproblem = self._choose_set(monitor, state, at, g.strengthened(factor))

@@ -46,11 +46,11 @@ def sketch(problem: Problem, gradient: Array | None) -> Array:
     lengths = np.where((found := moments.lengths(height)) > 0, found, 1.0)
     parts = [moments.means * height**0.5 / lengths, np.log(lengths)]
     if gradient is not None:
-        pulls = gradient / lengths
+        pulls = gradient.reshape(-1, problem.predictors)[: len(lengths), 0] / lengths
         parts.append(pulls / (np.abs(pulls).max() + abs(problem.value_at_zero) ** 0.5 or 1.0))
-    turns = np.arange(1, problem.size + 1)
+    turns = np.arange(1, len(lengths) + 1)
     mixtures = (np.cos(turns * (number + 2) ** 0.5) for number in range(_PROJECTIONS))
-    return np.ravel([np.array(parts) @ each / np.sqrt(problem.size) for each in mixtures])
+    return np.ravel([np.array(parts) @ each / np.sqrt(len(lengths)) for each in mixtures])
 
 
 def fingerprint(parts: Iterable[Any]) -> str:

@@ -98,7 +98,7 @@ def test_a_path_takes_memory_only_for_its_non_zeros():
 
 
 def test_the_grid_of_a_cross_validation():
-    y, options = F.sum(axis=1) + 0.01 * RNG.standard_normal(120), {"count": 3, "workers": 0}
+    y, options = F[:, 0] + 0.02 * np.cos(np.arange(120) ** 2), {"count": 3, "workers": 0}
     with pytest.warns(GridWarning, match="the best weight is the smallest tried; a floor"):
         short = solve_lasso_cv(F, y, **options)
     longer = solve_lasso_cv(F, y, floor=1e-30, **options)

@@ -34,14 +34,14 @@ class ClassDesign(Design):
         held = problem.size if inner.capacity >= problem.width else inner.capacity
         # A Newton matrix is summed beside one of its own size, and the columns need room too.
         self.capacity = min(
-            held, gram_capacity(3 * memory // 4), math.isqrt(REPLY_VALUES) - problem.classes
+            held, gram_capacity(3 * memory // 4), math.isqrt(REPLY_VALUES) - problem.predictors
         )
         if self.by_rows:
             self.indices = np.arange(problem.size)
 
     @property
     def smallest_set(self) -> int:
-        return max(self._inner.smallest_set, 4 * self._problem.classes)
+        return max(self._inner.smallest_set, 4 * self._problem.predictors)
 
     def evaluate(self, points: Sequence[Point], checked: bool) -> Asking[list[Iterate]]:
         everything = np.arange(self._problem.size), np.arange(self._problem.width)
@@ -65,7 +65,7 @@ class ClassDesign(Design):
     def hold(self, wanted: Indices, most: int) -> None:
         if not self.by_rows:
             super().hold(wanted, most)
-            columns = np.setdiff1d(self.indices // self._problem.classes, self._problem.width)
+            columns = np.setdiff1d(self.indices // self._problem.predictors, self._problem.width)
             self._inner.hold(columns, len(columns))
 
     def gram(self) -> Curvature:
@@ -74,7 +74,7 @@ class ClassDesign(Design):
     def newton_matrix(self, at: Point, places: Indices, checked: bool) -> NewtonMatrix:
         problem, variables = self._problem, self.indices[places]
         rows, classes = self._positions(variables, self._inner.indices)
-        real, count = rows < len(self._inner.indices), problem.classes
+        real, count = rows < len(self._inner.indices), problem.predictors
         levels = problem.by_class.levels.copy()
         levels[classes[~real]] += at.x[places][~real]
         gram, shifts = self._inner.class_gram(
@@ -103,7 +103,7 @@ class ClassDesign(Design):
         """Each variable's place among these columns, and its class. Intercepts come after them."""
         places = np.full(self._problem.width + 1, len(columns))
         places[columns] = np.arange(len(columns))
-        return places[variables // self._problem.classes], variables % self._problem.classes
+        return places[variables // self._problem.predictors], variables % self._problem.predictors
 
     def _evaluate(
         self,
@@ -115,7 +115,7 @@ class ClassDesign(Design):
     ) -> Asking[list[Iterate]]:
         """Evaluate points on some ``variables``, by an inner evaluation on their ``columns``."""
         rows, classes = self._positions(variables, columns)
-        levels, count = self._problem.by_class.levels, self._problem.classes
+        levels, count = self._problem.by_class.levels, self._problem.predictors
         tables = np.zeros((len(points), count, len(columns) + 1))
         tables[:, classes, rows] = [point.x for point in points]
         runs = (zip(table, levels + table[:, -1], strict=True) for table in tables)

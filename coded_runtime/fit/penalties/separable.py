@@ -96,8 +96,9 @@ class Separable(Restrictable):
         return most_violating(self.pulls(x, gradient), step, x != 0, count)
 
     def excess(self, gradient: Array) -> float:
-        pulls = self.pulls(np.zeros(len(gradient)), gradient)
-        return 1 + float((pulls / np.where(self.l1 > 0, self.l1, np.inf))[pulls > 0].max(initial=0))
+        pulls = np.maximum(self.pulls(np.zeros(len(gradient)), gradient), 0.0)
+        with np.errstate(over="ignore"):
+            return 1 + float((pulls / np.where(self.l1 > 0, self.l1, np.inf)).max())
 
     def strengthened(self, factor: float) -> Separable:
         return Separable(factor * self.l1, self.l2, self.lower, self.upper)

@@ -53,9 +53,9 @@ class MultinomialFit(Likelihood):
 
     def __init__(self, F: Any, b: Any, intercept: bool, sample_weight: Any, loss: Loss) -> None:
         own = self.by_class = ByClass(F, b, intercept, sample_weight, loss)
-        self.matrix, self.b, self.loss, self.classes = own.matrix, own.b, loss, loss.predictors
+        self.matrix, self.b, self.loss, self.predictors = own.matrix, own.b, loss, loss.predictors
         self.weights, self.total_weight = own.weights, own.total_weight
-        self.size, self.has_intercept = (own.size + own.has_intercept) * self.classes, False
+        self.size, self.has_intercept = (own.size + own.has_intercept) * self.predictors, False
         self.value_at_zero, self.mean_curvature = own.value_at_zero, own.mean_curvature
         self.intercept_curvature = own.intercept_curvature
         self._find_moments = lambda: own.moments
@@ -65,11 +65,11 @@ class MultinomialFit(Likelihood):
 
     def spread(self, values: Any, for_intercepts: float) -> Array:
         last = [for_intercepts] * self.by_class.has_intercept
-        return np.repeat(np.append(np.broadcast_to(values, self.width), last), self.classes)
+        return np.repeat(np.append(np.broadcast_to(values, self.width), last), self.predictors)
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The matrix of coefficients, and the centred intercepts."""
-        rows, levels = x.reshape(-1, self.classes), self.by_class.levels
+        rows, levels = x.reshape(-1, self.predictors), self.by_class.levels
         return rows[: self.width], levels + rows[self.width :].sum(axis=0)
 
     def joined(self, by_column: Array, of_intercepts: Array) -> Array:
@@ -77,10 +77,10 @@ class MultinomialFit(Likelihood):
         return np.append(by_column, of_intercepts)[: self.size]
 
     def variables(self, x0: Any) -> Array:
-        x, shape = as_real(x0, "x0"), (self.width, self.classes)
+        x, shape = as_real(x0, "x0"), (self.width, self.predictors)
         if x.shape != shape:
             raise InputError(f"x0 has shape {x.shape}, but x has {shape}: columns by classes")
-        return super().variables(self.joined(x, np.zeros(self.classes)))
+        return super().variables(self.joined(x, np.zeros(self.predictors)))
 
     def coefficients(self, x: Array) -> Array:
         return self.split(x)[0]
@@ -106,11 +106,11 @@ class MultinomialFit(Likelihood):
 
     def by_columns(self, vectors: Array) -> Array:
         """Lay vectors of variables out with a row for each column of F."""
-        return vectors[: self.width * self.classes].reshape(self.width, -1)
+        return vectors[: self.width * self.predictors].reshape(self.width, -1)
 
     def with_intercepts(self, products: Array, vectors: Array) -> Array:
         """Finish ``hessian_times``, given the products of the vectors ``by_columns``."""
-        last = self.intercept_curvature * vectors[self.width * self.classes :]
+        last = self.intercept_curvature * vectors[self.width * self.predictors :]
         return np.vstack([products.reshape(-1, vectors.shape[1]), last])
 
     def identity(self, with_matrix: bool = True) -> list[Any]:

@@ -46,6 +46,8 @@ class Problem(ABC):
     matrix: Matrix
     value_at_zero: float
     least_squares: bool
+    predictors = 1
+    """How many variables each column has."""
     quadratic = True
     """Whether the Hessian is the same everywhere, as for least squares and for programmes."""
     mean_curvature = 1.0
