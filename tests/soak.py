@@ -1,4 +1,6 @@
-"""Which tests wait for ``--soak``: those marked ``soak``, and most cases of a ``grid``."""
+"""Which tests wait for ``--soak``: those marked ``soak``, most cases of a ``grid``, and all but the
+first case of one marked ``first_case``.
+"""
 
 import itertools
 import math
@@ -20,15 +22,17 @@ def examples(count):
 
 
 def quick_tests(items):
-    kept, grids = set(), defaultdict(dict)
+    kept, firsts, grids = set(), {}, defaultdict(dict)
     for item in items:
         if item.get_closest_marker("soak"):
             continue
-        if item.get_closest_marker("grid") and hasattr(item, "callspec"):
+        if item.get_closest_marker("first_case"):
+            firsts.setdefault((item.parent, item.originalname), item)
+        elif item.get_closest_marker("grid") and hasattr(item, "callspec"):
             grids[item.parent, item.originalname][item] = _choices(item)
         else:
             kept.add(item)
-    return kept.union(*map(covering, grids.values()))
+    return kept.union(firsts.values(), *map(covering, grids.values()))
 
 
 def covering(cases):

@@ -17,6 +17,7 @@ def run_script(name, *arguments):
     return done.stdout
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(sys.platform != "linux", reason="it adopts orphans, as only Linux lets it")
 @pytest.mark.parametrize("solves", soak_except(["2", "8"], ["2"]))
 def test_chaos(solves):
@@ -103,6 +104,7 @@ def test_published_tables():
     assert "right" in run_script("checks/published_tables.py", "--tables", "3")
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     "target",
     [

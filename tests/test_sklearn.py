@@ -39,6 +39,7 @@ def cluster():
         yield shared
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", soak_except(ESTIMATORS, [CodedLasso, CodedElasticNetCV]))
 def test_check_estimator(cluster, kind):
     few = {"alphas": 4, "cv": 2} if issubclass(kind, CodedElasticNetCV) else {}

@@ -53,6 +53,7 @@ def target(kind):
     return LABELS if "Logistic" in kind.__name__ else COUNTS + ("Gamma" in kind.__name__)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", soak_except(NEW, [CodedLogisticRegression, CodedPoissonRegressor]))
 def test_check_estimator(pool, kind):
     checks = check_estimator(kind(cluster=pool, **few(kind)), on_fail=None, on_skip=None)

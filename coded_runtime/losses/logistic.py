@@ -14,7 +14,9 @@ class Logistic(Loss):
     binary = True
 
     def value(self, eta: Array, y: Array) -> Array:
-        return np.logaddexp(0.0, (1 - 2 * y) * eta)
+        # This is logaddexp, which NumPy does several times more slowly.
+        against = (1 - 2 * y) * eta
+        return np.asarray(np.maximum(against, 0.0) + np.log1p(np.exp(-np.abs(against))))
 
     def mean(self, eta: Array) -> Array:
         odds = np.exp(-np.abs(eta))  # of the less likely class, so that nothing overflows

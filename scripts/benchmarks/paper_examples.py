@@ -179,10 +179,8 @@ def print_distribution(spectrum: str, seeds: list[dict[str, float]]) -> None:
 
 
 def draw(name: str, runs: dict[tuple[str, str], dict[str, Trajectory]], path: Path) -> None:
-    lines = len(runs) // len(SPECTRA)
-    figure = figures.new_figure(11, 0.6 + 3.6 * lines)
-    figure.suptitle(f"Example {name[-1]}: configuration {CONFIGS[name]}, seed 0")
-    panels = figure.subplots(lines, len(SPECTRA), squeeze=False, sharey=True).flat
+    title = f"Example {name[-1]}: configuration {CONFIGS[name]}, seed 0"
+    figure, panels = figures.new_figure([figures.PANEL_INCHES] * len(runs), title)
     for axes, ((kind, spectrum), paths) in zip(panels, runs.items(), strict=True):
         exact, own = paths["exact"], paths[name]
         colour = figures.colour_of("sequential")

@@ -134,6 +134,7 @@ def test_a_checkpoint_knows_its_rows(tmp_path):
         solve_lasso(F, B, 1.0, between=(*LIMITS[:2], 9), resume=True, **options)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_a_file_in_osqps_form(tmp_path, suffix):
     path, report = str(tmp_path / f"problem{suffix}"), tmp_path / "report.json"

@@ -9,6 +9,7 @@ from tests.references import lasso_problem, qp_problem
 algorithms = pytest.mark.parametrize("algorithm", ["working-set", "metric", "fista", "admm"])
 
 
+@pytest.mark.first_case
 @algorithms
 @pytest.mark.parametrize("kind", ["capped", "equalities"])
 def test_every_iterate_is_feasible_and_the_last_is_optimal(live, algorithm, kind):

@@ -185,6 +185,7 @@ def test_folds_on_shards_give_the_errors_of_lasso_cv(cluster, shuffled, column):
     assert fit.alphas[fit.best_index] == peer.alpha_
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("noise", [1.0, 1e-7])
 def test_folds_take_rounds_only_where_the_gram_matrix_is_too_coarse(simulated, noise):
     b = F[:, :3].sum(axis=1) + noise * np.random.default_rng(0).standard_normal(len(B))

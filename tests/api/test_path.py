@@ -29,6 +29,7 @@ def test_agrees_with_scikit_learn_and_ships_once(cluster, monkeypatch):
     assert [result.setup_seconds > 0 for result in results] == [True] + [False] * 7
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("scheme", ["anchored", "mds"])
 def test_warm_starts_pay(simulated, scheme):
     options = {"cluster": simulated, "scheme": scheme, "tol": 1e-3}

@@ -43,6 +43,7 @@ JOBS = {
 }
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 @pytest.mark.parametrize("share", [0.1, 0.7])

@@ -105,7 +105,7 @@ def test_a_path_keeps_its_columns_and_takes_fewer_rounds_than_weights(monkeypatc
     assert len(fetched) < 1000  # thirty sets of their own would take over 3,000
 
 
-@pytest.mark.grid
+@pytest.mark.first_case
 @forms
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("options", [{}, {"scheme": "mds", "tol": 1e-10}])

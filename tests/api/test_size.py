@@ -29,6 +29,7 @@ def traced_solve(F, **options):
         tracemalloc.stop()
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("scheme", ["anchored", "mds"])
 def test_with_both_products_on_the_workers_the_master_keeps_vectors(live, scheme):
     F = np.random.default_rng(0).standard_normal((300, 8000))
@@ -47,6 +48,7 @@ def test_sparse_stays_sparse(live, scheme, transpose):
     assert peak < 8 * 5000 * 20_000 / 10
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("power", soak_except([0, 1], [1]), ids=["flat", "decaying"])
 def test_more_rows_than_a_gram_matrix_is_made_for(simulated, monkeypatch, power):
     monkeypatch.setattr("coded_runtime.paper.layers.from_gram", None)

@@ -28,6 +28,7 @@ def task():
     return Fit(*generate_lasso(30, 60, "harmonic", share=0.3), intercept=True, tol=1e-6)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("transpose", ["master", "workers"])
 def test_every_scheme_reaches_the_optimum_of_scikit_learn(task, transpose):
     fit = Lasso(task.gamma / 30, tol=1e-12, max_iter=100_000).fit(task.F, task.b)

@@ -27,6 +27,7 @@ def drawn(spec, workers, rounds, seed):
     return np.array([[stream.at(r) for stream in streams] for r in range(rounds)])
 
 
+@pytest.mark.soak
 def test_every_pass_meets_the_seeded_delays():
     with Cluster.local(3, delay="exp:0.004") as cluster:
         data = measure_latency(cluster, Workload(rounds=25, coded_rounds=25, seed=7))
@@ -50,6 +51,7 @@ def signal_after_first_round(pids, number):
     return advance
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_lost_worker_is_recorded_as_missing(number, tmp_path):
     with Cluster.local(3, replace=False) as cluster:
@@ -65,6 +67,7 @@ def test_a_lost_worker_is_recorded_as_missing(number, tmp_path):
     assert (replayed[1:, 1] > np.nanmax(data.total)).all()
 
 
+@pytest.mark.soak
 def test_a_freeze_is_one_stall_in_the_statistics_and_the_trace(tmp_path):
     with Cluster.local(3) as cluster, ThreadPoolExecutor() as pool:
         victim = cluster.pids[1]
@@ -112,6 +115,7 @@ def test_losing_every_worker_keeps_the_rounds_so_far():
     assert "had only 0" in data.failure
 
 
+@pytest.mark.soak
 def test_a_reply_past_the_round_timeout_is_missed():
     with Cluster.local(2, delay="slow:1,1000") as cluster:
         data = measure_latency(cluster, Workload(rounds=1, coded_rounds=1, round_timeout=1))

@@ -102,6 +102,7 @@ def cluster():
         yield pool
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("scheme", ["gradient-coding", "rateless"])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_they_solve_a_lasso_on_live_workers(cluster, scheme, form):
@@ -146,6 +147,7 @@ def test_ignoring_a_slow_worker_fits_the_other_rows_and_says_that_it_is_approxim
     assert np.linalg.norm(steps[-1].x - others.x) < 0.1 * np.linalg.norm(others.x)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("scheme", ["gradient-coding", "rateless"])
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_they_do_without_a_lost_worker(scheme, fault):

@@ -17,6 +17,7 @@ def read_csv(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.soak
 def test_measure_then_plan_then_replay(cli, tmp_path):
     code, out, _ = cli(
         "bench latency --workers 2 --delay slow:1,0.03 --rounds 24 --coded-rounds 2 "
@@ -43,6 +44,7 @@ def test_measure_then_plan_then_replay(cli, tmp_path):
     assert (replayed >= total[:5] - 1e-7).all()
 
 
+@pytest.mark.soak
 def test_latency_of_a_worker_started_by_hand():
     address = free_address()
     with subprocess.Popen([*COMMAND, "worker", "--connect", address]) as worker:
@@ -54,6 +56,7 @@ def test_latency_of_a_worker_started_by_hand():
     assert done.stdout.startswith("1 remote worker,")
 
 
+@pytest.mark.soak
 def test_all_schemes_are_reported(cli, tmp_path):
     code, out, _ = cli(f"bench solve {SMALL} --simulate --report r.json --csv c.csv --plot p.png")
     assert code == 0
@@ -109,6 +112,7 @@ def test_a_sweep_changes_its_setting(cli, tmp_path, sweep, field, expected):
     assert found == (expected or pytest.approx([found[0], 3 * found[0]], rel=1e-3))
 
 
+@pytest.mark.soak
 def test_a_users_table_beside_a_hog(cli, tmp_path):
     (tmp_path / "t.csv").write_text("a,y\n-1,3\n1,7\n")
     code, *_ = cli(
@@ -185,6 +189,7 @@ def test_bad_input_is_one_line(cli, tmp_path, line, words):
     assert words in err
 
 
+@pytest.mark.soak
 def test_latency_compares_the_schemes_and_draws_a_round(cli, tmp_path):
     flags = "--rounds 3 --rows 240 --columns 5 --delay work:2e-4,0+slowdown:2,0"
     code, out, _ = cli(f"bench latency {flags} --round-plot round.png --report r.json")
@@ -218,6 +223,7 @@ def test_a_trace_that_does_not_fit_the_pool_gets_one_notice(cli, tmp_path, worke
     assert (code, err.count("\n"), words in err) == (0, 1, True)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("flags", ["--workload cg", "--workload pagerank", "--loss logistic"])
 def test_other_workloads_take_the_same_steps_under_every_scheme(cli, tmp_path, flags):
     size = "--rows 60" + " --columns 20" * ("pagerank" not in flags)
@@ -228,6 +234,7 @@ def test_other_workloads_take_the_same_steps_under_every_scheme(cli, tmp_path, f
     assert np.ptp([int(row["rounds"]) for row in rows]) <= 3
 
 
+@pytest.mark.soak
 def test_all_the_workers_of_a_standing_pool_are_measured(cli):
     address = free_address()
     with contextlib.ExitStack() as stack:

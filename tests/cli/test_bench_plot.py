@@ -41,6 +41,7 @@ def test_reports_that_differ_in_a_setting_merge_into_a_sweep_of_it(cli, tmp_path
     assert_drawn(tmp_path / "m.png")
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", ["bench-solve", "bench-latency"])
 @pytest.mark.parametrize("release", cases.RELEASES)
 def test_the_reports_of_every_release_are_drawn(cli, tmp_path, release, kind):

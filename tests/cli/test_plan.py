@@ -25,6 +25,7 @@ def test_a_plan_leads_with_what_a_default_solve_does(shape, tmp_path, monkeypatc
     assert (report["default"], report["algorithm"]) == (result.algorithm, "fista")
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     ("delay", "spare"), [("none", 1), ("slow:2,5", 2), ("work:1e-3,0+slowdown:50,0,1", 2)]
 )
@@ -40,6 +41,7 @@ def test_the_redundancy_is_chosen_from_predicted_times(cli, tmp_path, delay, spa
     assert json.loads((tmp_path / "r.json").read_text())["spare_workers"] == spare
 
 
+@pytest.mark.soak
 def test_copies_of_rows_are_chosen_from_predicted_times(cli):
     np.save("F.npy", np.random.default_rng(0).standard_normal((900, 5)))
     out = cli("plan F.npy --layout rows --delay work:1e-3,0+slowdown:50,0,1")[1]

@@ -161,6 +161,7 @@ def test_a_solves_command_line_can_be_planned(lasso, capsys, words):
     assert capsys.readouterr().out.endswith("--algorithm admm\n")
 
 
+@pytest.mark.soak
 def test_a_plan_can_be_followed(lasso, capsys):
     assert (
         main(["plan", "F.npy", "--workers", "5", "--delay", "exp:0.01", "--report", "p.json"]) == 0
@@ -178,6 +179,7 @@ def test_a_plan_without_a_delay_measures_one(lasso, capsys):
     assert "probe rounds" in capsys.readouterr().out
 
 
+@pytest.mark.soak
 def test_progress_goes_to_a_terminal_and_results_to_standard_output(lasso):
     reader, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm"}
@@ -189,6 +191,7 @@ def test_progress_goes_to_a_terminal_and_results_to_standard_output(lasso):
     assert b"iteration" in shown
 
 
+@pytest.mark.soak
 def test_the_demo_compares_a_coded_run_with_an_uncoded_one(capsys, tmp_path):
     flags = f"--workers 4 --delay exp:0.0002 --round-plot {tmp_path}/round.png"
     assert main(["demo", *flags.split()]) == 0

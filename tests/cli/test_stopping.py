@@ -56,6 +56,7 @@ def check_best_iterate(lasso, status):
     return report
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_writes_the_best_iterate(lasso, number):
     with solving(lasso) as master:
@@ -68,6 +69,7 @@ def test_a_signal_writes_the_best_iterate(lasso, number):
     check_best_iterate(lasso, "interrupted")
 
 
+@pytest.mark.soak
 def test_too_few_workers_end_in_exit_3_with_names_and_the_best_iterate(lasso):
     address = free_address()
     with (
@@ -84,6 +86,7 @@ def test_too_few_workers_end_in_exit_3_with_names_and_the_best_iterate(lasso):
     assert len(check_best_iterate(lasso, "workers_lost")["missing_workers"]) == 1
 
 
+@pytest.mark.soak
 def test_a_solve_resumes_after_sigkill_but_only_the_same_problem(lasso, capsys):
     with solving(lasso) as master:
         wait_until(lambda: saved_iterations() > 50)

@@ -33,9 +33,9 @@ def in_shell(folder, *flags, before="", after=""):
     return subprocess.run(["bash", "-c", line], cwd=folder, capture_output=True, text=True)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("after", ["2>&1 | head -1", "2>&1 | true", "2>/dev/full", "2>&-", ">&-"])
 @pytest.mark.parametrize(("flags", "code"), [([], 0), (["--scheme", "mds", "--max-iter", "1"], 3)])
-@pytest.mark.grid
 def test_the_outputs_are_written_whatever_becomes_of_the_streams(tmp_path, after, flags, code):
     assert in_shell(tmp_path, "-v", "--out", "x.npy", *flags, after=after).returncode == code
     assert np.load(tmp_path / "x.npy").shape == (3,)
@@ -54,12 +54,14 @@ def test_too_low_a_limit_on_memory_gets_one_line(tmp_path, limit):
     assert f"out of memory under a ulimit {limit[:2]}" in done.stderr
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("limit", ["-v 530", "-d 270"])
 def test_a_small_solve_fits_the_least_limit_that_is_allowed(tmp_path, limit):
     done = in_shell(tmp_path, before=f"ulimit {limit}000;")
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.soak
 def test_a_full_disk_under_a_workbook_gets_one_line(tmp_path):
     limit = "ulimit -f 1; PYTHONDONTWRITEBYTECODE=1"  # or Python would cut its own caches short
     done = in_shell(tmp_path, "--intercept", "--out", "x.xlsx", before=limit)
@@ -84,18 +86,21 @@ def interrupt(folder, *flags, signals=(signal.SIGTERM,), **options):
     return process.returncode, errors
 
 
+@pytest.mark.soak
 def test_a_hang_up_is_like_sigterm(tmp_path):
     heed = lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)  # noqa: E731
     assert interrupt(tmp_path, "--out", "x.npy", signals=[signal.SIGHUP], preexec_fn=heed)[0] == 130
     assert (tmp_path / "x.npy").exists()
 
 
+@pytest.mark.soak
 def test_an_ignored_hang_up_stays_ignored(tmp_path):
     ignore = lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)  # noqa: E731
     flags, signals = ["--max-iter", 30], [signal.SIGHUP]
     assert interrupt(tmp_path, *flags, signals=signals, preexec_fn=ignore)[0] in (0, 3)
 
 
+@pytest.mark.soak
 def test_an_unfinished_fit_never_replaces_a_good_model_and_says_what_it_is(tmp_path):
     assert call_cli(*SOLVE, "--model", "m.json", cwd=tmp_path).returncode == 0
     good = (tmp_path / "m.json").read_text()
@@ -109,6 +114,7 @@ def test_an_unfinished_fit_never_replaces_a_good_model_and_says_what_it_is(tmp_p
         load_model(tmp_path / "m.unfinished.json").predict(np.eye(3))
 
 
+@pytest.mark.soak
 def test_interrupted_folds_write_what_they_have_and_say_what_they_lack(tmp_path):
     rng = np.random.default_rng(0)
     np.save(tmp_path / "F.npy", F := rng.standard_normal((200, 2000)))

@@ -46,6 +46,7 @@ def test_a_simulated_job_has_the_spans_that_its_delays_give(lasso, tmp_path):
         assert spans == [(kind, 2e6 * k, 1e6 * seconds, k) for k in rounds]
 
 
+@pytest.mark.soak
 def test_a_live_job_shows_its_reading_pieces_repairs_and_own_work(tmp_path):
     F, b, gamma = wide_lasso(100, 3000)
     np.save(tmp_path / "F.npy", F)

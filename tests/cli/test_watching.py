@@ -53,6 +53,7 @@ def test_a_lost_workers_name_cannot_steer_the_terminal():
     assert name_stragglers([record]) == ["worker 0 (b [2J) was lost 2 times"]
 
 
+@pytest.mark.soak
 def test_the_lost_worker_is_named_and_not_its_replacement(lasso):
     with Cluster.local(3) as cluster:
 
@@ -79,6 +80,7 @@ def test_a_jobs_totals_count_each_shared_round_once(lasso, task):
     assert {worker.rounds for worker in job.workers} == {job.rounds}
 
 
+@pytest.mark.soak
 def test_whole_replies_count_their_rows_and_probes_count_for_nothing(lasso):
     F = lasso[0]
     with Cluster.local(3) as cluster, tallying(cluster) as shown:
@@ -115,6 +117,7 @@ def test_the_summary_tells_of_the_whole_job_and_keeps_the_plan_for_verbose(lasso
     assert re.search(r"scheme +\w+ working-set, config 0,", capsys.readouterr().out)
 
 
+@pytest.mark.soak
 def test_dead_workers_are_no_spares(lasso):
     with Cluster.local(4, replace=False) as cluster:
         whole = solve_lasso(*lasso, cluster=cluster, redundancy=2)
@@ -125,6 +128,7 @@ def test_dead_workers_are_no_spares(lasso):
     assert "only 1 of those that were there" in short.explanation[-1]
 
 
+@pytest.mark.soak
 def test_a_workers_log_has_the_time_its_name_and_its_job_and_no_false_alarm():
     address, stamp = free_address(), r"\d{4}-\d\d-\d\dT[\d:]{8}\S+ w"
     with running("worker", "--connect", address, "--name", "w", stderr=subprocess.PIPE) as worker:
@@ -160,6 +164,7 @@ def test_a_flag_that_is_given_twice_gets_a_notice(lasso, capsys):
     assert "non-zeros  0 of" not in out
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("weights", ["--gamma 0.01 --scheme mds", "--path --algorithm metric"])
 def test_the_summary_names_the_straggler(lasso, capsys, weights):
     assert main(f"solve lasso F.npy b.npy {weights} --delay slow:1,60".split()) == 0
@@ -187,6 +192,7 @@ def test_a_large_pool_shows_its_worst_workers(lasso):
     assert (len(rows), rest) == (12, "and 8 more, which do no worse")
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
 def test_a_terminal_shows_the_workers_a_spare_and_a_stall(lasso):
     address, (screen, terminal), shown = free_address(), os.openpty(), []

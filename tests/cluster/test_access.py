@@ -23,6 +23,7 @@ def test_a_local_pool_listens_in_a_private_folder():
     assert (folder.st_mode & 0o777, folder.st_uid) == (0o700, os.getuid())
 
 
+@pytest.mark.soak
 def test_with_a_long_temporary_path_a_pool_uses_loopback_and_keys(tmp_path, monkeypatch):
     folder = tmp_path / ("long" * 30)
     folder.mkdir()

@@ -64,6 +64,7 @@ def assert_all_answer(cluster, operator):
     np.testing.assert_allclose(operator.matvec(z, replies=cluster.workers)[-1], A @ z)
 
 
+@pytest.mark.soak
 def test_a_lasso_matches_scikit_learn_and_leaves_nothing_behind(client, scratch):
     F, b, gamma = generate_lasso(40, 90)
     x = Lasso(gamma / len(b), fit_intercept=False, tol=1e-12, max_iter=10**6).fit(F, b).coef_
@@ -119,6 +120,7 @@ def test_a_worker_returns_after_its_dask_worker_is_killed(client):
         assert set(parents(cluster)) <= set(dask_pids(client).values()) - {killed}
 
 
+@pytest.mark.soak
 def test_a_frozen_dask_worker_holds_nothing_up(client):
     with Cluster.from_dask(client, heartbeat_timeout=3) as cluster:
         operator = scatter_for_all(cluster)
@@ -132,6 +134,7 @@ def test_a_frozen_dask_worker_holds_nothing_up(client):
             psutil.Process(frozen).resume()
 
 
+@pytest.mark.soak
 def test_workers_end_when_the_master_is_killed(client, scratch):
     script = (
         "import sys, distributed, coded_runtime\n"

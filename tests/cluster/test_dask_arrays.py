@@ -76,6 +76,7 @@ def reference(F=F, **options):
     return Lasso(GAMMA / len(B), tol=1e-13, max_iter=10**5, **options).fit(F, B)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("shape", "chunks"),
     [
@@ -133,6 +134,7 @@ def test_row_chunks_become_shards_in_one_pass(client, cluster, scratch, tmp_path
     wait_until(lambda: dask_is_clear(client))
 
 
+@pytest.mark.soak
 def test_shards_of_a_data_frame_serve_folds_and_outlive_a_worker(cluster):
     frames, pd = pytest.importorskip("dask.dataframe"), pytest.importorskip("pandas")
     table = frames.from_pandas(pd.DataFrame(F.T), npartitions=3)
@@ -140,7 +142,7 @@ def test_shards_of_a_data_frame_serve_folds_and_outlive_a_worker(cluster):
     with cluster.prepare(table, layout="rows") as data:
         psutil.Process(cluster.pids[1]).kill()
         np.testing.assert_allclose(solve_lasso_cv(data, TALL_B, count=4).errors, expected, 1e-6)
-    with pytest.raises(InputError, match="unlike its column 'name'"):
+    with pytest.raises(InputError, match="found categories in 'name'"):
         solve_lasso(table.assign(name="x"), TALL_B, 1, cluster=cluster)
 
 
@@ -169,6 +171,7 @@ def test_awkward_columns_and_weights_give_what_they_give_in_memory(cluster, opti
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
 
 
+@pytest.mark.soak
 def test_cross_validation_and_quadratic_programmes_take_one_too(cluster):
     A = F[:, :30]
     fits = [
@@ -207,6 +210,7 @@ def test_a_source_that_vanishes_is_named_in_one_line(client, cluster, scratch, t
     wait_until(lambda: not block_files(scratch))
 
 
+@pytest.mark.soak
 def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster):
     with cluster.prepare(da.from_array(F, CHUNKS)) as data:
         for remove in (False, True):
@@ -221,6 +225,7 @@ def test_a_new_worker_maps_the_same_file_or_a_fresh_one_if_that_is_gone(cluster)
             assert (path in map(mapped_block, cluster.pids)) != remove
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("delay", ["exp:0.001+slowdown:50,3", "work:1e-4,0+slowdown:3,3"])
 def test_a_damaged_block_gives_the_optimum_and_is_computed_again(cluster, delay):
     with cluster.prepare(da.from_array(F, CHUNKS)) as data:
@@ -237,6 +242,7 @@ def test_a_damaged_block_gives_the_optimum_and_is_computed_again(cluster, delay)
     assert result.workers[2].rows_used or not slot
 
 
+@pytest.mark.soak
 def test_a_full_disk_under_one_worker_is_named_and_spares_the_others(client, cluster):
     def fail(first_block):
         from coded_runtime.runtime.launchers.dask import tasks
@@ -270,6 +276,7 @@ def test_a_frozen_dask_worker_holds_no_solve_up(client, cluster):
     np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
 
 
+@pytest.mark.soak
 def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
     def kill_once(progress):
         if progress.iteration == 1:
@@ -298,6 +305,7 @@ def test_blocks_of_scattered_chunks_that_are_lost_give_an_error_and_the_cluster_
     assert solve_lasso(da.from_array(F, CHUNKS), B, GAMMA, cluster=cluster).converged
 
 
+@pytest.mark.soak
 def test_a_pass_does_not_wait_for_ever_for_dask_workers(tmp_path):
     with (
         dask_client(1, tmp_path, processes=False) as client,

@@ -54,8 +54,8 @@ def busy_slots(prepared, cluster):
     return {slot for slot in range(cluster.workers) if placement.row_ends[slot][1]}
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("layout", ["columns", "rows"])
-@pytest.mark.grid
 def test_a_pool_grows_shrinks_and_grows_again(source, layout):
     matrix, flags = source
     with workers([flags] * 2, size=(2, 5)) as (cluster, processes):
@@ -74,8 +74,8 @@ def test_a_pool_grows_shrinks_and_grows_again(source, layout):
         wait_until(lambda: len(busy_slots(prepared, cluster)) == 5)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("algorithm", ["working-set", "metric", "fista", "admm"])
-@pytest.mark.grid
 def test_two_of_four_leave_for_good(source, algorithm):
     matrix, flags = source
     with workers([flags] * 4, size=(2, 4), wait_timeout=20) as (cluster, processes):
@@ -85,6 +85,7 @@ def test_two_of_four_leave_for_good(source, algorithm):
     assert_solves_lasso(result, F, B, GAMMA, intercept=True)
 
 
+@pytest.mark.soak
 def test_a_job_ends_below_its_least(source):
     matrix, flags = source
     with workers([flags] * 3, size=(3, 4), wait_timeout=0.5) as (cluster, processes):
@@ -99,6 +100,7 @@ def test_a_job_ends_below_its_least(source):
     assert any("host-0" in line for line in result.missing_workers)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("redundancy", [1, 2])
 def test_a_worker_leaves_only_once_others_have_its_chunks(source, redundancy, caplog):
     matrix, flags = source
@@ -113,6 +115,7 @@ def test_a_worker_leaves_only_once_others_have_its_chunks(source, redundancy, ca
     assert not caplog.text
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("size", [3, (2, 3)])
 def test_a_spare_takes_over_from_a_worker_that_stays_slow(size, caplog):
     with workers([[], [], ["--delay", "slow:3,0.2"]], size=size) as (cluster, _):
@@ -126,6 +129,7 @@ def test_a_spare_takes_over_from_a_worker_that_stays_slow(size, caplog):
     assert "(host-2) stays slow, so a spare takes its place" in caplog.text
 
 
+@pytest.mark.soak
 def test_a_slow_worker_gives_chunks_to_faster_ones():
     with workers([[]] * 3, size=(2, 3), delay="work:2e-5,0+slowdown:8,1") as (cluster, _):
         cluster.wait_for_workers(3)
@@ -135,6 +139,7 @@ def test_a_slow_worker_gives_chunks_to_faster_ones():
         assert_solves_lasso(solve(), F, B, GAMMA / 20)
 
 
+@pytest.mark.soak
 def test_a_local_pool_takes_every_kind_of_matrix(tmp_path):
     thin = sparse.csr_array(F * (np.random.default_rng(0).random(F.shape) < 0.1))
     np.save(tmp_path / "F.npy", F)

@@ -33,6 +33,7 @@ LAYERS = random_layers((1, 0, 6, 2), 10)
 Z = np.arange(10.0)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_lost_worker_costs_no_round_and_is_named_when_it_is_needed(fault):
     with Cluster.local(4, replace=False, wait_timeout=1) as cluster:
@@ -46,6 +47,7 @@ def test_a_lost_worker_costs_no_round_and_is_named_when_it_is_needed(fault):
         assert_products(op.matvec(Z, 3), LAYERS, Z, 3)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("fault", soak_except(FAULTS, [signal.SIGSTOP]))
 def test_a_local_pool_replaces_workers_and_ships_their_blocks_again(fault):
     with Cluster.local(4, heartbeat_timeout=1.5) as cluster:
@@ -69,6 +71,7 @@ def test_an_idle_pool_heals_by_itself():
         assert op.matvec([3])[1].tolist() == [3, 3]
 
 
+@pytest.mark.soak
 def test_the_queue_to_a_frozen_worker_is_bounded_and_it_catches_up():
     with Cluster.local(4, heartbeat_timeout=600) as cluster:
         op, frozen = cluster.scatter(LAYERS), cluster._master._loop.roster.slots[1]
@@ -80,6 +83,7 @@ def test_the_queue_to_a_frozen_worker_is_bounded_and_it_catches_up():
         assert_products(op.matvec(-Z, 4), LAYERS, -Z)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("fault", soak_except(FAULTS, [signal.SIGKILL]))
 def test_a_fault_during_the_first_shipment(fault, monkeypatch):
     layers, z = random_layers((0, 0, 30, 0), 100_000), np.ones(100_000)
@@ -99,6 +103,7 @@ def test_a_fault_during_the_first_shipment(fault, monkeypatch):
         assert_products(op.matvec(z, 4), layers, z)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("transpose", soak_except(["master", "workers"], ["workers"]))
 def test_a_solve_outlives_every_one_of_its_first_workers(transpose):
     F, b, gamma = generate_lasso(40, 100)
@@ -115,6 +120,7 @@ def test_a_solve_outlives_every_one_of_its_first_workers(transpose):
     assert np.abs(gradient).max() == pytest.approx(gamma, rel=1e-4)
 
 
+@pytest.mark.soak
 def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
     layers, z = random_layers((0, 4), 3), np.ones(3)
     with (
@@ -143,6 +149,7 @@ def test_a_spare_takes_over_and_a_restarted_worker_rejoins():
         assert states == ["spare", "joining", "working", "lost", "gone"]
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("rows", [[1e200, 1e200], [1e200, 1.0]])
 def test_a_product_that_overflows_is_an_error_and_the_pool_serves_on(rows):
     with Cluster.local(2, wait_timeout=3600) as cluster:
@@ -210,6 +217,7 @@ def test_a_lost_chunk_is_sent_again_and_few_are_in_flight(scripted):
     assert scattering.result().shape == (10, m.CHUNK_VALUES)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("fails_at", [m.Request, m.Chunk])
 def test_a_worker_that_sends_heartbeats_but_fails_makes_way_for_a_slow_spare(scripted, fails_at):
     cluster, worker, thread = scripted
@@ -236,6 +244,7 @@ def test_a_refused_block_is_reported_with_its_reason(scripted):
     assert not cluster._master._loop.shipping.shipments
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("spare_comes", ["first", "later"])
 def test_a_spare_takes_the_slot_of_a_worker_with_no_room(spare_comes):
     """The lack of memory is simulated: a scripted worker refuses its block."""
@@ -265,6 +274,7 @@ def test_a_spare_takes_the_slot_of_a_worker_with_no_room(spare_comes):
         assert "lost" not in [change.after for change in cluster.transitions]
 
 
+@pytest.mark.soak
 def test_waits_that_were_probed_during_a_freeze_do_not_outlast_it(monkeypatch):
     with Cluster.local(2, heartbeat_timeout=600) as cluster:
         for silent_slots in [(), (1,)]:  # a freeze too short to be noticed, and a long one
@@ -281,6 +291,7 @@ def test_waits_that_were_probed_during_a_freeze_do_not_outlast_it(monkeypatch):
                 wait_until(lambda old=frozen: cluster.round_times().waits[1] < old.waits[1] / 5, 20)
 
 
+@pytest.mark.soak
 def test_a_worker_frees_the_blocks_of_a_killed_master_and_serves_the_next():
     address = free_address()
     code = f"""

@@ -41,6 +41,7 @@ def serves(cluster):
     return cluster.scatter([np.eye(2)]).matvec([1, 2])[0].tolist() == [1, 2]
 
 
+@pytest.mark.soak
 def test_too_few_open_files_raise_the_soft_limit():
     code = """
 hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -95,6 +96,7 @@ def test_a_pool_starts_whatever_is_in_sys_path(monkeypatch):
         assert serves(cluster)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("patches", ["", "thread=False", "subprocess=False"])
 def test_under_gevent_a_pool_works_or_is_refused_at_once(patches):
     pytest.importorskip("gevent")
@@ -138,6 +140,7 @@ def test_a_temporary_folder_that_has_gone_is_named(monkeypatch, tmp_path, capsys
     assert "purged" in capsys.readouterr().err
 
 
+@pytest.mark.soak
 def test_waits_end_under_an_interval_timer():
     code = """
 with Cluster.local(1, replace=False, wait_timeout=0.2) as cluster:
@@ -160,6 +163,7 @@ signal.setitimer(signal.ITIMER_REAL, 0)
     assert output_of(code).split() == [*["WorkersLostError"] * 3, "{}"]
 
 
+@pytest.mark.soak
 def test_a_master_that_holds_the_gil_blames_no_worker(caplog):
     """A call into C that keeps the GIL, for long enough that the worker connects anew."""
     with (

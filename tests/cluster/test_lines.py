@@ -62,6 +62,7 @@ def test_the_lines_of_a_frozen_worker_come_from_the_others(pool, storage):
         os.kill(frozen, signal.SIGCONT)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("storage", STORAGES[:2])
 def test_wrong_lines_are_refused_and_their_worker_is_named(storage):
     with pool_with(("huge", ALWAYS), workers=3) as cluster:

@@ -40,6 +40,7 @@ def once(action):
     return lambda _: actions and actions.pop()()
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("kills", [False, True])
 def test_a_solve_goes_on_without_parities_that_find_no_room(in_files, monkeypatch, caplog, kills):
     def no_room(*_):
@@ -54,6 +55,7 @@ def test_a_solve_goes_on_without_parities_that_find_no_room(in_files, monkeypatc
     assert not any(worker.wrong for worker in result.workers)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("delay", [None, "work:1e-5,0"], ids=["written", "deferred"])
 def test_a_block_file_that_is_cut_short_is_made_again(in_files, tmp_path, delay):
     with Cluster.local(4, blocks=tmp_path, delay=delay) as cluster:
@@ -71,6 +73,7 @@ def test_only_the_holder_of_a_block_that_rots_before_the_parities_is_blamed(in_f
     assert [worker.slot for worker in result.workers if worker.wrong] == [1]
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("transport", ["auto", "tcp"])
 def test_a_worker_is_replaced_after_the_pools_folder_was_removed(transport):
     with Cluster.local(2, transport=transport) as cluster:
@@ -82,6 +85,7 @@ def test_a_worker_is_replaced_after_the_pools_folder_was_removed(transport):
     assert not folder.exists()
 
 
+@pytest.mark.soak
 def test_a_local_pool_starts_without_a_worker_that_is_frozen(monkeypatch):
     start, started = local.start_worker, []
 
@@ -143,6 +147,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.soak
 def test_a_slow_import_does_not_stop_the_heartbeats():
     with (
         Cluster.listen("127.0.0.1:0", 1, join_timeout=0, heartbeat_timeout=2) as cluster,

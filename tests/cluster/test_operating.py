@@ -25,6 +25,7 @@ B = F[:, :30] @ rng.standard_normal(30)
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", ["tcp", "ipc"])
 def test_jobs_take_turns(kind, caplog, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
@@ -41,6 +42,7 @@ def test_jobs_take_turns(kind, caplog, monkeypatch, tmp_path):
             assert_solves_lasso(job.result(), F, B, gamma)
 
 
+@pytest.mark.soak
 def test_status_needs_the_keys_and_does_not_join(tmp_path):
     master, worker = create_key_files(tmp_path / "keys")
     create_key_files(tmp_path / "other")
@@ -102,8 +104,8 @@ def test_a_replaced_master_cannot_command_its_worker():
         assert master.expect(m.Reply).values.tolist() == [0, 1]
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("layout", ["columns", "rows"])
-@pytest.mark.grid
 def test_a_new_master_finishes_the_folds_and_moves_no_chunk(tmp_path, layout):
     X = F if layout == "columns" else F[:, :60]
     np.save(tmp_path / "F.npy", np.asarray(X, order="F" if layout == "columns" else "C"))

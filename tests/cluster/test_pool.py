@@ -46,6 +46,7 @@ def test_a_forgotten_pool_lives_as_long_as_its_matrix():
     wait_until(lambda: not psutil.pid_exists(pid))
 
 
+@pytest.mark.soak
 def test_a_script_needs_no_main_guard_and_no_close(tmp_path):
     script = tmp_path / "job" / "script.py"
     script.parent.mkdir()
@@ -76,6 +77,7 @@ def test_a_process_that_ignores_sigterm_is_killed():
         assert not psutil.pid_exists(stuck.pid)
 
 
+@pytest.mark.soak
 def test_ctrl_c_to_the_whole_group_leaves_the_pool_usable():
     code = """
 import os, signal, threading, numpy as np
@@ -182,11 +184,13 @@ def test_blas_threads_are_limited_in_the_children_only(monkeypatch, limits, thre
     assert dict(os.environ) == before
 
 
+@pytest.mark.soak
 def test_importing_the_library_changes_no_variable():
     code = "import os\ne = dict(os.environ)\nfrom coded_runtime import *\nprint(e == os.environ)"
     assert subprocess.check_output([*PYTHON, "-c", code], text=True) == "True\n"
 
 
+@pytest.mark.soak
 def test_a_forked_child_neither_uses_nor_ends_its_parents_pool():
     code = """
 import os, sys, warnings, numpy as np

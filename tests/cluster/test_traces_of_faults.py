@@ -64,6 +64,7 @@ def test_a_simulated_round_takes_what_the_machines_that_are_up_need(tmp_path):
     np.testing.assert_allclose([seconds[0], seconds[2], seconds[4]], [0.32, 0.16, 0.64], rtol=0.02)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("size", [(2, 5), 5])
 @pytest.mark.parametrize("delay", ["work:1e-4,1e-4", "exp:0.01"])
 @pytest.mark.parametrize(
@@ -71,7 +72,6 @@ def test_a_simulated_round_takes_what_the_machines_that_are_up_need(tmp_path):
     [{}, {"layout": "rows"}, {"redundancy": 1}, {"algorithm": "admm"}, {"scheme": "uncoded"}],
     ids=str,
 )
-@pytest.mark.grid
 def test_a_simulated_solve_outlives_its_machines(tmp_path, size, delay, options):
     quiet = Simulator(size, delay=delay)
     solve_lasso(F, B, GAMMA, cluster=quiet, **options)
@@ -92,6 +92,7 @@ def test_a_simulated_solve_ends_when_no_machine_will_come(tmp_path, size):
         assert solve_lasso(F, B, GAMMA, cluster=pool).status == "workers_lost"
 
 
+@pytest.mark.soak
 def test_a_local_pool_follows_a_trace_and_can_start_it_again(tmp_path):
     path = trace(tmp_path, 2, "100,add,x", "200,remove,m0")
     with Cluster.local((1, 3), faults=path) as cluster:
@@ -103,6 +104,7 @@ def test_a_local_pool_follows_a_trace_and_can_start_it_again(tmp_path):
             cluster.set_faults(path)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("simulate", [["--simulate"], []])
 def test_each_run_of_a_benchmark_meets_the_trace(tmp_path, simulate):
     path = trace(tmp_path, 3, "20,remove,m0")

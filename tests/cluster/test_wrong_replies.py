@@ -84,7 +84,7 @@ def wrong(result):
     return [worker.wrong for worker in result.workers]
 
 
-@pytest.mark.grid
+@pytest.mark.first_case
 @pytest.mark.parametrize("lie", LIES)
 @pytest.mark.parametrize("delay", ["slow:0,0+slowdown:1,0", PIECES], ids=["whole", "pieces"])
 def test_each_kind_of_lie_is_caught_and_its_worker_serves_again(lie, delay):
@@ -125,6 +125,7 @@ def test_a_worker_that_keeps_lying_loses_its_slot_and_is_named(tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["workers"][0]["wrong"] > 0
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("delay", soak_except([None, PIECES], [PIECES]))
 def test_too_few_true_replies_are_an_error_that_says_so(delay):
     liars = ("zero", ALWAYS), ("swap", ALWAYS)

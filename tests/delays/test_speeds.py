@@ -42,6 +42,7 @@ def test_a_trace_without_speeds_is_refused(trace, text):
         parse_delay(f"speeds:{trace}")
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", ["trace", "function"])
 def test_live_workers_take_as_long_for_each_row(trace, kind):
     def pace(number, worker):
@@ -58,6 +59,7 @@ def never(number, worker):
     return math.inf if worker == 1 else 0.0
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("delay", [never, per_row(never)], ids=["fixed", "per row"])
 @pytest.mark.parametrize("start", [Simulator, Cluster.local])
 def test_an_infinite_delay_is_a_reply_that_never_comes(start, delay):
@@ -101,6 +103,7 @@ def test_a_live_deadline_does_not_wait_for_a_reply_that_never_comes():
             operator.matvec(Z, deadline=-1)
 
 
+@pytest.mark.soak
 def test_predictions_agree_with_closed_forms():
     found = predict_rounds(parse_delay("work:1e-3,0+slowdown:3,0"), 4, 48_000, 48_000)
     times = {(each.scheme, each.spare_workers): each.round_seconds for each in found}

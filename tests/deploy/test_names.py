@@ -15,6 +15,7 @@ with Cluster.listen("cp:5555", 1, keys=sys.argv[1], join_timeout=60) as cluster:
 """
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     ("hosts", "bound"), [("::1 cp", "[::1]"), ("::1 cp\n127.0.1.1 cp", "127.0.1.1")]
 )

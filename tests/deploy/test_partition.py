@@ -48,6 +48,7 @@ def site(network, tmp_path):
     return Site(network, tmp_path)
 
 
+@pytest.mark.soak
 def test_rounds_go_on_through_a_partition_and_the_worker_serves_again(site, network):
     master = site.master("mds", 1.5, 5, 25)
     for name in WORKERS:

@@ -282,6 +282,7 @@ def test_a_path_goes_on_after_it_has_outgrown_the_working_set(layout):
     assert [r.objective for r in small] == pytest.approx([r.objective for r in large], rel=2e-6)
 
 
+@pytest.mark.soak
 @both_layouts
 def test_the_metric_steps_around_overflow_and_notices_separable_classes(layout):
     (F, y), options = sample("poisson", density=1), {"layout": layout, "algorithm": "metric"}
@@ -316,12 +317,14 @@ def counted_path(loss, rows, columns, seed, layout):
     return tally.records()[0].rounds
 
 
+@pytest.mark.first_case
 @both_losses
 @pytest.mark.parametrize("seed", soak_except(range(4), [0]))
 def test_a_wide_path_checks_several_weights_in_one_round(loss, seed):
     assert counted_path(loss, 200, 4000, seed, "columns") <= 20
 
 
+@pytest.mark.soak
 @both_losses
 def test_a_path_on_shards_steps_for_several_weights_in_one_round(loss, monkeypatch):
     together = counted_path(loss, 1500, 120, 0, "rows")
@@ -381,7 +384,7 @@ def test_false_sums_in_unchecked_rounds_cannot_change_the_answer(
     assert result.objective == pytest.approx(with_bounded_parts(F, y, "logistic", gamma), rel=1e-6)
 
 
-@pytest.mark.grid
+@pytest.mark.first_case
 @both_layouts
 @pytest.mark.parametrize(
     ("fault", "loss"), [(signal.SIGKILL, "logistic"), (signal.SIGSTOP, "poisson")]

@@ -20,6 +20,7 @@ def test_a_version_1_file_opens_and_a_later_one_is_refused(tmp_path):
         read_checkpoint(tmp_path / "new.npz")
 
 
+@pytest.mark.soak
 def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
     path = tmp_path / "c.npz"
     solve_lasso_path(F, b, [2.5, 0.5], workers=0, checkpoint=path)

@@ -121,6 +121,7 @@ def test_what_is_no_file(tmp_path):
         read_matrix(tmp_path)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ["data.npz", "data.mat"])
 def test_one_file_with_several_arrays(tmp_path, name):
     path, arrays = tmp_path / name, {"F": F, "G": -F, "y": Y}
@@ -237,6 +238,7 @@ def test_a_zip_with_more_or_less(save):
             read_matrix(save(content, "data.zip"))
 
 
+@pytest.mark.soak
 def test_the_fields_of_a_struct(tmp_path):
     path = tmp_path / "p.mat"
     fields = {"A": sp.csc_array(F), "title": "x", "aux": {"b": Y, "x": np.ones(3)}}

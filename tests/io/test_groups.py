@@ -173,6 +173,7 @@ def write_cells(name, form=sparse.csr_matrix):
     cells.write_h5ad(name, compression="gzip") if name.endswith("h5ad") else cells.write_zarr(name)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("name", ["t.h5ad", "t.zarr"])
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_matrix, np.array])
 def test_anndata(name, form, streamed):

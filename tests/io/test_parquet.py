@@ -76,6 +76,7 @@ def published_tables(count, seed):
                 return
 
 
+@pytest.mark.soak
 def test_sixty_published_tables_give_the_same_as_csv(tmp_path):
     with_text = 0
     for name, frame, target in published_tables(60, seed=0):

@@ -283,6 +283,7 @@ def test_a_model_of_empty_lists_is_refused_before_it_is_parsed():
         load_model("m.json")
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("file", ["qp.npz", "qp.mat"])
 def test_a_programme_may_have_no_rows(file):
     from scipy.io import savemat

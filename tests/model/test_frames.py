@@ -157,6 +157,7 @@ def test_xarray_is_matched_by_name():
         np.testing.assert_allclose(model.predict(table), PLAIN.y, atol=1e-6)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("step", ["merge", "set_index", "sort_values"])
 def test_a_dask_frame_and_its_target_share_one_shuffle(step):
     frame = dd.from_pandas(PLAIN.assign(k=np.arange(4000) % 7), 8)
@@ -196,6 +197,7 @@ def test_a_model_keeps_the_offset_that_its_fit_had(loss, caplog):
     assert "an offset that is no column of its data" in caplog.text
 
 
+@pytest.mark.soak
 def test_no_terminal_is_steered_by_labels_or_names(capfd):
     frame = (
         PLAIN[:30].rename(columns={"a": "a\x1b[2J"}).rename(index=lambda row: f"s{row}\x1b]0;x\a")

@@ -245,6 +245,7 @@ def peak_of(function):
         tracemalloc.stop()
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("form", ["csv", "npy"])
 def test_a_large_table_is_never_held_whole(form, monkeypatch):
     monkeypatch.setattr(body, "_MOST_HELD_CELLS", 50_000)

@@ -45,6 +45,7 @@ def is_chunk(handler):
     return int(stop) - int(start) > 50_000
 
 
+@pytest.mark.soak
 @both_layouts
 def test_a_stalled_reader_holds_nobody_up(folder, store, url, layout, order):
     F, b, gamma = saved(folder, order)
@@ -63,10 +64,10 @@ def test_a_stalled_reader_holds_nobody_up(folder, store, url, layout, order):
     assert result.bytes_read <= 2.1 * F.nbytes
 
 
+@pytest.mark.first_case
 @both_layouts
 @pytest.mark.parametrize("redundancy", [None, 2])
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
-@pytest.mark.grid
 def test_the_others_take_over_from_a_lost_worker(folder, layout, order, redundancy, fault):
     F, b, gamma = saved(folder, order)
     with workers([["--data", folder]] * 3) as (cluster, processes):
@@ -77,6 +78,7 @@ def test_the_others_take_over_from_a_lost_worker(folder, layout, order, redundan
     assert result.bytes_shipped < F.nbytes / 20
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_targets_and_weights_follow_their_rows_again_and_again(folder, loss):
     F, b, _ = problem((600, 30))
@@ -90,6 +92,7 @@ def test_targets_and_weights_follow_their_rows_again_and_again(folder, loss):
     np.testing.assert_allclose(fit.errors, solve_lasso_cv(F, b, workers=0, **given).errors, 1e-5)
 
 
+@pytest.mark.soak
 def test_a_weighted_gram_matrix_after_each_of_two_losses(folder, monkeypatch):
     monkeypatch.setattr(kept, "IN_MEMORY_BYTES", 0)
     F, _, _ = saved(folder, "C")
@@ -104,6 +107,7 @@ def test_a_weighted_gram_matrix_after_each_of_two_losses(folder, monkeypatch):
             np.testing.assert_allclose(sums, (F[:, :3].T * values @ F[:, :3]).ravel())
 
 
+@pytest.mark.soak
 @both_layouts
 def test_all_workers_can_be_replaced(folder, layout, order):
     F, b, gamma = saved(folder, order)
@@ -116,10 +120,10 @@ def test_all_workers_can_be_replaced(folder, layout, order):
         assert_solves_lasso(solve_lasso(prepared, b, gamma), F, b, gamma)
 
 
+@pytest.mark.soak
 @both_layouts
 @pytest.mark.parametrize("redundancy", [None, 2])
 @pytest.mark.parametrize("lies", [1, 1000])
-@pytest.mark.grid
 def test_wrong_replies_do_not_reach_the_answer(folder, layout, order, redundancy, lies):
     F, b, gamma = saved(folder, order)
     command = [sys.executable, "-m", "tests.reading.liar", str(lies)]
@@ -129,6 +133,7 @@ def test_wrong_replies_do_not_reach_the_answer(folder, layout, order, redundancy
     assert_solves_lasso(result, F, b, gamma)
 
 
+@pytest.mark.first_case
 @both_layouts
 def test_a_second_fit_reads_nothing_unless_the_file_has_changed(
     hosts, folder, store, url, layout, order
@@ -145,6 +150,7 @@ def test_a_second_fit_reads_nothing_unless_the_file_has_changed(
         assert sum(store.sent) < F.nbytes / 50
 
 
+@pytest.mark.soak
 def test_the_cache_outlives_its_workers_and_is_checked(folder, tmp_path):
     F, b, gamma = saved(folder, "F")
 
@@ -190,6 +196,7 @@ def test_a_source_that_changes_is_never_mixed(hosts, folder, store, url, validat
         solve_lasso(f"{url}/F.npy", b, gamma, cluster=hosts)
 
 
+@pytest.mark.first_case
 @both_layouts
 def test_a_mapped_file_that_is_cut_ends_the_solve(folder, layout, order):
     _, b, gamma = saved(folder, order)
@@ -209,6 +216,7 @@ def test_a_failing_source_is_named_with_a_worker(hosts, folder, store, url, stat
     assert "\n" not in str(error.value)
 
 
+@pytest.mark.soak
 def test_a_source_that_stalls_for_all_ends_within_the_timeout(folder, store, url, monkeypatch):
     _, b, gamma = saved(folder, "F")
     monkeypatch.setattr(master, "_LEAST_READING_SECONDS", 0)
@@ -222,6 +230,7 @@ def test_a_source_that_stalls_for_all_ends_within_the_timeout(folder, store, url
             over.set()
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     ("own", "words"), [([], "has no --data"), (["--data", "tests"], "outside")]
 )
@@ -236,6 +245,7 @@ def test_a_worker_that_may_not_read(folder, own, words):
             solve_lasso(folder / "F.npy", b, gamma, cluster=cluster, read_on="workers")
 
 
+@pytest.mark.soak
 @both_layouts
 def test_the_others_read_the_share_of_one_that_may_not(caplog, folder, layout, order):
     F, b, gamma = saved(folder, order)
@@ -246,6 +256,7 @@ def test_the_others_read_the_share_of_one_that_may_not(caplog, folder, layout, o
     assert "the others read its share" in caplog.text
 
 
+@pytest.mark.soak
 def test_a_local_worker_is_replaced_without_any_copy(folder):
     F, b, gamma = saved(folder, "C")
     with Cluster.local(1) as cluster:
@@ -256,6 +267,7 @@ def test_a_local_worker_is_replaced_without_any_copy(folder):
     assert result.bytes_shipped == 0
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

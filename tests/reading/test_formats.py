@@ -94,7 +94,7 @@ def master_makes_no_pass(monkeypatch):
     monkeypatch.setattr(sparse_intake, "sparse_matrix", refuse)
 
 
-@pytest.mark.grid
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("place", ["local", "hosts", "url"])
 @pytest.mark.parametrize(("shape", "layout"), [((120, 900), "columns"), (TALL, "rows")])
@@ -114,6 +114,7 @@ def test_the_workers_read_a_file(request, folder, url, kind, place, shape, layou
     assert result.bytes_shipped <= 6 * b.nbytes
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("place", ["folder", "url"])
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 def test_the_workers_read_genotypes(hosts, folder, url, place, layout):
@@ -197,6 +198,7 @@ class TestEveryKindOfSolve:
         assert result.bytes_shipped <= 6 * b.nbytes
 
 
+@pytest.mark.soak
 def test_the_workers_encode_categories_and_fill_gaps(folder):
     F, b, gamma = problem((600, 10))
     city = np.random.default_rng(0).choice(["Oslo", "Lima", "Pune"], len(b))
@@ -224,6 +226,7 @@ def test_a_programme_is_read_too(hosts, folder):
     assert result.bytes_shipped < H.nbytes / 50 < result.bytes_read
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("layout", ["columns", "rows"])
 def test_a_prepared_file_serves_many_solves(hosts, folder, layout):
     F, b, gamma = problem((2100, 2000))
@@ -237,6 +240,7 @@ def test_a_prepared_file_serves_many_solves(hosts, folder, layout):
         solve_lasso(prepared, b, gamma)
 
 
+@pytest.mark.soak
 def test_names_and_bytes_are_in_the_results_and_the_reports(hosts, folder):
     F, b, _ = problem()
     table(F).assign(y=b).to_parquet(folder / "F.parquet")
@@ -252,6 +256,7 @@ def test_names_and_bytes_are_in_the_results_and_the_reports(hosts, folder):
         assert F.nbytes <= report["bytes_read"] <= 2.1 * F.nbytes
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("options", "reason"),
     [

@@ -193,6 +193,7 @@ def test_an_output_does_not_replace_a_file_of_a_pattern(folder):
     )
 
 
+@pytest.mark.soak
 @pytest.mark.skipif(not shutil.which("openssl"), reason="it needs openssl")
 def test_https_needs_a_certificate_that_is_trusted(folder, monkeypatch):
     request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=store"]

@@ -13,6 +13,7 @@ def pages_with(kind, quick):
     return soak_except([page for page in EXAMPLES if EXAMPLES[page][kind]], quick)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     "page", pages_with("python", ["df3aa30 python", "163fa11 experiments", "5d61de6 constraints"])
 )

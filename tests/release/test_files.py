@@ -55,6 +55,7 @@ def test_a_report_opens_whole(release):
     assert report["objective"] == pytest.approx(objective)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", DOCUMENTS)
 def test_a_new_document_has_every_released_field(kind, folder):
     done = call_cli(*DOCUMENTS[kind].split(), "--report", "new.json", cwd=folder)

@@ -150,6 +150,7 @@ def test_released_keys_connect_an_old_and_a_new_worker(tmp_path):
         assert_products(cluster.scatter(layers).matvec(z), layers, z)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_releases_own_worker_serves_beside_ours(release, tmp_path):
     old, maps = python_of(release, tmp_path, MAIN), ["--blocks", tmp_path] * (release != FIRST)

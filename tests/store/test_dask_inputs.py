@@ -42,7 +42,7 @@ def test_a_dask_data_frame_is_solved(data, columns):
     x = solved(features := frame.drop(columns="y"), frame.y)
     np.testing.assert_allclose(x, solved(F, b), atol=1e-7)
     np.testing.assert_allclose(predicted(x, features), F @ x)
-    with pytest.raises(cr.InputError, match="unlike its column 'site'"):
+    with pytest.raises(cr.InputError, match="found categories in 'site'"):
         solved(features.assign(site="north"), b)
 
 

@@ -133,6 +133,7 @@ def test_a_slow_worker_is_helped_piece_by_piece(cluster, tmp_path, kind):
             cluster.set_delay(None)
 
 
+@pytest.mark.first_case
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
     matrix, values, *_ = make(kind, tmp_path)

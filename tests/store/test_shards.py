@@ -242,6 +242,7 @@ def test_no_message_of_a_round_grows_with_the_rows(cluster, monkeypatch):
     assert largest(1) == largest(50) == 20 * 20
 
 
+@pytest.mark.soak
 def test_the_master_holds_no_vector_for_more_rows_than_a_message_has_values(tmp_path, monkeypatch):
     monkeypatch.undo()
     rows = 17_000_000

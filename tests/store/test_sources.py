@@ -230,6 +230,7 @@ def assembled(source, rows=slice(None), columns=slice(None)):
     return values[rows, columns]
 
 
+@pytest.mark.first_case
 @every_case
 def test_a_fresh_interpreter_fetches_a_range_without_io(case):
     description, theirs = case()

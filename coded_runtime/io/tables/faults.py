@@ -98,7 +98,7 @@ def _group(columns: Sequence[Column], row: int, what: str) -> str:
 
 def _fault(column: Column, row: int) -> str:
     grid, position = column.grid, column.position
-    if position in grid.declared and column.levels and not np.isnan(column.values[row]):
+    if position in grid.declared and column.levels and not np.isnan(grid.values[row, position]):
         fault = f"{quoted(grid.spelling(position)[row])} is stored as text, and not as a number"
     else:
         fault = cell_fault(grid, row, position)
