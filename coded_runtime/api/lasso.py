@@ -34,7 +34,8 @@ from coded_runtime.fit.cross_validation import (
 from coded_runtime.fit.driver import Series, Start
 from coded_runtime.fit.paths import LassoTerms, WeightGrid, as_gamma, as_switch, check_columns
 from coded_runtime.fit.penalties.constrained import Constraints
-from coded_runtime.fit.problems.regression import Regression, regression
+from coded_runtime.fit.problems.by_loss import regression
+from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.fit.result import Result
 from coded_runtime.io.frames import computed_together
 from coded_runtime.io.names import listed

@@ -29,9 +29,9 @@ from coded_runtime.cli.signals import interruptible
 from coded_runtime.delays.specs import parse_delay, replayed_file
 from coded_runtime.errors import InputError
 from coded_runtime.fit.plan import storage_in_words, storage_share
+from coded_runtime.fit.problems.by_loss import regression
 from coded_runtime.fit.problems.problem import Problem
 from coded_runtime.fit.problems.quadratic import Quadratic
-from coded_runtime.fit.problems.regression import regression
 from coded_runtime.fit.prox import NormBall, Penalty, Separable, Simplex
 from coded_runtime.fit.solver import Setup
 from coded_runtime.io.atomic import check_distinct, check_writable

@@ -33,8 +33,6 @@ class ReadOptions:
     categorical: tuple[str, ...] = ()
     # The target is two classes, to be read as 0 and 1 whatever they are.
     binary: bool = False
-    # The target is any number of classes, to be read as 0, 1, 2, ... in their sorted order.
-    multiclass: bool = False
     # The class that is 1. By default it is the yes, or the later of the two.
     positive: str | None = None
     # The target counts something, so 0, 1 and 2 are not PLINK's codes.
@@ -49,6 +47,8 @@ class ReadOptions:
     for_workers: bool = field(default=False, compare=False)
     for_hosts: bool = field(default=False, compare=False)
     """Whether workers on other machines may read it, so that the master should make no pass."""
+    # The target is any number of classes, to be read as 0, 1, 2, ... in their sorted order.
+    multiclass: bool = False
 
     def leaves_on_disk(self, shape: Sequence[int]) -> bool:
         """Whether a dense matrix of this shape is to stay in its file."""

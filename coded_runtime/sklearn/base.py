@@ -23,7 +23,8 @@ from coded_runtime.fit.driver import Start
 from coded_runtime.fit.optimality import DUALITY_GAP
 from coded_runtime.fit.paths import LassoTerms, as_switch
 from coded_runtime.fit.penalties.constrained import Constraints
-from coded_runtime.fit.problems.regression import Regression, regression
+from coded_runtime.fit.problems.by_loss import regression
+from coded_runtime.fit.problems.regression import Regression
 from coded_runtime.fit.result import Result
 from coded_runtime.losses.loss import Loss
 from coded_runtime.losses.registry import look_up_loss

@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, cross_va
 from coded_runtime import InputError, Simulator, solve_lasso, solve_lasso_cv, solve_lasso_targets
 from coded_runtime.api.folds import as_folds, group_folds
 from coded_runtime.fit.cross_validation import FoldFits, held_out_errors
-from coded_runtime.fit.problems.regression import regression
+from coded_runtime.fit.problems.by_loss import regression
 
 RNG = np.random.default_rng(1)
 F = RNG.normal(size=(90, 8))
@@ -122,7 +122,10 @@ def test_held_out_errors_never_hold_all_rows_by_all_weights():
     fits = FoldFits(np.ones(rows), sparse.csr_array((count, 2)), np.zeros(count), np.zeros(count))
     tracemalloc.start()
     try:
-        errors, peak = held_out_errors(problem, [fits]), tracemalloc.get_traced_memory()[1]
+        errors, peak = (
+            held_out_errors(problem, [fits], "deviance"),
+            tracemalloc.get_traced_memory()[1],
+        )
     finally:
         tracemalloc.stop()
     np.testing.assert_allclose(errors, 2 * np.log(2))

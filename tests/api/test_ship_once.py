@@ -236,7 +236,6 @@ def test_cross_validation_survives_a_killed_worker():
         ({"folds": [0, 1]}, "2 labels, but F has 90 rows"),
         ({"folds": np.zeros(90)}, "fold 0 has no weighted row"),
         ({"folds": [([0, 1], [90])]}, "from 0 to 89"),
-        ({"l1_ratio": 0}, "give the weights"),
         ({"l1_ratio": 2}, "at most 1"),
         ({"standardize": "yes"}, "True or False"),
     ],

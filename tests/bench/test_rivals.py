@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from coded_runtime import Cluster, InputError, Simulator, methods, solve_lasso, solve_qp
 from coded_runtime.bench.problems import generate_lasso, wide_lasso
 from coded_runtime.fit.designs.design import Point
-from coded_runtime.fit.problems.regression import regression
+from coded_runtime.fit.problems.by_loss import regression
 from coded_runtime.paper.gradients import WorkerSums
 from coded_runtime.paper.rivals import rateless
 from tests.cluster.test_wrong_replies import ALWAYS, pool_with

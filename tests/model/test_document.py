@@ -46,7 +46,11 @@ def test_a_file_of_version_1_means_what_the_docs_say():
     np.testing.assert_allclose(found.mean, expit(linear))
     assert (found.labels, found.scores["accuracy"]) == (["01", "02", "03"], 2 / 3)
     model.save("again.json")
-    assert json.loads(Path("again.json").read_text()) == VERSION_1 | {"version": 2, "part": None}
+    assert json.loads(Path("again.json").read_text()) == VERSION_1 | {
+        "version": 2,
+        "part": None,
+        "exposure": None,
+    }
 
 
 def with_column(**changes):

@@ -28,6 +28,7 @@ class Penalty(ABC):
         # What a class knows of its own prox need not hold for a subclass that replaces it.
         if {"prox", "value"} & vars(cls).keys():
             cls.has_faces = "face" in vars(cls)
+        if {"prox", "value"} & vars(cls).keys() and "conjugate" not in vars(cls):
             for name in {"has_conjugate", "has_finite_conjugate", "is_zero"} - vars(cls).keys():
                 setattr(cls, name, vars(Penalty)[name])
 
