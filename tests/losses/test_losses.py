@@ -143,7 +143,7 @@ def test_a_loss_of_ones_own_is_registered_as_a_scheme_is(monkeypatch):
     class Mine(type(SQUARED)):
         name = "mine"
 
-    with pytest.raises(InputError, match="one of squared, logistic, .*, not 'mine'"):
+    with pytest.raises(InputError, match=r"one of squared, logistic, .*, not 'mine'"):
         look_up_loss("mine")
     monkeypatch.setitem(LOSSES, "mine", None)
     register(mine := Mine())
