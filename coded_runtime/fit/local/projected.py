@@ -9,6 +9,7 @@ and Byrd, Chin, Nocedal and Oztoprak (2016).
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coded_runtime.arrays import Array, unthreaded_dot
 from coded_runtime.fit.local.quadratic_model import Model
@@ -45,7 +46,7 @@ def minimise(model: Model, g: Separable, start: Array, reduction: float) -> Arra
     return x
 
 
-def _conjugate_gradients(model: Model, ridge: Array, free: Array, rhs: Array) -> Array:
+def _conjugate_gradients(model: Model, ridge: Array, free: NDArray[np.bool_], rhs: Array) -> Array:
     """Roughly solve (G + diag(ridge)) d = rhs for the ``free`` entries of d."""
     scales = free / (1 / model.units + ridge)
     solution, residual, direction = np.zeros(len(rhs)), rhs.copy(), scales * rhs
