@@ -254,25 +254,36 @@ class WorkingSetSolver(FewRoundSolver):
         g, design, units, incomplete = g or monitor.penalty, self._design, monitor.units, False
         assert isinstance(g, Restrictable)
         if not self._steps_take_rounds:
-            state.set_size = self._set_size(at.x, g, state.set_size)
+            state.set_size, room = self._set_size(at.x, g, state.set_size), self._room(at.x, g)
             wanted, incomplete = g.strongest(at.x, at.gradient, units, state.set_size)
             if self._ahead:  # they have failed too, and the furthest shows best what they lacked
                 later, far = self._ahead[-1]
                 more = later.strongest(far.x, far.gradient, units, self._set_size(far.x, later))[0]
                 joined = np.union1d(wanted, more)
-                wanted = joined if len(joined) <= design.capacity else wanted
-            design.hold(wanted, int(min(design.kept_share * len(wanted), design.capacity)))
+                wanted = joined if len(joined) <= room else wanted
+            design.hold(wanted, int(min(design.kept_share * len(wanted), room)))
         indices = design.indices
         if self._newton is None or self._newton.indices is not indices or self.problem.quadratic:
             self._newton = ProximalNewton(self.problem, design, units[indices])
         return _Subproblem(self._newton, design.restrict(at), g.restricted(indices), not incomplete)
 
     def _set_size(self, x: Array, g: Restrictable, before: int = 0) -> int:
-        design = self._design
-        if not g.favours_zeros and design.capacity == len(x):
-            return design.capacity
+        design, room = self._design, self._room(x, g)
+        if not g.favours_zeros and room == len(x):
+            return room
         for_support = design.set_per_nonzero * np.count_nonzero(x) + 2 * (g.largest_block - 1)
-        return min(int(max(design.smallest_set, for_support, _GROWTH * before)), design.capacity)
+        return min(int(max(design.smallest_set, for_support, _GROWTH * before)), room)
+
+    def _room(self, x: Array, g: Restrictable) -> int:
+        """The most variables for the set. It outgrows the fast size only if x has filled that.
+
+        With more non-zeros than F has rows, the slower way is no longer slower.
+        """
+        design = self._design
+        whole = not g.favours_zeros and design.capacity == len(x)
+        many = np.count_nonzero(x) > self.problem.matrix.height
+        crowded = whole or many or self._fills(x, g, design.fast_capacity)
+        return design.capacity if crowded else design.fast_capacity
 
     def _solve_and_evaluate(
         self, monitor: Monitor, state: _State, subproblem: _Subproblem
@@ -373,9 +384,9 @@ class WorkingSetSolver(FewRoundSolver):
         return self._design.by_rows and not self.problem.quadratic
 
     def _is_full(self, x: Array, g: Penalty | None = None) -> bool:
-        capacity, share = (
-            self._design.capacity,
-            _FULL if self.problem.quadratic else _FULL_UNDER_A_LOSS,
-        )
+        return self._fills(x, g, self._design.capacity)
+
+    def _fills(self, x: Array, g: Penalty | None, capacity: int) -> bool:
+        share = _FULL if self.problem.quadratic else _FULL_UNDER_A_LOSS
         entering = g.largest_block - 1 if isinstance(g, Restrictable) else 0
         return capacity < len(x) and int(np.count_nonzero(x)) + entering >= share * capacity

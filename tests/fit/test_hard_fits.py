@@ -20,6 +20,8 @@ from coded_runtime import (
     solve_qp,
 )
 from coded_runtime.bench.problems import sparse_text
+from coded_runtime.fit import working_set
+from coded_runtime.fit.local.curvature import Factored
 
 RNG = np.random.default_rng(0)
 F = RNG.standard_normal((120, 6))
@@ -39,6 +41,22 @@ def test_sparse_text_at_a_small_weight_has_the_optimum_of_liblinear(seed):
     objective = np.logaddexp(0, (1 - 2 * y) * (X @ x)).sum() + 2e-3 * np.abs(x).sum()
     assert ours.converged
     assert ours.objective == pytest.approx(objective, rel=1e-5)
+
+
+@pytest.mark.soak
+def test_coming_down_to_a_small_weight_by_steps_saves_products_with_the_hessian(monkeypatch):
+    (X, y), counts, times = sparse_text(2500, 6000, 1), [], Factored.times
+
+    def counted(self, v):
+        counts[-1] += 1
+        return times(self, v)
+
+    monkeypatch.setattr(Factored, "times", counted)
+    for far in (working_set._FAR_EXCESS, np.inf):
+        monkeypatch.setattr(working_set, "_FAR_EXCESS", far)
+        counts.append(0)
+        assert solve_lasso(X, y, 2e-3, loss="logistic", workers=0).converged
+    assert counts[0] < 0.8 * counts[1]
 
 
 def test_a_wide_logistic_ridge_needs_no_room_for_a_gram_matrix():

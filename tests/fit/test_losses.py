@@ -15,7 +15,7 @@ from coded_runtime.fit.designs import by_rows
 from coded_runtime.fit.designs.by_rows import RowDesign
 from coded_runtime.methods import LOSSES, Loss
 from coded_runtime.runtime.rounds.activity import tallying
-from coded_runtime.runtime.sums import LossGradients, LossGramRows
+from coded_runtime.runtime.sums import ClassGram, LossGradients, LossGramRows
 from coded_runtime.runtime.wire import messages
 from coded_runtime.runtime.wire.codec import ProtocolError
 from coded_runtime.runtime.wire.operations import pack, unpack
@@ -430,5 +430,19 @@ def test_an_operation_crosses_the_wire_only_whole_and_with_a_known_loss(operatio
     faults = [{"operation": f"{kind}:{name}"} for name in ("", "robust")]
     faults += [{"values": values[:end]} for end in range(len(values))]
     for fault in [*faults, {"values": np.r_[0.5, values[1:]]}]:
+        with pytest.raises(ProtocolError):
+            unpack(work._replace(**fault), 3)
+
+
+def test_the_hessian_of_classes_crosses_the_wire_only_with_its_indices_in_range():
+    columns, classes = np.array([2, 0]), np.array([1, 2])
+    operation = ClassGram(columns, np.ones(2), 3, 5, classes, np.arange(2.0), np.ones(3))
+    count, values = pack(operation)
+    work = messages.Work(1, 0.0, 1, operation.name, [], count, None, values)
+    for field in operation.__dataclass_fields__.keys() - {"name"}:
+        np.testing.assert_array_equal(getattr(unpack(work, 3), field), getattr(operation, field))
+    faults = [{"values": values[:-1]}, {"vectors": 1}, {"vectors": 99}]
+    faults += [{"values": np.where(np.arange(12) == place, 3, values)} for place in (3, 8)]
+    for fault in faults:
         with pytest.raises(ProtocolError):
             unpack(work._replace(**fault), 3)

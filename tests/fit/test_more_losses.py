@@ -185,6 +185,15 @@ def test_a_wide_path_of_groups_starts_where_x_leaves_zero(loss, memory):
     assert 0 not in groups[np.nonzero(last.x)[0]]
 
 
+def test_groups_that_outgrow_a_gram_matrix_go_on_without_one():
+    (F, y), groups = drawn("squared", 100, 3000), np.arange(3000) // 10
+    gamma = 0.02 * largest_slope(F, y, "squared")
+    result = solve_lasso(F, y, gamma, groups=groups, intercept=True, workers=0, memory=2)
+    assert 8 * 3 * np.count_nonzero(result.x) ** 2 > 2 * 2**20
+    assert (result.algorithm, result.converged) == ("working-set", True)
+    assert_optimal(result, F, y, groups)
+
+
 @both_layouts
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_folds_of_several_classes_are_those_of_scikit_learn(layout, form, tmp_path):

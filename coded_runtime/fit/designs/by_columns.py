@@ -60,12 +60,17 @@ class ColumnDesign(Design):
         self.transposed = transposed and isinstance(problem, Regression)
         # Under a loss, Newton matrices leave out the spare columns, which therefore cost less.
         self.set_per_nonzero = 2.5 if problem.quadratic else 3.0
-        self._gram = GramCache(self.capacity)
+        self._gram = GramCache(self.fast_capacity)
         self._block: Explicit | None = None
 
     @property
     def smallest_set(self) -> int:
         return 200 if self._problem.quadratic else 400
+
+    @cached_property
+    def fast_capacity(self) -> int:
+        fit = self._problem.least_squares
+        return _gram_columns(self._problem, self._memory) if fit else self.capacity
 
     def evaluate(self, points: Sequence[Point], checked: bool) -> Asking[list[Iterate]]:
         x = np.column_stack([point.x for point in points])
@@ -122,7 +127,8 @@ class ColumnDesign(Design):
         if isinstance(self._problem, Quadratic):
             self._block = self._block or Explicit(self._problem.matrix.block(self.indices))
             return self._block
-        if self._columns.all_fit and self._is_too_wide_for_gram(len(self.indices)):
+        too_wide = self._columns.all_fit and self._is_too_wide_for_gram(len(self.indices))
+        if too_wide or len(self.indices) > self.fast_capacity:
             self._gram.clear()
             return Factored(self._columns.joined())
         return self._gram.extended(len(self.indices), self._columns.fill_gram)
@@ -373,8 +379,7 @@ def column_capacity(problem: Problem, memory: int) -> int:
     if not problem.quadratic:  # every Newton step reads the columns, so all must be cached
         return _cached_columns(problem, memory)
     if problem.least_squares:
-        most = max(_cached_columns(problem, memory), gram_capacity(memory))
-        return min(problem.size, most)
+        return max(_gram_columns(problem, memory), _factored_columns(problem, memory))
     density = max(problem.matrix.entries, problem.size) / problem.size**2
     return min(problem.size, int((memory / (8 * (SQUARE_COPIES + 1) * density)) ** 0.5))
 
@@ -390,7 +395,15 @@ def _cached_columns(problem: Problem, memory: int) -> int:
         return 8 * (columns + SQUARE_COPIES * min(count, gram_up_to) ** 2)
 
     most = bisect.bisect_right(range(1, width + 1), float(memory), key=needed)
-    if problem.quadratic:
-        return most
-    # A Newton system can do without a Gram matrix, and is then only as large as F has rows.
-    return max(most, min(width, int((memory / 8 - 2 * height**2) / (3 * max(height, 1)))))
+    return most if problem.quadratic else max(most, _factored_columns(problem, memory))
+
+
+def _gram_columns(problem: Problem, memory: int) -> int:
+    """The size of a least-squares set whose Gram matrix fits, if its columns may be read again."""
+    return min(problem.size, max(_cached_columns(problem, memory), gram_capacity(memory)))
+
+
+def _factored_columns(problem: Problem, memory: int) -> int:
+    """The size of a set without a Gram matrix, whose systems are only as large as F has rows."""
+    height, width = problem.matrix.height, problem.matrix.shape[1]
+    return min(width, int((memory / 8 - 2 * height**2) / (3 * max(height, 1))))

@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -96,6 +97,11 @@ class Design(ABC):
     @abstractmethod
     def smallest_set(self) -> int:
         """The size below which a working set would save no time."""
+
+    @cached_property
+    def fast_capacity(self) -> int:
+        """The size beyond which a working set is solved in a slower way, to save memory."""
+        return self.capacity
 
     @abstractmethod
     def evaluate(self, points: Sequence[Point], checked: bool) -> Asking[list[Iterate]]:

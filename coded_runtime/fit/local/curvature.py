@@ -64,15 +64,16 @@ class Curvature(ABC):
     def solve(self, face: Face, rhs: Array) -> Array:
         """Solve (I + B'GB) z = rhs.
 
-        B belongs to the face, and G has only the face's free variables.
+        B belongs to the face, and G is the ``part`` for its free variables, which is used up.
         """
 
     def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
         if face.axes is not None:
-            return _solve_shifted(face.transposed_times(face.transposed_times(gram).T), rhs)
-        scaled = gram * face.scales
-        scaled *= face.scales[:, np.newaxis]
-        return _solve_shifted(scaled.T, rhs)  # LAPACK reads by column
+            _on_face(face, _on_face(face, gram, gram).T, gram.T)
+        else:
+            gram *= face.scales
+            gram *= face.scales[:, np.newaxis]
+        return _solve_shifted(gram.T, rhs)  # LAPACK reads by column
 
     def _iterate(self, face: Face, rhs: Array) -> Array:
         self.iterated = True
@@ -152,11 +153,18 @@ class Factored(Curvature):
     def solve(self, face: Face, rhs: Array) -> Array:
         if _is_wide(stored := self._rows.stored):
             # By Woodbury's identity, the system is only as large as A has rows.
-            tall = face.transposed_times(self._rows.dense().T)
+            tall = _on_face(face, self._rows.dense().T, np.empty(stored.shape[::-1]))
             return np.asarray(rhs - tall @ _solve_shifted(tall.T @ tall, rhs @ tall))
         if not _worth_factoring(len(rhs), stored.entries):
             return self._iterate(face, rhs)
         return self._factor(self._rows.gram(self._rows), face, rhs)
+
+
+def _on_face(face: Face, columns: Array, out: Array) -> Array:
+    """Write B' times ``columns`` to ``out``. It goes in bands, since B' makes several copies."""
+    for band in pieces(columns.shape[1], len(columns)):
+        out[:, band] = face.transposed_times(columns[:, band])
+    return out
 
 
 def _is_wide(matrix: Matrix) -> bool:
