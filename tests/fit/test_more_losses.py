@@ -21,6 +21,10 @@ from coded_runtime import (
     solve_lasso_cv,
     solve_lasso_path,
 )
+from coded_runtime.bench.problems import sparse_text
+from coded_runtime.fit.local.class_curvature import ClassCurvature
+from coded_runtime.store.matrices.centred import Centred
+from coded_runtime.store.matrices.intake import as_matrix
 from tests.soak import soak_except
 
 both_layouts = pytest.mark.parametrize("layout", ["columns", "rows"])
@@ -183,6 +187,30 @@ def test_a_wide_path_of_groups_starts_where_x_leaves_zero(loss, memory):
     first, last = solve_lasso_path(F, y, count=2, ratio=0.3, penalty_factor=factors, **options)
     assert set(groups[np.nonzero(first.x)[0]]) == {7}
     assert 0 not in groups[np.nonzero(last.x)[0]]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_the_hessian_of_classes_by_products_is_the_sum_over_rows(form):
+    rng = np.random.default_rng(0)
+    F, weights = rng.random((30, 5)) * (rng.random((30, 5)) < 0.4), rng.random(30)
+    chances, chosen = rng.dirichlet(np.ones(3), 30), np.array([17, 0, 4, 5, 13, 15])
+    rows = zip(weights, np.c_[F - F.mean(axis=0), np.ones(30)], chances, strict=True)
+    H = sum(w * np.kron(np.outer(z, z), np.diag(p) - np.outer(p, p)) for w, z, p in rows)
+    columns = Centred.of(as_matrix(form(F), "F"), F.mean(axis=0), np.ones(30))
+    part = ClassCurvature(columns, *np.divmod(np.arange(18), 3), chances, weights).part(chosen)
+    np.testing.assert_allclose([part.times(v) for v in np.eye(6)], H[np.ix_(chosen, chosen)])
+    np.testing.assert_allclose(part.diagonal(), H.diagonal()[chosen])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(1500)])
+def test_several_classes_of_sparse_text_need_no_room_for_a_gram_matrix(groups):
+    (F, _), rng = sparse_text(800, 1500), np.random.default_rng(0)
+    y = (8 * F @ rng.standard_normal((1500, 4)) + rng.gumbel(size=(800, 4))).argmax(axis=1)
+    options = {"loss": "multinomial", "intercept": True, "workers": 0, "memory": 4}
+    result = solve_lasso(F, y, 0.15, groups=groups, **options)
+    assert 8 * np.count_nonzero(result.x) ** 2 > 4 * 2**20
+    assert (result.algorithm, result.converged) == ("working-set", True)
+    assert_optimal(result, F.toarray(), y, groups)
 
 
 def test_groups_that_outgrow_a_gram_matrix_go_on_without_one():

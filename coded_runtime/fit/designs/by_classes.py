@@ -15,10 +15,14 @@ from coded_runtime.fit.designs.by_columns import ColumnDesign
 from coded_runtime.fit.designs.by_rows import RowDesign
 from coded_runtime.fit.designs.design import Design, Iterate, NewtonMatrix, Point, gram_capacity
 from coded_runtime.fit.designs.frames import REPLY_VALUES
+from coded_runtime.fit.local.class_curvature import ClassCurvature
 from coded_runtime.fit.local.curvature import Curvature, Explicit
 from coded_runtime.fit.problems.multinomial import MultinomialFit
 from coded_runtime.fit.shared_rounds import Asking
+from coded_runtime.store.matrices.centred import Centred
 from coded_runtime.store.matrices.dense import DenseMatrix
+
+_ALWAYS_GRAM_UP_TO = 400
 
 
 class ClassDesign(Design):
@@ -33,9 +37,10 @@ class ClassDesign(Design):
         self.set_per_nonzero, self.kept_share = inner.set_per_nonzero, inner.kept_share
         held = problem.size if inner.capacity >= problem.width else inner.capacity
         # A Newton matrix is summed beside one of its own size, and the columns need room too.
-        self.capacity = min(
-            held, gram_capacity(3 * memory // 4), math.isqrt(REPLY_VALUES) - problem.predictors
+        self._most_in_gram = min(
+            gram_capacity(3 * memory // 4), math.isqrt(REPLY_VALUES) - problem.predictors
         )
+        self.capacity = min(held, self._most_in_gram) if self.by_rows else held
         if self.by_rows:
             self.indices = np.arange(problem.size)
 
@@ -72,14 +77,35 @@ class ClassDesign(Design):
         raise NotImplementedError("a multinomial fit is not quadratic")
 
     def newton_matrix(self, at: Point, places: Indices, checked: bool) -> NewtonMatrix:
-        problem, variables = self._problem, self.indices[places]
+        curvature: Curvature
+        inner, variables, x = self._inner, self.indices[places], at.x[places]
+        if (
+            isinstance(inner, ColumnDesign)
+            and len(places) > _ALWAYS_GRAM_UP_TO
+            and (columns := inner.columns_without_gram(len(places), self._most_in_gram))
+        ):
+            curvature = self._factored(columns, variables, x)
+        else:
+            curvature = Explicit(DenseMatrix(self._gram(variables, x, checked)))
+        return NewtonMatrix(places, curvature, curvature.diagonal(), np.zeros(len(places)), 0.0)
+
+    def _factored(self, columns: Centred, variables: Indices, x: Array) -> ClassCurvature:
+        own, (rows, classes) = (
+            self._problem.by_class,
+            self._positions(variables, self._inner.indices),
+        )
+        table = np.zeros((len(self._inner.indices) + 1, self._problem.predictors))
+        table[rows, classes] = x
+        eta = columns.times(table[:-1]) + table[-1] + own.levels
+        return ClassCurvature(columns, rows, classes, own.loss.mean(eta.T).T, own.weights)
+
+    def _gram(self, variables: Indices, x: Array, checked: bool) -> Array:
+        problem = self._problem
         rows, classes = self._positions(variables, self._inner.indices)
         real, count = rows < len(self._inner.indices), problem.predictors
         levels = problem.by_class.levels.copy()
-        levels[classes[~real]] += at.x[places][~real]
-        gram, shifts = self._inner.class_gram(
-            rows[real], classes[real], at.x[places][real], levels, checked
-        )
+        levels[classes[~real]] += x[~real]
+        gram, shifts = self._inner.class_gram(rows[real], classes[real], x[real], levels, checked)
         # The sums are for uncentred columns, and end with a column of ones for each class.
         size, ones = len(shifts), len(shifts) + classes[real]
         gram[:size] -= shifts[:, np.newaxis] * gram[ones]
@@ -89,9 +115,7 @@ class ClassDesign(Design):
         order = np.where(real, np.cumsum(real) - 1, size + classes)
         gram, empty = gram[np.ix_(order, order)], problem.diagonal[variables] == 0
         gram[empty], gram[:, empty] = 0.0, 0.0
-        return NewtonMatrix(
-            places, Explicit(DenseMatrix(gram)), gram.diagonal(), np.zeros(len(places)), 0.0
-        )
+        return np.asarray(gram)
 
     def _keep(self, places: Indices) -> None:
         """Do nothing, since ``hold`` tells the inner design."""

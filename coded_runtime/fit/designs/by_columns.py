@@ -161,6 +161,11 @@ class ColumnDesign(Design):
             gram += np.asarray(products).reshape(size, size)
         return gram, shifts
 
+    def columns_without_gram(self, variables: int, most_in_gram: int) -> Centred | None:
+        """The set's columns, if they serve so many variables better than a Gram matrix does."""
+        better = variables > most_in_gram or self._is_too_wide_for_gram(variables)
+        return self._columns.joined() if better and len(self.indices) else None
+
     def _factored_newton_matrix(self, places: Indices, weights: Array) -> NewtonMatrix:
         """Give the Hessian as A'A, for columns whose Gram matrix would be larger than they are."""
         problem, columns = self._likelihood, self._columns.joined().columns(places)
