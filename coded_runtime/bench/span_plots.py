@@ -13,6 +13,7 @@ from coded_runtime.io.timelines import MOMENTS, TRANSFERS, Tracks
 from coded_runtime.runtime.timeline import MASTER
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -56,7 +57,7 @@ def round_figure(timed: Sequence[Rounds], workers: int, title: str = "") -> Figu
     for axes, rounds in zip(panels, timed, strict=True):
         for kind, look in _OF_A_ROUND.items():
             own = [(s, 1e3 * a, 1e3 * b) for s, a, b, each in rounds.typical if each == kind]
-            _draw_spans(axes, own, look, 0.78, axes is panels[-1])
+            _draw_spans(axes, own, look, 0.78)
         done = 1e3 * _seconds(rounds)
         axes.axvline(done, color=figures.BLACK)
         heading = f"{rounds.scheme}: {_ABOUT.get(rounds.scheme, 'a round')}, {done:.3g} ms"
@@ -64,7 +65,8 @@ def round_figure(timed: Sequence[Rounds], workers: int, title: str = "") -> Figu
         axes.grid(False)
         axes.set(ylim=(workers - 0.4, -0.6), xlim=(0, 1020 * max(map(_seconds, timed))))
         axes.set_yticks(range(0, workers, 1 + workers // 12))
-    figure.legend(loc="outside lower center", ncols=len(_OF_A_ROUND), handlelength=1.2)
+    keys = [_key(look) for look in _OF_A_ROUND.values()]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), handlelength=1.2)
     return figure
 
 
@@ -99,11 +101,13 @@ def draw_timeline(axes: Axes, tracks: Tracks) -> None:
         if kind in _OF_A_JOB:
             place = slot + (0.2 if kind in TRANSFERS else -0.2 * (slot != MASTER))
             by_look.setdefault(_OF_A_JOB[kind], []).append((place, start, stop))
+    keys: list[Artist] = []
     for look in dict.fromkeys(look for look in _OF_A_JOB.values() if look in by_look):
-        _draw_spans(axes, by_look[look], look, 0.4, True)
+        _draw_spans(axes, by_look[look], look, 0.4)
+        keys.append(_key(look))
     for kind, marker in zip(MOMENTS, "x>", strict=True):
         if moments := [(span.start, span.slot) for span in tracks.spans if span.kind == kind]:
-            axes.plot(*zip(*moments, strict=True), marker, color=figures.BLACK, label=kind)
+            keys += axes.plot(*zip(*moments, strict=True), marker, color=figures.BLACK, label=kind)
     workers = 1 + max(span.slot for span in tracks.spans)
     shown = range(0, workers, 1 + workers // 16)
     axes.set_yticks([MASTER, *shown], ["master", *map(str, shown)])
@@ -111,11 +115,11 @@ def draw_timeline(axes: Axes, tracks: Tracks) -> None:
     thinned = f", with one round in {tracks.stride}" * (tracks.stride > 1)
     figures.label_axes(axes, "time (s)", "worker", f"The whole job{thinned}")
     axes.grid(False)
-    axes.figure.legend(loc="outside lower center", ncols=2, handlelength=1.2)
+    axes.figure.legend(handles=keys, loc="outside lower center", ncols=2, handlelength=1.2)
 
 
 def _draw_spans(
-    axes: Axes, spans: Sequence[tuple[float, float, float]], look: _Look, height: float, keyed: bool
+    axes: Axes, spans: Sequence[tuple[float, float, float]], look: _Look, height: float
 ) -> None:
     """Draw bars, each given by its line, its start and its stop."""
     from matplotlib.collections import PolyCollection
@@ -129,9 +133,18 @@ def _draw_spans(
         ]
         for line, a, b in spans
     ]
-    style: dict[str, Any] = {"facecolor": look.colour, "hatch": look.hatch, "linewidth": 0}
-    style |= {"edgecolor": figures.BLACK, "label": look.label if keyed else None}
-    axes.add_collection(PolyCollection(corners, **style))
+    axes.add_collection(PolyCollection(corners, **_style(look)))
+
+
+def _key(look: _Look) -> Artist:
+    """An entry for a figure's legend, which Matplotlib 3.8 cannot make from a collection."""
+    from matplotlib.patches import Patch
+
+    return Patch(label=look.label, **_style(look))
+
+
+def _style(look: _Look) -> dict[str, Any]:
+    return {"facecolor": look.colour, "edgecolor": figures.BLACK, "hatch": look.hatch, "lw": 0}
 
 
 def _seconds(rounds: Rounds) -> float:

@@ -25,6 +25,7 @@ QUICK_TESTS = [
     "tests/api/test_layouts.py",
     "tests/api/test_path.py",
     "tests/bench/test_plots.py",
+    "tests/cli/test_timeline.py",
     "tests/rounds/test_backend.py",
     "tests/rounds/test_sparse_storage.py",
     "tests/cli/test_solve.py",

@@ -244,6 +244,7 @@ def test_variants_of_one_id_are_told_apart_by_position(caplog):
 
 
 @pytest.mark.filterwarnings("ignore:Variable names")
+@pd.option_context("future.infer_string", False)  # older anndata cannot write those
 def test_a_model_of_cells_keeps_its_layer_and_tells_genes_apart():
     import anndata
 
