@@ -178,13 +178,14 @@ def print_distribution(spectrum: str, seeds: list[dict[str, float]]) -> None:
     table(f"Simulated, {spectrum} spectrum, {len(seeds)} seeds.", headers, rows)
 
 
+@figures.styled
 def draw(name: str, runs: dict[tuple[str, str], dict[str, Trajectory]], path: Path) -> None:
     title = f"Example {name[-1]}: configuration {CONFIGS[name]}, seed 0"
     figure, panels = figures.new_figure([figures.PANEL_INCHES] * len(runs), title)
     for axes, ((kind, spectrum), paths) in zip(panels, runs.items(), strict=True):
         exact, own = paths["exact"], paths[name]
-        colour = figures.colour_of("sequential")
-        axes.semilogy(own.times, own.errors, color=colour, linewidth=2.2, label="sequential")
+        colour = figures.scheme_style("sequential")["color"]
+        axes.semilogy(own.times, own.errors, color=colour, label="sequential")
         axes.semilogy(exact.times, exact.errors, "--", color=figures.BLACK, label="exact")
         figures.mark_switches(axes, [(own.times[i], own.errors[i]) for i in own.switches], colour)
         target = FINE if name == "example1" else ROUGH
