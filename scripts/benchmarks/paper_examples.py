@@ -181,17 +181,18 @@ def print_distribution(spectrum: str, seeds: list[dict[str, float]]) -> None:
 @figures.styled
 def draw(name: str, runs: dict[tuple[str, str], dict[str, Trajectory]], path: Path) -> None:
     title = f"Example {name[-1]}: configuration {CONFIGS[name]}, seed 0"
-    figure, panels = figures.new_figure([figures.PANEL_INCHES] * len(runs), title)
+    figure, panels = figures.new_figure([figures.PANEL_INCHES] * len(runs), title, 2)
     for axes, ((kind, spectrum), paths) in zip(panels, runs.items(), strict=True):
         exact, own = paths["exact"], paths[name]
         colour = figures.scheme_style("sequential")["color"]
-        axes.semilogy(own.times, own.errors, color=colour, label="sequential")
-        axes.semilogy(exact.times, exact.errors, "--", color=figures.BLACK, label="exact")
+        axes.plot(own.times, own.errors, color=colour, label="sequential")
+        axes.plot(exact.times, exact.errors, "--", color=figures.BLACK, label="exact")
         figures.mark_switches(axes, [(own.times[i], own.errors[i]) for i in own.switches], colour)
         target = FINE if name == "example1" else ROUGH
         axes.axhline(target, color=figures.GREY, linestyle=":", label="the paper's target")
         figures.label_axes(axes, "time (mean delays)", "|x - x*| / |x*|", f"{spectrum}, {kind}")
-        axes.legend(frameon=False)
+        figures.log_scale(axes.yaxis)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figures.save_figure(figure, path)
 
 

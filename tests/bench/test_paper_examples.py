@@ -38,7 +38,7 @@ def test_a_tiny_run_draws_both_figures_and_claims_no_time_it_lacks(script, tmp_p
     arguments = ["--seeds", "1", "--max-iter", "40", "--out", str(tmp_path)]
     assert script["main"](arguments) == 0
     for name in ("example1.png", "example2.png"):
-        assert_drawn(tmp_path / name)
+        assert_drawn(tmp_path / name, 0.15)  # cheap rounds end early, so their line is short
     report = json.loads((tmp_path / "paper_examples.json").read_text())
     assert report["simulated"]["gaussian"][0]["ratio"] is None
     assert "live, decaying" in report["seed_0"]
