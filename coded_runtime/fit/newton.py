@@ -23,7 +23,7 @@ from coded_runtime.fit.problems.regression import Likelihood
 from coded_runtime.fit.shared_rounds import Asking
 
 _ROUGH_QUADRATIC = 1e-3  # the accuracy to aim for where linear systems are too large to factor
-_STEP_REDUCTION, _ROUGH_STEP = 1e-6, 1e-2
+_STEP_REDUCTION, _ROUGH_STEP = 1e-6, 3e-2
 _MOST_STEPS, _IDLE_STEPS = 100, 5
 _SMALLEST_MATRIX, _SPARE_SHARE = 200, 0.1
 _KEEP_BELOW = 0.25  # a Newton matrix is kept while a step leaves this share of the stationarity

@@ -124,6 +124,7 @@ class Factored(Curvature):
 
     def __init__(self, factor: Centred) -> None:
         self._rows = factor
+        self._columns = factor.stored.T  # SciPy takes as long to make it as for a small product
 
     @property
     def is_too_large(self) -> bool:
@@ -131,7 +132,8 @@ class Factored(Curvature):
         return not (_is_wide(stored) or _worth_factoring(stored.shape[1], stored.entries))
 
     def times(self, v: Array) -> Array:
-        return self._rows.transposed_times(self._rows.times(v))
+        image = self._rows.times(v)
+        return self._rows.transposed_times(image, self._columns @ image)
 
     def diagonal(self) -> Array:
         stored, roots, shifts = self._rows

@@ -11,20 +11,22 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from coded_runtime.arrays import Array, unthreaded_dot
+from coded_runtime.arrays import Array, norm, unthreaded_dot
 from coded_runtime.fit.local.quadratic_model import Model
 from coded_runtime.fit.penalties.separable import Separable
 
-_STEPS = 20
-_CG_STEPS, _CG_REDUCTION = 50, 0.3
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12
+_STEPS = 10
+_CG_STEPS, _CG_REDUCTION = 1000, 0.4  # a run that is cut short loses what it has learnt of G
+_MOST_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12
+_DAMPING_PER_ERROR = 10.0
 _HALVINGS = 30
 
 
 def minimise(model: Model, g: Separable, start: Array, reduction: float) -> Array:
     """Lower the stationarity by the factor ``reduction``, or as far as a few steps can."""
-    x, gradient, damping = start, model.gradient_at(start), _FIRST_DAMPING
-    goal = max(reduction * model.stationarity(x, gradient), model.rounding(x))
+    x, gradient = start, model.gradient_at(start)
+    first = model.stationarity(x, gradient)
+    goal, damping = max(reduction * first, model.rounding(x)), _first_damping(model, x, first)
     for _ in range(_STEPS):
         if model.stationarity(x, gradient) <= goal:
             break
@@ -44,6 +46,13 @@ def minimise(model: Model, g: Separable, start: Array, reduction: float) -> Arra
         x, gradient = reached, gradient + bend
         damping = damping * 4**halvings if halvings else max(damping / 4, _LEAST_DAMPING)
     return x
+
+
+def _first_damping(model: Model, x: Array, stationarity: float) -> float:
+    """Damp less the nearer x is to the minimum, as the Levenberg-Marquardt method does."""
+    size = norm(x / np.sqrt(model.units))
+    damping = _DAMPING_PER_ERROR * stationarity / size if size else _MOST_FIRST_DAMPING
+    return min(max(damping, _LEAST_DAMPING), _MOST_FIRST_DAMPING)
 
 
 def _conjugate_gradients(model: Model, ridge: Array, free: NDArray[np.bool_], rhs: Array) -> Array:
