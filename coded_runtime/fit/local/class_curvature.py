@@ -6,7 +6,6 @@ import numpy as np
 
 from coded_runtime.arrays import Array, Indices
 from coded_runtime.fit.local.curvature import Curvature
-from coded_runtime.fit.penalties.penalty import Face
 from coded_runtime.store.matrices.centred import Centred
 
 
@@ -52,9 +51,6 @@ class ClassCurvature(Curvature):
 
     def written_out(self, indices: Indices) -> tuple[None, None]:
         return None, None
-
-    def solve(self, face: Face, rhs: Array) -> Array:
-        return self._iterate(face, rhs)
 
     def _of_variables(self, by_column: Array, of_ones: Array) -> Array:
         return np.asarray(np.vstack([by_column, of_ones])[self._places, self._classes])

@@ -23,6 +23,9 @@ _ALWAYS_FACTOR_UP_TO = 400
 _BAND_WORK_PER_ENTRY = 2e4
 _CG_REDUCTION = 1e-3
 _CG_STEPS = 2000
+# A dense factorisation takes about as long as one product for every twelve of its rows.
+_ROWS_PER_PRODUCT, _FEWEST_PRODUCTS = 12, 60
+_TRIAL_REDUCTION = 1e-4
 
 _BAND = 64
 _SMALLEST_PIVOT = 1e-10  # of its diagonal entry
@@ -36,6 +39,7 @@ class Curvature(ABC):
     """The factor that pivoting keeps between solves, if G is dense."""
     iterated = False
     """Whether some system was too large to factor, and was solved only roughly."""
+    _trial_failed = False
 
     @property
     def is_too_large(self) -> bool:
@@ -60,12 +64,34 @@ class Curvature(ABC):
         Both are None if the block is too large.
         """
 
-    @abstractmethod
-    def solve(self, face: Face, rhs: Array) -> Array:
-        """Solve (I + B'GB) z = rhs.
+    def solve(self, face: Face, rhs: Array, diagonal: Array) -> Array:
+        """Solve (I + B'GB) z = rhs, where B belongs to the face.
 
-        B belongs to the face, and G is the ``part`` for its free variables, which is used up.
+        ``diagonal`` is roughly that of G, for the face's free variables.
+
+        The norms of groups add curvature, so conjugate gradients often beat a factorisation there.
+        They are given as much time as it would take, until they have once failed.
         """
+        part = self.part(face.free)
+        if not (size := part._factor_size()):
+            self.iterated = True
+            return part._iterate(face, rhs, diagonal, _CG_REDUCTION, _CG_STEPS)[0]
+        steps = size // _ROWS_PER_PRODUCT
+        if face.axes is not None and steps >= _FEWEST_PRODUCTS and not self._trial_failed:
+            solution, self._trial_failed = part._iterate(
+                face, rhs, diagonal, _TRIAL_REDUCTION, steps
+            )
+            if not self._trial_failed:
+                return solution
+        return part._solve_directly(face, rhs)
+
+    def _factor_size(self) -> int:
+        """The rows of the matrix that ``_solve_directly`` factors, or 0 if it is too large."""
+        return 0
+
+    def _solve_directly(self, face: Face, rhs: Array) -> Array:
+        """Solve by a factorisation, where G has only the face's variables. This uses G up."""
+        raise NotImplementedError
 
     def _factor(self, gram: Array, face: Face, rhs: Array) -> Array:
         if face.axes is not None:
@@ -75,14 +101,19 @@ class Curvature(ABC):
             gram *= face.scales[:, np.newaxis]
         return _solve_shifted(gram.T, rhs)  # LAPACK reads by column
 
-    def _iterate(self, face: Face, rhs: Array) -> Array:
-        self.iterated = True
-        system = LinearOperator(
-            (len(rhs), len(rhs)),
-            matvec=lambda z: z + face.transposed_times(self.times(face.times(z))),
-            dtype=np.float64,
+    def _iterate(
+        self, face: Face, rhs: Array, diagonal: Array, reduction: float, steps: int
+    ) -> tuple[Array, bool]:
+        """Run conjugate gradients. The flag is true if the steps ran out."""
+        system, inverse = (
+            LinearOperator((len(rhs), len(rhs)), matvec=matvec, dtype=np.float64)
+            for matvec in (
+                lambda z: z + face.transposed_times(self.times(face.times(z))),
+                face.preconditioner(diagonal),
+            )
         )
-        return np.asarray(cg(system, rhs, rtol=_CG_REDUCTION, maxiter=_CG_STEPS)[0])
+        solution, unfinished = cg(system, rhs, rtol=reduction, maxiter=steps, M=inverse)
+        return solution, bool(unfinished)
 
 
 class Explicit(Curvature):
@@ -113,9 +144,11 @@ class Explicit(Curvature):
             return values, None
         return dense(block.array()) if _worth_factoring(len(indices), block.entries) else None, None
 
-    def solve(self, face: Face, rhs: Array) -> Array:
-        if not _worth_factoring(len(rhs), self._matrix.entries):
-            return self._iterate(face, rhs)
+    def _factor_size(self) -> int:
+        size = self._matrix.shape[0]
+        return size if _worth_factoring(size, self._matrix.entries) else 0
+
+    def _solve_directly(self, face: Face, rhs: Array) -> Array:
         return self._factor(dense(self._matrix.array()), face, rhs)
 
 
@@ -152,13 +185,14 @@ class Factored(Curvature):
             len(indices), rows.stored.entries
         ) else None, None
 
-    def solve(self, face: Face, rhs: Array) -> Array:
+    def _factor_size(self) -> int:
+        return 0 if self.is_too_large else min(self._rows.stored.shape)
+
+    def _solve_directly(self, face: Face, rhs: Array) -> Array:
         if _is_wide(stored := self._rows.stored):
             # By Woodbury's identity, the system is only as large as A has rows.
             tall = _on_face(face, self._rows.dense().T, np.empty(stored.shape[::-1]))
             return np.asarray(rhs - tall @ _solve_shifted(tall.T @ tall, rhs @ tall))
-        if not _worth_factoring(len(rhs), stored.entries):
-            return self._iterate(face, rhs)
         return self._factor(self._rows.gram(self._rows), face, rhs)
 
 

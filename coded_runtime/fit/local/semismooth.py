@@ -129,9 +129,8 @@ def _newton_direction(model: Model, face: Face, residual: Array) -> Array:
     direction[free] = 0.0 if face.axes is None else direction[free] - face.times(rhs)
     if direction.any():
         rhs -= face.transposed_times(model.curvature.times(direction)[free])
-    part = model.curvature.part(free)
-    direction[free] += face.times(part.solve(face, rhs))
-    model.curvature.iterated |= part.iterated
+    units = np.broadcast_to(model.units, direction.shape)[free]
+    direction[free] += face.times(model.curvature.solve(face, rhs, 1 / units))
     return direction
 
 

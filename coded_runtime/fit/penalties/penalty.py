@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -216,6 +217,15 @@ class Face(NamedTuple):
         stretch = np.asarray(1.0 + self.bends)
         inverse = np.divide(1.0, stretch, out=np.zeros_like(stretch), where=stretch > 0)
         return self._bent(v / self.scales, inverse - 1.0)
+
+    def preconditioner(self, diagonal: Array) -> Callable[[Array], Array]:
+        """Roughly invert I + B' diag(diagonal) B. It is exact for the face of a group lasso."""
+        across = self.scales**2 * diagonal
+        if self.axes is None:
+            return lambda r: r / (1 + across)
+        along = (self.axes * self.axes).T @ across
+        bends = np.minimum(np.sqrt((1 + along) / (1 + (1 + self.bends) ** 2 * along)) - 1, 0.0)
+        return lambda r: self._bent(self._bent(r, bends) / (1 + across), bends)
 
     def _bent(self, z: Array, bends: Array | float) -> Array:
         if self.axes is None:
