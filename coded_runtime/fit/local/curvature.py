@@ -40,6 +40,7 @@ class Curvature(ABC):
     iterated = False
     """Whether some system was too large to factor, and was solved only roughly."""
     _trial_failed = False
+    """Whether conjugate gradients have run out of steps on a system that could be factored."""
 
     @property
     def is_too_large(self) -> bool:
@@ -157,7 +158,8 @@ class Factored(Curvature):
 
     def __init__(self, factor: Centred) -> None:
         self._rows = factor
-        self._columns = factor.stored.T  # SciPy takes as long to make it as for a small product
+        # SciPy takes as long to make a sparse transpose as to do a small product, so it is kept.
+        self._transpose = factor.stored.T
 
     @property
     def is_too_large(self) -> bool:
@@ -166,7 +168,7 @@ class Factored(Curvature):
 
     def times(self, v: Array) -> Array:
         image = self._rows.times(v)
-        return self._rows.transposed_times(image, self._columns @ image)
+        return self._rows.transposed_times(image, self._transpose @ image)
 
     def diagonal(self) -> Array:
         stored, roots, shifts = self._rows
