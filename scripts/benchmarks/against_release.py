@@ -8,6 +8,7 @@ Each version has a process of its own. They take short turns, and every ratio is
 from __future__ import annotations
 
 import argparse
+import compileall
 import contextlib
 import os
 import statistics
@@ -106,6 +107,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         archive = subprocess.check_output(["git", "archive", args.commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for home in (folder, ROOT):  # or only one version might compile itself in every worker
+            compileall.compile_dir(Path(home, "coded_runtime"), quiet=1)
         write_problems(Path(folder), args.scale)
         os.sync()
         command = [sys.executable, __file__, *sys.argv[1:], "--serve", folder]

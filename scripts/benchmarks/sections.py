@@ -7,6 +7,7 @@ which takes further flags when it is run directly. Run them on a quiet machine.
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -75,6 +76,8 @@ def main() -> int:
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(unknown)}; use {', '.join(SECTIONS)}")
     args.figures.mkdir(parents=True, exist_ok=True)
+    # An installed package is compiled, as the peers are. Otherwise each worker may compile it.
+    compileall.compile_dir(SCRIPTS.parents[1] / "coded_runtime", quiet=1)
     machine = environment()
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
     threads = ", ".join(f"{n}={os.environ[n]}" for n in blas_environment(1) if n in os.environ)

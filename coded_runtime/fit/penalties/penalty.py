@@ -219,7 +219,10 @@ class Face(NamedTuple):
         return self._bent(v / self.scales, inverse - 1.0)
 
     def preconditioner(self, diagonal: Array) -> Callable[[Array], Array]:
-        """Roughly invert I + B' diag(diagonal) B. It is exact for the face of a group lasso."""
+        """Roughly invert I + B' diag(diagonal) B.
+
+        It is exact for the face of a group lasso, if the diagonal is constant within each group.
+        """
         across = self.scales**2 * diagonal
         if self.axes is None:
             return lambda r: r / (1 + across)
