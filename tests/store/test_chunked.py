@@ -20,6 +20,7 @@ import coded_runtime as cr
 from coded_runtime.cli.main import main
 from coded_runtime.io.fingerprint import fingerprint
 from coded_runtime.io.problems import ReadOptions, read_matrix, read_regression
+from coded_runtime.runtime.master.loop import Loop
 from coded_runtime.store.matrices.chunked import ChunkedMatrix
 from coded_runtime.store.matrices.dense import on_threads
 from coded_runtime.store.matrices.intake import as_matrix
@@ -268,6 +269,24 @@ def test_a_source_that_changes_or_vanishes_is_named(kind, how, words, data, tmp_
         pytest.raises(cr.InputError, match=f"{path.name} {words}"),
     ):
         solved(given, data[1], cluster=cluster)
+
+
+def test_workers_that_read_faster_than_the_master_looks_are_reported(
+    data, tmp_path, cluster, monkeypatch
+):
+    drain, shares = Loop.drain, []
+
+    def drain_until_read(loop):
+        for loading in loop.shipping.loadings.values():
+            loading.update()
+            while loading.table.share_measured < 1:
+                loop.step()
+        drain(loop)
+
+    monkeypatch.setattr(Loop, "drain", drain_until_read)
+    with cr.reading_progress(lambda _, share: shares.append(share)):
+        solved(save("npy", tmp_path, data[0]), data[1], cluster=cluster, read_on="workers")
+    assert shares == [1]
 
 
 def test_large_chunks_are_not_read_ahead():

@@ -303,10 +303,15 @@ class Master:
         loop, started, patience = self._loop, perf_counter(), max(timeout, _LEAST_READING_SECONDS)
         timer = WaitTimer(timeout, loop.awake_seconds)
         self._shipping.loadings[loading.source_id] = loading
+        share = loading.table.share_measured  # quick workers may finish during the drain
         loop.drain()
         loading.update()
-        progress, since, share = loading.progress, loop.awake_seconds, loading.table.share_measured
-        while not loading.has_enough(copies, may_refuse):
+        progress, since = loading.progress, loop.awake_seconds
+        while True:
+            if share < (share := loading.table.share_measured):
+                report(f"reading {loading.reading.name}", share)
+            if loading.has_enough(copies, may_refuse):
+                break
             while not loop.step() and loading.progress == progress:
                 pass  # most messages are heartbeats
             if loading.is_short:
@@ -315,8 +320,6 @@ class Master:
             timer.check(loop.awake_seconds, loading.least, loading.alive, missing)
             if loading.progress != progress:
                 progress, since = loading.progress, loop.awake_seconds
-                if share < (share := loading.table.share_measured):
-                    report(f"reading {loading.reading.name}", share)
             elif loop.awake_seconds - since > patience:
                 if loading.copies:
                     break
