@@ -286,7 +286,8 @@ def test_blocks_lost_with_a_dask_worker_are_computed_again(client, cluster):
         before = set(cluster.pids)
         result = solve_lasso(data, B, GAMMA, intercept=True, tol=1e-10, callback=kill_once)
         assert_all_hold_their_blocks(cluster, data)
-        wait_until(lambda: len(set(cluster.pids) - before) == 2)
+        # Two were lost, and a third may move to the Dask worker that has been restarted.
+        wait_until(lambda: len(set(cluster.pids) - before) >= 2)
         cluster.wait_for_workers()
     np.testing.assert_allclose(result.x, reference().coef_, atol=1e-6)
 
