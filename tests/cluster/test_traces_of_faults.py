@@ -96,11 +96,9 @@ def test_a_simulated_solve_ends_when_no_machine_will_come(tmp_path, size):
 def test_a_local_pool_follows_a_trace_and_can_start_it_again(tmp_path):
     path = trace(tmp_path, 2, "100,add,x", "200,remove,m0")
     with Cluster.local((1, 3), faults=path) as cluster:
-        deaths = 0
-        for _ in range(2):
+        for deaths in (1, 2):
             wait_until(lambda: cluster.status().states == ["lost", "working", "working"])
-            earlier, deaths = deaths, [slot for _, slot in cluster.status().deaths].count(0)
-            assert deaths > earlier
+            assert [slot for _, slot in cluster.status().deaths].count(0) == deaths
             assert len(cluster.pids) == 2
             assert_solves_lasso(solve_lasso(F, B, GAMMA, cluster=cluster), F, B, GAMMA)
             cluster.set_faults(path)

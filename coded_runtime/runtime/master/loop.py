@@ -37,6 +37,7 @@ logger = logging.getLogger(__name__)
 _STALL_SECONDS = 0.5
 _DRAIN_LIMIT = 1000
 _IDLE_SECONDS = 0.5
+_KEPT_CLOSED_ROUTES = 1000
 _PROBES = 3  # ZeroMQ forgets a peer only once all its messages have been read
 
 
@@ -65,6 +66,7 @@ class Loop:
         """A clock that stands still while the master itself is stalled."""
         self._next_tick = perf_counter() + TICK_SECONDS
         self._caught_up_at = 0.0
+        self._closed_routes: deque[bytes] = deque(maxlen=_KEPT_CLOSED_ROUTES)
         self.describe: Callable[[], dict[str, Any]] = dict
         """Gives the answer to an Inquiry."""
         self.replaces_slow = True
@@ -140,6 +142,8 @@ class Loop:
         # the closed ones say nothing about them.
         if not self.overdue(_STALL_SECONDS) and perf_counter() >= self._caught_up_at:
             self.roster.disconnected(route)
+            if route not in self._closed_routes:
+                self._closed_routes.append(route)
 
     def send(self, member: Member, message: m.Message) -> bool:
         return self.hub.send(member.route, encode(message))
@@ -229,6 +233,8 @@ class Loop:
             current.on_piece(member, piece, member.last_heard)
 
     def _on_heartbeat(self, route: bytes, heartbeat: m.Heartbeat) -> None:
+        if route in self._closed_routes:
+            return  # it was sent before the connection closed, and so is no sign of life
         member = self.roster.heard(route, heartbeat, perf_counter())
         if member.leaving and not member.confirmed:
             self.send(member, m.Goodbye(self.roster.session))
