@@ -97,7 +97,8 @@ def test_products_and_columns_are_those_of_the_array(cluster, shape, chunks):
         np.testing.assert_allclose(data.columns.multiply(z), A.T @ z, atol=1e-10)
         np.testing.assert_allclose(data.rows.multiply(x), A @ x, atol=1e-10)
         every = RNG.permutation(shape[1])
-        np.testing.assert_array_equal(data.matrix._read_back(every), A[:, every])
+        # A slow worker's columns are decoded from the parity, which rounds them.
+        np.testing.assert_allclose(data.matrix._read_back(every), A[:, every], rtol=0, atol=1e-12)
 
 
 def test_a_lasso_reads_each_chunk_twice_and_leaves_nothing_behind(

@@ -264,8 +264,8 @@ def test_a_model_of_cells_keeps_its_layer_and_tells_genes_apart():
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1"), "an R file"),
-        (gzip.compress(b"RDX3\nX\n\0\0\0\3"), "an R file"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1", mtime=0), "an R file"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3", mtime=0), "an R file"),
         (b"<stata_dta><header>", "a Stata file"),
         (b"r\2\1\0\3\0", "a Stata file"),
         (b"\0" * 12 + b"\xc2\xea\x81\x60\xb3", "a SAS file"),

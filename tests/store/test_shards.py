@@ -23,7 +23,7 @@ from tests.cluster.test_wrong_replies import ALWAYS, pool_with
 from tests.liar import LIES
 from tests.references import assert_solves_lasso
 from tests.soak import soak_except
-from tests.support import call_cli, free_address, running
+from tests.support import call_cli, free_address, running, wait_until
 
 F, B, GAMMA = wide_lasso(600, 20, weights=8)
 
@@ -69,12 +69,15 @@ def test_workers_map_the_users_own_file(cluster, tmp_path, before_round, form):
     dtype, order = form.split()
     values, path = np.asarray(100 * F, dtype, order), tmp_path / "F.npy"
     np.save(path, values)
-    maps = []
-    seen = before_round(2, lambda _: maps.extend(map(mapped, cluster.pids)))
+
+    def all_map_it(_):
+        # No round waits for the slowest worker, which may therefore map the file later.
+        wait_until(lambda: all(str(path) in mapped(pid) for pid in cluster.pids))
+
+    seen = before_round(2, all_map_it)
     result = cr.solve_lasso(path, B, GAMMA, intercept=True, cluster=cluster)
     assert_solves_lasso(result, values.astype(float), B, GAMMA, intercept=True)
     assert seen == [("gradients", False), ("gram", False), ("gradients", True)]
-    assert all(str(path) in each for each in maps)
     assert "map the matrix's own file" in " ".join(result.explanation)
     assert (result.layout, result.storage, result.spare_workers) == ("rows", values.itemsize / 8, 3)
 
