@@ -163,6 +163,26 @@ signal.setitimer(signal.ITIMER_REAL, 0)
     assert output_of(code).split() == [*["WorkersLostError"] * 3, "{}"]
 
 
+def test_the_keeper_goes_on_when_a_signal_makes_it_miss_its_timeout():
+    code = """
+import sys, threading, time
+signal.signal(signal.SIGUSR1, lambda *_: None)
+with Cluster.local(1) as cluster:
+    (keeper,) = (each for each in threading.enumerate() if "keeper" in each.name)
+    sys.setswitchinterval(5)
+    for _ in range(2):
+        time.sleep(0.02)
+        signal.pthread_kill(keeper.ident, signal.SIGUSR1)
+        until = time.monotonic() + 0.1
+        while time.monotonic() < until:
+            pass  # holds the interpreter's lock for longer than the keeper meant to sleep
+    sys.setswitchinterval(0.005)
+    os.kill(cluster.pids[0], signal.SIGKILL)  # only the keeper replaces a worker
+    print(products(cluster))
+"""
+    assert output_of(code).split() == ["True"]
+
+
 @pytest.mark.soak
 def test_a_master_that_holds_the_gil_blames_no_worker(caplog):
     """A call into C that keeps the GIL, for long enough that the worker connects anew."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-import queue
 import threading
 from typing import Protocol
 
@@ -43,8 +42,9 @@ class Keeper:
     def __init__(self, master: Master, launcher: Launcher | None) -> None:
         self._master, self._launcher = master, launcher
         # Not Events: Ctrl-C or a finaliser inside one of their Python methods can deadlock it.
-        self._stop_requests: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._unfinished = threading.Lock()
+        # Nor a SimpleQueue, whose timed get never returns if a signal makes it miss its deadline.
+        self._running, self._unfinished = threading.Lock(), threading.Lock()
+        self._running.acquire()
         self._unfinished.acquire()
         self._pid = os.getpid()
         self._thread = threading.Thread(target=self._run, name="coded-runtime keeper", daemon=True)
@@ -55,7 +55,8 @@ class Keeper:
         if os.getpid() != self._pid:  # a forked child must leave its parent's workers alone
             return
         self._master.close("the cluster is closed")
-        self._stop_requests.put(None)
+        with contextlib.suppress(RuntimeError):  # it has been asked to stop already
+            self._running.release()
         if threading.current_thread() is not self._thread:
             with self._unfinished:
                 return
@@ -76,17 +77,10 @@ class Keeper:
 
     def _tend(self) -> None:
         pause = 0.0
-        while not self._asked_to_stop(pause):
+        while not self._running.acquire(timeout=pause):
             if self._launcher is not None:
                 states = [holder for holder in self._master.holders() if holder]
                 joined = frozenset(name for name, _ in states)
                 dead = frozenset(name for name, state in states if state in ("lost", "faulty"))
                 self._launcher.maintain(self._master.address, joined, dead)
             pause = self._master.tend()
-
-    def _asked_to_stop(self, seconds: float) -> bool:
-        try:
-            self._stop_requests.get(timeout=seconds)
-        except queue.Empty:
-            return False
-        return True

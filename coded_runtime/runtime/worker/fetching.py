@@ -19,7 +19,8 @@ class Fetcher:
 
     def __init__(self, source_id: int, post: Callable[[m.Message], None]) -> None:
         self._source_id, self._post = source_id, post
-        self._supplies = queue.SimpleQueue[m.Supply]()
+        # A SimpleQueue's timed get never returns if a signal makes it miss its deadline.
+        self._supplies = queue.Queue[m.Supply]()
         self._wanted: int | None = None
 
     def take(self, supply: m.Supply) -> None:
