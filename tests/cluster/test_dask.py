@@ -56,6 +56,8 @@ def hosts(cluster):
 
 
 def scatter_for_all(cluster):
+    # A worker can join before its Dask worker has reported its process id.
+    wait_until(lambda: len(cluster.pids) >= cluster.status().states.count("working"))
     return cluster.scatter([A[:0]] * (cluster.workers - 1) + [A])
 
 

@@ -8,6 +8,7 @@ import pytest
 from obstore.store import S3Store
 
 from coded_runtime import InputError, solve_lasso
+from coded_runtime.runtime.master import loading
 from tests.reading.support import TALL, problem, workers
 from tests.reading.test_formats import write
 from tests.references import assert_solves_lasso
@@ -33,7 +34,8 @@ def cluster():
 
 
 @pytest.mark.parametrize("kind", ["F.npy", "F*.npy", "F.h5", "F.zarr", "F.h5ad sparse", "parts"])
-def test_each_format(cluster, tmp_path, kind):
+def test_each_format(cluster, tmp_path, kind, monkeypatch):
+    monkeypatch.setattr(loading, "_CACHES_SECONDS", 60)  # so that no cache is heard of too late
     F, b, gamma = problem(TALL)
     name, F = write(kind, tmp_path, F)
     options = {"cluster": cluster, "read_on": "workers", "layout": "rows", "redundancy": 2}

@@ -16,7 +16,7 @@ from coded_runtime import (
     solve_lasso,
     solve_lasso_cv,
 )
-from coded_runtime.runtime.master import master
+from coded_runtime.runtime.master import loading, master
 from coded_runtime.runtime.sums import GramRows
 from coded_runtime.store import kept
 from coded_runtime.store.matrices import dense
@@ -136,16 +136,19 @@ def test_wrong_replies_do_not_reach_the_answer(folder, layout, order, redundancy
 @pytest.mark.first_case
 @both_layouts
 def test_a_second_fit_reads_nothing_unless_the_file_has_changed(
-    hosts, folder, store, url, layout, order
+    hosts, folder, store, url, layout, order, monkeypatch
 ):
+    monkeypatch.setattr(loading, "_CACHES_SECONDS", 60)  # so that no cache is heard of too late
     options = {"cluster": hosts, "layout": layout, "redundancy": 2}
     for seed in (0, 1):
         F, b, gamma = saved(folder, order, seed)
         first = solve_lasso(f"{url}/F.npy", b, gamma, **options)
+        assert sum(store.sent) >= 2 * F.nbytes
+        assert first.bytes_read >= F.nbytes  # a copy that was late is not counted
+        hosts.scatter([np.eye(3)] * 3).free()  # a slow worker has now given up its late reading
         store.sent.clear()
         second = solve_lasso(f"{url}/F.npy", -b, gamma, **options)
         assert_solves_lasso(second, F, -b, gamma)
-        assert first.bytes_read >= 2 * F.nbytes
         assert second.bytes_read == 0
         assert sum(store.sent) < F.nbytes / 50
 

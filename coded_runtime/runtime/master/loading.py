@@ -233,7 +233,7 @@ class Loading:
         self.chosen = (
             self._staying if not going or table.level(self._staying) >= needed else self.present
         )
-        only_cached = awaited and now < self._first_holding + _CACHES_SECONDS
+        only_cached = awaited and self._awaits_caches
         for slot, number in table.withdraw(self._staying):
             self._send(self._contacts[slot].member, m.Load(self.source_id, number, 0, False))
         if not (self.fault or self.is_short):
@@ -254,7 +254,7 @@ class Loading:
         if any(number >= self.table.count for number in holding.numbers):
             raise ProtocolError("it holds a chunk that its source lacks")
         if (slot := self._slot_of(member)) is not None:
-            self.table.may_move |= slot not in self.table.readers and self.table.share_measured == 1
+            self.table.may_move |= self._is_newcomer(slot)
             self.table.join(slot, holding.numbers)
             self.progress += slot not in self.present
             self._first_holding = min(self._first_holding, self._clock())
@@ -328,9 +328,23 @@ class Loading:
         return not self.reading.supplied and is_remote(self.reading.description)
 
     @property
+    def _awaits_caches(self) -> bool:
+        return self._clock() < self._first_holding + _CACHES_SECONDS
+
+    @property
     def _expected(self) -> int:
         """How many workers are thought to be on their way, or to be there."""
         return max(self.alive, self.least) if self.reading.elastic else self.table.workers
+
+    def _is_newcomer(self, slot: int) -> bool:
+        """Whether a worker has come after all was loaded, and so must be given work by the others.
+
+        Cached chunks load at once, so a worker that answers while caches are awaited is not late.
+        """
+        readers = self.table.readers
+        if self._awaits_caches and any(reader.cached for reader in readers.values()):
+            return False
+        return slot not in readers and self.table.share_measured == 1
 
     def _introduce(self, slot: int, member: Member) -> None:
         contact = self._contacts[slot] = _Contact(member, member.slot_serial)
