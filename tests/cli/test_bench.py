@@ -20,7 +20,7 @@ def read_csv(path):
 @pytest.mark.soak
 def test_measure_then_plan_then_replay(cli, tmp_path):
     code, out, _ = cli(
-        "bench latency --workers 2 --delay slow:1,0.03 --rounds 24 --coded-rounds 2 "
+        "bench latency --workers 2 --delay slow:1,0.1 --rounds 24 --coded-rounds 2 "
         "--trace t.csv --report r.json --csv c.csv --plot p.png"
     )
     assert code == 0

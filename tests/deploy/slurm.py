@@ -63,10 +63,9 @@ class Slurm:
 
     def submit(self, folder, *arguments, settings=()):
         flags = ["--parsable", "--ntasks=2", "--output=job.log"]
-        flags.append(f"--export={','.join(['ALL', *settings])}")
-        return self.run(
-            "sbatch", *flags, ROOT / "workers/solve.sbatch", *arguments, cwd=folder
-        ).strip()
+        # Not --export, for which slurmd first runs the user's login scripts, and waits for them.
+        sbatch = ["env", *settings, "sbatch", *flags]
+        return self.run(*sbatch, ROOT / "workers/solve.sbatch", *arguments, cwd=folder).strip()
 
     def ending(self, job):
         """Wait for a job to end. Returns its state, and its script's exit code."""

@@ -46,13 +46,14 @@ def before_round(monkeypatch):
     """``before_round(n, act)`` calls ``act(shards)`` just before round n of sums, from 0."""
 
     def arrange(number, act):
-        plain, seen = shards.Shards.sum, []
+        plain, seen, acts = shards.Shards.sum, [], [act]
 
         def sum_(self, operation, limits=None):
-            if len(seen) == number:
-                act(self)
+            if len(seen) == number and acts:
+                acts.pop()(self)
+            total = plain(self, operation, limits)  # it is given up if a late worker joins in
             seen.append((operation.name, limits is not None))
-            return plain(self, operation, limits)
+            return total
 
         monkeypatch.setattr(shards.Shards, "sum", sum_)
         return seen
