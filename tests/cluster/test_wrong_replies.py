@@ -86,10 +86,12 @@ def wrong(result):
 
 @pytest.mark.first_case
 @pytest.mark.parametrize("lie", LIES)
-@pytest.mark.parametrize("delay", ["slow:0,0+slowdown:1,0", PIECES], ids=["whole", "pieces"])
-def test_each_kind_of_lie_is_caught_and_its_worker_serves_again(lie, delay):
+@pytest.mark.parametrize("in_pieces", [False, True], ids=["whole", "pieces"])
+def test_each_kind_of_lie_is_caught_and_its_worker_serves_again(lie, in_pieces):
+    # The other worker is slow, or it could do a round in pieces before the lie has come.
+    delay = f"{PIECES}+slowdown:20,1" if in_pieces else "slow:0,0+slowdown:1,0"
     with pool_with((lie, 1), workers=2, delay=delay) as cluster, tallying(cluster) as tally:
-        layers = random_layers((400, 0) if delay == PIECES else (0, 400), 9)
+        layers = random_layers((400, 0) if in_pieces else (0, 400), 9)
         op, z = cluster.scatter(layers, own_first=True), np.arange(9.0)
         for _ in range(3):
             np.testing.assert_allclose(op.matvec(z, 2)[bool(len(layers[1]))], np.vstack(layers) @ z)

@@ -191,7 +191,9 @@ def test_a_set_that_does_not_decode_waits_for_more(backend, weights):
     op = backend.scatter(layers, parity=lambda *_: weights)
     backend.set_delay(lambda round, worker: 0.02 * (worker < 2))
     assert_products(op.matvec(Z), layers, Z, 2)
-    assert len(op.arrivals) > 2
+    slots = {arrival.slot for arrival in op.arrivals}
+    # A live parity may stall for longer than the delay, and then the first two replies decode.
+    assert len(slots) > 2 or (isinstance(backend, Cluster) and slots != {2, 3})
 
 
 def test_a_set_that_does_not_decode_is_an_error_once_nobody_else_can_reply():
