@@ -239,7 +239,7 @@ def test_all_the_workers_of_a_standing_pool_are_measured(cli):
     address = free_address()
     with contextlib.ExitStack() as stack:
         for name in "abc":
-            slow = ["--delay", "shifted:0.02,0"] * (name == "c")
+            slow = ["--delay", "shifted:0.1,0"] * (name == "c")
             stack.enter_context(running("worker", "--connect", address, "--name", name, *slow))
         Cluster.listen(address, 3).close()  # so that all three have started
         flags = f"--listen {address} --rounds 24 --coded-rounds 0"

@@ -144,7 +144,7 @@ def test_a_damaged_block_is_caught_and_repaired(tmp_path, kind, caplog):
         with open(kept.file(2).path, "r+b") as file:
             file.seek(8 * packing.size - 80 if kind[0] == "c" else 0)  # values, and no indices
             file.write(bytes([0x11]) * 64)
-        cluster.set_delay("slow:2,0.05")
+        cluster.set_delay("slow:2,0.25")
         with tallying(cluster) as tally:
             assert_multiplies(prepared.columns, values.T)
         assert [bool(worker.wrong) for worker in tally.records()] == [False, False, True]
