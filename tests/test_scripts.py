@@ -27,6 +27,14 @@ def test_chaos(solves):
     assert int(re.search(rf"{solves} solves, (\d+) faults", output)[1]) > 0
 
 
+@pytest.mark.soak
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_pauses_reach_a_commands_children_and_let_them_go_on():
+    child = "import signal; signal.signal(signal.SIGCONT, lambda *_: exit(7)); signal.pause()"
+    parent = f"import subprocess, sys; print(subprocess.call([sys.executable, '-c', {child!r}]))"
+    assert run_script("checks/pauses.py", sys.executable, "-c", parent) == "7\n"
+
+
 def rows_of(markdown):
     """The cells of each table row, by its first."""
     rows = (line.strip("| ").split(" | ") for line in markdown.splitlines() if line[:1] == "|")
