@@ -30,7 +30,7 @@ def test_chaos(solves):
 @pytest.mark.soak
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_pauses_reach_a_commands_children_and_let_them_go_on():
-    child = "import signal; signal.signal(signal.SIGCONT, lambda *_: exit(7)); signal.pause()"
+    child = "import os, signal as s; s.signal(s.SIGCONT, lambda *_: os._exit(7)); s.pause()"
     parent = f"import subprocess, sys; print(subprocess.call([sys.executable, '-c', {child!r}]))"
     assert run_script("checks/pauses.py", sys.executable, "-c", parent) == "7\n"
 
