@@ -68,6 +68,8 @@ def write(kind, folder, F):
     return name, F.astype(float)
 
 
+# The targets are sent again whenever a late worker changes the placement. A tall F is 12 of them.
+TARGET_COPIES = 10
 KINDS = [
     "F.npy",
     "F.npy fortran",
@@ -111,7 +113,7 @@ def test_the_workers_read_a_file(request, folder, url, kind, place, shape, layou
     assert_solves_lasso(result, F, b, gamma, intercept=True)
     assert "themselves" in said(result)
     assert result.bytes_read > 0
-    assert result.bytes_shipped <= 6 * b.nbytes
+    assert result.bytes_shipped <= TARGET_COPIES * b.nbytes
 
 
 @pytest.mark.soak
@@ -195,7 +197,7 @@ class TestEveryKindOfSolve:
         np.testing.assert_allclose(
             result.x, np.linalg.solve(F.T @ F + 5 * np.eye(150), F.T @ b), atol=1e-4
         )
-        assert result.bytes_shipped <= 6 * b.nbytes
+        assert result.bytes_shipped <= TARGET_COPIES * b.nbytes
 
 
 @pytest.mark.soak

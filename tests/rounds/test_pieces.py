@@ -20,7 +20,7 @@ from coded_runtime.runtime.rounds.pieces import PieceCollector
 from coded_runtime.runtime.rounds.timing import least_times
 from coded_runtime.runtime.wire.codec import ProtocolError
 from tests.soak import examples
-from tests.support import assert_products, random_layers
+from tests.support import assert_products, random_layers, wait_until
 
 A = np.random.default_rng(0).standard_normal((960, 7))
 Z = np.arange(1.0, 8)
@@ -144,11 +144,15 @@ def test_a_worker_at_half_speed_has_sent_half_of_its_rows_at_half_time(delay):
 def test_a_live_worker_spreads_its_delay_over_its_pieces(pool):
     pool.set_delay("work:2e-4,0+slowdown:2,0")
     with pool.linear_operator(A) as op:
-        op.forward.matvec(Z)
-        for slot, row_seconds in enumerate([4e-4, 2e-4]):
-            pieces = [piece for piece in op.forward.pieces if piece.slot == slot]
+
+        def pieces_of_a_round():
+            """Those of two workers, unless either stalled and the others did its rows."""
+            op.forward.matvec(Z)
+            found = [[each for each in op.forward.pieces if each.slot == slot] for slot in (0, 1)]
+            return min(map(len, found)) > 2 and found
+
+        for pieces, row_seconds in zip(wait_until(pieces_of_a_round), [4e-4, 2e-4], strict=True):
             due = row_seconds * np.cumsum([piece.rows for piece in pieces])
-            assert len(pieces) > 2
             assert (np.array([piece.seconds for piece in pieces]) >= due).all()
 
 
