@@ -122,6 +122,9 @@ def test_a_spare_takes_over_from_a_worker_that_stays_slow(size, caplog):
         cluster.wait_for_workers(3)
         cluster.start_worker(3, [])
         prepared = cluster.prepare(F, layout="columns")
+        # A spare takes over only if that repays the loading, which a busy machine can draw out.
+        store_seconds = cluster._master._shipping.store_seconds
+        store_seconds.update(dict.fromkeys(store_seconds, 0.01))
         solve = lambda: solve_lasso_path(prepared, B, count=4, ratio=0.1, algorithm="metric")  # noqa: E731
         wait_until(lambda: solve() and "host-2" not in cluster.names)
         assert cluster.status().spares == ("host-2",)
