@@ -4,13 +4,12 @@ import contextlib
 import functools
 
 import pytest
-import zmq
 
 from coded_runtime.runtime.master.hub import Hub
 from coded_runtime.runtime.master.loop import Loop
 from coded_runtime.runtime.master.roster import Roster
-from coded_runtime.runtime.wire.codec import encode
 from coded_runtime.runtime.wire.messages import Heartbeat
+from tests.scripted import ScriptedWorker
 from tests.support import wait_until
 
 
@@ -25,14 +24,10 @@ def loop(monkeypatch):
 
 @contextlib.contextmanager
 def peer(loop, name):
-    """A worker that has joined. It gives a function that sends one more heartbeat."""
-    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
-        socket.linger = 10_000
-        socket.connect(loop.hub.address)
-        beat = functools.partial(socket.send, encode(Heartbeat(name, name, "", 0, 0, 0, False)))
-        beat()
-        wait_until(lambda: loop.drain() or socket.poll(0))
-        yield beat
+    """A worker that has joined."""
+    with ScriptedWorker(loop.hub.address, name) as worker:
+        wait_until(lambda: loop.drain() or worker.socket.poll(0))
+        yield worker
 
 
 def events(loop, name):
@@ -40,9 +35,9 @@ def events(loop, name):
 
 
 def end_with_unread_heartbeats(loop, name):
-    with peer(loop, name) as beat:
-        for _ in range(3):
-            beat()
+    with peer(loop, name) as worker:
+        worker.send(*[Heartbeat(name, name, "", 0, 0, 0, False)] * 3)
+        worker.socket.close(linger=10_000)  # so that they all arrive
     wait_until(loop.hub.has_closings)
     route = loop.roster.members[name].route
     wait_until(lambda: not loop.hub.send(route, b""))
